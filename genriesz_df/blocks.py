@@ -1,0 +1,159 @@
+"""Sums and maps of pure functions over blocks of rows."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from .matrices import Array, vstack
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+BLOCK_CELLS = 1 << 19  # 4 MB: two passes over a block find it in the cache
+MIN_BLOCK_ROWS = 4096
+MIN_THREADED_BLOCKS = 4
+
+
+class Blocks(Generic[T]):
+    """Blocks held in memory. Sums add up in block order, so threads never change a result."""
+
+    lazy = False
+
+    def __init__(self, items: Iterable[T], jobs: int | None = None) -> None:
+        self.items = list(items)
+        self.jobs = jobs
+
+    def map(self, function: Callable[[T], U]) -> Blocks[U]:
+        return Blocks(self._apply(function), self.jobs)
+
+    def sum(self, function: Callable[[T], Any]) -> Any:
+        """The sum of `function` over the blocks. Tuples add element by element."""
+        return functools.reduce(add, self._apply(function))
+
+    def collect(self) -> list[T]:
+        return self.items
+
+    def with_whole_clusters(self) -> Blocks[T]:
+        """The same rows, with no cluster of the fit split over blocks."""
+        return self
+
+    def _apply(self, function: Callable[[T], U]) -> Iterable[U]:
+        if len(self.items) < MIN_THREADED_BLOCKS:
+            return map(function, self.items)
+        return in_threads(function, self.items, self.jobs)
+
+
+def add(left: Any, right: Any) -> Any:
+    if left is None or right is None:
+        return right if left is None else left
+    if isinstance(left, tuple):
+        return tuple(add(a, b) for a, b in zip(left, right))
+    return left + right
+
+
+@dataclasses.dataclass(frozen=True)
+class Span:
+    """The range of some numbers. Adding two spans joins them, so a block sum finds a range."""
+
+    low: float = np.inf
+    high: float = -np.inf
+
+    @classmethod
+    def of(cls, values: Array) -> Span:
+        return cls(float(values.min()), float(values.max())) if values.size else cls()
+
+    def __add__(self, other: Span) -> Span:
+        return Span(min(self.low, other.low), max(self.high, other.high))
+
+
+@functools.cache
+def _blas() -> Any:
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:
+        return None
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[int]:
+    """Hold BLAS to one thread where that can be done, and yield the number of threads this frees."""
+    blas = _blas()
+    if blas is None or not blas.lib_controllers:
+        yield 1
+        return
+    threads = max(library.num_threads for library in blas.lib_controllers)
+    with blas.limit(limits=1):
+        yield threads
+
+
+def in_threads(function: Callable[[T], U], items: Sequence[T], jobs: int | None) -> Iterator[U]:
+    """`function` of each item, in order. By default, on as many threads as BLAS was allowed."""
+    if jobs == 1:
+        yield from map(function, items)
+        return
+    with single_threaded_blas() as freed:
+        workers = freed if jobs is None else jobs if jobs > 0 else max(1, (os.cpu_count() or 1) + 1 + jobs)
+        if workers == 1:
+            yield from map(function, items)
+            return
+        with ThreadPoolExecutor(workers) as pool:
+            yield from pool.map(function, items)
+
+
+def block_order(side: Array, cluster: Array | None, cells_per_row: int) -> tuple[Array, Array]:
+    """An order of the rows and the cuts between blocks: clusters stay whole, and blocks sort by side."""
+    size = max(MIN_BLOCK_ROWS, BLOCK_CELLS // max(8, cells_per_row))
+    rows = len(side)
+    if cluster is None:
+        order = np.arange(rows)
+        cuts = np.append(np.arange(0, rows, size), rows)
+    else:
+        order = np.argsort(cluster.astype(np.min_scalar_type(cluster.max(initial=0))), kind="stable")
+        ends = np.cumsum(np.bincount(cluster, minlength=1))
+        cuts = np.unique(np.concatenate([[0], ends[np.searchsorted(ends, np.arange(size, rows, size))], [rows]]))
+    for start, stop in zip(cuts[:-1], cuts[1:]):  # noqa: RUF007
+        part = order[start:stop]
+        part[:] = part[np.argsort(side[part], kind="stable")]
+    return order, cuts
+
+
+def combine(trees: Sequence[T], function: Callable[[list[Any]], Any]) -> T:
+    """Rebuild dataclasses of per-row arrays, with `function` of each array's versions in its place.
+
+    An array that stands in several places is visited once, and stays shared.
+    """
+    seen: dict[int, Any] = {}
+
+    def visit(nodes: list[Any]) -> Any:
+        first = nodes[0]
+        if first is None or isinstance(first, (int, float)):
+            return first
+        if isinstance(first, tuple):
+            return tuple(visit(list(versions)) for versions in zip(*nodes))
+        if id(first) not in seen:
+            if isinstance(first, np.ndarray) or sparse.issparse(first):
+                seen[id(first)] = function(nodes)
+            else:
+                names = first.__dataclass_fields__
+                seen[id(first)] = type(first)(*(visit([getattr(node, name) for node in nodes]) for name in names))
+        return seen[id(first)]
+
+    return visit(list(trees))
+
+
+def take(tree: T, rows: Array | slice) -> T:
+    return combine([tree], lambda arrays: arrays[0][rows])
+
+
+def concatenate(trees: Sequence[T]) -> T:
+    return trees[0] if len(trees) == 1 else combine(trees, vstack)

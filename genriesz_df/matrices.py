@@ -1,0 +1,68 @@
+"""Operations that take a dense or a sparse matrix alike."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+Array: TypeAlias = np.ndarray[Any, Any]
+Matrix: TypeAlias = Any  # an Array, or a scipy CSR matrix
+
+CHUNK_CELLS = 1 << 22
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
+    if isinstance(matrix, np.ndarray):
+        return matrix * factors[:, None]
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_matrix((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
+
+
+def gram(matrix: Matrix, weight: Array) -> Array:
+    """X' diag(weight) X for non-negative weights, as one symmetric rank-k update."""
+    if isinstance(matrix, np.ndarray) and len(weight) and weight[0] == weight[-1] == weight.min() == weight.max():
+        return weight[0] * (matrix.T @ matrix)
+    rooted = scale_rows(matrix, np.sqrt(weight))
+    return dense(rooted.T @ rooted)
+
+
+def squared(matrix: Matrix) -> Matrix:
+    return matrix * matrix if isinstance(matrix, np.ndarray) else matrix.multiply(matrix)
+
+
+def row_norms(matrix: Matrix, root: Array) -> Array:
+    """Each row's squared length after multiplying by `root`, in chunks of bounded size."""
+    if not isinstance(matrix, np.ndarray):
+        root = np.ascontiguousarray(root)
+    step = max(1, CHUNK_CELLS // 8 // max(1, root.shape[1]))
+    norms = np.empty(matrix.shape[0])
+    for start in range(0, matrix.shape[0], step):
+        rotated = matrix[start : start + step] @ root
+        np.einsum("ij,ij->i", rotated, rotated, out=norms[start : start + step])
+    return norms
+
+
+def hstack(parts: Sequence[Matrix]) -> Matrix:
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.hstack(parts)
+    return sparse.hstack([sparse.csr_matrix(part) for part in parts], format="csr")
+
+
+def vstack(parts: Sequence[Matrix]) -> Matrix:
+    if len(parts) == 1:
+        return parts[0]
+    return np.concatenate(parts) if isinstance(parts[0], np.ndarray) else sparse.vstack(parts, format="csr")
+
+
+def group_sums(values: Array, groups: Array) -> Array:
+    """Column sums within each group that occurs, in the order of the groups' codes."""
+    counts = np.bincount(groups)
+    sums = [np.bincount(groups, column, len(counts))[counts > 0] for column in values.T]
+    return np.column_stack(sums)
