@@ -1,0 +1,134 @@
+"""Features from the user's own code: a function, a scikit-learn transformer or a torch network."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import GRRError, require
+from ..matrices import Array, Matrix
+from .base import Basis, Examples, FeatureMap, Scaler
+
+
+def as_basis(keyword: str, value: Any) -> Basis:
+    if isinstance(value, Basis):
+        return value
+    if isinstance(value, type):
+        raise GRRError(f"{keyword}= got the class {value.__name__}. Pass an instance: {value.__name__}().")
+    if hasattr(value, "fit") and hasattr(value, "transform"):
+        return _Transformer(value)
+    if hasattr(value, "state_dict") and hasattr(value, "forward"):
+        return TorchEmbedding(value)
+    if callable(value):
+        return _Function(value)
+    raise GRRError(
+        f"{keyword}={value!r} is not a basis. Use 'auto', grr.Polynomial(2), grr.RandomFourier(), grr.Nystroem(), "
+        "grr.ForestLeaves(), grr.Catchment(), grr.TorchEmbedding(net), a scikit-learn transformer or a function."
+    )
+
+
+def seeded_clone(estimator: Any, seed: int) -> Any:
+    """An unfitted copy, with every random state that the user left open set from `seed`."""
+    clone = require("sklearn.base", "sklearn", "A scikit-learn estimator").clone(estimator, safe=False)
+    if hasattr(clone, "get_params"):
+        unset = [name for name, value in clone.get_params().items() if name.endswith("random_state") and value is None]
+        clone.set_params(**dict.fromkeys(unset, seed))
+    return clone
+
+
+def _guarded(label: str, action: Callable[[], Any]) -> Any:
+    try:
+        return action()
+    except Exception as error:
+        raise GRRError(
+            f"The basis {label} failed on the formula's columns, which it gets as one numpy array with a row "
+            f"for each observation: {type(error).__name__}: {error}"
+        ) from error
+
+
+def _checked(label: str, function: Callable[[Array], Any]) -> FeatureMap:
+    def transform(rows: Array) -> Matrix:
+        features = _guarded(label, lambda: function(rows.copy()))
+        if sparse.issparse(features):
+            features = sparse.csr_matrix(features, dtype=float)
+        else:
+            features = _guarded(label, lambda: np.asarray(features, dtype=float))
+            features = features[:, None] if features.ndim == 1 else features
+        if features.ndim != 2 or features.shape[0] != len(rows):
+            raise GRRError(
+                f"The basis {label} returned shape {features.shape} for {len(rows):,} rows. "
+                "It must return one row of features for each."
+            )
+        if not np.isfinite(features.data if sparse.issparse(features) else features).all():
+            raise GRRError(f"The basis {label} returned NaN or infinite features. Make it finite on every row.")
+        return features
+
+    return FeatureMap(transform)
+
+
+@dataclass(frozen=True)
+class _Function(Basis):
+    _differentiable = None
+    function: Callable[[Array], Any]
+
+    def _label(self) -> str:
+        return getattr(self.function, "__name__", "function")
+
+    def _fit(self, examples: Examples) -> FeatureMap:
+        feature_map = _checked(self._label(), self.function)
+        rows = examples.columns[:200]
+        half = max(1, len(rows) // 2)
+        whole, part = feature_map.transform(rows)[:half], feature_map.transform(rows[:half])
+        if whole.shape != part.shape or abs(whole - part).max() > 1e-8 * (1 + abs(whole).max()):
+            raise GRRError(
+                f"The basis {self._label()} gives a row other features when the other rows change, so it cannot be "
+                "replayed on held-out rows. Use a scikit-learn transformer for anything that is learnt or random."
+            )
+        return feature_map
+
+
+@dataclass(frozen=True)
+class _Transformer(Basis):
+    _supervised = True
+    _differentiable = None
+    transformer: Any
+
+    def _label(self) -> str:
+        return type(self.transformer).__name__
+
+    def _fit(self, examples: Examples) -> FeatureMap:
+        clone = seeded_clone(self.transformer, examples.seed)
+        _guarded(self._label(), lambda: clone.fit(examples.columns.copy(), examples.responses[:, 0].copy()))
+        return _checked(self._label(), clone.transform)
+
+
+@dataclass(frozen=True)
+class TorchEmbedding(Basis):
+    """The outputs of a frozen torch network, run in double precision on a copy.
+
+    The network gets standardised columns. Pass `standardize=False` if it was trained on their own units.
+    """
+
+    net: Any
+    standardize: bool = True
+
+    def _label(self) -> str:
+        return f"TorchEmbedding({type(self.net).__name__})"
+
+    def _fit(self, examples: Examples) -> FeatureMap:
+        torch = require("torch", "torch", "TorchEmbedding")
+        if not isinstance(self.net, torch.nn.Module):
+            raise GRRError(f"TorchEmbedding takes a torch.nn.Module, not a {type(self.net).__name__}.")
+        net = copy.deepcopy(self.net).cpu().double().eval()
+        scaler = Scaler.fit(examples.columns, examples.weight)
+
+        def embed(rows: Array) -> Array:
+            with torch.no_grad():
+                return net(torch.from_numpy(scaler(rows) if self.standardize else rows)).numpy()
+
+        return _checked(self._label(), embed)

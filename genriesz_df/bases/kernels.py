@@ -1,0 +1,73 @@
+"""Finite approximations to a Gaussian kernel."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..generators.builtin import check_number
+from ..matrices import Array
+from .base import Basis, Examples, FeatureMap, Scaler, check_count, distinct_rows
+
+
+def squared_distances(left: Array, right: Array) -> Array:
+    return np.maximum((left**2).sum(axis=1)[:, None] + (right**2).sum(axis=1) - 2 * left @ right.T, 0)
+
+
+@dataclass(frozen=True)
+class _Kernel(Basis):
+    n_features: int = 100
+    bandwidth: float | None = None
+
+    def __post_init__(self) -> None:
+        check_count("n_features", self.n_features)
+        if self.bandwidth is not None:
+            check_number("bandwidth", self.bandwidth)
+
+    def _width(self, scaled: Array, random: np.random.Generator) -> float:
+        if self.bandwidth is not None:
+            return self.bandwidth
+        points = distinct_rows(scaled, 300, random)
+        distances = squared_distances(points, points)[np.triu_indices(len(points), 1)]
+        return float(np.sqrt(np.median(distances))) if len(distances) else 1.0
+
+
+@dataclass(frozen=True)
+class RandomFourier(_Kernel):
+    """The columns, and `n_features` random cosines of them.
+
+    `bandwidth` is in standard deviations, and defaults to the median distance between rows.
+    """
+
+    def _fit(self, examples: Examples) -> FeatureMap:
+        random = np.random.default_rng(examples.seed)
+        scaler = Scaler.fit(examples.columns, examples.weight)
+        width = self._width(scaler(examples.columns), random)
+        frequencies = random.normal(size=(len(examples.names), self.n_features)) / width
+        phases = random.uniform(0, 2 * np.pi, self.n_features)
+        return FeatureMap(lambda rows: np.hstack([rows, np.cos(scaler(rows) @ frequencies + phases)]))
+
+
+@dataclass(frozen=True)
+class Nystroem(_Kernel):
+    """The columns, and a Gaussian kernel's features at `n_features` training rows.
+
+    `bandwidth` is in standard deviations, and defaults to the median distance between rows.
+    """
+
+    def _fit(self, examples: Examples) -> FeatureMap:
+        random = np.random.default_rng(examples.seed)
+        scaler = Scaler.fit(examples.columns, examples.weight)
+        scaled = scaler(examples.columns)
+        width = self._width(scaled, random)
+        centres = distinct_rows(scaled, self.n_features, random)
+
+        def kernel(points: Array) -> Array:
+            return np.exp(-squared_distances(points, centres) / (2 * width**2))
+
+        values, vectors = np.linalg.eigh(kernel(centres))
+        kept = values > 1e-8 * values[-1]
+        # The symmetric root gives features of like spread, so scaling them keeps the kernel's smoothness.
+        root = (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
+        return FeatureMap(lambda rows: np.hstack([rows, kernel(scaler(rows)) @ root]))

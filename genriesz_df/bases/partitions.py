@@ -1,0 +1,81 @@
+"""Sparse indicators of regions of the covariate space."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import require
+from ..matrices import Array, Matrix, hstack
+from .base import Basis, Examples, FeatureMap, Scaler, check_count, distinct_rows
+
+
+def _indicators(regions: Array, count: int) -> Matrix:
+    rows, each = regions.shape
+    return sparse.csr_matrix((np.ones(regions.size), regions.ravel(), np.arange(rows + 1) * each), (rows, count))
+
+
+@dataclass(frozen=True)
+class ForestLeaves(Basis):
+    """The columns, and the leaves of a random forest that predicts the outcome and the treatment."""
+
+    _supervised = True
+    _differentiable = False
+    n_trees: int = 25
+    max_leaves: int = 12
+    min_leaf_size: int = 10
+
+    def __post_init__(self) -> None:
+        check_count("n_trees", self.n_trees)
+        check_count("max_leaves", self.max_leaves, least=2)
+        check_count("min_leaf_size", self.min_leaf_size)
+
+    def _fit(self, examples: Examples) -> FeatureMap:
+        ensemble = require("sklearn.ensemble", "sklearn", "ForestLeaves")
+        scaler = Scaler.fit(examples.columns, examples.weight)
+        responses = Scaler.fit(examples.responses, examples.weight)(examples.responses)
+        forest = ensemble.RandomForestRegressor(
+            self.n_trees,
+            max_leaf_nodes=self.max_leaves,
+            min_samples_leaf=self.min_leaf_size,
+            max_features=0.5,
+            random_state=examples.seed,
+        ).fit(scaler(examples.columns), responses.squeeze(), examples.weight)
+        is_leaf = [tree.tree_.children_left < 0 for tree in forest.estimators_]
+        first_node = np.cumsum([0, *map(len, is_leaf[:-1])])
+        leaf_number = np.cumsum(np.concatenate(is_leaf)) - 1
+
+        def transform(rows: Array) -> Matrix:
+            scaled = scaler(rows)
+            nodes = np.column_stack([tree.tree_.apply(scaled.astype(np.float32, order="C")) for tree in forest])
+            return hstack([scaled, _indicators(leaf_number[nodes + first_node], leaf_number[-1] + 1)])
+
+        return FeatureMap(transform)
+
+
+@dataclass(frozen=True)
+class Catchment(Basis):
+    """The columns, and for each of `n_centers` training rows, whether it is among a row's `neighbors` nearest."""
+
+    _differentiable = False
+    n_centers: int = 100
+    neighbors: int = 5
+
+    def __post_init__(self) -> None:
+        check_count("n_centers", self.n_centers)
+        check_count("neighbors", self.neighbors)
+
+    def _fit(self, examples: Examples) -> FeatureMap:
+        from scipy.spatial import KDTree
+
+        scaler = Scaler.fit(examples.columns, examples.weight)
+        centres = distinct_rows(scaler(examples.columns), self.n_centers, np.random.default_rng(examples.seed))
+        tree, ranks = KDTree(centres), np.arange(1, min(self.neighbors, len(centres)) + 1)
+
+        def transform(rows: Array) -> Matrix:
+            scaled = scaler(rows)
+            return hstack([scaled, _indicators(tree.query(scaled, ranks)[1], len(centres))])
+
+        return FeatureMap(transform)

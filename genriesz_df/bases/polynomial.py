@@ -1,0 +1,53 @@
+"""Powers and products of the columns."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ..errors import GRRError
+from ..limits import MAX_COLUMNS, check_memory
+from ..matrices import Array
+from .base import Basis, Examples, FeatureMap, Scaler, check_count
+
+
+@dataclass(frozen=True)
+class Polynomial(Basis):
+    """Every product of the formula's columns up to `degree`, without powers of two-valued columns."""
+
+    _flexible = False
+    degree: int = 2
+
+    def __post_init__(self) -> None:
+        check_count("degree", self.degree)
+
+    def _fit(self, examples: Examples) -> FeatureMap:
+        columns, width = examples.columns, len(examples.names)
+        count = math.comb(width + self.degree, self.degree) - 1
+        if count > MAX_COLUMNS:
+            raise GRRError(
+                f"{self!r} of {width:,} columns has {count:,} features, and the limit is {MAX_COLUMNS:,}. "
+                "Lower the degree, or use basis=grr.Nystroem()."
+            )
+        check_memory(len(columns) * count, count, repr(self))
+        scaler = Scaler.fit(columns, examples.weight)
+        two_valued = ((columns == columns.min(axis=0)) | (columns == columns.max(axis=0))).all(axis=0)
+        monomials = [
+            factors
+            for degree in range(1, self.degree + 1)
+            for factors in combinations_with_replacement(range(width), degree)
+            if not any(two_valued[factor] and power > 1 for factor, power in Counter(factors).items())
+        ]
+
+        def transform(rows: Array) -> Array:
+            scaled = np.asfortranarray(scaler(rows))
+            features = np.empty((len(rows), len(monomials)), order="F")
+            for place, factors in enumerate(monomials):
+                features[:, place] = scaled[:, factors].prod(axis=1)
+            return features
+
+        return FeatureMap(transform, tuple(":".join(examples.names[i] for i in factors) for factors in monomials))

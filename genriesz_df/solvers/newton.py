@@ -1,0 +1,166 @@
+"""Damped (proximal) Newton, which returns an optimum or raises."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..blocks import Span
+from ..matrices import Array
+from .linear import inverse_root
+from .penalties import Penalty
+from .problem import Problem, State
+
+HALVINGS = 70
+ARMIJO = 1e-4
+ROUNDING = 1e-13
+COSTLY_HESSIAN = 2e7  # rows × columns², above which a Hessian is reused while it works
+PILOT_ROWS_PER_COLUMN = 400
+
+
+@dataclass(frozen=True)
+class Limits:
+    max_iter: int = 200
+    tol: float = 1e-9
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`root` is L with L L' the inverse of the penalised Hessian, if it was asked for.
+
+    `escaping` says whether the index still runs to −∞ and to +∞ on some rows, as under separation.
+    """
+
+    coefficients: Array
+    span: Span
+    iterations: int
+    violation: float
+    escaping: tuple[bool, bool]
+    root: Array | None
+
+
+class SolverFailure(Exception):
+    pass
+
+
+class Unbounded(SolverFailure):
+    """The objective falls without end along `direction`."""
+
+    def __init__(self, direction: Array, iterations: int) -> None:
+        self.direction, self.iterations = direction, iterations
+
+
+class Stalled(SolverFailure):
+    def __init__(self, violation: float, iterations: int) -> None:
+        self.violation, self.iterations = violation, iterations
+
+
+def minimise(problem: Problem, penalty: Penalty, start: Array, limits: Limits, with_root: bool = False) -> Solution:
+    """Minimise from `start`, which has an entry for every feature; `penalty` has one for each column in play."""
+    search = _Search(problem, penalty)
+    state = search.first_state(start, limits)
+    violation, iterations = search.violation(state), 0
+    while violation > limits.tol:
+        if problem.proves_unbounded(state, penalty):
+            raise Unbounded(problem.embed(state.beta), iterations)
+        if iterations == limits.max_iter:
+            raise Stalled(violation, iterations)
+        moved = search.advance(state, violation)
+        if moved is None:
+            raise Stalled(violation, iterations)
+        state, violation, iterations = moved, search.violation(moved), iterations + 1
+    final = search.polish(state, violation, with_root)
+    escaping = (final.span.low < state.span.low - 0.2, final.span.high > state.span.high + 0.2)
+    root = _root(problem, penalty, final) if with_root else None
+    return Solution(problem.embed(final.beta), final.span, iterations, search.violation(final), escaping, root)
+
+
+class _Search:
+    """The steps of one minimisation, and the last Hessian that was computed."""
+
+    def __init__(self, problem: Problem, penalty: Penalty) -> None:
+        self.problem, self.penalty = problem, penalty
+        self.in_row_space = problem.is_wide and penalty.order == 2 and bool(penalty.strength.any())
+        self.reuses = problem.rows * len(problem.columns) ** 2 > COSTLY_HESSIAN and not problem.blocks.lazy
+        self.hessian: Array | None = None
+
+    def violation(self, state: State) -> float:
+        return self.penalty.violation(state.beta, state.gradient)
+
+    def first_state(self, start: Array, limits: Limits) -> State:
+        problem = self.problem
+        every = problem.rows // (PILOT_ROWS_PER_COLUMN * len(problem.columns))
+        starts = [start]
+        if self.reuses and every >= 4 and problem.loss.constant_curvature is None:
+            try:
+                pilot = minimise(problem.thinned(every), self.penalty, start, Limits(min(limits.max_iter, 15), 1e-3))
+                starts.insert(0, pilot.coefficients)
+            except SolverFailure:
+                pass  # the subsample may lack a rare category, which says nothing of the whole
+        for beta in starts:
+            state = problem.evaluate(beta[problem.columns], not self.in_row_space)
+            if np.isfinite(state.value):
+                return state
+        raise Stalled(np.inf, 0)
+
+    def step(self, state: State) -> Array:
+        if self.in_row_space:
+            return self.problem.row_space_step(state, self.penalty)
+        if state.hessian is not None:
+            self.hessian = state.hessian
+        elif self.hessian is None:
+            self.hessian = self.problem.evaluate(state.beta, True).hessian
+        assert self.hessian is not None
+        return self.penalty.newton_step(state.beta, state.gradient, self.hessian)
+
+    def advance(self, state: State, violation: float) -> State | None:
+        stale = state.hessian is None and self.hessian is not None
+        moved = self.line_search(state, violation, self.step(state))
+        if moved is None or not self.reuses or self.violation(moved) > 0.1 * violation:
+            self.hessian = None
+        return self.advance(state, violation) if moved is None and stale else moved
+
+    def line_search(self, state: State, violation: float, step: Array) -> State | None:
+        if not np.isfinite(step).all():
+            return None
+        held = self.penalty.value(state.beta)
+        promised = float(state.gradient @ step) + self.penalty.value(state.beta + step) - held
+        if self.penalty.is_quadratic:
+            promised = float((state.gradient + self.penalty.strength * state.beta) @ step)
+        length = 1.0
+        for attempt in range(HALVINGS):
+            eager = attempt == 0 and not (self.reuses or self.in_row_space)
+            trial = self.problem.evaluate(state.beta + length * step, eager)
+            change = trial.value + self.penalty.value(trial.beta) - state.value - held
+            if abs(change) <= ROUNDING * state.magnitude:
+                # The objective moves by less than its rounding error, so the gradient judges.
+                if self.violation(trial) < violation:
+                    return trial
+            elif change <= ARMIJO * length * min(promised, 0):
+                return trial
+            length *= 0.5 if change < 1e3 * state.magnitude else 0.25
+        return None
+
+    def polish(self, state: State, violation: float, with_hessian: bool) -> State:
+        """One more step, which takes a converged fit to the precision of the arithmetic."""
+        if violation > 1e-13:
+            step = self.step(state)
+            if np.isfinite(step).all():
+                trial = self.problem.evaluate(state.beta + step, with_hessian)
+                if np.isfinite(trial.value) and self.violation(trial) < violation:
+                    return trial
+        if with_hessian and state.hessian is None:
+            return replace(state, hessian=self.problem.evaluate(state.beta, True).hessian)
+        return state
+
+
+def _root(problem: Problem, penalty: Penalty, state: State) -> Array:
+    assert state.hessian is not None
+    curvature = penalty.curvature(state.beta)
+    active = np.isfinite(curvature)
+    hessian = state.hessian if active.all() else state.hessian[np.ix_(active, active)]
+    root = inverse_root(hessian + np.diag(curvature[active]))
+    full = np.zeros((len(problem.target), root.shape[1]))
+    full[problem.columns[active]] = root
+    return full
