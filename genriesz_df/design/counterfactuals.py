@@ -1,0 +1,76 @@
+"""Frames handed to the user's own functions, and the frames and values that come back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError, GRRError, Log, counted, suggestion
+from ..matrices import Array
+from .columns import gaps, is_numeric
+from .frames import aligned
+from .reader import Reader, Table
+from .sample import Sample
+
+
+def user_rows(reader: Reader, sample: Sample) -> pd.DataFrame:
+    """The sample's rows with all the user's columns, in the user's dtypes."""
+    return reader.frame.iloc[sample.position]
+
+
+def user_values(keyword: str, call: Callable[[], Any], frame: pd.DataFrame) -> Array:
+    try:
+        with np.errstate(all="ignore"):
+            result = call()
+    except GRRError:
+        raise
+    except Exception as error:
+        raise GRRError(f"{keyword}= failed on the data: {type(error).__name__}: {error}") from error
+    if keyword == "sign" and np.ndim(result) == 0:
+        result = np.full(len(frame), result)
+    if np.ndim(result) == 0:
+        raise GRRError(f"{keyword}= must return one value for each row, not their mean or another single number.")
+    try:
+        return aligned(frame, result, f"The result of {keyword}=").to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise GRRError(f"{keyword}= must return one number for each row. {error}") from None
+
+
+def changed_table(reader: Reader, sample: Sample, frame: pd.DataFrame, moved: pd.DataFrame) -> Table:
+    """The model's columns that differ between `frame` and `moved`, as `moved` has them."""
+    if not moved.index.equals(frame.index) and set(moved.index) == set(frame.index) and len(frame) > 1:
+        raise GRRError("gamma was called on reordered rows. Keep the frame's order, and change only its columns.")
+    before, after = Reader(frame, {}, Log()), Reader(moved, {}, Log())
+    changes = {}
+    for column in sample.table:
+        if column.name not in reader.names or after.series(column.name).equals(before.series(column.name)):
+            continue
+        values = after.read(column)
+        missing, filled = gaps(values), gaps(before.read(column))
+        if missing is not None and filled is not None and is_numeric(values):
+            values = np.where(missing & filled, sample.table[column], values)
+            missing = gaps(values)
+        bad = np.count_nonzero(~np.isfinite(values)) if is_numeric(values) else 0 if missing is None else missing.sum()
+        if bad:
+            raise DataError(
+                f"The changed {column.name!r} is missing or infinite on {counted(bad, 'row')}. Give every row a value, "
+                "and drop rows that lack what the change is computed from."
+            )
+        changes[column] = values
+    if not changes:
+        _check_nothing_else_changed(frame, moved, {column.name for column in sample.table})
+    return changes
+
+
+def _check_nothing_else_changed(frame: pd.DataFrame, moved: pd.DataFrame, known: set[str]) -> None:
+    if not frame.columns.is_unique or not moved.columns.is_unique:
+        return
+    for name in moved.columns:
+        if name not in known and (name not in frame.columns or not moved[name].equals(frame[name])):
+            raise GRRError(
+                f"The frame passed to gamma changes only {name!r}, which the formula does not read, so the change "
+                f"would have no effect.{suggestion(name, known) or ' Add that column to the formula.'}"
+            )

@@ -1,0 +1,138 @@
+"""Any table as a pandas frame, and its columns by name."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError, listed, shown, suggestion
+
+
+def is_partitioned(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__") and hasattr(data, "npartitions")
+
+
+def as_frame(data: Any, keyword: str = "data") -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    library = type(data).__module__.partition(".")[0]
+    if library == "polars" and hasattr(data, "collect"):
+        data = data.collect()
+    if library == "polars" and hasattr(data, "get_columns"):
+        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()}, copy=False)
+    if library == "pyarrow" and hasattr(data, "schema"):
+        return data.to_pandas(types_mapper=_arrow_integers)
+    if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
+        try:
+            return pd.DataFrame(data)
+        except (TypeError, ValueError) as error:
+            raise DataError(f"{keyword}= does not make a table: {error}. Give columns of one length.") from None
+    if is_partitioned(data):
+        raise DataError(f"{keyword}= is a Dask frame, which only ate, att, atc and ame take. Call .compute() first.")
+    raise DataError(
+        f"{keyword}= must be a pandas or polars frame, an Arrow table or a dict of columns, not {type(data).__name__}."
+    )
+
+
+def _from_polars(column: Any) -> Any:
+    """Column by column, so that pyarrow is not needed and whole numbers with gaps stay whole."""
+    kind = str(column.dtype)
+    if column.dtype.is_integer() and column.null_count() and "128" not in kind:
+        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+    if kind.startswith(("Categorical", "Enum")):
+        return pd.Categorical(column.cast(str).to_numpy())
+    if column.dtype.is_nested() or "128" in kind:
+        return pd.Series(column.to_list(), dtype=object)
+    return column.to_numpy()
+
+
+def _arrow_integers(kind: Any) -> Any:
+    return pd.ArrowDtype(kind) if str(kind).startswith(("int", "uint")) else None
+
+
+def column_names(frame: pd.DataFrame) -> list[Any]:
+    """The names, with a multi-level name such as ('y', '') read as 'y'."""
+    if isinstance(frame.columns, pd.MultiIndex):
+        return [name[0] if all(part == "" for part in name[1:]) else name for name in frame.columns]
+    return frame.columns.tolist()
+
+
+def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
+    if isinstance(frame.columns, pd.MultiIndex) or not frame.columns.is_unique:
+        places = [place for place, other in enumerate(column_names(frame)) if other == name]
+        if len(places) > 1:
+            raise DataError(
+                f"The data have {len(places)} columns named {name!r}. Rename them, or keep the first with "
+                "data.loc[:, ~data.columns.duplicated()]."
+            )
+        if places:
+            return frame.iloc[:, places[0]]
+    elif name in frame.columns:
+        return frame[name]
+    if name in frame.index.names:
+        return pd.Series(frame.index.get_level_values(name), index=frame.index)
+    raise missing_column(frame, name)
+
+
+def missing_column(frame: pd.DataFrame, name: str) -> DataError:
+    names = column_names(frame)
+    for other in names:
+        if not isinstance(other, str) and (str(other) == name or (isinstance(other, tuple) and name in other)):
+            return unnamed_column(other)
+    texts = [other for other in names if isinstance(other, str)]
+    hint = _misread_file(frame, texts, name) or suggestion(name, texts) or f" The columns are {listed(names, most=12)}."
+    return DataError(f"The data have no column {name!r}.{hint}")
+
+
+def unnamed_column(name: Any) -> DataError:
+    mend = "['_'.join(map(str, name)) for name in data.columns]" if isinstance(name, tuple) else "data.columns.map(str)"
+    return DataError(f"The name of column {shown(name)} is not plain text. Rename with data.columns = {mend}.")
+
+
+def _misread_file(frame: pd.DataFrame, names: list[str], wanted: str) -> str:
+    if len(names) <= 2 and names and names[0].lower().startswith("sep="):
+        return f" The header is {names[0]!r}, which names the separator: read the file with that sep= and skiprows=1."
+    for separator in (";", "\t", "|", ","):
+        if len(names) == 1 and separator in names[0] and wanted.lower() in names[0].lower():
+            return (
+                f" The only column is {names[0][:60]!r}, so the file was read with the wrong separator: "
+                f"use read_csv(..., sep={separator!r})."
+            )
+    unnamed = sum(name.startswith("Unnamed:") for name in names)
+    top = frame.head(10)
+    header_in_rows = any(wanted in str(cell) for cell in [*top.iloc[:, :50].to_numpy(object).ravel(), *top.index])
+    if not suggestion(wanted, names) and (unnamed > 1 or (unnamed and len(names) <= 2) or header_in_rows):
+        return (
+            f" The columns are {listed(names)}, so the file probably has a title or empty rows above its header: "
+            "read it with skiprows= or header=."
+        )
+    if len(names) == 1 and any(separator in names[0] for separator in ";\t"):
+        return f" The only column is {names[0][:60]!r}: the separator is probably wrong. Set read_csv's sep=."
+    return ""
+
+
+def aligned(frame: pd.DataFrame, values: Any, name: str) -> pd.Series:
+    """The user's Series, aligned on the frame's index, or their array, taken in the rows' order."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.Series):
+        if values.index.equals(frame.index):
+            return values
+        if not values.index.is_unique or not frame.index.isin(values.index).all():
+            raise DataError(
+                f"{name} is a Series whose index does not match the data's. Make it a column of the data, "
+                "or pass .to_numpy() if its rows are in the same order."
+            )
+        return values.reindex(frame.index)
+    if type(values).__module__.startswith("polars") and hasattr(values, "null_count"):
+        values = _from_polars(values)
+    values = values if isinstance(values, (pd.Index, pd.api.extensions.ExtensionArray)) else np.asarray(values)
+    if values.shape != (len(frame),):
+        raise DataError(
+            f"{name} has shape {values.shape}, and the data have {len(frame):,} rows. "
+            "Give a column's name, or one value for each row."
+        )
+    return pd.Series(values, index=frame.index)

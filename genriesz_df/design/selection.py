@@ -1,0 +1,291 @@
+"""Which rows of a frame can be used, and the account of those that cannot."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError, GRRError, counted, listed, shown
+from ..matrices import Array
+from .arms import conventional_order
+from .columns import Values, gaps, is_categorical, is_numeric, numbers_of, read_numbers, used_levels
+from .encoding import Term, check_categories
+from .expressions import Expression
+from .model import Model, columns_of
+from .reader import Column, Reader, Table, take_table
+from .sample import Sample
+
+MANY_DROPPED = 0.10
+UNEVEN_DROPPED = 0.05
+MISSING_LEVEL = "(missing)"
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The names, in a reader, of the columns that keywords point to. `others` are the estimand's own."""
+
+    weights: str | None = None
+    clusters: tuple[str, ...] = ()
+    fold: str | None = None
+    by: str | None = None
+    others: tuple[Column, ...] = ()
+    missing: str = "drop"
+
+    @property
+    def labels(self) -> list[Column]:
+        return [Column(name, True) for name in (*self.clusters, self.fold, self.by) if name is not None]
+
+    @property
+    def names(self) -> set[str]:
+        return {column.name for column in (*self.labels, *self.others)} | ({self.weights} if self.weights else set())
+
+
+@dataclass
+class Ledger:
+    """Rows given and rows lost. A row with gaps in two columns counts under both, and once in `incomplete`."""
+
+    rows: int = 0
+    incomplete: int = 0
+    unweighted: int = 0
+    by_column: dict[str, int] = field(default_factory=dict)
+    by_arm: dict[str, tuple[int, int]] = field(default_factory=dict)  # rows lost, rows given
+
+    def __add__(self, other: Ledger) -> Ledger:
+        columns = {
+            name: self.by_column.get(name, 0) + other.by_column.get(name, 0)
+            for name in self.by_column | other.by_column
+        }
+        arms = {
+            arm: np.add(self.by_arm.get(arm, (0, 0)), other.by_arm.get(arm, (0, 0)))
+            for arm in self.by_arm | other.by_arm
+        }
+        return Ledger(
+            self.rows + other.rows,
+            self.incomplete + other.incomplete,
+            self.unweighted + other.unweighted,
+            columns,
+            {arm: (int(lost), int(given)) for arm, (lost, given) in arms.items()},
+        )
+
+    @property
+    def columns_text(self) -> str:
+        ranked = sorted(self.by_column.items(), key=lambda item: -item[1])
+        return listed([f"{name}: {rows:,}" for name, rows in ranked], most=8, quote=False)
+
+    def check(self, missing: str) -> list[str]:
+        """Raise if the losses are not allowed or leave nothing, and return the warnings that they call for."""
+        if not self.rows:
+            raise DataError("The data have no rows. Check the selection that made them.")
+        if self.incomplete and missing == "raise":
+            raise DataError(
+                f"Values are missing on {counted(self.incomplete, 'row')} ({self.columns_text}), and missing='raise'. "
+                "Fill them, or use missing='drop' or missing='indicator'."
+            )
+        if self.incomplete + self.unweighted == self.rows:
+            if not self.incomplete:
+                raise DataError("No rows are left: weights= is zero on all of them. Check that column.")
+            raise DataError(
+                f"No rows are left after dropping those with missing values ({self.columns_text}, of {self.rows:,}). "
+                "Leave out the column that took them, or use missing='indicator' for a covariate."
+            )
+        way_out = "The estimate is for the complete rows; missing='indicator' keeps rows that lack only covariates."
+        warnings = []
+        if self.incomplete > MANY_DROPPED * self.rows:
+            warnings.append(
+                f"{self.incomplete:,} of {self.rows:,} rows ({self.incomplete / self.rows:.0%}) were dropped for "
+                f"missing values ({self.columns_text}). {way_out}"
+            )
+        if self._is_uneven():
+            rates = ", ".join(f"{lost / given:.0%} of {arm}" for arm, (lost, given) in self.by_arm.items())
+            warnings.append(f"Rows dropped for missing values fall unevenly on the arms: {rates}. {way_out}")
+        return warnings
+
+    def _is_uneven(self) -> bool:
+        if len(self.by_arm) < 2:
+            return False
+        lost, given = np.array(list(self.by_arm.values()), dtype=float).T
+        rates, overall = lost / given, lost.sum() / given.sum()
+        noise = np.sqrt(overall * (1 - overall) * (1 / given[rates.argmax()] + 1 / given[rates.argmin()]))
+        return bool(np.ptp(rates) > max(UNEVEN_DROPPED, 2 * noise))
+
+
+class Selection:
+    """A model's columns in a frame, and where each is missing. Rows outside `allowed` count as missing."""
+
+    def __init__(self, reader: Reader, model: Model, roles: Roles, allowed: Array | None = None) -> None:
+        self.reader, self.model, self.roles, self.allowed = reader, model, roles, allowed
+        self.size = len(reader.frame)
+        self.essential = [model.treatment] + ([] if model.outcome is None else [model.outcome])
+        self.weight = None if roles.weights is None else _read_weights(reader, roles.weights)
+
+    def gaps_in(self, expressions: Iterable[Expression], columns: Iterable[Column] = ()) -> dict[str, Array]:
+        needed = [c for e in expressions for c in e.variables.values() if c.name not in e.optional] + list(columns)
+        found = {column.name: gaps(self.reader.read(column)) for column in dict.fromkeys(needed)}
+        return {name: missing for name, missing in found.items() if missing is not None}
+
+    def covariate_gaps(self) -> dict[str, Array]:
+        """Gaps in the terms, the weights and the keywords' columns that cost a row its place."""
+        found = self.gaps_in([] if self.roles.missing == "indicator" else self.model.factors, self.roles.labels)
+        if self.weight is not None and (missing := gaps(self.weight)) is not None:
+            found[str(self.roles.weights)] = missing
+        return found if self.allowed is None else found | {"outside the fit": ~self.allowed}
+
+    def any_of(self, found: dict[str, Array]) -> Array:
+        return np.logical_or.reduce(list(found.values())) if found else np.zeros(self.size, dtype=bool)
+
+    def complete_rows(self) -> tuple[Array, Ledger]:
+        found = self.gaps_in(self.essential, self.roles.others) | self.covariate_gaps()
+        unweighted = np.zeros(self.size, dtype=bool) if self.weight is None else self.weight == 0
+        incomplete = self.any_of(found) & ~unweighted
+        by_column = {name: count for name, missing in found.items() if (count := int((missing & ~unweighted).sum()))}
+        ledger = Ledger(self.size, int(incomplete.sum()), int(unweighted.sum()), by_column)
+        return np.flatnonzero(~(incomplete | unweighted)), ledger
+
+    def losses_by_arm(self, used: Array) -> dict[str, tuple[int, int]]:
+        known = ~self.any_of(self.gaps_in([self.model.treatment]))
+        rows = np.flatnonzero(known if self.weight is None else known & (self.weight != 0))
+        try:
+            values = self.evaluate(self.model.treatment, rows)
+        except GRRError:
+            return {}  # the treatment is undefined only on rows that are dropped anyway
+        labels = used_levels(values) if is_categorical(values) else pd.Categorical(values.reshape(len(rows), -1)[:, 0])
+        if len(labels.categories) > 12:
+            return {}
+        given = np.bincount(labels.codes)
+        lost = np.bincount(labels.codes, ~np.isin(rows, used, kind="table"))
+        names = [f"{self.model.treatment.label}={level}" for level in labels.categories]
+        return {name: (int(gone), int(size)) for name, gone, size in zip(names, lost, given)}
+
+    def table(self, expressions: Iterable[Expression], rows: Array) -> Table:
+        table = {column: self.reader.read(column) for column in columns_of(expressions)}
+        table = table if len(rows) == self.size else take_table(table, rows)
+        for column, values in table.items():
+            _check_finite(column.name, values)
+        return table
+
+    def evaluate(self, expression: Expression, rows: Array) -> Values:
+        return expression.evaluate(self.table([expression], rows))
+
+    def outcome(self, rows: Array, expression: Expression | None = None) -> Array:
+        expression = expression or self.model.outcome
+        return np.zeros(len(rows)) if expression is None else _as_outcome(expression, self.evaluate(expression, rows))
+
+    def codes(self, name: str, rows: Array) -> Array:
+        return self.reader.labels(name).codes[rows].astype(np.intp)
+
+    def sample(self, rows: Array, outcome: Array | None = None, treatment: Values = None) -> Sample:
+        """The sample of complete `rows`. A panel passes the outcome and the treatment that it has worked out."""
+        model, roles = self.model, self.roles
+        table = self.table([*model.factors, *([model.treatment] if treatment is None else [])], rows)
+        weight = np.ones(len(rows)) if self.weight is None else self.weight[rows]
+        if roles.missing == "indicator":
+            model, table = _with_indicators(model, table, weight, self.reader)
+        return Sample(
+            model,
+            table,
+            rows,
+            self.outcome(rows) if outcome is None else outcome,
+            model.treatment.evaluate(table) if treatment is None else treatment,
+            weight,
+            cluster=self.codes(roles.clusters[0], rows) if roles.clusters else None,
+            fold=None if roles.fold is None else self.codes(roles.fold, rows),
+            group=None if roles.by is None else self.reader.labels(roles.by)[rows],
+        )
+
+
+def read_sample(selection: Selection) -> tuple[Sample, Ledger]:
+    """The complete rows of a cross-section."""
+    rows, ledger = selection.complete_rows()
+    if ledger.incomplete and len(rows):
+        ledger.by_arm = selection.losses_by_arm(rows)
+    for message in ledger.check(selection.roles.missing):
+        selection.reader.log.warn(message)
+    emptied = [arm for arm, (lost, given) in ledger.by_arm.items() if lost == given]
+    if emptied and len(ledger.by_arm) == 2:
+        raise DataError(
+            f"Every row with {emptied[0]} has a missing value ({ledger.columns_text}), so one arm is left. "
+            "Leave out the column that took them."
+        )
+    sample = selection.sample(rows)
+    check_categories(sample.model.all_terms, sample.table, len(sample))
+    return sample, ledger
+
+
+def _read_weights(reader: Reader, name: str) -> Array:
+    weight = read_numbers(reader.series(name), name, reader.log)
+    bad = np.isinf(weight) | (weight < 0)
+    if bad.any():
+        raise DataError(
+            f"The weights {name!r} are negative or infinite on {counted(bad.sum(), 'row')}, such as "
+            f"{shown(weight[bad][0])}. Sampling weights must be finite and at least zero: mend or drop those rows."
+        )
+    return weight
+
+
+def _check_finite(name: str, values: Values) -> None:
+    if is_categorical(values) and values.categories.dtype.kind == "f":
+        values = np.asarray(values, dtype=float)
+    if is_numeric(values):
+        with np.errstate(all="ignore"):
+            infinite = 0 if np.isfinite(values.sum()) else np.count_nonzero(np.isinf(values))
+        if infinite:
+            raise DataError(
+                f"Column {name!r} is infinite on {counted(infinite, 'row')}. Mend those values, or if they mean "
+                "missing, use data.replace([np.inf, -np.inf], np.nan)."
+            )
+
+
+def _as_outcome(expression: Expression, values: Values) -> Array:
+    if values.ndim != 1:
+        raise DataError(f"The outcome {expression.label} has several columns. Write several outcomes as 'y1 + y2 ~'.")
+    if not is_categorical(values):
+        return values
+    labels = used_levels(values)
+    numbers, order = numbers_of(labels), conventional_order(labels.categories.tolist())
+    if numbers is not None:
+        _check_finite(expression.label, numbers[labels.codes])
+        return numbers[labels.codes]
+    if order is None:
+        raise DataError(
+            f"The outcome {expression.label} holds labels, such as {listed(labels.categories[:3])}, not numbers. "
+            f"Convert it, or write I({expression.label} == {shown(labels.categories[-1])})."
+        )
+    return np.asarray(labels == order[1], dtype=float)
+
+
+def _with_indicators(model: Model, table: Table, weight: Array, reader: Reader) -> tuple[Model, Table]:
+    """Fill each covariate's gaps with its mean, beside a dummy, or with a level of their own."""
+    table, dummies = dict(table), {}
+    for column in columns_of(model.factors):
+        values = table[column]
+        missing = gaps(values)
+        if missing is None or all(column.name in f.optional for f in model.factors if column.name in f.names):
+            continue
+        if missing.all() or not (is_categorical(values) or is_numeric(values)):
+            raise DataError(
+                f"missing='indicator' cannot fill {column.name!r}, which holds "
+                f"{'no values' if missing.all() else 'dates'}. Leave it out, or convert it to numbers."
+            )
+        if is_categorical(values):
+            levels = pd.Index([*values.categories, MISSING_LEVEL], dtype=object).unique()
+            table[column] = pd.Categorical.from_codes(
+                np.where(missing, levels.get_loc(MISSING_LEVEL), values.codes), levels
+            )
+            filling = "a level of their own"
+        else:
+            table[column] = np.where(missing, np.average(values[~missing], weights=weight[~missing]), values)
+            dummy = Column(f"{column.name}[missing]")
+            table[dummy] = missing.astype(float)
+            dummies[column.name] = Expression(dummy.name, {"_": dummy})
+            filling = "its mean, beside a dummy"
+        reader.log.note(f"The gaps in {column.name} ({counted(missing.sum(), 'row')}) were filled with {filling}.")
+
+    def extended(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+        readers = {name: [term for term in terms if name in term.names] for name in dummies}
+        return terms + tuple(Term((dummies[name],), all(t.shared for t in own)) for name, own in readers.items() if own)
+
+    outcome_terms = None if model.outcome_terms is None else extended(model.outcome_terms)
+    return replace(model, terms=extended(model.terms), outcome_terms=outcome_terms), table
