@@ -1,0 +1,1 @@
+"""The representer, the outcome model, the four estimators and their influence."""

@@ -1,0 +1,205 @@
+"""From the formula's columns to centred and scaled features, learnt on training rows alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..bases import Basis, Examples, FeatureMap
+from ..blocks import Blocks
+from ..design.encoding import INTERCEPT, ColumnInfo
+from ..design.moments import Moments, Scaling
+from ..design.rows import Inputs, Point, Rows
+from ..errors import DataError, GRRError
+from ..estimands import Target
+from ..limits import MAX_COLUMNS, check_memory
+from ..matrices import Array, Matrix, dense, hstack, vstack
+from .settings import Settings
+
+Transform = Callable[[Matrix, Matrix | None], Matrix]  # of the columns and the treatment
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What the matrices of an `Inputs` hold."""
+
+    terms: ColumnInfo
+    outcome_terms: ColumnInfo
+    treatment: ColumnInfo | None
+
+    def of(self, for_outcome: bool) -> ColumnInfo:
+        return self.outcome_terms if for_outcome else self.terms
+
+
+@dataclass(frozen=True)
+class Features:
+    """A frozen map from the formula's columns to the models' own."""
+
+    columns: Columns
+    terms: Transform
+    outcome_terms: Transform | None  # None: the same matrix as `terms`
+    treatment: Transform | None
+
+    def __call__(self, rows: Rows) -> Rows:
+        done: dict[int, Inputs] = {}
+
+        def convert(inputs: Inputs) -> Inputs:
+            if id(inputs.terms) not in done:
+                terms = self.terms(inputs.terms, inputs.treatment)
+                outcome_terms = (
+                    terms if self.outcome_terms is None else self.outcome_terms(inputs.outcome_terms, inputs.treatment)
+                )
+                treatment = None if self.treatment is None else self.treatment(inputs.treatment, None)
+                done[id(inputs.terms)] = Inputs(terms, outcome_terms, treatment, 0)
+            return replace(done[id(inputs.terms)], side=inputs.side)
+
+        points = tuple(Point(convert(point.inputs), point.coefficient) for point in rows.points)
+        return replace(rows, observed=convert(rows.observed), points=points)
+
+
+def scaling_of(moments: Moments, info: ColumnInfo, is_sparse: bool) -> Scaling:
+    if not np.isfinite(variance := moments.overall_variance).all():
+        raise DataError(f"{info.names[int(np.argmin(np.isfinite(variance)))]} is too large to square. Rescale it.")
+    return Scaling.fit(moments, ~info.dummy if is_sparse else True)
+
+
+def _scaler(blocks: Blocks[Rows], matrix: Callable[[Rows], Matrix], info: ColumnInfo, sides: int) -> Scaling:
+    def sums(rows: Rows) -> tuple[Moments, int]:
+        columns = matrix(rows)
+        return Moments.of(rows, columns, sides), not isinstance(columns, np.ndarray)
+
+    moments, is_sparse = blocks.sum(sums)
+    return scaling_of(moments, info, bool(is_sparse))
+
+
+def scaled_in_place(blocks: Blocks[Rows], columns: Columns, terms: Scaling, sides: int) -> Blocks[Rows]:
+    """The formula's columns scaled where they lie, so that the design is held once."""
+    own_outcome = treatment = None
+    if columns.outcome_terms is not columns.terms:
+        own_outcome = _in_place(_scaler(blocks, lambda rows: rows.observed.outcome_terms, columns.outcome_terms, sides))
+    if columns.treatment is not None:
+        treatment = _in_place(_scaler(blocks, lambda rows: rows.observed.treatment, columns.treatment, sides))
+    return blocks.map(Features(columns, _in_place(terms), own_outcome, treatment))
+
+
+def _in_place(scaling: Scaling) -> Transform:
+    return lambda matrix, treatment: scaling.apply(matrix, in_place=True)
+
+
+def learn_features(blocks: Blocks[Rows], columns: Columns, target: Target, settings: Settings, seed: int) -> Features:
+    learner = _FeatureLearner(blocks, columns, target, seed)
+    terms_info, terms = learner.learn(settings.basis, for_outcome=False, scaled=True)
+    same = (
+        columns.outcome_terms is columns.terms and settings.outcome_basis is settings.basis and not settings.has_learner
+    )
+    outcome_info, outcome_terms = (
+        (terms_info, None)
+        if same or settings.outcome_model is None
+        else learner.learn(settings.outcome_basis, for_outcome=True, scaled=not settings.has_learner)
+    )
+    treatment: Transform | None = None
+    if columns.treatment is not None:
+        scaling = _scaler(blocks, lambda rows: rows.observed.treatment, columns.treatment, target.sides)
+        treatment = lambda matrix, _: scaling.apply(matrix, in_place=False)  # noqa: E731
+    return Features(Columns(terms_info, outcome_info, columns.treatment), terms, outcome_terms, treatment)
+
+
+@dataclass(frozen=True)
+class _FeatureLearner:
+    blocks: Blocks[Rows]
+    columns: Columns
+    target: Target
+    seed: int
+
+    def learn(self, basis: Basis | None, for_outcome: bool, scaled: bool) -> tuple[ColumnInfo, Transform]:
+        info = self.columns.of(for_outcome)
+        expand: Transform = lambda matrix, treatment: matrix  # noqa: E731
+        if basis is not None:
+            info, expand = self._expansion(basis, info, for_outcome) or (info, expand)
+        if not scaled:
+            return info, expand
+
+        def expanded(rows: Rows) -> Matrix:
+            inputs = rows.observed
+            return expand(inputs.outcome_terms if for_outcome else inputs.terms, inputs.treatment)
+
+        scaling = _scaler(self.blocks, expanded, info, self.target.sides)
+        return info, lambda matrix, treatment: scaling.apply(expand(matrix, treatment), in_place=False)
+
+    def _expansion(self, basis: Basis, info: ColumnInfo, for_outcome: bool) -> tuple[ColumnInfo, Transform] | None:
+        """The basis takes the interacted columns, and shared ones pass by; if all are shared, it takes all."""
+        blocks, treatment_info = self.blocks.collect(), self.columns.treatment
+        covariates = ~info.reference & (np.arange(len(info.names)) > 0)
+        all_shared = bool(covariates.any() and info.shared[covariates].all())
+        taken = np.flatnonzero(covariates & (all_shared | ~info.shared))
+        passed = np.flatnonzero(info.shared & (not all_shared))
+        treatment = (
+            None if treatment_info is None else dense(vstack([rows.observed.treatment for rows in blocks]))[:, 1:]
+        )
+        # A continuous treatment goes through the basis with the covariates; a discrete one multiplies their features.
+        within = treatment is not None and len(np.unique(treatment)) > 2 and not all_shared
+        if not len(taken) and not within:
+            return None
+
+        def arguments(matrix: Matrix, treatment: Matrix | None) -> Array:
+            chosen = dense(matrix[:, taken])
+            return np.hstack([dense(treatment)[:, 1:], chosen]) if within else chosen
+
+        names = (treatment_info.names[1:] if within and treatment_info else ()) + tuple(info.names[i] for i in taken)
+        check_memory(sum(map(len, blocks)) * len(names), len(names), basis._label())
+        examples = self._examples(arguments, names, for_outcome, treatment)
+        feature_map = basis._fit(examples)
+        if self.target.differentiates and within:
+            _check_differentiable(basis, feature_map, examples.columns)
+        width = feature_map.transform(examples.columns[:2]).shape[1]
+        if width > MAX_COLUMNS:
+            raise GRRError(
+                f"{basis._label()} gives {width:,} features, and the limit is {MAX_COLUMNS:,}. Ask for fewer."
+            )
+        made = feature_map.names or tuple(f"{basis._label()}[{number}]" for number in range(width))
+        described = ColumnInfo(
+            (INTERCEPT, *made, *(info.names[i] for i in passed)),
+            (INTERCEPT, *(feature_map.names or [basis._label()] * width), *(info.terms[i] for i in passed)),
+            np.concatenate([np.zeros(1 + width, dtype=bool), info.reference[passed]]),
+            np.concatenate([[False], np.full(width, all_shared or within), info.shared[passed]]),
+            np.ones(1 + width + len(passed), dtype=bool),
+        )
+
+        def expand(matrix: Matrix, treatment: Matrix | None) -> Matrix:
+            features = feature_map.transform(arguments(matrix, treatment))
+            if features.shape[1] != width:
+                raise GRRError(f"The basis {basis._label()} must give the same number of features for any rows.")
+            return hstack([np.ones((matrix.shape[0], 1)), features, *([matrix[:, passed]] if len(passed) else [])])
+
+        return described, expand
+
+    def _examples(
+        self, arguments: Transform, names: tuple[str, ...], for_outcome: bool, treatment: Array | None
+    ) -> Examples:
+        blocks = self.blocks.collect()
+        order = np.argsort(np.concatenate([rows.position for rows in blocks]))  # so that block size never matters
+        inputs = [rows.observed for rows in blocks]
+        columns = vstack(
+            [arguments(part.outcome_terms if for_outcome else part.terms, part.treatment) for part in inputs]
+        )
+        side, outcome, weight = (
+            np.concatenate([getattr(rows, name) for rows in blocks]) for name in ("side", "outcome", "weight")
+        )
+        assigned = side[:, None] == np.arange(1, self.target.sides) if treatment is None else treatment
+        responses = np.column_stack([outcome, assigned] if np.ptp(outcome) else [assigned]).astype(float)
+        return Examples(columns[order], names, weight[order], responses[order], self.seed)
+
+
+def _check_differentiable(basis: Basis, feature_map: FeatureMap, columns: Array) -> None:
+    smooth = basis._differentiable
+    if smooth is None:
+        rows, step = columns[:500], np.eye(1, columns.shape[1])[0] * columns[:, 0].std()
+        at, near, far = (dense(feature_map.transform(rows + size * step)) for size in (0, 1e-7, 0.3))
+        smooth = not np.any(((far != at).mean(axis=0) > 0.02) & ((near != at).mean(axis=0) < 0.005))
+    if not smooth:
+        raise GRRError(
+            f"The basis {basis._label()} moves in steps with the treatment, so it has no derivative for grr.ame. Use "
+            "grr.Nystroem() or grr.Polynomial(), or grr.policy_effect for a finite change."
+        )

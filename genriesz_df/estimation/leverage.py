@@ -1,0 +1,96 @@
+"""What deleting a row, or a cluster, would do to a regression's residuals, without a refit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..matrices import CHUNK_CELLS, Array, Matrix, dense, gram, row_norms
+
+SATURATED = 1e-8  # 1 − h below this: the row or cluster has a coefficient of its own
+
+
+@dataclass(frozen=True)
+class Hat:
+    """A regression on one block: H = Σ weight · curvature · φφ' (plus any penalty) and root root' = H⁻¹."""
+
+    features: Matrix
+    root: Array
+    weight: Array
+    curvature: Array | float
+
+    def leverage(self) -> Array:
+        return self.weight * self.curvature * row_norms(self.features, self.root)
+
+    def inflation(self, power: float) -> Array:
+        """(1 − h)^−power, and zero where h = 1, as the pseudo-inverse has it."""
+        slack = 1 - self.leverage()
+        return np.where(slack > SATURATED, np.maximum(slack, SATURATED) ** -power, 0.0)
+
+    def cluster_shift(self, cluster: Array, moment: Array) -> tuple[Array, int]:
+        """φ'(H − H_g)⁺ Σ_g weight · moment · φ for each row, and the number of clusters with a singular I − H_gg.
+
+        With moment = curvature · residual, adding this to the residuals gives (I − H_gg)⁺ times them.
+        """
+        shift, singular = np.zeros(len(cluster)), 0
+        if not len(cluster):
+            return shift, singular
+        order = np.argsort(cluster, kind="stable")
+        starts = np.flatnonzero(np.diff(cluster[order], prepend=-1))
+        sizes = np.diff(starts, append=len(order))
+        mass, pull = np.broadcast_to(self.weight * self.curvature, len(cluster)), self.weight * moment
+        width = self.root.shape[1]
+        is_large = sizes > max(width, 96)
+        for start, size in zip(starts[is_large], sizes[is_large]):
+            rows = order[start : start + size]
+            own = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == size - 1 else rows
+            shift[own], count = self._large_cluster(self.features[own], mass[own], pull[own])
+            singular += count
+        # Small clusters go in batches of like size, padded with rows of no weight.
+        padded = np.where(sizes <= 8, sizes, np.ceil(1.25 ** np.ceil(np.log(sizes) / np.log(1.25))).astype(int))
+        for size in np.unique(padded[~is_large]):
+            chosen = np.flatnonzero((padded == size) & ~is_large)
+            for batch in np.array_split(chosen, 1 + len(chosen) * size * width // CHUNK_CELLS):
+                real = np.arange(size) < sizes[batch, None]
+                rows = order[np.where(real, starts[batch, None] + np.arange(size), 0)]
+                whitened = dense(self.features[rows.ravel()] @ self.root).reshape(len(batch), size, width)
+                moved, count = _small_clusters(whitened, mass[rows] * real, pull[rows] * real)
+                shift[rows[real]] = moved[real]
+                singular += count
+        return shift, singular
+
+    def _large_cluster(self, features: Matrix, mass: Array, pull: Array) -> tuple[Array, int]:
+        """In the columns' dimension (Woodbury), so that no matrix is the cluster's size squared."""
+        share = self.root.T @ gram(features, mass) @ self.root
+        solved, singular = _solve_complement(share[None], (self.root.T @ (features.T @ pull))[None])
+        return features @ (self.root @ solved[0]), singular
+
+
+def _small_clusters(whitened: Array, mass: Array, pull: Array) -> tuple[Array, int]:
+    rooted = whitened * np.sqrt(mass)[:, :, None]
+    total = (pull[:, None, :] @ whitened)[:, 0]
+    transposed = rooted.transpose(0, 2, 1)
+    if whitened.shape[2] <= whitened.shape[1]:
+        solved, singular = _solve_complement(transposed @ rooted, total)
+    else:
+        inner, singular = _solve_complement(rooted @ transposed, (rooted @ total[:, :, None])[:, :, 0], at_one=-1.0)
+        solved = total + (transposed @ inner[:, :, None])[:, :, 0]
+    return (whitened @ solved[:, :, None])[:, :, 0], singular
+
+
+def _solve_complement(shares: Array, right: Array, at_one: float = 0.0) -> tuple[Array, int]:
+    """(I − share)⁺ right for a stack of symmetric shares; `at_one` stands for 1 / (1 − λ) where λ = 1."""
+    solved = np.empty_like(right)
+    regular = np.einsum("gij,gij->g", shares, shares) < 0.99  # which bounds the largest eigenvalue
+    if regular.any():
+        solved[regular] = np.linalg.solve(np.eye(shares.shape[1]) - shares[regular], right[regular][:, :, None])[
+            :, :, 0
+        ]
+    if regular.all():
+        return solved, 0
+    values, vectors = np.linalg.eigh(shares[~regular])
+    saturated = 1 - values <= SATURATED
+    factors = np.where(saturated, at_one, 1 / np.maximum(1 - values, SATURATED))
+    solved[~regular] = np.einsum("gij,gj->gi", vectors, factors * np.einsum("gij,gi->gj", vectors, right[~regular]))
+    return solved, int(saturated.any(axis=1).sum())

@@ -1,0 +1,177 @@
+"""A penalised convex fit on training rows: its columns, its λ and its solution."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..blocks import Blocks
+from ..design.rows import Rows
+from ..errors import ConvergenceError, DataError
+from ..generators import Loss
+from ..matrices import Array
+from ..solvers.linear import independent_columns, null_directions
+from ..solvers.newton import Limits, Solution, SolverFailure, Stalled, minimise
+from ..solvers.penalties import Penalty
+from ..solvers.problem import Problem, Weighted
+from .layouts import Layout
+from .settings import Shrinkage
+from .training import Training
+
+RIDGE_PATH = 10 ** np.arange(2.5, -5.1, -0.5)
+LASSO_PATH = 10 ** np.arange(0.25, -3.6, -0.25)
+PATH_LIMITS = Limits(max_iter=40, tol=1e-5)
+PATIENCE = 2
+
+
+@dataclass(frozen=True)
+class Report:
+    """How one model's fit went."""
+
+    model: str
+    arm: str
+    columns: int
+    lam: float
+    iterations: int
+    violation: float
+    dropped: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Rank:
+    """The features in play. `unidentified` are directions that are zero on the model's rows but not on its target."""
+
+    columns: Array
+    dropped: Array
+    unidentified: Array
+
+
+@dataclass(frozen=True)
+class Program(ABC):
+    """`demands` groups the points at which the fitted function must be identified."""
+
+    name: str
+    layout: Layout
+    loss: Loss
+    demands: tuple[tuple[int, ...], ...]
+
+    def weight(self, rows: Rows) -> Array:
+        return rows.weight[rows.of_side(self.layout.side)]
+
+    def gram(self, training: Training) -> Array:
+        return training.gram(self.layout)
+
+    @abstractmethod
+    def target(self, rows: Rows) -> Array:
+        """This block's part of the objective's linear term."""
+
+    @abstractmethod
+    def held_out_loss(self, rows: Rows, solution: Solution) -> float: ...
+
+    @abstractmethod
+    def start(self, problem: Problem, training: Training) -> tuple[Array, float | None]:
+        """Coefficients inside the loss's domain, and the problem's mass if it is known."""
+
+    def problem(self, training: Training, columns: Array) -> tuple[Problem, Array]:
+        layout, total = self.layout, training.total
+        blocks = training.blocks.map(lambda rows: Weighted(layout.observed(rows), self.weight(rows) / total))
+        rows = training.count(layout.side)
+        gram = self.gram(training) if self.loss.constant_curvature and len(columns) <= rows else None
+        problem = Problem(blocks, self.loss, training.blocks.sum(self.target) / total, columns, rows, gram)
+        start, mass = self.start(problem, training)
+        return replace(problem, mass=mass), start
+
+    def strength(self, columns: Array, lam: float | Array) -> Array:
+        return np.where(self.layout.source == 0, 0.0, lam)[columns]
+
+    def rank(self, training: Training, penalised: bool) -> Rank:
+        """Without a penalty, collinear features go. With one, only those that are collinear on all rows do."""
+        layout, settings = self.layout, training.settings
+        candidates = np.flatnonzero(~training.columns.of(layout.for_outcome).reference[layout.source])
+        whole = Rank(candidates, candidates[:0], np.zeros((len(layout.source), 0)))
+        basis = settings.outcome_basis if layout.for_outcome else settings.basis
+        if penalised and (basis is not None or len(candidates) > training.count(None)):
+            return whole
+        gram = training.gram(replace(layout, side=None)) if penalised else self.gram(training)
+        gram = gram if len(candidates) == len(gram) else gram[np.ix_(candidates, candidates)]
+        kept = independent_columns(gram)
+        if kept.all():
+            return whole
+        null = np.zeros((len(layout.source), np.count_nonzero(~kept)))
+        null[candidates] = null_directions(gram, kept)
+        null /= np.abs(null).max(axis=0)
+        seen = training.blocks.sum(lambda rows: rows.weight @ self.exposure(rows, null)) / training.total > 1e-9
+        if penalised:
+            kept[np.flatnonzero(~kept)[seen]] = True
+            seen[:] = False
+        return Rank(candidates[kept], candidates[~kept], null[:, seen])
+
+    def exposure(self, rows: Rows, directions: Array) -> Array:
+        """How much each row's m moves along each direction, squared."""
+        return np.asarray(sum(self.layout.at_points(rows, points, directions) ** 2 for points in self.demands))
+
+    def solve(
+        self, training: Training, rank: Rank, shrinkage: Shrinkage, bounds: Array | None = None
+    ) -> tuple[Solution, Report]:
+        """`bounds` gives each feature an l1 penalty of its own, in place of `shrinkage`."""
+        settings, arm = training.settings, training.label(self.layout.side)
+        problem, start = self.problem(training, rank.columns)
+        lam = self._tuned(training, rank.columns, shrinkage.order) if shrinkage.lam is None else shrinkage.lam
+        if bounds is None:
+            penalty = Penalty(self.strength(rank.columns, lam), shrinkage.order)
+        else:
+            penalty = Penalty(self.strength(rank.columns, bounds), 1.0)
+            lam = float(penalty.strength.max())
+        try:
+            solution = minimise(problem, penalty, start, settings.limits, with_root=not settings.cross_fit)
+        except Stalled as failure:
+            raise _not_converged(self.name, arm, failure, settings.limits) from None
+        names = training.columns.of(self.layout.for_outcome).names
+        dropped = tuple(dict.fromkeys(names[column] for column in self.layout.source[rank.dropped]))
+        columns = np.count_nonzero(solution.coefficients) if penalty.order == 1 else len(rank.columns)
+        return solution, Report(self.name, arm, int(columns), lam, solution.iterations, solution.violation, dropped)
+
+    def _tuned(self, training: Training, columns: Array, order: float) -> float:
+        """The λ with the least held-out loss, along a warm-started path that stops once the loss has turned."""
+        path = RIDGE_PATH if order > 1.5 else LASSO_PATH
+        if not self.layout.source[columns].any():
+            return 0.0
+        splits = training.inner_splits
+        if not splits:
+            raise DataError(f"There are too few rows or clusters to choose λ for the {self.name}. Give it as a number.")
+        problems, starts = map(list, zip(*(self.problem(train, columns) for train, _ in splits)))
+        best, least, worse = path[0], np.inf, 0
+        for lam in path:
+            penalty = Penalty(self.strength(columns, lam), order)
+            try:
+                solutions = [minimise(problem, penalty, start, PATH_LIMITS) for problem, start in zip(problems, starts)]
+            except SolverFailure:
+                break  # smaller penalties are harder still
+            starts = [solution.coefficients for solution in solutions]
+            loss = sum(self._held_out(test, solution) for (_, test), solution in zip(splits, solutions))
+            margin = 1e-12 * training.total
+            worse = 0 if loss <= least + margin else worse + 1
+            if loss < least - margin:
+                best, least = lam, loss
+            if worse > PATIENCE:
+                break
+        return float(best)
+
+    def _held_out(self, test: Blocks[Rows], solution: Solution) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(test.sum(lambda rows: self.held_out_loss(rows, solution)))
+
+
+def _not_converged(name: str, arm: str, failure: Stalled, limits: Limits) -> ConvergenceError:
+    where = "" if arm == "all" else f" of {arm}"
+    advice = (
+        "Raise max_iter="
+        if failure.iterations == limits.max_iter
+        else "No step improves it, as with nearly collinear terms or very poor overlap. Centre or drop such terms"
+    )
+    return ConvergenceError(
+        f"The {name}{where} did not converge: after {failure.iterations} Newton steps its gradient is "
+        f"{failure.violation:.1e}, and tol={limits.tol:g}. {advice}, or add a penalty."
+    )

@@ -1,0 +1,122 @@
+"""What the fitted weights look like: how many rows carry them, and how well they balance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..blocks import Span
+from ..design.moments import Moments
+from ..errors import Log, counted, listed
+from ..matrices import Array
+from .cell import Cell
+from .influence import Fit
+from .nuisances import Predicted
+from .settings import Settings
+
+FEW_EFFECTIVE_ROWS = 20
+LARGE_SHARE = 0.10
+MUCH_NEGATIVE = 0.05
+POOR_BALANCE = 0.25
+
+
+@dataclass(frozen=True)
+class WeightSummary:
+    """An entry for each side. Where α takes either sign, sizes and shares are those of |α|."""
+
+    rows: Array
+    ess: Array
+    largest_share: Array
+    negative_rows: Array
+    negative_share: Array
+    clipped: int
+    clipped_in_tmle: int
+
+    @classmethod
+    def of(cls, fit: Fit) -> WeightSummary:
+        def sums(block: Predicted) -> tuple[Array, tuple[Span, ...], int, int]:
+            weights = block.rows.weight * (block.omega if fit.target.signed else np.abs(block.omega))
+            parts = [weights[block.rows.of_side(side)] for side in range(fit.target.sides)]
+            table = [
+                [len(part), part.sum(), part @ part, np.count_nonzero(part < 0), part[part < 0].sum()] for part in parts
+            ]
+            counts = int(np.count_nonzero(block.clipped & 1)), int(np.count_nonzero(block.clipped & 2))
+            return np.array(table).T, tuple(Span.of(part) for part in parts), *counts
+
+        (rows, total, squares, negative_rows, negative), spans, clipped, in_tmle = fit.blocks.sum(sums)
+        largest = np.array([max(span.high, -span.low, 0) for span in spans])
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return cls(
+                rows.astype(int),
+                total**2 / squares,
+                largest / total,
+                negative_rows.astype(int),
+                np.abs(negative / total),
+                clipped,
+                in_tmle,
+            )
+
+
+def weighted_moments(cell: Cell, fit: Fit) -> Moments:
+    """The formula's columns under the balancing weights, in their own units."""
+    sides = fit.target.sides
+    moments = fit.blocks.sum(lambda block: Moments.of(block.rows, block.terms, sides, block.rows.weight * block.omega))
+    return cell.scaling.restore(moments)
+
+
+def side_label(fit: Fit, side: int) -> str:
+    return fit.target.arms[side] if fit.target.arms else ("negative", "positive")[side] if fit.target.signed else "all"
+
+
+def review(cell: Cell, settings: Settings, log: Log) -> None:
+    """Tell the user what was dropped or clipped, and what casts doubt on the weights."""
+    fit = cell.fits[0]
+    summary = WeightSummary.of(fit)
+    for side, (rows, ess, share) in enumerate(zip(summary.rows, summary.ess, summary.largest_share)):
+        whose = f"The weights of {side_label(fit, side)}" if fit.target.arms else "The weights"
+        concentrated = ess < FEW_EFFECTIVE_ROWS or share > LARGE_SHARE or ess < min(100, 0.01 * rows)
+        if concentrated and ess < 0.5 * rows:
+            log.warn(
+                f"{whose} rest on few rows: the effective sample size is {ess:.1f} of {rows:,}, and one row carries "
+                f"{share:.0%}. Overlap is poor, and the standard error may be too small. Consider trim= or max_smd=."
+            )
+        if summary.negative_share[side] > MUCH_NEGATIVE:
+            log.warn(
+                f"{whose} are negative on {counted(summary.negative_rows[side], 'row')}, by "
+                f"{summary.negative_share[side]:.0%} of their total, so the estimate extrapolates. generator='ukl' "
+                "keeps weights positive."
+            )
+    if summary.clipped:
+        log.note(
+            f"On {counted(summary.clipped, 'held-out row')}, the weight was clipped to the range of its training fold."
+        )
+    _note_dropped(fit, settings, log)
+    is_exact = settings.riesz_method == "bregman" and settings.riesz.lam == 0 and settings.uses_formula_columns
+    if fit.target.arms and not is_exact:
+        _review_balance(cell, summary, log)
+
+
+def _note_dropped(fit: Fit, settings: Settings, log: Log) -> None:
+    population = fit.target.population
+    own_target = None if population is None else fit.target.arms[population]
+    dropped = dict.fromkeys(name for report in fit.reports if report.arm != own_target for name in report.dropped)
+    if dropped and (settings.basis or settings.outcome_basis):
+        log.note(
+            f"Dropped as constant or collinear: {counted(len(dropped), 'feature')}; see diagnostics.dropped_terms."
+        )
+    elif dropped:
+        log.note(f"Dropped as constant or collinear: {listed(dropped, most=8, quote=False)}.")
+
+
+def _review_balance(cell: Cell, summary: WeightSummary, log: Log) -> None:
+    fit = cell.fits[0]
+    means = weighted_moments(cell, fit).mean
+    smd = np.ptp(means, axis=0) / cell.moments.smd_scale(fit.target.population)
+    worst = int(np.argmax(smd))
+    if smd[worst] > max(POOR_BALANCE, 3 * np.sqrt(np.sum(1 / summary.rows))):
+        log.warn(
+            f"The weights leave {cell.columns.names[worst]} unbalanced, with an SMD of {smd[worst]:.2f}, so the "
+            "estimate leans on the outcome model. Overlap may be poor: see balance(), and consider trim= or another "
+            "estimand."
+        )

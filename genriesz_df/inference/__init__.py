@@ -1,0 +1,1 @@
+"""From influence to covariances, tests, the bootstrap and sensitivity bounds."""

@@ -1,0 +1,108 @@
+"""How many rows and clusters carry each arm, and whether that is enough for a standard error."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import DataError, GRRError, Log
+from ..estimation.folds import spans_folds
+from ..estimation.influence import Fit
+from ..estimation.nuisances import Predicted
+from ..matrices import Array
+from .covariance import Clustering
+
+FEW_CLUSTERS = 10
+FEW_EFFECTIVE_CLUSTERS = 6
+
+
+@dataclass(frozen=True)
+class ClusterSupport:
+    """Clusters in all, and for each side their number and their effective number under the weights."""
+
+    total: int
+    counts: Array
+    effective: Array
+
+    @classmethod
+    def of(cls, fit: Fit, codes: Array | None) -> ClusterSupport:
+        sides = fit.target.sides
+
+        def masses(block: Predicted) -> Array:
+            rows = block.rows
+            cluster = rows.cluster if codes is None else codes[rows.position]
+            assert cluster is not None
+            return np.column_stack([cluster * sides + rows.side, rows.weight * np.abs(block.omega)])
+
+        def sums(pairs: Array) -> tuple[int, Array]:
+            cell = pairs[:, 0].astype(np.intp)
+            size = (cell.max() // sides + 1) * sides
+            present, mass = (
+                np.bincount(cell, minlength=size).reshape(-1, sides) > 0,
+                np.bincount(cell, pairs[:, 1], size).reshape(-1, sides),
+            )
+            return int(present.any(axis=1).sum()), np.array(
+                [present.sum(axis=0), mass.sum(axis=0), (mass**2).sum(axis=0)]
+            )
+
+        pairs = fit.blocks.with_whole_clusters().map(masses)
+        total, (counts, mass, squares) = pairs.sum(sums) if pairs.lazy else sums(np.concatenate(pairs.collect()))
+        return cls(total, counts.astype(int), np.divide(mass**2, squares, out=np.zeros(sides), where=squares > 0))
+
+
+def check_support(fit: Fit, rows: Array, clusterings: tuple[Clustering, ...], lenient: bool, log: Log) -> None:
+    """Refuse an arm with one row or one cluster. With `lenient`, the target arm gets a warning instead."""
+    arms = fit.target.arms or ("the sample",)
+    rows = rows if fit.target.arms else rows.sum(keepdims=True)
+    for side in np.flatnonzero(rows == 1).tolist():
+        _alone(fit, side, arms[side], "one row" if not lenient else "one unit", "Use more data", lenient, log)
+    for clustering in clusterings:
+        support = ClusterSupport.of(fit, clustering.codes)
+        counts, effective = (
+            (support.counts, support.effective) if fit.target.arms else ([support.total], [support.effective.max()])
+        )
+        for side, (count, carrying) in enumerate(zip(counts, effective)):
+            if count == 1 and rows[side] > 1:
+                _alone(
+                    fit, side, arms[side], f"one cluster of {clustering.name}", "Cluster at a finer level", lenient, log
+                )
+            elif count > 1 and carrying < FEW_EFFECTIVE_CLUSTERS and clustering.count >= FEW_CLUSTERS:
+                log.warn(
+                    f"Few clusters carry the estimate: {arms[side]} lies in {count} clusters of {clustering.name}, "
+                    f"effectively {carrying:.1f} by their weights. The interval may be too narrow."
+                )
+
+
+def _alone(fit: Fit, side: int, arm: str, what: str, advice: str, lenient: bool, log: Log) -> None:
+    if not (lenient and side == fit.target.population):
+        raise DataError(
+            f"There is no standard error, because {arm} has only {what}. {advice}, or pool it with another arm."
+        )
+    log.warn(
+        f"A cohort of {what} enters with a zero residual, so its own standard errors leave out the treated side's "
+        "noise, and those of aggregates leave out its share."
+    )
+
+
+def check_count(clustering: Clustering, log: Log) -> None:
+    if clustering.count < 2:
+        raise DataError(
+            f"There is no standard error, because {clustering.name} has only one cluster. Cluster at a finer level."
+        )
+    if clustering.count < FEW_CLUSTERS:
+        log.warn(
+            f"There are only {clustering.count} clusters of {clustering.name}. With so few clusters, the interval is "
+            "unreliable."
+        )
+
+
+def check_within_folds(fit: Fit, clustering: Clustering) -> None:
+    blocks = [block.rows for block in fit.blocks.collect()]
+    if fit.cross_fitted and blocks[0].fold is not None and clustering.codes is not None:
+        cluster = clustering.codes[np.concatenate([rows.position for rows in blocks])]
+        if spans_folds(cluster, np.concatenate([rows.fold for rows in blocks])):
+            raise GRRError(
+                f"Clusters of {clustering.name} span the cross-fitting folds, so this needs a refit. "
+                "Pass cluster= to the estimator, which keeps clusters whole."
+            )
