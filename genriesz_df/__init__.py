@@ -1,0 +1,78 @@
+"""Debiased treatment effects from a formula and a DataFrame, by generalized Riesz regression.
+
+>>> import genriesz_df as grr
+>>> result = grr.ate("y ~ d | x1 + x2 + x3", grr.datasets.binary_treatment())
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import datasets
+from ._version import __version__
+from .api import ame, atc, ate, att, balance, did, functional, late, policy_effect
+from .bases import Catchment, ForestLeaves, Nystroem, Polynomial, RandomFourier, TorchEmbedding
+from .errors import ConvergenceError, DataError, FormulaError, GRRError, GRRWarning, OverlapError
+from .generators import BKL, BP, PU, UKL, Bregman
+from .studies.ratios import density_ratio
+
+if TYPE_CHECKING:
+    from .results.collection import ResultSet
+    from .results.results import Results
+    from .results.storage import load
+    from .results.tables import balance_table, table
+
+# These need statsmodels, which takes as long to import as everything else together.
+_ON_FIRST_USE = {
+    "ResultSet": "collection",
+    "Results": "results",
+    "balance_table": "tables",
+    "load": "storage",
+    "table": "tables",
+}
+
+__all__ = [
+    "BKL",
+    "BP",
+    "PU",
+    "UKL",
+    "Bregman",
+    "Catchment",
+    "ConvergenceError",
+    "DataError",
+    "ForestLeaves",
+    "FormulaError",
+    "GRRError",
+    "GRRWarning",
+    "Nystroem",
+    "OverlapError",
+    "Polynomial",
+    "RandomFourier",
+    "ResultSet",
+    "Results",
+    "TorchEmbedding",
+    "__version__",
+    "ame",
+    "atc",
+    "ate",
+    "att",
+    "balance",
+    "balance_table",
+    "datasets",
+    "density_ratio",
+    "did",
+    "functional",
+    "late",
+    "load",
+    "policy_effect",
+    "table",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _ON_FIRST_USE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".results.{_ON_FIRST_USE[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,76 @@
+"""Simulated data with known effects. Each frame's `attrs` holds the population's true values."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from .bases.base import check_count
+from .generators.losses import expit
+from .matrices import Array
+
+__all__ = ["binary_treatment", "continuous_treatment", "noncompliance", "staggered_panel"]
+
+
+def _covariates(n: int, count: int, seed: int) -> tuple[np.random.Generator, pd.DataFrame, Array]:
+    """Independent standard normal columns, and an index of them with variance 1."""
+    check_count("n", n)
+    check_count("covariates", count)
+    random = np.random.default_rng(seed)
+    columns = random.standard_normal((count, n)).T
+    loadings = 1 / np.arange(1, count + 1)
+    frame = pd.DataFrame(columns, columns=[f"x{number}" for number in range(1, count + 1)])
+    return random, frame, columns @ (loadings / np.linalg.norm(loadings))
+
+
+def binary_treatment(n: int = 2000, covariates: int = 3, *, clusters: int = 50, seed: int = 0) -> pd.DataFrame:
+    """Columns y, d, x1, x2, ... and village. `attrs` holds 'ate', 'att' and 'atc'."""
+    random, frame, index = _covariates(n, covariates, seed)
+    village = random.integers(clusters, size=n)
+    treated = random.random(n) < expit(0.6 * index)
+    noise = 0.3 * random.standard_normal(clusters)[village] + random.standard_normal(n)
+    frame = frame.assign(y=index + treated * (2 + 0.5 * index) + noise, d=treated.astype(int), village=village)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+    shift = 0.5 * float(np.average(nodes, weights=weights * expit(0.6 * nodes)))
+    frame.attrs = {"ate": 2.0, "att": 2 + shift, "atc": 2 - shift}
+    return frame
+
+
+def continuous_treatment(n: int = 2000, covariates: int = 3, *, seed: int = 0) -> pd.DataFrame:
+    """Columns y, d, x1, x2, ..., with y quadratic in d. `attrs` holds 'ame'."""
+    random, frame, index = _covariates(n, covariates, seed)
+    dose = 1 + 0.5 * index + random.standard_normal(n)
+    frame = frame.assign(y=index + dose + 0.25 * dose**2 + random.standard_normal(n), d=dose)
+    frame.attrs = {"ame": 1.5}
+    return frame
+
+
+def noncompliance(n: int = 2000, covariates: int = 3, *, seed: int = 0) -> pd.DataFrame:
+    """Columns y, d, the instrument z, and x1, x2, ... `attrs` holds 'late' and 'first_stage'."""
+    random, frame, index = _covariates(n, covariates, seed)
+    offered, keenness = random.random(n) < expit(0.5 * index), random.random(n)
+    always = keenness > 0.85
+    takes = always | (offered & (keenness > 0.25))
+    outcome = index + 2 * keenness + takes * (1.0 + always) + random.standard_normal(n)
+    frame = frame.assign(y=outcome, d=takes.astype(int), z=offered.astype(int))
+    frame.attrs = {"late": 1.0, "first_stage": 0.6}
+    return frame
+
+
+def staggered_panel(units: int = 400, covariates: int = 2, *, seed: int = 0) -> pd.DataFrame:
+    """Columns unit, year (2001 to 2006), y, d, cohort and x1, x2, ... Trends are parallel given the covariates.
+
+    Treatment starts in 2003, 2004 or 2005, and cohort is 0 where it never does. `attrs` holds 'overall', and
+    'event': the effect by years since the start.
+    """
+    random, frame, index = _covariates(units, covariates, seed)
+    cohort = np.where(random.random(units) < expit(0.5 * index), random.integers(2003, 2006, units), 0)
+    unit, year = np.repeat(np.arange(units), 6), np.tile(np.arange(2001, 2007), units)
+    treated = (cohort[unit] > 0) & (year >= cohort[unit])
+    untreated = random.standard_normal(units)[unit] + (year - 2001) * (0.2 + 0.3 * index[unit])
+    outcome = untreated + treated * (1 + 0.5 * (year - cohort[unit])) + random.standard_normal(len(unit))
+    frame = frame.iloc[unit].reset_index(drop=True)
+    frame = frame.assign(unit=unit, year=year, y=outcome, d=treated.astype(int), cohort=cohort[unit])
+    events = np.concatenate([np.arange(2007 - start) for start in (2003, 2004, 2005)])
+    frame.attrs = {"overall": float(np.mean(1 + 0.5 * events)), "event": {event: 1 + 0.5 * event for event in range(4)}}
+    return frame

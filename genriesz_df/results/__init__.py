@@ -1,0 +1,1 @@
+"""What a call returns: results, their summaries, tables, plots and files."""

@@ -1,0 +1,1 @@
+"""Compositions of fits: contrasts of arms, groups, LATE, difference in differences."""

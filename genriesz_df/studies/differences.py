@@ -1,0 +1,200 @@
+"""Difference in differences, from a wide panel, a long one, or repeated cross-sections."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..bases.base import check_count
+from ..design.arms import read_arms
+from ..design.model import columns_of
+from ..design.panel import NEVER, Panel, Periods, binary_arms, per_unit, read_panel
+from ..design.reader import Column
+from ..design.row_map import RowMap
+from ..design.selection import Selection
+from ..errors import DataError, FormulaError, GRRError, choose, counted, listed
+from ..estimands import Target
+from ..matrices import Array
+from .arms import arm_labels, contrast_study
+from .cross_sections import keyword_expression
+from .overlap import Context
+from .reading import Call, EmptyArm, Outcome, by_groups, check_varies, for_each_group
+from .staggered import TREATED_LESS_CONTROL, Comparison, changes, staggered_study
+from .study import Study
+
+
+def difference_in_differences(
+    call: Call,
+    unit: Any = None,
+    time: Any = None,
+    pre: Any = None,
+    cohort: Any = None,
+    comparison: str = "never",
+    base_period: str = "universal",
+    anticipation: int = 0,
+    control: Any = None,
+    treated: Any = None,
+) -> Outcome:
+    check_count("anticipation", anticipation, least=0)
+    design = Comparison(
+        choose("comparison", comparison, ("never", "not_yet")) == "not_yet",
+        choose("base_period", base_period, ("universal", "varying")) == "universal",
+        anticipation,
+    )
+    if pre is None and unit is not None and time is not None:
+        return _long_panel(call, unit, time, cohort, design, control, treated)
+    if unit is not None or (pre is None) == (time is None):
+        raise GRRError(
+            "grr.did needs unit= and time= for a long panel, pre= alone for a wide one, or time= alone for repeated "
+            "cross-sections."
+        )
+    if cohort is not None or design != Comparison():
+        raise GRRError("cohort=, comparison=, base_period= and anticipation= need a long panel. Pass unit= and time=.")
+    return _cross_sections(call, time, control, treated) if pre is None else _wide_panel(call, pre, control, treated)
+
+
+def _wide_panel(call: Call, pre: Any, control: Any, treated: Any) -> Outcome:
+    reader = call.reader()
+    outcomes = len(call.parsed(reader).outcomes)
+    several = isinstance(pre, (list, tuple)) and all(isinstance(name, str) for name in pre)
+    if (len(pre) if several else 1) != outcomes:
+        raise GRRError(
+            f"The formula has {counted(outcomes, 'outcome')}. Give pre= a list with the earlier column of each."
+        )
+    earlier = [keyword_expression(reader, "pre", one) for one in (pre if several else [pre])]
+    before = earlier[call.outcome or 0]
+    selection = call.select(reader, True, columns_of([before]), taken=[name for one in earlier for name in one.names])
+    sample, ledger = call.cross_section(selection, discrete=True)
+    after = sample.model.outcome
+    assert after is not None
+    if after.code is not None and before.code is None:
+        call.log.warn(
+            f"The outcome is {after.label}, and {before.label} is subtracted as it stands. If it needs the same "
+            f"transformation, write that in pre= too."
+        )
+    arms = binary_arms(read_arms(sample.model.treatment, sample.treatment, control, treated))
+    sample = replace(sample.with_arms(arms.codes), outcome=sample.outcome - selection.outcome(sample.position, before))
+    check_varies(replace(sample.model, outcome=replace(after, label=f"{after.label} - {before.label}")), sample.outcome)
+    target, names = Target(arm_labels(arms), population=1), (arms.effect_name(1),)
+    study = by_groups(
+        selection,
+        sample,
+        target.arms,
+        call.context(reader),
+        lambda part, context: contrast_study(part, target, names, TREATED_LESS_CONTROL, context),
+    )
+    call.log.note(f"The outcome is the change from {before.label} to {after.label}.")
+    return Outcome.of(study, "DID", selection, ledger, False, target.arms)
+
+
+def _cross_sections(call: Call, time: Any, control: Any, treated: Any) -> Outcome:
+    reader = call.reader()
+    time = reader.name_of("time", time)
+    selection = call.select(reader, True, [Column(time, as_labels=True)])
+    sample, ledger = call.cross_section(selection, discrete=True)
+    arms = binary_arms(read_arms(sample.model.treatment, sample.treatment, control, treated))
+    periods = Periods.read(reader, time, sample.position)
+    if len(periods.labels) != 2:
+        raise DataError(
+            f"Repeated cross-sections take two periods, and {time} has {len(periods.labels)} "
+            f"({listed(periods.labels)}). Keep two, or pass unit= if the data are a panel."
+        )
+    labels = tuple(f"{arm}, {time}={periods.name(period)}" for period in (0, 1) for arm in arm_labels(arms))
+    sample = replace(sample, arm=(arms.codes(sample.treatment) + 2 * periods.codes[sample.position]).astype(np.int8))
+    if not (counts := np.bincount(sample.sides, minlength=4)).all():
+        raise DataError(
+            f"There are no rows with {labels[int(np.argmin(counts))]}. In repeated cross-sections, the treatment must "
+            "mark the treated group in both periods; for a panel, pass unit=."
+        )
+    target, names, contrast = (Target(labels, population=3), (arms.effect_name(1),), np.array([[1.0, -1, -1, 1]]))
+    study = by_groups(
+        selection,
+        sample,
+        labels,
+        call.context(reader),
+        lambda part, context: contrast_study(part, target, names, contrast, context),
+    )
+    return Outcome.of(study, "DID", selection, ledger, False, arm_labels(arms))
+
+
+def _long_panel(
+    call: Call, unit: Any, time: Any, cohort: Any, design: Comparison, control: Any, treated: Any
+) -> Outcome:
+    reader = call.reader()
+    unit, time = reader.name_of("unit", unit), reader.name_of("time", time)
+    cohort = None if cohort is None else reader.name_of("cohort", cohort)
+    selection = call.select(reader, discrete=True, taken=[unit, time, cohort])
+    for term in selection.model.all_terms:
+        if selection.model.mentions_treatment(term) or term.names == {unit}:
+            raise FormulaError(
+                f"The term {term.label} reads the treatment or the unit. In a panel, terms are the units' earlier "
+                "covariates; differencing has taken out unit effects already."
+            )
+    panel = read_panel(selection, unit, time, cohort, control, treated)
+    check_varies(selection.model, panel.outcome[~np.isnan(panel.outcome)])
+    units, used = _usable_units(panel, design, call), np.zeros(selection.size, dtype=bool)
+    staggered = len(panel.periods.labels) > 2
+
+    def run(members: Array | None, context: Context) -> Study:
+        chosen = units if members is None else units[members]
+        if members is not None and (panel.start[chosen] == NEVER).all():
+            raise EmptyArm("There are no treated units.")
+        return (
+            staggered_study(panel, chosen, design, context, used)
+            if staggered
+            else _two_periods(panel, chosen, context, used)
+        )
+
+    groups = None if selection.roles.by is None else _by_unit(selection, selection.roles.by, panel)[units]
+    study = for_each_group(selection, groups, call.context(reader, owner=panel.unit_codes), run)
+    title = "Staggered DID" if staggered else "DID"
+    clusters: dict[str, Array | None] = {name: _by_unit(selection, name, panel) for name in selection.roles.clusters}
+    identity = [*columns_of(selection.essential), Column(unit), Column(time)]
+    row_map = RowMap.of(reader, identity, np.where(used, panel.unit_codes, -1), panel.periods.codes)
+    return Outcome(study, title, selection.model, panel.ledger, row_map, clusters, arm_labels(panel.arms))
+
+
+def _by_unit(selection: Selection, name: str, panel: Panel) -> Array:
+    return per_unit(selection.reader.labels(name).codes, panel.grid)
+
+
+def _usable_units(panel: Panel, design: Comparison, call: Call) -> Array:
+    always = panel.start <= design.anticipation
+    once = ~always & ((panel.grid >= 0).sum(axis=1) < 2)
+    for gone, reason in (
+        (always, "treated from their first period"),
+        (once, "seen with an outcome in one period at most"),
+    ):
+        if gone.any():
+            call.log.warn(f"Left out {counted(gone.sum(), 'unit')} {reason} ({listed(panel.units[gone], most=3)}).")
+            call.log.drop(f"units {reason}", np.count_nonzero(panel.grid[gone] >= 0))
+    units = np.flatnonzero(~always & ~once)
+    if (panel.start[units] == NEVER).all():
+        raise DataError(
+            "No treated units are left after dropping those that are always treated or incomplete. DID needs units "
+            "that are seen before and after their treatment starts."
+        )
+    if (panel.start == NEVER).any() and not (panel.start[units] == NEVER).any() and not design.uses_not_yet:
+        raise DataError(
+            "Dropping the incomplete units leaves no controls. Check the controls' missing values and periods."
+        )
+    return units
+
+
+def _two_periods(panel: Panel, units: Array, context: Context, used: Array) -> Study:
+    sample, rows = changes(panel, units, cohort=1, base=0, period=1)
+    counts = np.bincount(sample.sides, minlength=2)
+    if not counts.all():
+        raise EmptyArm(
+            f"No {'controls' if counts[0] == 0 else 'treated units'} are complete in both periods, once incomplete "
+            "units are dropped. Check their missing values."
+        )
+    target = Target(arm_labels(panel.arms), population=1)
+    study = contrast_study(sample, target, (panel.arms.effect_name(1),), TREATED_LESS_CONTROL, context)
+    entered = np.concatenate([block.rows.position for block in study.pieces[0].fit.blocks.collect()])
+    used[rows[np.isin(sample.position, entered)]] = True
+    first, last = (panel.periods.name(period) for period in (0, 1))
+    context.log.note(f"The outcome is each unit's change from {first} to {last}; covariates are those of {first}.")
+    return study

@@ -1,0 +1,176 @@
+"""Staggered adoption: an effect for each cohort and period, and their aggregates (Callaway and Sant'Anna)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..design.panel import NEVER, Panel
+from ..design.sample import Sample
+from ..errors import DataError, GRRError, Log, OverlapError, counted, listed
+from ..estimands import Target
+from ..estimation.influence import StoredInfluence
+from ..inference.effects import Effects, Estimates
+from ..matrices import Array
+from .arms import contrast_study
+from .overlap import Context
+from .study import CohortPeriod, Study, Timing, qualified
+
+TREATED_LESS_CONTROL = np.array([[-1.0, 1.0]])
+
+
+@dataclass(frozen=True)
+class Comparison:
+    uses_not_yet: bool = False
+    universal_base: bool = True
+    anticipation: int = 0
+
+    def cells(self, cohorts: Array, periods: int) -> Iterator[tuple[int, int, int]]:
+        """Each cohort, with a period and the base period that it is compared with."""
+        for cohort in cohorts.tolist():
+            for period in range(periods):
+                base = cohort - 1 - self.anticipation if self.universal_base or period >= cohort else period - 1
+                if 0 <= base != period:
+                    yield cohort, period, base
+
+    def controls(self, start: Array, cohort: int, period: int, base: int) -> Array:
+        if self.uses_not_yet:
+            return (start > max(period, base) + self.anticipation) & (start != cohort)
+        return start == NEVER
+
+
+def changes(panel: Panel, units: Array, cohort: int, base: int, period: int) -> tuple[Sample, Array]:
+    sample, rows = panel.change(units, base, period)
+    arm = (panel.start[sample.position] == cohort).astype(np.int8)
+    return replace(sample, arm=arm, treatment=arm.astype(float)), rows
+
+
+def staggered_study(panel: Panel, units: Array, comparison: Comparison, context: Context, used: Array) -> Study:
+    """`units` excludes the always treated. `used` gets a mark for each row of the frame that enters."""
+    start, periods, log = panel.start[units], panel.periods, context.log
+    cohorts = np.unique(start[start != NEVER])
+    if not comparison.uses_not_yet and not (start == NEVER).any():
+        raise DataError("No unit is never treated, so there are no controls. Use comparison='not_yet'.")
+    plan = list(comparison.cells(cohorts, len(periods.labels)))
+    settings = context.options.settings
+    settings.progress.expect(len(plan) * (settings.folds * settings.repeats if settings.cross_fit else 1))
+    # A cell is kept whole or left out whole, so that a cohort is the same units in every period.
+    cell_options = replace(context.options, drops_categories=False)
+    target, treatment = Target(("the controls", "the cohort"), population=1), panel.arms.effect_name(1)
+    studies, places, logs, empty, weight = [], [], {}, [], np.zeros(len(panel.start))
+    for cohort, period, base in plan:
+        label = f"cohort={periods.name(cohort)}, time={periods.name(period)}"
+        members = (start == cohort) | comparison.controls(start, cohort, period, base)
+        sample, rows = changes(panel, units[members], cohort, base, period)
+        counts = np.bincount(sample.sides, minlength=2)
+        if not counts.all():
+            empty.append(label)
+            continue
+        logs[label] = Log()
+        try:
+            if counts[0] == 1:
+                raise OverlapError("There is only one control unit, so there is no standard error.\nWays out:")
+            names = (qualified(treatment, label),)
+            study = contrast_study(
+                sample, target, names, TREATED_LESS_CONTROL, replace(context, options=cell_options, log=logs[label])
+            )
+        except OverlapError as failure:
+            _leave_out(failure, label, context)
+            del logs[label]
+            continue
+        except GRRError as error:
+            raise type(error)(f"In the cell {label}: {error}") from error.__cause__
+        entered = np.isin(
+            sample.position, np.concatenate([block.rows.position for block in study.pieces[0].fit.blocks.collect()])
+        )
+        used[rows[entered]] = True
+        weight[sample.position] = np.where(weight[sample.position] > 0, weight[sample.position], sample.weight)
+        studies.append(replace(study, pieces=(replace(study.pieces[0], label=label, period=min(base, period)),)))
+        event = periods.clock[period] - periods.clock[cohort]
+        places.append((cohort, CohortPeriod(periods.name(cohort), float(round(event, 9)), cohort - period)))
+    if not studies:
+        raise DataError(
+            "No cohort has both its own units and controls in two periods, so there is no effect to estimate."
+        )
+    for cell_log in logs.values():
+        cell_log.dropped.clear()  # a unit that one cell trims may enter another
+    log.absorb(logs)
+    if empty:
+        log.warn(
+            f"Left out for want of treated or control units: {counted(len(empty), 'cell')} "
+            f"({listed(empty, 3, False, '; ')})."
+        )
+    references = {periods.clock[cohort - 1 - comparison.anticipation] - periods.clock[cohort] for cohort in cohorts}
+    timing = Timing(
+        treatment,
+        tuple(place for _, place in places),
+        _cohort_shares(panel.start, weight, [cohort for cohort, _ in places]),
+        comparison.anticipation,
+        float(references.pop()) if comparison.universal_base and len(references) == 1 else None,
+    )
+    return Study(
+        Estimates.stack([study.effects for study in studies]),
+        tuple(study.pieces[0] for study in studies),
+        timing=timing,
+    )
+
+
+def _leave_out(failure: OverlapError, label: str, context: Context) -> None:
+    cause, _, ways = str(failure).partition("\nWays out:")
+    if not context.options.drops_categories:
+        others = "".join(f"\n{way}" for way in ways.splitlines() if way and "overlap='drop'" not in way)
+        message = f"In the cell {label}: {cause}\nWays out:\n  - overlap='drop' leaves out such cells.{others}"
+        raise OverlapError(message, failure.terms, failure.rows) from None
+    context.log.warn(f"overlap='drop' left out the cell {label}, and the aggregates do without it. {cause}")
+
+
+def _cohort_shares(start: Array, weight: Array, cohorts: list[int]) -> Effects:
+    units, (distinct, of_cell) = np.flatnonzero(weight), np.unique(cohorts, return_inverse=True)
+    weight, members = weight[units] / weight.sum(), start[units, None] == distinct
+    shares = weight @ members
+    by_cohort = Effects.of(
+        [str(cohort) for cohort in distinct], shares, StoredInfluence(units, weight[:, None] * (members - shares))
+    )
+    return by_cohort.linear([str(cohort) for cohort in cohorts], np.eye(len(distinct))[of_cell])
+
+
+@dataclass(frozen=True)
+class Aggregate:
+    """Effects that each average some cells. `cells` holds the first cell of each, for its event time and group."""
+
+    effects: Estimates
+    cells: tuple[CohortPeriod, ...]
+
+
+def aggregate(effects: Estimates, timing: Timing, kind: str, window: tuple[float, float] | None) -> Aggregate:
+    """Cells are weighted by their cohort's share, whose own uncertainty enters by the delta method."""
+    low, high = window or (-np.inf, np.inf)
+    groups = list(dict.fromkeys(cell.group for cell in timing.cells))
+    members: dict[str, list[int]] = {}
+    ranked = sorted(
+        enumerate(timing.cells), key=lambda item: (groups.index(item[1].group), item[1].event * (kind == "event"))
+    )
+    for place, cell in ranked:
+        if low <= cell.event <= high and (kind == "event" or cell.event >= 0):
+            key = {"event": f"event={cell.event:g}", "cohort": f"cohort={cell.cohort}", "overall": ""}[kind]
+            members.setdefault(qualified(qualified(timing.treatment, key), cell.group), []).append(place)
+    if not members:
+        events = sorted({cell.event for cell in timing.cells})
+        raise GRRError(
+            f"No {'cell' if kind == 'event' else 'treated cell'} lies in window={window}. Event times run from "
+            f"{events[0]:g} to {events[-1]:g}."
+        )
+    chosen = np.zeros((len(members), len(timing.cells)))
+    for row, places in zip(chosen, members.values()):
+        row[places] = 1
+    total = (chosen @ timing.shares.values)[:, None]
+    weights = chosen * timing.shares.values / total
+
+    def averaged(cells: Effects) -> Effects:
+        values = weights @ cells.values
+        by_share = chosen * (cells.values - values[:, None]) / total
+        return Effects.stack([cells, timing.shares]).transform(list(members), values, np.hstack([weights, by_share]))
+
+    return Aggregate(effects.map(averaged), tuple(timing.cells[places[0]] for places in members.values()))
