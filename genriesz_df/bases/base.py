@@ -21,8 +21,14 @@ class Examples:
     columns: Array
     names: tuple[str, ...]
     weight: Array
-    responses: Array  # the outcome, if there is one, and the treatment
+    outcome: Array
+    treatment: Array  # its columns, or an indicator for each arm but the first
     seed: int
+
+    @property
+    def responses(self) -> Array:
+        """The outcome, if there is one, and the treatment."""
+        return np.column_stack([self.outcome, self.treatment]) if np.ptp(self.outcome) else self.treatment
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,13 +62,16 @@ class Nystroem(_Kernel):
         scaler = Scaler.fit(examples.columns, examples.weight)
         scaled = scaler(examples.columns)
         width = self._width(scaled, random)
-        centres = distinct_rows(scaled, self.n_features, random)
+        kernel = nystroem_map(distinct_rows(scaled, self.n_features, random), width)
+        return FeatureMap(lambda rows: np.hstack([rows, kernel(scaler(rows))]))
 
-        def kernel(points: Array) -> Array:
-            return np.exp(-squared_distances(points, centres) / (2 * width**2))
 
-        values, vectors = np.linalg.eigh(kernel(centres))
-        kept = values > 1e-8 * values[-1]
-        # The symmetric root gives features of like spread, so scaling them keeps the kernel's smoothness.
-        root = (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
-        return FeatureMap(lambda rows: np.hstack([rows, kernel(scaler(rows)) @ root]))
+def nystroem_map(centres: Array, width: float) -> Callable[[Array], Array]:
+    def kernel(points: Array) -> Array:
+        return np.exp(-squared_distances(points, centres) / (2 * width**2))
+
+    values, vectors = np.linalg.eigh(kernel(centres))
+    kept = values > 1e-8 * values[-1]
+    # The symmetric root gives features of like spread, so scaling them keeps the kernel's smoothness.
+    root = (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
+    return lambda points: kernel(points) @ root

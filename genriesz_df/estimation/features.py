@@ -188,8 +188,7 @@ class _FeatureLearner:
             np.concatenate([getattr(rows, name) for rows in blocks]) for name in ("side", "outcome", "weight")
         )
         assigned = side[:, None] == np.arange(1, self.target.sides) if treatment is None else treatment
-        responses = np.column_stack([outcome, assigned] if np.ptp(outcome) else [assigned]).astype(float)
-        return Examples(columns[order], names, weight[order], responses[order], self.seed)
+        return Examples(columns[order], names, weight[order], outcome[order], assigned[order].astype(float), self.seed)
 
 
 def _check_differentiable(basis: Basis, feature_map: FeatureMap, columns: Array) -> None:

@@ -12,8 +12,9 @@ from ..errors import Log
 from ..estimands import Target
 from ..generators import Loss
 from ..matrices import Array, Matrix
+from .auto import AutoBasis, AutoRegressor, with_chosen_features
 from .layouts import Layout, layouts_for, plain_layout
-from .outcomes import Regression, fit_outcome
+from .outcomes import Regression, fit_outcome, fit_stack
 from .programs import Report
 from .representers import Representer, fit_representer
 from .training import Training
@@ -60,9 +61,17 @@ class Nuisances:
             layouts = layouts_for(target, columns.terms, columns.treatment, for_outcome=False)
         elif settings.riesz_method == "logit":
             layouts = [plain_layout(columns.terms, arm) for arm in range(target.sides)]
-        representers = tuple(fit_representer(training, one, sum(demands_of(one), ()), loss, bounds) for one in layouts)
+
+        def representer(layout: Layout) -> Representer:
+            asked, chooses = sum(demands_of(layout), ()), isinstance(settings.basis, AutoBasis)
+            chosen = with_chosen_features(training, layout, asked, loss) if chooses else training
+            return fit_representer(chosen, layout, asked, loss, bounds)
+
+        representers = tuple(map(representer, layouts))
         if settings.outcome_model is None:
             return cls(representers, ())
+        if isinstance(settings.outcome_model, AutoRegressor):
+            return cls(representers, (fit_stack(training, settings.outcome_model),))
         layouts = layouts_for(target, columns.outcome_terms, columns.treatment, for_outcome=True)
         return cls(representers, tuple(fit_outcome(training, one, demands_of(one), log) for one in layouts))
 

@@ -15,8 +15,10 @@ from ..design.rows import Inputs, Rows
 from ..errors import ConvergenceError, DataError, GRRError, Log, listed
 from ..generators import Loss
 from ..generators.losses import Exponential, Logistic, Quadratic
+from ..limits import check_memory
 from ..matrices import Array, dense, vstack
 from ..solvers.newton import Unbounded
+from .auto import AutoRegressor, Cases
 from .infeasibility import terms_along
 from .layouts import Layout
 from .likelihood import Likelihood
@@ -137,7 +139,7 @@ def fit_glm(
     return Regression(side, predict, report, equation)
 
 
-def learner_arguments(training: Training, layout: Layout) -> Callable[[Inputs], Array]:
+def learner_arguments(training: Training, with_arms: bool) -> Callable[[Inputs], Array]:
     """A learner's X: the treatment first, unless it is fitted within an arm, then the columns in their own units."""
     covariates = np.flatnonzero(~training.columns.outcome_terms.reference)[1:]
     treatment_info, arms = training.columns.treatment, np.arange(1, training.target.sides)
@@ -146,19 +148,47 @@ def learner_arguments(training: Training, layout: Layout) -> Callable[[Inputs], 
         columns = dense(inputs.outcome_terms[:, covariates])
         if treatment_info is not None and inputs.treatment is not None:
             return np.hstack([dense(inputs.treatment[:, np.flatnonzero(~treatment_info.reference)[1:]]), columns])
-        if layout.side is None:
+        if with_arms:
             return np.hstack([np.broadcast_to(inputs.side, len(columns))[:, None] == arms, columns])
         return columns
 
     return arguments
 
 
-def fit_learner(training: Training, layout: Layout, model: Any, log: Log) -> Regression:
-    side, arguments, blocks = layout.side, learner_arguments(training, layout), training.blocks.collect()
+def _in_order(training: Training, side: int | None, arrays: Callable[[Rows], tuple[Array, ...]]) -> list[Array]:
+    """Some arrays of one side's rows, in the data's order, so that block size never matters."""
+    width = len(training.columns.outcome_terms.names)
+    check_memory(2 * training.count(side) * width, width, "among those that the learner gets as one dense array")
+    blocks = training.blocks.collect()
     order = np.argsort(np.concatenate([rows.position[rows.of_side(side)] for rows in blocks]))
-    columns = vstack([arguments(rows.observed)[rows.of_side(side)] for rows in blocks])[order]
-    outcome = np.concatenate([rows.outcome[rows.of_side(side)] for rows in blocks])[order]
-    weight = np.concatenate([rows.weight[rows.of_side(side)] for rows in blocks])[order]
+    parts = [[array[rows.of_side(side)] for array in arrays(rows)] for rows in blocks]
+    return [vstack(versions)[order] for versions in zip(*parts)]
+
+
+def fit_stack(training: Training, model: AutoRegressor) -> Regression:
+    """One fit for all arms."""
+    arguments, arms = learner_arguments(training, with_arms=False), max(1, len(training.target.arms))
+    columns, outcome, weight, side = _in_order(
+        training, None, lambda rows: (arguments(rows.observed), rows.outcome, rows.weight, rows.side)
+    )
+    is_clustered = training.blocks.collect()[0].cluster is not None
+    cluster = _in_order(training, None, lambda rows: (np.asarray(rows.cluster),))[0] if is_clustered else None
+
+    def arm_of(side: Array | int, rows: int) -> Array:
+        return np.broadcast_to(side if arms > 1 else 0, rows).astype(np.intp)
+
+    predictor = model.fit(Cases(columns, outcome, weight, arm_of(side, len(side)), arms), cluster, training.seed)
+    report = Report("outcome model", training.label(None), columns.shape[1], np.nan, 0, 0.0, ())
+    return Regression(
+        None, lambda inputs: predictor(arguments(inputs), arm_of(inputs.side, inputs.terms.shape[0])), report
+    )
+
+
+def fit_learner(training: Training, layout: Layout, model: Any, log: Log) -> Regression:
+    side, arguments = layout.side, learner_arguments(training, with_arms=layout.side is None)
+    columns, outcome, weight = _in_order(
+        training, side, lambda rows: (arguments(rows.observed), rows.outcome, rows.weight)
+    )
     name = type(model).__name__
     report = Report("outcome model", training.label(side), columns.shape[1], np.nan, 0, 0.0, ())
     if not columns.shape[1] or not np.ptp(outcome):
