@@ -1,0 +1,147 @@
+"""The love plot."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ...bases.base import check_count
+from ...errors import GRRError, choose, listed, warn
+from .canvas import GUIDE, Canvas, colour_of, joined, offsets
+from .choices import chosen, named_results
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_SEPARATE_COMPARISONS = 4
+
+
+@dataclass(frozen=True)
+class _Series:
+    """Differences by term, which repeats if comparisons are pooled. An estimand without arms has no `before`."""
+
+    name: tuple[str, str]
+    before: pd.Series | None
+    after: pd.Series
+
+
+def plot_balance(
+    results: Any,
+    *,
+    ax: Axes | None = None,
+    threshold: float | Sequence[float] | None = 0.1,
+    absolute: bool = False,
+    sort: Literal["before", "after"] | None = "before",
+    keep: str | Sequence[str] | None = None,
+    top: int | None = 100,
+    comparison: str | Sequence[str] | None = None,
+    terms: str | Sequence[str] | None = None,
+    data: Any = None,
+    binary: Literal["std", "raw"] = "std",
+    labels: Mapping[str, str] | None = None,
+    legend: bool | str = True,
+) -> Axes:
+    """Each term's standardised mean difference, hollow before weighting and filled after, for one result or several.
+
+    Rows are sorted by size unless `sort` is None. `keep` picks rows, and `top` limits them to the worst. `comparison`
+    picks groups, arms or cells. `terms`, `data` and `binary` are those of `balance()`. `labels` maps any name to the
+    text to print.
+    """
+    thresholds = _thresholds(threshold)
+    order = choose("sort", sort, ("before", "after")) if sort else None
+    frames = {name: _by_comparison(one.balance(terms, data, binary)) for name, one in named_results(results).items()}
+    wanted = chosen("comparison", comparison, (label for own in frames.values() for label in own))
+    series = [one for name, own in frames.items() for one in _series(name, own, wanted, pools=comparison is None)]
+    rows = chosen("keep", keep, (term for one in series for term in one.after.index))
+    if not rows:
+        raise GRRError("The formula has no terms, so there is no balance to plot. Name some with terms= and data=.")
+    shown = _ordered(series, rows, order, top)
+    first = series[0].before
+    same_before = all(_is_same(first, one.before) for one in series) and len(series) > 1
+    canvas = Canvas.with_rows(ax, shown, len(series), labels, legend)
+
+    def located(values: pd.Series, offset: float) -> tuple[Any, Any]:
+        values = values[values.index.isin(shown)]
+        if not np.isfinite(values).all():
+            lost = listed(values.index[~np.isfinite(values)].unique())
+            warn(f"The plot has no mark for {lost}, whose standardised difference is not finite. See balance().")
+        return (values.abs() if absolute else values).to_numpy(), pd.Index(shown).get_indexer(values.index) + offset
+
+    if same_before:
+        canvas.marks(*located(first, 0), "Before weighting", 0, filled=False)
+    for style, (one, offset) in enumerate(zip(series, offsets(len(series)))):
+        name, (after, places) = joined(*map(canvas.label, one.name)), located(one.after, offset)
+        if one.before is not None and not same_before:
+            before = located(one.before, offset)[0]
+            if one.after.index.is_unique:
+                canvas.ax.hlines(places, before, after, color=colour_of(style), linewidth=0.4, zorder=2)
+            canvas.marks(before, places, f"{name}: before" if name else "Before weighting", style, filled=False)
+        canvas.marks(after, places, f"{name}: after" if name else "After weighting", style + same_before)
+    canvas.ax.axvline(0, **GUIDE)
+    for place, value in enumerate(thresholds):
+        for side in (1,) if absolute else (-1, 1):
+            line = canvas.ax.axvline(side * value, linestyle=("--", ":", "-.")[place % 3], **GUIDE)
+        canvas.listed(line, f"Threshold {value:g}")
+    count = f"The {len(shown)} least balanced of {len(rows):,} terms" if len(shown) < len(rows) else ""
+    return canvas.finish(_axis_title(series, absolute, str(binary).lower() == "raw"), count)
+
+
+def _thresholds(threshold: Any) -> list[float]:
+    values = [] if threshold is None else list(threshold) if np.ndim(threshold) == 1 else [threshold]
+    if not all(isinstance(value, Real) and 0 < float(value) < np.inf for value in values):
+        raise GRRError(f"threshold={threshold!r} must be a positive number, several of them, or None.")
+    return values
+
+
+def _by_comparison(frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    if frame.index.nlevels == 1:
+        return {"": frame}
+    return {label: own.droplevel(0) for label, own in frame.groupby(level=0, sort=False)}
+
+
+def _series(name: str, frames: dict[str, pd.DataFrame], wanted: list[str], pools: bool) -> list[_Series]:
+    """Many comparisons, such as the cells of a staggered design, share one marker."""
+    frames = {label: frames[label] for label in wanted if label in frames}
+    if pools and len(frames) > MOST_SEPARATE_COMPARISONS:
+        frames = {f"{len(frames)} comparisons": pd.concat(frames.values())}
+    return [
+        _Series((name, label), frame.get("smd_before"), frame["smd_after" if "smd_after" in frame else "imbalance"])
+        for label, frame in frames.items()
+    ]
+
+
+def _is_same(one: pd.Series | None, other: pd.Series | None) -> bool:
+    if one is None or other is None:
+        return False
+    return one.index.equals(other.index) and np.allclose(one, other, rtol=0, atol=1e-9, equal_nan=True)
+
+
+def _ordered(series: list[_Series], rows: list[str], order: str | None, top: int | None) -> list[str]:
+    def largest(parts: list[pd.Series]) -> pd.Series:
+        # Rounded, so that the noise of exact balance does not shuffle the rows.
+        return pd.concat(parts).abs().groupby(level=0).max().reindex(rows).round(6)
+
+    sizes = pd.DataFrame(
+        {
+            "before": largest([one.after if one.before is None else one.before for one in series]),
+            "after": largest([one.after for one in series]),
+        }
+    )
+    if top is not None:
+        check_count("top", top)
+        sizes = sizes[sizes.max(axis=1).fillna(np.inf).rank(method="first", ascending=False) <= top]
+    if order is not None:
+        sizes = sizes.sort_values([order, "before" if order == "after" else "after"], ascending=False)
+    return list(sizes.index)
+
+
+def _axis_title(series: list[_Series], absolute: bool, raw_binary: bool) -> str:
+    title = "standardised mean difference" + " (raw for 0/1 terms)" * raw_binary
+    if all(one.before is None for one in series):
+        title = "imbalance, in standard deviations"
+    return f"Absolute {title}" if absolute else title.capitalize()

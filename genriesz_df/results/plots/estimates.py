@@ -1,0 +1,198 @@
+"""Estimates with their intervals: a row for each effect, or an event study."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ...errors import GRRError, choose
+from ..collection import ResultSet
+from ..results import Results
+from .canvas import GUIDE, Canvas, colour_of, joined, offsets
+from .choices import chosen, named_results
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class _Series:
+    """Effects that share a marker. `table` has the columns of `tidy`, and those of a joint band if there is one."""
+
+    name: str
+    estimator: str
+    result: Results
+    table: pd.DataFrame
+
+
+def plot_estimates(
+    results: Any,
+    *,
+    ax: Axes | None = None,
+    alpha: float = 0.05,
+    kind: Literal["auto", "event", "effects"] = "auto",
+    window: Sequence[float] | None = None,
+    estimators: str | Sequence[str] | None = None,
+    keep: str | Sequence[str] | None = None,
+    band: bool = False,
+    reps: int = 1999,
+    seed: int = 0,
+    labels: Mapping[str, str] | None = None,
+    legend: bool | str = True,
+) -> Axes:
+    """Estimates with 1 − `alpha` intervals, for one result or a list, dict or `ResultSet` of them.
+
+    A staggered design gives its event study, within `window`; kind='effects' gives a row for each effect instead.
+    `estimators` is 'all' or some names, in place of the headline. `keep` picks and orders the effects. `band` adds
+    the joint band of `bootstrap(reps, seed)`. `labels` maps any name to the text to print.
+    """
+    named = named_results(results)
+    if not all(isinstance(result, Results) for result in named.values()):
+        raise GRRError("grr.balance has no outcome, so there are no estimates to plot. Use plot_balance().")
+    kind = choose("kind", kind, ("auto", "event", "effects"))
+    by_event = kind == "event" or (kind == "auto" and all(map(_is_by_period, named.values())))
+    if by_event:
+        named = {name: _event_study(result, window) for name, result in named.items()}
+    elif window is not None:
+        raise GRRError("window= limits an event study, and this plot is not one. Use keep= to pick effects.")
+    series = [
+        _Series(name, estimator, own, own.tidy(alpha))
+        for name, result in named.items()
+        for estimator, own in _by_estimator(result, estimators).items()
+    ]
+    if band:
+        series = _with_bands(series, isinstance(results, ResultSet), reps, seed, alpha)
+    effects = chosen("keep", keep, (effect for one in series for effect in one.table.index))
+    series = [replace(one, table=one.table.assign(shown=one.table.index.isin(effects))) for one in series]
+    series = [one for one in series if one.table["shown"].any()]
+    level = f"{100 * (1 - alpha):g}%"
+    canvas = _events(series, ax, labels, legend) if by_event else _rows(series, effects, ax, labels, legend)
+    if band:
+        from matplotlib.lines import Line2D
+
+        canvas.listed(Line2D([], [], **_band_look(canvas, 0)), f"{level} joint band")
+    outcomes = {one.result._record.description.outcome for one in series}
+    what = f"Effect on {canvas.label(outcomes.pop())}" if len(outcomes) == 1 else "Effect"
+    title = f"{what} ({level} interval)"
+    return canvas.finish("Time since treatment", title) if by_event else canvas.finish(title)
+
+
+def _is_by_period(result: Results) -> bool:
+    aggregation = result._aggregation
+    return result._record.study.timing is not None and (aggregation is None or aggregation.kind == "event")
+
+
+def _event_study(result: Results, window: Sequence[float] | None) -> Results:
+    if result._record.study.timing is None:
+        raise GRRError("An event study needs grr.did on a long panel with more than two periods. Use kind='effects'.")
+    earlier = result._aggregation
+    if window is None and earlier is not None and earlier.kind == "event":
+        return result
+    return result.aggregate("event", window)
+
+
+def _by_estimator(result: Results, estimators: str | Sequence[str] | None) -> dict[str, Results]:
+    if estimators is None:
+        return {"": result}
+    names = [estimators] if isinstance(estimators, str) else list(estimators)
+    if not names:
+        raise GRRError("estimators= is empty. Use 'all', or names such as ['rw', 'arw'].")
+    names = list(result._effects.by_estimator) if names == ["all"] else names
+    return {own._estimator: own for own in map(result.with_estimator, names)}
+
+
+def _with_bands(series: list[_Series], across_outcomes: bool, reps: int, seed: int, alpha: float) -> list[_Series]:
+    """A band covers one result's effects, or those of all the outcomes of a `ResultSet`."""
+    joint: dict[str, pd.DataFrame] = {}
+    banded = []
+    for one in series:
+        if across_outcomes and one.estimator not in joint:
+            family = ResultSet(other.result for other in series if other.estimator == one.estimator)
+            joint[one.estimator] = family.bootstrap(reps, seed, alpha)
+        frame = joint[one.estimator].loc[one.name] if across_outcomes else one.result.bootstrap(reps, seed, alpha)
+        banded.append(replace(one, table=one.table.assign(band_low=frame["band_low"], band_high=frame["band_high"])))
+    return banded
+
+
+def _rows(series: list[_Series], effects: list[str], ax: Axes | None, labels: Any, legend: bool | str) -> Canvas:
+    """A row for each effect; but results of one effect each are rows themselves, and so are one result's estimators."""
+    tables = [one.table[one.table["shown"]] for one in series]
+    one_each = len(series) > 1 and all(len(table) == 1 for table in tables)
+    by_result = one_each and len({one.name for one in series}) > 1
+    lanes: dict[tuple[str, str], list[pd.DataFrame]] = {}
+    for one, table in zip(series, tables):
+        if one_each:
+            table = table.set_axis([one.name if by_result else one.estimator])
+        lane = ("", one.estimator if by_result else "") if one_each else (one.name, one.estimator)
+        lanes.setdefault(lane, []).append(table)
+    merged = {lane: pd.concat(parts) for lane, parts in lanes.items()}
+    rows = list(dict.fromkeys(row for table in merged.values() for row in table.index)) if one_each else effects
+    canvas = Canvas.with_rows(ax, rows, len(merged), labels, legend)
+    canvas.ax.axvline(0, **GUIDE)
+    for style, ((lane, table), offset) in enumerate(zip(merged.items(), offsets(len(merged)))):
+        places = pd.Index(rows).get_indexer(table.index) + offset
+        _draw(canvas, table, places, joined(*map(canvas.label, lane)), style, upright=False)
+    return canvas
+
+
+def _events(series: list[_Series], ax: Axes | None, labels: Any, legend: bool | str) -> Canvas:
+    canvas = Canvas(ax, 3.6, labels, legend)
+    lanes: list[tuple[str, pd.DataFrame, float | None]] = []
+    for one in series:
+        assert one.result._aggregate is not None
+        cells = one.result._aggregate.cells
+        table = one.table.assign(event=[cell.event for cell in cells], group=[cell.group for cell in cells])
+        for group, own in table[table["shown"]].groupby("group", sort=False):
+            name = joined(*map(canvas.label, (one.name, one.estimator, group)))
+            lanes.append((name, own, _reference_event(one.result, own["event"])))
+    references = [reference for _, _, reference in lanes if reference is not None]
+    times = np.unique(np.concatenate([references, *(table["event"] for _, table, _ in lanes)]))
+    spacing = np.diff(times).min() if len(times) > 1 else 1.0
+    canvas.marker_size = float(np.clip(200 / (len(times) * len(lanes)), 3, 5.5))
+    shifts = 0.6 * spacing * offsets(len(lanes), 1.0)
+    for style, ((name, table, _), shift) in enumerate(zip(lanes, shifts)):
+        _draw(canvas, table, table["event"].to_numpy() + shift, name, style, upright=True)
+    if references:
+        places = np.unique(references)
+        canvas.marks(places, np.zeros(len(places)), "Reference period", 0, marker="x", markersize=6.5)
+    canvas.ax.axhline(0, **GUIDE)
+    if times[0] < 0 <= times[-1]:
+        canvas.ax.axvline(times[times < 0][-1] / 2, linestyle="--", gid="treatment starts", **GUIDE)
+    canvas.ax.set_xlim(times[0] - 0.6 * spacing, times[-1] + 0.6 * spacing)
+    if len(times) <= 16 and np.ptp(times) <= 20 * spacing:
+        canvas.ax.set_xticks(times)
+    else:
+        canvas.ax.locator_params(axis="x", integer=bool((times % 1 == 0).all()), steps=[1, 2, 5, 10])
+    return canvas
+
+
+def _reference_event(result: Results, events: pd.Series) -> float | None:
+    """The period that every effect is measured from, if there is one such and it lies in the window."""
+    timing, aggregation = result._record.study.timing, result._aggregation
+    assert timing is not None and aggregation is not None
+    (low, high), reference = aggregation.window or (-np.inf, np.inf), timing.reference_event
+    return reference if reference is not None and low <= reference <= high and (events != reference).all() else None
+
+
+def _draw(canvas: Canvas, table: pd.DataFrame, places: Any, name: str, style: int, upright: bool) -> None:
+    lines = canvas.ax.vlines if upright else canvas.ax.hlines
+    if "band_low" in table:
+        lines(
+            places, table["band_low"], table["band_high"], gid=f"band {style}", zorder=1.5, **_band_look(canvas, style)
+        )
+    ends = table["conf_low"], table["conf_high"]
+    lines(places, *ends, color=colour_of(style), linewidth=1.1, zorder=2, gid=f"interval {style}")
+    values = table["estimate"].to_numpy()
+    x, y = (places, values) if upright else (values, places)
+    canvas.marks(x, y, name, style, filled=style % 2 == 0, gid=f"estimate {style}")
+
+
+def _band_look(canvas: Canvas, style: int) -> dict[str, Any]:
+    """A pale tint, not transparency, which EPS lacks."""
+    from matplotlib.colors import to_rgb
+
+    return {"color": tuple(0.75 + 0.25 * np.array(to_rgb(colour_of(style)))), "linewidth": canvas.marker_size}

@@ -1,0 +1,115 @@
+"""Contours of the bound on an effect, over the strengths of a hidden confounder."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from ...errors import GRRError, choose, listed
+from ...inference.confounding import bias_factor
+from ...matrices import Array
+from ..sensitivity import Sensitivity
+from .canvas import Canvas, joined, plain
+from .choices import chosen
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+GRID_POINTS = 121
+STRONGEST = 0.99  # the bias is infinite at cf_d = 1
+
+
+def plot_sensitivity(
+    analysis: Sensitivity,
+    *,
+    ax: Axes | None = None,
+    effect: str | None = None,
+    bound: Literal["estimate", "confidence"] = "estimate",
+    limit: float | None = None,
+    labels: Mapping[str, str] | None = None,
+    legend: bool | str = True,
+) -> Axes:
+    """Contours of the bound nearer to zero, with the stated scenario, the robustness value and any benchmarks.
+
+    `effect` names one of several. bound='confidence' draws the bound's confidence limit. Both axes run from 0 to
+    `limit`, by default far enough for every mark. `labels` maps any name to the text to print.
+    """
+    if not isinstance(analysis, Sensitivity):
+        raise GRRError(f"plot_sensitivity takes what result.sensitivity() returns, not {type(analysis).__name__}.")
+    table, with_error = analysis.bounds, choose("bound", bound, ("estimate", "confidence")) == "confidence"
+    if effect is None and len(table) > 1:
+        raise GRRError(f"The contours are for one effect. Name it with effect=: {listed(table.index, most=8)}.")
+    if analysis.rho == 0:
+        raise GRRError("With rho=0 no confounder moves the estimate, so there are no contours. Use another rho.")
+    if limit is not None and not (isinstance(limit, Real) and 0 < limit <= 1):
+        raise GRRError(f"limit={limit!r} must lie above 0 and be at most 1.")
+    name = table.index[0] if effect is None else chosen("effect", [effect], table.index)[0]
+    place = table.index.get_loc(name)
+    sign = -1 if table["estimate"].iloc[place] >= 0 else 1
+
+    def bound_at(cf_y: Any, cf_d: Any) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            factor = bias_factor(cf_y, cf_d, analysis.rho)
+            return analysis._ends(factor[..., None], sign)[with_error][..., place]
+
+    robustness = analysis.robustness_value_alpha if with_error else analysis.robustness_value
+    robustness = float(np.atleast_1d(robustness)[place])
+    benchmarks = _benchmarks(analysis, name)
+    strengths = [analysis.cf_y, analysis.cf_d, robustness, *(value for pair in benchmarks.values() for value in pair)]
+    end = limit or min(1.0, max(0.01, 1.3 * np.nanmax(strengths)))
+
+    canvas = Canvas(ax, 4.4, labels, legend)
+    canvas.marker_size = 7
+    grid = min(end, STRONGEST) * np.linspace(0, 1, GRID_POINTS) ** 2  # the bound is steep near the axes
+    _contours(canvas, grid, bound_at(grid[:, None], grid[None, :]))
+
+    def mark(title: str, cf_y: float, cf_d: float, style: int, filled: bool, value: str = "") -> None:
+        reached = float(bound_at(cf_y, cf_d)) if cf_d < 1 else sign * np.inf
+        text = f"{title}: {value or _number(reached)}"
+        canvas.marks([cf_d], [cf_y], text, style, filled, clip_on=max(cf_y, cf_d) > end, zorder=5, in_layout=False)
+
+    mark("No confounding", 0.0, 0.0, 0, False)
+    mark(f"Scenario ({analysis.cf_d:.3g}, {analysis.cf_y:.3g})", analysis.cf_y, analysis.cf_d, 1, True)
+    if robustness > 0:
+        mark("Robustness value", robustness, robustness, 2, True, f"cf_y = cf_d = {robustness:.3g}")
+    for style, (benchmark, (cf_y, cf_d)) in enumerate(benchmarks.items(), start=3):
+        mark(f"As strong as {canvas.label(benchmark)}", cf_y, cf_d, style, style % 2 == 0)
+    canvas.ax.set_xlim(0, end)
+    canvas.ax.set_ylim(0, end)
+    what = f"{100 * (1 - analysis.alpha):g}% confidence limit" if with_error else "bound"
+    title = f"{'Lower' if sign < 0 else 'Upper'} {what} for {canvas.label(name)}"
+    canvas.ax.set_title(plain(joined(title, f"rho = {analysis.rho:g}" * (analysis.rho != 1))), fontsize="medium")
+    return canvas.finish(
+        "cf_d: confounder's share of the weights' variation", "cf_y: its share of the residual variance"
+    )
+
+
+def _benchmarks(analysis: Sensitivity, effect: str) -> dict[str, tuple[float, float]]:
+    table = analysis.benchmarks
+    if table is None:
+        return {}
+    table = table if table.index.nlevels == 1 else table.xs(effect, level="term")
+    return dict(zip(table.index, zip(table["cf_y"], table["cf_d"])))
+
+
+def _contours(canvas: Canvas, grid: Array, values: Array) -> None:
+    from matplotlib.lines import Line2D
+    from matplotlib.ticker import MaxNLocator
+
+    ax, diagonal = canvas.ax, values.diagonal()[grid <= 0.85]  # beyond, the bound explodes and would take every level
+    low, high = diagonal.min(), diagonal.max()
+    levels = MaxNLocator(9, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
+    levels = levels[(low < levels) & (levels < high) & (np.abs(levels) > 1e-9 * (high - low))]
+    if len(levels):
+        lines = ax.contour(grid, grid, values, levels, colors="0.45", linewidths=0.7, linestyles="solid")
+        ax.clabel(lines, fmt=lambda level: _number(level, 6), fontsize="small", colors="0.2")
+    if values.min() < 0 < values.max():
+        ax.contour(grid, grid, values, [0.0], colors="black", linewidths=1.6, linestyles="dashed")
+        canvas.listed(Line2D([], [], color="black", linewidth=1.6, linestyle="dashed"), "Zero")
+
+
+def _number(value: float, digits: int = 3) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.{digits}g}"

@@ -1,0 +1,184 @@
+"""Histograms by arm: of the weights, and of the propensity."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from ...bases.base import check_count
+from ...blocks import Span
+from ...errors import GRRError, choose, counted
+from ...estimation.estimators import direction
+from ...estimation.nuisances import Predicted
+from ...matrices import Array
+from ...studies.study import Piece
+from ..per_row import arm_weights
+from ..weighting import Weighting
+from .canvas import GUIDE, Canvas, colour_of
+from .choices import chosen
+from .propensity import propensities
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+HATCHES = (None, "////", "\\\\\\\\", "....", "xxx", "---", "|||")
+
+
+def plot_weights(
+    result: Weighting,
+    *,
+    ax: Axes | None = None,
+    kind: Literal["weights", "overlap"] = "weights",
+    bins: int = 40,
+    log: bool | None = None,
+    arm: str | None = None,
+    comparison: str | Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    legend: bool | str = True,
+) -> Axes:
+    """The weights in each arm; for an estimand without arms, its signed α.
+
+    Rows are counted on a `log` scale where a rare weight would not show otherwise. kind='overlap' shows instead the
+    logit propensity of `arm` (the last, by default), before and after weighting. Groups and cells are pooled unless
+    `comparison` picks some. `labels` maps an arm's name to the text to print.
+    """
+    if not isinstance(result, Weighting):
+        raise GRRError(f"plot_weights takes one result, not {type(result).__name__}. Draw several with ax=.")
+    check_count("bins", bins)
+    titles = chosen("comparison", comparison, (piece.title for piece in result._record.study.pieces))
+    pieces = [piece for piece in result._record.study.pieces if piece.title in titles]
+    if choose("kind", kind, ("weights", "overlap")) == "weights":
+        if arm is not None:
+            raise GRRError("arm= says whose propensity kind='overlap' shows. The plot of the weights has every arm.")
+        return _weights(Canvas(ax, 3.4, labels, legend), pieces, bins, log)
+    arms = pieces[0].fit.target.arms
+    if not arms:
+        raise GRRError("This estimand has no arms, so it has no propensity. Use kind='weights'.")
+    if log:
+        raise GRRError("log= is for kind='weights'. The overlap plot has arms on both sides of zero.")
+    result._require_in_memory("the overlap plot")
+    subject = arms[-1] if arm is None else chosen("arm", [arm], arms)[0]
+    return _overlap(Canvas(ax, 3.6, labels, legend), pieces, subject, bins)
+
+
+@dataclass(frozen=True)
+class _Totals:
+    span: Span
+    sums: Array  # rows, negative rows, weight and squared weight
+
+    @classmethod
+    def of(cls, weights: Array) -> _Totals:
+        return cls(Span.of(weights), np.array([len(weights), (weights < 0).sum(), weights.sum(), weights @ weights]))
+
+    def __add__(self, other: _Totals) -> _Totals:
+        return _Totals(self.span + other.span, self.sums + other.sums)
+
+    @property
+    def is_constant(self) -> bool:
+        return self.span.high - self.span.low <= 1e-9 * abs(self.span.high)
+
+
+def _by_arm(pieces: list[Piece], summarise: Callable[[Array], Any]) -> dict[str, Any]:
+    """The sum over blocks, groups and cells of what `summarise` makes of each arm's weights."""
+    found: dict[str, Any] = {}
+    for piece in pieces:
+        fit = piece.fit
+
+        def of_block(block: Predicted, piece: Piece = piece) -> tuple[Any, ...]:
+            target, rows = piece.fit.target, block.rows
+            if not target.arms:
+                return (summarise(block.omega * direction(rows, target, piece.fit.quantities[0])),)
+            weights = arm_weights(piece, block)
+            return tuple(summarise(weights[rows.of_side(side)]) for side in range(target.sides))
+
+        for name, part in zip(fit.target.arms or ("",), fit.blocks.sum(of_block)):
+            found[name] = found[name] + part if name in found else part
+    return found
+
+
+def _weights(canvas: Canvas, pieces: list[Piece], bins: int, log: bool | None) -> Axes:
+    ax, totals = canvas.ax, _by_arm(pieces, _Totals.of)
+    span = sum((own.span for own in totals.values()), Span())
+    edges = _edges(span, bins)
+    counts = _by_arm(pieces, lambda weights: np.histogram(weights, edges)[0])
+    cells = len({piece.label for piece in pieces})  # a unit enters many cells
+    varying = [name for name, own in totals.items() if not own.is_constant]
+    for style, (name, own) in enumerate(totals.items()):
+        rows, negative, total, squares = own.sums
+        facts = [counted(rows, "row" if cells == 1 else "weight")]
+        if own.is_constant:
+            facts.append(f"all {own.span.high:.3g}")
+        elif name and cells == 1:
+            facts.append(f"ESS {total**2 / squares:,.0f}")
+        if negative and name:
+            facts.append(f"{negative:,.0f} negative")
+        text = f"{canvas.label(name)}: {', '.join(facts)}" if name else ", ".join(facts)
+        if own.is_constant:
+            look = {"linestyle": ("--", ":", "-.")[style % 3], "linewidth": 1.6, "zorder": 4}
+            canvas.listed(ax.axvline(own.span.high, color=colour_of(style), **look), text)
+        else:
+            canvas.listed(_bars(canvas, counts[name], edges, varying.index(name)), text)
+    if span.low < 0:
+        ax.axvline(0, gid="zero", **(GUIDE | {"zorder": 4, "color": "black"}))
+    heights = np.concatenate([[0], *(counts[name] for name in varying)])
+    if not varying:
+        ax.set_xlim(min(0, 2 * span.low), max(0, 2 * span.high) or 1)
+        ax.set_yticks([])
+    elif log or (log is None and heights.max() > 100 * heights[heights > 0].min()):
+        ax.set_yscale("log")
+        ax.set_ylim(bottom=0.6)
+        ax.yaxis.set_major_formatter("{x:,.0f}")
+        ax.yaxis.set_minor_formatter("")
+    else:
+        ax.locator_params(axis="y", integer=True)
+    title = "Balancing weight" if pieces[0].fit.target.arms else "Signed weight (Riesz representer)"
+    counted_what = "Rows" if cells == 1 else f"Rows, over {cells} cells"
+    return canvas.finish(title, counted_what if varying else "")
+
+
+def _edges(span: Span, bins: int) -> Array:
+    """Equal bins. Zero is an edge, so that no bar holds weights of both signs."""
+    low, high = span.low, span.high
+    if high - low <= 1e-9 * abs(high):
+        return np.array([low - 1, high + 1])
+    if low < 0 < high:
+        width = (high - low) / bins
+        edges = width * np.arange(np.floor(low / width), np.ceil(high / width) + 1)
+        edges[0], edges[-1] = min(edges[0], low), max(edges[-1], high)
+        return edges
+    return np.linspace(low, high, bins + 1)
+
+
+def _bars(canvas: Canvas, heights: Array, edges: Array, style: int) -> Any:
+    """Grey for the first arm, and see-through hatching for the others."""
+    look = (
+        {"facecolor": "0.8", "edgecolor": "0.4"} if style == 0 else {"facecolor": "none", "edgecolor": colour_of(style)}
+    )
+    hatch = HATCHES[style % len(HATCHES)]
+    return canvas.ax.stairs(heights, edges, fill=True, hatch=hatch, linewidth=0.9, zorder=2 + style / 100, **look)
+
+
+def _overlap(canvas: Canvas, pieces: list[Piece], subject: str, bins: int) -> Axes:
+    """The subject arm above the axis and the others below, each as shares of its own total."""
+    ax, parts = canvas.ax, []
+    for piece in pieces:
+        arms, blocks = piece.fit.target.arms, piece.fit.blocks.collect()
+        for block, score in zip(blocks, propensities(piece, arms.index(subject))):
+            parts.append((block.rows.side, score, block.rows.weight, arm_weights(piece, block)))
+    side, score, before, after = map(np.concatenate, zip(*parts))
+    edges = np.linspace(0, 1, bins + 1)
+    outlines = []
+    for style, name in enumerate(arms):
+        own, sign = side == style, 100 if name == subject else -100
+        shares = [sign * np.histogram(score[own], edges, weights=w[own] / w[own].sum())[0] for w in (before, after)]
+        canvas.listed(_bars(canvas, shares[0], edges, style), canvas.label(name))
+        look = {"color": "black", "linewidth": 1.3, "linestyle": (0, (3, 1.2)), "zorder": 3}
+        outlines.append(ax.stairs(shares[1], edges, baseline=None, gid=f"weighted {style}", **look))
+    canvas.listed(outlines[0], "After weighting")
+    ax.axhline(0, **(GUIDE | {"zorder": 2.5}))
+    ax.set_xlim(0, 1)
+    ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
+    return canvas.finish(f"Logit propensity of {canvas.label(subject)}", "Share of the arm (%)")
