@@ -1,0 +1,24 @@
+"""Castle-doctrine laws and log homicide rates: a panel of US states that adopt in different years.
+
+Data: Cheng and Hoekstra (2013), from the `causaldata` package. Two cohorts hold one state each, which brings a warning.
+"""
+
+from causaldata import castle
+
+import genriesz_df as grr
+
+df = castle.load_pandas().data
+
+cells = grr.did("l_homicide ~ post", df, unit="sid", time="year")
+overall = cells.aggregate("overall")
+print(overall.summary())
+
+events = cells.aggregate("event", window=(-4, 3))
+print("By years since the law, with a band that covers all years at once")
+print(events.bootstrap().round(3).to_string())
+print(f"No effect before the law: p = {events.pretrend_test().pvalue:.3f}")
+
+# States that adopt later can serve as controls until they do.
+not_yet = grr.did("l_homicide ~ post", df, unit="sid", time="year", comparison="not_yet").aggregate("overall")
+print("Against states that are not yet treated")
+print(not_yet.tidy().round(3).to_string())
