@@ -14,6 +14,7 @@ MAX_TERM_PRODUCTS = 50_000
 MAX_COLUMNS = 20_000
 MAX_LEVELS = 20_000
 MAX_ARMS = 50
+MAX_MAGNITUDE = 1e50  # squares of products of such values still fit in a float
 
 SQUARE_MATRICES_HELD = 10
 SMALL_BYTES = 1 << 27

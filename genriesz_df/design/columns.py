@@ -10,12 +10,10 @@ from pandas.api import types
 
 from ..errors import DataError, Log, counted, listed, shown
 from ..matrices import Array
+from .text import CODE, MISSING_MARK, MISSING_WORD, check_is_categories, matches, parse_numbers
 
 Values = Any  # a float64 array with NaN for gaps, a pandas Categorical, or an array of dates
 
-_MISSING_MARK = r"(?:\.[a-z]?)?"
-_WRITTEN_NUMBER = "(?:[A-Z]{3} |R\\$)?[^A-Za-z0-9]{0,4}[0-9][0-9,.' \u00a0\u202f\u2019]*(?:[eE][-+]?[0-9]+)?[^0-9]{0,4}"
-_WRITTEN_DATE = r"(?:[0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}|[0-9]{1,2}[-/.][0-9]{1,2}[-/.][0-9]{2,4})(?:[ T].*)?"
 _NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DATE_KINDS = {"date", "datetime", "datetime64", "timedelta", "timedelta64", "period", "time"}
 
@@ -53,19 +51,30 @@ def read_values(column: pd.Series, name: str, log: Log) -> Values:
     if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype) or kind in _NUMBER_KINDS:
         return _as_floats(column, name)
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype) or kind in _DATE_KINDS:
-        return column.array
+        return _as_dates(column, kind)
     labels = _factorised(column, name)
-    text, numbers, marks = _parse_levels(labels)
+    text = _level_text(labels)
+    numbers = parse_numbers(text)
+    marks = np.isnan(numbers)
+    marks[marks] = matches(text[marks], MISSING_MARK)
     if np.all(~np.isnan(numbers) | marks):
         _warn_of_marks(labels, marks, name, log)
+        if len(codes := text[matches(text, CODE)]):
+            log.warn(
+                f"Column {name!r} is read as numbers, but text such as {codes[0]!r} looks like a code. If it holds "
+                f"categories, write C({name})."
+            )
         return np.append(numbers, np.nan)[labels.codes]
-    _check_is_not_numbers(labels, text[~marks], numbers[~marks], ~marks, name)
+    rows = np.bincount(labels.codes[labels.codes >= 0], minlength=len(text))
+    check_is_categories(text[~marks], numbers[~marks], rows[~marks], name)
     return _tidy_text(labels, name, log)
 
 
 def read_labels(column: pd.Series, name: str, log: Log) -> pd.Categorical:
     """Each distinct value as a level: sorted, or in a categorical's own order. Whole numbers stay whole."""
     labels = _factorised(column, name)
+    if column.dtype in (np.float32, np.float64):
+        _warn_if_rounded(labels, column.dtype, name, log)
     return _tidy_text(labels, name, log) if _holds_text(labels) else labels
 
 
@@ -84,7 +93,7 @@ def numbers_of(labels: pd.Categorical) -> Array | None:
     """The levels as numbers, if all of them are."""
     if labels.categories.dtype.kind in "fiub":
         return labels.categories.to_numpy(float)
-    numbers = _parse_levels(labels)[1]
+    numbers = parse_numbers(_level_text(labels))
     return None if np.isnan(numbers).any() else numbers
 
 
@@ -97,7 +106,7 @@ def near_duplicates(labels: pd.Categorical) -> list[Any]:
     """Levels that differ only by letter case or outer spaces."""
     if not _holds_text(labels):
         return []
-    folded = _level_text(labels).str.lower()
+    folded = pd.Series(_level_text(labels), dtype=object).str.lower()
     twins = folded.duplicated(keep=False).to_numpy()
     return labels.categories[twins][np.argsort(folded.to_numpy(object)[twins], kind="stable")].tolist()
 
@@ -123,6 +132,15 @@ def _as_floats(column: pd.Series, name: str) -> Array:
     return values
 
 
+def _as_dates(column: pd.Series, kind: str) -> Values:
+    """Python's dates, which Parquet and Excel give, as pandas' own, so that .dt works."""
+    convert = {"date": pd.to_datetime, "datetime": pd.to_datetime, "timedelta": pd.to_timedelta}.get(kind)
+    try:
+        return (column if convert is None else convert(column)).array
+    except (ValueError, OverflowError):
+        return column.array
+
+
 def _factorised(column: pd.Series, name: str) -> pd.Categorical:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return used_levels(column.array)
@@ -130,13 +148,14 @@ def _factorised(column: pd.Series, name: str) -> pd.Categorical:
         column = column.astype(object).infer_objects()
     if column.dtype == np.float16:
         column = column.astype(float)
+    if types.is_object_dtype(column.dtype) and types.infer_dtype(column).startswith("mixed"):
+        column = _one_spelling(column)
     try:
         codes, uniques = pd.factorize(column.array if not isinstance(column.dtype, np.dtype) else column.to_numpy())
     except (TypeError, NotImplementedError):
-        raise DataError(
-            f"Column {name!r} holds containers, such as {column.dropna().iloc[0]!r}. Give it one value a row."
-        ) from None
-    levels = pd.Index(uniques)
+        example = next((cell for cell in column if not types.is_hashable(cell)), column.dtype)
+        raise DataError(f"Column {name!r} holds containers, such as {example!r}. Give it one value a row.") from None
+    levels = pd.Index(uniques, tupleize_cols=False)
     if not isinstance(levels.dtype, np.dtype) and levels.dtype.kind in "fiub":
         levels = pd.Index(np.asarray(levels.to_numpy(levels.dtype.numpy_dtype)))
     if levels.dtype.kind == "f" and np.all((np.abs(levels) < 2**53) & (np.floor(levels) == levels)):
@@ -151,22 +170,36 @@ def _factorised(column: pd.Series, name: str) -> pd.Categorical:
     return pd.Categorical.from_codes(ranks[codes], categories=levels[order])
 
 
+def _one_spelling(column: pd.Series) -> pd.Series:
+    """Cells of several types, as Excel and pd.concat leave them: 7 beside '7' is one label, and Stata's .a is text."""
+    texts = {cell for cell in column.to_numpy() if isinstance(cell, str)}
+
+    def spelt(cell: Any) -> Any:
+        if isinstance(cell, pd.io.stata.StataMissingValue):
+            return str(cell)
+        text = str(cell).removesuffix(".0") if isinstance(cell, (int, float, np.number)) else None
+        return text if text in texts else cell
+
+    return pd.Series(np.frompyfunc(spelt, 1, 1)(column.to_numpy()), dtype=object)
+
+
 def _keep_levels(labels: pd.Categorical, kept: Array) -> pd.Categorical:
     ranks = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
     return pd.Categorical.from_codes(ranks[labels.codes], labels.categories[kept], ordered=labels.ordered)
 
 
-def _level_text(labels: pd.Categorical) -> pd.Series:
-    levels = pd.Series(labels.categories)
-    is_text = types.infer_dtype(levels) == "string"
-    return (levels if is_text else levels.astype(object).map(str)).astype("string").str.strip()
+def _level_text(labels: pd.Categorical) -> Array:
+    return np.array([str(level).strip() for level in labels.categories.tolist()], dtype=object)
 
 
-def _parse_levels(labels: pd.Categorical) -> tuple[pd.Series, Array, Array]:
-    """Each level's text, its number or NaN, and whether it is a mark for a missing value."""
-    text = _level_text(labels)
-    numbers = pd.to_numeric(text.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
-    return text, numbers, text.str.fullmatch(_MISSING_MARK).to_numpy(bool)
+def _warn_if_rounded(labels: pd.Categorical, dtype: Any, name: str, log: Log) -> None:
+    sizes = np.abs(labels.categories.to_numpy(float))
+    largest = sizes[np.isfinite(sizes)].max(initial=0)
+    if largest > 2 ** (np.finfo(dtype).nmant + 1):
+        log.warn(
+            f"Column {name!r} holds labels as {dtype}, which cannot tell numbers near {largest:.0f} apart, so some may "
+            "have merged. Read it as text or as whole numbers, as with read_csv(..., dtype=str)."
+        )
 
 
 def _warn_of_marks(labels: pd.Categorical, marks: Array, name: str, log: Log) -> None:
@@ -178,7 +211,13 @@ def _warn_of_marks(labels: pd.Categorical, marks: Array, name: str, log: Log) ->
 
 
 def _tidy_text(labels: pd.Categorical, name: str, log: Log) -> pd.Categorical:
-    marks = _level_text(labels).str.fullmatch(_MISSING_MARK).to_numpy(bool)
+    text = _level_text(labels)
+    marks = matches(text, MISSING_MARK)
+    if len(words := text[matches(text, MISSING_WORD)]):
+        log.warn(
+            f"Column {name!r} has the label {words[0]!r}, which counts as a value like any other. If it means "
+            f"missing, use data.replace({words[0]!r}, np.nan)."
+        )
     if marks.any():
         _warn_of_marks(labels, marks, name, log)
         labels = _keep_levels(labels, ~marks)
@@ -192,36 +231,9 @@ def _tidy_text(labels: pd.Categorical, name: str, log: Log) -> pd.Categorical:
 
 def _check_not_partly_labelled(labels: pd.Categorical, name: str) -> None:
     if types.infer_dtype(labels.categories).startswith("mixed") and types.is_object_dtype(labels.categories.dtype):
-        numeric = ~np.isnan(_parse_levels(labels)[1])
+        numeric = ~np.isnan(parse_numbers(_level_text(labels)))
         if numeric.any() and not numeric.all():
             raise DataError(
                 f"Column {name!r} mixes numbers with value labels, such as {shown(labels.categories[~numeric][0])}. "
                 f"For its numbers, use read_stata(..., convert_categoricals=False); for categories, write C({name})."
             )
-
-
-def _check_is_not_numbers(labels: pd.Categorical, text: pd.Series, numbers: Array, levels: Array, name: str) -> None:
-    """Refuse text that is numbers or dates for the most part, which would otherwise become dummies."""
-    rows = np.bincount(labels.codes[labels.codes >= 0], minlength=len(levels))[levels]
-    if text.str.fullmatch(_WRITTEN_DATE).to_numpy(bool).mean() >= 0.5:
-        raise DataError(
-            f"Column {name!r} holds dates as text, such as {text.iloc[0]!r}. Convert it with pd.to_datetime and use "
-            f"a number such as I({name}.dt.year), or write C({name}) for one dummy a date."
-        )
-    plain = ~np.isnan(numbers)
-    written = text.str.fullmatch(_WRITTEN_NUMBER).to_numpy(bool) & ~plain
-    if max((plain | written).mean(), rows[plain | written].sum() / rows.sum()) < 0.5 and plain.sum() < 10:
-        return
-    example = text[written if written.any() else ~plain].iloc[0]
-    if not written.any():
-        mend = f"If it means missing, use read_csv(..., na_values=[{example!r}])"
-    elif text[written].str.fullmatch(r"-?[0-9]{1,3}(?:,[0-9]{3})+(?:\.[0-9]*)?").all():
-        mend = "Use read_csv(..., thousands=','), or decimal=',' if the comma is the decimal mark"
-    elif text[written].str.fullmatch(r"-?[0-9.]*,[0-9]*(?:[eE][-+]?[0-9]+)?").any():
-        mend = "Use read_csv(..., decimal=','), with thousands='.' if points group the digits"
-    else:
-        mend = "Remove the other characters with .str.replace() and convert with pd.to_numeric"
-    raise DataError(
-        f"Column {name!r} looks like numbers, but has other text on {counted(rows[~plain].sum(), 'row')}, such as "
-        f"{example!r}. {mend}. If these are categories, write C({name})."
-    )

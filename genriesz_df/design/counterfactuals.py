@@ -10,9 +10,9 @@ import pandas as pd
 
 from ..errors import DataError, GRRError, Log, counted, suggestion
 from ..matrices import Array
-from .columns import gaps, is_numeric
+from .columns import gaps, is_categorical, is_numeric
 from .frames import aligned
-from .reader import Reader, Table
+from .reader import Column, Reader, Table
 from .sample import Sample
 
 
@@ -48,8 +48,8 @@ def changed_table(reader: Reader, sample: Sample, frame: pd.DataFrame, moved: pd
     for column in sample.table:
         if column.name not in reader.names or after.series(column.name).equals(before.series(column.name)):
             continue
-        values = after.read(column)
-        missing, filled = gaps(values), gaps(before.read(column))
+        values = after.read(Column(column.name, is_categorical(sample.table[column])))
+        missing, filled = gaps(values), gaps(before.read(Column(column.name, is_categorical(values))))
         if missing is not None and filled is not None and is_numeric(values):
             values = np.where(missing & filled, sample.table[column], values)
             missing = gaps(values)

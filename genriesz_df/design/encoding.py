@@ -19,6 +19,7 @@ from ..matrices import Array, Matrix
 from .columns import is_categorical, used_levels
 from .expressions import Expression, State
 from .reader import Table
+from .syntax import display, mask
 
 INTERCEPT = "Intercept"
 SPARSE_CELLS = 200_000
@@ -74,8 +75,7 @@ class _Factor:
         levels = used_levels(values).categories
         if len(levels) > MAX_LEVELS:
             raise DataError(
-                f"{expression.label} has {len(levels):,} levels, and the limit is {MAX_LEVELS:,}. Use coarser "
-                "categories."
+                f"{expression.label} has {len(levels):,} levels, and the limit is {MAX_LEVELS:,}. Use fewer categories."
             )
         return cls(expression, state, levels, len(levels), _reference_place(expression, levels))
 
@@ -118,7 +118,7 @@ def _reference_place(expression: Expression, levels: pd.Index) -> int:
 def check_categories(terms: Sequence[Term], table: Table, rows: int) -> None:
     """Refuse an identifier that was taken for a category, and a reference level that does not exist."""
     for factor in {factor.label: factor for term in terms for factor in term.factors}.values():
-        if factor.code is not None and not factor.categorical:
+        if factor.stateful_calls and not factor.categorical:
             continue
         values = factor.evaluate(table)
         if not is_categorical(values):
@@ -127,7 +127,7 @@ def check_categories(terms: Sequence[Term], table: Table, rows: int) -> None:
         if len(levels) > max(8, (0.9 if factor.categorical else 0.6) * rows):
             raise DataError(
                 f"{factor.label} has {len(levels):,} levels in {rows:,} rows, such as {listed(levels[:2])}: it "
-                f"looks like an identifier. Leave it out; with '.', write '. - {factor.label}'."
+                f"looks like an identifier. Leave it out; with '.', write '. - {display(mask(min(factor.names)))}'."
             )
         if factor.reference is not None and factor.reference not in levels.tolist():
             raise DataError(

@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, FormulaError, GRRError, Log, counted, shown
+from ..limits import MAX_MAGNITUDE
 from ..matrices import Array
 from .columns import Values, is_categorical, is_numeric, read_labels, read_values
 from .reader import Column, Table, take_table
+from .syntax import display, mask
 
 State = dict[int, dict[str, Any]]  # what each stateful call, such as bs() or scale(), has learnt
 
@@ -46,10 +48,11 @@ class Expression:
             values = self._as_values(self._run(table, self.new_state() if state is None else state), table)
             self._check_complete(values, table)
         if not (is_numeric(values) or is_categorical(values)):
-            name = min(self.names)
+            name = display(mask(self.label)) if self.code is None else f"({self.label})"
+            part = "days" if getattr(values.dtype, "kind", "") == "m" else "year"
             raise DataError(
                 f"{self.label} holds dates or durations, such as {values[0]}. Convert them to a number, as in "
-                f"I({name}.dt.year) or I({name}.dt.days), or write C({name}) for one dummy each."
+                f"I({name}.dt.{part}), or write C({name}) for one dummy each."
             )
         return values
 
@@ -107,22 +110,30 @@ class Expression:
             if self.categorical or result.dtype.kind not in "fiub":
                 raise FormulaError(f"{self.label} gives several columns that are not numbers. Write a term for each.")
             return result.astype(float) if result.shape[1] > 1 else result[:, 0].astype(float)
-        read = read_labels if self.categorical else read_values
-        return read(pd.Series(result), self.label, Log())
+        series = pd.Series(result)
+        values = (read_labels if self.categorical else read_values)(series, self.label, Log())
+        if is_numeric(values) and pd.api.types.infer_dtype(series) == "string":
+            raise FormulaError(
+                f"{self.label} gives numbers as text, such as {series.iloc[0]!r}. Wrap it in C() for categories, or in "
+                "pd.to_numeric() for numbers."
+            )
+        return values
 
     def _check_complete(self, values: Values, table: Table) -> None:
-        bad: Array = ~np.isfinite(values) if is_numeric(values) else np.asarray(pd.isna(values))
+        bad: Array = ~(np.abs(values) < MAX_MAGNITUDE) if is_numeric(values) else np.asarray(pd.isna(values))
         bad = np.asarray(bad.any(axis=1)) if bad.ndim == 2 else bad
         if bad.any():
             row = int(np.argmax(bad))
             inputs = ", ".join(f"{column.name} = {shown(table[column][row])}" for column in self.variables.values())
             raise DataError(
-                f"{self.label} is infinite or undefined on {counted(bad.sum(), 'row')}, such as the one with {inputs}. "
-                "Leave those rows out of the data, or use a form that is defined there, such as np.log1p."
+                f"{self.label} is infinite, undefined or too large on {counted(bad.sum(), 'row')}, such as the one "
+                f"with {inputs}. Leave those rows out, or use a form that is defined there, such as np.log1p."
             )
 
 
 def _as_series(values: Values) -> pd.Series:
+    if is_categorical(values) and values.categories.dtype.kind in "fiub":
+        return pd.Series(np.asarray(values))
     if is_categorical(values) and not values.ordered:
         return pd.Series(np.asarray(values, dtype=object), dtype=object)
     return pd.Series(values, copy=True)  # the user's function may write into its argument

@@ -42,7 +42,9 @@ def _from_polars(column: Any) -> Any:
     kind = str(column.dtype)
     if column.dtype.is_integer() and column.null_count() and "128" not in kind:
         return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
-    if kind.startswith(("Categorical", "Enum")):
+    if kind.startswith("Enum"):
+        return pd.Categorical(column.cast(str).to_numpy(), column.dtype.categories.to_list(), ordered=True)
+    if kind.startswith("Categorical"):
         return pd.Categorical(column.cast(str).to_numpy())
     if column.dtype.is_nested() or "128" in kind:
         return pd.Series(column.to_list(), dtype=object)
@@ -75,6 +77,15 @@ def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
     if name in frame.index.names:
         return pd.Series(frame.index.get_level_values(name), index=frame.index)
     raise missing_column(frame, name)
+
+
+def counts_rows(name: str, column: pd.Series) -> bool:
+    """Whether a column is a saved index, or 1, 2, 3 and so on."""
+    if name == "Unnamed: 0":
+        return True
+    if column.dtype.kind not in "iu" or len(column) < 20 or column.hasnans:
+        return False
+    return int(column.iloc[-1]) - int(column.iloc[0]) == len(column) - 1 and bool(column.diff().iloc[1:].eq(1).all())
 
 
 def missing_column(frame: pd.DataFrame, name: str) -> DataError:
@@ -129,7 +140,10 @@ def aligned(frame: pd.DataFrame, values: Any, name: str) -> pd.Series:
         return values.reindex(frame.index)
     if type(values).__module__.startswith("polars") and hasattr(values, "null_count"):
         values = _from_polars(values)
-    values = values if isinstance(values, (pd.Index, pd.api.extensions.ExtensionArray)) else np.asarray(values)
+    if isinstance(values, (list, tuple)):
+        values = pd.Series(values, dtype=object).array  # numpy would turn None among text into 'None'
+    elif not isinstance(values, (pd.Index, pd.api.extensions.ExtensionArray, np.ma.MaskedArray)):
+        values = np.asarray(values)
     if values.shape != (len(frame),):
         raise DataError(
             f"{name} has shape {values.shape}, and the data have {len(frame):,} rows. "

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from ..errors import FormulaError, listed, suggestion
+from ..limits import MAX_COLUMNS
+from .algebra import expand, has_dot
 from .binding import bind
 from .encoding import Term
 from .expressions import Expression
-from .formula import Formula, expand_terms, has_dot, mask_terms
-from .frames import column_names, missing_column, unnamed_column
+from .formula import Formula, mask_terms
+from .frames import column_names, counts_rows, unnamed_column
 from .reader import Column, Reader
-from .syntax import split, unmask
+from .syntax import display, mask
 
 
 @dataclass(frozen=True)
@@ -58,19 +61,30 @@ def columns_of(expressions: Iterable[Expression]) -> list[Column]:
 
 def bind_terms(masked: str, reader: Reader, taken: Iterable[str] = ()) -> tuple[Term, ...]:
     """`taken` names the columns that have another role, which '.' leaves out."""
-    dot = []
+    dot, spare = [], set()
     if has_dot(masked):
         taken = set(taken)
         dot = [name for name in column_names(reader.frame) if name not in taken]
         for name in dot:
             if not isinstance(name, str):
                 raise unnamed_column(name)
-        for part in split(masked, "-")[1:]:
-            removed = split(part, "+")[0]
-            if removed.isidentifier() and unmask(removed) not in reader.names:
-                raise missing_column(reader.frame, unmask(removed))
-    terms = expand_terms(masked, dot)
+        spare = reader.names.difference(dot)
+    terms = expand(masked, tuple(map(mask, dot)), tuple(sorted(map(mask, spare))))
+    if len(terms) > MAX_COLUMNS:
+        raise FormulaError(
+            f"{display(masked)[:200]!r} stands for {len(terms):,} terms, and the limit is {MAX_COLUMNS:,} columns. "
+            "Use fewer terms."
+        )
     factors = {text: bind(text, reader) for text in dict.fromkeys(text for term in terms for text in term)}
+    for label, count in Counter(factor.label for factor in factors.values()).items():
+        if count > 1:
+            raise FormulaError(f"{label} is both a term and the name of a column. Rename the column.")
+    for name in dot:
+        if mask(name) in factors and counts_rows(name, reader.series(name)):
+            reader.log.warn(
+                f"'.' takes {name!r} as a covariate, and it seems only to number the rows. To leave it out, write "
+                f"'. - {display(mask(name))}'."
+            )
     return tuple(Term(tuple(factors[text] for text in term)) for term in terms)
 
 
@@ -123,7 +137,9 @@ def _check_roles(outcomes: list[Expression], treatment: Expression, terms: tuple
                     f"The term {term.label} reads the outcome {outcome.label}. Take it out of the terms."
                 )
     for term in terms:
-        if term.label in (treatment.label, f"C({treatment.label})"):
+        [factor, *others] = term.factors
+        is_same_column = factor.code is None and treatment.code is None and factor.names == treatment.names
+        if not others and (is_same_column or factor.label == treatment.label):
             raise FormulaError(
                 f"The treatment {treatment.label} is among the terms. Take it out: it is in the model already, "
                 "and each term is interacted with it."

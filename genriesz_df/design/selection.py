@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ..errors import DataError, GRRError, counted, listed, shown
+from ..limits import MAX_ARMS, MAX_MAGNITUDE
 from ..matrices import Array
 from .arms import conventional_order
 from .columns import Values, gaps, is_categorical, is_numeric, numbers_of, read_numbers, used_levels
-from .encoding import Term, check_categories
+from .encoding import check_categories
 from .expressions import Expression
+from .indicators import with_indicators
+from .ledger import Ledger as Ledger
 from .model import Model, columns_of
 from .reader import Column, Reader, Table, take_table
 from .sample import Sample
 
-MANY_DROPPED = 0.10
-UNEVEN_DROPPED = 0.05
-MISSING_LEVEL = "(missing)"
+COMPARED_FIRST = 64
 
 
 @dataclass(frozen=True)
@@ -41,75 +42,6 @@ class Roles:
     @property
     def names(self) -> set[str]:
         return {column.name for column in (*self.labels, *self.others)} | ({self.weights} if self.weights else set())
-
-
-@dataclass
-class Ledger:
-    """Rows given and rows lost. A row with gaps in two columns counts under both, and once in `incomplete`."""
-
-    rows: int = 0
-    incomplete: int = 0
-    unweighted: int = 0
-    by_column: dict[str, int] = field(default_factory=dict)
-    by_arm: dict[str, tuple[int, int]] = field(default_factory=dict)  # rows lost, rows given
-
-    def __add__(self, other: Ledger) -> Ledger:
-        columns = {
-            name: self.by_column.get(name, 0) + other.by_column.get(name, 0)
-            for name in self.by_column | other.by_column
-        }
-        arms = {
-            arm: np.add(self.by_arm.get(arm, (0, 0)), other.by_arm.get(arm, (0, 0)))
-            for arm in self.by_arm | other.by_arm
-        }
-        return Ledger(
-            self.rows + other.rows,
-            self.incomplete + other.incomplete,
-            self.unweighted + other.unweighted,
-            columns,
-            {arm: (int(lost), int(given)) for arm, (lost, given) in arms.items()},
-        )
-
-    @property
-    def columns_text(self) -> str:
-        ranked = sorted(self.by_column.items(), key=lambda item: -item[1])
-        return listed([f"{name}: {rows:,}" for name, rows in ranked], most=8, quote=False)
-
-    def check(self, missing: str) -> list[str]:
-        """Raise if the losses are not allowed or leave nothing, and return the warnings that they call for."""
-        if not self.rows:
-            raise DataError("The data have no rows. Check the selection that made them.")
-        if self.incomplete and missing == "raise":
-            raise DataError(
-                f"Values are missing on {counted(self.incomplete, 'row')} ({self.columns_text}), and missing='raise'. "
-                "Fill them, or use missing='drop' or missing='indicator'."
-            )
-        if self.incomplete + self.unweighted == self.rows:
-            if not self.incomplete:
-                raise DataError("No rows are left: weights= is zero on all of them. Check that column.")
-            raise DataError(
-                f"No rows are left after dropping those with missing values ({self.columns_text}, of {self.rows:,}). "
-                "Leave out the column that took them, or use missing='indicator' for a covariate."
-            )
-        way_out = "The estimate is for the complete rows; missing='indicator' keeps rows that lack only covariates."
-        warnings = []
-        if self.incomplete > MANY_DROPPED * self.rows:
-            warnings.append(
-                f"{self.incomplete:,} of {self.rows:,} rows ({self.incomplete / self.rows:.0%}) were dropped for "
-                f"missing values ({self.columns_text}). {way_out}"
-            )
-        if self._is_uneven():
-            rates = ", ".join(f"{lost / given:.0%} of {arm}" for arm, (lost, given) in self.by_arm.items())
-            warnings.append(f"Rows dropped for missing values fall unevenly on the arms: {rates}. {way_out}")
-        return warnings
-
-    def _is_uneven(self) -> bool:
-        if len(self.by_arm) < 2:
-            return False
-        lost, given = np.array(list(self.by_arm.values()), dtype=float).T
-        rates, overall = lost / given, lost.sum() / given.sum()
-        noise = np.sqrt(overall * (1 - overall) * (1 / given[rates.argmax()] + 1 / given[rates.argmin()]))
-        return bool(np.ptp(rates) > max(UNEVEN_DROPPED, 2 * noise))
 
 
 class Selection:
@@ -182,7 +114,7 @@ class Selection:
         table = self.table([*model.factors, *([model.treatment] if treatment is None else [])], rows)
         weight = np.ones(len(rows)) if self.weight is None else self.weight[rows]
         if roles.missing == "indicator":
-            model, table = _with_indicators(model, table, weight, self.reader)
+            model, table = with_indicators(model, table, weight, self.reader)
         return Sample(
             model,
             table,
@@ -211,6 +143,7 @@ def read_sample(selection: Selection) -> tuple[Sample, Ledger]:
         )
     sample = selection.sample(rows)
     check_categories(sample.model.all_terms, sample.table, len(sample))
+    _check_no_copies(sample)
     return sample, ledger
 
 
@@ -228,14 +161,44 @@ def _read_weights(reader: Reader, name: str) -> Array:
 def _check_finite(name: str, values: Values) -> None:
     if is_categorical(values) and values.categories.dtype.kind == "f":
         values = np.asarray(values, dtype=float)
-    if is_numeric(values):
-        with np.errstate(all="ignore"):
-            infinite = 0 if np.isfinite(values.sum()) else np.count_nonzero(np.isinf(values))
-        if infinite:
-            raise DataError(
-                f"Column {name!r} is infinite on {counted(infinite, 'row')}. Mend those values, or if they mean "
-                "missing, use data.replace([np.inf, -np.inf], np.nan)."
-            )
+    with np.errstate(all="ignore"):
+        if not is_numeric(values) or values @ values < MAX_MAGNITUDE**2:
+            return
+    if infinite := np.count_nonzero(np.isinf(values)):
+        raise DataError(
+            f"Column {name!r} is infinite on {counted(infinite, 'row')}. Mend those values, or if they mean "
+            "missing, use data.replace([np.inf, -np.inf], np.nan)."
+        )
+    if len(huge := values[np.abs(values) >= MAX_MAGNITUDE]):
+        raise DataError(
+            f"Column {name!r} is too large to compute with on {counted(len(huge), 'row')}, such as {huge[0]:g}. If "
+            "that is a code for missing, replace it with np.nan; else rescale the column."
+        )
+
+
+def _check_no_copies(sample: Sample) -> None:
+    """Refuse a column among the terms that is the outcome or the treatment under another name."""
+    model, treatment = sample.model, sample.treatment
+    if is_categorical(treatment):
+        numbers = numbers_of(treatment) if len(treatment.categories) <= MAX_ARMS else None
+        treatment = None if numbers is None else numbers[treatment.codes[:COMPARED_FIRST]]
+    for role, expression, start in (
+        ("outcome", model.outcome, sample.outcome),
+        ("treatment", model.treatment, treatment),
+    ):
+        if expression is None or start is None or start.ndim != 1:
+            continue
+        first = start[:COMPARED_FIRST].tobytes()
+        for factor in (term.factors[0] for term in model.all_terms if len(term.factors) == 1):
+            values = factor.evaluate(sample.table) if factor.code is None else None
+            if not is_numeric(values) or values[:COMPARED_FIRST].tobytes() != first or np.ptp(values) == 0:
+                continue
+            whole = sample.outcome if role == "outcome" else np.asarray(sample.treatment).astype(float)
+            if np.array_equal(values, whole):
+                raise DataError(
+                    f"The term {factor.label} is a copy of the {role} {expression.label}. Take it out of the terms; "
+                    f"with '.', write '. - {factor.label}'."
+                )
 
 
 def _as_outcome(expression: Expression, values: Values) -> Array:
@@ -254,38 +217,3 @@ def _as_outcome(expression: Expression, values: Values) -> Array:
             f"Convert it, or write I({expression.label} == {shown(labels.categories[-1])})."
         )
     return np.asarray(labels == order[1], dtype=float)
-
-
-def _with_indicators(model: Model, table: Table, weight: Array, reader: Reader) -> tuple[Model, Table]:
-    """Fill each covariate's gaps with its mean, beside a dummy, or with a level of their own."""
-    table, dummies = dict(table), {}
-    for column in columns_of(model.factors):
-        values = table[column]
-        missing = gaps(values)
-        if missing is None or all(column.name in f.optional for f in model.factors if column.name in f.names):
-            continue
-        if missing.all() or not (is_categorical(values) or is_numeric(values)):
-            raise DataError(
-                f"missing='indicator' cannot fill {column.name!r}, which holds "
-                f"{'no values' if missing.all() else 'dates'}. Leave it out, or convert it to numbers."
-            )
-        if is_categorical(values):
-            levels = pd.Index([*values.categories, MISSING_LEVEL], dtype=object).unique()
-            table[column] = pd.Categorical.from_codes(
-                np.where(missing, levels.get_loc(MISSING_LEVEL), values.codes), levels
-            )
-            filling = "a level of their own"
-        else:
-            table[column] = np.where(missing, np.average(values[~missing], weights=weight[~missing]), values)
-            dummy = Column(f"{column.name}[missing]")
-            table[dummy] = missing.astype(float)
-            dummies[column.name] = Expression(dummy.name, {"_": dummy})
-            filling = "its mean, beside a dummy"
-        reader.log.note(f"The gaps in {column.name} ({counted(missing.sum(), 'row')}) were filled with {filling}.")
-
-    def extended(terms: tuple[Term, ...]) -> tuple[Term, ...]:
-        readers = {name: [term for term in terms if name in term.names] for name in dummies}
-        return terms + tuple(Term((dummies[name],), all(t.shared for t in own)) for name, own in readers.items() if own)
-
-    outcome_terms = None if model.outcome_terms is None else extended(model.outcome_terms)
-    return replace(model, terms=extended(model.terms), outcome_terms=outcome_terms), table

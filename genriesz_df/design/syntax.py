@@ -12,7 +12,11 @@ from ..limits import MAX_FORMULA_LENGTH, MAX_NESTING
 STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _PIECE = re.compile(rf"({STRING})|`([^`]*)`|((?<![\w.])[^\W\d][\w.]*)|(\s+)|([\"'`#])", re.DOTALL)
 _MASK = re.compile(r"\b_q((?:[0-9a-f]{2})*)_\b")
+_PARAMETERS = re.compile(r"\s+\w[\w, ]*:")
+_STATA_PREFIX = re.compile(r"i|c|ib\d+|ibn")
+_STATA_LAG = re.compile(r"[LFDl]\d*")
 _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for"}
+_LONGEST_NAME = 1000
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -53,13 +57,18 @@ def mask_names(text: str, columns: Container[str]) -> str:
         if stray == "#":
             raise FormulaError(
                 "'#' is Stata's interaction. Write a:b for a#b, a*b for a##b, I(age**2) for c.age#c.age, "
-                "and C(region) for i.region."
+                "and C(region) for i.region. A formula takes no comments."
             )
         if stray:
             raise FormulaError(f"The formula has a {stray} that is never closed. Close it, or take it out.")
         if quoted is not None:
-            return f" {mask(quoted)} "
-        return string or (" " if space else _mask_bare(name, columns))
+            return f" {mask(quoted)}" + ("" if text.startswith((".", "["), found.end()) else " ")
+        if string or space:
+            return string or " "
+        if name == "lambda" and _PARAMETERS.match(text, found.end()):
+            return name
+        is_dotted_call = "." in name and text.startswith("(", found.end())  # np.log(, whatever the columns are called
+        return _mask_owner(name, columns) if is_dotted_call else _mask_bare(name, columns)
 
     return _PIECE.sub(replace, text)
 
@@ -69,11 +78,22 @@ def _mask_bare(name: str, columns: Container[str]) -> str:
         return name
     if name in columns or _MASK.fullmatch(name):
         return mask(name)
-    head, dot, rest = name.partition(".")
-    if dot and re.fullmatch(r"i|c|ib\d+", head) and head not in columns and rest in columns:
-        ours = rest if head == "c" else f"C({rest})"
-        raise FormulaError(f"{name} is Stata's spelling. Write {ours}.")
-    return mask(head) + dot + rest if head in columns else name
+    head, _, rest = name.partition(".")
+    if rest in columns and head not in columns and _STATA_PREFIX.fullmatch(head):
+        raise FormulaError(f"{name} is Stata's spelling. Write {rest if head == 'c' else f'C({rest})'}.")
+    if rest in columns and head not in columns and _STATA_LAG.fullmatch(head):
+        raise FormulaError(
+            f"{name} is Stata's spelling. Make it a column first, as in data.groupby('unit')[{rest!r}].shift()."
+        )
+    return _mask_owner(name, columns)
+
+
+def _mask_owner(name: str, columns: Container[str]) -> str:
+    """In a.b.fillna, the column is the longest start that names one."""
+    for dot in reversed([found.start() for found in re.finditer(r"\.", name[:_LONGEST_NAME])]):
+        if name[:dot] in columns:
+            return mask(name[:dot]) + name[dot:]
+    return name
 
 
 def split(text: str, separator: str) -> list[str]:
