@@ -1,0 +1,233 @@
+"""The balance table: a paper's Table 1."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ...errors import GRRError, choose
+from ..balance import _comparisons
+from ..weighting import Weighting
+from .columns import flatten, is_panel
+from .export import Table
+from .footer import as_list, one_for_each
+from .grid import Cell, Grid, Panel, Row, one_line, spanning, words
+from .names import Labels, Patterns, select
+from .numbers import check_digits, decimals_for_means, number
+
+_TITLES = {"target": "Target", "treated": "Treated", "control": "Control", "smd": "SMD", "var_ratio": "Var. ratio"}
+_MEANS = ("target", "treated", "control")
+_USUAL = ("treated", "control", "smd")
+
+
+@dataclass(frozen=True)
+class _Column:
+    """`values` is by panel and term, and `sizes` by panel: an arm's rows before weighting, its effective size after."""
+
+    title: str
+    when: str
+    statistic: str
+    values: dict[tuple[str, str], float]
+    sizes: dict[str, float]
+
+    def agrees_with(self, other: _Column) -> bool:
+        pairs = [(value, other.values[key]) for key, value in self.values.items() if key in other.values]
+        same_sizes = self.sizes.keys() == other.sizes.keys() and _close(self.sizes.values(), other.sizes.values())
+        return bool(pairs) and same_sizes and _close(*zip(*pairs))
+
+
+def _close(first: Any, second: Any) -> bool:
+    return bool(np.allclose(list(first), list(second), rtol=1e-9, atol=1e-12, equal_nan=True))
+
+
+def balance_table(
+    results: Any,
+    *,
+    terms: str | Sequence[str] | None = None,
+    data: Any = None,
+    binary: Literal["std", "raw"] = "std",
+    before: str | Sequence[str] | None = _USUAL,
+    after: str | Sequence[str] | None = _USUAL,
+    keep: Patterns | None = None,
+    drop: Patterns | None = None,
+    labels: Mapping[str, str] | None = None,
+    digits: int | None = None,
+    title: str | None = None,
+    titles: Sequence[str] | None = None,
+    notes: str | Sequence[str] | None = None,
+    legend: bool = True,
+) -> Table:
+    """Covariates' means and standardised differences, before and after weighting, for one result or several.
+
+    `before` and `after` choose among 'target', 'treated', 'control', 'smd' and 'var_ratio'. Groups, arms and cells
+    each get a panel. `terms`, `data` and `binary` are as in a result's `balance`, and the rest as in `grr.table`.
+    """
+    titled, label = _weightings(results), Labels(labels)
+    if titles is not None:
+        titled = list(zip(one_for_each("titles=", titles, len(titled)), (result for _, result in titled)))
+    wanted = {
+        when: list(dict.fromkeys(choose(when, one, _TITLES) for one in as_list(asked or None)))
+        for when, asked in (("before", before), ("after", after))
+    }
+    if not any(wanted.values()):
+        raise GRRError("before= and after= are both empty, so there is nothing to show. Ask for 'smd' at least.")
+    each = []
+    for place, (name, result) in enumerate(titled, 1):
+        name = name if name is not None else f"({place}) {result._record.description.estimand}" * (len(titled) > 1)
+        each.append(_columns(str(name), result, result.balance(terms, data, binary), wanted, label))
+    columns = _without_repeats(each)
+
+    keys = list(dict.fromkeys(key for column in columns for key in column.values))
+    names = {term: [term] for _, term in keys}
+    dropped = [] if drop is None else select(names, drop, "drop")
+    shown = [term for term in (names if keep is None else select(names, keep, "keep")) if term not in dropped]
+    if not shown:
+        raise GRRError("keep= and drop= leave no term to show. Keep at least one.")
+    fixed = None if digits is None else check_digits(digits)
+    counted = "Units" if all(is_panel(result) for _, result in titled) else "Observations"
+    panels, known = [], set(keys)
+    for heading in dict.fromkeys(heading for heading, _ in keys):
+        rows = [_term_row(columns, heading, term, fixed, label) for term in shown if (heading, term) in known]
+        sizes = _size_rows(columns, heading, counted, label)
+        parts = [[*rows, *sizes]] if heading else [rows, sizes]
+        panels += [Panel(part, heading) for part in parts if part]
+
+    weightings = [result for _, result in titled]
+    explained = [_legend(weightings, columns, binary)] if legend else []
+    all_notes = [note for note in map(one_line, [*explained, *as_list(notes)]) if note]
+    return Table(Grid(_header(columns, weightings, label), panels, one_line(title or ""), all_notes, "right"))
+
+
+def _weightings(results: Any) -> list[tuple[Any, Weighting]]:
+    """The outcomes of a formula share their weights, unless their rows differ."""
+    from ..collection import ResultSet
+
+    titled = list(flatten(results))
+    if not titled:
+        raise GRRError("grr.balance_table was given no results. Pass one, or a list or a dictionary of them.")
+    for _, result in titled:
+        if not isinstance(result, Weighting):
+            raise GRRError(
+                f"grr.balance_table takes results of genriesz_df, and was given a {type(result).__name__}. "
+                "For weights with no outcome, use grr.balance('d ~ x1 + x2', data)."
+            )
+        if not result._record.description.arms:
+            raise GRRError(
+                f"The estimand {result._record.description.estimand} has no arms to compare. Its balance() gives what "
+                "the weights achieve for each term."
+            )
+    if isinstance(results, ResultSet):
+        is_shared = all(result._balance.equals(results[0]._balance) for result in results.values())
+        return titled[:1] if is_shared else list(results.items())
+    return titled
+
+
+def _columns(
+    title: str, result: Weighting, frame: pd.DataFrame, wanted: Mapping[str, Sequence[str]], label: Labels
+) -> list[_Column]:
+    if frame.empty:
+        raise GRRError("This result has no covariates to tabulate. Name some, as in terms='age + educ', with data=.")
+    panels, first = [], 0  # each panel's heading, and its arms' rows in the table of sizes
+    for piece in result._record.study.pieces:
+        arms = piece.fit.target.arms
+        for _, treated, control in _comparisons(piece):
+            pair = f"{label.setting(arms[treated])} against {label.setting(arms[control])}" * (len(arms) > 2)
+            heading = one_line("; ".join(filter(None, (label.setting(piece.title), pair))))
+            panels.append((heading, {"treated": first + treated, "control": first + control}))
+        first += len(arms)
+    places = pd.factorize(frame.index.get_level_values(0))[0] if len(panels) > 1 else np.zeros(len(frame), dtype=int)
+    keys = [(panels[place][0], str(term)) for place, term in zip(places, frame.index.get_level_values(-1))]
+    columns = []
+    for when, statistics in wanted.items():
+        size = result._arms["rows" if when == "before" else "ess"].to_numpy(dtype=float)
+        for statistic in statistics:
+            source = "mean_target" if statistic == "target" else f"{'mean_' * (statistic in _MEANS)}{statistic}_{when}"
+            sizes = {heading: size[rows[statistic]] for heading, rows in panels if statistic in rows}
+            columns.append(_Column(title, when, statistic, dict(zip(keys, frame[source])), sizes))
+    return columns
+
+
+def _without_repeats(each: Sequence[Sequence[_Column]]) -> list[_Column]:
+    """Unweighted columns on which all results agree come once, first; an arm that keeps its weights is not repeated."""
+    if len(each) == 1:
+        return list(each[0])
+    shared = {}
+    for alike in zip(*each):
+        first = alike[0]
+        if first.when == "before" and all(one.agrees_with(other) for one in alike for other in alike):
+            values = {key: value for one in alike for key, value in one.values.items()}
+            shared[first.statistic] = _Column("", "before", first.statistic, values, first.sizes)
+    columns = list(shared.values())
+    for own in each:
+        unweighted = {column.statistic: column for column in own if column.when == "before"}
+        for column in own:
+            twin = unweighted.get(column.statistic) if column.statistic in _MEANS else None
+            if not (column.statistic in shared if column.when == "before" else twin and column.agrees_with(twin)):
+                columns.append(column)
+    return columns
+
+
+def _term_row(columns: Sequence[_Column], heading: str, term: str, digits: int | None, label: Labels) -> Row:
+    values = [column.values.get((heading, term), np.nan) for column in columns]
+    of_means = decimals_for_means(
+        value
+        for column in columns
+        for (_, own), value in column.values.items()
+        if own == term and column.statistic in _MEANS
+    )
+    cells = [
+        number(value, digits if digits is not None else of_means if column.statistic in _MEANS else 3)
+        for column, value in zip(columns, values)
+    ]
+    return [Cell(label(term)), *cells]
+
+
+def _size_rows(columns: Sequence[_Column], heading: str, counted: str, label: Labels) -> list[Row]:
+    rows: list[Row] = []
+    for when, name in (("before", counted), ("after", "Effective sample size")):
+        cells = [number(column.sizes.get(heading) if column.when == when else None, 0) for column in columns]
+        if any(cell.text for cell in cells):
+            rows.append([Cell(label(name)), *cells])
+    return rows
+
+
+def _header(columns: Sequence[_Column], results: Sequence[Weighting], label: Labels) -> list[Row]:
+    names = dict(_TITLES)
+    if all(result._record.study.stages is not None for result in results):
+        instruments = {result._record.study.pieces[0].fit.target.arms for result in results}
+        if len(instruments) == 1:
+            names["control"], names["treated"] = map(label.setting, instruments.pop())
+    stages = {"before": label("Unweighted"), "after": label("Weighted")}
+    last = [Cell(), *(words(label(names[column.statistic])) for column in columns)]
+    if not any(column.title and column.when == "before" for column in columns):
+        return [*spanning([column.title or stages[column.when] for column in columns]), last]
+    return [*spanning([column.title for column in columns], [stages[column.when] for column in columns]), last]
+
+
+def _legend(results: Sequence[Weighting], columns: Sequence[_Column], binary: str) -> str:
+    spreads = {
+        "the arms' pooled standard deviation"
+        if target.population is None
+        else "the standard deviation of the " + ("controls" if target.population == 0 else "treated"): None
+        for target in (result._record.study.pieces[0].fit.target for result in results)
+    }
+    spread = next(iter(spreads)) if len(spreads) == 1 else "the target arm's standard deviation (pooled for an ATE)"
+    shown = {column.statistic for column in columns}
+    sentences = {
+        "Entries are means.": shown <= set(_MEANS),
+        f"SMD is the difference in means, divided by {spread} before weighting.": "smd" in shown,
+        "For a 0/1 term it is the difference in shares.": "smd" in shown and binary.lower() == "raw",
+        "The variance ratio is of the treated to the controls.": "var_ratio" in shown,
+        "The effective sample size is the number of equally weighted rows that would be as precise.": any(
+            column.sizes for column in columns if column.when == "after"
+        ),
+        "Unweighted columns use the sampling weights, and no balancing weights.": any(
+            result._record.description.sampling_weights for result in results
+        ),
+        "A LATE's arms are those of its instrument.": any(r._record.study.stages is not None for r in results),
+    }
+    return " ".join(sentence for sentence, applies in sentences.items() if applies)

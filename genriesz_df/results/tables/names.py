@@ -1,0 +1,139 @@
+"""Terms' names: which of them mean the same, which the user asked for, and what to call them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ...errors import GRRError, listed, suggestion
+from .grid import one_line
+
+Patterns = str | re.Pattern[str] | Sequence[str | re.Pattern[str]]
+
+
+def _outside_brackets(name: str) -> str:
+    """The name with everything inside brackets or back quotes blanked out."""
+    depth, quoted, masked = 0, False, []
+    for character in name:
+        quoted ^= character == "`"
+        depth -= character in ")]" and not quoted
+        masked.append("_" if depth > 0 or quoted else character)
+        depth += character in "([" and not quoted
+    return "".join(masked)
+
+
+def factors(name: str) -> list[str]:
+    """The parts of an interaction. pyfixest's '::' does not divide."""
+    cuts = [found.start() for found in re.finditer("(?<!:):(?!:)", _outside_brackets(name))]
+    return [name[start + 1 : end] for start, end in zip([-1, *cuts], [*cuts, len(name)])]
+
+
+def bare(variable: str) -> str:
+    """The column or expression, without C(), Q() or back quotes."""
+    if found := re.fullmatch(r"C\((.*)\)", variable, re.DOTALL):
+        variable = found[1][: len(_outside_brackets(found[1]).partition(",")[0])]
+    if found := re.fullmatch(r"""Q\((["'])(.*)\1\)""", variable, re.DOTALL):
+        return found[2]
+    return variable.replace("`", "").strip()
+
+
+def compared(variable: str) -> str:
+    """Packages space an expression differently."""
+    variable = bare(variable)
+    return variable.replace(" ", "") if variable.endswith(")") else variable
+
+
+def same_level(level: str) -> str:
+    return {"True": "1", "False": "0"}.get(level, re.sub(r"^(-?\d+)\.0$", r"\1", level))
+
+
+@dataclass(frozen=True)
+class Name:
+    """`arm[T.cash][marr=1]` has the variable arm, the level cash and one qualifier."""
+
+    variable: str
+    level: str | None = None
+    qualifiers: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, name: str) -> Name:
+        masked = _outside_brackets(name)
+        if len(factors(name)) > 1:
+            return cls(name)
+        if "::" in masked:
+            return cls(name[: masked.index("::")], name[masked.index("::") + 2 :])
+        tail = re.search(r"(?<=.)(\[_*\])+$", masked, re.DOTALL)
+        if tail is None:
+            return cls(name)
+        brackets = [name[part.start() + 1 : part.end() - 1] for part in re.finditer(r"\[_*\]", masked)]
+        brackets = brackets[-tail[0].count("[") :]
+        level = brackets.pop(0)[2:] if brackets[0].startswith("T.") else None
+        return cls(name[: tail.start()], level, tuple(brackets))
+
+
+class Labels:
+    """The user's labels. That of a variable reaches its levels, groups and interactions."""
+
+    def __init__(self, labels: Mapping[str, Any] | None) -> None:
+        if labels is not None and not isinstance(labels, Mapping):
+            raise GRRError("labels= must map names to labels, such as {'re78': 'Earnings in 1978'}.")
+        self._labels = {str(name): one_line(label) for name, label in (labels or {}).items()}
+
+    def __call__(self, name: str, *other_spellings: str) -> str:
+        for spelling in (name, *other_spellings, bare(name)):
+            if spelling in self._labels:
+                return self._labels[spelling]
+        return one_line(self._by_parts(name))
+
+    def setting(self, text: str) -> str:
+        """Text such as 'marr=1' or 'cohort=2004, time=2006'."""
+        if text in self._labels or "=" not in text:
+            return self._labels.get(text, text)
+        parts = (part.partition("=") for part in text.split(", "))
+        return ", ".join(
+            self._labels.get("".join(part)) or self._labels.get(part[0], part[0]) + f" = {part[2]}" * bool(part[1])
+            for part in parts
+        )
+
+    def _by_parts(self, name: str) -> str:
+        if len(parts := factors(name)) > 1:
+            labelled = [self(part) for part in parts]
+            return name if labelled == parts else " × ".join(labelled)
+        parsed = Name.of(name)
+        variable = bare(parsed.variable)
+        if variable not in self._labels and not any(
+            known in self._labels for part in parsed.qualifiers for known in (part, part.partition("=")[0])
+        ):
+            return name
+        levels = [part for part in (parsed.level, *(part for part in parsed.qualifiers if "=" not in part)) if part]
+        settings = ", ".join(self.setting(part) for part in parsed.qualifiers if "=" in part)
+        return ": ".join([self._labels.get(variable, variable), *levels]) + (f" ({settings})" if settings else "")
+
+
+def select(rows: Mapping[Any, Sequence[str]], patterns: Patterns, keyword: str) -> list[Any]:
+    """The rows that the patterns ask for, in their order. `rows` holds each row's spellings."""
+    chosen = []
+    for pattern in patterns if isinstance(patterns, Iterable) and not isinstance(patterns, str) else [patterns]:
+        if not isinstance(pattern, (str, re.Pattern)):
+            raise GRRError(f"{keyword}= takes terms' names or compiled regular expressions, and not {pattern!r}.")
+        found = _matching(rows, pattern)
+        if not found:
+            names = [spellings[0] for spellings in rows.values()]
+            raise GRRError(
+                f"{keyword}={pattern!r} matches no term.{suggestion(pattern, names)} There are {listed(names, 8)}."
+            )
+        chosen += found
+    return list(dict.fromkeys(chosen))
+
+
+def _matching(rows: Mapping[Any, Sequence[str]], pattern: str | re.Pattern[str]) -> list[Any]:
+    """By the whole name, or else by its variable, or else with * for any text."""
+    if isinstance(pattern, re.Pattern):
+        return [row for row, spellings in rows.items() if any(map(pattern.search, spellings))]
+    wildcard = re.compile(".*".join(map(re.escape, pattern.split("*"))), re.DOTALL)
+    for matches in (pattern.__eq__, lambda name: compared(Name.of(name).variable) == compared(pattern)):
+        if found := [row for row, spellings in rows.items() if any(map(matches, spellings))]:
+            return found
+    return [row for row, spellings in rows.items() if any(map(wildcard.fullmatch, spellings))]

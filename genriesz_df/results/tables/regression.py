@@ -1,0 +1,189 @@
+"""The regression table: a column for each fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+from ...errors import GRRError, choose
+from .columns import Column, flatten, read
+from .export import Table
+from .footer import as_list, covariances, fact_rows, glossary, numbered, one_for_each, own_rows
+from .grid import Cell, Grid, Panel, Row, one_line, spanning, words
+from .names import Labels, Patterns, compared
+from .numbers import Decimals, check_digits, decimals_for, interval, number
+from .rows import TermRow, choose_rows
+
+_BELOW = {"se": "standard errors", "ci": "{level:g}% confidence intervals", "t": "test statistics", "p": "p-values"}
+
+
+def table(
+    results: Any,
+    *,
+    keep: Patterns | None = None,
+    drop: Patterns | None = None,
+    rename: Mapping[str, str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    stars: bool | Sequence[float] | Mapping[float, str] | None = True,
+    show: str | Sequence[str] | None = "se",
+    alpha: float = 0.05,
+    digits: int | Sequence[int] | None = None,
+    title: str | None = None,
+    titles: Sequence[str] | None = None,
+    groups: Mapping[str, int] | Sequence[str | None] | None = None,
+    rows: Mapping[str, Any] | None = None,
+    footer: bool | str | Sequence[str] = True,
+    notes: str | Sequence[str] | None = None,
+    legend: bool = True,
+) -> Table:
+    """A paper's regression table, with fits of statsmodels, linearmodels and pyfixest beside ours.
+
+    `results` is a result, a list, or a dictionary whose keys are the columns' titles.
+
+    keep, drop: terms by name, by variable, with * for any text, or by compiled regular expression. By default only
+        the treatment's terms are shown, and keep='*' shows all.
+    rename: puts a term in another's row, as in {'d:post': 'd'}.
+    labels: for terms, variables, outcomes and the footer's rows.
+    stars: False, p-values such as (0.05, 0.01), or p-values with their symbols.
+    show: what stands below an estimate: 'se', 'ci' (at level 1 − `alpha`), 't', 'p', a list of these, or None.
+    digits: decimals, for all columns or for each. By default they suit each outcome's standard errors.
+    title, titles, groups: the caption; a title for each column; and headings over several, as in {'OLS': 2, 'ATT': 3}.
+    rows: rows of your own. Each label maps to a list, to one value for all, or to a function of the fit.
+    footer: False, or some of 'estimand', 'estimator', 'generator', 'outcome_model', 'fixed_effects', 'control_mean',
+        'nobs', 'treated', 'clusters', 'ess', 'smd', 'first_stage_f', 'cov_type' and 'r2'.
+    notes, legend: your notes, and whether the one on standard errors and stars comes before them.
+    """
+    if not (isinstance(alpha, Real) and 0 < alpha < 1):
+        raise GRRError(f"alpha={alpha!r} must lie between 0 and 1: 0.05 gives 95% intervals.")
+    titled = list(flatten(results))
+    if not titled:
+        raise GRRError("grr.table was given no results. Pass a result, or a list or a dictionary of them.")
+    fits, label, marks = [fit for _, fit in titled], Labels(labels), _marks(stars)
+    columns = [read(fit, alpha) for fit in fits]
+    below = _below(show)
+    term_rows = choose_rows(columns, keep, drop, rename, label)
+    decimals = _decimals(columns, term_rows, digits)
+
+    body: list[Row] = []
+    for row, own in zip(term_rows, decimals):
+        stacks = [
+            _stack(column.terms.loc[row.terms[place]], own[place], marks, below)
+            if place in row.terms
+            else [Cell()] * (1 + len(below))
+            for place, column in enumerate(columns)
+        ]
+        body += [[Cell("" if line else row.label), *cells] for line, cells in enumerate(zip(*stacks))]
+    of_outcome = [
+        next((own[place] for row, own in zip(term_rows, decimals) if place in row.terms), 3)
+        for place in range(len(columns))
+    ]
+    facts = fact_rows(columns, footer, of_outcome, label)
+    panels = [Panel(part) for part in (body, [*own_rows(rows, fits), *facts.values()]) if part]
+
+    names = [name for name, _ in titled] if titles is None else one_for_each("titles=", titles, len(columns))
+    header = _header([label(column.outcome) for column in columns], names, groups)
+    sentences = [
+        _uncertainty_note(below, alpha, covariances(columns, label) if below or marks else ""),
+        _hidden_note(columns, term_rows),
+        *glossary(facts),
+        ", ".join(f"{symbol} p < {level:g}" for level, symbol in marks) + "." * bool(marks),
+    ]
+    all_notes = [" ".join(filter(None, sentences)) if legend else "", *map(one_line, as_list(notes))]
+    return Table(Grid(header, panels, one_line(title or ""), [note for note in all_notes if note]))
+
+
+def _marks(stars: Any) -> list[tuple[float, str]]:
+    """Each threshold with its symbol, from the weakest."""
+    if stars is None or stars is False:
+        return []
+    levels = [0.1, 0.05, 0.01] if stars is True else as_list(stars)
+    if not all(isinstance(level, Real) and 0 < float(level) < 1 for level in levels) or len(set(levels)) < len(levels):
+        raise GRRError(
+            f"stars={stars!r} must be False, different p-values such as (0.05, 0.01), or p-values with their symbols, "
+            "such as {0.1: '+', 0.05: '*'}."
+        )
+    ranked = enumerate(sorted(levels, reverse=True), 1)
+    return [(level, one_line(stars[level]) if isinstance(stars, Mapping) else "*" * count) for count, level in ranked]
+
+
+def _below(show: Any) -> dict[str, str]:
+    """Each statistic with its brackets, no two of which are alike."""
+    kinds = list(dict.fromkeys(choose("show", kind, _BELOW) for kind in as_list(show or None)))
+    free = iter(["()", "{}", "<>"] if "ci" in kinds else ["()", "[]", "{}"])
+    return {kind: "[]" if kind == "ci" else next(free) for kind in kinds}
+
+
+def _stack(term: Any, decimals: Decimals, marks: Sequence[tuple[float, str]], below: Mapping[str, str]) -> list[Cell]:
+    symbol = next((symbol for level, symbol in reversed(marks) if term["p"] < level), "")
+    return [
+        number(term["estimate"], decimals, symbol),
+        *(
+            interval(term["low"], term["high"], decimals)
+            if kind == "ci"
+            else number(term[kind], {"se": decimals, "t": 2, "p": 3}[kind], brackets=brackets)
+            for kind, brackets in below.items()
+        ),
+    ]
+
+
+def _decimals(columns: Sequence[Column], rows: Sequence[TermRow], digits: Any) -> list[list[Decimals]]:
+    """By row and column. An outcome's effects share theirs, and a covariate on another scale may take more."""
+    if digits is not None:
+        given = one_for_each("digits=", digits, len(columns)) if len(as_list(digits)) > 1 else as_list(digits)
+        each: list[Decimals] = [check_digits(one) for one in given or [digits]]
+        return [each * (len(columns) // len(each))] * len(rows)
+    outcomes = [compared(column.outcome) for column in columns]
+
+    def suited(some: Sequence[TermRow], outcome: str) -> Decimals:
+        terms = [
+            columns[place].terms.loc[term]
+            for row in some
+            for place, term in row.terms.items()
+            if outcomes[place] == outcome
+        ]
+        return decimals_for([term["se"] for term in terms], [term["estimate"] for term in terms])
+
+    found: dict[str, list[Decimals]] = {}
+    for outcome in set(outcomes):
+        own = [row for row in rows if any(outcomes[place] == outcome for place in row.terms)]
+        effects = [row for row in own if any(columns[place].treatment for place in row.terms)] or own[:1]
+        shared = suited(effects, outcome)
+        needs = [shared if row in effects else suited([row], outcome) for row in rows]
+        found[outcome] = [need if need is None or shared is None else max(need, shared) for need in needs]
+    return [[found[outcome][line] for outcome in outcomes] for line in range(len(rows))]
+
+
+def _header(outcomes: Sequence[str], titles: Sequence[Any], groups: Any) -> list[Row]:
+    """Of the groups, the outcomes and the titles, those with wider spans go higher."""
+    if isinstance(groups, Mapping):
+        if not all(isinstance(count, Integral) and int(count) > 0 for count in groups.values()):
+            raise GRRError("groups= must map each heading to its number of columns, such as {'OLS': 2, 'ATT': 3}.")
+        groups = [name for name, count in groups.items() for _ in range(count)]
+    grouped = [] if groups is None else one_for_each("groups=", groups, len(outcomes))
+    levels = [level for level in (grouped, outcomes, titles) if any(level_title is not None for level_title in level)]
+    levels.sort(key=lambda level: len(spanning(level)[0]))
+    return spanning(*levels, [numbered([place]) for place in range(len(outcomes))])
+
+
+def _uncertainty_note(below: Mapping[str, str], alpha: float, kinds: str) -> str:
+    if kinds and list(below) == ["se"]:
+        return f"Standard errors, in parentheses, are {kinds}."
+    names = {"()": "parentheses", "[]": "brackets", "{}": "braces", "<>": "angle brackets"}
+    text = ", ".join(
+        f"{_BELOW[kind].format(level=100 * (1 - alpha))} in {names[brackets]}" for kind, brackets in below.items()
+    )
+    sentences = [
+        text if text.startswith("p-") else text[:1].upper() + text[1:],
+        kinds and f"Standard errors are {kinds}",
+    ]
+    return " ".join(f"{sentence}." for sentence in sentences if sentence)
+
+
+def _hidden_note(columns: Sequence[Column], rows: Sequence[TermRow]) -> str:
+    places = [
+        place
+        for place, column in enumerate(columns)
+        if set(column.terms.index) - {"Intercept", "const"} - {row.terms.get(place) for row in rows}
+    ]
+    return f"Other coefficients of {numbered(places)} are not shown." if places else ""

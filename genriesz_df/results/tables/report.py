@@ -1,0 +1,108 @@
+"""statsmodels' Summary, made of grids: its own formats escape too little, and have no common width."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from . import latex, plain, web
+from .grid import Cell, Grid, Panel, one_line
+from .latex_text import Escaper
+
+WIDTH = 88
+_ROWS_ON_A_PAGE = 36
+
+
+class Section(SimpleTable):
+    """One table of a summary. `data` and indexing are statsmodels'."""
+
+    def __init__(self, grid: Grid, rule: str) -> None:
+        rows = list(grid.flat_body())
+        headers = grid.flat_header()[-1][1:] if grid.header else None
+        cells = [[cell.shown for cell in row[1:]] for row in rows]
+        super().__init__(cells, headers, [row[0].text for row in rows], title=grid.title)
+        self._content, self._rule = grid, rule
+
+    @property
+    def _grid(self) -> Grid:
+        return replace(self._content, title=one_line(self.title or ""))
+
+    def as_text(self, **_: Any) -> str:
+        return plain.as_text(self._grid, WIDTH, self._rule)
+
+    def as_csv(self, **_: Any) -> str:
+        return plain.as_csv(self._grid)
+
+    def as_html(self, **_: Any) -> str:
+        return web.element(self._grid, "width:100%")
+
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        return self._latex(Escaper())
+
+    def _latex(self, escape: Escaper) -> str:
+        """As wide as the line. A tabular cannot break, so a long one comes in parts."""
+        grid = self._grid
+        rows = list(grid.flat_body())
+        if grid.align == "left":
+            columns = r"p{.3\linewidth}p{\dimexpr.7\linewidth-4\tabcolsep}"
+        else:
+            is_long = max(len(row[0].text) for row in rows) > 30
+            columns = (r"p{.3\linewidth}" if is_long else "l") + r"@{\extracolsep{\fill}}" + "r" * (grid.columns - 1)
+        parts = [
+            latex.tabular(replace(grid, panels=[Panel(part)]), escape, columns, r"\linewidth")
+            for part in (rows[first : first + _ROWS_ON_A_PAGE] for first in range(0, len(rows), _ROWS_ON_A_PAGE))
+        ]
+        title = rf"\noindent\textbf{{{escape(grid.title)}}}\par\nopagebreak\smallskip"
+        return "\n".join([title, *(rf"\noindent{{\small{part}}}\par\medskip" for part in parts)])
+
+
+class Report(Summary):
+    """`tables` and `extra_txt` can be changed and added to, as in statsmodels."""
+
+    def __init__(self, grids: Sequence[Grid], lines: Sequence[str]) -> None:
+        super().__init__()
+        self.tables.extend(Section(grid, "-" if place else "=") for place, grid in enumerate(grids))
+        if lines:
+            self.add_extra_txt([one_line(line) for line in lines])
+
+    @property
+    def _lines(self) -> list[str]:
+        return [one_line(line) for line in (self.extra_txt or "").splitlines()]
+
+    def as_text(self) -> str:
+        tables = "\n\n".join(table.as_text() for table in self.tables)
+        lines = [part for line in self._lines for part in plain.wrapped(line, WIDTH, "  " * line.startswith("- "))]
+        return "\n".join([tables, "=" * WIDTH, *lines])
+
+    def as_csv(self) -> str:
+        notes = plain.csv_of(([Cell(line.removeprefix("- "))] for line in self._lines), 1)
+        return "\n".join([*(table.as_csv() for table in self.tables), notes])
+
+    def as_html(self) -> str:
+        def paragraph(line: str) -> str:
+            style = "display:list-item;margin-left:1.5em" if line.startswith("- ") else "font-weight:bold"
+            return f'<div style="font-size:90%;{style}">{web.escape(line.removeprefix("- "))}</div>'
+
+        parts = [*(table.as_html() for table in self.tables), *map(paragraph, self._lines)]
+        return web.without_mathematics("\n".join(parts), "max-width:48em")
+
+    def as_latex(self) -> str:
+        """Needs booktabs."""
+        escape = Escaper()
+        text = self._latex(escape)
+        escape.tell()
+        return text
+
+    def _latex(self, escape: Escaper) -> str:
+        tables = [one._latex(escape) if isinstance(one, Section) else one.as_latex_tabular() for one in self.tables]
+        return "\n".join([*tables, *(rf"{{\footnotesize\noindent {escape(line)}\par}}" for line in self._lines)])
+
+    def _repr_latex_(self) -> str:
+        return self._latex(Escaper())  # a notebook asks for this unbidden, so it does not warn
+
+    def __repr__(self) -> str:
+        return self.as_text()
