@@ -13,20 +13,27 @@ from .api import ame, atc, ate, att, balance, did, functional, late, policy_effe
 from .bases import Catchment, ForestLeaves, Nystroem, Polynomial, RandomFourier, TorchEmbedding
 from .errors import ConvergenceError, DataError, FormulaError, GRRError, GRRWarning, OverlapError
 from .generators import BKL, BP, PU, UKL, Bregman
-from .studies.ratios import density_ratio
+from .studies.ratios import DensityRatio, density_ratio
 
 if TYPE_CHECKING:
     from .results.collection import ResultSet
+    from .results.plots import plot_balance, plot_estimates
     from .results.results import Results
+    from .results.sensitivity import Sensitivity
     from .results.storage import load
     from .results.tables import balance_table, table
+    from .results.weighting import Weighting
 
 # These need statsmodels, which takes as long to import as everything else together.
 _ON_FIRST_USE = {
     "ResultSet": "collection",
     "Results": "results",
+    "Sensitivity": "sensitivity",
+    "Weighting": "weighting",
     "balance_table": "tables",
     "load": "storage",
+    "plot_balance": "plots",
+    "plot_estimates": "plots",
     "table": "tables",
 }
 
@@ -39,6 +46,7 @@ __all__ = [
     "Catchment",
     "ConvergenceError",
     "DataError",
+    "DensityRatio",
     "ForestLeaves",
     "FormulaError",
     "GRRError",
@@ -49,7 +57,9 @@ __all__ = [
     "RandomFourier",
     "ResultSet",
     "Results",
+    "Sensitivity",
     "TorchEmbedding",
+    "Weighting",
     "__version__",
     "ame",
     "atc",
@@ -63,6 +73,8 @@ __all__ = [
     "functional",
     "late",
     "load",
+    "plot_balance",
+    "plot_estimates",
     "policy_effect",
     "table",
 ]

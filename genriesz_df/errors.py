@@ -94,7 +94,7 @@ class Log:
                     places.setdefault(message, []).append(label)
             for message, labels in places.items():
                 everywhere = len(labels) == len(parts)
-                tell(message if everywhere else f"In {listed(labels, quote=False, separator='; ')}: {message}")
+                tell(message if everywhere else f"{message} (In {listed(labels, quote=False, separator='; ')}.)")
         for part in parts.values():
             for reason, rows in part.dropped.items():
                 self.drop(reason, rows)

@@ -113,9 +113,9 @@ def read_partitioned(frame: Any, first: Selection, rebind: Callable[[Reader], Se
 
 def _pilot(part: pd.DataFrame, model: Model, roles: Roles) -> tuple[pd.DataFrame, Ledger, Log]:
     selection, rows, ledger = _selection(part, model, roles)
+    ledger.by_arm = selection.losses_by_arm(rows) if len(part) else {}
     if not len(rows):
         return part.iloc[:0], ledger, selection.reader.log
-    ledger.by_arm = selection.losses_by_arm(rows)
     table = selection.table([*selection.essential, *model.factors], rows)
     derived = [one for one in (*selection.essential, *model.factors) if one.code is not None and not one.stateful_calls]
     chosen = [np.linspace(0, len(rows) - 1, PILOT_ROWS).astype(np.intp)]

@@ -88,13 +88,13 @@ def _trace(m: UserFunctional, frame: pd.DataFrame) -> tuple[list[pd.DataFrame], 
             "m never calls gamma. Write it as m=lambda df, gamma: gamma(df.assign(d=1)) - gamma(df.assign(d=0))."
         )
     coefficients = [_coefficient(m, frame, point) for point in range(len(frames))]
-    linear = not np.any(offset[np.isfinite(coefficients).all(axis=0)])
-    if linear and not np.isfinite(coefficients).all() and not np.isfinite(offset).all():
-        probe = _apply(m, frame, lambda call: np.full(rows, call + 1.0))[0]
-        if not np.isfinite(probe).all():
+    linear = not offset.any() and bool(np.isfinite(coefficients).all())
+    if not linear:
+        unknown = ~np.isfinite(_apply(m, frame, lambda call: np.full(rows, call + 1.0))[0])
+        if unknown.any():
             raise DataError(
-                f"m is missing or infinite on {counted((~np.isfinite(probe)).sum(), 'row')}. It probably reads a "
-                "column with gaps that is not in the formula: drop those rows first."
+                f"m is missing or infinite on {counted(unknown.sum(), 'row')}. It probably reads a column with gaps "
+                "that is not in the formula: drop those rows first."
             )
     random = np.random.default_rng(0)
     for scale in (1.0, 1e6):

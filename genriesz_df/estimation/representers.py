@@ -45,18 +45,21 @@ class Equation:
 
 @dataclass(frozen=True)
 class Representer:
-    """|α| = scale · loss′(φ'β), with the index held to `span` if the weights could explode."""
+    """|α| = scale · loss′(φ'β), with the index held to its side's range in training if the weights could explode."""
 
     layout: Layout
     loss: Loss
     coefficients: Array
-    span: Span
+    spans: tuple[Span, ...]  # one, or one for each side where a fit covers several
     report: Report
     equation: Equation | None
     scale: float = 1.0
 
-    def clip(self, index: Array) -> Array:
-        return _clipped(self.loss, self.span, index)
+    def clip(self, index: Array, side: Array | int = 0) -> Array:
+        if len(self.spans) == 1:
+            return _clipped(self.loss, self.spans[0], index)
+        low, high = np.array([(span.low, span.high) for span in self.spans]).T
+        return np.clip(index, low[side], high[side])
 
 
 def _clipped(loss: Loss, span: Span, index: Array) -> Array:
@@ -133,7 +136,19 @@ def fit_representer(
     except Unbounded as failure:
         raise from_direction(layout, training, failure.direction, failure.iterations, loss.bounds[0]) from None
     equation = None if solution.root is None else Equation(layout, solution.root, points)
-    return Representer(layout, loss, solution.coefficients, solution.span, report, equation)
+    return Representer(layout, loss, solution.coefficients, _spans(training, layout, loss, solution), report, equation)
+
+
+def _spans(training: Training, layout: Layout, loss: Loss, solution: Solution) -> tuple[Span, ...]:
+    if layout.side is not None or np.isinf(loss.bounds[0]) or not training.counts.all():
+        return (solution.span,)
+    sides = range(training.target.sides)
+
+    def by_side(rows: Rows) -> tuple[Span, ...]:
+        index = layout.observed(rows) @ solution.coefficients
+        return tuple(Span.of(index[rows.of_side(side)]) for side in sides)
+
+    return tuple(training.blocks.sum(by_side))
 
 
 def _identified(program: Program, training: Training, shrinkage: Shrinkage) -> Rank:
@@ -147,7 +162,7 @@ def _constant(training: Training, arm: int, points: tuple[int, ...]) -> Represen
     layout, share = constant_layout(arm), training.share(arm)
     report = Report("balancing weights", training.label(arm), 1, 0.0, 0, 0.0, ())
     equation = Equation(layout, np.array([[share**-0.5]]), points)
-    return Representer(layout, Quadratic(), np.array([1 / share]), Span(), report, equation)
+    return Representer(layout, Quadratic(), np.array([1 / share]), (Span(),), report, equation)
 
 
 def fit_logit(training: Training, arm: int, sides: tuple[int, ...], shrinkage: Shrinkage) -> tuple[Solution, Report]:
@@ -197,4 +212,4 @@ def _from_logit(training: Training, layout: Layout, points: tuple[int, ...]) -> 
         root = np.zeros((len(hessian), inner.shape[1]))
         root[used] = inner
         equation = Equation(layout, root, points, propensity=Propensity(solution.coefficients, solution.root, sides))
-    return Representer(layout, loss, solution.coefficients, span, report, equation, 1 / mass)
+    return Representer(layout, loss, solution.coefficients, (span,), report, equation, 1 / mass)

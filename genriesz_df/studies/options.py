@@ -51,6 +51,8 @@ class Options:
 def read_options(keywords: Mapping[str, Any], has_arms: bool, signed: bool, log: Log) -> Options:
     given = DEFAULTS | dict(keywords)
     settings = _settings(given, signed, log)
+    if "folds" in keywords and _is_auto(given["cross_fit"]) and not settings.cross_fit:
+        log.warn("folds= alone does not turn on cross-fitting for a formula or a polynomial. Add cross_fit=True.")
     cov_type, clusters = read_covariance(given["cov_type"], given["cluster"], given["cov_kwds"])
     estimator = "rw" if settings.outcome_model is None else "arw"
     if given["estimator"] is not None:

@@ -1,0 +1,201 @@
+"""The whole call, formula to standard errors, beside its peers in one run.
+
+    python tests/benchmarks/speed.py [--threads N] [--only NAME ...]
+
+Every program gets the same number of threads. Estimates are checked before a ratio is reported.
+"""
+
+import argparse
+import gc
+import os
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+
+import causaldata
+import numpy as np
+import pandas as pd
+import statsmodels.formula.api as smf
+from tabulate import tabulate
+from threadpoolctl import threadpool_limits
+
+import genriesz_df as grr
+
+NSW_COLUMNS = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
+
+
+def race(calls, rounds):
+    """The best time of each call, and its last result. They take turns, so that all meet the same machine."""
+    best, results = [np.inf] * len(calls), [None] * len(calls)
+    for _ in range(rounds):
+        for place, call in enumerate(calls):
+            results[place] = None
+            start = time.perf_counter()
+            results[place] = call()
+            best[place] = min(best[place], time.perf_counter() - start)
+    return best, results
+
+
+def peak_bytes(call):
+    gc.collect()
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def simulated(rows, covariates, clusters=1000):
+    """The data, its terms, and the true ATE."""
+    data = grr.datasets.binary_treatment(rows, covariates, clusters=clusters)
+    truth, data.attrs = data.attrs["ate"], {}
+    return data, " + ".join(f"x{number + 1}" for number in range(covariates)), truth
+
+
+def ours(function, formula, data, **keywords):
+    def call():
+        result = function(formula, data, **keywords)
+        return result.params.iloc[0], result.bse.iloc[0]
+
+    return call
+
+
+def ols(terms, data, cov_type):
+    def call():
+        result = smf.ols(f"y ~ d + {terms}", data).fit(cov_type=cov_type)
+        return result.params["d"], result.bse["d"]
+
+    return call
+
+
+def check_near(truth, *results):
+    for estimate, error in results:
+        if not abs(estimate - truth) < 4 * error:
+            raise SystemExit(f"The estimate {estimate} ({error}) is not near the truth, {truth}.")
+
+
+def check_equal(left, right, tolerance):
+    if not np.allclose(left, right, rtol=tolerance, atol=0):
+        raise SystemExit(f"The same estimator gave {left} and {right}.")
+
+
+def at_most(work, ratio, bar, detail):
+    return work, f"{ratio:.2f}", f"at most {bar}", "met" if ratio <= bar else "MISSED", detail
+
+
+def faster(work, theirs, own, bar):
+    ratio = theirs / own
+    return work, f"{ratio:.1f}", f"at least {bar}", "met" if ratio >= bar else "MISSED", f"{theirs:.3f} s / {own:.3f} s"
+
+
+def time_over(work, own, other, bar):
+    return at_most(work, own / other, bar, f"{own:.4f} s / {other:.4f} s")
+
+
+def nsw():
+    import genriesz
+
+    experiment = causaldata.nsw_mixtape.load_pandas().data
+    data = pd.concat([experiment[experiment.treat == 1], causaldata.cps_mixtape.load_pandas().data], ignore_index=True)
+
+    def peer():
+        columns = data[NSW_COLUMNS].to_numpy(float)
+        fitted = genriesz.grr_att(
+            X=np.column_stack([data.treat, (columns - columns.mean(axis=0)) / columns.std(axis=0)]),
+            Y=data.re78.to_numpy(float),
+            basis=genriesz.TreatmentInteractionBasis(base_basis=genriesz.PolynomialBasis(degree=1)),
+            generator=genriesz.UKLGenerator(C=0.0, branch_fn=lambda row: int(row[0] == 1)).as_generator(),
+            riesz_lam=0.0,
+            outcome_lam=0.0,
+            cross_fit=False,
+        )
+        return fitted.estimates["arw"].estimate
+
+    (own,), ((estimate, _),) = race([ours(grr.att, "re78 ~ treat | " + " + ".join(NSW_COLUMNS), data)], 20)
+    (theirs,), (their_estimate,) = race([peer], 2)
+    check_equal(estimate, their_estimate, 1e-3)  # the peer's optimiser stops earlier
+    yield faster("NSW-CPS ATT: genriesz / ours", theirs, own, 100)
+
+
+def double_ml(data, terms):
+    import doubleml
+    from sklearn.linear_model import LinearRegression, LogisticRegression
+
+    frame = doubleml.DoubleMLData(data, "y", "d", terms.split(" + "))
+    fitted = doubleml.DoubleMLIRM(frame, LinearRegression(), LogisticRegression()).fit()
+    return fitted.coef[0], fitted.se[0]
+
+
+def million():
+    data, terms, truth = simulated(1_000_000, 50)
+    formula, matrix = f"y ~ d | {terms}", np.ascontiguousarray(data[terms.split(" + ")])
+    few, few_terms, _ = simulated(100_000, 5)
+    calls = [
+        ours(grr.ate, formula, data),
+        ours(grr.ate, formula, data, cluster="village"),
+        ours(grr.ate, f"y ~ d | {few_terms} + C(village)", few),
+        lambda: matrix.T @ matrix,
+    ]
+    (plain, clustered, sparse, product), results = race(calls, 5)
+    (regression, learners), (ols_result, their_result) = race(
+        [ols(terms, data, "HC3"), lambda: double_ml(data, terms)], 1
+    )
+    check_near(truth, *results[:3], their_result)
+    check_equal(ours(grr.ate, formula, data, generator="sq", interact=False)(), ols_result, 1e-8)
+    yield faster("1,000,000 x 50: statsmodels HC3 / ours", regression, plain, 4)
+    yield faster("1,000,000 x 50: DoubleML IRM / ours", learners, plain, 10)
+    yield time_over("1,000,000 x 50: ours / X.T @ X", plain, product, 20)
+    yield time_over("1,000 clusters: CRV3 / HC3", clustered, plain, 1.5)
+    peak = peak_bytes(calls[0])
+    yield at_most("1,000,000 x 50: peak memory / design", peak / matrix.nbytes, 1.5, f"{peak / 1e6:.0f} MB / 400 MB")
+    yield time_over("100,000 rows, 1,000 levels / 1,000,000 x 50", sparse, plain, 3)
+
+
+def scaling():
+    sizes = [simulated(rows, 20) for rows in (1_000_000, 10_000_000)]
+    calls = [ours(grr.ate, f"y ~ d | {terms}", data) for data, terms, _ in sizes]
+    (small, large), results = race(calls, 3)
+    check_near(sizes[0][2], *results)
+    little, much = map(peak_bytes, calls)
+    yield time_over("10,000,000 / 1,000,000 rows x 20: time", large, small, 12)
+    yield at_most(
+        "10,000,000 / 1,000,000 rows x 20: memory", much / little, 12, f"{much / 1e6:.0f} / {little / 1e6:.0f} MB"
+    )
+
+
+def small():
+    data, terms, truth = simulated(500, 5)
+    (own, theirs), results = race([ours(grr.ate, f"y ~ d | {terms}", data), ols(terms, data, "nonrobust")], 300)
+    check_near(truth, *results)
+    yield time_over("500 x 5: ours / statsmodels ols", own, theirs, 1.5)
+
+
+def imports():
+    def importing(modules):
+        code = f"import time; start = time.perf_counter(); import {modules}; print(time.perf_counter() - start)"
+        return float(subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout)
+
+    own, base = np.min([(importing("genriesz_df"), importing("pandas, formulaic")) for _ in range(10)], axis=0)
+    yield time_over("import: ours / pandas and formulaic", own, base, 1.3)
+
+
+def main():
+    studies = {study.__name__: study for study in (nsw, small, imports, million, scaling)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--threads", type=int, default=os.cpu_count())
+    parser.add_argument("--only", nargs="+", choices=studies, default=list(studies))
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    with threadpool_limits(arguments.threads):
+        rows = [row for name in arguments.only for row in studies[name]()]
+    print(
+        tabulate(
+            rows, [f"Work ({arguments.threads} threads)", "Ratio", "Bar", "", "From"], "github", disable_numparse=True
+        )
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,187 @@
+"""Derivatives, the user's own functionals and density ratios, against closed forms."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+import genriesz_df as grr
+from tests.simulation import GENERATORS, frame
+
+FORMULA = "y ~ d | x1 + x2 + C(g)"
+FLOORED = {"sq": "sq", "ukl": grr.UKL(floor=1), "bkl": grr.BKL(floor=1), "bp": grr.BP(floor=1), "pu": grr.PU(floor=1)}
+
+
+def ate_m(df, gamma):
+    return gamma(df.assign(d=1)) - gamma(df.assign(d=0))
+
+
+def sign(df):
+    return 2 * df.d - 1
+
+
+@pytest.mark.parametrize(
+    "keywords", [{}, {"cluster": "village", "weights": "w"}, {"interact": False}, {"basis": grr.Polynomial(2)}]
+)
+@pytest.mark.parametrize("generator", GENERATORS)
+def test_the_ates_m_sign_and_floor_give_the_ate(generator, keywords):
+    formula = "y ~ d | x1 + x2" if "basis" in keywords else FORMULA
+    own = grr.functional(formula, frame(), m=ate_m, sign=sign, generator=FLOORED[generator], **keywords)
+    builtin = grr.ate(formula, frame(), generator=generator, **keywords)
+    np.testing.assert_allclose(own.estimates.iloc[:, :2], builtin.estimates.iloc[:, :2], rtol=1e-7)
+    np.testing.assert_allclose(own.riesz, builtin.riesz, atol=1e-7)
+
+
+def test_the_same_under_cross_fitting():
+    own = grr.functional(FORMULA, frame(), m=ate_m, sign=sign, generator=FLOORED["ukl"], cross_fit=True)
+    np.testing.assert_allclose(own.tidy(), grr.ate(FORMULA, frame(), cross_fit=True).tidy(), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("terms", "regression", "slope"),
+    [
+        ("x1 + I(p**2)", "p * x1 + I(p**2)", lambda b, df: b["p"] + b["p:x1"] * df.x1 + 2 * b["I(p ** 2)"] * df.p),
+        ("x1 + np.log(p)", "p * x1 + np.log(p)", lambda b, df: b["p"] + b["p:x1"] * df.x1 + b["np.log(p)"] / df.p),
+        (
+            "p:x2 + I(np.exp(p))",
+            "p + p:x2 + I(np.exp(p))",
+            lambda b, df: b["p"] + b["p:x2"] * df.x2 + b["I(np.exp(p))"] * np.exp(df.p),
+        ),
+    ],
+)
+def test_ame_is_the_analytic_slope(terms, regression, slope):
+    data = frame()
+    expected = slope(smf.ols(f"y ~ {regression}", data).fit().params, data).mean()
+    assert grr.ame(f"y ~ p | {terms}", data).params["p"] == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize("term", ["bs(p, df=3)", "poly(p, 3)", "I(scale(p)**2) + I(center(p)**3)"])
+def test_splines_and_scalings_are_frozen_and_work_at_their_boundary(term):
+    cubic = grr.ame("y ~ p | x1 + I(p**2) + I(p**3)", frame())
+    np.testing.assert_allclose(grr.ame(f"y ~ p | x1 + {term}", frame()).tidy(), cubic.tidy(), rtol=1e-6)
+
+
+def test_logs_on_both_sides_give_the_elasticity():
+    data = frame().assign(p=lambda df: 1e-3 * df.p**6, q=lambda df: np.exp(df.y))
+    by_column = grr.ame("y ~ log_p | x1 + I(log_p**2)", data.assign(log_p=np.log(data.p)))
+    np.testing.assert_allclose(
+        grr.ame("np.log(q) ~ np.log(p) | x1 + I(np.log(p)**2)", data).tidy(), by_column.tidy(), rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "cause"),
+    [
+        ("y ~ p | I(p > 1)", "steps"),
+        ("y ~ p | np.floor(3 * p)", "steps"),
+        ("y ~ p | C(p > 1)", "steps"),
+        ("y ~ p | I((p - p.mean())**2)", "mixes each row"),
+        ("y ~ d | x1", "use grr.ate"),
+        ("y ~ p | twice", "twice"),
+    ],
+)
+def test_what_has_no_derivative_is_refused(formula, cause):
+    with pytest.raises(grr.GRRError, match=cause):
+        grr.ame(formula, frame().assign(twice=lambda df: 2 * df.p))
+
+
+def test_policy_effect_is_the_change_in_ols_predictions():
+    data = frame()
+    fitted = smf.ols("y ~ p * x1 + I(p**2)", data).fit()
+    expected = fitted.predict(data.assign(p=1.1 * data.p)).mean() - data.y.mean()
+    for policy in (lambda df: df.p * 1.1, lambda df: df.assign(p=df.p * 1.1)):
+        assert grr.policy_effect("y ~ p | x1 + I(p**2)", data, policy=policy).params["p"] == pytest.approx(expected)
+
+
+def test_a_policy_beyond_the_data_warns():
+    with pytest.warns(grr.GRRWarning, match="outside its observed range"):
+        grr.policy_effect("y ~ p | x1", frame(), policy=lambda df: df.p + 2)
+
+
+def test_m_gets_whole_frames_in_the_users_dtypes():
+    data, seen = frame().astype({"d": "int8", "g": "category"}).rename(index=str), []
+    data.loc["3", "x1"] = np.nan
+
+    def m(df, gamma):
+        seen.append(df)
+        return (df.g == "a") * (gamma(df.assign(g="b")) - gamma(df))
+
+    result = grr.functional("y ~ g | x1", data, m=m)
+    assert len(seen) < 10
+    pd.testing.assert_frame_equal(seen[0], data.dropna())
+    fitted, used = smf.ols("y ~ g * x1", data).fit(), data.dropna()
+    expected = ((used.g == "a") * (fitted.predict(used.assign(g="b")) - fitted.predict(used))).mean()
+    assert result.params.iloc[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("m", "cause"),
+    [
+        (lambda df, gamma: gamma(df) ** 2, "not linear"),
+        (lambda df, gamma: gamma(df) + 1, "not linear"),
+        (lambda df, gamma: gamma(df).abs(), "not linear"),
+        (lambda df, gamma: gamma(df).clip(-100, 100), "not linear"),
+        (lambda df, gamma: np.log(gamma(df)), "not linear"),
+        (lambda df, gamma: gamma(df.assign(d=1)) / gamma(df.assign(d=0)), "not linear"),
+        (lambda df, gamma: gamma(df.assign(x1=gamma(df))), "not linear"),
+        (lambda df, gamma: gamma(df) - gamma(df).mean(), "not linear"),
+        (lambda df, gamma: ate_m(df, gamma).mean(), "one value for each row"),
+        (lambda df, gamma: gamma(df[df.d == 1]), "all the rows"),
+        (lambda df, gamma: gamma(df.assign(g="z")), "level 'z'"),
+        (lambda df, gamma: gamma(df.assign(dd=1)), "changes only 'dd'"),
+        (lambda df, gamma: gamma(df) * df.x3.where(df.x3 > 0), "missing"),
+        (lambda df, gamma: df.y, "never calls gamma"),
+    ],
+)
+def test_a_bad_m_is_refused(m, cause):
+    with pytest.raises(grr.GRRError, match=cause):
+        grr.functional(FORMULA, frame(), m=m)
+
+
+def test_an_estimated_coefficient_in_m_warns():
+    with pytest.warns(grr.GRRWarning, match="treats them as known"):
+        grr.functional(FORMULA, frame(), m=lambda df, gamma: df.d / df.d.mean() * ate_m(df, gamma))
+
+
+def normals(mean, n, seed):
+    return pd.DataFrame({"x": 100 * np.random.default_rng(seed).normal(mean, 1, n)})
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {},
+        {"generator": "sq", "basis": grr.Nystroem(30)},
+        {"generator": "bkl", "basis": grr.Polynomial(2)},
+        {"basis": grr.RandomFourier(30)},
+    ],
+)
+def test_density_ratio_of_two_normals(keywords):
+    ratio = grr.density_ratio("x", normals(0.5, 8000, 0), normals(0, 12_000, 1), **keywords)
+    grid = pd.DataFrame({"x": [-100.0, 0, 100]}, index=list("abc"))
+    pd.testing.assert_series_equal(
+        ratio.predict(grid), np.exp(0.5 * grid.x / 100 - 0.125), rtol=0.12, check_names=False
+    )
+    assert ratio.weights.mean() == pytest.approx(1)
+
+
+def test_lsif_has_its_closed_form():
+    top, bottom = normals(0.5, 300, 0), normals(0, 500, 1)
+    both = pd.concat([top, bottom]).x
+    above, below = (
+        np.column_stack([np.ones(len(part)), (part.x - both.mean()) / both.std(ddof=0)]) for part in (top, bottom)
+    )
+    beta = np.linalg.solve(below.T @ below / 500 / 2 + np.diag([0, 0.3]), above.mean(axis=0))
+    np.testing.assert_allclose(
+        grr.density_ratio("x", top, bottom, generator="sq", riesz_lam=0.3).predict(top), above @ beta / 2
+    )
+
+
+def test_density_ratio_tells_of_gaps_clipping_and_disjoint_samples():
+    ratio = grr.density_ratio("x", normals(0.5, 300, 0), normals(0, 500, 1))
+    with pytest.warns(grr.GRRWarning, match="1 row, the ratio was clipped"):
+        predicted = ratio.predict({"x": [np.nan, 1e4]})
+    assert np.isnan(predicted[0])
+    assert predicted[1] == pytest.approx(ratio.weights.max())
+    with pytest.raises(grr.OverlapError, match="beyond the denominator in x"):
+        grr.density_ratio("x", normals(9, 300, 0), normals(0, 500, 1))
