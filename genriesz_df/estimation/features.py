@@ -101,9 +101,21 @@ def learn_features(blocks: Blocks[Rows], columns: Columns, target: Target, setti
     )
     treatment: Transform | None = None
     if columns.treatment is not None:
+        if settings.has_learner and outcome_terms is not None:
+            outcome_info, outcome_terms = _after_treatment(columns.treatment, outcome_info, outcome_terms)
         scaling = _scaler(blocks, lambda rows: rows.observed.treatment, columns.treatment, target.sides)
         treatment = lambda matrix, _: scaling.apply(matrix, in_place=False)  # noqa: E731
     return Features(Columns(terms_info, outcome_info, columns.treatment), terms, outcome_terms, treatment)
+
+
+def _after_treatment(first: ColumnInfo, info: ColumnInfo, transform: Transform) -> tuple[ColumnInfo, Transform]:
+    """A learner's columns: the intercept and the treatment, in its own units, and then the rest."""
+    joined = ColumnInfo(
+        first.names + info.names[1:],
+        first.terms + info.terms[1:],
+        *(np.append(getattr(first, flags), getattr(info, flags)[1:]) for flags in ("reference", "shared", "dummy")),
+    )
+    return joined, lambda matrix, treatment: hstack([treatment, transform(matrix, treatment)[:, 1:]])
 
 
 @dataclass(frozen=True)

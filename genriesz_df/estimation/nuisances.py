@@ -86,14 +86,14 @@ class Nuisances:
         for model in self.representers:
             layout, own = model.layout, rows.of_side(model.layout.side)
             index = layout.observed(rows) @ model.coefficients
-            _, omega[own], slope[own] = model.loss.derivatives(model.clip(index))
+            _, omega[own], slope[own] = model.loss.derivatives(held := model.clip(index, rows.side[own]))
             omega[own] *= model.scale
             slope[own] *= model.scale
-            clipped[own] |= np.abs(model.clip(index) - index) > 1e-9
+            clipped[own] |= np.abs(held - index) > 1e-9
             for number in _points_of(rows, layout.side):
                 point = rows.points[number]
                 index = layout.features(point.inputs) @ model.coefficients
-                omega_at[number] = model.scale * model.loss.slope(held := model.clip(index))
+                omega_at[number] = model.scale * model.loss.slope(held := model.clip(index, point.inputs.side))
                 clipped |= 2 * ((np.abs(held - index) > 1e-9) & (rows.share * point.coefficient != 0)).astype(np.int8)
         for regression in self.regressions:
             own, numbers = rows.of_side(regression.side), _points_of(rows, regression.side)

@@ -142,13 +142,11 @@ def fit_glm(
 def learner_arguments(training: Training, with_arms: bool) -> Callable[[Inputs], Array]:
     """A learner's X: the treatment first, unless it is fitted within an arm, then the columns in their own units."""
     covariates = np.flatnonzero(~training.columns.outcome_terms.reference)[1:]
-    treatment_info, arms = training.columns.treatment, np.arange(1, training.target.sides)
+    arms = np.arange(1, len(training.target.arms))
 
     def arguments(inputs: Inputs) -> Array:
         columns = dense(inputs.outcome_terms[:, covariates])
-        if treatment_info is not None and inputs.treatment is not None:
-            return np.hstack([dense(inputs.treatment[:, np.flatnonzero(~treatment_info.reference)[1:]]), columns])
-        if with_arms:
+        if with_arms and len(arms):
             return np.hstack([np.broadcast_to(inputs.side, len(columns))[:, None] == arms, columns])
         return columns
 
@@ -204,7 +202,10 @@ def fit_learner(training: Training, layout: Layout, model: Any, log: Log) -> Reg
 
     def predict(inputs: Inputs) -> Array:
         rows = arguments(inputs)
-        predicted = clone.predict_proba(rows)[:, 1] if is_classifier(clone) else np.ravel(clone.predict(rows))
+        try:
+            predicted = clone.predict_proba(rows)[:, 1] if is_classifier(clone) else np.ravel(clone.predict(rows))
+        except Exception as error:
+            raise GRRError(f"outcome_model={name} failed to predict for {len(rows):,} rows: {error}") from error
         if not np.isfinite(predicted).all():
             raise GRRError(
                 f"outcome_model={name} predicted NaN or infinity. Use a learner that predicts for every row."
