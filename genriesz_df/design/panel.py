@@ -2,87 +2,57 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, counted, listed, shown
+from ..errors import DataError, GRRError, counted, listed, shown
 from ..matrices import Array
 from .arms import Arms, read_arms
-from .columns import numbers_of, used_levels
+from .columns import used_levels
 from .encoding import check_categories
-from .reader import Column, Reader
+from .periods import NEVER, Periods, read_cohorts
+from .reader import Column
 from .sample import Sample
 from .selection import Ledger, Selection
 
-NEVER = 1 << 30
-_SORTABLE_TEXT = re.compile(r"\d{4}([-/]\d\d([-/]\d\d([ T].*)?)?|-?[QqHh]\d|-?[WwMm]\d\d)")
-_ORDERED_WORDS = [("pre", "post"), ("before", "after"), ("baseline", "endline")]
-
 
 @dataclass(frozen=True)
-class Periods:
-    """`codes` is each row's period, or −1. `clock` holds their numbers, or counts them if they are dates."""
+class Gaps:
+    """The rows that lack a value, by column, and those whose sampling weight is zero."""
 
-    codes: Array
-    labels: list[Any]
-    clock: Array
-    is_numeric: bool
+    by_column: dict[str, Array]
+    incomplete: Array
+    unweighted: Array
 
-    @classmethod
-    def read(cls, reader: Reader, name: str, rows: Array) -> Periods:
-        labels = used_levels(reader.labels(name)[rows])
-        numbers, levels = (numbers_of(labels) if labels.categories.dtype.kind not in "mM" else None, labels.categories)
-        keys = numbers if numbers is not None else _time_order(name, levels, labels.ordered)
-        distinct, first, ranks = np.unique(keys, return_index=True, return_inverse=True)
-        codes = np.full(len(reader.frame), -1)
-        codes[rows] = ranks[labels.codes]
-        if len(distinct) < 2:
-            raise DataError(f"time={name!r} takes only the value {shown(levels[0])}. DID needs two periods or more.")
-        if numbers is None:
-            return cls(codes, levels[first].tolist(), np.arange(len(distinct)), is_numeric=False)
-        if not np.isfinite(distinct).all():
-            raise DataError(f"time={name!r} is infinite on some rows. Mend them, or leave them out.")
-        return cls(codes, [int(n) if n.is_integer() else n for n in distinct.tolist()], distinct, is_numeric=True)
-
-    def name(self, period: int) -> str:
-        return str(self.labels[period]).removesuffix(" 00:00:00")
-
-
-def _time_order(name: str, levels: pd.Index, ordered: bool) -> Array:
-    words = [str(level).strip().lower() for level in levels]
-    for convention in _ORDERED_WORDS:
-        if set(words) == set(convention):
-            return np.array([convention.index(word) for word in words])
-    if ordered:
-        return np.arange(len(levels))
-    if not any(isinstance(level, str) for level in levels):
-        return np.argsort(levels.argsort())
-    if all(_SORTABLE_TEXT.fullmatch(word) for word in words):
-        return np.array(words)
-    raise DataError(
-        f"time={name!r} holds text whose order is not plain, such as {listed(levels[:3])}. Convert it with "
-        "pd.to_datetime(..., format=...), or make it numbers or an ordered categorical."
-    )
+    def ledger(self, lost: Array | bool = True) -> Ledger:
+        """Of the `lost` rows: one that lacks only a covariate may still lend its outcome to another period's."""
+        counts = {name: count for name, gap in self.by_column.items() if (count := int((gap & lost).sum()))}
+        return Ledger(
+            len(self.incomplete), int((self.incomplete & lost).sum()), int((self.unweighted & lost).sum()), counts
+        )
 
 
 @dataclass(frozen=True)
 class Panel:
-    """`grid[unit, period]` is a row of the frame with an outcome, or −1. `start` is the first treated period."""
+    """`grid[unit, period]` is a row of the frame with an outcome, or −1. `start` is the first treated period.
+
+    A unit first treated after the last period is never treated here, and `wait` counts the periods between.
+    """
 
     unit_codes: Array
     units: pd.Index
     periods: Periods
     grid: Array
     start: Array
+    wait: Array
     arms: Arms
     outcome: Array
     covariates: Sample
     covariate_row: Array
-    ledger: Ledger
+    gaps: Gaps
 
     def change(self, units: Array, base: int, period: int) -> tuple[Sample, Array]:
         """The units that are seen in both periods, with their change in the outcome, and their rows of the frame.
@@ -116,14 +86,13 @@ def read_panel(selection: Selection, unit: str, time: str, cohort: str | None, c
             _check_constant(reader.labels(name).codes, grid, name, labels.categories)
 
     # A gap in a covariate costs nothing in the last period, whose covariates are never read.
-    early = periods.codes < len(periods.labels) - 1
+    early = periods.codes < len(periods) - 1
     found = outcome_gaps | {name: (gap & early) | outcome_gaps.get(name, False) for name, gap in covariate_gaps.items()}
     incomplete = selection.any_of(found)
     weighted = np.ones(selection.size, dtype=bool) if selection.weight is None else selection.weight != 0
-    by_column = {name: int(gap.sum()) for name, gap in found.items() if gap.any()}
-    ledger = Ledger(selection.size, int(incomplete.sum()), int((~weighted & ~incomplete).sum()), by_column)
-    for message in ledger.check(roles.missing):
-        reader.log.warn(message)
+    gaps = Gaps(found, incomplete, ~weighted & ~incomplete)
+    ledger = gaps.ledger()
+    ledger.check(roles.missing)
     rows = np.flatnonzero(early & ~incomplete & weighted)
     if not len(rows):
         raise DataError(
@@ -135,7 +104,12 @@ def read_panel(selection: Selection, unit: str, time: str, cohort: str | None, c
         arms, start = _start_from_indicator(selection, known, grid, labels.categories, periods, control, treated)
     else:
         arms = Arms(model.treatment.label, (0, 1), 1, is_dummy=True)
-        start = _start_from_cohort(reader, cohort, grid, periods)
+        cohorts = reader.labels(cohort)
+        by_unit = pd.Categorical.from_codes(per_unit(cohorts.codes, grid), cohorts.categories)
+        start = read_cohorts(cohort, by_unit, periods, reader.log)
+        _check_never_treated(selection, cohort, grid[start == NEVER], labels.categories[start == NEVER])
+    wait = np.where(start >= len(periods), start - len(periods), NEVER)
+    start = np.where(start >= len(periods), NEVER, start)
     outcome = np.full(selection.size, np.nan)
     outcome[observed] = selection.outcome(np.flatnonzero(observed))
     covariates = selection.sample(rows, outcome[rows], treatment=np.zeros(len(rows)))
@@ -143,16 +117,18 @@ def read_panel(selection: Selection, unit: str, time: str, cohort: str | None, c
     covariate_row = np.full(selection.size + 1, -1)
     covariate_row[rows] = np.arange(len(rows))
     grid = np.where(np.append(observed, False)[grid], grid, -1)
-    return Panel(unit_codes, labels.categories, periods, grid, start, arms, outcome, covariates, covariate_row, ledger)
+    return Panel(
+        unit_codes, labels.categories, periods, grid, start, wait, arms, outcome, covariates, covariate_row, gaps
+    )
 
 
 def _grid(unit_codes: Array, units: pd.Index, periods: Periods, rows: Array, names: tuple[str, str]) -> Array:
-    if len(units) * len(periods.labels) > 200 * len(rows) + 1_000_000:
+    if len(units) * len(periods) > 200 * len(rows) + 1_000_000:
         raise DataError(
-            f"{len(units):,} units in {len(periods.labels):,} periods have only {len(rows):,} rows between them. "
+            f"{len(units):,} units in {len(periods):,} periods have only {len(rows):,} rows between them. "
             f"Check that unit={names[0]!r} and time={names[1]!r} are the right columns, or use coarser periods."
         )
-    grid = np.full((len(units), len(periods.labels)), -1)
+    grid = np.full((len(units), len(periods)), -1)
     grid[unit_codes[rows], periods.codes[rows]] = rows
     repeated = rows[grid[unit_codes[rows], periods.codes[rows]] != rows]
     if len(repeated):
@@ -220,36 +196,24 @@ def _without_unknown_starts(selection: Selection, start: Array, off: Array, labe
     return start
 
 
-def _start_from_cohort(reader: Reader, name: str, grid: Array, periods: Periods) -> Array:
-    """Missing, zero, infinite and later than the last period all mean never treated."""
-    labels = reader.labels(name)
-    levels, numbers = labels.categories, numbers_of(labels) if periods.is_numeric else None
-    if numbers is not None:
-        is_period = 0 in periods.labels[1:]
-        starts = np.where((numbers == 0) & (not is_period), NEVER, np.searchsorted(periods.clock, numbers))
-    else:
-        starts = np.array([_first_period_from(name, level, periods) for level in levels], dtype=int)
-    starts = np.append(np.where(starts >= len(periods.labels), NEVER, starts), NEVER)
-    codes = per_unit(labels.codes, grid)
-    if (codes < 0).any():
-        reader.log.note(f"{name} is missing for {counted((codes < 0).sum(), 'unit')}, read as never treated.")
-    return starts[codes]
-
-
-def _first_period_from(name: str, level: Any, periods: Periods) -> int:
-    names = [periods.name(period) for period in range(len(periods.labels))]
-    text = str(level).removesuffix(" 00:00:00")
-    if text in names:
-        return names.index(text)
-    if text.lower() in ("0", "never", "inf"):
-        return NEVER
-    is_date = not periods.is_numeric and not isinstance(level, (int, float))
-    if is_date and all(_SORTABLE_TEXT.fullmatch(word) for word in (text, *names)):
-        return sum(period < text for period in names)
-    raise DataError(
-        f"cohort={name!r} holds {shown(level)}, which is not one of the periods ({listed(names, quote=False)}). Give "
-        "first treated periods in the form of time=, and leave never-treated units missing."
-    )
+def _check_never_treated(selection: Selection, cohort: str, grid: Array, units: pd.Index) -> None:
+    """With cohort=, the treatment only names the effects; but a gap in the cohort must not hide a treated unit."""
+    expression = selection.model.treatment
+    known = np.flatnonzero(~selection.any_of(selection.gaps_in([expression])))
+    try:
+        values = selection.evaluate(expression, known)
+        arms = binary_arms(read_arms(expression, values, None, None))
+    except GRRError:
+        return  # it is not an indicator, and so says nothing
+    on = np.zeros(selection.size + 1, dtype=bool)
+    on[known] = arms.codes(values) == 1
+    treated = on[grid].any(axis=1)
+    if treated.any():
+        raise DataError(
+            f"cohort={cohort!r} marks {counted(treated.sum(), 'unit')} as never treated (missing, zero or infinite) in "
+            f"which {expression.label} is on, such as {shown(units[treated][0])}. Give their first treated period, or "
+            "leave them out."
+        )
 
 
 def binary_arms(arms: Arms) -> Arms:

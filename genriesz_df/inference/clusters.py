@@ -15,6 +15,7 @@ from .covariance import Clustering
 
 FEW_CLUSTERS = 10
 FEW_EFFECTIVE_CLUSTERS = 6
+FEW_IF_CROSS_FITTED = 12  # the orthogonal score has no leverage to make up for few clusters
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class ClusterSupport:
             rows = block.rows
             cluster = rows.cluster if codes is None else codes[rows.position]
             assert cluster is not None
-            return np.column_stack([cluster * sides + rows.side, rows.weight * np.abs(block.omega)])
+            return np.column_stack([cluster.astype(np.intp) * sides + rows.side, rows.weight * np.abs(block.omega)])
 
         def sums(pairs: Array) -> tuple[int, Array]:
             cell = pairs[:, 0].astype(np.intp)
@@ -57,17 +58,23 @@ def check_support(fit: Fit, rows: Array, clusterings: tuple[Clustering, ...], le
     rows = rows if fit.target.arms else rows.sum(keepdims=True)
     for side in np.flatnonzero(rows == 1).tolist():
         _alone(fit, side, arms[side], "one row" if not lenient else "one unit", "Use more data", lenient, log)
+    for side in np.flatnonzero((rows > 1) & (rows < FEW_EFFECTIVE_CLUSTERS) & (not clusterings)).tolist():
+        log.warn(
+            f"Few units carry the estimate: there are fewer than {FEW_EFFECTIVE_CLUSTERS} for {arms[side]}. The "
+            "interval may be too narrow."
+        )
+    enough = FEW_IF_CROSS_FITTED if fit.cross_fitted else FEW_EFFECTIVE_CLUSTERS
     for clustering in clusterings:
         support = ClusterSupport.of(fit, clustering.codes)
-        counts, effective = (
-            (support.counts, support.effective) if fit.target.arms else ([support.total], [support.effective.max()])
-        )
+        counts, effective = support.counts, support.effective
+        if not fit.target.arms:  # the sides are then the signs of α, and the thinner one limits the estimate
+            counts, effective = np.array([support.total]), effective[effective > 0].min(keepdims=True, initial=np.inf)
         for side, (count, carrying) in enumerate(zip(counts, effective)):
             if count == 1 and rows[side] > 1:
                 _alone(
                     fit, side, arms[side], f"one cluster of {clustering.name}", "Cluster at a finer level", lenient, log
                 )
-            elif count > 1 and carrying < FEW_EFFECTIVE_CLUSTERS and clustering.count >= FEW_CLUSTERS:
+            elif count > 1 and carrying < enough and clustering.count >= FEW_CLUSTERS:
                 log.warn(
                     f"Few clusters carry the estimate: {arms[side]} lies in {count} clusters of {clustering.name}, "
                     f"effectively {carrying:.1f} by their weights. The interval may be too narrow."

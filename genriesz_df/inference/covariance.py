@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from ..blocks import Blocks
-from ..errors import DataError, GRRError, warn
+from ..errors import DataError, GRRError, Log, warn
 from ..estimation.influence import Influence, Scores
 from ..matrices import Array, group_sums
 from .effects import Effects, Source
@@ -106,7 +106,7 @@ def _extra(effects: Effects) -> Array:
     return total
 
 
-def covariance(effects: Effects, sampling: Sampling) -> Array:
+def covariance(effects: Effects, sampling: Sampling, log: Log | None = None) -> Array:
     if effects.parts is None:
         return np.full((len(effects.names),) * 2, np.nan)
     clusterings = sampling.clusterings
@@ -119,12 +119,12 @@ def covariance(effects: Effects, sampling: Sampling) -> Array:
     positions, scores = row_scores(effects, sampling)
     if not clusterings:
         return _outer(scores, None) + _extra(effects)
-    codes = [clustering.codes[positions] for clustering in clusterings if clustering.codes is not None]
+    codes = [way.codes[positions].astype(np.int64) for way in clusterings if way.codes is not None]
     total = sum(sampling.cluster_factor(way.count) * _outer(scores, own) for way, own in zip(clusterings, codes))
     if len(clusterings) == 1:
         return np.asarray(total)
-    crossed = np.unique(codes[0].astype(np.int64) * (codes[1].max() + 1) + codes[1], return_inverse=True)[1]
-    return _without_negative_part(total - sampling.cluster_factor(crossed.max() + 1) * _outer(scores, crossed))
+    crossed = np.unique(codes[0] * (codes[1].max() + 1) + codes[1], return_inverse=True)[1]
+    return _without_negative_part(total - sampling.cluster_factor(crossed.max() + 1) * _outer(scores, crossed), log)
 
 
 def _outer(scores: Array, cluster: Array | None) -> Array:
@@ -132,11 +132,11 @@ def _outer(scores: Array, cluster: Array | None) -> Array:
     return sums.T @ sums
 
 
-def _without_negative_part(matrix: Array) -> Array:
+def _without_negative_part(matrix: Array, log: Log | None) -> Array:
     values, vectors = np.linalg.eigh(matrix)
     if values[0] >= -1e-12 * abs(values[-1]):
         return matrix
-    warn(
+    (warn if log is None else log.warn)(
         "The two-way covariance has negative eigenvalues, which were set to zero, so some errors are too small. "
         "There are too few clusters in one way: cluster in the other alone."
     )
@@ -153,9 +153,9 @@ class Inference:
     degrees_of_freedom: float
 
     @classmethod
-    def of(cls, splits: Sequence[Effects], sampling: Sampling) -> Inference:
+    def of(cls, splits: Sequence[Effects], sampling: Sampling, log: Log | None = None) -> Inference:
         """Over repeated splits: the median estimate, and the median of each variance plus its squared distance."""
-        names, covariances = splits[0].names, [covariance(split, sampling) for split in splits]
+        names, covariances = splits[0].names, [covariance(split, sampling, log) for split in splits]
         if len(splits) == 1:
             return cls(names, splits[0].values, covariances[0], sampling.degrees_of_freedom)
         centre = np.median([split.values for split in splits], axis=0)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import ast
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,28 +18,57 @@ from .covariance import Inference
 
 def _restrictions(hypothesis: Any, names: tuple[str, ...]) -> tuple[Array, Array]:
     """R and q of R θ = q, from text such as 'a = b', a matrix, or a pair (R, q)."""
-    from formulaic.utils.constraints import LinearConstraints
-
-    if isinstance(hypothesis, list) and all(isinstance(part, str) for part in hypothesis):
+    if isinstance(hypothesis, (list, tuple)) and all(isinstance(part, str) for part in hypothesis):
         hypothesis = ", ".join(hypothesis)
     try:
         if isinstance(hypothesis, str):
-            aliases = {name: f"effect{place}_" for place, name in enumerate(names)}
-            longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-            text = re.sub(rf"`?(?<!\w)({longest_first})(?!\w)`?", lambda found: aliases[found[1]], hypothesis)
-            parsed = LinearConstraints.from_spec(text, list(aliases.values()))
-            matrix, values = parsed.constraint_matrix, parsed.constraint_values
+            matrix, values = _parsed(hypothesis, names)
         else:
             matrix, values = hypothesis if isinstance(hypothesis, tuple) and np.ndim(hypothesis[0]) else (hypothesis, 0)
         matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
-        if matrix.shape[1] == len(names):
-            return matrix, np.broadcast_to(np.asarray(values, dtype=float).ravel(), len(matrix))
-    except Exception:  # formulaic's parser raises errors of many kinds
+        values = np.broadcast_to(np.asarray(values, dtype=float).ravel(), len(matrix))
+        is_finite = np.isfinite(matrix).all() and np.isfinite(values).all()
+        if matrix.shape[1:] == (len(names),) and is_finite and matrix.any(axis=1).all():
+            return matrix, values
+    except (SyntaxError, ValueError, TypeError, KeyError):
         pass
     raise GRRError(
         f"Cannot read the hypothesis {hypothesis!r}. Write it in the effects' names ({listed(names)}), as in "
         f"'{names[0]} = 0', or give a matrix with {len(names)} columns."
     )
+
+
+def _parsed(text: str, names: tuple[str, ...]) -> tuple[Array, Array]:
+    """Equations between commas; one with no '=' is set to zero, and 'a = b = c' is two."""
+    aliases = {name: f"effect{place}_" for place, name in enumerate(names)}
+    longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    text = re.sub(rf"`?(?<!\w)({longest_first})(?!\w)`?", lambda found: aliases[found[1]], text)
+    forms = dict(zip([*aliases.values(), "1"], np.eye(len(names) + 1)))
+    rows: list[Array] = []
+    for equation in text.split(","):
+        sides = [_linear_form(ast.parse(side.strip(), mode="eval").body, forms) for side in re.split("==?", equation)]
+        rows += [left - right for left, right in pairwise(sides)] or sides
+    return np.array(rows)[:, :-1], -np.array(rows)[:, -1]
+
+
+def _linear_form(node: ast.expr, forms: dict[str, Array]) -> Array:
+    """The coefficient of each effect, and then the constant."""
+    match node:
+        case ast.Name(name):
+            return forms[name]
+        case ast.Constant(int(number) | float(number)):
+            return number * forms["1"]
+        case ast.UnaryOp(ast.UAdd() | ast.USub() as sign, operand):
+            return _linear_form(operand, forms) * (-1 if isinstance(sign, ast.USub) else 1)
+        case ast.BinOp(first, operator, second):
+            left, right = _linear_form(first, forms), _linear_form(second, forms)
+            if isinstance(operator, (ast.Add, ast.Sub)):
+                return left + right if isinstance(operator, ast.Add) else left - right
+            if isinstance(operator, ast.Mult) and not (left[:-1].any() and right[:-1].any()):
+                return left * right[-1] if left[:-1].any() else left[-1] * right
+            if isinstance(operator, ast.Div) and right[-1] and not right[:-1].any():
+                return left / right[-1]
+    raise ValueError("not linear")
 
 
 def t_test(inference: Inference, hypothesis: Any) -> Any:
@@ -56,6 +87,8 @@ def wald_test(inference: Inference, hypothesis: Any) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
     matrix, values = _restrictions(hypothesis, inference.names)
+    if not np.allclose(matrix @ np.linalg.lstsq(matrix, values, rcond=None)[0], values, atol=1e-9 * abs(values).max()):
+        raise GRRError(f"The restrictions {hypothesis!r} contradict each other. Test them one by one, with t_test().")
     gap, spread = matrix @ inference.values - values, matrix @ inference.covariance @ matrix.T
     scale = np.sqrt(np.where(spread.diagonal() > 0, spread.diagonal(), 1))
     eigenvalues, vectors = np.linalg.eigh(spread / np.outer(scale, scale))

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from ..errors import listed, suggestion
-from ..inference.covariance import Sampling
+from ..errors import choose, listed, suggestion
+from ..inference.covariance import Inference
 from ..inference.effects import Effects
-from .frames import adjusted_p_values, bootstrap_frame
+from ..inference.resampling import Draws, holm
+from .frames import interval_frame
 from .per_row import used_positions
 from .results import Results
 
@@ -25,11 +26,14 @@ class ResultSet(Mapping[str, Results]):
         self._results = {result._record.description.outcome: result for result in results}
 
     def __getitem__(self, outcome: str | int) -> Results:
-        if isinstance(outcome, int):
+        if isinstance(outcome, (int, np.integer)):
             return list(self._results.values())[outcome]
         if outcome not in self._results:
             raise KeyError(f"There is no outcome {outcome!r}.{suggestion(outcome, self)} There are {listed(self)}.")
         return self._results[outcome]
+
+    def __contains__(self, outcome: object) -> bool:
+        return outcome in self._results
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._results)
@@ -41,20 +45,25 @@ class ResultSet(Mapping[str, Results]):
         """A row for each outcome and effect."""
         return pd.concat({name: result.tidy(alpha) for name, result in self.items()}, names=["outcome", "term"])
 
+    def aggregate(
+        self, kind: Literal["event", "cohort", "overall"] = "overall", window: Sequence[float] | None = None
+    ) -> ResultSet:
+        """Each outcome's `Results.aggregate`."""
+        return ResultSet(result.aggregate(kind, window) for result in self.values())
+
     def bootstrap(self, reps: int = 1999, seed: int = 0, alpha: float = 0.05) -> pd.DataFrame:
         """Multiplier-bootstrap intervals, with a band that covers every outcome's effects jointly."""
-        return bootstrap_frame(*self._joint("bootstrap()"), reps, seed, alpha).set_axis(self.tidy().index)
+        return interval_frame(*self._joint("bootstrap()", reps, seed), alpha).set_axis(self.tidy().index)
 
     def adjusted_pvalues(
         self, method: Literal["holm", "romano_wolf"] = "holm", reps: int = 1999, seed: int = 0
     ) -> pd.Series:
         """p-values that hold the family-wise error rate over every outcome's effects."""
-        from ..inference.resampling import holm
-
         tidy = self.tidy()
-        if method == "holm":
+        if choose("method", method, ("holm", "romano_wolf")) == "holm":
             return pd.Series(holm(tidy["p_value"].to_numpy()), index=tidy.index)
-        return pd.Series(adjusted_p_values(*self._joint("Romano–Wolf"), method, reps, seed), index=tidy.index)
+        draws, inference = self._joint("Romano–Wolf", reps, seed)
+        return pd.Series(draws.romano_wolf(inference), index=tidy.index)
 
     def summary(self) -> Any:
         """The outcomes side by side, as `grr.table` sets them."""
@@ -75,21 +84,22 @@ class ResultSet(Mapping[str, Results]):
         self[0]._require_in_memory("save()")
         save(self, path)
 
-    def _joint(self, purpose: str) -> tuple[list[Effects], Sampling]:
-        """All effects, on the rows and clusters that any outcome uses."""
+    def _joint(self, purpose: str, reps: int, seed: int) -> tuple[Draws, Inference]:
+        """Draws over the rows and clusters that any outcome uses, and each effect with its own standard error."""
         results = list(self.values())
         results[0]._require_in_memory(purpose)
-        size, used = max(result._sampling.size for result in results), []
-        for result in results:
-            used.append(np.flatnonzero(used_positions(result._record)))
-        sampling, anywhere = results[0]._sampling, np.concatenate(used)
-        ways = tuple(
-            replace(way, count=len(np.unique(way.codes[anywhere])))
-            for way in sampling.clusterings
-            if way.codes is not None
-        )
+        sampling, size, ways = results[0]._sampling, max(result._sampling.size for result in results), []
+        for own_ways in zip(*(result._sampling.clusterings for result in results)):
+            codes = np.full(size, -1)
+            for result, way in zip(results, own_ways):
+                used = np.flatnonzero(used_positions(result._record))
+                codes[used] = way.codes[used]
+            ways.append(replace(min(own_ways, key=lambda way: way.count), codes=codes))
+        sampling = replace(sampling, size=size, clusterings=tuple(ways))
         splits = [Effects.stack(split) for split in zip(*(result._headline for result in results))]
-        return splits, replace(sampling, size=size, clusterings=ways)
+        variances = np.concatenate([result._inference.errors for result in results]) ** 2
+        inference = Inference(splits[0].names, splits[0].values, np.diag(variances), sampling.degrees_of_freedom)
+        return Draws.of(splits, sampling, reps, seed), inference
 
     def __repr__(self) -> str:
         return str(self.summary())

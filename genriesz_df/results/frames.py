@@ -21,7 +21,10 @@ def estimate_frame(inference: Inference, alpha: float = 0.05) -> pd.DataFrame:
 
 
 def bootstrap_frame(splits: Sequence[Effects], sampling: Sampling, reps: int, seed: int, alpha: float) -> pd.DataFrame:
-    draws, inference = Draws.of(splits, sampling, reps, seed), Inference.of(splits, sampling)
+    return interval_frame(Draws.of(splits, sampling, reps, seed), Inference.of(splits, sampling), alpha)
+
+
+def interval_frame(draws: Draws, inference: Inference, alpha: float) -> pd.DataFrame:
     values, errors = inference.values, inference.errors
     half, band = draws.pointwise(alpha) * errors, draws.joint(alpha) * errors
     table = {"estimate": values, "std_error": errors, "p_value": draws.p_values(inference)}

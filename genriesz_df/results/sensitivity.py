@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import GRRError, warn
+from ..errors import DataError, GRRError, warn
 from ..inference.confounding import BiasScale, bias_factor, equal_strength
 from ..inference.covariance import Inference
-from ..inference.effects import Effects
+from ..inference.effects import Effects, Estimates
 from ..matrices import Array
 from ..studies.run import run_without
 from ..studies.staggered import aggregate
@@ -128,19 +128,40 @@ def analyse(
         )
     long = BiasScale.of(result._effects.by_estimator["ARW"][0])
     joint = Inference.of([Effects.stack([result._headline[0], long.scale])], result._sampling)
-    sets = [] if benchmark is None else [benchmark] if isinstance(benchmark, str) else list(benchmark)
-    tables = {
-        " + ".join(names): _benchmark(result, long, names, data)
-        for names in ([s] if isinstance(s, str) else list(s) for s in sets)
-    }
+    sets = _benchmark_sets(benchmark)
+    if sets:
+        _check_refit(result, data)
+    tables = {" + ".join(names): _benchmark(result, long, names, data, rho) for names in sets}
     table = pd.concat(tables, names=["benchmark", "term"]) if tables else None
     return Sensitivity(
         cf_y, cf_d, rho, alpha, table.droplevel("term") if table is not None and len(joint.names) == 2 else table, joint
     )
 
 
-def _benchmark(result: Results, long: BiasScale, names: Sequence[str], data: Any) -> pd.DataFrame:
-    """A confounder as strong as the named covariates: what they add to the fit of the outcome and to α."""
+def _benchmark_sets(benchmark: Any) -> list[list[str]]:
+    def listing(value: Any) -> list[Any]:
+        return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+    sets = [] if benchmark is None else [listing(names) for names in listing(benchmark)]
+    if not all(names and all(isinstance(name, str) for name in names) for names in sets):
+        raise GRRError("benchmark= takes names of covariates, or lists of them, as in ['age', ['re74', 're75']].")
+    return sets
+
+
+def _check_refit(result: Results, data: Any) -> None:
+    """A result checks only its outcome and treatment against `data`; other changes would pass for a benchmark's."""
+    request = result._record.request
+    if result._record.study.timing is not None and request is not None and request.keywords.get("trim") is not None:
+        raise GRRError("With trim=, each cell has its own units, which a benchmark cannot keep. Trim the data first.")
+    again = _refit(result, (), data).by_estimator[result._estimator][0].values
+    if not np.allclose(again, result._inference.values, rtol=1e-9, atol=1e-4 * result._inference.errors):
+        raise DataError(
+            "data= does not give the same fit again, so a covariate, a keyword's column or a variable of the formula "
+            "has changed. Pass the frame as it was, or fit again."
+        )
+
+
+def _refit(result: Results, names: Sequence[str], data: Any) -> Estimates:
     record, aggregation = result._record, result._aggregation
     assert record.row_map is not None
     if record.request is None:
@@ -148,12 +169,21 @@ def _benchmark(result: Results, long: BiasScale, names: Sequence[str], data: Any
             "A benchmark refits the model, and this result was saved without the call's functions. Fit again."
         )
     frame = record.row_map.verified(data, "to refit without the benchmark")
-    study = run_without(record.request, frame, names, result.sample.to_numpy()).outcome.study
+    request = record.request
+    if str(request.keywords.get("missing")).lower() == "raise":  # the refit sees the rows outside the fit as missing
+        request = replace(request, keywords=request.keywords | {"missing": "drop"})
+    study = run_without(request, frame, names, result.sample.to_numpy()).outcome.study
     estimates = study.effects
     if aggregation is not None and study.timing is not None:
         estimates = aggregate(estimates, study.timing, aggregation.kind, aggregation.window).effects
     if estimates.names != result._effects.names:
         raise GRRError(f"Without {', '.join(names)}, the study has other effects, so the two cannot be compared.")
+    return estimates
+
+
+def _benchmark(result: Results, long: BiasScale, names: Sequence[str], data: Any, assumed_rho: float) -> pd.DataFrame:
+    """A confounder as strong as the named covariates: what they add to the fit of the outcome and to α."""
+    estimates = _refit(result, names, data)
     short = BiasScale.of(estimates.by_estimator["ARW"][0])
     outcome_gain = short.residual_variance - long.residual_variance
     representer_gain = long.representer_variance - short.representer_variance
@@ -167,7 +197,7 @@ def _benchmark(result: Results, long: BiasScale, names: Sequence[str], data: Any
     )
     with np.errstate(divide="ignore", invalid="ignore"):
         rho = np.where(cf_y * cf_d > 0, np.clip(change / np.sqrt(outcome_gain * representer_gain), -1, 1), np.nan)
-        bias = bias_factor(cf_y, cf_d, 1.0) * long.scale.values
+        bias = np.where(cf_y * assumed_rho != 0, bias_factor(cf_y, cf_d, assumed_rho), 0) * long.scale.values
     table = {
         "cf_y": cf_y,
         "cf_d": cf_d,

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..design.arms import Arms
 from ..design.sample import Sample
-from ..errors import DataError
+from ..errors import DataError, GRRError
 from ..estimands import ArmMeans, Estimand, Target
 from ..estimation.cell import Cell
 from ..inference.effects import Effects, Estimates
@@ -42,8 +42,18 @@ def functional_study(sample: Sample, estimand: Estimand, context: Context) -> St
     return Study(Estimates.of(cell, names), (Piece(cell, names, np.ones((1, 1))),))
 
 
+def refuse_matching(context: Context, fits: str, way_out: str) -> None:
+    """Abadie and Imbens' variance is of one fit, and gives no covariance between fits that reuse the same matches."""
+    if context.options.settings.riesz_method == "nn_matching":
+        raise GRRError(
+            f"riesz_method='nn_matching' gives no covariance between {fits}, so the standard errors would be wrong. "
+            f"Use riesz_method='bregman' or 'logit', or {way_out}."
+        )
+
+
 def late_study(sample: Sample, instrument: Arms, name: str, context: Context) -> Study:
     """`sample` has the instrument as its arms, and whether each row took the treatment as its `treatment`."""
+    refuse_matching(context, "a LATE's two stages", "estimate each stage with grr.ate")
     target, contrast, options = Target(arm_labels(instrument)), np.array([[-1.0, 1.0]]), context.options
     sample = restrict(sample, target, options, context.log)
     reduced = _contrasted(fit_reviewed(sample, ArmMeans(target), context), target, (name,), contrast)

@@ -10,18 +10,19 @@ import numpy as np
 from ..bases.base import check_count
 from ..design.arms import read_arms
 from ..design.model import columns_of
-from ..design.panel import NEVER, Panel, Periods, binary_arms, per_unit, read_panel
+from ..design.panel import Panel, binary_arms, per_unit, read_panel
+from ..design.periods import NEVER, Periods
 from ..design.reader import Column
 from ..design.row_map import RowMap
 from ..design.selection import Selection
-from ..errors import DataError, FormulaError, GRRError, choose, counted, listed
+from ..errors import DataError, FormulaError, GRRError, Log, choose, counted, listed
 from ..estimands import Target
 from ..matrices import Array
 from .arms import arm_labels, contrast_study
 from .cross_sections import keyword_expression
 from .overlap import Context
 from .reading import Call, EmptyArm, Outcome, by_groups, check_varies, for_each_group
-from .staggered import TREATED_LESS_CONTROL, Comparison, changes, staggered_study
+from .staggered import TREATED_LESS_CONTROL, Comparison, Usage, changes, staggered_study
 from .study import Study
 
 
@@ -96,9 +97,9 @@ def _cross_sections(call: Call, time: Any, control: Any, treated: Any) -> Outcom
     sample, ledger = call.cross_section(selection, discrete=True)
     arms = binary_arms(read_arms(sample.model.treatment, sample.treatment, control, treated))
     periods = Periods.read(reader, time, sample.position)
-    if len(periods.labels) != 2:
+    if len(periods) != 2:
         raise DataError(
-            f"Repeated cross-sections take two periods, and {time} has {len(periods.labels)} "
+            f"Repeated cross-sections take two periods, and {time} has {len(periods)} "
             f"({listed(periods.labels)}). Keep two, or pass unit= if the data are a panel."
         )
     labels = tuple(f"{arm}, {time}={periods.name(period)}" for period in (0, 1) for arm in arm_labels(arms))
@@ -134,26 +135,41 @@ def _long_panel(
             )
     panel = read_panel(selection, unit, time, cohort, control, treated)
     check_varies(selection.model, panel.outcome[~np.isnan(panel.outcome)])
-    units, used = _usable_units(panel, design, call), np.zeros(selection.size, dtype=bool)
-    staggered = len(panel.periods.labels) > 2
+    units, usage = _usable_units(panel, design, call), Usage.of(selection.size)
+    staggered, counted_already = len(panel.periods) > 2, dict(call.log.dropped)
 
     def run(members: Array | None, context: Context) -> Study:
         chosen = units if members is None else units[members]
         if members is not None and (panel.start[chosen] == NEVER).all():
             raise EmptyArm("There are no treated units.")
         return (
-            staggered_study(panel, chosen, design, context, used)
+            staggered_study(panel, chosen, design, context, usage)
             if staggered
-            else _two_periods(panel, chosen, context, used)
+            else _two_periods(panel, chosen, context, usage)
         )
 
     groups = None if selection.roles.by is None else _by_unit(selection, selection.roles.by, panel)[units]
     study = for_each_group(selection, groups, call.context(reader, owner=panel.unit_codes), run)
     title = "Staggered DID" if staggered else "DID"
-    clusters: dict[str, Array | None] = {name: _by_unit(selection, name, panel) for name in selection.roles.clusters}
     identity = [*columns_of(selection.essential), Column(unit), Column(time)]
-    row_map = RowMap.of(reader, identity, np.where(used, panel.unit_codes, -1), panel.periods.codes)
-    return Outcome(study, title, selection.model, panel.ledger, row_map, clusters, arm_labels(panel.arms))
+    row_map = RowMap.of(reader, identity, np.where(usage.entered, panel.unit_codes, -1), panel.periods.codes)
+    clusters: dict[str, Array | None] = {
+        name: _by_unit(selection, name, panel)[: row_map.size] for name in selection.roles.clusters
+    }
+    ledger = panel.gaps.ledger(~usage.entered)
+    for message in ledger.check("drop"):
+        call.log.warn(message)
+    _count_rows(panel, units, usage, counted_already, call.log)
+    return Outcome(study, title, selection.model, ledger, row_map, clusters, arm_labels(panel.arms))
+
+
+def _count_rows(panel: Panel, units: Array, usage: Usage, counted_already: dict[str, int], log: Log) -> None:
+    """The fits counted the units that they left out. Count rows instead, so that used and dropped add up."""
+    reasons = " or ".join(reason for reason in log.dropped if reason not in counted_already)
+    lost = np.isin(panel.unit_codes, units) & ~(usage.entered | panel.gaps.incomplete | panel.gaps.unweighted)
+    log.dropped = counted_already
+    log.drop(reasons, np.count_nonzero(lost & usage.offered))
+    log.drop("in no comparison of two periods", np.count_nonzero(lost & ~usage.offered))
 
 
 def _by_unit(selection: Selection, name: str, panel: Panel) -> Array:
@@ -161,16 +177,18 @@ def _by_unit(selection: Selection, name: str, panel: Panel) -> Array:
 
 
 def _usable_units(panel: Panel, design: Comparison, call: Call) -> Array:
-    always = panel.start <= design.anticipation
-    once = ~always & ((panel.grid >= 0).sum(axis=1) < 2)
+    once = (panel.grid >= 0).sum(axis=1) < 2
+    always, soon = ~once & (panel.start <= design.anticipation), ~once & (panel.wait < design.anticipation)
+    complete = np.append(~(panel.gaps.incomplete | panel.gaps.unweighted), False)
     for gone, reason in (
-        (always, "treated from their first period"),
+        (always, "treated from their first period" + (", or anticipating it then" if design.anticipation else "")),
+        (soon, "treated so soon after the last period that they may anticipate it"),
         (once, "seen with an outcome in one period at most"),
     ):
         if gone.any():
             call.log.warn(f"Left out {counted(gone.sum(), 'unit')} {reason} ({listed(panel.units[gone], most=3)}).")
-            call.log.drop(f"units {reason}", np.count_nonzero(panel.grid[gone] >= 0))
-    units = np.flatnonzero(~always & ~once)
+            call.log.drop(f"units {reason}", np.count_nonzero(complete[panel.grid[gone]]))
+    units = np.flatnonzero(~(always | soon | once))
     if (panel.start[units] == NEVER).all():
         raise DataError(
             "No treated units are left after dropping those that are always treated or incomplete. DID needs units "
@@ -183,7 +201,7 @@ def _usable_units(panel: Panel, design: Comparison, call: Call) -> Array:
     return units
 
 
-def _two_periods(panel: Panel, units: Array, context: Context, used: Array) -> Study:
+def _two_periods(panel: Panel, units: Array, context: Context, usage: Usage) -> Study:
     sample, rows = changes(panel, units, cohort=1, base=0, period=1)
     counts = np.bincount(sample.sides, minlength=2)
     if not counts.all():
@@ -193,8 +211,7 @@ def _two_periods(panel: Panel, units: Array, context: Context, used: Array) -> S
         )
     target = Target(arm_labels(panel.arms), population=1)
     study = contrast_study(sample, target, (panel.arms.effect_name(1),), TREATED_LESS_CONTROL, context)
-    entered = np.concatenate([block.rows.position for block in study.pieces[0].fit.blocks.collect()])
-    used[rows[np.isin(sample.position, entered)]] = True
+    usage.mark(sample, rows, study)
     first, last = (panel.periods.name(period) for period in (0, 1))
     context.log.note(f"The outcome is each unit's change from {first} to {last}; covariates are those of {first}.")
     return study

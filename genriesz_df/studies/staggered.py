@@ -7,15 +7,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..design.panel import NEVER, Panel
+from ..design.panel import Panel
+from ..design.periods import NEVER, Periods
 from ..design.sample import Sample
-from ..errors import DataError, GRRError, Log, OverlapError, counted, listed
+from ..errors import GRRError, Log, OverlapError, counted, listed
 from ..estimands import Target
 from ..estimation.influence import StoredInfluence
 from ..inference.effects import Effects, Estimates
 from ..matrices import Array
-from .arms import contrast_study
+from .arms import contrast_study, refuse_matching
 from .overlap import Context
+from .reading import EmptyArm
 from .study import CohortPeriod, Study, Timing, qualified
 
 TREATED_LESS_CONTROL = np.array([[-1.0, 1.0]])
@@ -41,19 +43,39 @@ class Comparison:
         return start == NEVER
 
 
+@dataclass(frozen=True)
+class Usage:
+    """Marks on the frame's rows: those given to some fit, and those that `trim` and `overlap` left in one."""
+
+    offered: Array
+    entered: Array
+
+    @classmethod
+    def of(cls, rows: int) -> Usage:
+        return cls(np.zeros(rows, dtype=bool), np.zeros(rows, dtype=bool))
+
+    def mark(self, sample: Sample, rows: Array, study: Study) -> Array:
+        """Which of the sample's units entered the study."""
+        positions = np.concatenate([block.rows.position for block in study.pieces[0].fit.blocks.collect()])
+        entered = np.isin(sample.position, positions)
+        self.offered[rows], self.entered[rows[entered]] = True, True
+        return entered
+
+
 def changes(panel: Panel, units: Array, cohort: int, base: int, period: int) -> tuple[Sample, Array]:
     sample, rows = panel.change(units, base, period)
     arm = (panel.start[sample.position] == cohort).astype(np.int8)
     return replace(sample, arm=arm, treatment=arm.astype(float)), rows
 
 
-def staggered_study(panel: Panel, units: Array, comparison: Comparison, context: Context, used: Array) -> Study:
-    """`units` excludes the always treated. `used` gets a mark for each row of the frame that enters."""
+def staggered_study(panel: Panel, units: Array, comparison: Comparison, context: Context, usage: Usage) -> Study:
+    """`units` excludes the always treated."""
+    refuse_matching(context, "the cells of a staggered design", "keep two periods")
     start, periods, log = panel.start[units], panel.periods, context.log
     cohorts = np.unique(start[start != NEVER])
     if not comparison.uses_not_yet and not (start == NEVER).any():
-        raise DataError("No unit is never treated, so there are no controls. Use comparison='not_yet'.")
-    plan = list(comparison.cells(cohorts, len(periods.labels)))
+        raise EmptyArm("No unit is never treated, so there are no controls. Use comparison='not_yet'.")
+    plan = list(comparison.cells(cohorts, len(periods)))
     settings = context.options.settings
     settings.progress.expect(len(plan) * (settings.folds * settings.repeats if settings.cross_fit else 1))
     # A cell is kept whole or left out whole, so that a cohort is the same units in every period.
@@ -82,39 +104,47 @@ def staggered_study(panel: Panel, units: Array, comparison: Comparison, context:
             continue
         except GRRError as error:
             raise type(error)(f"In the cell {label}: {error}") from error.__cause__
-        entered = np.isin(
-            sample.position, np.concatenate([block.rows.position for block in study.pieces[0].fit.blocks.collect()])
-        )
-        used[rows[entered]] = True
-        weight[sample.position] = np.where(weight[sample.position] > 0, weight[sample.position], sample.weight)
+        entered = usage.mark(sample, rows, study) & (weight[sample.position] == 0)
+        weight[sample.position[entered]] = sample.weight[entered]
         studies.append(replace(study, pieces=(replace(study.pieces[0], label=label, period=min(base, period)),)))
-        event = periods.clock[period] - periods.clock[cohort]
-        places.append((cohort, CohortPeriod(periods.name(cohort), float(round(event, 9)), cohort - period)))
+        places.append((cohort, CohortPeriod(periods.name(cohort), periods.elapsed(cohort, period), cohort - period)))
+    if not studies and len(empty) < len(plan):
+        terms = [term.label for term in panel.covariates.model.terms]
+        raise OverlapError("overlap='drop' left out every cell. Use fewer or coarser terms, or max_smd=.", terms)
     if not studies:
-        raise DataError(
+        raise EmptyArm(
             "No cohort has both its own units and controls in two periods, so there is no effect to estimate."
         )
-    for cell_log in logs.values():
-        cell_log.dropped.clear()  # a unit that one cell trims may enter another
     log.absorb(logs)
     if empty:
         log.warn(
             f"Left out for want of treated or control units: {counted(len(empty), 'cell')} "
             f"({listed(empty, 3, False, '; ')})."
         )
-    references = {periods.clock[cohort - 1 - comparison.anticipation] - periods.clock[cohort] for cohort in cohorts}
+    _explain_event_time(periods, log)
+    references = {periods.elapsed(cohort, cohort - 1 - comparison.anticipation) for cohort, _ in places}
     timing = Timing(
         treatment,
         tuple(place for _, place in places),
         _cohort_shares(panel.start, weight, [cohort for cohort, _ in places]),
         comparison.anticipation,
-        float(references.pop()) if comparison.universal_base and len(references) == 1 else None,
+        references.pop() if comparison.universal_base and len(references) == 1 else None,
     )
     return Study(
         Estimates.stack([study.effects for study in studies]),
         tuple(study.pieces[0] for study in studies),
         timing=timing,
     )
+
+
+def _explain_event_time(periods: Periods, log: Log) -> None:
+    if not periods.is_numeric:
+        log.note("Event time counts the periods that the data have.")
+    elif not periods.is_even:
+        log.warn(
+            f"The periods are unevenly spaced ({listed(periods.labels, most=8)}), and event time is their difference. "
+            "If they are codes for consecutive periods, such as 202012 and 202101, number them or make them dates."
+        )
 
 
 def _leave_out(failure: OverlapError, label: str, context: Context) -> None:
