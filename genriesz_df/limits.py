@@ -48,3 +48,9 @@ def check_memory(cells: float, columns: int, widest: str) -> None:
             f"The design's {columns:,} columns need about {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB of memory "
             f"is free. The widest term is {widest}. Use fewer terms or coarser categories, or pass a Dask frame."
         )
+
+
+def check_width(term: str, columns: int, rows: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise DataError(f"{term} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Use a lower degree.")
+    check_memory(rows * columns, columns, term)

@@ -6,6 +6,7 @@ import functools
 import re
 import warnings
 from collections.abc import Iterable
+from itertools import islice
 from typing import Any
 
 from formulaic.parser import DefaultFormulaParser
@@ -40,7 +41,8 @@ def expand(text: str, dot: tuple[str, ...] = (), taken: tuple[str, ...] = ()) ->
     while pending:  # no recursion: a sum of n terms is a tree n deep
         nodes.append(pending.pop())
         pending.extend(getattr(nodes[-1], "args", ()))
-    algebra, stack = _Algebra(dot, taken), []  # type: _Algebra, list[_Terms]
+    algebra = _Algebra(dot, taken)
+    stack: list[_Terms] = []
     for node in reversed(nodes):
         operands = [stack.pop() for _ in getattr(node, "args", ())][::-1]
         stack.append(algebra.apply(node, operands))
@@ -77,7 +79,7 @@ def _keyed(terms: Iterable[TermText]) -> _Terms:
 
 
 def _written(terms: _Terms) -> str:
-    text = display(" + ".join(":".join(term) or "1" for term in terms.values()))
+    text = display(" + ".join(":".join(term) or "1" for term in islice(terms.values(), _SHOWN_CHARACTERS)))
     text = text if len(text) <= _SHOWN_CHARACTERS else f"{text[:_SHOWN_CHARACTERS]}..."
     return text if len(terms) == 1 else f"({text})"
 
@@ -140,7 +142,7 @@ class _Algebra:
         if len(left) == len(right) == 1 and (repeated := next(iter(left)) & next(iter(right))):
             name = display(min(repeated))
             raise FormulaError(f"Outside I(), {name}{symbol}{name} means just {name}. Write I({name}**2).")
-        self.count(len(left) * len(right), f"{_written(left)}{symbol}{_written(right)}")
+        self.count(len(left) * len(right) + (symbol == "*") * len(left), f"{_written(left)}{symbol}{_written(right)}")
         crossed = _keyed(one + other for one in left.values() for other in right.values())
         return crossed if symbol == ":" else self.add(self.add(left, right), crossed)
 
@@ -167,6 +169,7 @@ class _Algebra:
                 f"Outside I(), {above}/{below} is not a ratio: it stands for {above} + {above}:{below}. Write that, "
                 f"or for the ratio write I({above} / {below})."
             )
+        self.count(len(factors) * len(inner), f"{_written(outer)}/{_written(inner)}")
         return self.add(outer, _keyed(factors + term for term in inner.values()))
 
     def count(self, products: int, text: str) -> None:

@@ -12,6 +12,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from ..errors import FormulaError, GRRError
+from ..limits import check_width
 from . import operators
 from .columns import is_categorical
 from .expressions import Expression
@@ -23,6 +24,7 @@ from .syntax import display, unmask
 _FILLS_GAPS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 _LOOKS_UP = {"map", "replace", "isin"}  # their argument is a table of values, not a column
 _NEEDS_ORDER = {"shift", "diff", "pct_change", "ffill", "bfill", "interpolate", "rolling", "cumsum", "cumprod"}
+_BASES = ("poly", "bs", "cr", "cs", "cc")
 _ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
@@ -44,8 +46,6 @@ def bind(text: str, reader: Reader, as_labels: bool = False) -> Expression:
             f"The term {display(text)[:200]} has too many operations. Compute it as a column first."
         ) from None
     except (SyntaxError, MemoryError, UnicodeError) as error:
-        if text.startswith("as.factor("):
-            raise FormulaError(f"as.factor() is R's spelling. Write C{display(text[9:])}.") from None
         raise FormulaError(
             f"Cannot read the term {display(text)[:200]}: {error}. Mend it, or make it a column."
         ) from None
@@ -193,7 +193,17 @@ class _Binder(ast.NodeTransformer):
         )
         return None if is_per_row else self._hold(value)
 
+    def _check_width(self, call: ast.Call, function: Any) -> None:
+        """A spline or a polynomial is built whole before its columns can be counted, so read its arguments."""
+        if not any(function is TRANSFORMS.get(name) for name in _BASES):
+            return
+        for size in [*call.args[1:2], *(option.value for option in call.keywords if option.arg in ("df", "degree"))]:
+            width = self.namespace.get(size.id) if isinstance(size, ast.Name) else getattr(size, "value", None)
+            if isinstance(width, (int, np.integer)):
+                check_width(self.label, int(width), len(self.reader.frame))
+
     def _keep_state(self, call: ast.Call, function: Any) -> None:
+        self._check_width(call, function)
         state = ast.Subscript(ast.Name("_states_", ast.Load()), ast.Constant(self.stateful_calls), ast.Load())
         call.keywords.append(ast.keyword("_state", state))
         self.stateful_calls += 1

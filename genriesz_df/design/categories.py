@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..errors import counted, listed
 from ..matrices import Array
-from .columns import is_categorical
+from .columns import is_categorical, near_duplicates
 from .encoding import Term
 from .sample import Sample
 
@@ -22,11 +22,13 @@ class Lacking:
     levels: list[str]
     out_of: int
     rows: Array
+    twins: list[str]
 
     def __str__(self) -> str:
+        spelling = f"; {listed(self.twins, most=4)} differ only by case or outer spaces" if self.twins else ""
         return (
             f"{len(self.levels):,} of {self.out_of:,} categories of {self.term} "
-            f"({listed(self.levels, quote=False)}; {counted(self.rows.sum(), 'row')})"
+            f"({listed(self.levels, quote=False)}; {counted(self.rows.sum(), 'row')}{spelling})"
         )
 
 
@@ -41,9 +43,14 @@ def lacking_categories(sample: Sample, arms: int, target: int | None = None) -> 
         present = counts.reshape(-1, arms) > 0
         lacking = np.asarray(~present.all(axis=1) & (present.any(axis=1) if target is None else present[:, target]))
         if lacking.any():
-            levels = [str(level) for level in cells.categories[lacking]]
-            found.append(Lacking(term.label, levels, int(present.any(axis=1).sum()), lacking[cells.codes]))
+            levels = [_legible(str(level)) for level in cells.categories[lacking]]
+            out_of = int(present.any(axis=1).sum())
+            found.append(Lacking(term.label, levels, out_of, lacking[cells.codes], near_duplicates(cells)))
     return found
+
+
+def _legible(label: str) -> str:
+    return label if label.isprintable() and label == label.strip() else repr(label)
 
 
 def _cells(term: Term, sample: Sample) -> pd.Categorical | None:

@@ -53,6 +53,8 @@ def read_values(column: pd.Series, name: str, log: Log) -> Values:
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype) or kind in _DATE_KINDS:
         return _as_dates(column, kind)
     labels = _factorised(column, name)
+    if len(labels.categories) and all(isinstance(level, (tuple, pd.Interval)) for level in labels.categories):
+        return labels
     text = _level_text(labels)
     numbers = parse_numbers(text)
     marks = np.isnan(numbers)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, listed, shown, suggestion
+from ..errors import DataError, Log, listed, shown, suggestion
 
 
 def is_partitioned(data: Any) -> bool:
@@ -24,7 +24,7 @@ def as_frame(data: Any, keyword: str = "data") -> pd.DataFrame:
     if library == "polars" and hasattr(data, "get_columns"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()}, copy=False)
     if library == "pyarrow" and hasattr(data, "schema"):
-        return data.to_pandas(types_mapper=_arrow_integers)
+        return _from_arrow(data)
     if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
         try:
             return pd.DataFrame(data)
@@ -51,8 +51,17 @@ def _from_polars(column: Any) -> Any:
     return column.to_numpy()
 
 
-def _arrow_integers(kind: Any) -> Any:
-    return pd.ArrowDtype(kind) if str(kind).startswith(("int", "uint")) else None
+def _from_arrow(table: Any) -> pd.DataFrame:
+    names = table.schema.names
+    if len(set(names)) == len(names):
+        return table.to_pandas(types_mapper=_kept_in_arrow)
+    numbered = table.rename_columns([str(place) for place in range(len(names))])
+    return numbered.to_pandas(types_mapper=_kept_in_arrow, ignore_metadata=True).set_axis(names, axis=1)
+
+
+def _kept_in_arrow(kind: Any) -> Any:
+    """Unconverted, a column costs nothing until it is used, and whole numbers with gaps stay whole."""
+    return None if str(kind).startswith(("double", "dictionary", "timestamp", "duration")) else pd.ArrowDtype(kind)
 
 
 def column_names(frame: pd.DataFrame) -> list[Any]:
@@ -108,9 +117,10 @@ def _misread_file(frame: pd.DataFrame, names: list[str], wanted: str) -> str:
         return f" The header is {names[0]!r}, which names the separator: read the file with that sep= and skiprows=1."
     for separator in (";", "\t", "|", ","):
         if len(names) == 1 and separator in names[0] and wanted.lower() in names[0].lower():
+            decimals = "" if separator == "," else ", with decimal=',' if the numbers have decimal commas"
             return (
                 f" The only column is {names[0][:60]!r}, so the file was read with the wrong separator: "
-                f"use read_csv(..., sep={separator!r})."
+                f"use read_csv(..., sep={separator!r}){decimals}."
             )
     unnamed = sum(name.startswith("Unnamed:") for name in names)
     top = frame.head(10)
@@ -122,7 +132,22 @@ def _misread_file(frame: pd.DataFrame, names: list[str], wanted: str) -> str:
         )
     if len(names) == 1 and any(separator in names[0] for separator in ";\t"):
         return f" The only column is {names[0][:60]!r}: the separator is probably wrong. Set read_csv's sep=."
+    if len(names) <= 2 and len(frame) <= 10 and not suggestion(wanted, names):
+        return f" The columns are {listed(names)}: if this is a workbook's cover sheet, set read_excel's sheet_name=."
     return ""
+
+
+def warn_if_shifted(frame: pd.DataFrame, log: Log) -> None:
+    """When rows end in a separator and the header does not, read_csv moves every name one column along."""
+    index = frame.index
+    if index.names != [None] or index.dtype.kind in "iumM" or not frame.size:
+        return
+    last = frame.iloc[:, -1]
+    if last.dtype == float and np.isnan(last.iloc[0]) and last.isna().all():
+        log.warn(
+            f"The last column, {shown(last.name)}, is empty, and the index holds values such as {shown(index[0])}. If "
+            "the file's rows end in a separator, every column has the wrong name: use read_csv(..., index_col=False)."
+        )
 
 
 def aligned(frame: pd.DataFrame, values: Any, name: str) -> pd.Series:

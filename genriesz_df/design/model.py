@@ -137,10 +137,9 @@ def _check_roles(outcomes: list[Expression], treatment: Expression, terms: tuple
                     f"The term {term.label} reads the outcome {outcome.label}. Take it out of the terms."
                 )
     for term in terms:
-        [factor, *others] = term.factors
-        is_same_column = factor.code is None and treatment.code is None and factor.names == treatment.names
-        if not others and (is_same_column or factor.label == treatment.label):
+        is_same_column = term.names == treatment.names and all(one.code is None for one in (treatment, *term.factors))
+        if is_same_column or term.label in (treatment.label, f"I({treatment.label})"):
             raise FormulaError(
-                f"The treatment {treatment.label} is among the terms. Take it out: it is in the model already, "
-                "and each term is interacted with it."
+                f"The term {term.label} is the treatment {treatment.label} itself. Take it out: it is in the model "
+                "already, and each term is interacted with it."
             )

@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, GRRError, counted, listed, shown
-from ..limits import MAX_ARMS, MAX_MAGNITUDE
+from ..limits import MAX_MAGNITUDE
 from ..matrices import Array
 from .arms import conventional_order
 from .columns import Values, gaps, is_categorical, is_numeric, numbers_of, read_numbers, used_levels
+from .copies import check_no_copies
 from .encoding import check_categories
 from .expressions import Expression
+from .frames import warn_if_shifted
 from .indicators import with_indicators
 from .ledger import Ledger as Ledger
 from .model import Model, columns_of
 from .reader import Column, Reader, Table, take_table
 from .sample import Sample
-
-COMPARED_FIRST = 64
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,7 @@ class Selection:
     def __init__(self, reader: Reader, model: Model, roles: Roles, allowed: Array | None = None) -> None:
         self.reader, self.model, self.roles, self.allowed = reader, model, roles, allowed
         self.size = len(reader.frame)
+        warn_if_shifted(reader.frame, reader.log)
         self.essential = [model.treatment] + ([] if model.outcome is None else [model.outcome])
         self.weight = None if roles.weights is None else _read_weights(reader, roles.weights)
 
@@ -143,7 +144,7 @@ def read_sample(selection: Selection) -> tuple[Sample, Ledger]:
         )
     sample = selection.sample(rows)
     check_categories(sample.model.all_terms, sample.table, len(sample))
-    _check_no_copies(sample)
+    check_no_copies(sample)
     return sample, ledger
 
 
@@ -174,31 +175,6 @@ def _check_finite(name: str, values: Values) -> None:
             f"Column {name!r} is too large to compute with on {counted(len(huge), 'row')}, such as {huge[0]:g}. If "
             "that is a code for missing, replace it with np.nan; else rescale the column."
         )
-
-
-def _check_no_copies(sample: Sample) -> None:
-    """Refuse a column among the terms that is the outcome or the treatment under another name."""
-    model, treatment = sample.model, sample.treatment
-    if is_categorical(treatment):
-        numbers = numbers_of(treatment) if len(treatment.categories) <= MAX_ARMS else None
-        treatment = None if numbers is None else numbers[treatment.codes[:COMPARED_FIRST]]
-    for role, expression, start in (
-        ("outcome", model.outcome, sample.outcome),
-        ("treatment", model.treatment, treatment),
-    ):
-        if expression is None or start is None or start.ndim != 1:
-            continue
-        first = start[:COMPARED_FIRST].tobytes()
-        for factor in (term.factors[0] for term in model.all_terms if len(term.factors) == 1):
-            values = factor.evaluate(sample.table) if factor.code is None else None
-            if not is_numeric(values) or values[:COMPARED_FIRST].tobytes() != first or np.ptp(values) == 0:
-                continue
-            whole = sample.outcome if role == "outcome" else np.asarray(sample.treatment).astype(float)
-            if np.array_equal(values, whole):
-                raise DataError(
-                    f"The term {factor.label} is a copy of the {role} {expression.label}. Take it out of the terms; "
-                    f"with '.', write '. - {factor.label}'."
-                )
 
 
 def _as_outcome(expression: Expression, values: Values) -> Array:

@@ -67,6 +67,8 @@ def mask_names(text: str, columns: Container[str]) -> str:
             return string or " "
         if name == "lambda" and _PARAMETERS.match(text, found.end()):
             return name
+        if name.startswith("as.") and text.startswith("(", found.end()):
+            raise FormulaError(f"{name}() is R's spelling. Write C(g) for a category, and I(x) for numbers.")
         is_dotted_call = "." in name and text.startswith("(", found.end())  # np.log(, whatever the columns are called
         return _mask_owner(name, columns) if is_dotted_call else _mask_bare(name, columns)
 
@@ -80,7 +82,8 @@ def _mask_bare(name: str, columns: Container[str]) -> str:
         return mask(name)
     head, _, rest = name.partition(".")
     if rest in columns and head not in columns and _STATA_PREFIX.fullmatch(head):
-        raise FormulaError(f"{name} is Stata's spelling. Write {rest if head == 'c' else f'C({rest})'}.")
+        ours = f"{rest}, and I({rest}**2) for {name}#{name}" if head == "c" else f"C({rest})"
+        raise FormulaError(f"{name} is Stata's spelling. Write {ours}.")
     if rest in columns and head not in columns and _STATA_LAG.fullmatch(head):
         raise FormulaError(
             f"{name} is Stata's spelling. Make it a column first, as in data.groupby('unit')[{rest!r}].shift()."

@@ -30,6 +30,7 @@ _DATE = (
     r"|[0-9]{1,2}:[0-9]{2}:[0-9]{2})(?:[ T].*)?"
 )
 _LONGEST_NUMBER = 60
+_ASCII = str.maketrans("−－．０１２３４５６７８９", "--.0123456789")
 
 
 def matches(text: Array, pattern: str) -> Array:
@@ -46,6 +47,7 @@ def parse_numbers(text: Array) -> Array:
     except ValueError:
         pass
     numbers = np.full(len(text), np.nan)
+    text = np.array([label if label.isascii() else label.translate(_ASCII) for label in text], dtype=object)
     plain = matches(text, r"(?i)[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|inf|infinity)")
     numbers[plain] = text[plain].astype(float)
     return numbers

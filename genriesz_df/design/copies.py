@@ -1,0 +1,62 @@
+"""Columns among the terms that are the outcome or the treatment under another name, or in other units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import DataError, OverlapError
+from ..matrices import Array
+from .columns import Values, is_categorical
+from .sample import Sample
+from .syntax import display, mask
+
+PROBED_ROWS = 64
+FEWEST_ROWS = 20  # in fewer, two dummies can agree by chance
+UNEXPLAINED = 1e-12  # of the variance: a copy stored as float32 stays within it
+
+
+def check_no_copies(sample: Sample) -> None:
+    model = sample.model
+    if model.outcome is None or len(sample) < FEWEST_ROWS:
+        return
+    factors = [term.factors[0] for term in model.all_terms if len(term.factors) == 1 and term.factors[0].code is None]
+    columns = {factor.label: _numbers(factor.evaluate(sample.table)) for factor in factors}
+    if label := _copy_of(sample.outcome, columns):
+        raise DataError(_message(label, f"outcome {model.outcome.label}"))
+    # A treatment such as np.log(p) or scale(p) may stand beside its own column.
+    others = {label: values for label, values in columns.items() if label not in model.treatment.names}
+    if label := _copy_of(_numbers(sample.treatment), others):
+        raise OverlapError(_message(label, f"treatment {model.treatment.label}"), [label])
+
+
+def _message(label: str, original: str) -> str:
+    return (
+        f"The term {label} is a copy of the {original}, up to its coding or units. Take it out of the terms; with "
+        f"'.', write '. - {display(mask(label))}'."
+    )
+
+
+def _numbers(values: Values) -> Array:
+    return values.codes if is_categorical(values) else values
+
+
+def _copy_of(original: Array, columns: dict[str, Array]) -> str | None:
+    """A few rows rule out nearly every column, so that only suspects are read in full."""
+    if not columns or original.ndim != 1:
+        return None
+    probe = np.append(
+        np.arange(0, len(original), 1 + len(original) // PROBED_ROWS), [original.argmin(), original.argmax()]
+    )
+    suspects = _on_a_line(original[probe], np.array([values[probe] for values in columns.values()]))
+    for label, is_suspect in zip(columns, suspects):
+        if is_suspect and _on_a_line(original, columns[label][None, :])[0]:
+            return label
+    return None
+
+
+def _on_a_line(original: Array, rows: Array) -> Array:
+    original, rows = original - float(original[0]), rows - rows[:, :1].astype(float)  # constants become exact zeros
+    original, rows = original - original.mean(), rows - rows.mean(axis=1, keepdims=True)
+    with np.errstate(all="ignore"):
+        cosines = rows @ original / np.linalg.norm(rows, axis=1) / np.linalg.norm(original)
+        return np.abs(1 - cosines**2) < UNEXPLAINED
