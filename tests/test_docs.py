@@ -12,6 +12,8 @@ import statsmodels.formula.api as smf
 from statsmodels.treatment.treatment_effects import TreatmentEffect
 
 import genriesz_df as grr
+from genriesz_df.bases import Basis
+from genriesz_df.generators import Generator
 from genriesz_df.keywords import DEFAULTS
 from tests.data import load
 
@@ -106,7 +108,8 @@ def public_members():
 
 
 def keywords_of(member):
-    if not (inspect.isfunction(member) or hasattr(member, "__dataclass_fields__")):
+    is_made_by_users = inspect.isclass(member) and issubclass(member, (Generator, Basis))
+    if not (inspect.isfunction(member) or is_made_by_users):
         return []
     parameters = inspect.signature(member).parameters.values()
     return [one.name for one in parameters if one.name != "self" and one.kind != one.VAR_KEYWORD]

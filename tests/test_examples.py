@@ -32,8 +32,8 @@ def close(value):
 
 def test_quickstart_prints_the_estimate_of_drdid_that_the_readme_promises(capsys):
     assert estimate(run("quickstart.py")["result"]) == close(1275.4864)
-    assert "1275.49" in capsys.readouterr().out.replace(",", "")
-    assert "1275.49" in (EXAMPLES.parent / "README.md").read_text(encoding="utf-8")
+    assert "1,275.5" in capsys.readouterr().out
+    assert "1,275.5" in (EXAMPLES.parent / "README.md").read_text(encoding="utf-8")
 
 
 def test_retirement_savings_matches_survey_calibrate_and_the_learners_agree():
