@@ -64,10 +64,12 @@ def _numbers(values: Iterable[float], decimals: Decimals) -> list[Cell]:
     return [number(value, decimals) for value in values]
 
 
-def _decimals(errors: Iterable[float], estimates: Iterable[float]) -> Decimals:
-    """One more than a paper's table has."""
+def _decimals(errors: Any, estimates: Any) -> Decimals:
+    """One more than a paper's table has, and powers of ten where billions would not fit the line."""
     decimals = decimals_for(errors, estimates)
-    return None if decimals is None else decimals + (min(errors) < 1000)
+    if decimals is None or np.max(np.abs(estimates) + 2 * errors) >= 1e9:
+        return None
+    return decimals + bool(np.min(errors) < 1000)
 
 
 def _effects(title: str, frame: pd.DataFrame, alpha: float, letter: str, decimals: Decimals) -> Grid:

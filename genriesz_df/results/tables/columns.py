@@ -133,6 +133,8 @@ def _statsmodels(fit: Any, alpha: float) -> Column:
         raise GRRError(f"A {type(fit.model).__name__} fit has several equations, and a column of grr.table holds one.")
     names = fit.params.index if isinstance(fit.params, pd.Series) else fit.model.data.param_names
     cov_type, outcome = getattr(fit, "cov_type", None), fit.model.endog_names
+    if type(fit.model).__name__ == "QuantReg":  # which says 'nonrobust' whatever it computed
+        cov_type = None
     groups = fit.cov_kwds.get("groups") if cov_type == "cluster" else None
     facts = {
         "estimator": type(fit.model).__name__,

@@ -34,24 +34,31 @@ def _header(grid: Grid, escape: Escaper) -> list[str]:
     return [line for line in lines if line] + [r"\midrule"] * bool(grid.header)
 
 
-def _body(grid: Grid, escape: Escaper) -> list[str]:
+def _body(grid: Grid, escape: Escaper, breaks: bool = False) -> list[str]:
+    """Where pages may break, they do not after a heading, or between an estimate and its error."""
+
     def line(row: Row, following: Row | None) -> str:
-        keeps_together = following is not None and not following[0].text
+        keeps_together = breaks and following is not None and not following[0].text
         return " & ".join(_content(cell, escape) for cell in row) + r" \\" + "*" * keeps_together
 
     lines = []
     for place, panel in enumerate(grid.panels):
         lines += [r"\midrule"] if place else []
         if panel.heading:
-            lines.append(rf"\multicolumn{{{grid.columns}}}{{l}}{{\textit{{{escape(panel.heading)}}}}} \\*")
+            lines.append(
+                rf"\multicolumn{{{grid.columns}}}{{l}}{{\textit{{{escape(panel.heading)}}}}} \\" + "*" * breaks
+            )
         lines += [line(row, following) for row, following in zip(panel.rows, [*panel.rows[1:], None])]
     return lines
 
 
 def _columns(grid: Grid) -> str:
+    return "l" + grid.align[0] * (grid.columns - 1)
+
+
+def _gaps(grid: Grid) -> str:
     """Stars hang into the gap after their column, which is widened for them."""
-    has_stars = any(cell.stars for row in grid.flat_body() for cell in row)
-    return "l" + (grid.align[0] + r"@{\hspace{1.6em}}" * has_stars) * (grid.columns - 1)
+    return r"\setlength{\tabcolsep}{1em}" * any(cell.stars for row in grid.flat_body() for cell in row)
 
 
 def tabular(grid: Grid, escape: Escaper, columns: str = "", width: str = "") -> str:
@@ -65,7 +72,7 @@ def _notes(grid: Grid, escape: Escaper, width: str) -> str:
     return rf"\parbox[t]{{{width}}}{{\footnotesize\raggedright {text}}}"
 
 
-def boxed(grid: Grid, escape: Escaper) -> list[str]:
+def _boxed(grid: Grid, escape: Escaper) -> list[str]:
     """The tabular, shrunk to the line if graphicx is loaded, over notes of its own width."""
     lines = [
         r"\sbox0{%",
@@ -88,10 +95,16 @@ def as_latex(grid: Grid, escape: Escaper, environment: str, label: str | None) -
     caption = rf"\caption{{{escape(grid.title)}}}" if grid.title or label else ""
     caption += rf"\label{{{label}}}" if label else ""
     if environment == "table":
-        lines = [r"\begin{table}[htbp]", r"\centering", caption and caption + r"\smallskip", *boxed(grid, escape)]
+        lines = [
+            r"\begin{table}[htbp]",
+            r"\centering" + _gaps(grid),
+            caption and caption + r"\smallskip",
+            *_boxed(grid, escape),
+        ]
         return "\n".join([*filter(None, lines), r"\end{table}"])
     header = _header(grid, escape)
-    lines = [rf"\begin{{longtable}}{{{_columns(grid)}}}", caption and caption + r" \\", *header, r"\endfirsthead"]
-    lines += [*header, r"\endhead", r"\bottomrule", r"\endfoot", *_body(grid, escape), r"\end{longtable}"]
+    lines = [r"\begingroup" + _gaps(grid), rf"\begin{{longtable}}{{{_columns(grid)}}}"]
+    lines += [caption and caption + r" \\", *header, r"\endfirsthead"]
+    lines += [*header, r"\endhead", r"\bottomrule", r"\endfoot", *_body(grid, escape, breaks=True), r"\end{longtable}"]
     lines += [r"\noindent" + _notes(grid, escape, r"\linewidth")] if grid.notes else []
-    return "\n".join(filter(None, lines))
+    return "\n".join([*filter(None, lines), r"\endgroup"])

@@ -18,7 +18,7 @@ def _in_t1(command: str) -> str:
 
 
 _TEXT = _pairs(
-    r"""\textbackslash ~textasciitilde ^textasciicircum <textless >textgreater |textbar `textasciigrave ßss æae ÆAE œoe
+    r"""\textbackslash ^textasciicircum <textless >textgreater |textbar `textasciigrave ßss æae ÆAE œoe
     ŒOE øo ØO łl ŁL ıi £pounds €texteuro ¥textyen ¢textcent §S ¶P †dag ‡ddag …dots –textendash —textemdash
     ‘textquoteleft ’textquoteright “textquotedblleft ”textquotedblright ¡textexclamdown ¿textquestiondown
     ©textcopyright ®textregistered ™texttrademark ‰textperthousand"""
@@ -27,7 +27,7 @@ _T1 = _pairs('"textquotedbl þth ÞTH ðdh ÐDH đdj ĐDJ ŋng ŊNG «guillemotl
 _MATH = _pairs(
     """αalpha βbeta γgamma δdelta εvarepsilon ϵepsilon ζzeta ηeta θtheta ϑvartheta ιiota κkappa λlambda μmu µmu νnu ξxi
     πpi ρrho σsigma ςvarsigma τtau υupsilon φvarphi ϕphi χchi ψpsi ωomega ΓGamma ΔDelta ∆Delta ΘTheta ΛLambda ΞXi ΠPi
-    ΣSigma ΥUpsilon ΦPhi ΨPsi ΩOmega ≤leq ≥geq ≠neq ≈approx ±pm ×times ÷div ·cdot •bullet ∞infty →rightarrow
+    ΣSigma ΥUpsilon ΦPhi ΨPsi ΩOmega ≤leq ≥geq ≠neq ≈approx ~sim ±pm ×times ÷div ·cdot •bullet ∞infty →rightarrow
     ←leftarrow ↑uparrow ↓downarrow ∈in ∂partial ∑sum √surd ✓surd ℓell"""
 )
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c", "`'^~=u.\"rHv"))
@@ -51,7 +51,7 @@ def _character(character: str) -> str | None:
     """A character with its combining marks, or None if pdflatex has nothing for it."""
     if character in _SYMBOLS or character.isascii():
         return _SYMBOLS.get(character, character)
-    base, *marks = unicodedata.normalize("NFD", character)
+    base, *marks = list(unicodedata.normalize("NFD", character))
     if not marks:
         alike = unicodedata.normalize("NFKC", character)
         parts = [None] if alike == character else [_character(part) for part in alike]

@@ -108,6 +108,7 @@ class Labels:
         ):
             return name
         levels = [part for part in (parsed.level, *(part for part in parsed.qualifiers if "=" not in part)) if part]
+        levels = [level for level in levels if level != "True"]
         settings = ", ".join(self.setting(part) for part in parsed.qualifiers if "=" in part)
         return ": ".join([self._labels.get(variable, variable), *levels]) + (f" ({settings})" if settings else "")
 

@@ -26,7 +26,7 @@ def decimals_for(errors: Iterable[float], estimates: Iterable[float] = ()) -> De
     # An error that is rounding noise beside the estimate must not set the digits.
     usable = [abs(error) for error in errors if math.isfinite(error) and abs(error) > 1e-10 * largest]
     scale = min(usable, default=largest / 10 or 0.1)
-    if scale < _SMALL or max(scale, largest) >= _LARGE:
+    if (scale < _SMALL and largest < 1000 * _SMALL) or max(scale, largest) >= _LARGE:
         return None
     power = math.floor(math.log10(scale))
     return max(2 - power, 0) if power >= -1 else 1 - power
@@ -35,7 +35,7 @@ def decimals_for(errors: Iterable[float], estimates: Iterable[float] = ()) -> De
 def decimals_for_means(values: Iterable[float]) -> Decimals:
     """For numbers with no standard error: 2,096, 25.82, 0.843."""
     largest = max((abs(value) for value in values if math.isfinite(value)), default=0.0)
-    return decimals_for([largest / 10 if largest >= 10 else largest])
+    return decimals_for([largest / 10 if largest >= 1 else largest])
 
 
 def check_digits(digits: Any) -> int:
@@ -53,7 +53,7 @@ def number(value: float | None, decimals: Decimals, stars: str = "", brackets: s
     """An empty cell where there is no number."""
     if value is None or math.isnan(value):
         return Cell()
-    opening, closing = brackets or ("", "")
+    opening, closing = brackets[:1], brackets[1:]
     text = opening + written(value, decimals) + closing
     pattern = "0.000E+00" if decimals is None else "#,##0" + ("." + "0" * decimals if decimals else "")
     if brackets:

@@ -99,7 +99,8 @@ def _spanners(grid: Grid, row: Row, widths: Sequence[int]) -> list[str]:
 
 
 def _markdown(text: str) -> str:
-    escaped = re.sub(r"([*_`|<>~^$&#@])", r"\\\1", text.replace("\\", "\0"))
+    escaped = re.sub(r"&(?=#|\w+;)", "&amp;", text.replace("\\", "\0"))
+    escaped = re.sub(r"([*_`|~^$@])", r"\\\1", re.sub("<(?! )", "&lt;", escaped))
     # Jupyter and R Markdown read \[ and \( as mathematics, so links are broken with entities instead.
     escaped = re.sub(r"\]([(:{])", lambda found: f"]&#{ord(found[1])};", escaped)
     if text.count("$") > 1:  # MathJax pairs dollars after Markdown has run, but not across elements
@@ -109,12 +110,15 @@ def _markdown(text: str) -> str:
 
 def _paragraph(text: str) -> str:
     """Not a list or a rule, however it starts."""
-    return re.sub(r"^(\d+(?=[.)])|(?=[-+=:]))", r"\1\\", _markdown(text))
+    return re.sub(r"^(\d+(?=[.)])|(?=[-+=:#>]))", r"\1\\", _markdown(text))
 
 
 def as_markdown(grid: Grid) -> str:
-    """A pipe table has one header row and no spans, so each column's titles are joined."""
-    header = [" ".join(_joined(titles)) for titles in zip(*grid.flat_header())]
+    """A pipe table has one header row and no spans, so a column's titles are joined. One for all is the corner."""
+    levels = grid.flat_header()
+    if len(grid.header[0]) == 2 < grid.columns:
+        levels[0] = [levels[0][1], *[""] * (grid.columns - 1)]
+    header = [" ".join(_joined(titles)) for titles in zip(*levels)]
     rows = []
     for panel in grid.panels:
         rows += [[f"**{_markdown(panel.heading)}**", *[""] * (grid.columns - 1)]] if panel.heading else []

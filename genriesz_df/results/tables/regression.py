@@ -10,7 +10,7 @@ from ...errors import GRRError, choose
 from .columns import Column, flatten, read
 from .export import Table
 from .footer import as_list, covariances, fact_rows, glossary, numbered, one_for_each, own_rows
-from .grid import Cell, Grid, Panel, Row, one_line, spanning, words
+from .grid import Cell, Grid, Panel, Row, one_line, spanning
 from .names import Labels, Patterns, compared
 from .numbers import Decimals, check_digits, decimals_for, interval, number
 from .rows import TermRow, choose_rows
@@ -87,9 +87,10 @@ def table(
         _uncertainty_note(below, alpha, covariances(columns, label) if below or marks else ""),
         _hidden_note(columns, term_rows),
         *glossary(facts),
-        ", ".join(f"{symbol} p < {level:g}" for level, symbol in marks) + "." * bool(marks),
     ]
-    all_notes = [" ".join(filter(None, sentences)) if legend else "", *map(one_line, as_list(notes))]
+    key = ", ".join(f"{symbol} p < {level:g}" for level, symbol in marks) + "." * bool(marks)
+    explained = [" ".join(filter(None, sentences)), key] if legend else []
+    all_notes = [*explained, *map(one_line, as_list(notes))]
     return Table(Grid(header, panels, one_line(title or ""), [note for note in all_notes if note]))
 
 

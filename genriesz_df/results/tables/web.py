@@ -8,6 +8,7 @@ import re
 from .grid import Cell, Grid, Row
 
 _HEAVY, _LIGHT = "2px solid currentColor", "1px solid currentColor"
+_LONGEST_UNBROKEN = 32
 _TABLE = "border-collapse:collapse;border:none;table-layout:auto;font-variant-numeric:tabular-nums;margin:0 0 1em"
 
 
@@ -43,13 +44,14 @@ def _header_row(grid: Grid, row: Row) -> str:
         if grid.is_ruled(row, cell):
             content = f'<div style="border-bottom:{_LIGHT};padding-bottom:.15em">{content}</div>'
         align = grid.align if len(row) == grid.columns else "center"
-        cells.append(_cell("th", content, align, "vertical-align:bottom", f' scope="col" colspan="{cell.span}"'))
+        style = "vertical-align:bottom" + ";white-space:nowrap" * (len(cell.text) <= _LONGEST_UNBROKEN // 2)
+        cells.append(_cell("th", content, align, style, f' scope="col" colspan="{cell.span}"'))
     return _line(cells)
 
 
 def _body_row(grid: Grid, row: Row) -> str:
-    is_prose = grid.align == "left"
-    label = _cell("th", escape(row[0].text), "left", "width:30%" * is_prose, ' scope="row"')
+    is_prose, unbroken = grid.align == "left", "white-space:nowrap" * (len(row[0].text) <= _LONGEST_UNBROKEN)
+    label = _cell("th", escape(row[0].text), "left", "width:30%;" * is_prose + unbroken, ' scope="row"')
     style = "" if is_prose else "white-space:nowrap" + ";padding:.15em 1.4em" * (grid.align == "center")
     return _line([label, *(_cell("td", _content(cell), grid.align, style) for cell in row[1:])])
 
