@@ -34,6 +34,11 @@ def plain(text: Any) -> str:
     return str(text).replace("$", r"\$") if settings["text.parse_math"] else str(text)
 
 
+def has_minus_sign() -> bool:
+    settings = require("matplotlib", "plot", "A plot").rcParams
+    return bool(settings["axes.unicode_minus"] and not settings["text.usetex"])
+
+
 class Canvas:
     """The user's axes or a new figure's, with the legend's entries so far."""
 
@@ -56,14 +61,14 @@ class Canvas:
     @classmethod
     def with_rows(cls, ax: Axes | None, names: Sequence[str], lanes: int, labels: Any, legend: bool | str) -> Canvas:
         """A row for each name, from the top, each with room for `lanes` marks above one another."""
-        roomy, tight = 0.2 + 0.1 * lanes, 0.13 + 0.04 * (lanes - 1)
+        roomy, tight = 0.2 + 0.1 * lanes, 0.13 + 0.04 * max(0, lanes - 2)
         step = min(roomy, max(tight, PAGE_ROWS_HEIGHT / len(names)))
         canvas = cls(ax, max(1.6, 0.8 + step * len(names)), labels, legend)
         axes, texts = canvas.ax, [canvas.label(name) for name in names]
         if ax is not None:
             step = axes.bbox.height / axes.figure.dpi / len(names)
         size = min(axes.yaxis.get_major_ticks(1)[0].label1.get_fontsize(), max(4.0, 0.85 * 72 * step))
-        if step * 72 > 2.2 * size:
+        if step * 72 > 2.1 * size:
             texts = [textwrap.fill(text, max(32, len(text) // 2 + 8), break_long_words=False) for text in texts]
         if ax is None:
             longest = max(len(line) for text in texts for line in text.split("\n"))

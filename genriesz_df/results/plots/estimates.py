@@ -53,8 +53,8 @@ def plot_estimates(
     named = named_results(results)
     if not all(isinstance(result, Results) for result in named.values()):
         raise GRRError("grr.balance has no outcome, so there are no estimates to plot. Use plot_balance().")
-    kind = choose("kind", kind, ("auto", "event", "effects"))
-    by_event = kind == "event" or (kind == "auto" and all(map(_is_by_period, named.values())))
+    shape = choose("kind", kind, ("auto", "event", "effects"))
+    by_event = shape == "event" or (shape == "auto" and all(map(_is_by_period, named.values())))
     if by_event:
         named = {name: _event_study(result, window) for name, result in named.items()}
     elif window is not None:
@@ -74,7 +74,7 @@ def plot_estimates(
     if band:
         from matplotlib.lines import Line2D
 
-        canvas.listed(Line2D([], [], **_band_look(canvas, 0)), f"{level} joint band")
+        canvas.listed(Line2D([], [], solid_capstyle="butt", **_band_look(canvas, 0)), f"{level} joint band")
     outcomes = {one.result._record.description.outcome for one in series}
     what = f"Effect on {canvas.label(outcomes.pop())}" if len(outcomes) == 1 else "Effect"
     title = f"{what} ({level} interval)"

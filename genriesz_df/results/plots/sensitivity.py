@@ -12,7 +12,7 @@ from ...errors import GRRError, choose, listed
 from ...inference.confounding import bias_factor
 from ...matrices import Array
 from ..sensitivity import Sensitivity
-from .canvas import Canvas, joined, plain
+from .canvas import Canvas, has_minus_sign, joined, plain
 from .choices import chosen
 
 if TYPE_CHECKING:
@@ -58,27 +58,28 @@ def plot_sensitivity(
     robustness = analysis.robustness_value_alpha if with_error else analysis.robustness_value
     robustness = float(np.atleast_1d(robustness)[place])
     benchmarks = _benchmarks(analysis, name)
-    strengths = [analysis.cf_y, analysis.cf_d, robustness, *(value for pair in benchmarks.values() for value in pair)]
-    end = limit or min(1.0, max(0.01, 1.3 * np.nanmax(strengths)))
+    marked = np.array([(analysis.cf_y, analysis.cf_d), (robustness, robustness), *benchmarks.values()])
+    top, right = np.clip(1.3 * np.nanmax(marked, axis=0), 0.01, 1) if limit is None else (limit, limit)
 
     canvas = Canvas(ax, 4.4, labels, legend)
     canvas.marker_size = 7
-    grid = min(end, STRONGEST) * np.linspace(0, 1, GRID_POINTS) ** 2  # the bound is steep near the axes
-    _contours(canvas, grid, bound_at(grid[:, None], grid[None, :]))
+    canvas.ax.set(xlim=(0, right), ylim=(0, top))
+    steps = np.linspace(0, 1, GRID_POINTS) ** 2  # the bound is steep near the axes
+    across, up = min(right, STRONGEST) * steps, top * steps
+    _contours(canvas, across, up, bound_at(up[:, None], across[None, :]))
 
     def mark(title: str, cf_y: float, cf_d: float, style: int, filled: bool, value: str = "") -> None:
         reached = float(bound_at(cf_y, cf_d)) if cf_d < 1 else sign * np.inf
         text = f"{title}: {value or _number(reached)}"
-        canvas.marks([cf_d], [cf_y], text, style, filled, clip_on=max(cf_y, cf_d) > end, zorder=5, in_layout=False)
+        outside = bool(cf_y > top or cf_d > right)
+        canvas.marks([cf_d], [cf_y], text, style, filled, clip_on=outside, zorder=5, in_layout=False)
 
     mark("No confounding", 0.0, 0.0, 0, False)
-    mark(f"Scenario ({analysis.cf_d:.3g}, {analysis.cf_y:.3g})", analysis.cf_y, analysis.cf_d, 1, True)
+    mark(f"At cf_y = {analysis.cf_y:.3g}, cf_d = {analysis.cf_d:.3g}", analysis.cf_y, analysis.cf_d, 1, True)
     if robustness > 0:
         mark("Robustness value", robustness, robustness, 2, True, f"cf_y = cf_d = {robustness:.3g}")
     for style, (benchmark, (cf_y, cf_d)) in enumerate(benchmarks.items(), start=3):
         mark(f"As strong as {canvas.label(benchmark)}", cf_y, cf_d, style, style % 2 == 0)
-    canvas.ax.set_xlim(0, end)
-    canvas.ax.set_ylim(0, end)
     what = f"{100 * (1 - analysis.alpha):g}% confidence limit" if with_error else "bound"
     title = f"{'Lower' if sign < 0 else 'Upper'} {what} for {canvas.label(name)}"
     canvas.ax.set_title(plain(joined(title, f"rho = {analysis.rho:g}" * (analysis.rho != 1))), fontsize="medium")
@@ -95,21 +96,25 @@ def _benchmarks(analysis: Sensitivity, effect: str) -> dict[str, tuple[float, fl
     return dict(zip(table.index, zip(table["cf_y"], table["cf_d"])))
 
 
-def _contours(canvas: Canvas, grid: Array, values: Array) -> None:
+def _contours(canvas: Canvas, across: Array, up: Array, values: Array) -> None:
     from matplotlib.lines import Line2D
     from matplotlib.ticker import MaxNLocator
 
-    ax, diagonal = canvas.ax, values.diagonal()[grid <= 0.85]  # beyond, the bound explodes and would take every level
+    ax, diagonal = canvas.ax, values.diagonal()[across <= 0.85]  # beyond, the bound explodes and would take every level
     low, high = diagonal.min(), diagonal.max()
     levels = MaxNLocator(9, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
     levels = levels[(low < levels) & (levels < high) & (np.abs(levels) > 1e-9 * (high - low))]
     if len(levels):
-        lines = ax.contour(grid, grid, values, levels, colors="0.45", linewidths=0.7, linestyles="solid")
-        ax.clabel(lines, fmt=lambda level: _number(level, 6), fontsize="small", colors="0.2")
+        lines = ax.contour(across, up, values, levels, colors="0.45", linewidths=0.7, linestyles="solid")
+        # Each label stands where its line meets the diagonal, so that no two collide.
+        order = np.argsort(diagonal)
+        places = [np.interp(levels, diagonal[order], axis[order]) for axis in (across, up)]
+        ax.clabel(lines, manual=list(zip(*places)), fmt=lambda level: _number(level, 6), fontsize="small", colors="0.2")
     if values.min() < 0 < values.max():
-        ax.contour(grid, grid, values, [0.0], colors="black", linewidths=1.6, linestyles="dashed")
+        ax.contour(across, up, values, [0.0], colors="black", linewidths=1.6, linestyles="dashed")
         canvas.listed(Line2D([], [], color="black", linewidth=1.6, linestyle="dashed"), "Zero")
 
 
 def _number(value: float, digits: int = 3) -> str:
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.{digits}g}"
+    text = f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.{digits}g}"
+    return "−" + text[1:] if value < 0 and has_minus_sign() else text

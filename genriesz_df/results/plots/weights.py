@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 HATCHES = (None, "////", "\\\\\\\\", "....", "xxx", "---", "|||")
+DASHES = ("-", (0, (3, 1)), (0, (1, 1)), (0, (5, 1, 1, 1)), (0, (2, 3)))
 
 
 def plot_weights(
@@ -102,7 +103,7 @@ def _by_arm(pieces: list[Piece], summarise: Callable[[Array], Any]) -> dict[str,
 def _weights(canvas: Canvas, pieces: list[Piece], bins: int, log: bool | None) -> Axes:
     ax, totals = canvas.ax, _by_arm(pieces, _Totals.of)
     span = sum((own.span for own in totals.values()), Span())
-    edges = _edges(span, bins)
+    edges = _edges(sum((own.span for own in totals.values() if not own.is_constant), Span()), bins)
     counts = _by_arm(pieces, lambda weights: np.histogram(weights, edges)[0])
     cells = len({piece.label for piece in pieces})  # a unit enters many cells
     varying = [name for name, own in totals.items() if not own.is_constant]
@@ -117,8 +118,11 @@ def _weights(canvas: Canvas, pieces: list[Piece], bins: int, log: bool | None) -
             facts.append(f"{negative:,.0f} negative")
         text = f"{canvas.label(name)}: {', '.join(facts)}" if name else ", ".join(facts)
         if own.is_constant:
-            look = {"linestyle": ("--", ":", "-.")[style % 3], "linewidth": 1.6, "zorder": 4}
+            look: dict[str, Any] = {"linestyle": DASHES[(style + 1) % len(DASHES)], "linewidth": 1.6, "zorder": 4}
             canvas.listed(ax.axvline(own.span.high, color=colour_of(style), **look), text)
+        elif len(varying) > 2 and name != varying[0]:  # hatching over hatching cannot be read
+            look = {"color": colour_of(style), "linestyle": DASHES[(style - 1) % len(DASHES)], "linewidth": 1.4}
+            canvas.listed(ax.stairs(counts[name], edges, zorder=3, **look), text)
         else:
             canvas.listed(_bars(canvas, counts[name], edges, varying.index(name)), text)
     if span.low < 0:
@@ -142,8 +146,8 @@ def _weights(canvas: Canvas, pieces: list[Piece], bins: int, log: bool | None) -
 def _edges(span: Span, bins: int) -> Array:
     """Equal bins. Zero is an edge, so that no bar holds weights of both signs."""
     low, high = span.low, span.high
-    if high - low <= 1e-9 * abs(high):
-        return np.array([low - 1, high + 1])
+    if not low < high:  # every arm is constant, and gets a line
+        return np.array([0.0, 1.0])
     if low < 0 < high:
         width = (high - low) / bins
         edges = width * np.arange(np.floor(low / width), np.ceil(high / width) + 1)
@@ -181,4 +185,4 @@ def _overlap(canvas: Canvas, pieces: list[Piece], subject: str, bins: int) -> Ax
     ax.axhline(0, **(GUIDE | {"zorder": 2.5}))
     ax.set_xlim(0, 1)
     ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
-    return canvas.finish(f"Logit propensity of {canvas.label(subject)}", "Share of the arm (%)")
+    return canvas.finish(f"Propensity of {canvas.label(subject)}, by a logit", "Share of the arm (%)")

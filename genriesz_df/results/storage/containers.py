@@ -67,7 +67,7 @@ def _column_apart(column: Any) -> tuple[str, Fields] | None:
         return "periods", {"ordinals": column.asi8, "unit": column.freqstr}
     if isinstance(dtype, pd.IntervalDtype):
         return "intervals", {"left": column.left, "right": column.right, "closed": column.closed}
-    if isinstance(column, tuple(_NULLABLE.values())):
+    if type(column) in _NULLABLE.values():
         filled = column.to_numpy(dtype=dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
         return "nullable", {"values": filled, "missing": np.asarray(column.isna())}
     if isinstance(dtype, pd.ArrowDtype):

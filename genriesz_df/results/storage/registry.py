@@ -103,7 +103,7 @@ CLASSES: dict[str, type] = {
 TAGS = {kind: tag for tag, kind in CLASSES.items()}
 
 
-def field_names(kind: type) -> tuple[str, ...]:
+def field_names(kind: Any) -> tuple[str, ...]:
     """The keywords that build a registered class."""
     if kind is ResultSet:
         return ("results",)

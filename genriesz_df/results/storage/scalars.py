@@ -60,8 +60,8 @@ def zone_name(zone: dt.tzinfo | None) -> str | float | None:
     if zone is None:
         return None
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)  # zoneinfo's, or pytz's
-    if name is None and hasattr(zone, "_filename"):
-        name = "dateutil/" + zone._filename.rpartition("zoneinfo/")[2]
+    if hasattr(zone, "_filename"):  # dateutil's, which pandas holds unequal to the same zone of another library
+        name = "dateutil/" + str(zone._filename).rpartition("zoneinfo/")[2]
     if name is not None and _ZONE_NAME.fullmatch(name):
         return str(name)
     offset = zone.utcoffset(None)
