@@ -48,6 +48,10 @@ class MissingExtraError(GRRError, ImportError):
     """An optional dependency is not installed."""
 
 
+class AbsentError(GRRError, AttributeError):
+    """A member that this result does not have, such as the first stage of an ATE."""
+
+
 class GRRWarning(UserWarning):
     """There is a result, and something about it that the user should know."""
 

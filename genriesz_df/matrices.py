@@ -44,7 +44,8 @@ def row_norms(matrix: Matrix, root: Array) -> Array:
     step = max(1, CHUNK_CELLS // 8 // max(1, root.shape[1]))
     norms = np.empty(matrix.shape[0])
     for start in range(0, matrix.shape[0], step):
-        rotated = matrix[start : start + step] @ root
+        part = matrix[start : start + step]
+        rotated = (root.T @ part.T).T if isinstance(part, np.ndarray) else part @ root  # keeps columns contiguous
         np.einsum("ij,ij->i", rotated, rotated, out=norms[start : start + step])
     return norms
 

@@ -21,6 +21,7 @@ class Infeasible(OverlapError):
     side: int | None = None
     iterations = 0
     collinear = False
+    too_wide = False  # more columns than rows
     bounded = False  # the generator's own floor or ceiling is at fault
 
 
@@ -46,7 +47,9 @@ def from_collinearity(program: Program, training: Training, directions: Array) -
             [block.position[program.exposure(block, directions).sum(axis=1) > 1e-9] for block in blocks]
         )
     terms = terms_along(training, program.layout, np.abs(directions).max(axis=1))
-    return infeasible(training, program.layout, terms, rows, collinear=True)
+    columns = np.count_nonzero(~training.columns.terms.reference[program.layout.source])
+    too_wide = columns > training.count(program.layout.side)
+    return infeasible(training, program.layout, terms, rows, collinear=True, too_wide=too_wide)
 
 
 def from_direction(layout: Layout, training: Training, direction: Array, iterations: int, floor: float) -> Infeasible:

@@ -13,7 +13,7 @@ from ..generators.losses import expit
 from ..matrices import Array
 from .estimators import Estimator, direction, functional
 from .layouts import constant_layout
-from .leverage import Hat
+from .leverage import SATURATED, Hat
 from .nuisances import Predicted
 from .outcomes import LINKS
 from .programs import Report
@@ -122,10 +122,12 @@ class Influence:
         parts = blocks.map(lambda block: self._uncentred(block, corrections, cov_type))
         mean_p, mean_r = (parts.sum(lambda part: part[2]) if means is None else means) / fit.total
 
-        def centred(part: tuple[Predicted, Array, Array]) -> Scores:
-            rows, values = part[0].rows, part[1]
-            values -= np.multiply.outer(rows.share, mean_p) + mean_r
-            weight = rows.weight / fit.total
+        def centred(part: tuple[Predicted, Array, Array, Array | None]) -> Scores:
+            rows, values, p = part[0].rows, part[1], part[3]
+            weight, centre = rows.weight / fit.total, np.multiply.outer(rows.share, mean_p)
+            values -= centre + mean_r
+            if p is not None:
+                values += (p - centre) * _target_deletion(rows.cluster, weight * rows.share)[:, None]
             values *= weight[:, None]
             return Scores(rows.position, rows.cluster, values, weight if blocks.lazy else None)
 
@@ -204,12 +206,13 @@ class Influence:
 
     def _uncentred(
         self, block: Predicted, corrections: list[_Corrections], cov_type: str
-    ) -> tuple[Predicted, Array, Array]:
-        """P + R with R's leverage, and the weighted sums of P and of R without it."""
+    ) -> tuple[Predicted, Array, Array, Array | None]:
+        """P + R with R's leverage; the weighted sums of P and of R without it; and under CRV3, P alone."""
         rows, fit = block.rows, self.fit
         gamma, at_points = self.estimator.regression(block, fit.target)
         residual = rows.outcome - gamma
         values, sums = np.empty((len(rows), len(corrections)), order="F"), np.zeros((2, len(corrections)))
+        plug_in = np.empty_like(values) if cov_type == "CRV3" else None
         for place, (quantity, correction) in enumerate(zip(fit.quantities, corrections)):
             representer, regression = self._equations(place)
             p, r, deletion = functional(rows, quantity, at_points), np.zeros(len(rows)), np.zeros(len(rows))
@@ -231,7 +234,9 @@ class Influence:
                 )
             values[:, place] = p + r + deletion
             sums[:, place] = rows.weight @ p, rows.weight @ r
-        return block, values, sums
+            if plug_in is not None:
+                plug_in[:, place] = p
+        return block, values, sums, plug_in
 
 
 def _explain(block: Predicted, equation: Equation, correction: _Corrections, p: Array, r: Array) -> Array:
@@ -248,6 +253,13 @@ def _explain(block: Predicted, equation: Equation, correction: _Corrections, p: 
     r += score * (is_other & np.isin(rows.side, equation.propensity.sides))
     omega = block.omega[own]
     return correction.mean_residual - np.divide(score[own], omega, out=np.zeros(len(omega)), where=omega > 0)
+
+
+def _target_deletion(cluster: Array | None, mass: Array) -> Array:
+    """How much P's distance from its mean grows when its cluster is left out of the target population."""
+    assert cluster is not None
+    share = np.bincount(cluster, mass)[cluster]
+    return np.divide(share, 1 - share, out=np.zeros(len(share)), where=1 - share > SATURATED)
 
 
 def _deletion(

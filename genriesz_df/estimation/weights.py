@@ -8,7 +8,7 @@ import numpy as np
 
 from ..blocks import Span
 from ..design.moments import Moments
-from ..errors import Log, counted, listed
+from ..errors import DataError, Log, counted, listed
 from ..matrices import Array
 from .cell import Cell
 from .influence import Fit
@@ -91,13 +91,20 @@ def review(cell: Cell, settings: Settings, log: Log) -> None:
         log.note(
             f"On {counted(summary.clipped, 'held-out row')}, the weight was clipped to the range of its training fold."
         )
-    _note_dropped(fit, settings, log)
+    if summary.clipped_in_tmle and settings.outcome_model is not None:
+        log.note(
+            f"For TMLE alone, a counterfactual weight was clipped to its fitted range on "
+            f"{counted(summary.clipped_in_tmle, 'row')}."
+        )
+    _note_dropped(cell, settings, log)
+    _review_saturation(fit, summary, log)
     is_exact = settings.riesz_method == "bregman" and settings.riesz.lam == 0 and settings.uses_formula_columns
     if fit.target.arms and not is_exact:
         _review_balance(cell, summary, log)
 
 
-def _note_dropped(fit: Fit, settings: Settings, log: Log) -> None:
+def _note_dropped(cell: Cell, settings: Settings, log: Log) -> None:
+    fit, moments = cell.fits[0], cell.moments
     population = fit.target.population
     own_target = None if population is None else fit.target.arms[population]
     dropped = dict.fromkeys(name for report in fit.reports if report.arm != own_target for name in report.dropped)
@@ -107,6 +114,32 @@ def _note_dropped(fit: Fit, settings: Settings, log: Log) -> None:
         )
     elif dropped:
         log.note(f"Dropped as constant or collinear: {listed(dropped, most=8, quote=False)}.")
+        # A power of a column far from zero, such as a year, is collinear only to the arithmetic.
+        continuous = ~(cell.columns.dummy | moments.is_constant | moments.is_binary)
+        if lost := [
+            name for name, kind in zip(cell.columns.names, continuous) if kind and name in dropped and _is_product(name)
+        ]:
+            log.warn(
+                f"{listed(lost, quote=False)} cannot be told from the terms before it, and was dropped. If its column "
+                "is far from zero, centre it, as in I(center(year)**3)."
+            )
+
+
+def _is_product(name: str) -> bool:
+    return any(sign in name for sign in ("*", ":", "power(", "square(", "raw="))
+
+
+def _review_saturation(fit: Fit, summary: WeightSummary, log: Log) -> None:
+    """With a coefficient for every row, residuals are zero whatever the noise."""
+    rows = dict(zip(fit.target.arms, summary.rows)) | {"all": summary.rows.sum()}
+    own_target = None if fit.target.population is None else fit.target.arms[fit.target.population]
+    for report in () if fit.cross_fitted else fit.reports:
+        if report.lam == 0 and report.arm != own_target and 1 < rows[report.arm] <= report.columns:
+            where = "" if report.arm == "all" else f" with {report.arm}"
+            raise DataError(
+                f"There is no standard error: {report.columns} columns fit the {rows[report.arm]} rows{where} exactly, "
+                "and leave no residual. Use fewer terms, or set riesz_lam= and outcome_lam=."
+            )
 
 
 def _review_balance(cell: Cell, summary: WeightSummary, log: Log) -> None:

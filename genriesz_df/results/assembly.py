@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ConvergenceError, warn
+from ..estimation.auto import AutoRegressor
 from ..estimation.settings import Settings
 from ..inference.clusters import ClusterSupport
 from ..inference.covariance import Clustering, Sampling
@@ -70,12 +71,16 @@ def _describe(finished: Finished) -> Description:
         generator,
         _weighting(settings),
         "" if settings.basis is None else settings.basis._label(),
-        "none" if learner is None else learner if isinstance(learner, str) else type(learner).__name__,
+        "none" if learner is None else learner if isinstance(learner, str) else _learner_name(learner),
         (folds + (f", {settings.repeats} repeats" if settings.repeats > 1 else "")) if settings.cross_fit else "",
         "" if options.weights is None else options.weights if isinstance(options.weights, str) else "given",
         tuple(finished.log.warnings),
         (*finished.log.notes, *_identities(finished)),
     )
+
+
+def _learner_name(learner: Any) -> str:
+    return "stacked learners" if isinstance(learner, AutoRegressor) else type(learner).__name__
 
 
 def _weighting(settings: Settings) -> str:
@@ -103,7 +108,7 @@ def _identities(finished: Finished) -> list[str]:
     same_terms = model.outcome_terms is None and settings.outcome_basis is settings.basis
     is_linear, notes = settings.generator._name == "sq", []
     if exact and same_terms and settings.outcome_model == "linear":
-        pooled = target.population is not None and any(term.shared for term in model.terms)
+        pooled = (target.population is not None or len(target.arms) > 2) and any(term.shared for term in model.terms)
         equal = "RA, RW and ARW" if is_linear and settings.outcome.lam == 0 and not pooled else "RW and ARW"
         notes.append(
             f"{equal} are equal by construction: the weights balance exactly the terms of the linear outcome model."

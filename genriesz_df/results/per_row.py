@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import GRRError
+from ..errors import AbsentError
 from ..estimation.estimators import direction, functional
 from ..estimation.nuisances import Predicted
 from ..inference.covariance import Sampling, row_scores
@@ -74,7 +74,7 @@ def arm_weights(piece: Piece, block: Predicted) -> Array:
 
 def balancing_weights(record: Record) -> Any:
     if not record.study.pieces[0].fit.target.arms:
-        raise GRRError("This estimand has no arms to weight. Its signed weights are in .riesz.")
+        raise AbsentError("This estimand has no arms to weight. Its signed weights are in .riesz.")
     return _gathered(
         record, lambda piece, block: {piece.label or "weights": arm_weights(piece, block)}, "balancing_weights"
     )
@@ -110,7 +110,7 @@ def nuisances(record: Record) -> Any:
 def influence(record: Record, splits: tuple[Effects, ...]) -> Any:
     """Without leverage, so that Σ (w · influence)² / (Σw)² is the HC0 variance."""
     if len(splits) > 1:
-        raise GRRError(
+        raise AbsentError(
             "With repeats=, the estimate is a median over splits, and has no single influence. Use repeats=1."
         )
     effects, row_map, names = splits[0], record.row_map, list(splits[0].names)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..errors import GRRError, Log, choose, warn
+from ..errors import AbsentError, GRRError, Log, choose, warn
 from ..inference import hypotheses
 from ..inference.covariance import Inference, Sampling
 from ..inference.effects import Effects, Estimates
@@ -76,6 +76,7 @@ class Results(Weighting, TablePackages):
                 "leaves out its bias; ARW is the safer headline."
             )
         result = cls(record, estimator, sampling, (), aggregation)
+        result._inference = Inference.of(result._headline, sampling, log)
         if not np.isfinite(result._inference.errors).all():
             raise GRRError("The standard error overflows. Rescale the outcome and the sampling weights.")
         for name, strength in ({} if study.stages is None else result.first_stage["f_statistic"]).items():
@@ -155,7 +156,7 @@ class Results(Weighting, TablePackages):
     def potential_outcomes(self) -> pd.DataFrame:
         """Each arm's mean outcome in the target population; for a LATE, the instrument's arms."""
         if self._record.study.means is None:
-            raise GRRError(f"A {self._record.description.estimand} result has no arms' means. See params.")
+            raise AbsentError(f"This {self._record.description.estimand} result has no arms' means. See params.")
         return estimate_frame(self._means).rename_axis("arm")
 
     @property
@@ -314,7 +315,7 @@ class Results(Weighting, TablePackages):
 
     def _stages(self, member: str) -> Inference:
         if self._record.study.stages is None:
-            raise GRRError(f"{member} belongs to grr.late, which has an instrument.")
+            raise AbsentError(f"{member} belongs to grr.late, which has an instrument.")
         return Inference.of(self._record.study.stages.headline(self._estimator), self._sampling)
 
     @property

@@ -89,20 +89,31 @@ class _Search:
         return self.penalty.violation(state.beta, state.gradient)
 
     def first_state(self, start: Array, limits: Limits) -> State:
+        state = self._from_pilot(start, limits)
+        if state is None or not np.isfinite(state.value):
+            state = self.problem.evaluate(start[self.problem.columns], not self.in_row_space)
+        if not np.isfinite(state.value):
+            raise Stalled(np.inf, 0)
+        return state
+
+    def _from_pilot(self, start: Array, limits: Limits) -> State | None:
+        """On many rows, solve a subsample first, and take one step from there with its Hessian."""
         problem = self.problem
         every = problem.rows // (PILOT_ROWS_PER_COLUMN * len(problem.columns))
-        starts = [start]
-        if self.reuses and every >= 4 and problem.loss.constant_curvature is None:
-            try:
-                pilot = minimise(problem.thinned(every), self.penalty, start, Limits(min(limits.max_iter, 15), 1e-3))
-                starts.insert(0, pilot.coefficients)
-            except SolverFailure:
-                pass  # the subsample may lack a rare category, which says nothing of the whole
-        for beta in starts:
-            state = problem.evaluate(beta[problem.columns], not self.in_row_space)
-            if np.isfinite(state.value):
-                return state
-        raise Stalled(np.inf, 0)
+        if not self.reuses or every < 4 or problem.loss.constant_curvature is not None:
+            return None
+        thinned = problem.thinned(every)
+        try:
+            pilot = minimise(thinned, self.penalty, start, Limits(min(limits.max_iter, 15), 1e-3))
+        except SolverFailure:
+            return None  # the subsample may lack a rare category, which says nothing of the whole
+        beta = pilot.coefficients[problem.columns]
+        state, hessian = problem.evaluate(beta, False), thinned.evaluate(beta, True).hessian
+        if not np.isfinite(state.value) or hessian is None:
+            return None
+        stepped = problem.evaluate(beta + self.penalty.newton_step(beta, state.gradient, hessian), True)
+        improves = stepped.value + self.penalty.value(stepped.beta) < state.value + self.penalty.value(beta)
+        return stepped if improves else state
 
     def step(self, state: State) -> Array:
         if self.in_row_space:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks import Blocks, Span
+from ..blocks import Blocks, Span, concatenate
 from ..generators import Loss
-from ..matrices import Array, Matrix, dense, gram, scale_rows, vstack
+from ..matrices import Array, Matrix, dense, gram, scale_rows
 from .linear import solve_definite
 from .penalties import Penalty
 
@@ -96,14 +96,14 @@ class Problem:
 
     def thinned(self, every: int) -> Problem:
         """The same problem on every so many rows, whose solution is a good start."""
-        blocks = self.blocks.map(lambda b: Weighted(b.features[::every].copy(), b.weight[::every] * every))
+        parts = self.blocks.map(lambda block: Weighted(block.features[::every], block.weight[::every] * every))
+        blocks = Blocks([concatenate(parts.collect())])
         return replace(self, blocks=blocks, rows=self.rows // every, gram=None, mass=None)
 
     @cached_property
     def _stacked(self) -> Weighted:
-        blocks = self.blocks.collect()
-        features = vstack([block.features for block in blocks])[:, self.columns]
-        return Weighted(features, np.concatenate([block.weight for block in blocks]))
+        whole = concatenate(self.blocks.collect())
+        return Weighted(whole.features[:, self.columns], whole.weight)
 
     def row_space_step(self, state: State, penalty: Penalty) -> Array:
         """The ridge Newton step by Woodbury's identity, with a matrix of the rows' dimension."""

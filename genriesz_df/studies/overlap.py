@@ -115,6 +115,8 @@ def _explained(failure: Infeasible, sample: Sample, target: Target, context: Con
         cause = f"No weights on {whose} can add up to the target within the generator's floor and upper bound."
     elif not target.arms:
         cause = f"No weights can balance {names}: the estimand asks for values of them that the rows do not span."
+    elif failure.too_wide and not lacking:
+        cause = f"Exact balance is out of reach: the terms have more columns than there are of {whose}."
     elif lacking:
         terms = [one.term for one in lacking]
         positions = sample.position[np.logical_or.reduce([one.rows for one in lacking])]
@@ -197,6 +199,6 @@ def _ways_out(failure: Infeasible, sample: Sample, target: Target, context: Cont
             yield from first_working({way: (base, replace(target, population=population))})
     if settings.generator._name == "pu":
         yield "generator=grr.PU(upper=...) with a higher bound, or generator='ukl', which has none."
-    if settings.basis is not None and settings.riesz.lam == 0:
-        yield "riesz_lam='cv' balances the basis approximately."
+    if (settings.basis is not None or failure.too_wide) and settings.riesz.lam == 0:
+        yield "riesz_lam='cv', outcome_lam='cv' and cross_fit=True balance approximately, and shrink the outcome model."
     yield "fewer or coarser terms."

@@ -81,7 +81,7 @@ def test_max_smd_bounds_the_table_and_binds(function, keywords):
 def test_max_smd_is_offered_where_it_works():
     data = frame(3000)
     data["rare"] = ((data.d == 1) & (data.index < 4)).astype(float) * data.p
-    with pytest.raises(grr.OverlapError, match="max_smd=0.05"):
+    with pytest.raises(grr.OverlapError, match=r"max_smd=0\.05"):
         grr.att("y ~ d | x1 + rare", data)
     with pytest.warns(grr.GRRWarning, match="cannot estimate all of rare"):
         assert grr.att("y ~ d | x1 + rare", data, max_smd=0.05).balance()["smd_after"].abs().max() <= 0.05
@@ -115,3 +115,15 @@ def test_doubtful_weights_warn_at_the_users_line(call, warning):
 
 def test_sound_weights_do_not_warn():
     assert grr.att(NSW, load("nsw_cps")).diagnostics.warnings == []
+
+
+def test_more_columns_than_rows_is_named_as_the_cause():
+    data = grr.datasets.binary_treatment(60, 40).drop(columns="village")
+    with pytest.raises(grr.OverlapError, match=r"(?s)more columns than.*riesz_lam='cv'"):
+        grr.ate("y ~ d | .", data)
+
+
+def test_a_fit_with_no_residual_has_no_standard_error():
+    data = frame().groupby("d").head(3)
+    with pytest.raises(grr.DataError, match="3 columns fit the 3 rows with d=0 exactly"):
+        grr.ate("y ~ d | x1 + x2", data, generator="sq")
