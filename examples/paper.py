@@ -28,6 +28,7 @@ labels = {
     "incsq": "Income squared",
     "age": "Age",
     "agesq": "Age squared",
+    "age + agesq": "Age",
     "marr": "Married",
     "male": "Male",
     "fsize": "Family size",
@@ -57,7 +58,7 @@ print(effects)
 figures = {
     "balance": main.plot_balance(labels=labels),
     "estimates": grr.plot_estimates(fits, labels=labels),
-    "sensitivity": main.sensitivity(benchmark=["age", "fsize"], data=df).plot(labels=labels),
+    "sensitivity": main.sensitivity(benchmark=[["age", "agesq"], "fsize"], data=df).plot(labels=labels),
 }
 for name, ax in figures.items():
     ax.figure.savefig(folder / f"{name}.pdf", bbox_inches="tight")
