@@ -24,9 +24,9 @@ FOOTER = {
     "treated": {"treated": "Treated", "treated_units": "Treated units"},
     "clusters": {"clusters": "Clusters"},
     "ess": {
-        "ess": "Effective sample size",
         "ess_treated": "Effective sample size, treated",
         "ess_control": "Effective sample size, control",
+        "ess": "Effective sample size, total",
     },
     "smd": {"smd": "Largest SMD"},
     "first_stage_f": {"first_stage_f": "First-stage F"},
