@@ -88,7 +88,7 @@ class Report(Summary):
             return f'<div style="font-size:90%;{style}">{web.escape(line.removeprefix("- "))}</div>'
 
         parts = [*(table.as_html() for table in self.tables), *map(paragraph, self._lines)]
-        return web.without_mathematics("\n".join(parts), "max-width:48em")
+        return web.without_mathematics("\n".join(parts), "max-width:48em;min-width:min-content")
 
     def as_latex(self) -> str:
         """Needs booktabs."""
