@@ -149,12 +149,13 @@ def policy_functional(policy: Callable[[pd.DataFrame], Any], treatment: Expressi
     """m for the mean outcome under `policy`, less the observed one."""
     if not callable(policy):
         raise GRRError(f"policy= must be a function, such as lambda df: df.price * 1.1, not {policy!r}.")
-    answers: dict[int, Any] = {}
+    answers: list[tuple[pd.DataFrame, Any]] = []
 
     def m(frame: pd.DataFrame, gamma: Callable[[pd.DataFrame], pd.Series]) -> Any:
-        if len(frame) not in answers:  # asked once, so that a random policy is one policy
-            answers[len(frame)] = policy(frame.copy())
-        changed = answers[len(frame)]
+        # Asked once for the same rows, so that a random policy is one policy.
+        if not answers or not frame.equals(answers[0][0]):
+            answers[:] = [(frame, policy(frame.copy()))]
+        changed = answers[0][1]
         if not isinstance(changed, pd.DataFrame):
             if len(treatment.names) != 1 or changed is None:
                 raise GRRError(

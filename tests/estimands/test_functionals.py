@@ -185,3 +185,18 @@ def test_density_ratio_tells_of_gaps_clipping_and_disjoint_samples():
     assert predicted[1] == pytest.approx(ratio.weights.max())
     with pytest.raises(grr.OverlapError, match="beyond the denominator in x"):
         grr.density_ratio("x", normals(9, 300, 0), normals(0, 500, 1))
+
+
+@pytest.mark.parametrize("policy", [lambda df: df.p.to_numpy() * 1.1, lambda df: df.p * 1.1])
+def test_groups_of_one_size_each_get_their_own_policy(policy):
+    data = frame().assign(half=lambda df: df.index % 2)
+    together = grr.policy_effect("y ~ p | x1", data, policy=policy, by="half").tidy()
+    apart = [grr.policy_effect("y ~ p | x1", part, policy=policy).tidy() for _, part in data.groupby("half")]
+    np.testing.assert_allclose(together, pd.concat(apart))
+
+
+def test_a_random_policy_is_drawn_once():
+    data, random = frame(), np.random.default_rng(0)
+    drawn = data.p + np.random.default_rng(0).random(300)
+    found = grr.policy_effect("y ~ p | x1", data, policy=lambda df: df.p + random.random(len(df)))
+    np.testing.assert_allclose(found.tidy(), grr.policy_effect("y ~ p | x1", data, policy=lambda df: drawn).tidy())
