@@ -81,6 +81,11 @@ def read_panel(selection: Selection, unit: str, time: str, cohort: str | None, c
     unit_codes[placed] = labels.codes
     periods = Periods.read(reader, time, placed)
     grid = _grid(unit_codes, labels.categories, periods, placed, (unit, time))
+    if time in roles.clusters:
+        raise DataError(
+            f"A panel cannot be clustered by {time}: each unit enters as a change between periods. Cluster by the "
+            "unit, or by groups of units."
+        )
     for name in (*roles.clusters, roles.by, roles.fold, cohort):
         if name is not None:
             _check_constant(reader.labels(name).codes, grid, name, labels.categories)
@@ -107,7 +112,8 @@ def read_panel(selection: Selection, unit: str, time: str, cohort: str | None, c
         cohorts = reader.labels(cohort)
         by_unit = pd.Categorical.from_codes(per_unit(cohorts.codes, grid), cohorts.categories)
         start = read_cohorts(cohort, by_unit, periods, reader.log)
-        _check_never_treated(selection, cohort, grid[start == NEVER], labels.categories[start == NEVER])
+        never = start == NEVER
+        _check_never_treated(selection, cohort, grid[never], labels.categories[never], control, treated)
     wait = np.where(start >= len(periods), start - len(periods), NEVER)
     start = np.where(start >= len(periods), NEVER, start)
     outcome = np.full(selection.size, np.nan)
@@ -196,22 +202,24 @@ def _without_unknown_starts(selection: Selection, start: Array, off: Array, labe
     return start
 
 
-def _check_never_treated(selection: Selection, cohort: str, grid: Array, units: pd.Index) -> None:
+def _check_never_treated(
+    selection: Selection, cohort: str, grid: Array, units: pd.Index, control: Any, treated: Any
+) -> None:
     """With cohort=, the treatment only names the effects; but a gap in the cohort must not hide a treated unit."""
     expression = selection.model.treatment
     known = np.flatnonzero(~selection.any_of(selection.gaps_in([expression])))
     try:
         values = selection.evaluate(expression, known)
-        arms = binary_arms(read_arms(expression, values, None, None))
+        arms = binary_arms(read_arms(expression, values, control, treated))
     except GRRError:
         return  # it is not an indicator, and so says nothing
     on = np.zeros(selection.size + 1, dtype=bool)
     on[known] = arms.codes(values) == 1
-    treated = on[grid].any(axis=1)
-    if treated.any():
+    hidden = on[grid].any(axis=1)
+    if hidden.any():
         raise DataError(
-            f"cohort={cohort!r} marks {counted(treated.sum(), 'unit')} as never treated (missing, zero or infinite) in "
-            f"which {expression.label} is on, such as {shown(units[treated][0])}. Give their first treated period, or "
+            f"cohort={cohort!r} marks {counted(hidden.sum(), 'unit')} as never treated (missing, zero or infinite) in "
+            f"which {expression.label} is on, such as {shown(units[hidden][0])}. Give their first treated period, or "
             "leave them out."
         )
 

@@ -76,7 +76,7 @@ def check_support(fit: Fit, rows: Array, clusterings: tuple[Clustering, ...], le
                 )
             elif count > 1 and carrying < enough and clustering.count >= FEW_CLUSTERS:
                 log.warn(
-                    f"Few clusters carry the estimate: {arms[side]} lies in {count} clusters of {clustering.name}, "
+                    f"Few clusters carry the estimate: {count} clusters of {clustering.name} hold {arms[side]}, "
                     f"effectively {carrying:.1f} by their weights. The interval may be too narrow."
                 )
 
@@ -88,7 +88,7 @@ def _alone(fit: Fit, side: int, arm: str, what: str, advice: str, lenient: bool,
         )
     log.warn(
         f"A cohort of {what} enters with a zero residual, so its own standard errors leave out the treated side's "
-        "noise, and those of aggregates leave out its share."
+        "noise, and those of aggregates leave out its share. Joint tests, such as of pre-trends, reject too often."
     )
 
 

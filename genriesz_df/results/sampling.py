@@ -12,6 +12,7 @@ from ..errors import DataError, GRRError, Log, counted, warn
 from ..inference.clusters import check_count, check_support, check_within_folds
 from ..inference.covariance import Clustering, Sampling
 from ..studies.options import MATCHING_HAS_NO_CLUSTERS, read_covariance
+from ..studies.staggered import absorb_cells
 from .per_row import used_positions
 from .record import Record
 
@@ -29,7 +30,10 @@ def review_sampling(record: Record, sampling: Sampling, log: Log) -> None:
             check_support(piece.fit, piece.cell.moments.count, sampling.clusterings, staggered, own)
         except DataError as error:
             raise DataError(f"In {piece.title}: {error}" if piece.title else str(error)) from None
-    log.absorb(logs)
+    if staggered:
+        absorb_cells(log, logs)
+    else:
+        log.absorb(logs)
 
 
 def with_new_sampling(record: Record, old: Sampling, cov_type: str | None, cluster: Any, data: Any) -> Sampling:

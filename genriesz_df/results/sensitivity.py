@@ -17,6 +17,7 @@ from ..inference.effects import Effects, Estimates
 from ..matrices import Array
 from ..studies.run import run_without
 from ..studies.staggered import aggregate
+from ..studies.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -161,6 +162,10 @@ def _check_refit(result: Results, data: Any) -> None:
         )
 
 
+def _sizes(study: Study) -> list[int]:
+    return [piece.fit.rows for piece in study.pieces]
+
+
 def _refit(result: Results, names: Sequence[str], data: Any) -> Estimates:
     record, aggregation = result._record, result._aggregation
     assert record.row_map is not None
@@ -173,6 +178,11 @@ def _refit(result: Results, names: Sequence[str], data: Any) -> Estimates:
     if str(request.keywords.get("missing")).lower() == "raise":  # the refit sees the rows outside the fit as missing
         request = replace(request, keywords=request.keywords | {"missing": "drop"})
     study = run_without(request, frame, names, result.sample.to_numpy()).outcome.study
+    if names and _sizes(study) != _sizes(record.study):
+        raise DataError(
+            f"Without {', '.join(names)}, other units enter some cells, so the two fits cannot be compared. Leave out "
+            "the units that lack those covariates, and fit again."
+        )
     estimates = study.effects
     if aggregation is not None and study.timing is not None:
         estimates = aggregate(estimates, study.timing, aggregation.kind, aggregation.window).effects

@@ -94,6 +94,9 @@ def _cross_sections(call: Call, time: Any, control: Any, treated: Any) -> Outcom
     reader = call.reader()
     time = reader.name_of("time", time)
     selection = call.select(reader, True, [Column(time, as_labels=True)])
+    for term in selection.model.all_terms:
+        if time in term.names:
+            raise FormulaError(f"The term {term.label} reads the time. Take it out: each period has its own models.")
     sample, ledger = call.cross_section(selection, discrete=True)
     arms = binary_arms(read_arms(sample.model.treatment, sample.treatment, control, treated))
     periods = Periods.read(reader, time, sample.position)
@@ -136,6 +139,7 @@ def _long_panel(
     panel = read_panel(selection, unit, time, cohort, control, treated)
     check_varies(selection.model, panel.outcome[~np.isnan(panel.outcome)])
     units, usage = _usable_units(panel, design, call), Usage.of(selection.size)
+    _check_changes(panel, units, selection.essential[1].label)
     staggered, counted_already = len(panel.periods) > 2, dict(call.log.dropped)
 
     def run(members: Array | None, context: Context) -> Study:
@@ -161,6 +165,14 @@ def _long_panel(
         call.log.warn(message)
     _count_rows(panel, units, usage, counted_already, call.log)
     return Outcome(study, title, selection.model, ledger, row_map, clusters, arm_labels(panel.arms))
+
+
+def _check_changes(panel: Panel, units: Array, outcome: str) -> None:
+    by_period = np.append(panel.outcome, np.nan)[panel.grid[units]]
+    if (np.nanmin(by_period, axis=1) == np.nanmax(by_period, axis=1)).all():
+        raise DataError(
+            f"The outcome {outcome} never changes within a unit, so there is no effect to estimate. Check the column."
+        )
 
 
 def _count_rows(panel: Panel, units: Array, usage: Usage, counted_already: dict[str, int], log: Log) -> None:

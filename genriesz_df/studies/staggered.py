@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -21,6 +22,7 @@ from .reading import EmptyArm
 from .study import CohortPeriod, Study, Timing, qualified
 
 TREATED_LESS_CONTROL = np.array([[-1.0, 1.0]])
+_FIGURE = re.compile(r"\b\d[\d,.]*")
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,7 @@ def staggered_study(panel: Panel, units: Array, comparison: Comparison, context:
         raise EmptyArm(
             "No cohort has both its own units and controls in two periods, so there is no effect to estimate."
         )
-    log.absorb(logs)
+    absorb_cells(log, logs)
     if empty:
         log.warn(
             f"Left out for want of treated or control units: {counted(len(empty), 'cell')} "
@@ -134,6 +136,26 @@ def staggered_study(panel: Panel, units: Array, comparison: Comparison, context:
         Estimates.stack([study.effects for study in studies]),
         tuple(study.pieces[0] for study in studies),
         timing=timing,
+    )
+
+
+def absorb_cells(log: Log, cells: dict[str, Log]) -> None:
+    """As `Log.absorb`, but warnings that differ only in their figures are told once: there may be hundreds."""
+    kinds: dict[str, dict[str, list[str]]] = {}
+    for label, cell in cells.items():
+        for message in cell.warnings:
+            kinds.setdefault(_FIGURE.sub("", message), {}).setdefault(message, []).append(label)
+    varying = [messages for messages in kinds.values() if len(messages) > 1]
+    for messages in varying:
+        first, *others = dict.fromkeys(label for labels in messages.values() for label in labels)
+        alike = f"; with other figures in {listed(others, 3, False, '; ')}" if others else ""
+        log.warn(f"{next(iter(messages))} (In {first}{alike}.)")
+    told = {message for messages in varying for message in messages}
+    log.absorb(
+        {
+            label: replace(cell, warnings=[message for message in cell.warnings if message not in told])
+            for label, cell in cells.items()
+        }
     )
 
 

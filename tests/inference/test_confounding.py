@@ -128,6 +128,13 @@ def test_an_aggregates_bound_is_the_average_of_its_cells():
     np.testing.assert_allclose(found.benchmarks.change, change)
 
 
+def test_a_benchmark_that_would_change_a_cells_units_is_refused():
+    data = witness.panel()
+    data.loc[(data.unit == 2) & (data.time == 2), "x2"] = np.nan
+    with pytest.raises(grr.DataError, match="other units enter"):
+        grr.did(FORMULA, data, **PANEL).sensitivity(benchmark="x2", data=data)
+
+
 def test_refusals(df):
     plain = grr.ate(FORMULA, df)
     for result, keywords, message in [

@@ -131,7 +131,7 @@ def test_with_covariance_refusals(df):
 def test_few_clusters_warn(df):
     with pytest.warns(grr.GRRWarning, match="only 6 clusters"):
         grr.ate(FORMULA, df, cluster=df.g % 6)
-    with pytest.warns(grr.GRRWarning, match="d=1 lies in 3 clusters"):
+    with pytest.warns(grr.GRRWarning, match="3 clusters of g hold d=1"):
         grr.att(FORMULA, df.assign(d=df.g < 3).astype({"d": int}), cluster="g")
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -143,7 +143,7 @@ def test_cross_fitting_needs_more_clusters(df):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         grr.ate("y ~ d", df, cluster="g")
-    with pytest.warns(grr.GRRWarning, match="d=1 lies in 9 clusters"):
+    with pytest.warns(grr.GRRWarning, match="9 clusters of g hold d=1"):
         grr.ate("y ~ d", df, cluster="g", cross_fit=True)
 
 

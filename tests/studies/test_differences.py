@@ -140,7 +140,10 @@ def test_a_repeated_unit_and_time_is_shown(long):
         (FORMULA, {"time": "time"}, "must mark the treated group in both periods"),
         (FORMULA, {"time": "g"}, "take two periods"),
         (FORMULA + " + C(unit)", PANEL, "differencing has taken out"),
-        (FORMULA, PANEL | {"cluster": "time"}, "changes over time"),
+        (FORMULA, PANEL | {"cluster": ["unit", "time"]}, "cannot be clustered by time"),
+        (FORMULA, PANEL | {"cluster": "w"}, "changes over time"),
+        ("x1 ~ d", PANEL, "never changes within a unit"),
+        (FORMULA + " + time:x1", {"time": "time"}, "reads the time"),
         (FORMULA, PANEL | {"by": "time"}, "changes over time"),
     ],
 )

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import genriesz_df as grr
+from tests.data import load
 from tests.studies import witness
 from tests.studies.test_differences import rows_accounted_for
 from tests.studies.witness import FORMULA, PANEL, assert_matches, assert_same, balanced_mean, sandwich, scores
@@ -237,6 +238,13 @@ def test_a_cohort_of_one_unit_enters_with_a_warning(df):
     cell = result.tidy().loc["d[cohort=3, time=3]"]
     assert cell.estimate == pytest.approx(change[1] - controls.mean())
     assert cell.std_error == pytest.approx(controls.std() / np.sqrt(len(controls) - 1))
+
+
+def test_cells_warn_once_of_one_kind_of_doubt():
+    with pytest.warns(grr.GRRWarning) as caught:
+        grr.did("l_homicide ~ post | poverty", load("castle"), unit="sid", time="year")
+    (message,) = (str(one.message) for one in caught if "rest on few rows" in str(one.message))
+    assert "with other figures in cohort=" in message
 
 
 def test_refusals(df):
