@@ -188,9 +188,8 @@ class _Binder(ast.NodeTransformer):
         except GRRError:
             return None  # it is evaluated again with the term, whose error says more
         value = getattr(value, "__wrapped__", value)
-        is_per_row = isinstance(value, (dict, pd.Series)) or getattr(value, "shape", ())[:1] == (
-            len(self.reader.frame),
-        )
+        is_table = isinstance(value, (np.ndarray, pd.DataFrame)) and value.shape[:1] == (len(self.reader.frame),)
+        is_per_row = is_table or isinstance(value, dict) or _is_column_like(value, self.reader)
         return None if is_per_row else self._hold(value)
 
     def _check_width(self, call: ast.Call, function: Any) -> None:

@@ -45,10 +45,8 @@ def read_values(column: pd.Series, name: str, log: Log) -> Values:
         labels = read_labels(column, name, log)
         _check_not_partly_labelled(labels, name)
         return labels
-    if dtype.kind == "c":
-        raise DataError(f"Column {name!r} holds complex numbers. Take their real part or modulus first.")
     kind = types.infer_dtype(column, skipna=True) if types.is_object_dtype(dtype) else ""
-    if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype) or kind in _NUMBER_KINDS:
+    if dtype.kind in "fiub" or (types.is_numeric_dtype(dtype) and dtype.kind != "c") or kind in _NUMBER_KINDS:
         return _as_floats(column, name)
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype) or kind in _DATE_KINDS:
         return _as_dates(column, kind)
@@ -158,6 +156,8 @@ def _factorised(column: pd.Series, name: str) -> pd.Categorical:
         example = next((cell for cell in column if not types.is_hashable(cell)), column.dtype)
         raise DataError(f"Column {name!r} holds containers, such as {example!r}. Give it one value a row.") from None
     levels = pd.Index(uniques, tupleize_cols=False)
+    if levels.dtype.kind == "c" or levels.inferred_type == "complex":
+        raise DataError(f"Column {name!r} holds complex numbers. Take their real part or modulus first.")
     if not isinstance(levels.dtype, np.dtype) and levels.dtype.kind in "fiub":
         levels = pd.Index(np.asarray(levels.to_numpy(levels.dtype.numpy_dtype)))
     if levels.dtype.kind == "f" and np.all((np.abs(levels) < 2**53) & (np.floor(levels) == levels)):

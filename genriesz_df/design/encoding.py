@@ -221,10 +221,13 @@ def _describe(terms: Sequence[Term], frozen: tuple[tuple[_Factor, ...], ...]) ->
     present: dict[frozenset[str], bool] = {frozenset(): False} | {term.key: term.shared for term in terms}
     described: list[tuple[Any, ...]] = [(INTERCEPT, INTERCEPT, False, False, False)]
     for term, factors in zip(terms, frozen):
-        # A reference level is redundant where the term without that factor is in the model too.
+        # A reference level is redundant where the term without that factor is in the model too. A category's only
+        # level stays, to be dropped and reported like any constant.
         redundant = [
             factor.reference
-            if factor.levels is not None and present.get(term.key - {factor.expression.label}) in (False, term.shared)
+            if factor.levels is not None
+            and factor.width > 1
+            and present.get(term.key - {factor.expression.label}) in (False, term.shared)
             else None
             for factor in factors
         ]

@@ -384,6 +384,12 @@ def test_statas_largest_double_is_refused(df):
         ate("x", df.assign(x=np.r_[2.0**1023, df.x[1:]]))
 
 
+@pytest.mark.parametrize("name", ["y", "d", "x"])
+def test_complex_numbers(name, df):
+    with refused(repr(name), "complex"):
+        ate("x", df.astype({name: complex}))
+
+
 @pytest.mark.parametrize(("cell", "word"), [([1, 2], "[1, 2]"), ({"a": 1}, "{'a': 1}"), (1j, "1j")])
 def test_cells_that_are_no_value(cell, word, df):
     with refused("'x'", word):

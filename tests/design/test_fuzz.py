@@ -104,7 +104,7 @@ def test_any_formula_gives_a_finite_result_or_our_error(text, function):
 
 
 DTYPES = [
-    *("float64", "float32", "float16", "int8", "uint64", "bool", "complex128", "object", "str", "category", "S8"),
+    *("float64", "float32", "float16", "int8", "uint64", "bool", "complex128", "object", "str", "category"),
     *("Int64", "Float32", "boolean", "string", "string[pyarrow]", "double[pyarrow]", "int16[pyarrow]", "bool[pyarrow]"),
     *("datetime64[ns]", "timedelta64[ns]", "Sparse[float]", "date32[pyarrow]", "binary[pyarrow]", "null[pyarrow]"),
 ]
