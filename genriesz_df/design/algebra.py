@@ -66,8 +66,8 @@ def _syntax_tree(text: str) -> Any:
             return tree
         reason = "It holds no term."
     raise FormulaError(
-        f"Cannot read {display(text)[:_SHOWN_CHARACTERS]!r}: {reason} Join terms with '+', put arithmetic inside "
-        "I(), and put back-quotes around names with spaces or signs."
+        f"Cannot read {display(text)[:_SHOWN_CHARACTERS]!r}: {reason} Join terms with '+', put arithmetic and chains "
+        "of methods inside I(), and put back-quotes around names with spaces or signs."
     )
 
 

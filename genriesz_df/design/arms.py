@@ -78,9 +78,12 @@ def read_arms(expression: Expression, values: Values, control: Any, treated: Any
         order = conventional_order(levels)
         if order is None:
             several = " For a continuous treatment, use grr.ame." if len(levels) > 2 else ""
+            if len(levels) == 3 and len(stray := [level for level in levels if level not in (0, 1)]) == 1:
+                several += f" If {shown(stray[0])} means missing, replace it with np.nan."
+            example = 0 if 0 in levels else levels[0]
             raise DataError(
                 f"The {role} {label} takes the values {listed(levels, most=8)}, which do not say which is the control. "
-                f"Pass control={shown(levels[0])}{' or treated=' if len(levels) == 2 else ''}, with the right value."
+                f"Pass control={shown(example)}{' or treated=' if len(levels) == 2 else ''}, with the right value."
                 f"{several}"
             )
         control_level = order[0]

@@ -81,21 +81,21 @@ class _Binder(ast.NodeTransformer):
         self.local = bound_names(self.tree)
 
     def expression(self) -> Expression:
-        tree, reference = self.tree, None
+        tree, reference, levels = self.tree, None, None
         categorical = isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) and tree.func.id == "C"
         if isinstance(tree, ast.Call) and categorical:
             if not tree.args:
                 raise FormulaError(f"{self.label} names no column. Write C(column).")
-            reference = self.scope.reference_level(tree)
+            reference, levels = self.scope.named_levels(tree)
             tree = tree.args[0]
         body = self._column(tree, as_labels=categorical) or self.visit(tree)
         if not self.variables:
             raise FormulaError(f"The term {self.label} reads no column of the data. Take it out, or mend its names.")
         is_bare = isinstance(body, ast.Name)
         code = None if is_bare else compile(ast.fix_missing_locations(ast.Expression(body)), "<formula>", "eval")
-        optional = frozenset(self.filled)
+        optional, calls = frozenset(self.filled), self.stateful_calls
         return Expression(
-            self.label, self.variables, code, self.namespace, categorical, reference, optional, self.stateful_calls
+            self.label, self.variables, code, self.namespace, categorical, reference, optional, calls, levels
         )
 
     def _is_column(self, node: ast.AST) -> bool:
@@ -245,6 +245,8 @@ class _Binder(ast.NodeTransformer):
         if not (isinstance(node, ast.Name) and self._is_column(node) and self._is_constant(other)):
             return node
         constant, name = self.scope.constant(other), unmask(node.id)
+        if constant is None or constant is pd.NA or (isinstance(constant, float) and np.isnan(constant)):
+            raise FormulaError(f"In {self.label}, nothing equals a missing value. Write {display(node.id)}.isna().")
         wanted = list(constant) if isinstance(constant, (list, tuple, set, range)) else [constant]
         wanted = [value.item() if isinstance(value, np.generic) else value for value in wanted]
         dtype = self.reader.series(name).dtype

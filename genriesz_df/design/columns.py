@@ -148,7 +148,8 @@ def _factorised(column: pd.Series, name: str) -> pd.Categorical:
         column = column.astype(object).infer_objects()
     if column.dtype == np.float16:
         column = column.astype(float)
-    if types.is_object_dtype(column.dtype) and types.infer_dtype(column).startswith("mixed"):
+    kind = types.infer_dtype(column) if types.is_object_dtype(column.dtype) else ""
+    if kind.startswith("mixed") or kind == "bytes":
         column = _one_spelling(column)
     try:
         codes, uniques = pd.factorize(column.array if not isinstance(column.dtype, np.dtype) else column.to_numpy())
@@ -177,6 +178,8 @@ def _one_spelling(column: pd.Series) -> pd.Series:
     texts = {cell for cell in column.to_numpy() if isinstance(cell, str)}
 
     def spelt(cell: Any) -> Any:
+        if isinstance(cell, bytes):  # as read_sas gives text
+            return cell.decode(errors="backslashreplace")
         if isinstance(cell, pd.io.stata.StataMissingValue):
             return str(cell)
         text = str(cell).removesuffix(".0") if isinstance(cell, (int, float, np.number)) else None

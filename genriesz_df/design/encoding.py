@@ -134,6 +134,8 @@ def check_categories(terms: Sequence[Term], table: Table, rows: int) -> None:
                 f"{factor.label} has no level {factor.reference!r}.{suggestion(factor.reference, levels)} "
                 f"Its levels are {listed(levels)}."
             )
+        if factor.declared_levels and (others := [one for one in levels if one not in factor.declared_levels]):
+            raise DataError(f"{factor.label} also takes {listed(others)}. Add them to levels=, or drop their rows.")
 
 
 @dataclass(frozen=True)

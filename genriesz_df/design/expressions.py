@@ -32,6 +32,7 @@ class Expression:
     reference: Any = None
     optional: frozenset[str] = frozenset()
     stateful_calls: int = 0
+    declared_levels: list[Any] | None = None
 
     @property
     def names(self) -> frozenset[str]:

@@ -60,8 +60,8 @@ def _from_arrow(table: Any) -> pd.DataFrame:
 
 
 def _kept_in_arrow(kind: Any) -> Any:
-    """Unconverted, a column costs nothing until it is used, and whole numbers with gaps stay whole."""
-    return None if str(kind).startswith(("double", "dictionary", "timestamp", "duration")) else pd.ArrowDtype(kind)
+    """Whole numbers with gaps stay whole, and a date that Python cannot hold does no harm until it is used."""
+    return pd.ArrowDtype(kind) if str(kind).startswith(("int", "uint", "date")) else None
 
 
 def column_names(frame: pd.DataFrame) -> list[Any]:

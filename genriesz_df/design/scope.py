@@ -71,8 +71,8 @@ class Scope:
             "data.groupby('unit')['x'].shift()."
         )
 
-    def reference_level(self, call: ast.Call) -> Any:
-        """The level that C() names. Any full coding spans the same space, so nothing else matters."""
+    def named_levels(self, call: ast.Call) -> tuple[Any, list[Any] | None]:
+        """C()'s reference level and its levels=. Any full coding spans the same space, so nothing else matters."""
         options = dict(zip(("contrasts",), call.args[1:])) | {option.arg: option.value for option in call.keywords}
         values = {name: self.constant(node) for name, node in options.items()}
         coding, levels = values.pop("contrasts", None), values.pop("levels", ())
@@ -86,8 +86,8 @@ class Scope:
             )
         base = getattr(coding, "base", None)
         if base is not None and type(base).__module__.partition(".")[0] != "formulaic":
-            return base
-        return next(iter(levels), None)
+            return base, list(levels) or None
+        return next(iter(levels), None), list(levels) or None
 
 
 def bound_names(tree: ast.expr) -> set[str]:

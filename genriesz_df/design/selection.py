@@ -156,6 +156,11 @@ def _read_weights(reader: Reader, name: str) -> Array:
             f"The weights {name!r} are negative or infinite on {counted(bad.sum(), 'row')}, such as "
             f"{shown(weight[bad][0])}. Sampling weights must be finite and at least zero: mend or drop those rows."
         )
+    largest = np.fmax.reduce(weight, initial=0)
+    if largest and not 1 / MAX_MAGNITUDE < largest < MAX_MAGNITUDE:
+        raise DataError(
+            f"The largest of the weights {name!r} is {largest:g}, whose powers a float cannot hold. Divide them by it."
+        )
     return weight
 
 

@@ -55,6 +55,11 @@ def test_other_values_must_be_named(fit, values, df):
     same(fit("x", data.astype({"d": "category"}), treated=values[1]), fit("x", df))
 
 
+def test_a_code_for_missing_is_not_offered_as_the_control(df):
+    with refused("control=0", "If -99 means missing"):
+        ate("x", df.assign(d=[-99, *df.d[1:]]))
+
+
 def test_a_categorical_must_be_named_too(df):
     with refused("control="):
         ate("x", coded(df, "A", "B").astype({"d": "category"}))

@@ -95,6 +95,7 @@ NUMBER_FORMS = {
     "typeset": lambda column: column.map(lambda value: str(value).translate(str.maketrans("-.1", "−．１"))),
     "exponents": lambda column: column.map("{:+.6E}".format),
     "numbers and text": lambda column: column.astype(object).where(column.index % 2 == 0, column.map(str)),
+    "bytes": lambda column: column.map(lambda value: str(value).encode()),
     "sparse": lambda column: column.astype("Sparse[float]"),
 }
 

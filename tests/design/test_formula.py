@@ -150,6 +150,8 @@ def test_spellings_of_one_model(formula, df):
         ("y ~ d | I(x > 0 & age > 40)", "brackets"),
         ("y ~ d | I(30 < age < 40)", "brackets"),
         ("y ~ d | (a | b)", "I("),
+        ("y ~ d | I(x == np.nan)", "x.isna()"),
+        ("y ~ d | g.str.strip().str.lower()", "inside I()"),
         ("y ~ d | lag(x)", "column first"),
         ("y ~ d | I(x.shift().fillna(0))", "column first"),
         ("y ~ d | k.astype(str)", "C()"),
@@ -197,6 +199,8 @@ def test_comparisons_with_labels(df):
         ate("g.isin(['north', 'sout'])", df)
     with refused("I(g >= 'south')", "no order"):
         ate("I(g >= 'south')", df)
+    with refused("'west'", "levels="):
+        ate("C(g, levels=['north', 'south'])", df)
     with refused("'wets'", "Did you mean 'west'?"):
         ate("C(g, contr.treatment('wets'))", df)
 

@@ -114,9 +114,15 @@ def test_the_column_that_took_an_arm_is_named(df):
 
 
 @with_errors
-@pytest.mark.parametrize("constant", [1e-12, 7, 1e12, 1e-200, 1e200])
+@pytest.mark.parametrize("constant", [1e-40, 7, 1e40])
 def test_weights_times_a_constant(fit, constant, df):
     same(fit(TERMS, df, weights=df.w * constant), fit(TERMS, df, weights="w"))
+
+
+@pytest.mark.parametrize("constant", [1e-200, 1e200])
+def test_weights_whose_squares_do_not_fit_a_float(constant, df):
+    with refused("'w'", "Divide"):
+        ate("x", df.assign(w=df.w * constant), weights="w")
 
 
 @with_keywords
