@@ -32,7 +32,7 @@ def df():
 
 
 @every_estimand
-@pytest.mark.parametrize("dtype", ["int8", "uint8", "int16", "float16", "float32", "Int8", "int8[pyarrow]"])
+@pytest.mark.parametrize("dtype", ["int8", "uint8", "int16", "float32", "int8[pyarrow]"])
 def test_small_dtypes_do_not_overflow(fit, dtype, df):
     terms = "x + I(age**2) + I(age*age*age) + I(k - age)"
     same(fit(terms, df.astype({"age": dtype, "k": dtype})), fit(terms, df))

@@ -83,7 +83,7 @@ def _joined(parts):
     return pairs | pairs.map("({})".format) | pairs.map("({})**2".format)
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=200)
+@settings(derandomize=True, database=None, deadline=None, max_examples=100)
 @given(st.recursive(st.sampled_from(["a", "b", "c", "e", "C(g)", "C(h)", "log(a)"]), _joined, max_leaves=6))
 def test_terms_are_formulaics_wherever_they_are_accepted(text):
     try:

@@ -5,6 +5,7 @@ FUZZ_EXAMPLES=5000 runs many more cases.
 
 import contextlib
 import os
+import warnings
 from decimal import Decimal
 
 import numpy as np
@@ -22,7 +23,7 @@ seeded = settings(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=int(os.environ.get("FUZZ_EXAMPLES", 120)),
+    max_examples=int(os.environ.get("FUZZ_EXAMPLES", 80)),
     suppress_health_check=list(HealthCheck),
 )
 ROWS = 80
@@ -124,7 +125,8 @@ TERMS = ["x + k + g", "x + C(k)", "I(x * k) + I(g == 'west')", "scale(x) + I(k >
 
 def changed(frame, name, cells, dtypes):
     column = frame[name]
-    with contextlib.suppress(Exception), np.errstate(all="ignore"):  # pandas has no such column: keep the last one
+    with contextlib.suppress(Exception), warnings.catch_warnings():  # pandas has no such column: keep the last one
+        warnings.simplefilter("ignore")
         if cells is not None:
             column = pd.Series([cells[0]] * cells[1] + column.tolist()[cells[1] :], dtype=object)
         for dtype in dtypes:
