@@ -14,6 +14,7 @@ from sklearn.tree import DecisionTreeRegressor
 import genriesz_df as grr
 from genriesz_df.estimation.auto import AutoRegressor, Cases, trees
 from genriesz_df.estimation.auto.ridge import grouped_ridge, ridge
+from genriesz_df.estimation.auto.rules import find_rules
 from genriesz_df.estimation.auto.splines import Bends
 from genriesz_df.estimation.auto.stack import convex_weights
 from tests.flexible import FORMULA, assert_recovers, confounded, curved, dosed
@@ -100,6 +101,30 @@ def test_the_stack_explains_nine_tenths_of_each_shape(shape):
     train, test = random.uniform(-2, 2, (2, 600, width))
     predict = AutoRegressor().fit(cases(train, truth(train) + 0.5 * random.normal(size=600)), None, 0)
     assert np.mean((predict(test, np.zeros(600, dtype=int)) - truth(test)) ** 2) < 0.1 * truth(test).var()
+
+
+def test_a_step_is_fitted_at_its_full_height():
+    """A shrunken step leaves confounding."""
+    random = np.random.default_rng(0)
+    train, test = random.normal(size=(2, 600, 6))
+
+    def inside(x):
+        return (x[:, 1] > 0) & (x[:, 2] > 0)
+
+    outcome = 3 * inside(train) + train[:, 0] * train[:, 3] + 0.5 * random.normal(size=600)
+    predicted = AutoRegressor().fit(cases(train, outcome), None, 0)(test, np.zeros(600, dtype=int))
+    left = predicted - test[:, 0] * test[:, 3]
+    assert_allclose(np.median(left[inside(test)]) - np.median(left[~inside(test)]), 3, atol=0.15)
+
+
+def test_rules_are_found_in_steps_and_seldom_in_lines():
+    samples = np.random.default_rng(0).normal(size=(40, 300, 5))
+    in_lines = [find_rules(cases(rows[:, 1:], rows[:, 0] + rows[:, 1])) for rows in samples]
+    assert np.mean([bool(rules) for rules in in_lines]) < 0.5
+    for rows in samples:
+        ((column, cut, _),) = find_rules(cases(rows[:, 1:], 0.3 * rows[:, 0] + 2 * (rows[:, 3] > 0.4)))[0]
+        assert column == 2
+        assert abs(cut - 0.4) < 0.1
 
 
 def test_a_small_arm_borrows_from_a_large_one():

@@ -12,6 +12,7 @@ from ...bases.base import Scaler
 from ...matrices import Array
 from ..folds import draw_folds
 from .ridge import Cases, Predictor, ridge
+from .rules import stepped
 from .smooth import Member, additive, informative_columns, kernel, on_columns, screened, separately, single_index
 from .trees import boosted
 
@@ -77,7 +78,7 @@ def _splits(cases: Cases, cluster: Array | None, seed: int) -> Splits:
 
 def _members(arms: int) -> list[Member]:
     members: list[Member] = [ridge, *(screened(one, MOST_COLUMNS) for one in (additive, single_index, kernel))]
-    return members if arms == 1 else [*members, *map(separately, members)]
+    return [*members, screened(stepped, MOST_COLUMNS), *(map(separately, members) if arms > 1 else ())]
 
 
 def _stacked(splits: Splits) -> list[Predictor]:
@@ -91,10 +92,10 @@ def _stacked(splits: Splits) -> list[Predictor]:
     fits += [means, steps, patches]
     arm = np.concatenate([test.arm for _, test in splits])
     outcome = np.concatenate([test.outcome for _, test in splits])
-    stepped_error = _errors(splits, means) + _errors(splits, steps) - outcome
+    trees_error = _errors(splits, means) + _errors(splits, steps) - outcome
     patched_error = (smooth_mix[:, arm] * errors).sum(axis=0) + _errors(splits, patches) - outcome
-    *plain, stepped, patched = _mix(splits, np.vstack([errors, stepped_error, patched_error]))
-    mix = np.vstack([plain + patched * smooth_mix, stepped, stepped, patched])
+    *plain, trees, patched = _mix(splits, np.vstack([errors, trees_error, patched_error]))
+    mix = np.vstack([plain + patched * smooth_mix, trees, trees, patched])
     return [partial(_combined, own, mix) for own in zip(*fits)]
 
 
