@@ -109,6 +109,7 @@ _OTHER_PROGRAMS = {
     "n_folds": "folds",
     "n_rep": "repeats",
     "vcov": "cov_type",
+    "vce": "cov_type",
     "sample_weight": "weights",
     "groups": "cluster",
     "df": "data",
@@ -133,6 +134,7 @@ def with_keywords(shared: type) -> Callable[[F], F]:
             for name in keywords:
                 if name not in known:
                     hint = "" if name in _KEYWORDS else suggestion(_OTHER_PROGRAMS.get(name, name), known)
+                    hint = " Select the rows first, as in data.query(...)." if name == "subset" else hint
                     raise KeywordError(
                         f"grr.{function.__name__} has no keyword "
                         f"{name!r}.{hint or f' See help(grr.{function.__name__}).'}"

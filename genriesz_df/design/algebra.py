@@ -134,7 +134,8 @@ class _Algebra:
                 near = suggestion(unmask(term[0]), map(unmask, present)) if self.dot else ""
                 raise FormulaError(
                     f"In a formula, '- {name}' removes a term, and there is no such term to remove.{near} "
-                    f"For arithmetic write I({display(present[-1]) + ' ' if present else ''}- {name})."
+                    f"For arithmetic write I({display(present[-1]) + ' ' if present else ''}- {name}); for a Stata "
+                    "range, join the columns with '+'."
                 )
         return left
 

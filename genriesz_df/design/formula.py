@@ -27,7 +27,9 @@ def parse_formula(formula: str, columns: Container[str]) -> Formula:
     left, right = _two_sides(formula, columns, _GRAMMAR)
     parts = split(right, "|")
     if len(parts) > 2:
-        raise FormulaError(f"The formula has {len(parts) - 1} '|', and takes one at most. {_GRAMMAR}")
+        raise FormulaError(
+            f"The formula has {len(parts) - 1} '|', and takes one at most. {_GRAMMAR} Fixed effects are terms: C(fe)."
+        )
     if len(parts) == 2 and not all(parts):
         raise FormulaError(f"One side of the '|' is empty. {_GRAMMAR} With no covariates, leave out the '|'.")
     # A word on the intercept changes nothing: the intercept always stays.

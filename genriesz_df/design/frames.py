@@ -10,6 +10,8 @@ import pandas as pd
 
 from ..errors import DataError, Log, listed, shown, suggestion
 
+_HAS_NO_INDEX = "genriesz_df: the index is not the user's"
+
 
 def is_partitioned(data: Any) -> bool:
     return hasattr(data, "__dask_graph__") and hasattr(data, "npartitions")
@@ -18,6 +20,13 @@ def is_partitioned(data: Any) -> bool:
 def as_frame(data: Any, keyword: str = "data") -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
+    frame = _converted(data, keyword)
+    if not (isinstance(data, Mapping) and any(isinstance(column, pd.Series) for column in data.values())):
+        frame.attrs[_HAS_NO_INDEX] = True
+    return frame
+
+
+def _converted(data: Any, keyword: str) -> pd.DataFrame:
     library = type(data).__module__.partition(".")[0]
     if library == "polars" and hasattr(data, "collect"):
         data = data.collect()
@@ -102,6 +111,8 @@ def missing_column(frame: pd.DataFrame, name: str) -> DataError:
     for other in names:
         if not isinstance(other, str) and (str(other) == name or (isinstance(other, tuple) and name in other)):
             return unnamed_column(other)
+    if name in ("TRUE", "FALSE"):
+        return DataError(f"The data have no column {name!r}. For R's {name}, write {name.title()}.")
     texts = [other for other in names if isinstance(other, str)]
     hint = _misread_file(frame, texts, name) or suggestion(name, texts) or f" The columns are {listed(names, most=12)}."
     return DataError(f"The data have no column {name!r}.{hint}")
@@ -157,6 +168,11 @@ def aligned(frame: pd.DataFrame, values: Any, name: str) -> pd.Series:
     if isinstance(values, pd.Series):
         if values.index.equals(frame.index):
             return values
+        if frame.attrs.get(_HAS_NO_INDEX):
+            raise DataError(
+                f"{name} is a Series with an index of its own, and the data have none to align it on. Make it a column "
+                "of the data, or pass .to_numpy() if its rows are in the same order."
+            )
         if not values.index.is_unique or not frame.index.isin(values.index).all():
             raise DataError(
                 f"{name} is a Series whose index does not match the data's. Make it a column of the data, "

@@ -13,10 +13,11 @@ from ..matrices import Array
 from .arms import Arms, read_arms
 from .columns import used_levels
 from .encoding import check_categories
+from .ledger import Ledger
 from .periods import NEVER, Periods, read_cohorts
 from .reader import Column
 from .sample import Sample
-from .selection import Ledger, Selection
+from .selection import Selection
 
 
 @dataclass(frozen=True)

@@ -19,11 +19,12 @@ from ..partitions import PartitionedBlocks, on_partitions
 from .columns import Values, is_categorical, is_numeric
 from .encoding import check_categories
 from .expressions import Expression
+from .ledger import Ledger
 from .model import Model, columns_of
 from .reader import Reader, Table
 from .rows import Design, require_row_wise
 from .sample import Sample
-from .selection import Ledger, Roles, Selection
+from .selection import Roles, Selection
 
 T = TypeVar("T")
 

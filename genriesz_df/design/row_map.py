@@ -79,7 +79,8 @@ def _checksum(reader: Reader, name: str) -> int:
     series = reader.series(name)
     values = reader.read(Column(name)) if series.dtype.kind in "fiub" else None
     if values is None or not is_numeric(values):
-        values = pd.factorize(series)[0].astype(np.int64)
+        # By their text, since not every object can be hashed: Stata's missing values cannot.
+        values = pd.factorize(series.astype(str) if series.dtype == object else series)[0].astype(np.int64)
     elif np.isnan(values.sum()):
         values = np.where(np.isnan(values), np.inf, values)  # NaN has many bit patterns
     return zlib.crc32(np.ascontiguousarray(values).data)

@@ -58,6 +58,7 @@ class Scope:
         function = self.lookup(name, called=True)
         if function is ABSENT:
             hint = f" Write {_FOREIGN[name]}()." if name in _FOREIGN else suggestion(name, TRANSFORMS)
+            hint = " For several outcomes, write y1 + y2 ~." if name == "cbind" else hint
             raise FormulaError(f"{self.label} calls {name}(), which is not defined.{hint or ' Define it first.'}")
         if function is TRANSFORMS["lag"]:
             raise self.order_error()

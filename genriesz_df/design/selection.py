@@ -18,7 +18,7 @@ from .encoding import check_categories
 from .expressions import Expression
 from .frames import warn_if_shifted
 from .indicators import with_indicators
-from .ledger import Ledger as Ledger
+from .ledger import Ledger
 from .model import Model, columns_of
 from .reader import Column, Reader, Table, take_table
 from .sample import Sample

@@ -12,7 +12,7 @@ from ..design.encoding import ColumnInfo
 from ..design.moments import Moments, Scaling
 from ..design.rows import Design, Rows
 from ..design.sample import Sample
-from ..errors import DataError, Log
+from ..errors import DataError, Log, listed
 from ..estimands import Estimand, Target
 from ..generators import Loss
 from ..matrices import Array
@@ -40,7 +40,8 @@ class Estimate:
 class Cell:
     """`moments` are the formula's columns' in their own units; the blocks hold them under `scaling`.
 
-    `fits` and `estimates` have an entry for each repeated split.
+    `fits` and `estimates` have an entry for each repeated split. `covariates` marks the columns that do not read the
+    treatment, which alone can be compared between arms.
     """
 
     columns: ColumnInfo
@@ -48,6 +49,7 @@ class Cell:
     scaling: Scaling
     fits: tuple[Fit, ...]
     estimates: tuple[dict[str, Estimate], ...]
+    covariates: Array
 
 
 @dataclass(frozen=True)
@@ -158,7 +160,14 @@ def fit_cell(sample: Sample, estimand: Estimand, settings: Settings, log: Log) -
         fits = [fitter.cross_fitted(fitter.drawn_folds(split), split) for split in range(settings.repeats)]
     scaling = prepared.scaling if settings.uses_formula_columns else Scaling.identity(len(prepared.scaling.scale))
     finished = [fitter.estimated(fit, scaling) for fit in fits]
-    return Cell(prepared.columns.terms, prepared.moments, scaling, *map(tuple, zip(*finished)))
+    written = [term.label for term in sample.model.terms if sample.model.mentions_treatment(term)]
+    if written and prepared.target.arms:
+        log.note(
+            f"Terms that read the treatment ({listed(written, quote=False)}) enter as written and are not in the "
+            "balance table. To balance a covariate in every arm, make it a term of its own."
+        )
+    info, (splits, values) = prepared.columns.terms, zip(*finished)
+    return Cell(info, prepared.moments, scaling, splits, values, ~np.isin(info.terms, written))
 
 
 @dataclass(frozen=True)

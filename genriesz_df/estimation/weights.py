@@ -18,7 +18,7 @@ from .settings import Settings
 FEW_EFFECTIVE_ROWS = 20
 LARGE_SHARE = 0.10
 MUCH_NEGATIVE = 0.05
-POOR_BALANCE = 0.25
+POOR_BALANCE = (0.25, 0.5)  # in between, an SMD is poor if chance cannot explain it
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,8 @@ def review(cell: Cell, settings: Settings, log: Log) -> None:
         if concentrated and ess < 0.5 * rows:
             log.warn(
                 f"{whose} rest on few rows: the effective sample size is {ess:.1f} of {rows:,}, and one row carries "
-                f"{share:.0%}. Overlap is poor, and the standard error may be too small. Consider trim= or max_smd=."
+                f"{share:.0%}. Overlap is poor, and the standard error may be too small. A tighter trim= or a looser "
+                "max_smd= spreads them."
             )
         if summary.negative_share[side] > MUCH_NEGATIVE:
             log.warn(
@@ -145,9 +146,9 @@ def _review_saturation(fit: Fit, summary: WeightSummary, log: Log) -> None:
 def _review_balance(cell: Cell, summary: WeightSummary, log: Log) -> None:
     fit = cell.fits[0]
     means = weighted_moments(cell, fit).mean
-    smd = np.ptp(means, axis=0) / cell.moments.smd_scale(fit.target.population)
+    smd = np.ptp(means, axis=0) / cell.moments.smd_scale(fit.target.population) * cell.covariates
     worst = int(np.argmax(smd))
-    if smd[worst] > max(POOR_BALANCE, 3 * np.sqrt(np.sum(1 / summary.rows))):
+    if smd[worst] > np.clip(3 * np.sqrt(np.sum(1 / summary.rows)), *POOR_BALANCE):
         log.warn(
             f"The weights leave {cell.columns.names[worst]} unbalanced, with an SMD of {smd[worst]:.2f}, so the "
             "estimate leans on the outcome model. Overlap may be poor: see balance(), and consider trim= or another "

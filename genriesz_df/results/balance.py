@@ -46,6 +46,8 @@ def balance_frame(record: Record, terms: str | Sequence[str] | None, data: Any, 
                 sets = _moments_of_terms(record, piece, reader, terms if isinstance(terms, str) else " + ".join(terms))
             for label, treated, control in _comparisons(piece):
                 parts = [_arms_table(*moments, target, treated, control, raw_binary) for moments in sets]
+                if reader is None:
+                    parts = [parts[0][cell.covariates[1:]]]
                 tables[", ".join(filter(None, (label, piece.title)))] = (
                     parts[0] if len(parts) == 1 else pd.concat(parts)
                 )

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from ..design.ledger import Ledger
 from ..design.row_map import RowMap
-from ..design.selection import Ledger
 from ..studies.run import Request
 from ..studies.study import Study
 

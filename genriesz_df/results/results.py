@@ -115,7 +115,8 @@ class Results(Weighting, TablePackages):
 
     @property
     def cov_type(self) -> str:
-        return self._sampling.cov_type
+        is_matched = any(part.source.extra is not None for part in self._headline[0].parts or ())
+        return "Abadie-Imbens" if is_matched else self._sampling.cov_type
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The lower and upper ends, in columns 0 and 1."""

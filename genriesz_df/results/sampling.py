@@ -46,7 +46,9 @@ def with_new_sampling(record: Record, old: Sampling, cov_type: str | None, clust
         raise GRRError("A result on a Dask frame does not support a new cluster=. Pass cluster= to the estimator.")
     if record.description.generator.startswith("matching"):
         raise GRRError(MATCHING_HAS_NO_CLUSTERS)
-    needs_data = data is not None or any(isinstance(way, str) for way in ways)
+    # Whether a Series can be aligned depends on the data: a polars frame has no index.
+    reordered = any(isinstance(way, pd.Series) and not way.index.equals(record.row_map.index) for way in ways)
+    needs_data = data is not None or reordered or any(isinstance(way, str) for way in ways)
     frame = (
         record.row_map.verified(data, "to read the cluster") if needs_data else pd.DataFrame(index=record.row_map.index)
     )

@@ -59,6 +59,10 @@ def read_options(keywords: Mapping[str, Any], has_arms: bool, signed: bool, log:
         estimator = choose("estimator", given["estimator"], ESTIMATORS)
     if settings.outcome_model is None and estimator != "rw":
         raise GRRError(f"estimator={estimator!r} needs an outcome model, and outcome_model='none' gives RW alone.")
+    if isinstance(given["interact"], (list, tuple)) and all(isinstance(term, str) for term in given["interact"]):
+        given["interact"] = " + ".join(given["interact"]) or False
+    if isinstance(given["by"], (list, tuple)) and len(given["by"]) <= 5:
+        raise GRRError("by= takes one column. For two, combine them: by=data['a'].astype(str) + data['b'].astype(str).")
     interact = given["interact"] if isinstance(given["interact"], str) else _flag("interact", given["interact"])
     options = Options(
         settings,
@@ -86,6 +90,11 @@ def read_covariance(cov_type: Any, cluster: Any, cov_kwds: Any = None) -> tuple[
     clusters = _ways(cluster)
     if cov_type is None:
         return ("HC3", "CRV3", "CRV1")[len(clusters)], clusters
+    if str(cov_type).lower() in ("robust", "hetero"):
+        raise GRRError(
+            f"cov_type={cov_type!r} is not known, and every type here is robust. Stata's teffects has 'HC0', its "
+            "regress, robust has 'HC1', and the default is 'HC3'."
+        )
     cov_type = choose("cov_type", cov_type, (*COV_TYPES, "cluster")).replace("cluster", "CRV1")
     if cov_type.startswith("CRV") and not clusters:
         raise GRRError(f"cov_type={cov_type!r} needs clusters. Pass cluster=, the name of a column.")

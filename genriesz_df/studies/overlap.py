@@ -16,6 +16,7 @@ from ..estimation.infeasibility import Infeasible
 from ..estimation.representers import fit_logit
 from ..estimation.settings import Settings, Shrinkage
 from ..estimation.weights import review
+from ..generators import UKL
 from ..generators.losses import expit
 from ..matrices import Array
 from ..progress import Progress
@@ -23,6 +24,7 @@ from ..solvers.newton import Limits
 from .options import Options
 
 TRIMS = ((0.01, 0.99), (0.05, 0.95), (0.1, 0.9))
+FLOORED = "inverse-propensity weights, which are at least 1,"
 USEFUL_SMDS = (0.05, 0.1)
 PROBE_COST = 3e9  # rows × columns², above which ways out are named without being tried
 
@@ -105,12 +107,18 @@ def _trimmed(sample: Sample, target: Target, bounds: tuple[float, float], settin
     return _left_out(sample, target, gone, f"trim={bounds}", "rows with an extreme logit propensity", log)
 
 
+def _has_floor(settings: Settings, target: Target) -> bool:
+    is_default = settings.generator._name != "sq" and settings.generator.floor is None
+    return is_default and target.population is None and settings.riesz_method == "bregman"
+
+
 def _explained(failure: Infeasible, sample: Sample, target: Target, context: Context) -> OverlapError:
     terms, positions = failure.terms, failure.rows
     names = listed(terms, most=8, quote=False) or "the treatment"
     whose = f"the rows with {target.arms[failure.side]}" if target.arms and failure.side is not None else "the rows"
     goal = "the whole sample" if target.population is None else f"those with {target.arms[target.population]}"
     lacking = lacking_categories(sample, target.sides, target.population) if target.arms and not sample.lazy else []
+    weights = "weights" if failure.collinear or not _has_floor(context.options.settings, target) else FLOORED
     if failure.bounded:
         cause = f"No weights on {whose} can add up to the target within the generator's floor and upper bound."
     elif not target.arms:
@@ -122,9 +130,9 @@ def _explained(failure: Infeasible, sample: Sample, target: Target, context: Con
         positions = sample.position[np.logical_or.reduce([one.rows for one in lacking])]
         cause = f"The arms do not overlap: {' and '.join(map(str, lacking))} lack an arm."
     elif failure.side is None:
-        cause = f"The arms do not overlap: no weights make them match each other on {names}."
+        cause = f"The arms do not overlap: no {weights} make them match each other on {names}."
     else:
-        cause = f"The arms do not overlap: no weights on {whose} can match {goal} on {names}."
+        cause = f"The arms do not overlap: no {weights} on {whose} can match {goal} on {names}."
         if failure.collinear:
             cause += " Those terms are constant or collinear within that arm, and not in the target."
         if positions is not None and len(positions):
@@ -172,16 +180,14 @@ def _ways_out(failure: Infeasible, sample: Sample, target: Target, context: Cont
         yield (
             way if not affordable or works(replace(base, drops_categories=True)) else f"{way} It is not enough alone."
         )
-    tighter = [trim for trim in TRIMS if options.trim is None or trim[0] > options.trim[0]]
-    yield from first_working(
-        {
-            f"trim={trim} keeps the rows with a moderate propensity, which changes the population.": (
-                replace(base, trim=trim),
-                target,
-            )
-            for trim in tighter
-        }
-    )
+    for trim in (trim for trim in TRIMS if options.trim is None or trim[0] > options.trim[0]):
+        if not affordable:
+            yield f"trim={trim} keeps the rows with a moderate propensity. (Not tried on data this large.)"
+            break
+        if works(trimming := replace(base, trim=trim)):
+            kept = f"{len(restrict(sample, target, trimming, Log())):,} of {len(sample):,} rows"
+            yield f"trim={trim} keeps the {kept} with a moderate propensity, which changes the population."
+            break
     if settings.basis is None and settings.riesz_method == "bregman":
         yield from first_working(
             {
@@ -197,6 +203,9 @@ def _ways_out(failure: Infeasible, sample: Sample, target: Target, context: Cont
         if population != target.population:
             way = f"{call} estimates the effect for those with {target.arms[population]}."
             yield from first_working({way: (base, replace(target, population=population))})
+    if _has_floor(settings, target) and not failure.collinear and affordable:
+        way = "generator=grr.UKL(floor=0), entropy balancing, may set weights near zero; check its effective sizes."
+        yield from first_working({way: (replace(base, settings=replace(weights_only, generator=UKL(floor=0))), target)})
     if settings.generator._name == "pu":
         yield "generator=grr.PU(upper=...) with a higher bound, or generator='ukl', which has none."
     if (settings.basis is not None or failure.too_wide) and settings.riesz.lam == 0:

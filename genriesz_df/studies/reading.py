@@ -10,11 +10,12 @@ import numpy as np
 
 from ..design.formula import Formula, parse_design_formula, parse_formula
 from ..design.frames import as_frame
+from ..design.ledger import Ledger
 from ..design.model import Model, bind_models, columns_of
 from ..design.reader import Column, Reader
 from ..design.row_map import RowMap
 from ..design.sample import Sample
-from ..design.selection import Ledger, Roles, Selection, read_sample
+from ..design.selection import Roles, Selection, read_sample
 from ..errors import DataError, GRRError, Log, OverlapError, shown
 from ..matrices import Array
 from .options import Options, check_partitioned

@@ -91,5 +91,11 @@ def _call(request: Request, data: Any) -> Call:
 def _finish(request: Request, call: Call) -> Finished:
     try:
         return Finished(request, KINDS[request.function].study(call, **request.own), call.options, call.log)
+    except GRRError as error:
+        if call.log.warnings:  # they often hold the cause
+            error.args = (
+                "\n".join([str(error), "Warnings before this:", *(f"  - {one}" for one in call.log.warnings)]),
+            )
+        raise
     finally:
         call.options.settings.progress.close()

@@ -69,3 +69,8 @@ def test_matching_a_wide_did_is_matching_the_change():
 def test_what_needs_one_influence_is_refused(ask):
     with pytest.raises(grr.GRRError, match=r"[Mm]atching"):
         ask(grr.ate("y ~ d | x1", frame(), **MATCH))
+
+
+def test_the_errors_carry_their_own_name():
+    result = grr.ate("y ~ d | x1", frame(), **MATCH)
+    assert (result.cov_type, result.with_estimator("ra").cov_type) == ("Abadie-Imbens", "HC3")

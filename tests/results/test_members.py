@@ -114,3 +114,28 @@ def test_several_outcomes_each_use_their_own_complete_rows():
     results = grr.ate("y + other ~ d | x1", data)
     assert [result.nobs for result in results.values()] == [300, 280]
     pd.testing.assert_frame_equal(results["other"].tidy(), grr.ate("other ~ d | x1", data).tidy())
+
+
+def test_terms_that_read_the_treatment_stay_out_of_the_balance_table():
+    result = grr.ate("y ~ d | x1 + d:x2", frame())
+    assert result.balance().index.tolist() == ["x1"]
+    assert any("d:x2" in note for note in result.diagnostics.notes)
+
+
+def test_a_series_is_not_aligned_on_the_row_numbers_of_a_frame_without_an_index():
+    data = frame().sort_values("x1")
+    columns = {name: data[name].to_numpy() for name in data}
+    with pytest.raises(grr.DataError, match="none to align it on"):
+        grr.ate(FORMULA, columns, weights=data.w)
+    result = grr.ate(FORMULA, columns, weights=data.w.to_numpy())
+    pd.testing.assert_frame_equal(result.tidy(), grr.ate(FORMULA, data, weights="w").tidy())
+    for given in (None, columns):
+        with pytest.raises(grr.DataError, match=r"Pass data=|none to align it on"):
+            result.with_covariance(cluster=data.village, data=given)
+
+
+def test_statas_missing_values_in_the_outcome(tmp_path):
+    data = frame().assign(y=lambda df: df.y.mask(df.index < 5))
+    data.to_stata(tmp_path / "data.dta")
+    read = pd.read_stata(tmp_path / "data.dta", convert_missing=True)
+    pd.testing.assert_frame_equal(grr.ate(FORMULA, read).tidy(), grr.ate(FORMULA, data).tidy())

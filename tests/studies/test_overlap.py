@@ -127,3 +127,21 @@ def test_a_fit_with_no_residual_has_no_standard_error():
     data = frame().groupby("d").head(3)
     with pytest.raises(grr.DataError, match="3 columns fit the 3 rows with d=0 exactly"):
         grr.ate("y ~ d | x1 + x2", data, generator="sq")
+
+
+def test_a_failure_of_the_floor_alone_says_so():
+    data, call = load("auto"), {"formula": "price ~ foreign | length", "control": "Domestic"}
+    with pytest.raises(grr.OverlapError, match=r"(?s)at least 1.*UKL\(floor=0\)"):
+        grr.ate(**call, data=data)
+    assert grr.ate(**call, data=data, generator=grr.UKL(floor=0)).balance()["smd_after"].abs().max() < 1e-9
+
+
+def test_a_large_imbalance_warns_in_a_small_sample_too():
+    with pytest.warns(grr.GRRWarning, match="unbalanced"):
+        grr.ate("price ~ foreign | mpg + weight + length", load("auto"), control="Domestic", riesz_method="logit")
+
+
+def test_an_error_keeps_the_warnings_that_may_hold_its_cause():
+    data = frame().assign(x3=lambda df: df.x3.astype(str).mask(df.d == 1, "."))
+    with pytest.raises(grr.DataError, match=r"(?s)Warnings before this.*holds '\.'"):
+        grr.ate("y ~ d | x3", data)

@@ -17,10 +17,10 @@ from typing import Any
 from ...bases import Catchment, ForestLeaves, Nystroem, Polynomial, RandomFourier
 from ...blocks import Blocks
 from ...design.encoding import ColumnInfo
+from ...design.ledger import Ledger
 from ...design.moments import Moments, Scaling
 from ...design.row_map import RowMap
 from ...design.rows import Inputs, Point, Rows
-from ...design.selection import Ledger
 from ...estimands import Quantity, Target
 from ...estimation.cell import Cell, Estimate
 from ...estimation.estimators import Estimator
