@@ -14,6 +14,7 @@ from .tables.columns import is_panel
 from .tables.grid import Cell, Grid, Panel, one_line, words
 from .tables.numbers import Decimals, decimals_for, decimals_for_means, number, percent, written
 from .tables.report import Report
+from .tables.samples import compared_arms, target_arm
 
 if TYPE_CHECKING:
     from .results import Results
@@ -100,7 +101,8 @@ def _sample_facts(result: Weighting) -> dict[str, str]:
     by_arm = [f"{lost:,} with {arm}" for arm, (lost, _) in ledger.by_arm.items() if lost]
     smds = [result._largest_smd(when) for when in ("before", "after")]
     return {
-        "Comparison": f"{', '.join(description.arms[1:])} against {description.arms[0]}" if description.arms else "",
+        "Comparison": f"{', '.join(compared_arms(result))} against {description.arms[0]}" if description.arms else "",
+        "The treated": f"those with {target_arm(result)}; every effect is for them" if target_arm(result) else "",
         "Rows used": f"{used:,} of {ledger.rows:,}" + f" ({counted(result.nobs, 'unit')})" * is_panel(result),
         "Dropped as missing": f"{ledger.incomplete:,} ({', '.join(f'{name}: {rows:,}' for name, rows in by_column)})"
         * bool(ledger.incomplete),
@@ -185,6 +187,7 @@ def summarise(result: Results, alpha: float) -> Report:
     description, sampling = result._record.description, result._sampling
     decimals = _decimals(result.bse, result.params)
     kind = "clustered" if sampling.clusterings else "robust to heteroskedasticity"
+    kind = f"for matching, {kind}" if result.cov_type == "Abadie-Imbens" else kind
     sample = {
         **_control_mean(result, decimals),
         **_sample_facts(result),
@@ -195,7 +198,7 @@ def summarise(result: Results, alpha: float) -> Report:
         "Outcome model": description.outcome_model,
         "Estimator": ESTIMATORS[result._estimator],
         "Averaged over": _averaging(result),
-        "Standard errors": f"{sampling.cov_type} ({kind})",
+        "Standard errors": f"{result.cov_type} ({kind})",
     }
     grids = [*_effect_tables(result, alpha, decimals), _facts("Sample and balance", sample), _overlap(result)]
     if len(result.params) == 1 and len(result._by_estimator) > 1:

@@ -435,7 +435,7 @@ def test_a_loaded_result_draws_the_same_pixels(tmp_path):
         (lambda: fit().plot(kind="event"), "long panel"),
         (lambda: fit().plot(window=(0, 1)), "not one"),
         (lambda: fit().plot(ax=np.empty(2)), "one matplotlib Axes"),
-        (lambda: fit().plot(labels=["a"]), "must be a dict"),
+        (lambda: fit().plot(labels=["a"]), "must map names to labels"),
         (lambda: fit().plot(legend="bellow"), "Did you mean 'below'"),
         (lambda: fit().plot_balance(keep="x11"), "Did you mean 'x1'"),
         (lambda: fit().plot_balance(threshold=-1), "positive number"),
@@ -460,3 +460,18 @@ def test_without_matplotlib_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"genriesz_df\[plot\]"):
         fit().plot()
+
+
+def test_one_dictionary_labels_tables_and_plots_alike():
+    data = grr.datasets.binary_treatment(400)
+    data = data.assign(arm=data.village % 3, school=data.index % 2, sex=data.index // 200)
+    labels = {"arm": "Aid", "school": "School", "sex": "Sex", "x1": "Age", "x2": "Pay", "df": "no", "bs": "no"}
+    result = grr.ate("y ~ arm | C(school) + bs(x1, df=3) + x1:x2 + I(x2**2)", data, control=0, by="sex")
+    effects = rows(result.plot(labels=labels))
+    assert effects == list(grr.table(result, labels=labels, footer=False, show=None).to_frame().index)
+    assert effects[0] == "Aid: 1 (Sex = 0)"
+    ax = result.plot_balance(labels=labels, sort=None)
+    assert {"School: 1", "bs(Age, df=3): 1", "Age × Pay", "I(Pay ** 2)"} <= set(rows(ax))
+    assert set(rows(ax)) <= set(grr.balance_table(result, labels=labels).to_frame().index)
+    assert ax.get_legend().get_texts()[0].get_text() == "Aid: 1, Sex = 0: before"
+    assert result.plot_weights(labels=labels).get_legend().get_texts()[0].get_text().startswith("Aid = 0")

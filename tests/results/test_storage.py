@@ -467,3 +467,19 @@ def test_bad_targets_are_explained(tmp_path):
         with pytest.raises(grr.GRRError, match=words):
             call()
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("function", "formula", "name", "advice"),
+    [
+        (grr.ate, FORMULA, "t3.tex", r"grr\.table\(result\)\.save"),
+        (grr.ate, "y + x3 ~ d", "t3.CSV", r"grr\.table\(result\)\.save"),
+        (grr.ate, FORMULA, "f1.pdf", r"plot\(\)\.figure\.savefig"),
+        (grr.balance, "d ~ x1", "t1.docx", r"grr\.balance_table\(result\)\.save"),
+    ],
+)
+def test_a_table_or_a_figure_is_never_replaced_by_data(tmp_path, function, formula, name, advice):
+    (tmp_path / name).write_text("an exhibit")
+    with pytest.raises(grr.GRRError, match=advice):
+        function(formula, people()).save(tmp_path / name)
+    assert (tmp_path / name).read_text() == "an exhibit"

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...errors import GRRError, choose, require
 from ...matrices import Array
+from ..tables.names import Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,11 +44,9 @@ class Canvas:
     """The user's axes or a new figure's, with the legend's entries so far."""
 
     def __init__(self, ax: Axes | None, height: float, labels: Any, legend: bool | str) -> None:
-        if labels is not None and not isinstance(labels, Mapping):
-            raise GRRError("labels= must be a dict from names to the text to print, such as {'re75': 'Earnings'}.")
         if ax is not None and not isinstance(ax, require("matplotlib.axes", "plot", "A plot").Axes):
             raise GRRError(f"ax= must be one matplotlib Axes, not {type(ax).__name__}. Of a grid, pass axes[0].")
-        self._labels, self._owns_figure = labels or {}, ax is None
+        self._labels, self._owns_figure = Labels(labels, str), ax is None
         automatic = "below" if self._owns_figure else "best"  # another's layout may leave no room below
         self._place = automatic if legend is True else choose("legend", legend, _PLACES) if legend else None
         self._entries: list[tuple[Any, str]] = []
@@ -83,7 +82,7 @@ class Canvas:
         return canvas
 
     def label(self, name: str) -> str:
-        return str(self._labels.get(name, name))
+        return self._labels.phrase(str(name))
 
     def marks(self, x: Any, y: Any, name: str, style: int, filled: bool = True, **options: Any) -> Any:
         """Points that the legend lists as `name`, unless that is empty."""

@@ -30,6 +30,8 @@ from .scalars import NotPlain
 FORMAT = "genriesz_df"
 HEADER, NODES = "genriesz_df.json", "nodes.json"
 TRIAL_BYTES = 1 << 16
+TABLE_SUFFIXES = (".txt", ".md", ".html", ".htm", ".tex", ".csv", ".tsv", ".xlsx", ".xls", ".docx", ".doc", ".rtf")
+FIGURE_SUFFIXES = (".pdf", ".png", ".svg", ".eps", ".ps", ".pgf", ".jpg", ".jpeg", ".tif", ".tiff", ".gif", ".webp")
 
 
 def save(result: Weighting | ResultSet, path: str | os.PathLike[str]) -> None:
@@ -37,6 +39,7 @@ def save(result: Weighting | ResultSet, path: str | os.PathLike[str]) -> None:
     if not isinstance(result, (Weighting, ResultSet)):
         raise GRRError(f"save() takes a result of genriesz_df, not {type(result).__name__}.")
     name, encoder = _file_name(path), Encoder()
+    _refuse_exhibit(name, has_estimates=type(result) is not Weighting)
     for one in result.values() if isinstance(result, ResultSet) else [result]:
         one._require_in_memory("save()")
     try:
@@ -117,6 +120,21 @@ def _file_name(path: Any) -> str:
     if not isinstance(path, (str, os.PathLike)):
         raise GRRError(f"path must be the name of a file, such as 'result.grr', not {type(path).__name__}.")
     return os.path.expanduser(os.fsdecode(path))
+
+
+def _refuse_exhibit(name: str, has_estimates: bool) -> None:
+    """Under a table's or a figure's name, row-level data would replace it, and be passed on in its place."""
+    table, plot = ("table", "plot") if has_estimates else ("balance_table", "plot_balance")
+    if name.lower().endswith(TABLE_SUFFIXES):
+        what, call = "table", f"grr.{table}(result).save"
+    elif name.lower().endswith(FIGURE_SUFFIXES):
+        what, call = "figure", f"result.{plot}().figure.savefig"
+    else:
+        return
+    raise GRRError(
+        f"{name!r} is the name of a {what}, and save() writes the whole result, with its rows of data, for grr.load. "
+        f"For a {what}, use {call}({name!r}). To keep the result, use a name such as 'result.grr'."
+    )
 
 
 def _write_array(archive: zipfile.ZipFile, array: Array, written: dict[tuple[Any, ...], str]) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 from ...errors import GRRError
 from ..results import Results
 from ..weighting import Weighting
+from .samples import compared_arms, target_arm, trimming
 
 STATISTICS = ["estimate", "se", "t", "p", "low", "high"]
 
@@ -59,6 +60,8 @@ def read(fit: Any, alpha: float) -> Column:
         return _pyfixest(fit, alpha)
     if _package(fit) == "linearmodels" and hasattr(getattr(fit, "model", None), "dependent"):
         return _linearmodels(fit, alpha)
+    if all(hasattr(fit, name) for name in ("margeff", "margeff_options", "results")):
+        return _margins(fit, alpha)
     if all(hasattr(fit, name) for name in ("params", "bse", "tvalues", "pvalues", "conf_int", "model")):
         return _statsmodels(fit, alpha)
     way_out = "Call its fit() first." if hasattr(fit, "fit") else "Pass one, or a list or a dictionary of them."
@@ -82,8 +85,13 @@ def is_panel(result: Weighting) -> bool:
 def _ours(result: Results, alpha: float) -> Column:
     description, study = result._record.description, result._record.study
     ways = result._sampling.clusterings
+    trimmed = trimming(result)
     facts = {
-        "estimand": description.estimand,
+        "estimand": description.estimand + ", trimmed" * bool(trimmed),
+        "trimming": trimmed,
+        "target_arm": target_arm(result),
+        "several_arms": len(compared_arms(result)) > 1,
+        "sampling_weights": bool(description.sampling_weights),
         "estimator": result._estimator,
         "generator": description.generator,
         "outcome_model": description.outcome_model,
@@ -106,19 +114,20 @@ def _ours(result: Results, alpha: float) -> Column:
 
 
 def _sizes(result: Results) -> dict[str, Any]:
-    """Effective sizes add up over groups and treated arms, but not over a staggered design's cells."""
+    """Effective sizes add up over groups and compared arms, but not over a staggered design's cells."""
     record, arms = result._record, result._arms
     pieces, treated = record.study.pieces, "treated_units" if is_panel(result) else "treated"
     if record.study.timing is not None:
         rows = [block.rows for piece in pieces for block in piece.fit.blocks.collect()]
         return {treated: len(np.unique(np.concatenate([own.position[own.side == 1] for own in rows])))}
-    if record.study.stages is not None or not record.description.arms:
+    if not record.description.arms:
         return {"ess": float(arms["ess"].sum())}
     # Repeated cross-sections list the arms once for each period.
     is_control = np.arange(len(arms)) % len(record.description.arms) == 0
+    is_treated = np.concatenate([piece.contrasts.any(axis=0) for piece in pieces]) & ~is_control
     return {
-        treated: int(arms["rows"][~is_control].sum()),
-        "ess_treated": float(arms["ess"][~is_control].sum()),
+        treated: int(arms["rows"][is_treated].sum()) if record.study.stages is None else None,
+        "ess_treated": float(arms["ess"][is_treated].sum()),
         "ess_control": float(arms["ess"][is_control].sum()),
     }
 
@@ -145,6 +154,17 @@ def _statsmodels(fit: Any, alpha: float) -> Column:
     }
     terms = _terms(names, fit.params, fit.bse, fit.tvalues, fit.pvalues, fit.conf_int(alpha=alpha))
     return Column(outcome if isinstance(outcome, str) else ", ".join(outcome), terms, facts)
+
+
+def _margins(margins: Any, alpha: float) -> Column:
+    """What statsmodels' get_margeff() returns."""
+    column, method, at = _statsmodels(margins.results, alpha), *map(margins.margeff_options.get, ("method", "at"))
+    if np.ndim(margins.margeff) != 1:
+        raise GRRError("These marginal effects are for each row, and have no standard errors. Use at='overall'.")
+    frame = margins.summary_frame(alpha=alpha)
+    what = {"dydx": "Marginal effect", "eyex": "Elasticity"}.get(method, f"Semi-elasticity ({method})")
+    estimand = f"{what} at {at}" if at != "overall" else "AME" if method == "dydx" else f"Mean {what.lower()}"
+    return replace(column, terms=_terms(frame.index, frame), facts=column.facts | {"estimand": estimand})
 
 
 def _linearmodels(fit: Any, alpha: float) -> Column:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -13,11 +14,13 @@ from ...errors import GRRError, choose
 from ..balance import _comparisons
 from ..weighting import Weighting
 from .columns import flatten, is_panel
+from .entries import as_list, one_for_each
 from .export import Table
-from .footer import as_list, one_for_each
 from .grid import Cell, Grid, Panel, Row, one_line, spanning, words
 from .names import Labels, Patterns, select
 from .numbers import check_digits, decimals_for_means, number
+from .samples import filled_with_means, target_arm, trimming
+from .spreads import standard_deviations
 
 _TITLES = {"target": "Target", "treated": "Treated", "control": "Control", "smd": "SMD", "var_ratio": "Var. ratio"}
 _MEANS = ("target", "treated", "control")
@@ -33,6 +36,7 @@ class _Column:
     statistic: str
     values: dict[tuple[str, str], float]
     sizes: dict[str, float]
+    spreads: dict[tuple[str, str], float]
 
     def agrees_with(self, other: _Column) -> bool:
         pairs = [(value, other.values[key]) for key, value in self.values.items() if key in other.values]
@@ -52,6 +56,7 @@ def balance_table(
     binary: Literal["std", "raw"] = "std",
     before: str | Sequence[str] | None = _USUAL,
     after: str | Sequence[str] | None = _USUAL,
+    sd: bool = False,
     keep: Patterns | None = None,
     drop: Patterns | None = None,
     labels: Mapping[str, str] | None = None,
@@ -63,8 +68,9 @@ def balance_table(
 ) -> Table:
     """Covariates' means and standardised differences, before and after weighting, for one result or several.
 
-    `before` and `after` choose among 'target', 'treated', 'control', 'smd' and 'var_ratio'. Groups, arms and cells
-    each get a panel. `terms`, `data` and `binary` are as in a result's `balance`, and the rest as in `grr.table`.
+    `before` and `after` choose among 'target', 'treated', 'control', 'smd' and 'var_ratio'. `sd` puts a standard
+    deviation below each mean. Groups, arms and cells each get a panel. `terms`, `data` and `binary` are as in a
+    result's `balance`, and the rest as in `grr.table`.
     """
     titled, label = _weightings(results), Labels(labels)
     if titles is not None:
@@ -75,10 +81,13 @@ def balance_table(
     }
     if not any(wanted.values()):
         raise GRRError("before= and after= are both empty, so there is nothing to show. Ask for 'smd' at least.")
-    each = []
+    each, named = [], []
     for place, (name, result) in enumerate(titled, 1):
         name = name if name is not None else f"({place}) {result._record.description.estimand}" * (len(titled) > 1)
-        each.append(_columns(str(name), result, result.balance(terms, data, binary), wanted, label))
+        frame = result.balance(terms, data, binary)
+        spreads = standard_deviations(result._record, terms, data) if sd else pd.DataFrame()
+        each.append(_columns(str(name), result, frame, spreads, wanted, label))
+        named.append((str(name) or f"result {place}", result))
     columns = _without_repeats(each)
 
     keys = list(dict.fromkeys(key for column in columns for key in column.values))
@@ -91,13 +100,15 @@ def balance_table(
     counted = "Units" if all(is_panel(result) for _, result in titled) else "Observations"
     panels, known = [], set(keys)
     for heading in dict.fromkeys(heading for heading, _ in keys):
-        rows = [_term_row(columns, heading, term, fixed, label) for term in shown if (heading, term) in known]
+        own = [term for term in shown if (heading, term) in known]
+        rows = [row for term in own for row in _term_rows(columns, heading, term, fixed, label)]
         sizes = _size_rows(columns, heading, counted, label)
         parts = [[*rows, *sizes]] if heading else [rows, sizes]
         panels += [Panel(part, heading) for part in parts if part]
 
     weightings = [result for _, result in titled]
-    explained = [_legend(weightings, columns, binary)] if legend else []
+    about_samples = _sample_notes(named, shown if terms is None else [], label)
+    explained = [" ".join([_legend(weightings, columns, binary, label), *about_samples])] if legend else []
     all_notes = [note for note in map(one_line, [*explained, *as_list(notes)]) if note]
     return Table(Grid(_header(columns, weightings, label), panels, one_line(title or ""), all_notes, "right"))
 
@@ -127,7 +138,12 @@ def _weightings(results: Any) -> list[tuple[Any, Weighting]]:
 
 
 def _columns(
-    title: str, result: Weighting, frame: pd.DataFrame, wanted: Mapping[str, Sequence[str]], label: Labels
+    title: str,
+    result: Weighting,
+    frame: pd.DataFrame,
+    spreads: pd.DataFrame,
+    wanted: Mapping[str, Sequence[str]],
+    label: Labels,
 ) -> list[_Column]:
     if frame.empty:
         raise GRRError("This result has no covariates to tabulate. Name some, as in terms='age + educ', with data=.")
@@ -147,7 +163,8 @@ def _columns(
         for statistic in statistics:
             source = "mean_target" if statistic == "target" else f"{'mean_' * (statistic in _MEANS)}{statistic}_{when}"
             sizes = {heading: size[rows[statistic]] for heading, rows in panels if statistic in rows}
-            columns.append(_Column(title, when, statistic, dict(zip(keys, frame[source])), sizes))
+            below = dict(zip(keys, spreads.get(source, ())))
+            columns.append(_Column(title, when, statistic, dict(zip(keys, frame[source])), sizes, below))
     return columns
 
 
@@ -160,7 +177,8 @@ def _without_repeats(each: Sequence[Sequence[_Column]]) -> list[_Column]:
         first = alike[0]
         if first.when == "before" and all(one.agrees_with(other) for one in alike for other in alike):
             values = {key: value for one in alike for key, value in one.values.items()}
-            shared[first.statistic] = _Column("", "before", first.statistic, values, first.sizes)
+            spreads = {key: value for one in alike for key, value in one.spreads.items()}
+            shared[first.statistic] = replace(first, title="", values=values, spreads=spreads)
     columns = list(shared.values())
     for own in each:
         unweighted = {column.statistic: column for column in own if column.when == "before"}
@@ -171,7 +189,7 @@ def _without_repeats(each: Sequence[Sequence[_Column]]) -> list[_Column]:
     return columns
 
 
-def _term_row(columns: Sequence[_Column], heading: str, term: str, digits: int | None, label: Labels) -> Row:
+def _term_rows(columns: Sequence[_Column], heading: str, term: str, digits: int | None, label: Labels) -> list[Row]:
     values = [column.values.get((heading, term), np.nan) for column in columns]
     of_means = decimals_for_means(
         value
@@ -179,11 +197,10 @@ def _term_row(columns: Sequence[_Column], heading: str, term: str, digits: int |
         for (_, own), value in column.values.items()
         if own == term and column.statistic in _MEANS
     )
-    cells = [
-        number(value, digits if digits is not None else of_means if column.statistic in _MEANS else 3)
-        for column, value in zip(columns, values)
-    ]
-    return [Cell(label(term)), *cells]
+    decimals = [digits if digits is not None else of_means if one.statistic in _MEANS else 3 for one in columns]
+    below = [number(one.spreads.get((heading, term)), own, brackets="()") for one, own in zip(columns, decimals)]
+    rows: list[Row] = [[Cell(label(term)), *map(number, values, decimals)]]
+    return [*rows, [Cell(), *below]] if any(cell.text for cell in below) else rows
 
 
 def _size_rows(columns: Sequence[_Column], heading: str, counted: str, label: Labels) -> list[Row]:
@@ -208,17 +225,41 @@ def _header(columns: Sequence[_Column], results: Sequence[Weighting], label: Lab
     return [*spanning([column.title for column in columns], [stages[column.when] for column in columns]), last]
 
 
-def _legend(results: Sequence[Weighting], columns: Sequence[_Column], binary: str) -> str:
-    spreads = {
-        "the arms' pooled standard deviation"
-        if target.population is None
-        else "the standard deviation of the " + ("controls" if target.population == 0 else "treated"): None
-        for target in (result._record.study.pieces[0].fit.target for result in results)
-    }
+def _sample_notes(named: Sequence[tuple[str, Weighting]], terms: Sequence[str], label: Labels) -> list[str]:
+    """Where the unweighted columns are not those of the data as they came. Of `terms`, gaps may have been filled."""
+    places: dict[str, list[str]] = {}
+    for name, result in named:
+        filled = [
+            f"{label(column)} ({rows})"
+            for column, rows in filled_with_means(result).items()
+            if any(re.search(rf"(?<!\w){re.escape(column)}(?!\w|\[missing\])", term) for term in terms)
+        ]
+        if trimmed := trimming(result):
+            places.setdefault(f"all columns, unweighted ones too, leave out {trimmed}.", []).append(name)
+        if filled:
+            text = f"missing values of {', '.join(filled)} are filled with the overall mean, and count in every column."
+            places.setdefault(text, []).append(name)
+    return [
+        text[0].upper() + text[1:] if len(names) == len(named) else f"For {' and '.join(names)}, {text}"
+        for text, names in places.items()
+    ]
+
+
+def _spread(result: Weighting, label: Labels) -> str:
+    population, arm = result._record.study.pieces[0].fit.target.population, target_arm(result)
+    if population is None:
+        return "the arms' pooled standard deviation"
+    whose = f"those with {label.setting(arm)}" if arm else "the treated" if population else "the controls"
+    return f"the standard deviation of {whose}"
+
+
+def _legend(results: Sequence[Weighting], columns: Sequence[_Column], binary: str, label: Labels) -> str:
+    spreads = {_spread(result, label) for result in results}
     spread = next(iter(spreads)) if len(spreads) == 1 else "the target arm's standard deviation (pooled for an ATE)"
     shown = {column.statistic for column in columns}
     sentences = {
         "Entries are means.": shown <= set(_MEANS),
+        "Standard deviations are in parentheses.": any(column.spreads for column in columns),
         f"SMD is the difference in means, divided by {spread} before weighting.": "smd" in shown,
         "For a 0/1 term it is the difference in shares.": "smd" in shown and binary.lower() == "raw",
         "The variance ratio is of the treated to the controls.": "var_ratio" in shown,

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from ...errors import GRRError, choose
+from ...errors import choose
 from .columns import Column
+from .entries import as_list
 from .grid import Cell, Row, one_line, words
 from .names import Labels
-from .numbers import Decimals, cells_of, number
+from .numbers import Decimals, number
 
 # Each entry of footer= gives these facts a row, where any column has them.
 FOOTER = {
@@ -19,6 +20,7 @@ FOOTER = {
     "generator": {"generator": "Generator"},
     "outcome_model": {"outcome_model": "Outcome model"},
     "fixed_effects": {"fixed_effects": "Fixed effects"},
+    "sampling_weights": {"sampling_weights": "Sampling weights"},
     "control_mean": {"control_mean": "Control mean"},
     "nobs": {"nobs": "Observations", "units": "Units"},
     "treated": {"treated": "Treated", "treated_units": "Treated units"},
@@ -37,17 +39,13 @@ _ON_REQUEST = ("outcome_model", "cov_type", "r2")
 _DECIMALS = {"smd": 3, "r2": 3, "first_stage_f": 1}
 
 
-def as_list(value: Any) -> list[Any]:
-    return (
-        [] if value is None else [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
-    )
-
-
 def _fact(name: str, value: Any, decimals: Decimals, labels: Labels) -> Cell:
     if isinstance(value, list) and name == "fixed_effects":
         return words(", ".join(map(labels, value)))
     if isinstance(value, list):
         return number(value[0], 0) if len(value) == 1 else Cell(" × ".join(f"{count:,}" for count in value))
+    if isinstance(value, bool):
+        return Cell("Yes" if value else "No")
     if isinstance(value, str):
         return words(value)
     return number(value, decimals if name == "control_mean" else _DECIMALS.get(name, 0))
@@ -62,33 +60,9 @@ def fact_rows(
     for entry in [] if footer is False else as_list(footer):
         for name, title in FOOTER[choose("footer", entry, FOOTER)].items():
             cells = [_fact(name, column.facts.get(name), own, labels) for column, own in zip(columns, decimals)]
-            if any(cell.text for cell in cells):
+            if any(column.facts.get(name) is not False and cell.text for column, cell in zip(columns, cells)):
                 rows[name] = [Cell(labels(title)), *cells]
     return rows
-
-
-def own_rows(rows: Mapping[str, Any] | None, fits: Sequence[Any]) -> list[Row]:
-    if rows is not None and not isinstance(rows, Mapping):
-        raise GRRError("rows= must map each row's label to its entries, such as {'Controls': ['No', 'Yes']}.")
-    made: list[Row] = []
-    for label, entries in (rows or {}).items():
-        if callable(entries):
-            values = [entries(fit) for fit in fits]
-        elif isinstance(entries, (Mapping, set, frozenset)):
-            raise GRRError(f"The row {label!r} needs its entries in the columns' order. Give a list.")
-        elif isinstance(entries, str) or not isinstance(entries, Iterable):
-            values = [entries] * len(fits)
-        else:
-            values = one_for_each(f"The row {label!r}", entries, len(fits))
-        made.append([words(label), *cells_of(values)])
-    return made
-
-
-def one_for_each(what: str, entries: Any, columns: int) -> list[Any]:
-    values = as_list(entries)
-    if len(values) != columns:
-        raise GRRError(f"{what} must have an entry for each column, and has {len(values)} for {columns}.")
-    return values
 
 
 def numbered(places: Sequence[int]) -> str:
@@ -98,21 +72,51 @@ def numbered(places: Sequence[int]) -> str:
     return ", ".join(f"({run[0]})" + (f"–({run[-1]})" if len(run) > 1 else "") for run in ends)
 
 
-def covariances(columns: Sequence[Column], labels: Labels) -> str:
-    """The kinds of standard error in words, with their columns."""
+def _by_text(columns: Sequence[Column], describe: Callable[[Mapping[str, Any]], str]) -> list[tuple[str, str]]:
+    """Each text that some columns' facts give, with words such as ' in (2)' unless all give it."""
     places: dict[str, list[int]] = {}
     for place, column in enumerate(columns):
-        kind, ways = column.facts.get("cov_type"), " and ".join(map(labels, column.facts.get("clustered_by", ())))
-        if kind:
-            robust = f"robust ({kind})" if kind.startswith("HC") else kind
-            places.setdefault(f"clustered by {ways} ({kind})" if ways else robust, []).append(place)
-    kinds = [kind if len(own) == len(columns) else f"{kind} in {numbered(own)}" for kind, own in places.items()]
-    return one_line("; ".join(kinds))
+        if text := describe(column.facts):
+            places.setdefault(text, []).append(place)
+    return [(text, f" in {numbered(own)}" * (len(own) < len(columns))) for text, own in places.items()]
 
 
-def glossary(facts: Mapping[str, Row]) -> list[str]:
-    terms = {
-        "control_mean": "The control mean is the target population's mean outcome without treatment.",
-        "smd": "SMD is the standardised mean difference between arms, after weighting.",
+def covariances(columns: Sequence[Column], labels: Labels) -> str:
+    """The kinds of standard error in words, with their columns."""
+
+    def describe(facts: Mapping[str, Any]) -> str:
+        kind, ways = facts.get("cov_type") or "", " and ".join(map(labels, facts.get("clustered_by", ())))
+        if kind and ways:
+            return f"clustered by {ways} ({kind})"
+        if kind == "Abadie-Imbens":
+            return "those of Abadie and Imbens for matching"
+        return f"robust ({kind})" if kind.startswith("HC") else kind
+
+    return one_line("; ".join(kind + where for kind, where in _by_text(columns, describe)))
+
+
+def populations(columns: Sequence[Column], labels: Labels) -> list[str]:
+    """Whom the estimates are about, where the estimand's name does not say it all."""
+    sentences = {
+        "trimming": "The sample{where} is trimmed of {text}.",
+        "target_arm": "The ATT{where} is for those with {text}.",
     }
-    return [text for name, text in terms.items() if name in facts]
+    return [
+        one_line(sentence.format(where=where, text=labels.setting(text)))
+        for name, sentence in sentences.items()
+        for text, where in _by_text(columns, lambda facts, name=name: facts.get(name, ""))  # type: ignore[misc]
+    ]
+
+
+def glossary(shown: Mapping[str, Row], columns: Sequence[Column]) -> list[str]:
+    def some(fact: str) -> bool:
+        return any(column.facts.get(fact) for column in columns)
+
+    sentences = {
+        "The control mean is the target population's mean outcome without treatment.": "control_mean" in shown,
+        "SMD is the standardised mean difference between arms, after weighting.": "smd" in shown,
+        "The rows on the treated add up the arms that are compared with the control.": some("several_arms")
+        and {"treated", "ess_treated"} & set(shown),
+        "A LATE's arms are those of its instrument.": some("first_stage_f") and {"smd", "ess_treated"} & set(shown),
+    }
+    return [sentence for sentence, applies in sentences.items() if applies]

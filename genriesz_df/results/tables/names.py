@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,9 @@ from ...errors import GRRError, listed, suggestion
 from .grid import one_line
 
 Patterns = str | re.Pattern[str] | Sequence[str | re.Pattern[str]]
+
+# In an expression: text in quotes, or a name that is no function, module, attribute or keyword.
+_MENTION = re.compile(r"""(["']).*?\1|`[^`]*`|(?<![\w.])[^\W\d]\w*(?![\w.(]|\s*=(?!=))""")
 
 
 def _outside_brackets(name: str) -> str:
@@ -74,18 +77,40 @@ class Name:
 
 
 class Labels:
-    """The user's labels. That of a variable reaches its levels, groups and interactions."""
+    """The user's labels. That of a variable reaches its levels, groups, interactions and transformations."""
 
-    def __init__(self, labels: Mapping[str, Any] | None) -> None:
+    def __init__(self, labels: Mapping[str, Any] | None, as_text: Callable[[Any], str] = one_line) -> None:
         if labels is not None and not isinstance(labels, Mapping):
             raise GRRError("labels= must map names to labels, such as {'re78': 'Earnings in 1978'}.")
-        self._labels = {str(name): one_line(label) for name, label in (labels or {}).items()}
+        self._as_text = as_text
+        self._labels = {str(name): as_text(label) for name, label in (labels or {}).items()}
 
     def __call__(self, name: str, *other_spellings: str) -> str:
         for spelling in (name, *other_spellings, bare(name)):
             if spelling in self._labels:
                 return self._labels[spelling]
-        return one_line(self._by_parts(name))
+        return self._as_text(self._by_parts(name))
+
+    def phrase(self, text: str) -> str:
+        """A term, a setting, or several, as in 'arm[T.cash], marr=1' and 'age + educ'. What has no label stays."""
+        if text in self._labels:
+            return self._labels[text]
+        masked = _outside_brackets(text)
+        if cut := re.search(r", | \+ ", masked):
+            return self.phrase(text[: cut.start()]) + cut[0] + self.phrase(text[cut.end() :])
+        if "=" in masked:
+            return self.setting(text) if text.partition("=")[0] in self._labels else text
+        return self(text)
+
+    def _variable(self, variable: str) -> str | None:
+        """Its label; for an expression such as bs(age, df=4), itself with its columns' labels. None without any."""
+        if bare(variable) in self._labels:
+            return self._labels[bare(variable)]
+        expression = bare(variable) if variable.startswith("C(") else variable
+        if not re.fullmatch(r"[\w.]+\(.*\)", expression, re.DOTALL):
+            return None
+        labelled = _MENTION.sub(lambda found: self._labels.get(found[0].strip("`"), found[0]), expression)
+        return None if labelled == expression else labelled
 
     def setting(self, text: str) -> str:
         """Text such as 'marr=1' or 'cohort=2004, time=2006'."""
@@ -102,15 +127,16 @@ class Labels:
             labelled = [self(part) for part in parts]
             return name if labelled == parts else " × ".join(labelled)
         parsed = Name.of(name)
-        variable = bare(parsed.variable)
-        if variable not in self._labels and not any(
+        variable = self._variable(parsed.variable)
+        if variable is None and not any(
             known in self._labels for part in parsed.qualifiers for known in (part, part.partition("=")[0])
         ):
             return name
         levels = [part for part in (parsed.level, *(part for part in parsed.qualifiers if "=" not in part)) if part]
         levels = [level for level in levels if level != "True"]
         settings = ", ".join(self.setting(part) for part in parsed.qualifiers if "=" in part)
-        return ": ".join([self._labels.get(variable, variable), *levels]) + (f" ({settings})" if settings else "")
+        head = bare(parsed.variable) if variable is None else variable
+        return ": ".join([head, *levels]) + (f" ({settings})" if settings else "")
 
 
 def select(rows: Mapping[Any, Sequence[str]], patterns: Patterns, keyword: str) -> list[Any]:

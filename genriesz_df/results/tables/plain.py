@@ -15,6 +15,7 @@ from .grid import Cell, Grid, Row, placed
 
 _GAP = 2
 _PAD = "\u2800"  # stands in for the spaces that tabulate would strip
+_THRESHOLD = re.compile(rf"[ {_PAD}]p[ {_PAD}]<[ {_PAD}](?=\d)")  # of a star, which stays on one line with it
 _NARROWEST_NOTES = 60
 _NARROWEST_WRAP = 16
 
@@ -30,11 +31,12 @@ def _overhang(cell: Cell) -> int:
 
 def wrapped(text: str, width: int, indent: str = "") -> list[str]:
     """Wide characters count double, so the line is narrowed until all fit."""
+    text = _THRESHOLD.sub(lambda found: found[0].replace(" ", _PAD), text)
     for narrowed in range(width, len(indent), -1):
         lines = textwrap.wrap(text, narrowed, subsequent_indent=indent, break_on_hyphens=False)
         if all(_width(line) <= width for line in lines):
             break
-    return lines or [""]
+    return [_THRESHOLD.sub(lambda found: found[0].replace(_PAD, " "), line) for line in lines] or [""]
 
 
 def _fitted(widths: list[int], total: int, align: str) -> list[int]:

@@ -8,8 +8,9 @@ from typing import Any
 
 from ...errors import GRRError, choose
 from .columns import Column, flatten, read
+from .entries import as_list, one_for_each, own_rows
 from .export import Table
-from .footer import as_list, covariances, fact_rows, glossary, numbered, one_for_each, own_rows
+from .footer import covariances, fact_rows, glossary, numbered, populations
 from .grid import Cell, Grid, Panel, Row, one_line, spanning
 from .names import Labels, Patterns, compared
 from .numbers import Decimals, check_digits, decimals_for, interval, number
@@ -49,9 +50,11 @@ def table(
     show: what stands below an estimate: 'se', 'ci' (at level 1 − `alpha`), 't', 'p', a list of these, or None.
     digits: decimals, for all columns or for each. By default they suit each outcome's standard errors.
     title, titles, groups: the caption; a title for each column; and headings over several, as in {'OLS': 2, 'ATT': 3}.
-    rows: rows of your own. Each label maps to a list, to one value for all, or to a function of the fit.
-    footer: False, or some of 'estimand', 'estimator', 'generator', 'outcome_model', 'fixed_effects', 'control_mean',
-        'nobs', 'treated', 'clusters', 'ess', 'smd', 'first_stage_f', 'cov_type' and 'r2'.
+    rows: rows of your own. Each label maps to a list, to one value for all, to a function of the fit, or to a Series
+        or dictionary by the columns' titles or outcomes.
+    footer: False, or some of 'estimand', 'estimator', 'generator', 'outcome_model', 'fixed_effects',
+        'sampling_weights', 'control_mean', 'nobs', 'treated', 'clusters', 'ess', 'smd', 'first_stage_f', 'cov_type'
+        and 'r2'.
     notes, legend: your notes, and whether the one on standard errors and stars comes before them.
     """
     if not (isinstance(alpha, Real) and 0 < alpha < 1):
@@ -79,14 +82,18 @@ def table(
         for place in range(len(columns))
     ]
     facts = fact_rows(columns, footer, of_outcome, label)
-    panels = [Panel(part) for part in (body, [*own_rows(rows, fits), *facts.values()]) if part]
+    keys, outcomes = [key for key, _ in titled], [column.outcome for column in columns]
+    names = keys if titles is None else one_for_each("titles=", titles, len(columns))
+    headings = [label(outcome) for outcome in outcomes]
+    added = own_rows(rows, fits, columns, [names, keys, outcomes, headings])
+    panels = [Panel(part) for part in (body, [*added, *facts.values()]) if part]
 
-    names = [name for name, _ in titled] if titles is None else one_for_each("titles=", titles, len(columns))
-    header = _header([label(column.outcome) for column in columns], names, groups)
+    header = _header(headings, names, groups)
     sentences = [
         _uncertainty_note(below, alpha, covariances(columns, label) if below or marks else ""),
         _hidden_note(columns, term_rows),
-        *glossary(facts),
+        *populations(columns, label),
+        *glossary(facts, columns),
     ]
     key = ", ".join(f"{symbol} p < {level:g}" for level, symbol in marks) + "." * bool(marks)
     explained = [" ".join(filter(None, sentences)), key] if legend else []
