@@ -109,6 +109,13 @@ def test_standard_deviations_by_group_and_arm():
     assert table.loc[""].iloc[:, 0].tolist() == pytest.approx(expected.tolist())
 
 
+def test_standard_deviations_skip_the_terms_that_balance_skips():
+    data, result = frame(), fitted(formula="y ~ d | d:x1 + x2")
+    assert list(result.balance().index) == ["x2"]
+    table = grr.balance_table(result, sd=True).to_frame(formatted=False)
+    assert table.loc[""].iloc[0] == pytest.approx(data.x2[data.d == 1].std())
+
+
 def test_a_star_stays_with_its_threshold():
     lines = str(grr.table(fitted(), stars=(0.2, 0.15, 0.1, 0.05, 0.01, 0.001), footer=False)).split("\n")
     key = [line for line in lines if "<" in line]

@@ -163,7 +163,7 @@ def _columns(
         for statistic in statistics:
             source = "mean_target" if statistic == "target" else f"{'mean_' * (statistic in _MEANS)}{statistic}_{when}"
             sizes = {heading: size[rows[statistic]] for heading, rows in panels if statistic in rows}
-            below = dict(zip(keys, spreads.get(source, ())))
+            below = dict(zip(keys, spreads[source], strict=True)) if source in spreads else {}
             columns.append(_Column(title, when, statistic, dict(zip(keys, frame[source])), sizes, below))
     return columns
 

@@ -30,7 +30,8 @@ def standard_deviations(record: Record, terms: str | Sequence[str] | None, data:
                 columns = {"mean_target": _overall(before) if population is None else _by_arm(before)[population]}
                 for when, spreads in (("before", _by_arm(before)), ("after", _by_arm(after))):
                     columns |= {f"mean_treated_{when}": spreads[treated], f"mean_control_{when}": spreads[control]}
-                parts.append(pd.DataFrame(columns).iloc[1:])
+                part = pd.DataFrame(columns).iloc[1:]
+                parts.append(part[piece.cell.covariates[1:]] if reader is None else part)
     return pd.concat(parts)
 
 
