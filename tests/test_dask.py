@@ -130,3 +130,8 @@ def test_two_worker_processes_survive_the_loss_of_one(tmp_path):
         )
     assert (tmp_path / "died").exists()
     assert_same(result, grr.att("y ~ d | x1 + x2", data, cluster="village", weights="w"))
+
+
+def test_several_outcomes():
+    lazy, eager = (grr.ate("y + x3 ~ d | x1", one) for one in (dd.from_pandas(frame(), npartitions=2), frame()))
+    np.testing.assert_allclose(lazy.tidy(), eager.tidy(), rtol=1e-8)

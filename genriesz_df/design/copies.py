@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..errors import DataError, OverlapError
+from ..errors import DataError, Log, OverlapError
 from ..matrices import Array
-from .columns import Values, is_categorical
+from .columns import Values, is_categorical, is_numeric
 from .sample import Sample
 from .syntax import display, mask
 
@@ -27,6 +27,26 @@ def check_no_copies(sample: Sample) -> None:
     others = {label: values for label, values in columns.items() if label not in model.treatment.names}
     if label := _copy_of(_numbers(sample.treatment), others):
         raise OverlapError(_message(label, f"treatment {model.treatment.label}"), [label])
+
+
+def warn_of_held_functions(sample: Sample, moved: set[str], log: Log) -> None:
+    """Warn of a term that stays fixed while the treatment moves, though it is made from it, as a stored square is."""
+    treatment = sample.model.treatment
+    if not moved & treatment.names or not is_numeric(sample.treatment) or len(sample) < 2 * FEWEST_ROWS:
+        return
+    rows = np.arange(0, len(sample), 1 + len(sample) // 2000)
+    rows = rows[np.argsort(sample.treatment[rows], kind="stable")]
+    for factor in sample.model.factors:
+        if factor.names & moved:
+            continue
+        values = _numbers(factor.evaluate(sample.table))[rows].astype(float).reshape(len(rows), -1)[:, 0]
+        # In the treatment's order, a function of it turns once or twice, and anything else zigzags.
+        is_smooth = np.abs(np.diff(values)).sum() <= 3 * np.ptp(values)
+        if is_smooth and np.mean(values != np.median(values)) > 0.1:
+            log.warn(
+                f"The term {factor.label} looks like a function of the treatment {treatment.label}, but it is held "
+                f"fixed while that moves. If it is one, write it in the formula, as in I({treatment.label}**2)."
+            )
 
 
 def _message(label: str, original: str) -> str:

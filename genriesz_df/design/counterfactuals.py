@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,29 @@ from .sample import Sample
 def user_rows(reader: Reader, sample: Sample) -> pd.DataFrame:
     """The sample's rows with all the user's columns, in the user's dtypes."""
     return reader.frame.iloc[sample.position]
+
+
+def warn_of_small_integers(frame: pd.DataFrame, functions: Iterable[Any], log: Log) -> None:
+    """The user's functions get the user's dtypes, in which numpy lets a square overflow without a word."""
+    mentioned = set().union(*map(_words_in, functions))
+    for name, column in frame.items():
+        if name in mentioned and column.dtype.kind in "iu" and column.notna().any():
+            largest = max(abs(int(column.min())), abs(int(column.max())))
+            if column.dtype.itemsize < 8 and largest**2 >= 2 ** (8 * column.dtype.itemsize - 1):
+                log.warn(
+                    f"Column {name!r} reaches your function as {column.dtype}, in which its products and powers "
+                    f"overflow in silence. Pass data.astype({{{name!r}: 'int64'}})."
+                )
+
+
+def _words_in(function: Any, depth: int = 3) -> set[str]:
+    """The names and strings in a function's code, and in the functions that it holds."""
+    code = function if isinstance(function, CodeType) else getattr(function, "__code__", None)
+    if code is None or not depth:
+        return set()
+    held = [*code.co_consts, *(cell.cell_contents for cell in getattr(function, "__closure__", None) or ())]
+    words = {*code.co_names, *(value for value in held if isinstance(value, str))}
+    return words.union(*(_words_in(value, depth - 1) for value in held if isinstance(value, (CodeType, FunctionType))))
 
 
 def user_values(keyword: str, call: Callable[[], Any], frame: pd.DataFrame) -> Array:

@@ -10,11 +10,19 @@ import pandas as pd
 
 from ..errors import DataError, Log, listed, shown, suggestion
 
+_TAKES_NAMES_ONLY = "genriesz_df: the rows are elsewhere"
 _HAS_NO_INDEX = "genriesz_df: the index is not the user's"
 
 
 def is_partitioned(data: Any) -> bool:
     return hasattr(data, "__dask_graph__") and hasattr(data, "npartitions")
+
+
+def empty_frame_of(partitioned: Any) -> pd.DataFrame:
+    """A Dask frame's columns and dtypes, with no rows."""
+    frame = partitioned._meta.copy()
+    frame.attrs = {_TAKES_NAMES_ONLY: True}
+    return frame
 
 
 def as_frame(data: Any, keyword: str = "data") -> pd.DataFrame:
@@ -163,6 +171,10 @@ def warn_if_shifted(frame: pd.DataFrame, log: Log) -> None:
 
 def aligned(frame: pd.DataFrame, values: Any, name: str) -> pd.Series:
     """The user's Series, aligned on the frame's index, or their array, taken in the rows' order."""
+    if is_partitioned(values) or frame.attrs.get(_TAKES_NAMES_ONLY):
+        raise DataError(
+            f"With Dask, {name} must name a column, and not be a Series or an array. Add it with .assign()."
+        )
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Series):

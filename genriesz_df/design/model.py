@@ -141,5 +141,5 @@ def _check_roles(outcomes: list[Expression], treatment: Expression, terms: tuple
         if is_same_column or term.label in (treatment.label, f"I({treatment.label})"):
             raise FormulaError(
                 f"The term {term.label} is the treatment {treatment.label} itself. Take it out: it is in the model "
-                "already, and each term is interacted with it."
+                "already, and each term is interacted with it, so write x for d*x."
             )

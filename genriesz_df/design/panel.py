@@ -113,8 +113,7 @@ def read_panel(selection: Selection, unit: str, time: str, cohort: str | None, c
         cohorts = reader.labels(cohort)
         by_unit = pd.Categorical.from_codes(per_unit(cohorts.codes, grid), cohorts.categories)
         start = read_cohorts(cohort, by_unit, periods, reader.log)
-        never = start == NEVER
-        _check_never_treated(selection, cohort, grid[never], labels.categories[never], control, treated)
+        _check_against_treatment(selection, cohort, start, grid, labels.categories, (control, treated))
     wait = np.where(start >= len(periods), start - len(periods), NEVER)
     start = np.where(start >= len(periods), NEVER, start)
     outcome = np.full(selection.size, np.nan)
@@ -203,20 +202,29 @@ def _without_unknown_starts(selection: Selection, start: Array, off: Array, labe
     return start
 
 
-def _check_never_treated(
-    selection: Selection, cohort: str, grid: Array, units: pd.Index, control: Any, treated: Any
+def _check_against_treatment(
+    selection: Selection, cohort: str, start: Array, grid: Array, units: pd.Index, named: tuple[Any, Any]
 ) -> None:
-    """With cohort=, the treatment only names the effects; but a gap in the cohort must not hide a treated unit."""
+    """With cohort=, the treatment only names the effects; but no treated period may pass for an untreated one."""
     expression = selection.model.treatment
     known = np.flatnonzero(~selection.any_of(selection.gaps_in([expression])))
     try:
         values = selection.evaluate(expression, known)
-        arms = binary_arms(read_arms(expression, values, control, treated))
+        arms = binary_arms(read_arms(expression, values, *named))
     except GRRError:
         return  # it is not an indicator, and so says nothing
-    on = np.zeros(selection.size + 1, dtype=bool)
-    on[known] = arms.codes(values) == 1
-    hidden = on[grid].any(axis=1)
+    status = np.full(selection.size + 1, -1)
+    status[known] = arms.codes(values)
+    on, before = status[grid] == 1, np.arange(grid.shape[1]) < start[:, None]
+    # A treatment that marks the group is on throughout, and so says nothing of the start.
+    early = (on & before).any(axis=1) & (status[grid] == 0).any(axis=1) & (start != NEVER)
+    if early.any():
+        raise DataError(
+            f"{expression.label} switches on before the period that cohort={cohort!r} gives, in "
+            f"{counted(early.sum(), 'unit')}, such as {shown(units[early][0])}. Make the two agree, or leave out "
+            "cohort=."
+        )
+    hidden = on.any(axis=1) & (start == NEVER)
     if hidden.any():
         raise DataError(
             f"cohort={cohort!r} marks {counted(hidden.sum(), 'unit')} as never treated (missing, zero or infinite) in "

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..blocks import Blocks
-from ..errors import GRRError, Log, listed
+from ..errors import Log
 from ..limits import MAX_LEVELS
 from ..matrices import Array
 from ..partitions import PartitionedBlocks, on_partitions
@@ -86,13 +86,9 @@ class PartitionedSample(Sample):
 
 def read_partitioned(frame: Any, first: Selection, rebind: Callable[[Reader], Selection]) -> tuple[Sample, Ledger]:
     """`first` is the model bound to the empty frame, which tells the columns to read."""
-    if first.reader.outside:
-        raise GRRError(
-            f"With a Dask frame, {listed(first.reader.outside, quote=False)} must name a column, and not be an array."
-        )
     model, roles, log = first.model, first.roles, first.reader.log
     names = {column.name for column in columns_of([*first.essential, *model.factors])} | roles.names
-    frame = frame[[name for name in frame.columns if name in names]]
+    all_columns, frame = frame.columns, frame[[name for name in frame.columns if name in names]]
     pilots, ledgers, logs = zip(*on_partitions(frame, lambda part: _pilot(part, model, roles)))
     ledger = functools.reduce(operator.add, ledgers)
     for message in ledger.check(roles.missing):
@@ -100,7 +96,7 @@ def read_partitioned(frame: Any, first: Selection, rebind: Callable[[Reader], Se
     # Each partition counts its own rows, so one message of each kind stands for all.
     for message in {text.split(" on ")[0]: text for part in logs for text in part.warnings}.values():
         log.warn(f"In a partition: {message}")
-    pilot = pd.concat([part for part in pilots if len(part)])
+    pilot = pd.concat([part for part in pilots if len(part)]).reindex(columns=all_columns)  # other outcomes bind too
     selection = rebind(Reader(pilot, first.reader.scope, Log()))
     sample = selection.sample(np.arange(len(pilot)))
     check_categories(sample.model.all_terms, sample.table, ledger.rows)

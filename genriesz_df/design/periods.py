@@ -59,6 +59,16 @@ class Periods:
         steps = np.diff(self.clock)
         return bool(np.allclose(steps, steps[0], rtol=1e-8, atol=0))
 
+    @property
+    def has_uneven_dates(self) -> bool:
+        """Whether a wave seems to be missing. Months and years differ a little in length, and that is not uneven."""
+        try:
+            dates = pd.to_datetime([self.name(period) for period in range(len(self))], format="ISO8601", utc=True)
+        except ValueError:
+            return False
+        steps = np.diff(dates.astype("int64"))
+        return bool(steps.max() > 1.5 * steps.min())
+
 
 def _text(label: Any) -> str:
     return str(label).removesuffix(" 00:00:00")

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..design.counterfactuals import changed_table, user_rows, user_values
+from ..design.copies import warn_of_held_functions
+from ..design.counterfactuals import changed_table, user_rows, user_values, warn_of_small_integers
 from ..design.expressions import Expression
 from ..design.reader import Reader, Table
 from ..design.rows import Design, Move
@@ -40,13 +41,16 @@ class Traced(Estimand):
     def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Move]]:
         frame = user_rows(self.reader, sample)
         frames, coefficients = _trace(self.m, frame)
-        _warn_if_estimated(self.m, frame, coefficients, log)
-        moves = []
+        _warn_if_estimated(self.m, frame, frames, coefficients, log)
+        warn_of_small_integers(frame, (self.m, self.sign), log)
+        moves, changed = [], set()
         for moved, coefficient in zip(frames, coefficients):
             changes = changed_table(self.reader, sample, frame, moved)
             design.check_row_wise(sample.table, frozenset(column.name for column in changes), "on changed rows")
             _warn_if_extrapolating(sample.table, changes, coefficient, log)
             moves.append(Move(sample.table | changes, coefficient, self._sides(moved)))
+            changed |= {column.name for column in changes}
+        warn_of_held_functions(sample, changed, log)
         return lambda part: moves
 
     def _sides(self, frame: pd.DataFrame) -> Array:
@@ -118,10 +122,13 @@ def _coefficient(m: UserFunctional, frame: pd.DataFrame, point: int) -> Array:
     return _apply(m, frame, lambda call: np.full(len(frame), float(call == point)))[0]
 
 
-def _warn_if_estimated(m: UserFunctional, frame: pd.DataFrame, coefficients: list[Array], log: Log) -> None:
+def _warn_if_estimated(
+    m: UserFunctional, frame: pd.DataFrame, frames: list[pd.DataFrame], coefficients: list[Array], log: Log
+) -> None:
     some = len(frame) * 2 // 5 + 1
     try:
         parts = [_coefficient(m, frame.iloc[:some], point) for point in range(len(coefficients))]
+        again = _apply(m, frame.iloc[:some], lambda call: np.zeros(some))[1]
     except GRRError:
         return  # m is tied to the frame's length, as by an array of the user's
     if not np.allclose(parts, np.array(coefficients)[:, :some], rtol=1e-9, atol=0):
@@ -129,6 +136,15 @@ def _warn_if_estimated(m: UserFunctional, frame: pd.DataFrame, coefficients: lis
             "m's coefficients depend on other rows, as with df.d / df.d.mean(). The standard error treats them as "
             "known; grr.att accounts for the estimated share of the treated."
         )
+    if not all(_same_values(whole.iloc[:some], part) for whole, part in zip(frames, again)):
+        log.warn(
+            "The changed rows depend on other rows, as with df.price.median(), or on chance. They are computed on the "
+            "rows used, within each by= group, and the standard error treats them as known."
+        )
+
+
+def _same_values(left: pd.DataFrame, right: pd.DataFrame) -> bool:
+    return left.equals(right) or left.astype(object).equals(right.astype(object))  # the other rows may set a dtype
 
 
 def _warn_if_extrapolating(table: Table, changes: Table, coefficient: Array, log: Log) -> None:

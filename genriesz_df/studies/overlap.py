@@ -151,12 +151,14 @@ def _ways_out(failure: Infeasible, sample: Sample, target: Target, context: Cont
         yield "fewer or coarser terms, above all where they fix the treatment."
         yield "riesz_lam='cv', which balances approximately."
         return
+    if sample.lazy:
+        yield "leaving out of the frame the rows or categories that have no counterpart, or fewer or coarser terms."
+        yield "max_smd=, or another estimand. A fit on data.sample(frac=...).compute() tells which of these work."
+        return
     weights_only = replace(
         settings, outcome_model=None, outcome_basis=None, cross_fit=False, repeats=1, progress=Progress(False)
     )
-    affordable = (
-        not sample.lazy and len(sample) * (len(sample.model.terms) + 1) ** 2 < PROBE_COST and len(sample) < 300_000
-    )
+    affordable = len(sample) * (len(sample.model.terms) + 1) ** 2 < PROBE_COST and len(sample) < 300_000
 
     def works(changed: Options, other: Target = target) -> bool:
         try:

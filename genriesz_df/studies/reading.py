@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..design.formula import Formula, parse_design_formula, parse_formula
-from ..design.frames import as_frame
+from ..design.frames import as_frame, empty_frame_of
 from ..design.ledger import Ledger
 from ..design.model import Model, bind_models, columns_of
 from ..design.reader import Column, Reader
@@ -38,7 +38,7 @@ class Call:
     rows: Array | None = None
 
     def reader(self) -> Reader:
-        return Reader(self.data._meta if self.partitioned else as_frame(self.data), self.scope, self.log)
+        return Reader(empty_frame_of(self.data) if self.partitioned else as_frame(self.data), self.scope, self.log)
 
     def parsed(self, reader: Reader) -> Formula:
         return (parse_design_formula if self.outcome is None else parse_formula)(self.formula, reader.names)

@@ -76,7 +76,10 @@ def staggered_study(panel: Panel, units: Array, comparison: Comparison, context:
     start, periods, log = panel.start[units], panel.periods, context.log
     cohorts = np.unique(start[start != NEVER])
     if not comparison.uses_not_yet and not (start == NEVER).any():
-        raise EmptyArm("No unit is never treated, so there are no controls. Use comparison='not_yet'.")
+        raise EmptyArm(
+            "No unit is never treated, so there are no controls. Use comparison='not_yet'; or, if a code in cohort= "
+            "means never, make it 0 or missing."
+        )
     plan = list(comparison.cells(cohorts, len(periods)))
     settings = context.options.settings
     settings.progress.expect(len(plan) * (settings.folds * settings.repeats if settings.cross_fit else 1))
@@ -160,7 +163,12 @@ def absorb_cells(log: Log, cells: dict[str, Log]) -> None:
 
 
 def _explain_event_time(periods: Periods, log: Log) -> None:
-    if not periods.is_numeric:
+    if not periods.is_numeric and periods.has_uneven_dates:
+        log.warn(
+            "The dates are unevenly spaced, and event time counts the periods that the data have, so one event time "
+            "may pool different horizons. For elapsed time, make time= a number, such as the year."
+        )
+    elif not periods.is_numeric:
         log.note("Event time counts the periods that the data have.")
     elif not periods.is_even:
         log.warn(

@@ -1,11 +1,15 @@
 """Derivatives, the user's own functionals and density ratios, against closed forms."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from sklearn.ensemble import HistGradientBoostingRegressor
 
 import genriesz_df as grr
+from tests.data import load
 from tests.simulation import GENERATORS, frame
 
 FORMULA = "y ~ d | x1 + x2 + C(g)"
@@ -200,3 +204,56 @@ def test_a_random_policy_is_drawn_once():
     drawn = data.p + np.random.default_rng(0).random(300)
     found = grr.policy_effect("y ~ p | x1", data, policy=lambda df: df.p + random.random(len(df)))
     np.testing.assert_allclose(found.tidy(), grr.policy_effect("y ~ p | x1", data, policy=lambda df: drawn).tidy())
+
+
+def slope_by_boosting(dose):
+    random = np.random.default_rng(0)
+    x, z, noise = random.normal(size=(3, 2000))
+    d = dose(z, random.random(2000))
+    learner = HistGradientBoostingRegressor(max_iter=40)
+    return grr.ame("y ~ d | x", {"y": d + x + noise, "d": d, "x": x}, outcome_model=learner, folds=2)
+
+
+@pytest.mark.parametrize("dose", [lambda z, u: np.round(2 * z), lambda z, u: np.ceil(5 * u)])
+def test_a_trees_slope_is_taken_between_values_that_occur(dose):
+    result = slope_by_boosting(dose)
+    assert abs(result.params["d"] - 1) < 3.5 * result.bse["d"] < 0.25
+
+
+def test_a_trees_slope_at_a_lone_mass_point_is_refused():
+    with pytest.raises(grr.DataError, match=r"d is 0 on .* rows and near 1.*policy_effect"):
+        slope_by_boosting(lambda z, u: np.where(z > 0.5, 1 + 4 * u, 0))
+
+
+@pytest.mark.parametrize("skew", [2.5, 4])
+def test_a_log_term_in_a_very_skewed_treatment(skew):
+    data = frame().assign(q=lambda df: np.exp(skew * df.x3))
+    fitted = smf.ols("y ~ q + np.log(q)", data).fit().params
+    expected = fitted["q"] + fitted["np.log(q)"] * (1 / data.q).mean()
+    assert grr.ame("y ~ q | np.log(q)", data).params["q"] == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_scaled_treatment_gives_the_slope_for_each_standard_deviation():
+    data = frame()
+    plain = grr.ame("y ~ p | x1 + I(p**2)", data).params.iloc[0]
+    assert grr.ame("y ~ scale(p) | x1 + I(scale(p)**2)", data).params.iloc[0] == pytest.approx(plain * data.p.std())
+
+
+def test_a_stored_function_of_the_treatment_warns():
+    data = load("wage1")
+    for fit in (grr.ame, partial(grr.policy_effect, policy=lambda df: df.exper + 1)):
+        with pytest.warns(grr.GRRWarning, match="expersq looks like a function of the treatment"):
+            fit("lwage ~ exper | educ + expersq", data)
+        assert fit("lwage ~ exper | educ + tenure + female + I(exper**2)", data).diagnostics.warnings == []
+
+
+def test_a_policy_that_uses_other_rows_warns():
+    with pytest.warns(grr.GRRWarning, match="depend on other rows"):
+        grr.policy_effect("y ~ p | x1", frame(), policy=lambda df: df.p.clip(upper=df.p.median()))
+
+
+def test_small_integers_that_a_policy_reads_warn():
+    data, call = load("nsw_mixtape"), {"formula": "re78 ~ treat | age", "policy": lambda df: (df.age**2 > 625) * 1}
+    with pytest.warns(grr.GRRWarning, match="'age' reaches your function as int8"):
+        grr.policy_effect(data=data, **call)
+    assert grr.policy_effect(data=data.astype({"age": "int64"}), **call).diagnostics.warnings == []
