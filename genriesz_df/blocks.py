@@ -7,7 +7,8 @@ import functools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -17,10 +18,13 @@ from .matrices import Array, vstack
 
 T = TypeVar("T")
 U = TypeVar("U")
+Mapper = Callable[..., Iterator[Any]]
 
 BLOCK_CELLS = 1 << 19  # 4 MB: two passes over a block find it in the cache
 MIN_BLOCK_ROWS = 4096
 MIN_THREADED_BLOCKS = 4
+
+_FREED: ContextVar[int] = ContextVar("threads freed from BLAS", default=0)
 
 
 class Blocks(Generic[T]):
@@ -33,11 +37,13 @@ class Blocks(Generic[T]):
         self.jobs = jobs
 
     def map(self, function: Callable[[T], U]) -> Blocks[U]:
-        return Blocks(self._apply(function), self.jobs)
+        with self._mapper() as apply:
+            return Blocks(apply(function, self.items), self.jobs)
 
     def sum(self, function: Callable[[T], Any]) -> Any:
         """The sum of `function` over the blocks. Tuples add element by element."""
-        return functools.reduce(add, self._apply(function))
+        with self._mapper() as apply:
+            return functools.reduce(add, apply(function, self.items))
 
     def collect(self) -> list[T]:
         return self.items
@@ -46,10 +52,12 @@ class Blocks(Generic[T]):
         """The same rows, with no cluster of the fit split over blocks."""
         return self
 
-    def _apply(self, function: Callable[[T], U]) -> Iterable[U]:
-        if len(self.items) < MIN_THREADED_BLOCKS:
-            return map(function, self.items)
-        return in_threads(function, self.items, self.jobs)
+    @property
+    def is_threaded(self) -> bool:
+        return not self.lazy and self.jobs != 1 and len(self.items) >= MIN_THREADED_BLOCKS
+
+    def _mapper(self) -> AbstractContextManager[Mapper]:
+        return threaded_map(self.jobs) if self.is_threaded else nullcontext(map)
 
 
 def add(left: Any, right: Any) -> Any:
@@ -88,26 +96,32 @@ def _blas() -> Any:
 def single_threaded_blas() -> Iterator[int]:
     """Hold BLAS to one thread where that can be done, and yield the number of threads this frees."""
     blas = _blas()
-    if blas is None or not blas.lib_controllers:
-        yield 1
+    if _FREED.get() or blas is None or not blas.lib_controllers:
+        yield _FREED.get() or 1
         return
-    threads = max(library.num_threads for library in blas.lib_controllers)
-    with blas.limit(limits=1):
-        yield threads
+    token = _FREED.set(max(library.num_threads for library in blas.lib_controllers))
+    try:
+        with blas.limit(limits=1):
+            yield _FREED.get()
+    finally:
+        _FREED.reset(token)
 
 
-def in_threads(function: Callable[[T], U], items: Sequence[T], jobs: int | None) -> Iterator[U]:
-    """`function` of each item, in order. By default, on as many threads as BLAS was allowed."""
-    if jobs == 1:
-        yield from map(function, items)
-        return
+@contextmanager
+def threaded_map(jobs: int | None) -> Iterator[Mapper]:
+    """A `map` that keeps its order. By default it runs on as many threads as BLAS was allowed."""
     with single_threaded_blas() as freed:
         workers = freed if jobs is None else jobs if jobs > 0 else max(1, (os.cpu_count() or 1) + 1 + jobs)
         if workers == 1:
-            yield from map(function, items)
-            return
-        with ThreadPoolExecutor(workers) as pool:
-            yield from pool.map(function, items)
+            yield map
+        else:
+            with ThreadPoolExecutor(workers) as pool:
+                yield pool.map
+
+
+def in_threads(function: Callable[[T], U], items: Sequence[T], jobs: int | None) -> list[U]:
+    with threaded_map(jobs) if jobs != 1 else nullcontext(map) as apply:
+        return list(apply(function, items))
 
 
 def block_order(side: Array, cluster: Array | None, cells_per_row: int) -> tuple[Array, Array]:

@@ -64,6 +64,7 @@ def vstack(parts: Sequence[Matrix]) -> Matrix:
 
 def group_sums(values: Array, groups: Array) -> Array:
     """Column sums within each group that occurs, in the order of the groups' codes."""
+    groups = groups - groups.min()  # a block holds a narrow range of codes
     counts = np.bincount(groups)
     sums = [np.bincount(groups, column, len(counts))[counts > 0] for column in values.T]
     return np.column_stack(sums)

@@ -195,8 +195,7 @@ class Encoding:
                 entries, places = _entries(term, values, order)
                 np.put_along_axis(matrix, places + start, entries, axis=1)
 
-        for _ in in_threads(fill, range(len(self.terms)), jobs if matrix.size > THREADED_CELLS else 1):
-            pass
+        in_threads(fill, range(len(self.terms)), jobs if matrix.size > THREADED_CELLS else 1)
         return matrix
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from ..blocks import Blocks, Span, in_threads
+from ..blocks import Blocks, Span, in_threads, single_threaded_blas
 from ..design.encoding import ColumnInfo
 from ..design.moments import Moments, Scaling
 from ..design.rows import Design, Rows
@@ -26,6 +27,8 @@ from .outcomes import check_outcome_range, is_classifier
 from .programs import Report
 from .settings import Settings
 from .training import Training
+
+NARROW = 300  # columns, below which a solve gains nothing from threads
 
 
 @dataclass(frozen=True)
@@ -147,6 +150,13 @@ def _check_rows(
 
 def fit_cell(sample: Sample, estimand: Estimand, settings: Settings, log: Log) -> Cell:
     prepared = Prepared.of(sample, estimand, settings, log)
+    # Once woken between two passes, BLAS's own threads spin and crowd out those that sum the blocks.
+    is_narrow = settings.uses_formula_columns and len(prepared.columns.terms.names) < NARROW
+    with single_threaded_blas() if is_narrow and prepared.blocks.is_threaded else nullcontext():
+        return _fit_prepared(prepared, sample, settings, log)
+
+
+def _fit_prepared(prepared: Prepared, sample: Sample, settings: Settings, log: Log) -> Cell:
     fitter = Fitter(
         prepared, settings, settings.generator._loss(prepared.target.weight_range(prepared.moments.weight)), log
     )

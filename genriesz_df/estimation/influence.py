@@ -258,6 +258,7 @@ def _explain(block: Predicted, equation: Equation, correction: _Corrections, p: 
 def _target_deletion(cluster: Array | None, mass: Array) -> Array:
     """How much P's distance from its mean grows when its cluster is left out of the target population."""
     assert cluster is not None
+    cluster = cluster - cluster.min()
     share = np.bincount(cluster, mass)[cluster]
     return np.divide(share, 1 - share, out=np.zeros(len(share)), where=1 - share > SATURATED)
 

@@ -42,11 +42,10 @@ class Hat:
         mass, pull = np.broadcast_to(self.weight * self.curvature, len(cluster)), self.weight * moment
         width = self.root.shape[1]
         is_large = sizes > max(width, 96)
-        for start, size in zip(starts[is_large], sizes[is_large]):
-            rows = order[start : start + size]
-            own = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == size - 1 else rows
-            shift[own], count = self._large_cluster(self.features[own], mass[own], pull[own])
-            singular += count
+        large = [_as_slice(order[start : start + size]) for start, size in zip(starts[is_large], sizes[is_large])]
+        step = max(1, CHUNK_CELLS // 8 // len(self.root) ** 2)
+        for first in range(0, len(large), step):
+            singular += self._large_clusters(large[first : first + step], mass, pull, shift)
         # Small clusters go in batches of like size, padded with rows of no weight.
         padded = np.where(sizes <= 8, sizes, np.ceil(1.25 ** np.ceil(np.log(sizes) / np.log(1.25))).astype(int))
         for size in np.unique(padded[~is_large]):
@@ -60,11 +59,18 @@ class Hat:
                 singular += count
         return shift, singular
 
-    def _large_cluster(self, features: Matrix, mass: Array, pull: Array) -> tuple[Array, int]:
-        """In the columns' dimension (Woodbury), so that no matrix is the cluster's size squared."""
-        share = self.root.T @ gram(features, mass) @ self.root
-        solved, singular = _solve_complement(share[None], (self.root.T @ (features.T @ pull))[None])
-        return features @ (self.root @ solved[0]), singular
+    def _large_clusters(self, clusters: list[Array | slice], mass: Array, pull: Array, shift: Array) -> int:
+        """In the columns' dimension (Woodbury), so that no matrix is a cluster's size squared. Fills in `shift`."""
+        parts = [(self.features[own], own) for own in clusters]
+        grams, totals = zip(*((gram(part, mass[own]), part.T @ pull[own]) for part, own in parts))
+        solved, singular = _solve_complement(self.root.T @ np.array(grams) @ self.root, np.array(totals) @ self.root)
+        for (part, own), coefficients in zip(parts, solved @ self.root.T):
+            shift[own] = part @ coefficients
+        return singular
+
+
+def _as_slice(rows: Array) -> Array | slice:
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
 
 
 def _small_clusters(whitened: Array, mass: Array, pull: Array) -> tuple[Array, int]:

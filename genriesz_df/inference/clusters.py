@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..blocks import concatenate
 from ..errors import DataError, GRRError, Log
 from ..estimation.folds import spans_folds
 from ..estimation.influence import Fit
@@ -30,25 +31,21 @@ class ClusterSupport:
     def of(cls, fit: Fit, codes: Array | None) -> ClusterSupport:
         sides = fit.target.sides
 
-        def masses(block: Predicted) -> Array:
+        def masses(block: Predicted) -> tuple[Array, Array]:
             rows = block.rows
             cluster = rows.cluster if codes is None else codes[rows.position]
             assert cluster is not None
-            return np.column_stack([cluster.astype(np.intp) * sides + rows.side, rows.weight * np.abs(block.omega)])
+            return cluster.astype(np.intp) * sides + rows.side, rows.weight * np.abs(block.omega)
 
-        def sums(pairs: Array) -> tuple[int, Array]:
-            cell = pairs[:, 0].astype(np.intp)
-            size = (cell.max() // sides + 1) * sides
-            present, mass = (
-                np.bincount(cell, minlength=size).reshape(-1, sides) > 0,
-                np.bincount(cell, pairs[:, 1], size).reshape(-1, sides),
-            )
-            return int(present.any(axis=1).sum()), np.array(
-                [present.sum(axis=0), mass.sum(axis=0), (mass**2).sum(axis=0)]
-            )
+        def sums(pair: tuple[Array, ...]) -> tuple[int, Array]:
+            cell, size = pair[0], (pair[0].max() // sides + 1) * sides
+            present = np.bincount(cell, minlength=size).reshape(-1, sides) > 0
+            mass = np.bincount(cell, pair[1], size).reshape(-1, sides)
+            table = [present.sum(axis=0), mass.sum(axis=0), (mass**2).sum(axis=0)]
+            return int(present.any(axis=1).sum()), np.array(table)
 
         pairs = fit.blocks.with_whole_clusters().map(masses)
-        total, (counts, mass, squares) = pairs.sum(sums) if pairs.lazy else sums(np.concatenate(pairs.collect()))
+        total, (counts, mass, squares) = pairs.sum(sums) if pairs.lazy else sums(concatenate(pairs.collect()))
         return cls(total, counts.astype(int), np.divide(mass**2, squares, out=np.zeros(sides), where=squares > 0))
 
 

@@ -110,7 +110,7 @@ def covariance(effects: Effects, sampling: Sampling, log: Log | None = None) -> 
     if effects.parts is None:
         return np.full((len(effects.names),) * 2, np.nan)
     clusterings = sampling.clusterings
-    if len(effects.parts) == 1 and (not clusterings or clusterings[0].codes is None):
+    if len(effects.parts) == 1 and _adds_up_by_block(effects.parts[0].source, sampling):
         part = effects.parts[0]
         loading = part.loading * sampling.source_factor(part.source)
         clustered = bool(clusterings)
@@ -125,6 +125,12 @@ def covariance(effects: Effects, sampling: Sampling, log: Log | None = None) -> 
         return np.asarray(total)
     crossed = np.unique(codes[0] * (codes[1].max() + 1) + codes[1], return_inverse=True)[1]
     return _without_negative_part(total - sampling.cluster_factor(crossed.max() + 1) * _outer(scores, crossed), log)
+
+
+def _adds_up_by_block(source: Source, sampling: Sampling) -> bool:
+    """A fit's blocks hold its own clusters whole."""
+    ways = len(sampling.clusterings)
+    return not ways or (ways == 1 and not sampling.regroups and isinstance(source, Influence))
 
 
 def _outer(scores: Array, cluster: Array | None) -> Array:
