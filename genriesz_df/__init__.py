@@ -13,7 +13,6 @@ from .api import ame, atc, ate, att, balance, did, functional, late, policy_effe
 from .bases import Catchment, ForestLeaves, Nystroem, Polynomial, RandomFourier, TorchEmbedding
 from .errors import ConvergenceError, DataError, FormulaError, GRRError, GRRWarning, OverlapError
 from .generators import BKL, BP, PU, UKL, Bregman
-from .studies.ratios import DensityRatio, density_ratio
 
 if TYPE_CHECKING:
     from .results.collection import ResultSet
@@ -23,18 +22,21 @@ if TYPE_CHECKING:
     from .results.storage import load
     from .results.tables import balance_table, table
     from .results.weighting import Weighting
+    from .studies.ratios import DensityRatio, density_ratio
 
-# These need statsmodels, which takes as long to import as everything else together.
+# These need the engine or statsmodels, which takes as long to import as everything else together.
 _ON_FIRST_USE = {
-    "ResultSet": "collection",
-    "Results": "results",
-    "Sensitivity": "sensitivity",
-    "Weighting": "weighting",
-    "balance_table": "tables",
-    "load": "storage",
-    "plot_balance": "plots",
-    "plot_estimates": "plots",
-    "table": "tables",
+    "ResultSet": "results.collection",
+    "Results": "results.results",
+    "Sensitivity": "results.sensitivity",
+    "Weighting": "results.weighting",
+    "balance_table": "results.tables",
+    "load": "results.storage",
+    "plot_balance": "results.plots",
+    "plot_estimates": "results.plots",
+    "table": "results.tables",
+    "DensityRatio": "studies.ratios",
+    "density_ratio": "studies.ratios",
 }
 
 __all__ = [
@@ -83,7 +85,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _ON_FIRST_USE:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f".results.{_ON_FIRST_USE[name]}", __name__), name)
+    return getattr(importlib.import_module(f".{_ON_FIRST_USE[name]}", __name__), name)
 
 
 def __dir__() -> list[str]:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from .keywords import Keywords, WeightKeywords, with_keywords
-from .studies.run import Request, run_all
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,10 +17,11 @@ if TYPE_CHECKING:
 
 def _estimate(function: str, formula: str, data: Any, keywords: Mapping[str, Any], **own: Any) -> Any:
     """A `Results`, or a `ResultSet` if the formula has several outcomes."""
-    finished = run_all(Request(function, formula, own, dict(keywords)), data)
-    from .results.assembly import assemble  # statsmodels loads with the first result, not with the package
+    # The engine and statsmodels load with the first call, not with the package.
+    from .results.assembly import assemble
+    from .studies.run import Request, run_all
 
-    return assemble(finished)
+    return assemble(run_all(Request(function, formula, own, dict(keywords)), data))
 
 
 @with_keywords(Keywords)

@@ -56,7 +56,7 @@ class Rows:
 
     @cached_property
     def _bounds(self) -> list[int]:
-        return [0, *np.cumsum(np.bincount(self.side)).tolist()]
+        return np.searchsorted(self.side, np.arange(self.side.max(initial=0) + 2, dtype=self.side.dtype)).tolist()
 
     def of_side(self, side: int | None) -> slice:
         """The rows of one side, or all rows for None."""

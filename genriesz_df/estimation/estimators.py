@@ -96,9 +96,8 @@ def targeted(blocks: Blocks[Predicted], target: Target, bernoulli: bool) -> Esti
             weighted = rows.weight * block.omega
             score = weighted * sign_of(target, rows.side) * (rows.outcome - gamma)
             curvature = weighted * block.omega * (gamma * (1 - gamma) if bernoulli else 1)
-            return np.array(
-                [np.bincount(rows.side, part, target.sides) for part in (score, curvature, np.abs(weighted))]
-            )
+            sides = [rows.of_side(side) for side in range(target.sides)]
+            return np.array([[part[own].sum() for own in sides] for part in (score, curvature, np.abs(weighted))])
 
         return np.asarray(blocks.sum(sums))
 

@@ -124,7 +124,7 @@ class Influence:
 
         def centred(part: tuple[Predicted, Array, Array, Array | None]) -> Scores:
             rows, values, p = part[0].rows, part[1], part[3]
-            weight, centre = rows.weight / fit.total, np.multiply.outer(rows.share, mean_p)
+            weight, centre = rows.weight / fit.total, np.multiply.outer(mean_p, rows.share).T
             values -= centre + mean_r
             if p is not None:
                 values += (p - centre) * _target_deletion(rows.cluster, weight * rows.share)[:, None]

@@ -339,4 +339,8 @@ class Results(Weighting, TablePackages):
         return super()._warnings + self._cautions
 
     def _series(self, values: Any) -> pd.Series:
-        return pd.Series(np.array(values), index=list(self._inference.names))
+        return pd.Series(np.array(values), index=self._index.copy(deep=True), copy=False)
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self._inference.names)

@@ -15,6 +15,7 @@ from .problem import Problem, State
 HALVINGS = 70
 ARMIJO = 1e-4
 ROUNDING = 1e-13
+PRECISE, PRECISE_ON_MANY_ROWS = 1e-13, 3e-10  # gradients that need no further step
 COSTLY_HESSIAN = 2e7  # rows × columns², above which a Hessian is reused while it works
 PILOT_ROWS_PER_COLUMN = 400
 
@@ -58,7 +59,7 @@ class Stalled(SolverFailure):
 
 def minimise(problem: Problem, penalty: Penalty, start: Array, limits: Limits, with_root: bool = False) -> Solution:
     """Minimise from `start`, which has an entry for every feature; `penalty` has one for each column in play."""
-    search = _Search(problem, penalty)
+    search = _Search(problem, penalty, limits.tol if with_root else 0.0)
     state = search.first_state(start, limits)
     violation, iterations = search.violation(state), 0
     while violation > limits.tol:
@@ -77,10 +78,13 @@ def minimise(problem: Problem, penalty: Penalty, start: Array, limits: Limits, w
 
 
 class _Search:
-    """The steps of one minimisation, and the last Hessian that was computed."""
+    """The steps of one minimisation, the last Hessian that was computed, and how far the last step cut the gradient.
 
-    def __init__(self, problem: Problem, penalty: Penalty) -> None:
-        self.problem, self.penalty = problem, penalty
+    A step that is expected to end below `last_below` takes its Hessian along, which saves a pass over the rows.
+    """
+
+    def __init__(self, problem: Problem, penalty: Penalty, last_below: float) -> None:
+        self.problem, self.penalty, self.last_below, self.contraction = problem, penalty, last_below, 1.0
         self.in_row_space = problem.is_wide and penalty.order == 2 and bool(penalty.strength.any())
         self.reuses = problem.rows * len(problem.columns) ** 2 > COSTLY_HESSIAN and not problem.blocks.lazy
         self.hessian: Array | None = None
@@ -128,7 +132,8 @@ class _Search:
     def advance(self, state: State, violation: float) -> State | None:
         stale = state.hessian is None and self.hessian is not None
         moved = self.line_search(state, violation, self.step(state))
-        if moved is None or not self.reuses or self.violation(moved) > 0.1 * violation:
+        self.contraction = 1.0 if moved is None else self.violation(moved) / violation
+        if not self.reuses or self.contraction > 0.1:
             self.hessian = None
         return self.advance(state, violation) if moved is None and stale else moved
 
@@ -141,7 +146,8 @@ class _Search:
             promised = float((state.gradient + self.penalty.strength * state.beta) @ step)
         length = 1.0
         for attempt in range(HALVINGS):
-            eager = attempt == 0 and not (self.reuses or self.in_row_space)
+            is_last = violation * self.contraction < self.last_below
+            eager = attempt == 0 and (is_last or not (self.reuses or self.in_row_space))
             trial = self.problem.evaluate(state.beta + length * step, eager)
             change = trial.value + self.penalty.value(trial.beta) - state.value - held
             if abs(change) <= ROUNDING * state.magnitude:
@@ -155,7 +161,7 @@ class _Search:
 
     def polish(self, state: State, violation: float, with_hessian: bool) -> State:
         """One more step, which takes a converged fit to the precision of the arithmetic."""
-        if violation > 1e-13:
+        if violation > (PRECISE_ON_MANY_ROWS if self.reuses and self.contraction < 0.1 else PRECISE):
             step = self.step(state)
             if np.isfinite(step).all():
                 trial = self.problem.evaluate(state.beta + step, with_hessian)

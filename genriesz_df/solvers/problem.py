@@ -66,6 +66,8 @@ class Problem:
     def evaluate(self, beta: Array, with_hessian: bool) -> State:
         full, constant = self.embed(beta), self.loss.constant_curvature
         known = self.gram * constant if self.gram is not None and constant is not None else None
+        if known is not None and not beta.any():  # a quadratic at zero needs no pass over the rows
+            return State(beta, 0.0, 1.0, -self.target[self.columns], self.restrict(known), Span(0.0, 0.0), (0.0, 0.0))
         with np.errstate(over="ignore", invalid="ignore"):
             value, gradient, hessian, span, *sums = self.blocks.sum(
                 partial(_block_sums, self.loss, full, with_hessian and known is None)
