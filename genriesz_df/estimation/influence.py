@@ -13,8 +13,9 @@ from ..generators.losses import expit
 from ..matrices import Array
 from .estimators import Estimator, direction, functional
 from .layouts import constant_layout
-from .leverage import SATURATED, Hat
+from .leverage import Hat, cluster_deletion
 from .nuisances import Predicted
+from .orthogonal import OrthogonalScore
 from .outcomes import LINKS
 from .programs import Report
 from .representers import Equation
@@ -114,7 +115,7 @@ class Influence:
         fit = self.fit if clusters is None or cov_type != "CRV3" else self.fit.regrouped(clusters)
         blocks = fit.blocks.with_whole_clusters() if cov_type.startswith("CRV") else fit.blocks
         if fit.cross_fitted:
-            return blocks.map(self._orthogonal_scores)
+            return self._orthogonal_scores(blocks, cov_type)
         corrections = self._corrections()
         means = None
         if blocks.lazy:  # nothing is kept between passes, so the means come from a cheaper one
@@ -127,25 +128,23 @@ class Influence:
             weight, centre = rows.weight / fit.total, np.multiply.outer(mean_p, rows.share).T
             values -= centre + mean_r
             if p is not None:
-                values += (p - centre) * _target_deletion(rows.cluster, weight * rows.share)[:, None]
+                values += (p - centre) * cluster_deletion(rows.cluster, weight * rows.share)[:, None]
             values *= weight[:, None]
             return Scores(rows.position, rows.cluster, values, weight if blocks.lazy else None)
 
         return parts.map(centred)
 
-    def _orthogonal_scores(self, block: Predicted) -> Scores:
-        rows, target = block.rows, self.fit.target
-        gamma, at_points = self.estimator.regression(block, target)
-        values = np.empty((len(rows), len(self.values)))
-        for place, (quantity, theta) in enumerate(zip(self.fit.quantities, self.values)):
-            alpha = block.omega * direction(rows, target, quantity)
-            if quantity.arm is not None and not self.estimator.uses_gamma:
-                values[:, place] = alpha * (rows.outcome - theta)  # the weights are normalised
-            else:
-                values[:, place] = (
-                    functional(rows, quantity, at_points) + alpha * (rows.outcome - gamma) - rows.share * theta
-                )
-        return Scores(rows.position, rows.cluster, values * (rows.weight / self.fit.total)[:, None])
+    def _orthogonal_scores(self, blocks: Blocks[Predicted], cov_type: str) -> Blocks[Scores]:
+        fit = self.fit
+        score = OrthogonalScore(self.estimator, fit.target, fit.quantities, self.values, fit.total)
+        side_sums = score.side_sums(blocks) if cov_type == "CRV3" else None
+
+        def scores(block: Predicted) -> Scores:
+            rows = block.rows
+            values = score.by_row(block) if side_sums is None else score.by_deleted_cluster(block, side_sums)
+            return Scores(rows.position, rows.cluster, values * (rows.weight / fit.total)[:, None])
+
+        return blocks.map(scores)
 
     def _equations(self, place: int) -> tuple[Equation | None, Equation | None]:
         """The representer's and the outcome model's, where this estimator uses them."""
@@ -253,14 +252,6 @@ def _explain(block: Predicted, equation: Equation, correction: _Corrections, p: 
     r += score * (is_other & np.isin(rows.side, equation.propensity.sides))
     omega = block.omega[own]
     return correction.mean_residual - np.divide(score[own], omega, out=np.zeros(len(omega)), where=omega > 0)
-
-
-def _target_deletion(cluster: Array | None, mass: Array) -> Array:
-    """How much P's distance from its mean grows when its cluster is left out of the target population."""
-    assert cluster is not None
-    cluster = cluster - cluster.min()
-    share = np.bincount(cluster, mass)[cluster]
-    return np.divide(share, 1 - share, out=np.zeros(len(share)), where=1 - share > SATURATED)
 
 
 def _deletion(

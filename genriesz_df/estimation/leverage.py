@@ -69,6 +69,14 @@ class Hat:
         return singular
 
 
+def cluster_deletion(cluster: Array | None, mass: Array) -> Array:
+    """How much a row's distance from a mean grows when its cluster is left out. `mass` is its share in that mean."""
+    assert cluster is not None
+    cluster = cluster - cluster.min()
+    share = np.bincount(cluster, mass)[cluster]
+    return np.divide(share, 1 - share, out=np.zeros(len(share)), where=np.abs(1 - share) > SATURATED)
+
+
 def _as_slice(rows: Array) -> Array | slice:
     return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
 

@@ -16,7 +16,6 @@ from .covariance import Clustering
 
 FEW_CLUSTERS = 10
 FEW_EFFECTIVE_CLUSTERS = 6
-FEW_IF_CROSS_FITTED = 12  # the orthogonal score has no leverage to make up for few clusters
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,6 @@ def check_support(fit: Fit, rows: Array, clusterings: tuple[Clustering, ...], le
             f"Few units carry the estimate: there are fewer than {FEW_EFFECTIVE_CLUSTERS} for {arms[side]}. The "
             "interval may be too narrow."
         )
-    enough = FEW_IF_CROSS_FITTED if fit.cross_fitted else FEW_EFFECTIVE_CLUSTERS
     for clustering in clusterings:
         support = ClusterSupport.of(fit, clustering.codes)
         counts, effective = support.counts, support.effective
@@ -71,7 +69,7 @@ def check_support(fit: Fit, rows: Array, clusterings: tuple[Clustering, ...], le
                 _alone(
                     fit, side, arms[side], f"one cluster of {clustering.name}", "Cluster at a finer level", lenient, log
                 )
-            elif count > 1 and carrying < enough and clustering.count >= FEW_CLUSTERS:
+            elif count > 1 and carrying < FEW_EFFECTIVE_CLUSTERS and clustering.count >= FEW_CLUSTERS:
                 log.warn(
                     f"Few clusters carry the estimate: {count} clusters of {clustering.name} hold {arms[side]}, "
                     f"effectively {carrying:.1f} by their weights. The interval may be too narrow."

@@ -60,7 +60,7 @@ class Sampling:
             if columns >= rows:
                 raise DataError(f"HC1 needs more rows than columns, and has {rows:,} and {columns:,.0f}. Use 'HC3'.")
             return float(np.sqrt(rows / (rows - columns)))
-        if self.cov_type == "CRV3" and not (isinstance(source, Influence) and not source.fit.cross_fitted):
+        if self.cov_type == "CRV3" and not isinstance(source, Influence):
             return self.clusterings[0].count / (self.clusterings[0].count - 1)
         return 1.0
 

@@ -187,6 +187,15 @@ def all_cells():
         *_cells("Other methods", "ate, matching", partial(ate, **matching), small, {"treated_noise": 4}),
         *_cells("Other methods", "att, matching", partial(att, **matching), {"treated_noise": 0.25}, outcome),
         *_cells("Other methods", "ate, cross-fitted", partial(ate, cross_fit=True), small, outcome, weights, few, many),
+        *_cells("Other methods", "ate, cross-fitted", partial(ate, cross_fit=True), {"clusters": 15}),
+        *_cells("Other methods", "att, cross-fitted", partial(att, cross_fit=True), few),
+        *(
+            cell
+            for name in ("sq", "bkl", "bp", "pu")
+            for cell in _cells("Other methods", f"ate, {name}", partial(ate, generator=name), small, weights, few)
+        ),
+        *_cells("Other methods", "ate, max_smd 0.05", partial(ate, max_smd=0.05), small, weights),
+        *_cells("Other methods", "att, TMLE", partial(att, estimator="tmle"), small, outcome),
         *_cells("Other methods", "ate, HC2", partial(ate, cov_type="HC2"), crowded, {"covariates": 80}),
         *_cells("Designs", "three arms", three_arms, {}, {"clusters": 30}),
         *_cells("Designs", "by", groups, {}, {"clusters": 30}),

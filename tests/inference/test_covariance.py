@@ -78,6 +78,40 @@ def test_crv3_is_near_the_jackknife_when_the_effect_varies_between_large_cluster
         assert fit(df).bse["d"] == pytest.approx(np.sqrt(witness.jackknife(fit, df, "g").item()), rel=0.06)
 
 
+def _ate_functional(formula, data, **keywords):
+    def m(df, gamma):
+        return gamma(df.assign(d=1)) - gamma(df.assign(d=0))
+
+    return grr.functional(formula, data, m=m, sign=lambda df: 2 * df.d - 1, **keywords)
+
+
+@pytest.mark.parametrize("outcome_model", ["linear", "none"])
+@pytest.mark.parametrize("function", [grr.ate, grr.att, _ate_functional])
+def test_cross_fitted_crv3_is_the_jackknife_with_the_models_held_fixed(df, function, outcome_model):
+    df = df.assign(g=df.g.clip(upper=14), y=df.y + df.x1**2)
+    result = function(FORMULA, df, cluster="g", weights="w", cross_fit=True, outcome_model=outcome_model)
+    parts, share = result.nuisances, df.d if function is grr.att else 1.0
+    residual, plug_in = df.y - parts.get("gamma", 0.0), parts.get("m", 0.0 * df.y)
+    if function is grr.att:
+        plug_in = plug_in * np.average(df.d, weights=df.w)
+
+    def estimate(w):
+        treated, control = (np.average(residual, weights=w * result.riesz * (df.d == arm)) for arm in (1, 0))
+        return np.average(plug_in, weights=w * share) + treated - control
+
+    moves = np.array([estimate(df.w * (df.g != g)) for g in range(15)]) - estimate(df.w)
+    assert_matches(result, estimate(df.w), 14 / 15 * moves @ moves)
+
+
+def test_cross_fitted_crv3_of_weights_with_no_sign_is_the_jackknife_of_the_score(df):
+    df = df.assign(g=df.g.clip(upper=14))
+    result = grr.ame("y ~ x1 | x2", df, cluster="g", weights="w", cross_fit=True)
+    score = result.nuisances.m + result.riesz * (df.y - result.nuisances.gamma)
+    estimate = np.average(score, weights=df.w)
+    moves = np.array([np.average(score, weights=df.w * (df.g != g)) for g in range(15)]) - estimate
+    assert_matches(result, estimate, 14 / 15 * moves @ moves)
+
+
 @pytest.mark.parametrize("clusters", [100, 20_000])
 def test_cluster_codes_of_a_narrow_type_do_not_overflow(clusters):
     df = witness.cross_section(max(300, clusters)).assign(g=lambda df: np.arange(len(df)) % clusters)
@@ -136,15 +170,6 @@ def test_few_clusters_warn(df):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         grr.ate(FORMULA, df, cluster="g")
-
-
-def test_cross_fitting_needs_more_clusters(df):
-    df = df.assign(d=df.g % 2)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        grr.ate("y ~ d", df, cluster="g")
-    with pytest.warns(grr.GRRWarning, match="9 clusters of g hold d=1"):
-        grr.ate("y ~ d", df, cluster="g", cross_fit=True)
 
 
 def test_few_treated_clusters_warn_in_a_signed_functional(df):
