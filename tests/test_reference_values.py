@@ -140,12 +140,22 @@ def test_two_period_panel_of_drdid():
 
 
 @pytest.mark.parametrize(
-    ("function", "estimate", "error"), [(grr.att, 11.824081, 1.8913991), (grr.ate, 9.1050989, 1.3430365)]
+    ("function", "estimate", "error"),
+    [(grr.att, 11.824081, 1.8913991), (grr.ate, 9.1050989, 1.3430365), (grr.atc, 7.3511194, 1.3385337)],
 )
 def test_matching_of_r_match_with_ties(function, estimate, error):
+    """Match(Var.calc = 1, distance.tolerance = 1e-10)."""
     result = function("nettfa ~ e401k | inc + age", load("401ksubs"), riesz_method="nn_matching", estimator="rw")
-    assert result.params.iloc[0] == close(estimate)
-    assert result.bse.iloc[0] == pytest.approx(error, rel=0.10)
+    assert headline(result) == close((estimate, error))
+
+
+@pytest.mark.parametrize(
+    ("terms", "expected"), [("", (19.228285, 1.7743814)), (" | inc + marr", (5.8397033, 1.6232936))]
+)
+def test_weights_and_clusters_of_survey_svyglm(terms, expected):
+    design = {"weights": "fsize", "cluster": "age", "cov_type": "CRV1"}
+    result = grr.ate("nettfa ~ e401k" + terms, load("401ksubs"), generator="sq", interact=False, **design)
+    assert headline(result) == close(expected)
 
 
 def test_average_slope_of_marginaleffects():
@@ -204,6 +214,75 @@ def test_staggered_adoption_of_r_did(comparison, expected):
         headline(result.aggregate("cohort"), "post[cohort=2007]"),
     ]
     np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+# att_gt(xformla = ~ educ + exper, bstrap = FALSE, ...), then aggte: overall, event -3, event 1, cohort 1984.
+WITH_COVARIATES = {
+    "defaults": (
+        {},
+        [0.040884307, 0.0094894757, 0.055011029, 0.0080263997],
+        [0.039382016, 0.043713817, 0.03402928, 0.060360668],
+    ),
+    "est_method ipw": (
+        {"estimator": "rw"},
+        [0.0412667, 0.0095068289, 0.055189171, 0.0078829083],
+        [0.039327119, 0.043772544, 0.034012989, 0.060351071],
+    ),
+    "est_method reg": (
+        {"estimator": "ra"},
+        [0.041603006, 0.0093987775, 0.054413392, 0.0081075694],
+        [0.039404496, 0.043484227, 0.033969373, 0.06036961],
+    ),
+    "notyettreated": (
+        {"comparison": "not_yet"},
+        [0.045190961, 0.012549314, 0.059105942, 0.00527258],
+        [0.037337511, 0.043804829, 0.032747987, 0.057901475],
+    ),
+    "anticipation": (
+        {"anticipation": 1},
+        [0.039254565, 0.0094894757, 0.055825159, 0.041223949],
+        [0.04236347, 0.043713817, 0.040780377, 0.063532889],
+    ),
+    "anticipation, notyettreated, universal": (
+        {"anticipation": 1, "comparison": "not_yet", "base_period": "universal"},
+        [0.042981215, 0.024656884, 0.060777075, 0.043512912],
+        [0.040798285, 0.040708715, 0.039418194, 0.06215789],
+    ),
+    "weightsname": (
+        {"weights": "w"},
+        [0.088338272, -0.0023469832, 0.092075325, 0.021229892],
+        [0.046508194, 0.044695843, 0.039993781, 0.060035375],
+    ),
+    "clustervars, which has no factor G / (G - 1)": (
+        {"cluster": "g", "cov_type": "CRV1"},
+        [0.040884307, 0.0094894757, 0.055011029, 0.0080263997],
+        np.sqrt(40 / 39) * np.array([0.039626113, 0.038401631, 0.035536782, 0.052292786]),
+    ),
+}
+
+
+@pytest.mark.parametrize("case", WITH_COVARIATES)
+def test_staggered_adoption_with_covariates_of_r_did(case):
+    keywords, estimates, errors = WITH_COVARIATES[case]
+    data = load("wagepan")
+    data = data.assign(wed=data.groupby("nr")["married"].cummax(), w=1 + data["nr"] % 3, g=data["nr"] % 40)
+    defaults = {"base_period": "varying", "riesz_method": "logit", "cov_type": "HC0"}
+    result = grr.did("lwage ~ wed | educ + exper", data, unit="nr", time="year", **defaults | keywords)
+    found = [
+        headline(result.aggregate("overall")),
+        *(headline(result.aggregate("event"), f"wed[event={event}]") for event in (-3, 1)),
+        headline(result.aggregate("cohort"), "wed[cohort=1984]"),
+    ]
+    np.testing.assert_allclose(found, np.column_stack([estimates, errors]), rtol=1e-6)
+
+
+def test_sensitivity_of_doubleml():
+    """DoubleML 0.11.4's IRM on the same folds."""
+    data = load("401ksubs").assign(fold=lambda df: np.arange(len(df)) % 5)
+    result = grr.ate("nettfa ~ e401k | marr + male", data, riesz_method="logit", folds="fold")
+    analysis = result.sensitivity(cf_y=0.04, cf_d=0.03, rho=0.8)
+    found = [*analysis.bounds[["lower", "upper"]].iloc[0], analysis.robustness_value]
+    assert found == pytest.approx([14.408113, 21.718846, 0.15936105], rel=1e-5)
 
 
 def test_sensitivity_of_sensemakr():
