@@ -16,7 +16,12 @@ print(overall.summary())
 events = cells.aggregate("event", window=(-4, 3))
 print("By years since the law, with a band that covers all years at once")
 print(events.bootstrap().round(3).to_string())
-print(f"No effect before the law: p = {events.pretrend_test().pvalue:.3f}")
+
+# A cohort of one state has no measurable noise, which would make the test reject too often.
+start = df["year"].where(df["post"] == 1).groupby(df["sid"]).transform("min")
+alone = df.groupby(start)["sid"].transform("nunique") == 1
+larger = grr.did("l_homicide ~ post", df[~alone], unit="sid", time="year").aggregate("event", window=(-4, 3))
+print(f"No effect before the law, in cohorts of several states: p = {larger.pretrend_test().pvalue:.3f}")
 
 # States that adopt later can serve as controls until they do.
 not_yet = grr.did("l_homicide ~ post", df, unit="sid", time="year", comparison="not_yet").aggregate("overall")

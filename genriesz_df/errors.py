@@ -71,11 +71,17 @@ def warn(message: str) -> None:
 
 @dataclass
 class Log:
-    """What a call has to tell: warnings cast doubt on the estimate, and notes only inform."""
+    """What a call has to tell: warnings cast doubt on the estimate, and notes only inform.
+
+    `restrictions` holds the keywords that left out complete rows, in any part of a study. `filled` counts each
+    column's gaps that were filled with its mean.
+    """
 
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     dropped: dict[str, int] = field(default_factory=dict)
+    restrictions: set[str] = field(default_factory=set)
+    filled: dict[str, int] = field(default_factory=dict)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -100,6 +106,7 @@ class Log:
                 everywhere = len(labels) == len(parts)
                 tell(message if everywhere else f"{message} (In {listed(labels, quote=False, separator='; ')}.)")
         for part in parts.values():
+            self.restrictions |= part.restrictions
             for reason, rows in part.dropped.items():
                 self.drop(reason, rows)
 

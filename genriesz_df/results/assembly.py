@@ -76,6 +76,8 @@ def _describe(finished: Finished) -> Description:
         "" if options.weights is None else options.weights if isinstance(options.weights, str) else "given",
         tuple(finished.log.warnings),
         (*finished.log.notes, *_identities(finished)),
+        tuple(sorted(finished.log.restrictions)),
+        dict(finished.log.filled),
     )
 
 

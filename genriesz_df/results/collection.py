@@ -5,12 +5,12 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from ..errors import choose, listed, suggestion
+from ..errors import AbsentError, choose, listed, suggestion
 from ..inference.covariance import Inference
 from ..inference.effects import Effects
 from ..inference.resampling import Draws, holm
@@ -41,9 +41,25 @@ class ResultSet(Mapping[str, Results]):
     def __len__(self) -> int:
         return len(self._results)
 
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_") or not hasattr(Results, name):
+            raise AttributeError(f"'ResultSet' object has no attribute {name!r}")
+        raise AbsentError(
+            f"This formula has several outcomes, and {name} belongs to each. Use results[{next(iter(self))!r}].{name}, "
+            "or tidy() for all the estimates."
+        )
+
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each outcome and effect."""
         return pd.concat({name: result.tidy(alpha) for name, result in self.items()}, names=["outcome", "term"])
+
+    def with_estimator(self, name: str) -> ResultSet:
+        """Each outcome's `Results.with_estimator`."""
+        return ResultSet(result.with_estimator(name) for result in self.values())
+
+    def with_covariance(self, cov_type: str | None = None, cluster: Any = None, data: Any = None) -> ResultSet:
+        """Each outcome's `Results.with_covariance`."""
+        return ResultSet(result.with_covariance(cov_type, cluster, data) for result in self.values())
 
     def aggregate(
         self, kind: Literal["event", "cohort", "overall"] = "overall", window: Sequence[float] | None = None

@@ -27,6 +27,8 @@ class Description:
     sampling_weights: str
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    restrictions: tuple[str, ...]  # as in the `Log`
+    filled: dict[str, int]
 
 
 @dataclass(frozen=True)

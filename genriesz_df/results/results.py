@@ -262,6 +262,13 @@ class Results(Weighting, TablePackages):
         earlier = np.array([cell.lead > timing.anticipation for cell in events._aggregate.cells])
         if not earlier.any():
             raise GRRError("There are no effects before treatment to test: that takes two untreated periods.")
+        tested = {cell.event for cell, is_earlier in zip(events._aggregate.cells, earlier) if is_earlier}
+        pairs = zip(timing.cells, self._record.study.pieces)
+        if any(cell.event in tested and piece.cell.moments.count[1] == 1 for cell, piece in pairs):
+            warn(
+                "This test counts a cohort of one unit as free of noise, so its p-value is far too small. Refit "
+                "without such cohorts, or test a window that they are not in."
+            )
         return events.wald_test(np.eye(len(earlier))[earlier])
 
     def anderson_rubin(self, alpha: float = 0.05) -> Any:

@@ -79,6 +79,7 @@ def _left_out(sample: Sample, target: Target, gone: Array, keyword: str, what: s
     else:
         log.note(f"{message} The target population is unchanged.")
     log.drop(keyword, int(gone.sum()))
+    log.restrictions.add(keyword)
     return sample.take(np.flatnonzero(~gone))
 
 

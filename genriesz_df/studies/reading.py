@@ -157,6 +157,7 @@ def for_each_group(
                 raise OverlapError(f"In {label}: {error} overlap='drop' leaves out such groups.", [name]) from None
             context.log.warn(f"overlap='drop' left out the group {label}. {error}")
             context.log.drop("overlap='drop'", len(members))
+            context.log.restrictions.add("overlap='drop'")
         except GRRError as error:
             error.args = (f"In {label}: {error}",)
             raise

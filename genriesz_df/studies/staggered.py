@@ -184,6 +184,7 @@ def _leave_out(failure: OverlapError, label: str, context: Context) -> None:
         message = f"In the cell {label}: {cause}\nWays out:\n  - overlap='drop' leaves out such cells.{others}"
         raise OverlapError(message, failure.terms, failure.rows) from None
     context.log.warn(f"overlap='drop' left out the cell {label}, and the aggregates do without it. {cause}")
+    context.log.restrictions.add("overlap='drop'")
 
 
 def _cohort_shares(start: Array, weight: Array, cohorts: list[int]) -> Effects:

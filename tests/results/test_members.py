@@ -116,6 +116,17 @@ def test_several_outcomes_each_use_their_own_complete_rows():
     pd.testing.assert_frame_equal(results["other"].tidy(), grr.ate("other ~ d | x1", data).tidy())
 
 
+def test_several_outcomes_change_their_errors_and_headline_together():
+    data = frame().assign(other=lambda df: df.x3.mask(df.index < 20))
+    results = grr.ate("y + other ~ d | x1", data)
+    changed = results.with_covariance(cluster="village", data=data).with_estimator("ra")
+    refit = grr.ate("y + other ~ d | x1", data, cluster="village", estimator="ra")
+    pd.testing.assert_frame_equal(changed.tidy(), refit.tidy())
+    with pytest.raises(grr.GRRError, match=r"results\['y'\]\.params"):
+        _ = results.params
+    assert not hasattr(results, "params")
+
+
 def test_terms_that_read_the_treatment_stay_out_of_the_balance_table():
     result = grr.ate("y ~ d | x1 + d:x2", frame())
     assert result.balance().index.tolist() == ["x1"]

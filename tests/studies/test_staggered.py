@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -256,3 +258,15 @@ def test_refusals(df):
         grr.did(FORMULA, df, **PANEL).aggregate("event", window=(5, 9))
     with pytest.raises(grr.GRRError, match="no effects before treatment"):
         grr.did(FORMULA, witness.panel(starts=(1, np.inf)), **PANEL).pretrend_test()
+
+
+def test_a_test_of_pre_trends_warns_only_if_it_counts_a_cohort_of_one():
+    df = witness.panel(60, 5, (2, np.inf))
+    df = df.assign(d=df.d.mask(df.unit == 1, (df.time >= 4).astype(int)))
+    result = grr.did("y ~ d", df, **PANEL)
+    with pytest.warns(grr.GRRWarning, match="p-value is far too small"):
+        result.pretrend_test()
+    early = grr.did("y ~ d", df.assign(d=(df.time >= df["first"].replace(2, 4).mask(df.unit == 1, 2)) * 1), **PANEL)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        early.aggregate("event", window=(-4, -3)).pretrend_test()

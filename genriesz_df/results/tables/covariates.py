@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ...errors import GRRError, choose
+from ...errors import GRRError, choose, counted
 from ..balance import _comparisons
 from ..weighting import Weighting
 from .columns import flatten, is_panel
@@ -19,7 +19,7 @@ from .export import Table
 from .grid import Cell, Grid, Panel, Row, one_line, spanning, words
 from .names import Labels, Patterns, select
 from .numbers import check_digits, decimals_for_means, number
-from .samples import filled_with_means, target_arm, trimming
+from .samples import target_arm, trimming
 from .spreads import standard_deviations
 
 _TITLES = {"target": "Target", "treated": "Treated", "control": "Control", "smd": "SMD", "var_ratio": "Var. ratio"}
@@ -230,8 +230,8 @@ def _sample_notes(named: Sequence[tuple[str, Weighting]], terms: Sequence[str], 
     places: dict[str, list[str]] = {}
     for name, result in named:
         filled = [
-            f"{label(column)} ({rows})"
-            for column, rows in filled_with_means(result).items()
+            f"{label(column)} ({counted(rows, 'row')})"
+            for column, rows in result._record.description.filled.items()
             if any(re.search(rf"(?<!\w){re.escape(column)}(?!\w|\[missing\])", term) for term in terms)
         ]
         if trimmed := trimming(result):

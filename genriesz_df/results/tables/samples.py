@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import re
-
 import numpy as np
 
 from ...errors import counted
 from ..weighting import Weighting
-
-_RESTRICTION = r"trim=\(.*?\)|overlap='drop'"
 
 
 def compared_arms(result: Weighting) -> list[str]:
@@ -29,12 +25,7 @@ def target_arm(result: Weighting) -> str:
 
 def trimming(result: Weighting) -> str:
     """What `trim` and overlap='drop' left out, in a paper's words; empty if nothing."""
-    record = result._record
-    counts = {reason: rows for reason, rows in record.left_out.items() if re.search(_RESTRICTION, reason)}
-    # A unit that is left out of only some of a panel's cells is in no count.
-    messages = (*record.description.warnings, *record.description.notes)
-    told = [found[1] for text in messages if (found := re.match(f"({_RESTRICTION}) left out (?!no rows)", text))]
-    keywords = dict.fromkeys([*re.findall(_RESTRICTION, " ".join(counts)), *told])
+    record, keywords = result._record, result._record.description.restrictions
     if not keywords:
         return ""
     causes = " or ".join(
@@ -43,11 +34,6 @@ def trimming(result: Weighting) -> str:
         else "in categories that lack an arm"
         for keyword in keywords
     )
-    is_counted = counts and record.study.timing is None
-    return f"{counted(sum(counts.values()), 'observation') if is_counted else 'observations'} {causes}"
-
-
-def filled_with_means(result: Weighting) -> dict[str, str]:
-    """The columns whose gaps missing='indicator' filled with their mean, each with its count of rows."""
-    pattern = re.compile(r"The gaps in (.*) \(([\d,]+ rows?)\) were filled with its mean", re.DOTALL)
-    return {found[1]: found[2] for found in map(pattern.match, result._record.description.notes) if found}
+    count = sum(rows for reason, rows in record.left_out.items() if any(keyword in reason for keyword in keywords))
+    # A unit that is left out of only some of a panel's cells is in no count.
+    return f"{counted(count, 'observation') if count and record.study.timing is None else 'observations'} {causes}"
