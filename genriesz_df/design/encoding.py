@@ -59,7 +59,7 @@ class ColumnInfo:
 
 
 @dataclass(frozen=True)
-class _Factor:
+class Factor:
     expression: Expression
     state: State
     levels: pd.Index | None
@@ -67,7 +67,7 @@ class _Factor:
     reference: int = 0
 
     @classmethod
-    def fit(cls, expression: Expression, table: Table) -> _Factor:
+    def fit(cls, expression: Expression, table: Table) -> Factor:
         state = expression.new_state()
         values = expression.evaluate(table, state)
         if not is_categorical(values):
@@ -101,6 +101,10 @@ class _Factor:
                 f"in the rows of the fit. Use one of {listed(self.levels)}."
             )
         return places
+
+    def where_defined(self, table: Table) -> Array:
+        """A numeric factor's values, and NaN on the rows that lie outside its domain."""
+        return self.expression.where_defined(table, self.state)
 
 
 def _places(levels: pd.Index, wanted: pd.Index) -> Array:
@@ -142,7 +146,7 @@ def check_categories(terms: Sequence[Term], table: Table, rows: int) -> None:
 class Encoding:
     """Every level of every category gets a column, so that the balance table can show them all."""
 
-    terms: tuple[tuple[_Factor, ...], ...]
+    terms: tuple[tuple[Factor, ...], ...]
     columns: ColumnInfo
     is_sparse: bool
 
@@ -151,7 +155,7 @@ class Encoding:
         cls, terms: Sequence[Term], table_for: Callable[[Expression], Table], rows: int, copies: float = 1
     ) -> Encoding:
         expressions = {factor.label: factor for term in terms for factor in term.factors}
-        factors = {label: _Factor.fit(factor, table_for(factor)) for label, factor in expressions.items()}
+        factors = {label: Factor.fit(factor, table_for(factor)) for label, factor in expressions.items()}
         frozen = tuple(tuple(factors[factor.label] for factor in term.factors) for term in terms)
         widths = [math.prod(factor.width for factor in term) for term in frozen]
         width, stored = 1 + sum(widths), 1 + sum(map(_stored_width, frozen))
@@ -170,7 +174,7 @@ class Encoding:
         return 1 + sum(map(_stored_width, self.terms)) if self.is_sparse else len(self.columns.names)
 
     @property
-    def factors(self) -> list[_Factor]:
+    def factors(self) -> list[Factor]:
         return list({factor.expression.label: factor for term in self.terms for factor in term}.values())
 
     def evaluate(self, table: Table, order: Array, jobs: int | None = None) -> Matrix:
@@ -199,11 +203,11 @@ class Encoding:
         return matrix
 
 
-def _stored_width(term: tuple[_Factor, ...]) -> int:
+def _stored_width(term: tuple[Factor, ...]) -> int:
     return math.prod(factor.width for factor in term if factor.levels is None)
 
 
-def _entries(term: tuple[_Factor, ...], values: dict[str, Array], order: Array) -> tuple[Array, Array]:
+def _entries(term: tuple[Factor, ...], values: dict[str, Array], order: Array) -> tuple[Array, Array]:
     """Each row's non-zero entries of a term, and their places among the term's columns."""
     rows = len(order)
     entries, places = np.ones((rows, 1)), np.zeros((rows, 1), dtype=np.intp)
@@ -218,7 +222,7 @@ def _entries(term: tuple[_Factor, ...], values: dict[str, Array], order: Array) 
     return entries, places
 
 
-def _describe(terms: Sequence[Term], frozen: tuple[tuple[_Factor, ...], ...]) -> ColumnInfo:
+def _describe(terms: Sequence[Term], frozen: tuple[tuple[Factor, ...], ...]) -> ColumnInfo:
     present: dict[frozenset[str], bool] = {frozenset(): False} | {term.key: term.shared for term in terms}
     described: list[tuple[Any, ...]] = [(INTERCEPT, INTERCEPT, False, False, False)]
     for term, factors in zip(terms, frozen):

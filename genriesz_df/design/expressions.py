@@ -57,6 +57,11 @@ class Expression:
             )
         return values
 
+    def where_defined(self, table: Table, state: State) -> Array:
+        """A numeric expression's values, with NaN in place of those that `evaluate` would refuse."""
+        values = self.evaluate(table) if self.code is None else self._as_values(self._run(table, state), table)
+        return np.where(np.abs(values) < MAX_MAGNITUDE, values, np.nan)
+
     def is_row_wise(self, table: Table, state: State | None) -> bool:
         """Whether a row's value stays the same when the other rows change."""
         if self.code is None:

@@ -36,6 +36,7 @@ class Sample:
     fold: Array | None = None
     group: pd.Categorical | None = None
     arm: Array | None = None
+    pooled: Table | None = None  # all groups' rows, if these are one group's
 
     lazy = False
 
@@ -61,7 +62,9 @@ class Sample:
 
     def table_for(self, expression: Expression) -> Table:
         """The rows from which an expression learns its levels and its state."""
-        return self.table
+        # A treatment such as scale(x) sets the effect's unit, which must be the same in every group.
+        sets_unit = expression.label == self.model.treatment.label and expression.stateful_calls
+        return self.pooled if self.pooled and sets_unit and not expression.categorical else self.table
 
     def check_design(self, design: Design) -> None:
         """Refuse a design that cannot be evaluated on this sample's blocks."""

@@ -9,15 +9,15 @@ import numpy as np
 
 from ..design.columns import is_numeric
 from ..design.copies import warn_of_held_functions
-from ..design.reader import Column, Table, take_table
+from ..design.reader import Column, Table
 from ..design.rows import Design, Move
 from ..design.sample import Sample
-from ..errors import DataError, FormulaError, GRRError, Log, listed
+from ..errors import DataError, FormulaError, Log, listed
 from ..matrices import Array
 from .base import Estimand, Target
+from .stencil import Stencil
 
-NARROW_STEP = 1e-4  # in the treatment's standard deviations: truncation and rounding errors both stay near 1e-9
-WIDE_STEP = 0.1
+WIDE_STEP = 0.1  # in the treatment's standard deviations
 MASS_POINT = 0.05  # of the rows
 THIN_NEIGHBOUR = 20  # times fewer rows than at the mass point
 
@@ -34,44 +34,38 @@ class Derivative(Estimand):
         column = _moved_column(design, sample)
         design.check_row_wise(sample.table, frozenset([column.name]), "at a changed treatment")
         assert design.treatment is not None
-        treatment = design.treatment.factors[0].evaluate
-        raw = sample.table[column]
-        spread, raw_spread, low = np.std(treatment(sample.table)), raw.std(), raw.min()
-
-        # Where a term ends at zero, as a logarithm does, it bends on the scale of the value itself.
-        ends_at_zero = low > 0 and not _defined_around_zero(design, sample.table, column, raw_spread)
+        factors = [factor for encoding in reversed(design.encodings) for factor in encoding.factors]
+        moved = {factor.expression.label: factor for factor in factors if column.name in factor.expression.names}
+        treatment = moved[design.model.treatment.label] = design.treatment.factors[0]
+        stencil, raw = Stencil.of(column, list(moved.values()), sample.table), sample.table[column]
         support = np.unique(raw) if self.wide else raw[:0]
 
-        def shifted(table: Table, wide: bool) -> tuple[Table, Table]:
-            values = table[column]
-            probe = 1e-6 * (np.minimum(values, raw_spread) if ends_at_zero else raw_spread)
-            rise = np.abs(treatment(table | {column: values + probe}) - treatment(table | {column: values - probe}))
-            step = spread * np.divide(2 * probe, rise, out=np.full(len(values), raw_spread / spread), where=rise > 0)
-            step = np.minimum(step, 1e3 * np.maximum(raw_spread, np.abs(values)))
-            if wide:
-                # A learner knows only the values that occur: between two whole numbers, a tree is flat.
-                below = np.searchsorted(support, values - WIDE_STEP * step, side="right") - 1
-                above = np.searchsorted(support, values + WIDE_STEP * step)
-                ends = support[np.maximum(below, 0)], support[np.minimum(above, len(support) - 1)]
-            else:
-                step = NARROW_STEP * (np.minimum(values, step) if ends_at_zero else step)
-                ends = values - step, values + step
-            return table | {column: ends[0]}, table | {column: ends[1]}
+        def rise(table: Table, ends: Array) -> Array:
+            return treatment.evaluate(table | {column: ends[1]}) - treatment.evaluate(table | {column: ends[0]})
+
+        def widened(table: Table, ends: Array) -> Array:
+            """A learner knows only the values that occur: between two whole numbers, a tree is flat."""
+            step = WIDE_STEP * stencil.sizes[0] * (ends[1] - ends[0]) / np.abs(rise(table, ends))
+            below = np.searchsorted(support, table[column] - step, side="right") - 1
+            above = np.searchsorted(support, table[column] + step)
+            return support[[np.maximum(below, 0), np.minimum(above, len(support) - 1)]]
+
+        own_ends = stencil.ends(sample.table, is_whole=True)
 
         def moves(part: Sample) -> list[Move]:
-            below, above = shifted(part.table, self.wide)
-            rise = treatment(above) - treatment(below)
-            if not rise.all():
+            table = part.table
+            ends = stencil.ends(table, is_whole=False) if sample.lazy else own_ends
+            ends = widened(table, ends) if self.wide else ends
+            if not (run := rise(table, ends)).all():
                 raise DataError(
                     f"The treatment {design.model.treatment.label} does not move with {column.name} on some rows, so "
                     "it has no derivative there. Make the treatment a column of its own."
                 )
-            return [Move(above, 1 / rise, 0), Move(below, -1 / rise, 0)]
+            return [Move(table | {column: ends[1]}, 1 / run, 0), Move(table | {column: ends[0]}, -1 / run, 0)]
 
-        _check_smooth(design, column, shifted(sample.table, wide=False))
         warn_of_held_functions(sample, {column.name}, log)
         if self.wide:
-            _check_mass_points(raw, shifted(sample.table, wide=True), column, WIDE_STEP * raw_spread)
+            _check_mass_points(raw, widened(sample.table, own_ends), column, WIDE_STEP * stencil.spread)
             log.note(
                 "With a learner, the slope is a difference between the nearest observed values of the treatment that "
                 f"lie at least {WIDE_STEP} standard deviations to either side."
@@ -104,23 +98,11 @@ def _moved_column(design: Design, sample: Sample) -> Column:
     )
 
 
-def _defined_around_zero(design: Design, table: Table, column: Column, spread: float) -> bool:
-    near_zero = take_table(table, np.zeros(2, dtype=np.intp)) | {column: np.array([0, -NARROW_STEP * spread])}
-    try:
-        for encoding in design.encodings:
-            for factor in encoding.factors:
-                if column.name in factor.expression.names:
-                    factor.evaluate(near_zero)
-    except GRRError:
-        return False
-    return True
-
-
-def _check_mass_points(raw: Array, ends: tuple[Table, Table], column: Column, reach: float) -> None:
+def _check_mass_points(raw: Array, ends: Array, column: Column, reach: float) -> None:
     """The slope of all the rows at one value would rest on a learner's fit to the few rows beside it."""
     values, first, counts = np.unique(raw, return_index=True, return_counts=True)
     for value, row, count in zip(*(part[counts > MASS_POINT * len(raw)] for part in (values, first, counts))):
-        for neighbour in {end[column][row] for end in ends} - {value}:
+        for neighbour in set(ends[:, row]) - {value}:
             beside = np.count_nonzero((np.abs(raw - neighbour) <= reach) & (raw != value))
             if THIN_NEIGHBOUR * beside < count:
                 raise DataError(
@@ -128,22 +110,3 @@ def _check_mass_points(raw: Array, ends: tuple[Table, Table], column: Column, re
                     "learner cannot tell the slope there. Use a formula's smooth terms, keep the other rows, or ask "
                     "grr.policy_effect for a finite change."
                 )
-
-
-def _check_smooth(design: Design, column: Column, ends: tuple[Table, Table]) -> None:
-    for encoding in design.encodings:
-        for factor in encoding.factors:
-            if column.name not in factor.expression.names:
-                continue
-            below, above = (None, None) if factor.levels is not None else map(factor.evaluate, ends)
-            if below is None or above is None or _has_steps(below, above):
-                raise FormulaError(
-                    f"The term {factor.expression.label} moves in steps with {column.name}, so a derivative would miss "
-                    "its effect. Use a smooth term such as bs(), or grr.policy_effect for a finite change."
-                )
-
-
-def _has_steps(below: Array, above: Array) -> bool:
-    change, size = np.abs(above - below), np.ptp(below, axis=0)
-    jumps = change.max(axis=0) > 0.2 * size
-    return bool(np.any((size > 0) & (jumps | (change.max(axis=0) == 0))))

@@ -181,9 +181,14 @@ def by_groups(
     run: Callable[[Sample, Context], Study],
 ) -> Study:
     def on_members(members: Array | None, own: Context) -> Study:
-        part = sample if members is None else sample.take(members)
+        part = sample if members is None else replace(sample.take(members), pooled=sample.table)
         if members is not None and arms and not (counts := np.bincount(part.sides, minlength=len(arms))).all():
             raise EmptyArm(f"There are no rows with {arms[int(np.argmin(counts))]}.")
+        if members is not None and sample.model.outcome is not None and np.ptp(part.outcome) == 0:
+            own.log.warn(
+                f"The outcome {sample.model.outcome.label} is {shown(part.outcome[0])} on all of a group's rows, so "
+                "its effect and error are zero, and tests that involve it are not valid."
+            )
         return run(part, own)
 
     return for_each_group(selection, None if sample.group is None else sample.group.codes, context, on_members)

@@ -257,3 +257,73 @@ def test_small_integers_that_a_policy_reads_warn():
     with pytest.warns(grr.GRRWarning, match="'age' reaches your function as int8"):
         grr.policy_effect(data=data, **call)
     assert grr.policy_effect(data=data.astype({"age": "int64"}), **call).diagnostics.warnings == []
+
+
+def _assets(unit):
+    """A third of the rows are zero, and the rest run to 24 standard deviations."""
+    return load("401ksubs").assign(a=lambda df: unit * df.nettfa.clip(lower=0))
+
+
+@pytest.mark.parametrize("unit", [1, 1e3, 1e5])
+@pytest.mark.parametrize(
+    ("right_side", "columns", "slopes"),
+    [
+        ("a | np.arcsinh(a)", lambda a: [a, np.arcsinh(a)], lambda a: [1, (1 + a**2) ** -0.5]),
+        ("a | np.log(a + 10)", lambda a: [a, np.log(a + 10)], lambda a: [1, 1 / (a + 10)]),
+        ("a | np.log1p(a)", lambda a: [a, np.log1p(a)], lambda a: [1, 1 / (a + 1)]),
+        ("np.log1p(a) | I(np.log1p(a)**2)", lambda a: [np.log1p(a), np.log1p(a) ** 2], lambda a: [1, 2 * np.log1p(a)]),
+        ("np.sqrt(a) | I(np.sqrt(a)**2)", lambda a: [a**0.5, a], lambda a: [1, 2 * a**0.5]),
+    ],
+)
+def test_a_term_that_bends_within_a_dollar_of_zero(right_side, columns, slopes, unit):
+    data = _assets(unit)
+    design = np.column_stack([np.ones(len(data)), *columns(data.a)])
+    sizes = design.max(axis=0)
+    fitted = np.linalg.lstsq(design / sizes, data.inc, rcond=None)[0] / sizes
+    expected = np.mean(sum(b * slope for b, slope in zip(fitted[1:], slopes(data.a))))
+    assert grr.ame(f"inc ~ {right_side}", data).params.iloc[0] == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_term_with_infinite_curvature_at_zero():
+    """Truncation is the root of the step there, and rounding is eps over it, so no step beats eps^(1/3)."""
+    data = _assets(1)
+    fitted = smf.ols("inc ~ a + I(a**1.5)", data).fit().params
+    expected = fitted.iloc[1] + fitted.iloc[2] * 1.5 * np.sqrt(data.a).mean()
+    assert grr.ame("inc ~ a | I(a**1.5)", data).params["a"] == pytest.approx(
+        expected, rel=np.finfo(float).eps ** (1 / 3)
+    )
+
+
+def test_a_basis_on_a_treatment_that_ends_at_the_data():
+    data = _assets(1e3).assign(root=lambda df: np.sqrt(df.a))
+    written, stored = (grr.ame(f"inc ~ {d} | age", data, basis=grr.Polynomial(2)) for d in ("np.sqrt(a)", "root"))
+    np.testing.assert_allclose(written.tidy().iloc[:, :2], stored.tidy().iloc[:, :2], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("right_side", "cause"),
+    [
+        ("a | np.sqrt(a)", r"np.sqrt\(a\) .* infinitely steep, on 3,246 rows, such as where a is 0"),
+        ("a | np.where(a > 0, np.log(a), 0)", "steps"),
+        ("age | np.floor(age / 10)", r"np.floor\(age / 10\) moves in steps"),
+        ("inc | np.round(np.log(inc), 4)", "steps"),
+        ("inc | I(inc.astype('float32')**2)", "steps"),
+        ("I(np.minimum(a, 50))", "does not move smoothly with a"),
+    ],
+)
+def test_rows_without_a_slope_are_refused(right_side, cause):
+    with pytest.raises(grr.FormulaError, match=cause):
+        grr.ame(f"fsize ~ {right_side}", _assets(1))
+
+
+def test_rows_beside_a_kink_get_the_slope_of_their_own_side():
+    data = _assets(1e3)
+    fitted = smf.ols("inc ~ I(a / 1000) + I(np.minimum(a, 1.5))", data).fit().params
+    expected = fitted.iloc[1] / 1000 + fitted.iloc[2] * (data.a < 1.5).mean()
+    assert grr.ame("inc ~ a | np.minimum(a, 1.5)", data).params["a"] == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_scaled_treatment_has_one_unit_in_all_groups():
+    data = frame().assign(p=lambda df: df.p * np.where(df.g == "a", 3, 1))
+    stored = grr.ame("y ~ z | x1", data.assign(z=(data.p - data.p.mean()) / data.p.std()), by="g")
+    np.testing.assert_allclose(grr.ame("y ~ scale(p) | x1", data, by="g").tidy(), stored.tidy(), rtol=1e-6)
