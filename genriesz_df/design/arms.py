@@ -94,6 +94,23 @@ def read_arms(expression: Expression, values: Values, control: Any, treated: Any
     return Arms(label, ordered, named, is_dummy)
 
 
+def read_two_arms(expression: Expression, values: Values, control: Any, treated: Any) -> Arms:
+    label = expression.label
+    levels = _levels(used_levels(values) if is_categorical(values) else pd.Categorical(values.ravel()))
+    if values.ndim != 1 or len(levels) <= MAX_ARMS:
+        levels = distinct_values(label, values, "treatment")
+    if len(levels) > 2:
+        example = next((level for level in (control, expression.reference, 0) if level in levels), levels[0])
+        stray = [level for level in levels if level not in (0, 1)]
+        raise DataError(
+            f"The treatment {label} takes {len(levels):,} values ({listed(levels)}), and this estimand takes two. Keep "
+            f"two arms, or make it binary, as in I({label} != {shown(example)})."
+            + f" If {shown(stray[0])} means missing, replace it with np.nan."
+            * (len(levels) == 3 and len(stray) == 1)
+        )
+    return read_arms(expression, values, control, treated)
+
+
 def distinct_values(label: str, values: Values, role: str) -> list[Any]:
     if values.ndim != 1:
         raise DataError(f"The {role} {label} has several columns. Give one.")

@@ -23,6 +23,7 @@ class Lacking:
     out_of: int
     rows: Array
     twins: list[str]
+    absent: list[int]  # the arms that some of them lack
 
     def __str__(self) -> str:
         spelling = f"; {listed(self.twins, most=4)} differ only by case or outer spaces" if self.twins else ""
@@ -45,7 +46,8 @@ def lacking_categories(sample: Sample, arms: int, target: int | None = None) -> 
         if lacking.any():
             levels = [_legible(str(level)) for level in cells.categories[lacking]]
             out_of = int(present.any(axis=1).sum())
-            found.append(Lacking(term.label, levels, out_of, lacking[cells.codes], near_duplicates(cells)))
+            absent = np.flatnonzero(~present[lacking].all(axis=0)).tolist()
+            found.append(Lacking(term.label, levels, out_of, lacking[cells.codes], near_duplicates(cells), absent))
     return found
 
 

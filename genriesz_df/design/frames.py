@@ -198,6 +198,8 @@ def aligned(frame: pd.DataFrame, values: Any, name: str) -> pd.Series:
     elif not isinstance(values, (pd.Index, pd.api.extensions.ExtensionArray, np.ma.MaskedArray)):
         values = np.asarray(values)
     if values.shape != (len(frame),):
+        if values.ndim == 1 and len(values) > 1 and all(isinstance(one, str) and one in frame for one in values):
+            raise DataError(f"{name} takes one column. To combine several, pass data.groupby({list(values)}).ngroup().")
         raise DataError(
             f"{name} has shape {values.shape}, and the data have {len(frame):,} rows. "
             "Give a column's name, or one value for each row."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -44,7 +45,7 @@ class Ledger:
         ranked = sorted(self.by_column.items(), key=lambda item: -item[1])
         return listed([f"{name}: {rows:,}" for name, rows in ranked], most=8, quote=False)
 
-    def check(self, missing: str) -> list[str]:
+    def check(self, missing: str, covariates: Collection[str] = ()) -> list[str]:
         """Raise if the losses are not allowed or leave nothing, and return the warnings that they call for."""
         if not self.rows:
             raise DataError("The data have no rows. Check the selection that made them.")
@@ -60,7 +61,9 @@ class Ledger:
                 f"No rows are left after dropping those with missing values ({self.columns_text}, of {self.rows:,}). "
                 "Leave out the column that took them, or use missing='indicator' for a covariate."
             )
-        way_out = "The estimate is for the complete rows; missing='indicator' keeps rows that lack only covariates."
+        way_out = "The estimate is for the complete rows."
+        if missing != "indicator" and not self.by_column.keys().isdisjoint(covariates):
+            way_out += " missing='indicator' keeps those that lack only covariates."
         warnings = []
         if self.incomplete > MANY_DROPPED * self.rows:
             warnings.append(

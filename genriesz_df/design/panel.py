@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, GRRError, counted, listed, shown
+from ..errors import DataError, GRRError, counted, shown
 from ..matrices import Array
-from .arms import Arms, read_arms
+from .arms import Arms, read_two_arms
 from .columns import used_levels
 from .encoding import check_categories
 from .ledger import Ledger
@@ -167,7 +167,7 @@ def _start_from_indicator(
 ) -> tuple[Arms, Array]:
     expression = selection.model.treatment
     values = selection.evaluate(expression, rows)
-    arms = binary_arms(read_arms(expression, values, control, treated))
+    arms = read_two_arms(expression, values, control, treated)
     status = np.full(selection.size + 1, -1)
     status[rows] = arms.codes(values)
     on, off = status[grid] == 1, status[grid] == 0
@@ -210,7 +210,7 @@ def _check_against_treatment(
     known = np.flatnonzero(~selection.any_of(selection.gaps_in([expression])))
     try:
         values = selection.evaluate(expression, known)
-        arms = binary_arms(read_arms(expression, values, *named))
+        arms = read_two_arms(expression, values, *named)
     except GRRError:
         return  # it is not an indicator, and so says nothing
     status = np.full(selection.size + 1, -1)
@@ -231,12 +231,3 @@ def _check_against_treatment(
             f"which {expression.label} is on, such as {shown(units[hidden][0])}. Give their first treated period, or "
             "leave them out."
         )
-
-
-def binary_arms(arms: Arms) -> Arms:
-    if len(arms.levels) != 2:
-        raise DataError(
-            f"The treatment {arms.column} takes {len(arms.levels)} values ({listed(arms.levels)}), and this estimand "
-            f"takes two. Keep two arms, or write I({arms.column} != {shown(arms.levels[0])})."
-        )
-    return arms

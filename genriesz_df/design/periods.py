@@ -42,6 +42,7 @@ class Periods:
             return cls(codes, levels[first].tolist(), np.arange(len(distinct)), is_numeric=False)
         if not np.isfinite(distinct).all():
             raise DataError(f"time={name!r} is infinite on some rows. Mend them, or leave them out.")
+        _warn_of_two_digit_years(name, distinct, any(isinstance(level, str) for level in levels), reader.log)
         return cls(codes, [int(n) if n.is_integer() else n for n in distinct.tolist()], distinct, is_numeric=True)
 
     def __len__(self) -> int:
@@ -68,6 +69,15 @@ class Periods:
             return False
         steps = np.diff(dates.astype("int64"))
         return bool(steps.max() > 1.5 * steps.min())
+
+
+def _warn_of_two_digit_years(name: str, times: Array, is_text: bool, log: Log) -> None:
+    is_year_like = times[0] >= 0 and (70 if is_text else 91) <= times[-1] <= 99 and not (times % 1).any()
+    if is_year_like and np.diff(times).max() > 50:
+        log.warn(
+            f"time={name!r} is taken to run from {times[0]:g} to {times[-1]:g}. If those are two-digit years on both "
+            "sides of 2000, that order is wrong: write them with four digits."
+        )
 
 
 def _text(label: Any) -> str:

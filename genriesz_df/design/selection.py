@@ -54,6 +54,12 @@ class Selection:
         self.essential = [model.treatment] + ([] if model.outcome is None else [model.outcome])
         self.weight = None if roles.weights is None else _read_weights(reader, roles.weights)
 
+    @property
+    def covariates(self) -> set[str]:
+        """The columns that only the terms read."""
+        read = [{column.name for column in columns_of(own)} for own in (self.model.factors, self.essential)]
+        return read[0] - read[1] - self.roles.names
+
     def gaps_in(self, expressions: Iterable[Expression], columns: Iterable[Column] = ()) -> dict[str, Array]:
         needed = [c for e in expressions for c in e.variables.values() if c.name not in e.optional] + list(columns)
         found = {column.name: gaps(self.reader.read(column)) for column in dict.fromkeys(needed)}
@@ -134,7 +140,7 @@ def read_sample(selection: Selection) -> tuple[Sample, Ledger]:
     rows, ledger = selection.complete_rows()
     if ledger.incomplete and len(rows):
         ledger.by_arm = selection.losses_by_arm(rows)
-    for message in ledger.check(selection.roles.missing):
+    for message in ledger.check(selection.roles.missing, selection.covariates):
         selection.reader.log.warn(message)
     emptied = [arm for arm, (lost, given) in ledger.by_arm.items() if lost == given]
     if emptied and len(ledger.by_arm) == 2:

@@ -6,11 +6,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from ..design.arms import Arms, conventional_order, distinct_values, read_arms
+from ..design.arms import Arms, conventional_order, distinct_values, read_arms, read_two_arms
 from ..design.binding import bind
 from ..design.expressions import Expression
 from ..design.model import columns_of
-from ..design.panel import binary_arms
 from ..design.reader import Column, Reader
 from ..design.syntax import mask_names
 from ..errors import DataError, FormulaError, GRRError, choose, listed
@@ -89,7 +88,7 @@ def complier_effect(call: Call, instrument: Any, control: Any = None, treated: A
             raise FormulaError(
                 f"The term {term.label} reads the treatment or the instrument. In grr.late, terms are covariates alone."
             )
-    taken = binary_arms(read_arms(model.treatment, sample.treatment, control, treated))
+    taken = read_two_arms(model.treatment, sample.treatment, control, treated)
     values = selection.evaluate(offer, sample.position)
     offered = _instrument_arms(offer, values)
     sample = replace(

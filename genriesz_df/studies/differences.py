@@ -8,21 +8,22 @@ from typing import Any
 import numpy as np
 
 from ..bases.base import check_count
-from ..design.arms import read_arms
+from ..design.arms import read_two_arms
 from ..design.model import columns_of
-from ..design.panel import Panel, binary_arms, per_unit, read_panel
+from ..design.panel import Panel, per_unit, read_panel
 from ..design.periods import NEVER, Periods
 from ..design.reader import Column
 from ..design.row_map import RowMap
 from ..design.selection import Selection
-from ..errors import DataError, FormulaError, GRRError, Log, choose, counted, listed
+from ..errors import DataError, FormulaError, GRRError, choose, counted, listed
 from ..estimands import Target
 from ..matrices import Array
 from .arms import arm_labels, contrast_study
+from .attrition import Usage, count_rows, tell_of_lost_comparisons, warn_of_stranded_units
 from .cross_sections import keyword_expression
 from .overlap import Context
 from .reading import Call, EmptyArm, Outcome, by_groups, check_varies, for_each_group
-from .staggered import TREATED_LESS_CONTROL, Comparison, Usage, changes, staggered_study
+from .staggered import TREATED_LESS_CONTROL, Comparison, changes, staggered_study
 from .study import Study
 
 
@@ -75,7 +76,7 @@ def _wide_panel(call: Call, pre: Any, control: Any, treated: Any) -> Outcome:
             f"The outcome is {after.label}, and {before.label} is subtracted as it stands. If it needs the same "
             f"transformation, write that in pre= too."
         )
-    arms = binary_arms(read_arms(sample.model.treatment, sample.treatment, control, treated))
+    arms = read_two_arms(sample.model.treatment, sample.treatment, control, treated)
     sample = replace(sample.with_arms(arms.codes), outcome=sample.outcome - selection.outcome(sample.position, before))
     check_varies(replace(sample.model, outcome=replace(after, label=f"{after.label} - {before.label}")), sample.outcome)
     target, names = Target(arm_labels(arms), population=1), (arms.effect_name(1),)
@@ -98,7 +99,7 @@ def _cross_sections(call: Call, time: Any, control: Any, treated: Any) -> Outcom
         if time in term.names:
             raise FormulaError(f"The term {term.label} reads the time. Take it out: each period has its own models.")
     sample, ledger = call.cross_section(selection, discrete=True)
-    arms = binary_arms(read_arms(sample.model.treatment, sample.treatment, control, treated))
+    arms = read_two_arms(sample.model.treatment, sample.treatment, control, treated)
     periods = Periods.read(reader, time, sample.position)
     if len(periods) != 2:
         raise DataError(
@@ -161,9 +162,12 @@ def _long_panel(
         name: _by_unit(selection, name, panel)[: row_map.size] for name in selection.roles.clusters
     }
     ledger = panel.gaps.ledger(~usage.entered)
-    for message in ledger.check("drop"):
+    for message in ledger.check(selection.roles.missing, selection.covariates):
         call.log.warn(message)
-    _count_rows(panel, units, usage, counted_already, call.log)
+    if staggered:
+        warn_of_stranded_units(panel, units, design.anticipation, call.log)
+        tell_of_lost_comparisons(panel, usage, call.log)
+    count_rows(panel, units, usage, counted_already, call.log)
     return Outcome(study, title, selection.model, ledger, row_map, clusters, arm_labels(panel.arms))
 
 
@@ -173,15 +177,6 @@ def _check_changes(panel: Panel, units: Array, outcome: str) -> None:
         raise DataError(
             f"The outcome {outcome} never changes within a unit, so there is no effect to estimate. Check the column."
         )
-
-
-def _count_rows(panel: Panel, units: Array, usage: Usage, counted_already: dict[str, int], log: Log) -> None:
-    """The fits counted the units that they left out. Count rows instead, so that used and dropped add up."""
-    reasons = " or ".join(reason for reason in log.dropped if reason not in counted_already)
-    lost = np.isin(panel.unit_codes, units) & ~(usage.entered | panel.gaps.incomplete | panel.gaps.unweighted)
-    log.dropped = counted_already
-    log.drop(reasons, np.count_nonzero(lost & usage.offered))
-    log.drop("in no comparison of two periods", np.count_nonzero(lost & ~usage.offered))
 
 
 def _by_unit(selection: Selection, name: str, panel: Panel) -> Array:

@@ -25,6 +25,7 @@ from .options import Options
 
 TRIMS = ((0.01, 0.99), (0.05, 0.95), (0.1, 0.9))
 FLOORED = "inverse-propensity weights, which are at least 1,"
+SEE_ROWS = "; see this error's .rows"
 USEFUL_SMDS = (0.05, 0.1)
 PROBE_COST = 3e9  # rows × columns², above which ways out are named without being tried
 
@@ -130,6 +131,10 @@ def _explained(failure: Infeasible, sample: Sample, target: Target, context: Con
         terms = [one.term for one in lacking]
         positions = sample.position[np.logical_or.reduce([one.rows for one in lacking])]
         cause = f"The arms do not overlap: {' and '.join(map(str, lacking))} lack an arm."
+        if len(target.arms) > 2:
+            absent = sorted({arm for one in lacking for arm in one.absent})
+            cause += f" Some have no rows with {listed((target.arms[arm] for arm in absent), quote=False)}."
+            cause += " Every arm is fitted, so leave out of the data any that you do not need."
     elif failure.side is None:
         cause = f"The arms do not overlap: no {weights} make them match each other on {names}."
     else:
@@ -137,7 +142,7 @@ def _explained(failure: Infeasible, sample: Sample, target: Target, context: Con
         if failure.collinear:
             cause += " Those terms are constant or collinear within that arm, and not in the target."
         if positions is not None and len(positions):
-            cause += f" Beyond the reach of that arm lie {counted(len(positions), 'row')}; see this error's .rows."
+            cause += f" That arm cannot reach {counted(len(positions), 'row')}{SEE_ROWS}."
     ways = list(_ways_out(failure, sample, target, context, bool(lacking)))
     message = "\n".join([cause, "Ways out:", *(f"  - {way}" for way in ways)])
     return OverlapError(message, terms, None if positions is None else context.labels(np.sort(positions)))

@@ -17,7 +17,8 @@ from ..estimation.influence import StoredInfluence
 from ..inference.effects import Effects, Estimates
 from ..matrices import Array
 from .arms import contrast_study, refuse_matching
-from .overlap import Context
+from .attrition import Usage
+from .overlap import SEE_ROWS, Context
 from .reading import EmptyArm
 from .study import CohortPeriod, Study, Timing, qualified
 
@@ -45,25 +46,6 @@ class Comparison:
         return start == NEVER
 
 
-@dataclass(frozen=True)
-class Usage:
-    """Marks on the frame's rows: those given to some fit, and those that `trim` and `overlap` left in one."""
-
-    offered: Array
-    entered: Array
-
-    @classmethod
-    def of(cls, rows: int) -> Usage:
-        return cls(np.zeros(rows, dtype=bool), np.zeros(rows, dtype=bool))
-
-    def mark(self, sample: Sample, rows: Array, study: Study) -> Array:
-        """Which of the sample's units entered the study."""
-        positions = np.concatenate([block.rows.position for block in study.pieces[0].fit.blocks.collect()])
-        entered = np.isin(sample.position, positions)
-        self.offered[rows], self.entered[rows[entered]] = True, True
-        return entered
-
-
 def changes(panel: Panel, units: Array, cohort: int, base: int, period: int) -> tuple[Sample, Array]:
     sample, rows = panel.change(units, base, period)
     arm = (panel.start[sample.position] == cohort).astype(np.int8)
@@ -86,11 +68,13 @@ def staggered_study(panel: Panel, units: Array, comparison: Comparison, context:
     # A cell is kept whole or left out whole, so that a cohort is the same units in every period.
     cell_options = replace(context.options, drops_categories=False)
     target, treatment = Target(("the controls", "the cohort"), population=1), panel.arms.effect_name(1)
-    studies, places, logs, empty, weight = [], [], {}, [], np.zeros(len(panel.start))
+    studies, places, logs, empty = [], [], {}, []
+    weight, weight_if_treated = np.zeros((2, len(panel.start)))
     for cohort, period, base in plan:
         label = f"cohort={periods.name(cohort)}, time={periods.name(period)}"
         members = (start == cohort) | comparison.controls(start, cohort, period, base)
         sample, rows = changes(panel, units[members], cohort, base, period)
+        usage.count_pairs(panel, units[members], (base, period))
         counts = np.bincount(sample.sides, minlength=2)
         if not counts.all():
             empty.append(label)
@@ -109,8 +93,8 @@ def staggered_study(panel: Panel, units: Array, comparison: Comparison, context:
             continue
         except GRRError as error:
             raise type(error)(f"In the cell {label}: {error}") from error.__cause__
-        entered = usage.mark(sample, rows, study) & (weight[sample.position] == 0)
-        weight[sample.position[entered]] = sample.weight[entered]
+        entered = usage.mark(sample, rows, study) & (sample.sides == 1)
+        (weight_if_treated if period >= cohort else weight)[sample.position[entered]] = sample.weight[entered]
         studies.append(replace(study, pieces=(replace(study.pieces[0], label=label, period=min(base, period)),)))
         places.append((cohort, CohortPeriod(periods.name(cohort), periods.elapsed(cohort, period), cohort - period)))
     if not studies and len(empty) < len(plan):
@@ -127,6 +111,8 @@ def staggered_study(panel: Panel, units: Array, comparison: Comparison, context:
             f"({listed(empty, 3, False, '; ')})."
         )
     _explain_event_time(periods, log)
+    # A cohort's size is that of the units in its treated cells, if it has any, so base_period cannot move it.
+    weight = np.where(np.isin(panel.start, panel.start[weight_if_treated > 0]), weight_if_treated, weight)
     references = {periods.elapsed(cohort, cohort - 1 - comparison.anticipation) for cohort, _ in places}
     timing = Timing(
         treatment,
@@ -183,6 +169,7 @@ def _leave_out(failure: OverlapError, label: str, context: Context) -> None:
         others = "".join(f"\n{way}" for way in ways.splitlines() if way and "overlap='drop'" not in way)
         message = f"In the cell {label}: {cause}\nWays out:\n  - overlap='drop' leaves out such cells.{others}"
         raise OverlapError(message, failure.terms, failure.rows) from None
+    cause = cause.replace(SEE_ROWS, "")
     context.log.warn(f"overlap='drop' left out the cell {label}, and the aggregates do without it. {cause}")
     context.log.restrictions.add("overlap='drop'")
 

@@ -150,3 +150,23 @@ def test_statas_missing_values_in_the_outcome(tmp_path):
     data.to_stata(tmp_path / "data.dta")
     read = pd.read_stata(tmp_path / "data.dta", convert_missing=True)
     pd.testing.assert_frame_equal(grr.ate(FORMULA, read).tidy(), grr.ate(FORMULA, data).tidy())
+
+
+def test_messages_offer_only_what_would_help():
+    data = frame()
+    for changed, keywords, is_offered in [
+        (data.assign(x1=data.x1.mask(data.index < 60)), {}, True),
+        (data.assign(y=data.y.mask(data.index < 60)), {}, False),
+        (data.assign(y=data.y.mask(data.index < 60), x1=data.x1.mask(data.index < 9)), {"missing": "indicator"}, False),
+    ]:
+        message = grr.ate(FORMULA, changed, **keywords).diagnostics.warnings[0]
+        assert "60 of 300 rows" in message
+        assert ("missing='indicator'" in message) == is_offered
+    with pytest.raises(grr.DataError, match=r"takes 3 values .* takes two.*I\(g != 'a'\)"):
+        grr.late("y ~ g | x1", data, instrument="d")
+    with pytest.raises(grr.DataError, match=r"groupby\(\['g', 'village'\]\)"):
+        grr.did("y ~ d", data, unit=["g", "village"], time="x1")
+    with pytest.raises(grr.OverlapError, match="no rows with g=c"):
+        grr.ate("y ~ g | C(d)", data[(data.g != "c") | (data.d == 1)], control="a", treated="b")
+    with pytest.warns(grr.GRRWarning, match=r"y is 0.0 on all of a group's rows.*In g=a"):
+        grr.ate("y ~ d | x1", data.assign(y=data.y.mask(data.g == "a", 0)), by="g")

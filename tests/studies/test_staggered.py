@@ -36,7 +36,7 @@ def by_hand(df, comparison="never", base_period="universal", anticipation=0):
                 seen & (first > untreated_until) & (first != cohort),
             )
 
-    entered = np.any([own for _, _, own, _ in cells.values()], axis=0)
+    entered = np.any([own for (cohort, period), (_, _, own, _) in cells.items() if period >= cohort], axis=0)
 
     def effects_and_shares(w):
         effects = [

@@ -118,7 +118,8 @@ def _sizes(result: Results) -> dict[str, Any]:
     record, arms = result._record, result._arms
     pieces, treated = record.study.pieces, "treated_units" if is_panel(result) else "treated"
     if record.study.timing is not None:
-        rows = [block.rows for piece in pieces for block in piece.fit.blocks.collect()]
+        after = [piece for piece, cell in zip(pieces, record.study.timing.cells) if cell.event >= 0]
+        rows = [block.rows for piece in after or pieces for block in piece.fit.blocks.collect()]
         return {treated: len(np.unique(np.concatenate([own.position[own.side == 1] for own in rows])))}
     if not record.description.arms:
         return {"ess": float(arms["ess"].sum())}
