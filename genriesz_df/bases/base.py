@@ -40,6 +40,7 @@ class FeatureMap:
 class Basis(ABC):
     _flexible: ClassVar[bool] = True  # wants cross-fitting and a tuned penalty
     _supervised: ClassVar[bool] = False  # looks at the outcome
+    _is_users: ClassVar[bool] = False  # runs the user's code
     _differentiable: ClassVar[bool | None] = True  # None: find out by trying
 
     @abstractmethod

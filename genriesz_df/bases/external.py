@@ -73,6 +73,7 @@ def _checked(label: str, function: Callable[[Array], Any]) -> FeatureMap:
 
 @dataclass(frozen=True)
 class _Function(Basis):
+    _is_users = True
     _differentiable = None
     function: Callable[[Array], Any]
 
@@ -95,6 +96,7 @@ class _Function(Basis):
 @dataclass(frozen=True)
 class _Transformer(Basis):
     _supervised = True
+    _is_users = True
     _differentiable = None
     transformer: Any
 
@@ -114,6 +116,7 @@ class TorchEmbedding(Basis):
     The network gets standardised columns. Pass `standardize=False` if it was trained on their own units.
     """
 
+    _is_users = True
     net: Any
     standardize: bool = True
 

@@ -7,31 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..blocks import Span, take
+from ..blocks import Span
 from ..design.encoding import Factor
 from ..design.reader import Column, Table, take_table
 from ..errors import FormulaError, counted
 from ..matrices import Array
+from .secants import TOLERANCE, Narrowing
 
 FIRST_STEP = 1e-4  # in the treatment's standard deviations: truncation and rounding errors both stay near 1e-9
-SHRINK = 4
-ROUNDS = 20
-TOLERANCE = 1e-7  # of a slope
-NOISY_TOLERANCE = 1e-4  # will do where a narrower step only adds rounding error
-ROUNDING = 8 * np.finfo(float).eps
-
-
-@dataclass(frozen=True)
-class _Secant:
-    """Slopes in the treatment, with a column for each of the factors' columns, and NaN where there is none.
-
-    `rounding` bounds their rounding errors. `is_short` marks the rows whose step suits any basis built on the terms.
-    """
-
-    ends: Array
-    slopes: Array
-    rounding: Array
-    is_short: Array
 
 
 @dataclass(frozen=True)
@@ -60,36 +43,30 @@ class Stencil:
     def ends(self, table: Table, is_whole: bool) -> Array:
         """The lower and the upper values. Only the whole sample can show that a term is flat between its jumps."""
         table = {column: table[column] for factor in self.factors for column in factor.expression.variables.values()}
-        first, ends, slopes, failed = self._narrowed(table)
-        if len(failed):  # a term may end where the data do, as a square root does at zero
-            inward, rest = replace(self, inward=True), take_table(table, failed)
-            _, ends[failed], slopes[failed], failed = inward._narrowed(rest)
-            if len(failed):
-                raise inward._no_slope(take_table(rest, failed))
-        for factor, place in self._places():
-            moved, moves = (np.nan_to_num(one[:, place]).any(axis=1) for one in (first.slopes, slopes))
-            is_flat = is_whole and self.sizes[place].any() and not moves.any()
-            if is_flat or self._is_grainy(factor, table, first.ends, np.flatnonzero(moved & ~moves)):
-                raise _in_steps(factor, self.column)
-        return ends.T
+        ends, found = self._narrowed(table)
+        if len(found.failed):  # a term may end where the data do, as a square root does at zero
+            rest = take_table(table, found.failed)
+            ends[:, found.failed], again = replace(self, inward=True)._narrowed(rest)
+            if len(again.failed):
+                raise self._no_slope(rest[self.column][again.failed], again.culprits[0])
+        if is_whole:
+            moves = np.not_equal(*self._heights(table, ends)).any(axis=0)
+            for factor, place in self._places():
+                if self.sizes[place].any() and not moves[place].any():
+                    raise _in_steps(factor, self.column)
+        return ends
 
-    def _narrowed(self, table: Table) -> tuple[_Secant, Array, Array, Array]:
-        """The first secants; the ends and slopes of the widest that a narrower one confirms; and the rows with none."""
-        first = wide = self._secant(table, step := self._first_step(table))
-        ends, slopes = wide.ends.copy(), wide.slopes.copy()
-        pending, best = np.arange(len(step)), np.full(len(step), np.inf)
-        for _ in range(ROUNDS):
-            narrow = self._secant(take_table(table, pending), step := step / SHRINK)
-            gaps = self._disagreement(wide, narrow)
-            gap = gaps.max(axis=1)
-            better = gap < best[pending]
-            rows = pending[better]
-            ends[rows], slopes[rows], best[rows] = wide.ends[better], wide.slopes[better], gap[better]
-            goes_on = (gap > TOLERANCE) & (better | (best[pending] > NOISY_TOLERANCE))
-            pending, step, wide = pending[goes_on], step[goes_on], take(narrow, goes_on)
-            if not len(pending):
-                break
-        return first, ends, slopes, np.flatnonzero(best > NOISY_TOLERANCE)
+    def _narrowed(self, table: Table) -> tuple[Array, Narrowing]:
+        step = self._first_step(table)
+
+        def heights(rows: Array, share: float) -> Array:
+            part = take_table(table, rows)
+            return self._heights(part, self._around(part, share * step[rows]))
+
+        # A basis bends on the scale of the treatment's spread, and a step to one side errs in proportion to its length.
+        longest = TOLERANCE if self.inward else 10 * FIRST_STEP
+        found = Narrowing.of(heights, self._heights(table, table[self.column][None])[0], self.sizes, longest)
+        return self._around(table, found.shares * step), found
 
     def _first_step(self, table: Table) -> Array:
         values, scale = table[self.column], np.full(len(table[self.column]), self.spread)
@@ -110,43 +87,12 @@ class Stencil:
         tables = (table | {self.column: end} for end in ends)
         return np.array([np.column_stack([factor.where_defined(own) for factor in self.factors]) for own in tables])
 
-    def _secant(self, table: Table, step: Array) -> _Secant:
-        below, above = self._heights(table, ends := self._around(table, step))
-        change = above - below
-        rise = np.where(change[:, :1] == 0, np.nan, change[:, :1])
-        slopes = change / rise
-        # The columns are centred and scaled later, so their spread limits their precision too.
-        rounding = ROUNDING * (np.abs(above) + self.sizes) / np.abs(rise)
-        rounding += np.abs(slopes) * np.minimum(ROUNDING * np.abs(above[:, :1] / rise), NOISY_TOLERANCE)
-        # A basis bends on the scale of the treatment's spread, and a step to one side errs in proportion to its length.
-        is_short = np.abs(rise[:, 0]) <= (TOLERANCE if self.inward else 10 * FIRST_STEP) * self.sizes[0]
-        return _Secant(ends.T, slopes, rounding, is_short)
-
-    def _disagreement(self, wide: _Secant, narrow: _Secant) -> Array:
-        """How far the wide slopes are from the narrow ones, beyond rounding, as a share of their size."""
-        size = np.maximum(np.abs(narrow.slopes) + self.sizes / self.sizes[0], np.finfo(float).tiny)
-        gaps = np.maximum(np.abs(wide.slopes - narrow.slopes) - narrow.rounding, 0) / size
-        gaps[~wide.is_short, 0] = np.inf
-        return np.where(np.isnan(gaps), np.inf, gaps)
-
-    def _is_grainy(self, factor: Factor, table: Table, ends: Array, flattened: Array) -> bool:
-        """Beside a kink, a term that a narrow step finds flat is so on one whole side. A rounded one is not."""
-        if not len(flattened):
-            return False
-        table = take_table(table, flattened)
-        own = factor.where_defined(table).reshape(len(flattened), -1)
-        sides = (factor.where_defined(table | {self.column: end}).reshape(own.shape) for end in ends[flattened].T)
-        return bool(np.logical_and(*((side != own).any(axis=1) for side in sides)).any())
-
     def _places(self) -> list[tuple[Factor, slice]]:
         stops = np.cumsum([factor.width for factor in self.factors]).tolist()
         return [(factor, slice(stop - factor.width, stop)) for factor, stop in zip(self.factors, stops)]
 
-    def _no_slope(self, table: Table) -> FormulaError:
-        values, step = table[self.column], self._first_step(table) / SHRINK**6
-        gaps = self._disagreement(self._secant(table, step), self._secant(table, step / SHRINK))[0]
-        gaps[0] = -1 if len(gaps) > 1 and np.isfinite(gaps[1:]).all() else gaps[0]
-        factor = next(factor for factor, place in self._places() if gaps[place].max() == gaps.max())
+    def _no_slope(self, values: Array, culprit: int) -> FormulaError:
+        factor = next(factor for factor, place in self._places() if culprit < place.stop)
         where = f"on {counted(len(values), 'row')}, such as where {self.column.name} is {values[0]:g}"
         if factor is self.factors[0]:
             return FormulaError(

@@ -26,6 +26,7 @@ from .nuisances import Nuisances, Predicted, normalised
 from .outcomes import check_outcome_range, is_classifier
 from .programs import Report
 from .settings import Settings
+from .tangents import with_straight_steps
 from .training import Training
 
 NARROW = 300  # columns, below which a solve gains nothing from threads
@@ -195,6 +196,10 @@ class Fitter:
             training, features = prepared.training(settings), None
         else:
             features = learn_features(train, prepared.columns, prepared.target, settings, seed)
+            if prepared.target.differentiates and settings.has_users_basis and not settings.has_learner:
+                straightened, is_whole = partial(with_straight_steps, features=features), test is train
+                train = train.map(straightened)
+                test = train if is_whole else test.map(straightened)
             training = Training.of(train.map(features), features.columns, prepared.target, settings, seed)
             self._check_arms(training)
         nuisances = Nuisances.fit(training, prepared.points, self.loss, self._allowed_imbalance(), self.log)

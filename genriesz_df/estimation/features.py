@@ -42,17 +42,20 @@ class Features:
     outcome_terms: Transform | None  # None: the same matrix as `terms`
     treatment: Transform | None
 
+    def of(self, inputs: Inputs) -> Inputs:
+        terms = self.terms(inputs.terms, inputs.treatment)
+        outcome_terms = (
+            terms if self.outcome_terms is None else self.outcome_terms(inputs.outcome_terms, inputs.treatment)
+        )
+        treatment = None if self.treatment is None else self.treatment(inputs.treatment, None)
+        return Inputs(terms, outcome_terms, treatment, inputs.side)
+
     def __call__(self, rows: Rows) -> Rows:
         done: dict[int, Inputs] = {}
 
         def convert(inputs: Inputs) -> Inputs:
             if id(inputs.terms) not in done:
-                terms = self.terms(inputs.terms, inputs.treatment)
-                outcome_terms = (
-                    terms if self.outcome_terms is None else self.outcome_terms(inputs.outcome_terms, inputs.treatment)
-                )
-                treatment = None if self.treatment is None else self.treatment(inputs.treatment, None)
-                done[id(inputs.terms)] = Inputs(terms, outcome_terms, treatment, 0)
+                done[id(inputs.terms)] = self.of(inputs)
             return replace(done[id(inputs.terms)], side=inputs.side)
 
         points = tuple(Point(convert(point.inputs), point.coefficient) for point in rows.points)

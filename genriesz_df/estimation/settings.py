@@ -45,6 +45,10 @@ class Settings:
         return not (self.outcome_model is None or isinstance(self.outcome_model, str))
 
     @property
+    def has_users_basis(self) -> bool:
+        return any(basis is not None and basis._is_users for basis in (self.basis, self.outcome_basis))
+
+    @property
     def uses_formula_columns(self) -> bool:
         """Whether one whole-sample scaling of the formula's columns serves every model."""
         return self.basis is None and self.outcome_basis is None and not self.has_learner and not self.cross_fit

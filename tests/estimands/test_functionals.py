@@ -294,6 +294,18 @@ def test_a_term_with_infinite_curvature_at_zero():
     )
 
 
+@pytest.mark.parametrize("keywords", [{"cross_fit": False}, {"folds": 2}])
+def test_a_users_basis_that_bends_within_a_dollar_of_zero(keywords):
+    data, keywords = _assets(1e3), keywords | {"riesz_lam": 0, "outcome_lam": 0}
+    own = grr.ame("inc ~ a | age", data, basis=lambda x: np.column_stack([x, np.arcsinh(x[:, 0])]), **keywords)
+    written = grr.ame("inc ~ a | age + np.arcsinh(a)", data, interact=False, **keywords)
+    np.testing.assert_allclose(own.tidy().iloc[:, :2], written.tidy().iloc[:, :2], rtol=1e-6)
+    with pytest.raises(grr.GRRError, match=r"infinitely steep, .* where the treatment is 0"):
+        grr.ame("inc ~ a | age", data, basis=lambda x: np.column_stack([x, np.cbrt(x[:, 0])]), **keywords)
+    with pytest.raises(grr.GRRError, match="float32"):
+        grr.ame("fsize ~ inc | age", data, basis=lambda x: np.tanh(x / 50).astype("float32"), **keywords)
+
+
 def test_a_basis_on_a_treatment_that_ends_at_the_data():
     data = _assets(1e3).assign(root=lambda df: np.sqrt(df.a))
     written, stored = (grr.ame(f"inc ~ {d} | age", data, basis=grr.Polynomial(2)) for d in ("np.sqrt(a)", "root"))

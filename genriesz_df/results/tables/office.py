@@ -39,6 +39,7 @@ def as_xlsx(grid: Grid) -> bytes:
 
     sheet, thin, medium = book.active, Side(style="thin"), Side(style="medium")
     sheet.title, sheet.sheet_view.showGridLines = "Table", False
+    sheet.sheet_properties.pageSetUpPr.fitToPage, sheet.page_setup.fitToHeight = True, 0  # prints one page wide
     widths = [min(max(length + 3, 11), 60) for length in _lengths(grid)]
     for column, width in enumerate(widths, 1):
         sheet.column_dimensions[get_column_letter(column)].width = width
