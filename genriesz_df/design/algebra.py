@@ -21,6 +21,7 @@ _Terms = dict[frozenset[str], TermText]
 
 _PARSER = DefaultFormulaParser(include_intercept=False)
 _STRING_OR_DOT = re.compile(rf"({STRING})|(?<![\w.)\]])\.(?![\w.])")
+_SIGN = re.compile(r"\\.|[()\[\]{}`'\"]", re.DOTALL)
 _SHOWN_CHARACTERS = 200
 
 
@@ -54,7 +55,7 @@ def _syntax_tree(text: str) -> Any:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Python's own remarks on odd literals
-            tree = _PARSER.get_ast(_STRING_OR_DOT.sub(lambda found: found[1] or " . ", text))
+            tree = _PARSER.get_ast(_STRING_OR_DOT.sub(lambda found: _without_signs(found) or " . ", text))
     except RecursionError:
         raise FormulaError(
             f"A term in {display(text)[:_SHOWN_CHARACTERS]!r} has too many operations. Compute it as a column first."
@@ -69,6 +70,15 @@ def _syntax_tree(text: str) -> Any:
         f"Cannot read {display(text)[:_SHOWN_CHARACTERS]!r}: {reason} Join terms with '+', put arithmetic and chains "
         "of methods inside I(), and put back-quotes around names with spaces or signs."
     )
+
+
+def _without_signs(found: re.Match[str]) -> str | None:
+    """formulaic pairs the brackets within a string too, as in '(30, 40]'. It writes their escapes out again."""
+    string, is_prefixed = found[1], found.string[: found.start()][-1:].isalpha()
+    if string is None or is_prefixed:
+        return string
+    body = _SIGN.sub(lambda sign: sign[0] if len(sign[0]) > 1 else f"\\x{ord(sign[0]):02x}", string[1:-1])
+    return string[0] + body + string[-1]
 
 
 def _keyed(terms: Iterable[TermText]) -> _Terms:

@@ -20,6 +20,11 @@ from .stencil import Stencil
 WIDE_STEP = 0.1  # in the treatment's standard deviations
 MASS_POINT = 0.05  # of the rows
 THIN_NEIGHBOUR = 20  # times fewer rows than at the mass point
+CROWDED = 0.25  # of the rows, within the typical row's step; a normal treatment has 0.06
+_COARSE_STEP = (
+    "The slope may be far off. Take a logarithm as the treatment, use outcome_model='linear', or ask "
+    "grr.policy_effect for a finite change."
+)
 
 
 @dataclass(frozen=True)
@@ -43,9 +48,12 @@ class Derivative(Estimand):
         def rise(table: Table, ends: Array) -> Array:
             return treatment.evaluate(table | {column: ends[1]}) - treatment.evaluate(table | {column: ends[0]})
 
+        def reach(table: Table, ends: Array) -> Array:
+            return _wide_step(treatment.evaluate(table)) * (ends[1] - ends[0]) / np.abs(rise(table, ends))
+
         def widened(table: Table, ends: Array) -> Array:
             """A learner knows only the values that occur: between two whole numbers, a tree is flat."""
-            step = WIDE_STEP * stencil.sizes[0] * (ends[1] - ends[0]) / np.abs(rise(table, ends))
+            step = reach(table, ends)
             below = np.searchsorted(support, table[column] - step, side="right") - 1
             above = np.searchsorted(support, table[column] + step)
             return support[[np.maximum(below, 0), np.minimum(above, len(support) - 1)]]
@@ -65,12 +73,33 @@ class Derivative(Estimand):
 
         warn_of_held_functions(sample, {column.name}, log)
         if self.wide:
-            _check_mass_points(raw, widened(sample.table, own_ends), column, WIDE_STEP * stencil.spread)
+            wide_ends = widened(sample.table, own_ends)
+            _check_mass_points(raw, wide_ends, column, WIDE_STEP * stencil.spread)
+            if _is_crowded(raw, reach(sample.table, own_ends)):
+                log.warn(f"{column.name} is so skewed that a learner's step spans much of the data. {_COARSE_STEP}")
+            elif bent := stencil.bent_terms(sample.table, own_ends, wide_ends, sample.weight):
+                log.warn(f"A learner's step is too wide for the bend of {listed(bent, quote=False)}. {_COARSE_STEP}")
             log.note(
                 "With a learner, the slope is a difference between the nearest observed values of the treatment that "
-                f"lie at least {WIDE_STEP} standard deviations to either side."
+                f"lie at least {WIDE_STEP} standard deviations to either side: of its logarithm, where that is less."
             )
         return moves
+
+
+def _wide_step(values: Array) -> Array | float:
+    """A positive treatment may be skewed, with its small values packed far closer than its spread suggests."""
+    if values.min() <= 0:
+        return WIDE_STEP * values.std()
+    return WIDE_STEP * np.minimum(values.std(), values * np.log(values).std())
+
+
+def _is_crowded(values: Array, step: Array) -> bool:
+    ordered = np.sort(values)
+
+    def within(distance: Array | float) -> Array:
+        return np.searchsorted(ordered, values + distance, side="right") - np.searchsorted(ordered, values - distance)
+
+    return bool(np.median(within(step) - within(0)) > CROWDED * len(values))
 
 
 def _check_continuous(sample: Sample) -> None:

@@ -15,6 +15,7 @@ from ..matrices import Array
 from .secants import TOLERANCE, Narrowing
 
 FIRST_STEP = 1e-4  # in the treatment's standard deviations: truncation and rounding errors both stay near 1e-9
+BENT = 0.05  # of a slope
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,14 @@ class Stencil:
                 if self.sizes[place].any() and not moves[place].any():
                     raise _in_steps(factor, self.column)
         return ends
+
+    def bent_terms(self, table: Table, ends: Array, wider: Array, weight: Array) -> list[str]:
+        """The factors whose average slope between the `wider` ends is not their own."""
+        own, wide = (np.diff(self._heights(table, pair), axis=0)[0] for pair in (ends, wider))
+        with np.errstate(all="ignore"):
+            own, wide = own / own[:, :1], wide / wide[:, :1]
+            is_bent = np.abs(weight @ (wide - own)) > BENT * (weight @ np.abs(own))
+        return [factor.expression.label for factor, place in self._places() if is_bent[place].any()]
 
     def _narrowed(self, table: Table) -> tuple[Array, Narrowing]:
         step = self._first_step(table)

@@ -17,6 +17,7 @@ from ..errors import DataError, Log, listed
 from ..estimands import Estimand, Target
 from ..generators import Loss
 from ..matrices import Array
+from .confinement import check_seen_in_training, has_cluster_effects, warn_of_penalised_cluster_effects
 from .estimators import ARW, RA, RW, Estimator, estimates, targeted
 from .features import Columns, learn_features, scaled_in_place, scaling_of
 from .folds import check_given_folds, fold_numbers, split_at, with_folds
@@ -58,7 +59,10 @@ class Cell:
 
 @dataclass(frozen=True)
 class Prepared:
-    """A sample as blocks, with τ set, and what one pass over them tells."""
+    """A sample as blocks, with τ set, and what one pass over them tells.
+
+    Tuning splits clusters if they have fixed effects, which whole held-out clusters would make look useless.
+    """
 
     blocks: Blocks[Rows]
     columns: Columns
@@ -66,6 +70,7 @@ class Prepared:
     points: int
     moments: Moments
     scaling: Scaling
+    tuning_splits_clusters: bool
 
     @classmethod
     def of(cls, sample: Sample, estimand: Estimand, settings: Settings, log: Log) -> Prepared:
@@ -85,9 +90,12 @@ class Prepared:
             blocks = blocks.map(lambda rows: replace(rows, share=share * (rows.side == population)))
         own_terms = info if design.outcome_terms is None else design.outcome_terms.columns
         columns = Columns(info, own_terms, None if design.treatment is None else design.treatment.columns)
+        splits_clusters = settings.is_tuned and sample.cluster is not None and has_cluster_effects(blocks, columns)
+        if settings.jackknifes_clusters and settings.has_smooth_penalty and not (settings.cross_fit or blocks.lazy):
+            warn_of_penalised_cluster_effects(blocks, columns, log)
         if settings.uses_formula_columns:
             blocks = scaled_in_place(blocks, columns, scaling, target.sides)
-        return cls(blocks, columns, target, outcome.points, moments, scaling)
+        return cls(blocks, columns, target, outcome.points, moments, scaling, splits_clusters)
 
     def training(self, settings: Settings) -> Training:
         """All rows, on the formula's columns as they were scaled."""
@@ -202,6 +210,8 @@ class Fitter:
                 test = train if is_whole else test.map(straightened)
             training = Training.of(train.map(features), features.columns, prepared.target, settings, seed)
             self._check_arms(training)
+        if prepared.tuning_splits_clusters:
+            training = replace(training, blocks=training.blocks.map(lambda rows: replace(rows, cluster=None)))
         nuisances = Nuisances.fit(training, prepared.points, self.loss, self._allowed_imbalance(), self.log)
 
         def predict(rows: Rows) -> Predicted:
@@ -232,6 +242,7 @@ class Fitter:
 
     def cross_fitted(self, blocks: Blocks[Rows], split: int) -> Fit:
         settings = self.settings
+        check_seen_in_training(blocks, self.prepared.columns, self.log if not split else Log())
         folds = fold_numbers(blocks)
         seeds = np.random.default_rng((settings.seed, 2, split)).integers(2**31, size=max(folds) + 1).tolist()
         work = partial(self._fold, blocks, seeds)

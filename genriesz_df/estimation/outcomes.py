@@ -52,8 +52,13 @@ class Regression:
     equation: Equation | None = None
 
 
+def offers(model: Any, method: str) -> bool:
+    """A stack with no final estimator named shows its methods only once it is fitted."""
+    return hasattr(type(model) if getattr(model, "final_estimator", True) is None else model, method)
+
+
 def is_classifier(model: Any) -> bool:
-    return hasattr(model, "predict_proba") or getattr(model, "_estimator_type", "") == "classifier"
+    return offers(model, "predict_proba") or getattr(model, "_estimator_type", "") == "classifier"
 
 
 def check_outcome_range(model: Any, label: str, span: Span, non_binary: int) -> None:
@@ -216,20 +221,36 @@ def fit_learner(training: Training, layout: Layout, model: Any, log: Log) -> Reg
 
 
 def _weight_keywords(model: Any, weight: Array, log: Log) -> dict[str, Array]:
-    prefix = ""
-    while hasattr(model, "steps"):
-        step, model = model.steps[-1]
-        prefix += f"{step}__"
-    if "sample_weight" in inspect.signature(model.fit).parameters:
-        return {f"{prefix}sample_weight": weight}
-    log.warn(f"{type(model).__name__} takes no sample_weight, so the outcome model alone ignores the sampling weights.")
+    if keyword := _weight_keyword(model):
+        return {keyword: weight}
+    name = type(model.steps[-1][1] if hasattr(model, "steps") else model).__name__
+    log.warn(f"{name} takes no sample_weight, so the outcome model alone ignores the sampling weights.")
     return {}
+
+
+def _weight_keyword(model: Any) -> str | None:
+    """The keyword of `fit` that takes weights to the model itself, through any pipeline, search or ensemble."""
+    if hasattr(model, "steps"):
+        step, last = model.steps[-1]
+        return (keyword := _weight_keyword(last)) and f"{step}__{keyword}"
+    parameters = inspect.signature(model.fit).parameters
+    if "sample_weight" in parameters:
+        return "sample_weight"
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return None
+    if hasattr(model, "estimators"):
+        members = [member for _, member in model.estimators if member != "drop"]
+        members += [final] if (final := getattr(model, "final_estimator", None)) is not None else []
+        return "sample_weight" if all(_weight_keyword(member) == "sample_weight" for member in members) else None
+    inner = getattr(model, "estimator", getattr(model, "regressor", False))
+    # With none named, scikit-learn's wrappers use a model that takes weights.
+    return None if inner is False else "sample_weight" if inner is None else _weight_keyword(inner)
 
 
 def _check_converged(model: Any, name: str) -> None:
     """scikit-learn's solvers only warn when they run out of steps. Boosting counts its trees in the same attribute."""
-    while hasattr(model, "steps"):
-        model = model.steps[-1][1]
+    while hasattr(model, "steps") or hasattr(model, "best_estimator_"):
+        model = model.steps[-1][1] if hasattr(model, "steps") else model.best_estimator_
     steps, limit = getattr(model, "n_iter_", None), getattr(model, "max_iter", None)
     if steps is not None and limit and hasattr(model, "coef_") and np.max(steps) >= limit > 0:
         raise ConvergenceError(

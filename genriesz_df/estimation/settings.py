@@ -39,10 +39,19 @@ class Settings:
     limits: Limits = field(default_factory=Limits)
     jobs: int | None = None
     progress: Progress = field(default_factory=lambda: Progress(False))
+    jackknifes_clusters: bool = False
 
     @property
     def has_learner(self) -> bool:
         return not (self.outcome_model is None or isinstance(self.outcome_model, str))
+
+    @property
+    def is_tuned(self) -> bool:
+        return self.riesz.lam is None or self.outcome.lam is None or self.has_learner
+
+    @property
+    def has_smooth_penalty(self) -> bool:
+        return any(penalty.lam != 0 and penalty.order > 1 for penalty in (self.riesz, self.outcome))
 
     @property
     def has_users_basis(self) -> bool:

@@ -5,13 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from ..blocks import take
 from ..design.rows import Inputs, Point, Rows
 from ..errors import GRRError, counted
 from ..estimands.secants import Narrowing
-from ..matrices import Array, Matrix, dense
+from ..matrices import Array, Matrix, dense, scale_rows
 from .features import Features
 
 
@@ -39,7 +38,7 @@ def _shortened(rows: Rows, shares: Array) -> Rows:
     """The formula's columns are straight across a step, so a shorter one needs no new evaluation of them."""
 
     def between(own: Matrix, end: Matrix) -> Matrix:
-        return own + sparse.diags(shares) @ (end - own)
+        return own + scale_rows(end - own, shares)
 
     own = rows.observed
     above, below = (

@@ -143,12 +143,17 @@ def _review_saturation(fit: Fit, summary: WeightSummary, log: Log) -> None:
             )
 
 
+def poor_balance(rows: Array) -> float:
+    """The SMD above which arms of these sizes count as unbalanced."""
+    return float(np.clip(3 * np.sqrt(np.sum(1 / rows)), *POOR_BALANCE))
+
+
 def _review_balance(cell: Cell, summary: WeightSummary, log: Log) -> None:
     fit = cell.fits[0]
     means = weighted_moments(cell, fit).mean
     smd = np.ptp(means, axis=0) / cell.moments.smd_scale(fit.target.population) * cell.covariates
     worst = int(np.argmax(smd))
-    if smd[worst] > np.clip(3 * np.sqrt(np.sum(1 / summary.rows)), *POOR_BALANCE):
+    if smd[worst] > poor_balance(summary.rows):
         log.warn(
             f"The weights leave {cell.columns.names[worst]} unbalanced, with an SMD of {smd[worst]:.2f}, so the "
             "estimate leans on the outcome model. Overlap may be poor: see balance(), and consider trim= or another "

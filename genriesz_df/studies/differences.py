@@ -17,6 +17,7 @@ from ..design.row_map import RowMap
 from ..design.selection import Selection
 from ..errors import DataError, FormulaError, GRRError, choose, counted, listed
 from ..estimands import Target
+from ..estimation.outcomes import is_classifier
 from ..matrices import Array
 from .arms import arm_labels, contrast_study
 from .attrition import Usage, count_rows, tell_of_lost_comparisons, warn_of_stranded_units
@@ -45,6 +46,12 @@ def difference_in_differences(
         choose("base_period", base_period, ("universal", "varying")) == "universal",
         anticipation,
     )
+    model = call.options.settings.outcome_model
+    if (unit is not None or pre is not None) and (model in ("logit", "poisson") or is_classifier(model)):
+        raise GRRError(
+            "In a panel, the outcome model is of each unit's change, which can be negative, so it cannot be a logit, "
+            "a Poisson or a classifier. Use outcome_model='linear' or a regressor."
+        )
     if pre is None and unit is not None and time is not None:
         return _long_panel(call, unit, time, cohort, design, control, treated)
     if unit is not None or (pre is None) == (time is None):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,7 +14,7 @@ from ..bases import Basis, as_basis
 from ..bases.base import check_count
 from ..errors import GRRError, Log, choose, suggestion
 from ..estimation.auto import AutoBasis, AutoRegressor
-from ..estimation.outcomes import LINKS
+from ..estimation.outcomes import LINKS, offers
 from ..estimation.settings import Settings, Shrinkage
 from ..generators import NAMED, Generator
 from ..generators.builtin import check_number
@@ -54,6 +54,7 @@ def read_options(keywords: Mapping[str, Any], has_arms: bool, signed: bool, log:
     if "folds" in keywords and _is_auto(given["cross_fit"]) and not settings.cross_fit:
         log.warn("folds= alone does not turn on cross-fitting for a formula or a polynomial. Add cross_fit=True.")
     cov_type, clusters = read_covariance(given["cov_type"], given["cluster"], given["cov_kwds"])
+    settings = replace(settings, jackknifes_clusters=cov_type == "CRV3")
     estimator = "rw" if settings.outcome_model is None else "arw"
     if given["estimator"] is not None:
         estimator = choose("estimator", given["estimator"], ESTIMATORS)
@@ -140,6 +141,11 @@ def _settings(given: dict[str, Any], signed: bool, log: Log) -> Settings:
         raise GRRError(f"tol={given['tol']!r} would accept a fit that is far from its optimum. Use 1e-3 or less.")
     if given["max_smd"] is not None:
         check_number("max_smd", given["max_smd"])
+    if hasattr(given["folds"], "split") and not isinstance(given["folds"], str):
+        raise GRRError(
+            f"folds= takes a number or a column of fold labels, not a {type(given['folds']).__name__}. Drawn folds are "
+            "already stratified by treatment, and keep clusters whole."
+        )
     counts_folds = isinstance(given["folds"], Real)
     if counts_folds:
         check_count("folds", given["folds"], least=2)
@@ -213,12 +219,12 @@ def _outcome_model(value: Any, automatic: bool) -> Any:
     if isinstance(value, str):
         name = choose("outcome_model", value, (*LINKS, "none"))
         return None if name == "none" else name
-    if isinstance(value, type) or not (hasattr(value, "fit") and hasattr(value, "predict")):
+    if isinstance(value, type) or not (hasattr(value, "fit") and offers(value, "predict")):
         raise GRRError(
             f"outcome_model={value!r} must be 'linear', 'logit', 'poisson', 'none', or an instance of a scikit-learn "
             "estimator, such as RandomForestRegressor()."
         )
-    if not hasattr(value, "predict_proba") and any(base.__name__ == "ClassifierMixin" for base in type(value).__mro__):
+    if not offers(value, "predict_proba") and any(base.__name__ == "ClassifierMixin" for base in type(value).__mro__):
         raise GRRError(
             f"outcome_model={type(value).__name__} gives labels, not probabilities. Use one with predict_proba."
         )

@@ -150,8 +150,10 @@ def _explained(failure: Infeasible, sample: Sample, target: Target, context: Con
 
 def _ways_out(failure: Infeasible, sample: Sample, target: Target, context: Context, lacking: bool) -> Iterator[str]:
     options, settings = context.options, context.options.settings
+    has_domain = getattr(settings.generator, "domain", None) is not None
     if failure.bounded:
-        yield "a lower floor= or a higher upper= in the generator, or generator='ukl'."
+        looser = "a wider domain=" if has_domain else "a lower floor= or a higher upper="
+        yield f"{looser} in the generator, or generator='ukl'."
         return
     if not target.arms:
         yield "fewer or coarser terms, above all where they fix the treatment."
@@ -216,6 +218,8 @@ def _ways_out(failure: Infeasible, sample: Sample, target: Target, context: Cont
         yield from first_working({way: (replace(base, settings=replace(weights_only, generator=UKL(floor=0))), target)})
     if settings.generator._name == "pu":
         yield "generator=grr.PU(upper=...) with a higher bound, or generator='ukl', which has none."
+    if has_domain:
+        yield "a wider domain= in grr.Bregman, whose bounds alone may rule out balance."
     if (settings.basis is not None or failure.too_wide) and settings.riesz.lam == 0:
         yield "riesz_lam='cv', outcome_lam='cv' and cross_fit=True balance approximately, and shrink the outcome model."
     yield "fewer or coarser terms."

@@ -14,7 +14,7 @@ from ..design.formula import mask_terms
 from ..design.frames import as_frame, column_names
 from ..design.model import Model, bind_terms, columns_of
 from ..design.reader import Column, Reader
-from ..design.rows import Design, Move
+from ..design.rows import Design, Move, Rows
 from ..design.selection import Roles, Selection, read_sample
 from ..errors import DataError, Log, OverlapError, counted, listed, warn
 from ..estimands import ArmMeans, Target
@@ -24,8 +24,10 @@ from ..estimation.infeasibility import Infeasible
 from ..estimation.layouts import plain_layout
 from ..estimation.representers import fit_representer
 from ..estimation.training import Training
+from ..estimation.weights import poor_balance
 from ..generators.builtin import WeightRange
 from ..keywords import DEFAULTS
+from ..matrices import Array
 from .options import read_options
 from .run import callers_scope
 
@@ -123,9 +125,26 @@ def density_ratio(
 
     if ratio.report.dropped:
         log.warn(f"Dropped as constant or collinear: {listed(ratio.report.dropped, quote=False)}.")
+    weights = predict(frames[0])
+    _review_balance(prepared, weights.to_numpy(), log)
     for message in log.warnings:
         warn(message)
-    return DensityRatio(ratio.report.lam / share, predict(frames[0]), predict)
+    return DensityRatio(ratio.report.lam / share, weights, predict)
+
+
+def _review_balance(prepared: Prepared, ratio: Array, log: Log) -> None:
+    def weighted_sums(rows: Rows) -> Array:
+        own = rows.of_side(0)
+        return rows.observed.terms[own].T @ ratio[rows.position[own]]
+
+    moments = prepared.moments
+    smd = np.abs(prepared.blocks.sum(weighted_sums) / np.nansum(ratio) - moments.mean[1]) / moments.smd_scale(1)
+    if smd.max() > poor_balance(moments.count):
+        log.warn(
+            f"The ratio leaves {prepared.columns.terms.names[int(smd.argmax())]} unbalanced: its weighted mean in the "
+            f"denominator is {smd.max():.2f} standard deviations from the numerator's. Try a smaller riesz_lam=, or "
+            "another basis."
+        )
 
 
 def _stacked(terms: str, frames: list[pd.DataFrame], log: Log) -> tuple[Model, Reader]:

@@ -269,3 +269,10 @@ def test_derivatives_and_counterfactuals_at_a_splines_boundary(spline, df):
 
 def test_a_natural_spline_at_its_boundary(df):
     assert grr.ame("y ~ p | x + cr(p, df=4)", df.assign(y=3 * df.p + df.x)).params.iloc[0] == pytest.approx(3, rel=1e-7)
+
+
+@pytest.mark.parametrize("label", ["(30, 40]", "[a", "b}", "it's", "`c"])
+def test_brackets_and_quotes_in_a_quoted_label(label, df):
+    data = df.assign(band=df.g.where(df.g != "north", label), north=df.g == "north")
+    same(ate(f"x + I(band == {label!r})", data), ate("x + north", data))
+    same(ate(f"x + C(band, Treatment({label!r}))", data), ate("x + g", data))

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import LinearRegression
 
 import genriesz_df as grr
 from tests.data import load
@@ -181,6 +182,13 @@ def test_lsif_has_its_closed_form():
     )
 
 
+def test_a_ratio_shrunk_to_one_warns_of_the_imbalance():
+    top, bottom = normals(0.5, 300, 0), normals(0, 500, 1)
+    gap = (top.x.mean() - bottom.x.mean()) / top.x.std()
+    with pytest.warns(grr.GRRWarning, match=rf"leaves x unbalanced: .* {gap:.2f} standard"):
+        grr.density_ratio("x", top, bottom, riesz_lam=1e4)
+
+
 def test_density_ratio_tells_of_gaps_clipping_and_disjoint_samples():
     ratio = grr.density_ratio("x", normals(0.5, 300, 0), normals(0, 500, 1))
     with pytest.warns(grr.GRRWarning, match="1 row, the ratio was clipped"):
@@ -218,6 +226,24 @@ def slope_by_boosting(dose):
 def test_a_trees_slope_is_taken_between_values_that_occur(dose):
     result = slope_by_boosting(dose)
     assert abs(result.params["d"] - 1) < 3.5 * result.bse["d"] < 0.25
+
+
+def test_a_learners_step_follows_a_skewed_treatment():
+    """The learner is exact, so its slope is off only by the width of the step."""
+    x, z = np.random.default_rng(0).normal(size=(2, 2000))
+    data = pd.DataFrame({"d": np.exp(1.2 * z), "x": x, "y": 1.2 * z + x})
+    result = grr.ame("y ~ d | x + np.log(d)", data, outcome_model=LinearRegression(), interact=False)
+    assert result.nuisances["m"].mean() == pytest.approx((1 / data.d).mean(), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("terms", "dose", "cause"),
+    [("x", lambda z: np.sinh(3 * z), "d is so skewed"), ("x + np.tanh(50 * d)", lambda z: z, "too wide for the bend")],
+)
+def test_a_step_too_wide_for_a_learner_warns(terms, dose, cause):
+    x, z, noise = np.random.default_rng(0).normal(size=(3, 200))
+    with pytest.warns(grr.GRRWarning, match=cause):
+        grr.ame(f"y ~ d | {terms}", {"d": dose(z), "x": x, "y": z + noise}, outcome_model=LinearRegression())
 
 
 def test_a_trees_slope_at_a_lone_mass_point_is_refused():

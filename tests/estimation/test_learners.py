@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import RandomForestRegressor, StackingRegressor, VotingRegressor
 from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression, Ridge
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
@@ -52,7 +54,18 @@ def test_a_classifier_gives_probabilities(make):
     assert_allclose(arm_predictions(data, outcome_model=make()), expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("model", [LinearRegression(), make_pipeline(StandardScaler(), LinearRegression())])
+@pytest.mark.parametrize(
+    "model",
+    [
+        LinearRegression(),
+        make_pipeline(StandardScaler(), LinearRegression()),
+        GridSearchCV(LinearRegression(), {"fit_intercept": [True]}, cv=2),
+        GridSearchCV(make_pipeline(StandardScaler(), LinearRegression()), {}, cv=2),
+        VotingRegressor([("one", LinearRegression()), ("two", LinearRegression())]),
+        TransformedTargetRegressor(transformer=StandardScaler()),
+    ],
+    ids=["plain", "pipeline", "search", "searched pipeline", "vote", "transformed"],
+)
 @pytest.mark.parametrize("interact", [True, False])
 def test_weighted_least_squares_as_a_learner_equals_the_linear_model(model, interact):
     keywords = {"weights": "w", "interact": interact}
@@ -61,9 +74,29 @@ def test_weighted_least_squares_as_a_learner_equals_the_linear_model(model, inte
     )
 
 
-def test_a_learner_without_sample_weight_is_flagged():
+def test_a_stack_gets_the_weights():
+    def make():
+        return StackingRegressor([("line", LinearRegression()), ("ridge", Ridge(50.0))], cv=2)
+
+    def predict(train, test):
+        weights = DATA.w[train] / DATA.w[train].mean()
+        return make().fit(COLUMNS[train], DATA.y[train], sample_weight=weights).predict(COLUMNS[test])
+
+    assert_allclose(arm_predictions(DATA, outcome_model=make(), weights="w"), by_hand(DATA, predict), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        KNeighborsRegressor(),
+        GridSearchCV(KNeighborsRegressor(), {}, cv=2),
+        VotingRegressor([("line", Ridge()), ("near", KNeighborsRegressor())]),
+    ],
+    ids=["plain", "search", "vote"],
+)
+def test_a_learner_without_sample_weight_is_flagged(model):
     with pytest.warns(grr.GRRWarning, match="takes no sample_weight"):
-        grr.ate(FORMULA, DATA, outcome_model=KNeighborsRegressor(), weights="w")
+        grr.ate(FORMULA, DATA, outcome_model=model, weights="w")
 
 
 def test_a_learner_gets_the_outcome_basis():
@@ -113,6 +146,8 @@ def test_ame_with_a_tree():
         ({"outcome_model": Ridge(alpha=-1)}, "Ridge failed to fit"),
         ({"outcome_model": Ridge(), "outcome_lam": 1.0}, "Set a learner's penalty on it"),
         ({"outcome_model": Lasso(1e-6, max_iter=1)}, "without converging"),
+        ({"outcome_model": GridSearchCV(Lasso(1e-6), {"max_iter": [1]}, cv=2)}, "without converging"),
+        ({"outcome_model": Ridge(), "folds": KFold()}, "a number or a column of fold labels, not a KFold"),
         ({"outcome_model": KNeighborsRegressor(500)}, "KNeighborsRegressor failed to predict"),
     ],
 )

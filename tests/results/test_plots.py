@@ -117,6 +117,11 @@ def test_every_estimator():
     assert_drawn(ax, "RW", expected)
 
 
+def test_every_estimator_leaves_out_those_without_errors_of_their_own():
+    result = fit(cross_fit=True)
+    assert_drawn(result.plot(estimators="all"), "estimate 0", result.estimates.loc[["ARW", "TMLE"], "estimate"])
+
+
 def test_several_outcomes_share_rows_and_one_band():
     results = fit(formula="y + y2 ~ arm | x1 + x2", control="none")
     ax = results.plot(band=True, reps=199, seed=3)

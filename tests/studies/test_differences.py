@@ -171,3 +171,9 @@ def test_cross_sections_without_covariates_are_the_interacted_regression(cov_typ
         smf.ols("y ~ d * time", df).fit(cov_type=cov_type),
     )
     assert_matches(result, ols.params["d:time"], ols.bse["d:time"] ** 2)
+
+
+@pytest.mark.parametrize("model", ["logit", "poisson"])
+def test_a_change_in_the_outcome_has_no_logit_or_poisson(long, model):
+    with pytest.raises(grr.GRRError, match=r"each unit's change.*outcome_model='linear'"):
+        grr.did(FORMULA, long.assign(y=(long.y > 0).astype(int)), **PANEL, outcome_model=model)

@@ -145,3 +145,10 @@ def test_an_error_keeps_the_warnings_that_may_hold_its_cause():
     data = frame().assign(x3=lambda df: df.x3.astype(str).mask(df.d == 1, "."))
     with pytest.raises(grr.DataError, match=r"(?s)Warnings before this.*holds '\.'"):
         grr.ate("y ~ d | x3", data)
+
+
+@pytest.mark.parametrize(("low", "high"), [(1.99, 2.01), (1.6, 2.6)], ids=["the total", "the means"])
+def test_a_narrow_domain_of_the_users_generator_is_named(low, high):
+    narrow = grr.Bregman(lambda a: -np.log(a - low) - np.log(high - a), domain=(low, high))
+    with pytest.raises(grr.OverlapError, match="a wider domain="):
+        grr.ate("y ~ d | x1", frame(), generator=narrow)

@@ -101,7 +101,9 @@ def _by_estimator(result: Results, estimators: str | Sequence[str] | None) -> di
     names = [estimators] if isinstance(estimators, str) else list(estimators)
     if not names:
         raise GRRError("estimators= is empty. Use 'all', or names such as ['rw', 'arw'].")
-    names = list(result._effects.by_estimator) if names == ["all"] else names
+    if names == ["all"]:  # a borrowed interval would pass for the estimator's own
+        splits = result._effects.by_estimator
+        names = [name for name in splits if splits[name][0].parts is not None or name == result._estimator]
     return {own._estimator: own for own in map(result.with_estimator, names)}
 
 
