@@ -233,15 +233,15 @@ def _weight_keyword(model: Any) -> str | None:
     if hasattr(model, "steps"):
         step, last = model.steps[-1]
         return (keyword := _weight_keyword(last)) and f"{step}__{keyword}"
+    if hasattr(model, "named_estimators"):  # a vote or a stack
+        members = [member for _, member in model.estimators if member != "drop"]
+        members += [final] if (final := getattr(model, "final_estimator", None)) is not None else []
+        return "sample_weight" if all(_weight_keyword(member) == "sample_weight" for member in members) else None
     parameters = inspect.signature(model.fit).parameters
     if "sample_weight" in parameters:
         return "sample_weight"
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         return None
-    if hasattr(model, "estimators"):
-        members = [member for _, member in model.estimators if member != "drop"]
-        members += [final] if (final := getattr(model, "final_estimator", None)) is not None else []
-        return "sample_weight" if all(_weight_keyword(member) == "sample_weight" for member in members) else None
     inner = getattr(model, "estimator", getattr(model, "regressor", False))
     # With none named, scikit-learn's wrappers use a model that takes weights.
     return None if inner is False else "sample_weight" if inner is None else _weight_keyword(inner)

@@ -52,7 +52,7 @@ def test_fixed_effects_that_span_folds_are_learnt():
 
 def with_lone_rows(count):
     data = schools().assign(fold=np.arange(1200) % 4)
-    return data.assign(g=data.g.mask(data.index < count, 100 + data.index))
+    return data.assign(g=np.where(data.index < count, 100 + data.index, data.g))
 
 
 def test_some_unseen_rows_warn_and_a_few_are_noted():
