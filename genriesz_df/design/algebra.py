@@ -74,7 +74,7 @@ def _syntax_tree(text: str) -> Any:
 
 def _without_signs(found: re.Match[str]) -> str | None:
     """formulaic pairs the brackets within a string too, as in '(30, 40]'. It writes their escapes out again."""
-    string, is_prefixed = found[1], found.string[: found.start()][-1:].isalpha()
+    string, is_prefixed = found[1], found.string[found.start() - 1 : found.start()].isalpha()
     if string is None or is_prefixed:
         return string
     body = _SIGN.sub(lambda sign: sign[0] if len(sign[0]) > 1 else f"\\x{ord(sign[0]):02x}", string[1:-1])

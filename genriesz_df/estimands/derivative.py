@@ -42,28 +42,20 @@ class Derivative(Estimand):
         factors = [factor for encoding in reversed(design.encodings) for factor in encoding.factors]
         moved = {factor.expression.label: factor for factor in factors if column.name in factor.expression.names}
         treatment = moved[design.model.treatment.label] = design.treatment.factors[0]
-        stencil, raw = Stencil.of(column, list(moved.values()), sample.table), sample.table[column]
-        support = np.unique(raw) if self.wide else raw[:0]
+        stencil = Stencil.of(column, list(moved.values()), sample.table)
 
         def rise(table: Table, ends: Array) -> Array:
             return treatment.evaluate(table | {column: ends[1]}) - treatment.evaluate(table | {column: ends[0]})
 
-        def reach(table: Table, ends: Array) -> Array:
-            return _wide_step(treatment.evaluate(table)) * (ends[1] - ends[0]) / np.abs(rise(table, ends))
-
-        def widened(table: Table, ends: Array) -> Array:
-            """A learner knows only the values that occur: between two whole numbers, a tree is flat."""
-            step = reach(table, ends)
-            below = np.searchsorted(support, table[column] - step, side="right") - 1
-            above = np.searchsorted(support, table[column] + step)
-            return support[[np.maximum(below, 0), np.minimum(above, len(support) - 1)]]
-
         own_ends = stencil.ends(sample.table, is_whole=True)
+        warn_of_held_functions(sample, {column.name}, log)
+        if self.wide:
+            reach = _wide_step(treatment.evaluate(sample.table)) * (own_ends[1] - own_ends[0])
+            own_ends = _widened(stencil, sample, own_ends, reach / np.abs(rise(sample.table, own_ends)), log)
 
         def moves(part: Sample) -> list[Move]:
             table = part.table
             ends = stencil.ends(table, is_whole=False) if sample.lazy else own_ends
-            ends = widened(table, ends) if self.wide else ends
             if not (run := rise(table, ends)).all():
                 raise DataError(
                     f"The treatment {design.model.treatment.label} does not move with {column.name} on some rows, so "
@@ -71,19 +63,26 @@ class Derivative(Estimand):
                 )
             return [Move(table | {column: ends[1]}, 1 / run, 0), Move(table | {column: ends[0]}, -1 / run, 0)]
 
-        warn_of_held_functions(sample, {column.name}, log)
-        if self.wide:
-            wide_ends = widened(sample.table, own_ends)
-            _check_mass_points(raw, wide_ends, column, WIDE_STEP * stencil.spread)
-            if _is_crowded(raw, reach(sample.table, own_ends)):
-                log.warn(f"{column.name} is so skewed that a learner's step spans much of the data. {_COARSE_STEP}")
-            elif bent := stencil.bent_terms(sample.table, own_ends, wide_ends, sample.weight):
-                log.warn(f"A learner's step is too wide for the bend of {listed(bent, quote=False)}. {_COARSE_STEP}")
-            log.note(
-                "With a learner, the slope is a difference between the nearest observed values of the treatment that "
-                f"lie at least {WIDE_STEP} standard deviations to either side: of its logarithm, where that is less."
-            )
         return moves
+
+
+def _widened(stencil: Stencil, sample: Sample, ends: Array, reach: Array, log: Log) -> Array:
+    """A learner knows only the values that occur: between two whole numbers, a tree is flat."""
+    column, raw = stencil.column, sample.table[stencil.column]
+    support = np.unique(raw)
+    below = np.searchsorted(support, raw - reach, side="right") - 1
+    above = np.searchsorted(support, raw + reach)
+    wider = support[[np.maximum(below, 0), np.minimum(above, len(support) - 1)]]
+    _check_mass_points(raw, wider, column, WIDE_STEP * stencil.spread)
+    if _is_crowded(raw, reach):
+        log.warn(f"{column.name} is so skewed that a learner's step spans much of the data. {_COARSE_STEP}")
+    elif bent := stencil.bent_terms(sample.table, ends, wider, sample.weight):
+        log.warn(f"A learner's step is too wide for the bend of {listed(bent, quote=False)}. {_COARSE_STEP}")
+    log.note(
+        "With a learner, the slope is a difference between the nearest observed values of the treatment that "
+        f"lie at least {WIDE_STEP} standard deviations to either side: of its logarithm, where that is less."
+    )
+    return wider
 
 
 def _wide_step(values: Array) -> Array | float:

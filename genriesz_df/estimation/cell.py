@@ -17,7 +17,7 @@ from ..errors import DataError, Log, listed
 from ..estimands import Estimand, Target
 from ..generators import Loss
 from ..matrices import Array
-from .confinement import check_seen_in_training, has_cluster_effects, warn_of_penalised_cluster_effects
+from .confinement import check_seen_in_training, review_cluster_effects
 from .estimators import ARW, RA, RW, Estimator, estimates, targeted
 from .features import Columns, learn_features, scaled_in_place, scaling_of
 from .folds import check_given_folds, fold_numbers, split_at, with_folds
@@ -90,9 +90,7 @@ class Prepared:
             blocks = blocks.map(lambda rows: replace(rows, share=share * (rows.side == population)))
         own_terms = info if design.outcome_terms is None else design.outcome_terms.columns
         columns = Columns(info, own_terms, None if design.treatment is None else design.treatment.columns)
-        splits_clusters = settings.is_tuned and sample.cluster is not None and has_cluster_effects(blocks, columns)
-        if settings.jackknifes_clusters and settings.has_smooth_penalty and not (settings.cross_fit or blocks.lazy):
-            warn_of_penalised_cluster_effects(blocks, columns, log)
+        splits_clusters = sample.cluster is not None and review_cluster_effects(blocks, columns, settings, log)
         if settings.uses_formula_columns:
             blocks = scaled_in_place(blocks, columns, scaling, target.sides)
         return cls(blocks, columns, target, outcome.points, moments, scaling, splits_clusters)

@@ -10,6 +10,7 @@ from ..design.rows import Rows
 from ..errors import DataError, Log, listed
 from ..matrices import Array, vstack
 from .features import Columns
+from .settings import Settings
 
 FEW_UNSEEN = 0.01  # of the rows
 MANY_UNSEEN = 0.25
@@ -19,12 +20,12 @@ def confined(blocks: Blocks[Rows], columns: Columns, labels: Array) -> tuple[int
     """How many rows have a column that is zero under every other label, and those columns' terms."""
     items, largest = blocks.collect(), np.bincount(labels - labels.min()).max()
     is_confined, terms = np.zeros(len(labels), dtype=bool), []
-    for for_outcome in (False, True)[: 1 + (columns.outcome_terms is not columns.terms)]:
+    for for_outcome in (False,) if columns.outcome_terms is columns.terms else (False, True):
         parts = [rows.observed.outcome_terms if for_outcome else rows.observed.terms for rows in items]
         counts = np.sum([np.ravel((part != 0).sum(axis=0)) for part in parts], axis=0)
         rare = np.flatnonzero((counts > 0) & (counts <= largest) & (counts < len(labels)))
-        entries = sparse.csc_matrix(vstack([sparse.csr_matrix(part[:, rare] != 0) for part in parts]))
         if len(rare):
+            entries = sparse.csc_matrix(vstack([sparse.csr_matrix(part[:, rare] != 0) for part in parts]))
             own, starts = labels[entries.indices], entries.indptr[:-1]
             within = np.minimum.reduceat(own, starts) == np.maximum.reduceat(own, starts)
             is_confined[entries.indices[np.repeat(within, np.diff(entries.indptr))]] = True
@@ -32,18 +33,21 @@ def confined(blocks: Blocks[Rows], columns: Columns, labels: Array) -> tuple[int
     return int(is_confined.sum()), list(dict.fromkeys(terms))
 
 
-def has_cluster_effects(blocks: Blocks[Rows], columns: Columns) -> bool:
+def review_cluster_effects(blocks: Blocks[Rows], columns: Columns, settings: Settings, log: Log) -> bool:
+    """Warn where cluster fixed effects inflate CRV3, and tell whether tuning must split clusters to see them."""
+    # A penalty leaves I − H_gg nearly singular, so the pseudo-inverse no longer takes a cluster's own effect out.
+    inflates = settings.jackknifes_clusters and settings.has_smooth_penalty and not settings.cross_fit
+    if blocks.lazy or not (inflates or settings.is_tuned):
+        return False
     clusters = np.concatenate([rows.cluster for rows in blocks.collect()]).astype(np.intp)
-    return confined(blocks, columns, clusters)[0] > FEW_UNSEEN * len(clusters)
-
-
-def warn_of_penalised_cluster_effects(blocks: Blocks[Rows], columns: Columns, log: Log) -> None:
-    """A penalty leaves I − H_gg nearly singular, so the pseudo-inverse no longer takes a cluster's own effect out."""
-    if has_cluster_effects(blocks, columns):
+    if confined(blocks, columns, clusters)[0] <= FEW_UNSEEN * len(clusters):
+        return False
+    if inflates:
         log.warn(
             "With a penalty on cluster fixed effects, CRV3 can overstate the standard error several times. Use "
             "cov_type='CRV1', or no penalty."
         )
+    return settings.is_tuned
 
 
 def check_seen_in_training(blocks: Blocks[Rows], columns: Columns, log: Log) -> None:

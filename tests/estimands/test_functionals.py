@@ -11,14 +11,11 @@ from sklearn.linear_model import LinearRegression
 
 import genriesz_df as grr
 from tests.data import load
+from tests.flexible import ate_functional
 from tests.simulation import GENERATORS, frame
 
 FORMULA = "y ~ d | x1 + x2 + C(g)"
 FLOORED = {"sq": "sq", "ukl": grr.UKL(floor=1), "bkl": grr.BKL(floor=1), "bp": grr.BP(floor=1), "pu": grr.PU(floor=1)}
-
-
-def ate_m(df, gamma):
-    return gamma(df.assign(d=1)) - gamma(df.assign(d=0))
 
 
 def sign(df):
@@ -31,14 +28,14 @@ def sign(df):
 @pytest.mark.parametrize("generator", GENERATORS)
 def test_the_ates_m_sign_and_floor_give_the_ate(generator, keywords):
     formula = "y ~ d | x1 + x2" if "basis" in keywords else FORMULA
-    own = grr.functional(formula, frame(), m=ate_m, sign=sign, generator=FLOORED[generator], **keywords)
+    own = grr.functional(formula, frame(), m=ate_functional, sign=sign, generator=FLOORED[generator], **keywords)
     builtin = grr.ate(formula, frame(), generator=generator, **keywords)
     np.testing.assert_allclose(own.estimates.iloc[:, :2], builtin.estimates.iloc[:, :2], rtol=1e-7)
     np.testing.assert_allclose(own.riesz, builtin.riesz, atol=1e-7)
 
 
 def test_the_same_under_cross_fitting():
-    own = grr.functional(FORMULA, frame(), m=ate_m, sign=sign, generator=FLOORED["ukl"], cross_fit=True)
+    own = grr.functional(FORMULA, frame(), m=ate_functional, sign=sign, generator=FLOORED["ukl"], cross_fit=True)
     np.testing.assert_allclose(own.tidy(), grr.ate(FORMULA, frame(), cross_fit=True).tidy(), rtol=1e-7)
 
 
@@ -130,7 +127,7 @@ def test_m_gets_whole_frames_in_the_users_dtypes():
         (lambda df, gamma: gamma(df.assign(d=1)) / gamma(df.assign(d=0)), "not linear"),
         (lambda df, gamma: gamma(df.assign(x1=gamma(df))), "not linear"),
         (lambda df, gamma: gamma(df) - gamma(df).mean(), "not linear"),
-        (lambda df, gamma: ate_m(df, gamma).mean(), "one value for each row"),
+        (lambda df, gamma: ate_functional(df, gamma).mean(), "one value for each row"),
         (lambda df, gamma: gamma(df[df.d == 1]), "all the rows"),
         (lambda df, gamma: gamma(df.assign(g="z")), "level 'z'"),
         (lambda df, gamma: gamma(df.assign(dd=1)), "changes only 'dd'"),
@@ -145,7 +142,7 @@ def test_a_bad_m_is_refused(m, cause):
 
 def test_an_estimated_coefficient_in_m_warns():
     with pytest.warns(grr.GRRWarning, match="treats them as known"):
-        grr.functional(FORMULA, frame(), m=lambda df, gamma: df.d / df.d.mean() * ate_m(df, gamma))
+        grr.functional(FORMULA, frame(), m=lambda df, gamma: df.d / df.d.mean() * ate_functional(df, gamma))
 
 
 def normals(mean, n, seed):

@@ -10,14 +10,11 @@ from scipy.special import expit, logit
 import genriesz_df as grr
 from genriesz_df.design.moments import Scaling
 from genriesz_df.estimation.leverage import Hat
+from tests.flexible import ate_functional
 from tests.simulation import GENERATORS, frame, jackknife
 
 FORMULA = "y ~ d | x1 + x2 + C(g)"
 OTHER_TERMS = {"outcome_basis": "x1 + x3"}
-
-
-def ate_m(df, gamma):
-    return gamma(df.assign(d=1)) - gamma(df.assign(d=0))
 
 
 CASES = {
@@ -48,7 +45,11 @@ CASES = {
     "a term with the treatment": (grr.ate, "y ~ d | x1 + d:x2", {"riesz_lam": 0.1}),
     "ame": (grr.ame, "y ~ p | x1 + I(p**2)", {"outcome_basis": "x2 + np.log(p)"}),
     "ame, poisson": (grr.ame, "count ~ p | x1", {"outcome_model": "poisson"}),
-    "signed functional": (grr.functional, FORMULA, {"m": ate_m, "sign": lambda df: 2 * df.d - 1, **OTHER_TERMS}),
+    "signed functional": (
+        grr.functional,
+        FORMULA,
+        {"m": ate_functional, "sign": lambda df: 2 * df.d - 1, **OTHER_TERMS},
+    ),
     "policy": (grr.policy_effect, "y ~ p | x1", {"policy": lambda df: 1.1 * df.p, **OTHER_TERMS}),
 }
 

@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import genriesz_df as grr
+from tests.flexible import ate_functional
 from tests.studies import witness
 from tests.studies.witness import FORMULA, PANEL, assert_matches, assert_same, sandwich
 
@@ -79,10 +80,7 @@ def test_crv3_is_near_the_jackknife_when_the_effect_varies_between_large_cluster
 
 
 def _ate_functional(formula, data, **keywords):
-    def m(df, gamma):
-        return gamma(df.assign(d=1)) - gamma(df.assign(d=0))
-
-    return grr.functional(formula, data, m=m, sign=lambda df: 2 * df.d - 1, **keywords)
+    return grr.functional(formula, data, m=ate_functional, sign=lambda df: 2 * df.d - 1, **keywords)
 
 
 @pytest.mark.parametrize("outcome_model", ["linear", "none"])
