@@ -11,7 +11,7 @@ from . import datasets
 from ._version import __version__
 from .api import ame, atc, ate, att, balance, did, functional, late, policy_effect
 from .bases import Catchment, ForestLeaves, Nystroem, Polynomial, RandomFourier, TorchEmbedding
-from .errors import ConvergenceError, DataError, FormulaError, GRRError, GRRWarning, OverlapError
+from .core.errors import ConvergenceError, DataError, FormulaError, GRRError, GRRWarning, OverlapError
 from .generators import BKL, BP, PU, UKL, Bregman
 
 if TYPE_CHECKING:

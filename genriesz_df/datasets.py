@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from .bases.base import check_count
+from .core.matrices import Array
 from .generators.losses import expit
-from .matrices import Array
 
 __all__ = ["binary_treatment", "continuous_treatment", "noncompliance", "staggered_panel"]
 

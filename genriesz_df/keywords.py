@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypedDict, TypeVar, cast
 
-from .errors import GRRError, suggestion
+from .core.errors import GRRError, suggestion
 from .generators import Generator
 from .solvers.newton import Limits
 

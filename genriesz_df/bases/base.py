@@ -10,8 +10,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..errors import GRRError
-from ..matrices import Array, Matrix
+from ..core.errors import GRRError
+from ..core.matrices import Array, Matrix
 
 
 @dataclass(frozen=True)

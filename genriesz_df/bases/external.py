@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..errors import GRRError, require
-from ..matrices import Array, Matrix
+from ..core.errors import GRRError, require
+from ..core.matrices import Array, Matrix
 from .base import Basis, Examples, FeatureMap, Scaler
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.matrices import Array
 from ..generators.builtin import check_number
-from ..matrices import Array
 from .base import Basis, Examples, FeatureMap, Scaler, check_count, distinct_rows
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..errors import require
-from ..matrices import Array, Matrix, hstack
+from ..core.errors import require
+from ..core.matrices import Array, Matrix, hstack
 from .base import Basis, Examples, FeatureMap, Scaler, check_count, distinct_rows
 
 

@@ -9,9 +9,9 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ..errors import GRRError
-from ..limits import MAX_COLUMNS, check_memory
-from ..matrices import Array
+from ..core.errors import GRRError
+from ..core.limits import MAX_COLUMNS, check_memory
+from ..core.matrices import Array
 from .base import Basis, Examples, FeatureMap, Scaler, check_count
 
 

@@ -8,15 +8,16 @@ from functools import partial
 
 import numpy as np
 
-from ..blocks import Blocks, Span, in_threads, single_threaded_blas
-from ..design.encoding import ColumnInfo
-from ..design.moments import Moments, Scaling
-from ..design.rows import Design, Rows
-from ..design.sample import Sample
-from ..errors import DataError, Log, listed
-from ..estimands import Estimand, Target
+from ..core.blocks import Blocks, Span, in_threads, single_threaded_blas
+from ..core.errors import DataError, listed
+from ..core.matrices import Array
+from ..formula.encoding import ColumnInfo
+from ..functionals import Estimand, Target
 from ..generators import Loss
-from ..matrices import Array
+from ..notices.log import Log
+from ..samples.moments import Moments, Scaling
+from ..samples.rows import Design, Rows
+from ..samples.sample import Sample
 from .confinement import check_seen_in_training, review_cluster_effects
 from .estimators import ARW, RA, RW, Estimator, estimates, targeted
 from .features import Columns, learn_features, scaled_in_place, scaling_of

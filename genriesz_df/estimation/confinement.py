@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..blocks import Blocks
-from ..design.rows import Rows
-from ..errors import DataError, Log, listed
-from ..matrices import Array, vstack
+from ..core.blocks import Blocks
+from ..core.errors import DataError, listed
+from ..core.matrices import Array, vstack
+from ..notices.log import Log
+from ..samples.rows import Rows
 from .features import Columns
 from .settings import Settings
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..blocks import Blocks
-from ..design.rows import Rows
-from ..estimands import Quantity, Target
+from ..core.blocks import Blocks
+from ..core.matrices import Array
+from ..functionals import Quantity, Target
 from ..generators.losses import expit, logit
-from ..matrices import Array
+from ..samples.rows import Rows
 from .nuisances import Predicted, sign_of
 
 PROBABILITY_MARGIN = 1e-12  # a learner's 0 or 1 has no logit

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..bases import Basis, Examples, FeatureMap
-from ..blocks import Blocks
-from ..design.encoding import INTERCEPT, ColumnInfo
-from ..design.moments import Moments, Scaling
-from ..design.rows import Inputs, Point, Rows
-from ..errors import DataError, GRRError
-from ..estimands import Target
-from ..limits import MAX_COLUMNS, check_memory
-from ..matrices import Array, Matrix, dense, hstack, vstack
+from ..core.blocks import Blocks
+from ..core.errors import DataError, GRRError
+from ..core.limits import MAX_COLUMNS, check_memory
+from ..core.matrices import Array, Matrix, dense, hstack, vstack
+from ..formula.encoding import INTERCEPT, ColumnInfo
+from ..functionals import Target
+from ..samples.moments import Moments, Scaling
+from ..samples.rows import Inputs, Point, Rows
 from .settings import Settings
 
 Transform = Callable[[Matrix, Matrix | None], Matrix]  # of the columns and the treatment

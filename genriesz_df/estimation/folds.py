@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..blocks import Blocks, take
-from ..design.rows import Rows
-from ..errors import DataError
-from ..matrices import Array
+from ..core.blocks import Blocks, take
+from ..core.errors import DataError
+from ..core.matrices import Array
+from ..samples.rows import Rows
 
 
 def draw_folds(side: Array, cluster: Array | None, folds: int, seed: tuple[int, ...]) -> Array:

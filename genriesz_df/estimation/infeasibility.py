@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..blocks import Span
-from ..design.rows import Rows
-from ..errors import OverlapError
-from ..matrices import Array, dense
+from ..core.blocks import Span
+from ..core.errors import OverlapError
+from ..core.matrices import Array, dense
+from ..samples.rows import Rows
 from .layouts import Layout
 from .programs import Program
 from .training import Training

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks import Blocks, concatenate, take
-from ..estimands import Quantity, Target
+from ..core.blocks import Blocks, concatenate, take
+from ..core.matrices import Array
+from ..functionals import Quantity, Target
 from ..generators.losses import expit
-from ..matrices import Array
 from .estimators import Estimator, direction, functional
 from .layouts import constant_layout
 from .leverage import Hat, cluster_deletion

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..design.encoding import ColumnInfo
-from ..design.rows import Inputs, Rows
-from ..estimands import Target
-from ..matrices import Array, Matrix, dense, hstack, scale_rows
+from ..core.matrices import Array, Matrix, dense, hstack, scale_rows
+from ..formula.encoding import ColumnInfo
+from ..functionals import Target
+from ..samples.rows import Inputs, Rows
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..matrices import CHUNK_CELLS, Array, Matrix, dense, gram, row_norms
+from ..core.matrices import CHUNK_CELLS, Array, Matrix, dense, gram, row_norms
 
 SATURATED = 1e-8  # 1 − h below this: the row or cluster has a coefficient of its own
 

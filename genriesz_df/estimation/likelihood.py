@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..design.rows import Rows
-from ..matrices import Array, gram
+from ..core.matrices import Array, gram
+from ..samples.rows import Rows
 from ..solvers.newton import Solution
 from ..solvers.problem import Problem
 from .programs import Program

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ..blocks import Blocks, concatenate, take
-from ..errors import DataError
-from ..matrices import Array, Matrix, dense, squared
+from ..core.blocks import Blocks, concatenate, take
+from ..core.errors import DataError
+from ..core.matrices import Array, Matrix, dense, squared
 from .estimators import Estimator
 from .influence import Fit, StoredInfluence
 from .nuisances import Predicted

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..blocks import Blocks, take
-from ..design.rows import Rows
-from ..errors import Log
-from ..estimands import Target
+from ..core.blocks import Blocks, take
+from ..core.matrices import Array, Matrix
+from ..functionals import Target
 from ..generators import Loss
-from ..matrices import Array, Matrix
+from ..notices.log import Log
+from ..samples.rows import Rows
 from .auto import AutoBasis, AutoRegressor, with_chosen_features
 from .layouts import Layout, layouts_for, plain_layout
 from .outcomes import Regression, fit_outcome, fit_stack

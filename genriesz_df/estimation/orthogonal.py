@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..blocks import Blocks
-from ..estimands import Quantity, Target
-from ..matrices import Array
+from ..core.blocks import Blocks
+from ..core.matrices import Array
+from ..functionals import Quantity, Target
 from .estimators import Estimator, direction, functional
 from .leverage import cluster_deletion
 from .nuisances import Predicted

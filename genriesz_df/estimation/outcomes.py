@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..bases.external import seeded_clone
-from ..blocks import Span
-from ..design.rows import Inputs, Rows
-from ..errors import ConvergenceError, DataError, GRRError, Log, listed
+from ..core.blocks import Span
+from ..core.errors import ConvergenceError, DataError, GRRError, listed
+from ..core.limits import check_memory
+from ..core.matrices import Array, dense, vstack
 from ..generators import Loss
 from ..generators.losses import Exponential, Logistic, Quadratic
-from ..limits import check_memory
-from ..matrices import Array, dense, vstack
+from ..notices.log import Log
+from ..samples.rows import Inputs, Rows
 from ..solvers.newton import Unbounded
 from .auto import AutoRegressor, Cases
 from .infeasibility import terms_along

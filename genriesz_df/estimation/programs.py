@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..blocks import Blocks
-from ..design.rows import Rows
-from ..errors import ConvergenceError, DataError
+from ..core.blocks import Blocks
+from ..core.errors import ConvergenceError, DataError
+from ..core.matrices import Array
 from ..generators import Loss
-from ..matrices import Array
+from ..samples.rows import Rows
 from ..solvers.linear import independent_columns, null_directions
 from ..solvers.newton import Limits, Solution, SolverFailure, Stalled, minimise
 from ..solvers.penalties import Penalty

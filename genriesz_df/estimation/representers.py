@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..blocks import Span
-from ..design.rows import Rows
-from ..errors import GRRError
+from ..core.blocks import Span
+from ..core.errors import GRRError
+from ..core.matrices import Array, gram
 from ..generators import Loss
 from ..generators.losses import Exponential, Logistic, Quadratic
-from ..matrices import Array, gram
+from ..samples.rows import Rows
 from ..solvers.linear import inverse_root, solve_definite
 from ..solvers.newton import Solution, Unbounded
 from ..solvers.problem import Problem

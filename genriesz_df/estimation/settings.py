@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..bases import Basis
+from ..core.progress import Progress
 from ..generators import Generator
-from ..progress import Progress
 from ..solvers.newton import Limits
 
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..blocks import take
-from ..design.rows import Inputs, Point, Rows
-from ..errors import GRRError, counted
-from ..estimands.secants import Narrowing
-from ..matrices import Array, Matrix, dense, scale_rows
+from ..core.blocks import take
+from ..core.errors import GRRError, counted
+from ..core.matrices import Array, Matrix, dense, scale_rows
+from ..functionals.secants import Narrowing
+from ..samples.rows import Inputs, Point, Rows
 from .features import Features
 
 

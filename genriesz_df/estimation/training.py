@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..blocks import Blocks
-from ..design.rows import Rows
-from ..estimands import Target
-from ..matrices import Array, gram
+from ..core.blocks import Blocks
+from ..core.matrices import Array, gram
+from ..functionals import Target
+from ..samples.rows import Rows
 from .features import Columns
 from .folds import fold_numbers, split_at, with_folds
 from .layouts import Layout

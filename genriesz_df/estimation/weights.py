@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..blocks import Span
-from ..design.moments import Moments
-from ..errors import DataError, Log, counted, listed
-from ..matrices import Array
+from ..core.blocks import Span
+from ..core.errors import DataError, counted, listed
+from ..core.matrices import Array
+from ..notices.log import Log
+from ..samples.moments import Moments
 from .cell import Cell
 from .influence import Fit
 from .nuisances import Predicted

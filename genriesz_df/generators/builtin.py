@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, ClassVar
 
-from ..errors import GRRError
+from ..core.errors import GRRError
 from .losses import Exponential, Logistic, Loss, Odds, Power, Quadratic
 
 

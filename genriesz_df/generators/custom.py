@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import GRRError
-from ..matrices import Array
+from ..core.errors import GRRError
+from ..core.matrices import Array
 from .builtin import Generator
 from .losses import Derivatives, Loss, expit
 

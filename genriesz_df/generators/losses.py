@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..matrices import Array
+from ..core.matrices import Array
 
 Derivatives = tuple[Array, Array, Array]
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..blocks import concatenate
-from ..errors import DataError, GRRError, Log
+from ..core.blocks import concatenate
+from ..core.errors import DataError, GRRError
+from ..core.matrices import Array
 from ..estimation.folds import spans_folds
 from ..estimation.influence import Fit
 from ..estimation.nuisances import Predicted
-from ..matrices import Array
+from ..notices.log import Log
 from .covariance import Clustering
 
 FEW_CLUSTERS = 10

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import GRRError
+from ..core.errors import GRRError
+from ..core.matrices import Array
 from ..estimation.estimators import direction, functional
 from ..estimation.influence import Fit, Influence, StoredInfluence
 from ..estimation.nuisances import sign_of
-from ..matrices import Array
 from .effects import Effects, Part
 
 

@@ -9,10 +9,11 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ..blocks import Blocks
-from ..errors import DataError, GRRError, Log, warn
+from ..core.blocks import Blocks
+from ..core.errors import DataError, GRRError, warn
+from ..core.matrices import Array, group_sums
 from ..estimation.influence import Influence, Scores
-from ..matrices import Array, group_sums
+from ..notices.log import Log
 from .effects import Effects, Source
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..core.matrices import Array
 from ..estimation.cell import Cell
 from ..estimation.influence import Influence, StoredInfluence
-from ..matrices import Array
 
 Source = Influence | StoredInfluence
 

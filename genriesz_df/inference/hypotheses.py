@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import GRRError, listed, warn
-from ..matrices import Array
+from ..core.errors import GRRError, listed, warn
+from ..core.matrices import Array
 from .covariance import Inference
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..bases.base import check_count
-from ..errors import GRRError
-from ..matrices import CHUNK_CELLS, Array
+from ..core.errors import GRRError
+from ..core.matrices import CHUNK_CELLS, Array
 from .covariance import Inference, Sampling, check_alpha, independent_scores
 from .effects import Effects
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ConvergenceError, warn
+from ..core.errors import ConvergenceError, warn
 from ..estimation.auto import AutoRegressor
 from ..estimation.settings import Settings
 from ..inference.clusters import ClusterSupport

@@ -9,20 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..blocks import concatenate, take
-from ..design.encoding import Encoding, check_categories
-from ..design.formula import mask_terms
-from ..design.model import Model, bind_terms
-from ..design.moments import Moments
-from ..design.reader import Reader
-from ..design.rows import Inputs
-from ..design.selection import Roles, Selection
-from ..errors import DataError, GRRError, Log, counted, warn
-from ..estimands import Target
+from ..core.blocks import concatenate, take
+from ..core.errors import DataError, GRRError, counted, warn
+from ..core.matrices import Array
 from ..estimation.estimators import direction
 from ..estimation.nuisances import Predicted
 from ..estimation.weights import weighted_moments
-from ..matrices import Array
+from ..formula.encoding import Encoding, check_categories
+from ..formula.model import Model, bind_terms
+from ..formula.parts import mask_terms
+from ..frames.reader import Reader
+from ..functionals import Target
+from ..notices.log import Log
+from ..samples.moments import Moments
+from ..samples.rows import Inputs
+from ..samples.selection import Roles, Selection
 from ..studies.run import callers_scope
 from ..studies.study import Piece
 from .record import Record

@@ -10,7 +10,7 @@ from typing import Any, Literal, NoReturn
 import numpy as np
 import pandas as pd
 
-from ..errors import AbsentError, choose, listed, suggestion
+from ..core.errors import AbsentError, choose, listed, suggestion
 from ..inference.covariance import Inference
 from ..inference.effects import Effects
 from ..inference.resampling import Draws, holm

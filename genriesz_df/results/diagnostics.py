@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.matrices import Array
 from ..estimation.influence import Fit
 from ..estimation.leverage import SATURATED
 from ..estimation.nuisances import Predicted
 from ..estimation.weights import WeightSummary, side_label
 from ..inference.covariance import Sampling
-from ..matrices import Array
 from .record import Record
 
 

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..errors import choose
+from ..core.errors import choose
+from ..core.matrices import Array
 from ..inference.covariance import Inference, Sampling
 from ..inference.effects import Effects
 from ..inference.resampling import Draws, holm
-from ..matrices import Array
 
 
 def estimate_frame(inference: Inference, alpha: float = 0.05) -> pd.DataFrame:

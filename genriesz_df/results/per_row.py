@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import AbsentError
+from ..core.errors import AbsentError
+from ..core.matrices import Array
 from ..estimation.estimators import direction, functional
 from ..estimation.nuisances import Predicted
 from ..inference.covariance import Sampling, row_scores
 from ..inference.effects import Effects
-from ..matrices import Array
 from ..studies.study import Piece
 from .record import Record
 

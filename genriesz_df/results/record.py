@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..design.ledger import Ledger
-from ..design.row_map import RowMap
+from ..frames.dropped_rows import DroppedRows
+from ..frames.row_map import RowMap
 from ..studies.run import Request
 from ..studies.study import Study
 
@@ -40,7 +40,7 @@ class Record:
 
     study: Study
     description: Description
-    ledger: Ledger
+    ledger: DroppedRows
     left_out: dict[str, int]
     row_map: RowMap | None
     request: Request | None

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..errors import AbsentError, GRRError, Log, choose, warn
+from ..core.errors import AbsentError, GRRError, choose, warn
 from ..inference import hypotheses
 from ..inference.covariance import Inference, Sampling
 from ..inference.effects import Effects, Estimates
+from ..notices.log import Log
 from ..studies.options import ESTIMATORS
 from ..studies.staggered import Aggregate, aggregate
 from . import per_row

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..design.reader import Reader
-from ..errors import DataError, GRRError, Log, counted, warn
+from ..core.errors import DataError, GRRError, counted, warn
+from ..frames.reader import Reader
 from ..inference.clusters import check_count, check_support, check_within_folds
 from ..inference.covariance import Clustering, Sampling
+from ..notices.log import Log
 from ..studies.options import MATCHING_HAS_NO_CLUSTERS, read_covariance
 from ..studies.staggered import absorb_cells
 from .per_row import used_positions

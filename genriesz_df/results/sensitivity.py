@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, GRRError, warn
+from ..core.errors import DataError, GRRError, warn
+from ..core.matrices import Array
 from ..inference.confounding import BiasScale, bias_factor, equal_strength
 from ..inference.covariance import Inference
 from ..inference.effects import Effects, Estimates
-from ..matrices import Array
 from ..studies.run import run_without
 from ..studies.staggered import aggregate
 from ..studies.study import Study

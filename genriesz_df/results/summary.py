@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..errors import counted
+from ..core.errors import counted
 from .frames import estimate_frame
 from .tables.columns import is_panel
 from .tables.grid import Cell, Grid, Panel, one_line, words

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..errors import GRRError, choose
+from ..core.errors import GRRError, choose
 from ..inference.covariance import Sampling
 from . import per_row
 from .balance import balance_frame

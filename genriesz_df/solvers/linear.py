@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from ..matrices import Array
+from ..core.matrices import Array
 
 COLLINEAR = 1e-12  # 1 − R² below which a Gram matrix cannot tell a column from those before it
 SINGULAR = 1e-13

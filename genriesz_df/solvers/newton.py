@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..blocks import Span
-from ..matrices import Array
+from ..core.blocks import Span
+from ..core.matrices import Array
 from .linear import inverse_root
 from .penalties import Penalty
 from .problem import Problem, State

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks import Blocks, Span, concatenate
+from ..core.blocks import Blocks, Span, concatenate
+from ..core.matrices import Array, Matrix, dense, gram, scale_rows
 from ..generators import Loss
-from ..matrices import Array, Matrix, dense, gram, scale_rows
 from .linear import solve_definite
 from .penalties import Penalty
 

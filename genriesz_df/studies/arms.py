@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..design.arms import Arms
-from ..design.sample import Sample
-from ..errors import DataError, GRRError
-from ..estimands import ArmMeans, Estimand, Target
+from ..core.errors import DataError, GRRError
+from ..core.matrices import Array
 from ..estimation.cell import Cell
+from ..functionals import ArmMeans, Estimand, Target
 from ..inference.effects import Effects, Estimates
-from ..matrices import Array
+from ..samples.arms import Arms
+from ..samples.sample import Sample
 from .overlap import Context, fit_reviewed, restrict
 from .study import Piece, Study
 

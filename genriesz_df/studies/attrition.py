@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..design.ledger import MANY_DROPPED
-from ..design.panel import Panel
-from ..design.periods import NEVER
-from ..design.sample import Sample
-from ..errors import Log, counted, listed
-from ..matrices import Array
+from ..core.errors import counted, listed
+from ..core.matrices import Array
+from ..frames.dropped_rows import MANY_DROPPED
+from ..frames.periods import NEVER
+from ..notices.log import Log
+from ..samples.panel import Panel
+from ..samples.sample import Sample
 from .study import Study
 
 

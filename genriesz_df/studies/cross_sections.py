@@ -6,14 +6,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from ..design.arms import Arms, conventional_order, distinct_values, read_arms, read_two_arms
-from ..design.binding import bind
-from ..design.expressions import Expression
-from ..design.model import columns_of
-from ..design.reader import Column, Reader
-from ..design.syntax import mask_names
-from ..errors import DataError, FormulaError, GRRError, choose, listed
-from ..estimands import Derivative, Estimand, Target, Traced, policy_functional
+from ..core.errors import DataError, FormulaError, GRRError, choose, listed
+from ..formula.binding import bind
+from ..formula.expressions import Expression
+from ..formula.model import columns_of
+from ..formula.syntax import mask_names
+from ..frames.reader import Column, Reader
+from ..functionals import Derivative, Estimand, Target, Traced, policy_functional
+from ..samples.arms import Arms, conventional_order, distinct_values, read_arms, read_two_arms
 from .arms import against_control, arm_labels, contrast_study, functional_study, late_study
 from .reading import Call, Outcome, by_groups
 

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from ..bases.base import check_count
-from ..design.arms import read_two_arms
-from ..design.model import columns_of
-from ..design.panel import Panel, per_unit, read_panel
-from ..design.periods import NEVER, Periods
-from ..design.reader import Column
-from ..design.row_map import RowMap
-from ..design.selection import Selection
-from ..errors import DataError, FormulaError, GRRError, choose, counted, listed
-from ..estimands import Target
+from ..core.errors import DataError, FormulaError, GRRError, choose, counted, listed
+from ..core.matrices import Array
 from ..estimation.outcomes import is_classifier
-from ..matrices import Array
+from ..formula.model import columns_of
+from ..frames.periods import NEVER, Periods
+from ..frames.reader import Column
+from ..frames.row_map import RowMap
+from ..functionals import Target
+from ..samples.arms import read_two_arms
+from ..samples.panel import Panel, per_unit, read_panel
+from ..samples.selection import Selection
 from .arms import arm_labels, contrast_study
 from .attrition import Usage, count_rows, tell_of_lost_comparisons, warn_of_stranded_units
 from .cross_sections import keyword_expression

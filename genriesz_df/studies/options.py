@@ -12,14 +12,15 @@ import numpy as np
 
 from ..bases import Basis, as_basis
 from ..bases.base import check_count
-from ..errors import GRRError, Log, choose, suggestion
+from ..core.errors import GRRError, choose, suggestion
+from ..core.progress import Progress
 from ..estimation.auto import AutoBasis, AutoRegressor
 from ..estimation.outcomes import LINKS, offers
 from ..estimation.settings import Settings, Shrinkage
 from ..generators import NAMED, Generator
 from ..generators.builtin import check_number
 from ..keywords import DEFAULTS
-from ..progress import Progress
+from ..notices.log import Log
 from ..solvers.newton import Limits
 
 COV_TYPES = ("HC0", "HC1", "HC2", "HC3", "CRV1", "CRV3")

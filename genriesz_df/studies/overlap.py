@@ -7,19 +7,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..design.categories import lacking_categories
-from ..design.sample import Sample
-from ..errors import GRRError, Log, OverlapError, counted, listed
-from ..estimands import ArmMeans, Estimand, Target
+from ..core.errors import GRRError, OverlapError, counted, listed
+from ..core.matrices import Array
+from ..core.progress import Progress
 from ..estimation.cell import Cell, Prepared, fit_cell
 from ..estimation.infeasibility import Infeasible
 from ..estimation.representers import fit_logit
 from ..estimation.settings import Settings, Shrinkage
 from ..estimation.weights import review
+from ..functionals import ArmMeans, Estimand, Target
 from ..generators import UKL
 from ..generators.losses import expit
-from ..matrices import Array
-from ..progress import Progress
+from ..notices.log import Log
+from ..samples.categories import lacking_categories
+from ..samples.sample import Sample
 from ..solvers.newton import Limits
 from .options import Options
 

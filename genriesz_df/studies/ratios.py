@@ -9,15 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..design.expressions import Expression
-from ..design.formula import mask_terms
-from ..design.frames import as_frame, column_names
-from ..design.model import Model, bind_terms, columns_of
-from ..design.reader import Column, Reader
-from ..design.rows import Design, Move, Rows
-from ..design.selection import Roles, Selection, read_sample
-from ..errors import DataError, Log, OverlapError, counted, listed, warn
-from ..estimands import ArmMeans, Target
+from ..core.errors import DataError, OverlapError, counted, listed, warn
+from ..core.matrices import Array
 from ..estimation.cell import Prepared
 from ..estimation.features import learn_features
 from ..estimation.infeasibility import Infeasible
@@ -25,9 +18,17 @@ from ..estimation.layouts import plain_layout
 from ..estimation.representers import fit_representer
 from ..estimation.training import Training
 from ..estimation.weights import poor_balance
+from ..formula.expressions import Expression
+from ..formula.model import Model, bind_terms, columns_of
+from ..formula.parts import mask_terms
+from ..frames.reader import Column, Reader
+from ..frames.sources import as_frame, column_names
+from ..functionals import ArmMeans, Target
 from ..generators.builtin import WeightRange
 from ..keywords import DEFAULTS
-from ..matrices import Array
+from ..notices.log import Log
+from ..samples.rows import Design, Move, Rows
+from ..samples.selection import Roles, Selection, read_sample
 from .options import read_options
 from .run import callers_scope
 

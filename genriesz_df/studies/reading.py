@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ..design.formula import Formula, parse_design_formula, parse_formula
-from ..design.frames import as_frame, empty_frame_of
-from ..design.ledger import Ledger
-from ..design.model import Model, bind_models, columns_of
-from ..design.reader import Column, Reader
-from ..design.row_map import RowMap
-from ..design.sample import Sample
-from ..design.selection import Roles, Selection, read_sample
-from ..errors import DataError, GRRError, Log, OverlapError, shown
-from ..matrices import Array
+from ..core.errors import DataError, GRRError, OverlapError, shown
+from ..core.matrices import Array
+from ..formula.model import Model, bind_models, columns_of
+from ..formula.parts import Formula, parse_design_formula, parse_formula
+from ..frames.dropped_rows import DroppedRows
+from ..frames.reader import Column, Reader
+from ..frames.row_map import RowMap
+from ..frames.sources import as_frame, empty_frame_of
+from ..notices.log import Log
+from ..samples.sample import Sample
+from ..samples.selection import Roles, Selection, read_sample
 from .options import Options, check_partitioned
 from .overlap import Context
 from .study import Study, join_groups
@@ -79,11 +80,11 @@ class Call:
             raise GRRError(f"by={roles.by!r} is the treatment itself. Name a covariate that splits the sample.")
         return Selection(reader, model.without(self.without), roles, self.rows)
 
-    def cross_section(self, selection: Selection, discrete: bool) -> tuple[Sample, Ledger]:
+    def cross_section(self, selection: Selection, discrete: bool) -> tuple[Sample, DroppedRows]:
         if not self.partitioned:
             sample, ledger = read_sample(selection)
         else:
-            from ..design.partitioned import read_partitioned
+            from ..samples.partitioned import read_partitioned
 
             check_partitioned(self.options)
             sample, ledger = read_partitioned(self.data, selection, lambda reader: self.select(reader, discrete))
@@ -115,14 +116,14 @@ class Outcome:
     study: Study
     title: str
     model: Model
-    ledger: Ledger
+    ledger: DroppedRows
     row_map: RowMap | None
     clusters: dict[str, Array | None]
     arms: tuple[str, ...] = ()
 
     @classmethod
     def of(
-        cls, study: Study, title: str, selection: Selection, ledger: Ledger, lazy: bool, arms: tuple[str, ...] = ()
+        cls, study: Study, title: str, selection: Selection, ledger: DroppedRows, lazy: bool, arms: tuple[str, ...] = ()
     ) -> Outcome:
         reader, names = selection.reader, selection.roles.clusters
         if lazy:

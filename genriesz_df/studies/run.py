@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from ..design.frames import as_frame, is_partitioned
-from ..errors import GRRError, Log, user_frame
-from ..matrices import Array
+from ..core.errors import GRRError, user_frame
+from ..core.matrices import Array
+from ..frames.sources import as_frame, is_partitioned
+from ..notices.log import Log
 from .cross_sections import arms_effect, complier_effect, marginal_effect, policy_effect, user_functional
 from .differences import difference_in_differences
 from .options import Options, read_options

@@ -8,14 +8,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..design.panel import Panel
-from ..design.periods import NEVER, Periods
-from ..design.sample import Sample
-from ..errors import GRRError, Log, OverlapError, counted, listed
-from ..estimands import Target
+from ..core.errors import GRRError, OverlapError, counted, listed
+from ..core.matrices import Array
 from ..estimation.influence import StoredInfluence
+from ..frames.periods import NEVER, Periods
+from ..functionals import Target
 from ..inference.effects import Effects, Estimates
-from ..matrices import Array
+from ..notices.log import Log
+from ..samples.panel import Panel
+from ..samples.sample import Sample
 from .arms import contrast_study, refuse_matching
 from .attrition import Usage
 from .overlap import SEE_ROWS, Context
@@ -142,7 +143,7 @@ def absorb_cells(log: Log, cells: dict[str, Log]) -> None:
     told = {message for messages in varying for message in messages}
     log.absorb(
         {
-            label: replace(cell, warnings=[message for message in cell.warnings if message not in told])
+            label: replace(cell, notices=[notice for notice in cell.notices if str(notice) not in told])
             for label, cell in cells.items()
         }
     )

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..core.matrices import Array
 from ..estimation.cell import Cell
 from ..estimation.influence import Fit
 from ..inference.effects import Effects, Estimates
-from ..matrices import Array
 
 
 @dataclass(frozen=True)

@@ -207,8 +207,8 @@ def test_shared_objects_stay_shared_and_are_stored_once(tmp_path):
 
 def test_many_blocks_and_sparse_columns_come_back_as_such(tmp_path, monkeypatch):
     assert sparse.issparse(reloaded(fitted("sparse")[0], tmp_path)._record.study.pieces[0].fit.blocks.items[0].terms)
-    monkeypatch.setattr("genriesz_df.blocks.MIN_BLOCK_ROWS", 50)
-    monkeypatch.setattr("genriesz_df.blocks.BLOCK_CELLS", 1)
+    monkeypatch.setattr("genriesz_df.core.blocks.MIN_BLOCK_ROWS", 50)
+    monkeypatch.setattr("genriesz_df.core.blocks.BLOCK_CELLS", 1)
     data = people()
     result = grr.ate(FORMULA, data)
     loaded = reloaded(result, tmp_path)

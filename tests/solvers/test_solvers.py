@@ -6,7 +6,7 @@ from scipy import sparse
 from sklearn.linear_model import Lasso
 
 import genriesz_df as grr
-from genriesz_df.blocks import Blocks
+from genriesz_df.core.blocks import Blocks
 from genriesz_df.generators import NAMED
 from genriesz_df.generators.builtin import WeightRange
 from genriesz_df.generators.losses import Exponential, Quadratic

@@ -10,7 +10,7 @@ import numpy as np
 from ...bases import Basis, Examples, FeatureMap
 from ...bases.base import Scaler, distinct_rows
 from ...bases.kernels import nystroem_map
-from ...matrices import Array
+from ...core.matrices import Array
 from .ridge import strongest
 from .splines import Curves, explained
 

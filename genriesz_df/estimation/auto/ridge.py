@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from ...matrices import Array, gram
+from ...core.matrices import Array, gram
 
 Predictor = Callable[[Array, Array], Array]  # of the columns and the arms
 

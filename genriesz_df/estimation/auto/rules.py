@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...matrices import Array
+from ...core.matrices import Array
 from .ridge import NEGLIGIBLE, Cases, Predictor, ridge
 from .smooth import additive
 from .trees import CUT_PLACE, MIN_LEAF

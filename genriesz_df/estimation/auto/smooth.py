@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ...bases.kernels import squared_distances
-from ...matrices import Array
+from ...core.matrices import Array
 from .ridge import NEGLIGIBLE, Cases, Linear, Predictor, grouped_ridge, strongest
 from .splines import Bends, Curves, explained
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...matrices import Array
+from ...core.matrices import Array
 
 SCREENING_ROWS = 5000
 

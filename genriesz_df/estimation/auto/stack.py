@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ...bases.base import Scaler
-from ...matrices import Array
+from ...core.matrices import Array
 from ..folds import draw_folds
 from .ridge import Cases, Predictor, ridge
 from .rules import stepped

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ...matrices import Array
+from ...core.matrices import Array
 from .ridge import Cases, Predictor
 
 LEARNING_RATE = 0.2

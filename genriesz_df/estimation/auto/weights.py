@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core.matrices import Array
 from ...generators import Loss
-from ...matrices import Array
 from ...solvers.newton import SolverFailure, minimise
 from ...solvers.penalties import Penalty
 from ..layouts import Layout

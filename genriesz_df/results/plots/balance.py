@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ...bases.base import check_count
-from ...errors import GRRError, choose, listed, warn
+from ...core.errors import GRRError, choose, listed, warn
 from .canvas import GUIDE, Canvas, colour_of, joined, offsets
 from .choices import chosen, named_results
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...errors import GRRError, choose, require
-from ...matrices import Array
+from ...core.errors import GRRError, choose, require
+from ...core.matrices import Array
 from ..tables.names import Labels
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from ...errors import GRRError, listed, suggestion
+from ...core.errors import GRRError, listed, suggestion
 from ..weighting import Weighting
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from ...errors import GRRError, choose
+from ...core.errors import GRRError, choose
 from ..collection import ResultSet
 from ..results import Results
 from .canvas import GUIDE, Canvas, colour_of, joined, offsets

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...design.moments import Moments
-from ...errors import ConvergenceError
+from ...core.errors import ConvergenceError
+from ...core.matrices import Array
 from ...estimation.nuisances import Predicted
 from ...generators.losses import Logistic, expit
-from ...matrices import Array
+from ...samples.moments import Moments
 from ...solvers.newton import Limits, Stalled, minimise
 from ...solvers.penalties import Penalty
 from ...solvers.problem import Problem, Weighted

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ...errors import GRRError, choose, listed
+from ...core.errors import GRRError, choose, listed
+from ...core.matrices import Array
 from ...inference.confounding import bias_factor
-from ...matrices import Array
 from ..sensitivity import Sensitivity
 from .canvas import Canvas, has_minus_sign, joined, plain
 from .choices import chosen

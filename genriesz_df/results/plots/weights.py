@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from ...bases.base import check_count
-from ...blocks import Span
-from ...errors import GRRError, choose, counted
+from ...core.blocks import Span
+from ...core.errors import GRRError, choose, counted
+from ...core.matrices import Array
 from ...estimation.estimators import direction
 from ...estimation.nuisances import Predicted
-from ...matrices import Array
 from ...studies.study import Piece
 from ..per_row import arm_weights
 from ..weighting import Weighting

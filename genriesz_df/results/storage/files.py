@@ -19,8 +19,8 @@ from typing import IO, Any
 import numpy as np
 
 from ..._version import __version__
-from ...errors import GRRError
-from ...matrices import Array
+from ...core.errors import GRRError
+from ...core.matrices import Array
 from ..collection import ResultSet
 from ..weighting import Weighting
 from . import registry

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...matrices import Array
+from ...core.matrices import Array
 from ...studies.run import Request
 from . import containers, scalars
 from .registry import CLASSES, TAGS, Node, field_names, fields_of

@@ -15,13 +15,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ...bases import Catchment, ForestLeaves, Nystroem, Polynomial, RandomFourier
-from ...blocks import Blocks
-from ...design.encoding import ColumnInfo
-from ...design.ledger import Ledger
-from ...design.moments import Moments, Scaling
-from ...design.row_map import RowMap
-from ...design.rows import Inputs, Point, Rows
-from ...estimands import Quantity, Target
+from ...core.blocks import Blocks
 from ...estimation.cell import Cell, Estimate
 from ...estimation.estimators import Estimator
 from ...estimation.influence import Fit, Influence, StoredInfluence
@@ -29,9 +23,15 @@ from ...estimation.layouts import ArmsLayout, ConstantLayout, CrossedLayout, Lay
 from ...estimation.nuisances import Predicted
 from ...estimation.programs import Report
 from ...estimation.representers import Equation, Propensity
+from ...formula.encoding import ColumnInfo
+from ...frames.dropped_rows import DroppedRows
+from ...frames.row_map import RowMap
+from ...functionals import Quantity, Target
 from ...generators import BKL, BP, PU, SQ, UKL
 from ...inference.covariance import Clustering, Sampling
 from ...inference.effects import Effects, Estimates, Part
+from ...samples.moments import Moments, Scaling
+from ...samples.rows import Inputs, Point, Rows
 from ...studies.run import Request
 from ...studies.study import CohortPeriod, Piece, Study, Timing
 from ..collection import ResultSet
@@ -53,7 +53,7 @@ CLASSES: dict[str, type] = {
     "aggregation": Aggregation,
     "record": Record,
     "description": Description,
-    "ledger": Ledger,
+    "ledger": DroppedRows,
     "row_map": RowMap,
     "request": Request,
     "study": Study,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import GRRError
+from ...core.errors import GRRError
 from ..results import Results
 from ..weighting import Weighting
 from .samples import compared_arms, target_arm, trimming

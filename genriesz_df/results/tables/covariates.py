@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ...errors import GRRError, choose, counted
+from ...core.errors import GRRError, choose, counted
 from ..balance import _comparisons
 from ..weighting import Weighting
 from .columns import flatten, is_panel

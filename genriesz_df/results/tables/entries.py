@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ...errors import GRRError, listed
+from ...core.errors import GRRError, listed
 from .columns import Column
 from .grid import Row, words
 from .numbers import cells_of

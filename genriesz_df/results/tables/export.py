@@ -12,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ...errors import GRRError, choose, listed, suggestion
+from ...core.errors import GRRError, choose, listed, suggestion
 from . import latex, office, plain, web
 from .grid import Cell, Grid
 from .latex_text import Escaper

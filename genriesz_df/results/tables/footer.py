@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from ...errors import choose
+from ...core.errors import choose
 from .columns import Column
 from .entries import as_list
 from .grid import Cell, Row, one_line, words

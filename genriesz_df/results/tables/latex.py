@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from ...errors import GRRError
+from ...core.errors import GRRError
 from .grid import Cell, Grid, Row, placed
 from .latex_text import Escaper
 

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 
-from ...errors import GRRError, listed, warn
+from ...core.errors import GRRError, listed, warn
 
 
 def _pairs(text: str) -> dict[str, str]:

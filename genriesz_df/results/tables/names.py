@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ...errors import GRRError, listed, suggestion
+from ...core.errors import GRRError, listed, suggestion
 from .grid import one_line
 
 Patterns = str | re.Pattern[str] | Sequence[str | re.Pattern[str]]

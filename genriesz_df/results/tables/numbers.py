@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import GRRError
+from ...core.errors import GRRError
 from .grid import Cell, words
 
 MOST_DECIMALS = 15

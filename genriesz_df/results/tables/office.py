@@ -7,7 +7,7 @@ import math
 import re
 from typing import Any
 
-from ...errors import require
+from ...core.errors import require
 from .grid import Cell, Grid, Row, placed
 
 

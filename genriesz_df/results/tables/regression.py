@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
-from ...errors import GRRError, choose
+from ...core.errors import GRRError, choose
 from .columns import Column, flatten, read
 from .entries import as_list, one_for_each, own_rows
 from .export import Table

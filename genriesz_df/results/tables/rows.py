@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from ...errors import GRRError, listed, suggestion, warn
+from ...core.errors import GRRError, listed, suggestion, warn
 from .columns import Column
 from .names import Labels, Name, Patterns, compared, factors, same_level, select
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...errors import counted
+from ...core.errors import counted
 from ..weighting import Weighting
 
 

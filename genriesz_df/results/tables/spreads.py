@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...design.moments import Moments
+from ...core.matrices import Array
 from ...estimation.weights import weighted_moments
-from ...matrices import Array
+from ...samples.moments import Moments
 from ..balance import _comparisons, _moments_of_terms, _reader
 from ..record import Record
 

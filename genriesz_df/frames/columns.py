@@ -1,0 +1,245 @@
+"""One column, read as numbers or as labels, whatever dtype it came in."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ..core.errors import DataError, counted, listed, shown
+from ..core.matrices import Array
+from ..notices.log import Log
+from .text import CODE, MISSING_MARK, MISSING_WORD, check_is_categories, matches, parse_numbers
+
+Values = Any  # a float64 array with NaN for gaps, a pandas Categorical, or an array of dates
+
+_NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
+_DATE_KINDS = {"date", "datetime", "datetime64", "timedelta", "timedelta64", "period", "time"}
+
+
+def is_categorical(values: Values) -> bool:
+    return isinstance(values, pd.Categorical)
+
+
+def is_numeric(values: Values) -> bool:
+    return isinstance(values, np.ndarray) and values.dtype.kind == "f"
+
+
+def gaps(values: Values) -> Array | None:
+    """Which rows are missing, or None if none is."""
+    if is_numeric(values):
+        with np.errstate(all="ignore"):
+            if not np.isnan(values.sum()):
+                return None
+    missing = np.asarray(pd.isna(values))
+    return missing if missing.any() else None
+
+
+def read_values(column: pd.Series, name: str, log: Log) -> Values:
+    """Numbers as float64, also when they are held as text; other text as categories."""
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
+        return column.to_numpy().astype(float, copy=False)
+    if _is_category_dtype(dtype):
+        labels = read_labels(column, name, log)
+        _check_not_partly_labelled(labels, name)
+        return labels
+    kind = types.infer_dtype(column, skipna=True) if types.is_object_dtype(dtype) else ""
+    if dtype.kind in "fiub" or (types.is_numeric_dtype(dtype) and dtype.kind != "c") or kind in _NUMBER_KINDS:
+        return _as_floats(column, name)
+    if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype) or kind in _DATE_KINDS:
+        return _as_dates(column, kind)
+    labels = _factorised(column, name)
+    if len(labels.categories) and all(isinstance(level, (tuple, pd.Interval)) for level in labels.categories):
+        return labels
+    text = _level_text(labels)
+    numbers = parse_numbers(text)
+    marks = np.isnan(numbers)
+    marks[marks] = matches(text[marks], MISSING_MARK)
+    if np.all(~np.isnan(numbers) | marks):
+        _warn_of_marks(labels, marks, name, log)
+        if len(codes := text[matches(text, CODE)]):
+            log.warn(
+                f"Column {name!r} is read as numbers, but text such as {codes[0]!r} looks like a code. If it holds "
+                f"categories, write C({name})."
+            )
+        return np.append(numbers, np.nan)[labels.codes]
+    rows = np.bincount(labels.codes[labels.codes >= 0], minlength=len(text))
+    check_is_categories(text[~marks], numbers[~marks], rows[~marks], name)
+    return _tidy_text(labels, name, log)
+
+
+def read_labels(column: pd.Series, name: str, log: Log) -> pd.Categorical:
+    """Each distinct value as a level: sorted, or in a categorical's own order. Whole numbers stay whole."""
+    labels = _factorised(column, name)
+    if column.dtype in (np.float32, np.float64):
+        _warn_if_rounded(labels, column.dtype, name, log)
+    return _tidy_text(labels, name, log) if _holds_text(labels) else labels
+
+
+def read_numbers(column: pd.Series, name: str, log: Log) -> Array:
+    """A column that has to be numbers, such as the weights."""
+    if _is_category_dtype(column.dtype):
+        column = column.astype(object)
+    values = read_values(column, name, log)
+    if not is_numeric(values):
+        example = shown(pd.Series(values).dropna().iloc[0]) if not pd.isna(values).all() else "no numbers"
+        raise DataError(f"{name!r} must be numbers, and holds {example}. Convert it to numbers first.")
+    return values
+
+
+def numbers_of(labels: pd.Categorical) -> Array | None:
+    """The levels as numbers, if all of them are."""
+    if labels.categories.dtype.kind in "fiub":
+        return labels.categories.to_numpy(float)
+    numbers = parse_numbers(_level_text(labels))
+    return None if np.isnan(numbers).any() else numbers
+
+
+def used_levels(labels: pd.Categorical) -> pd.Categorical:
+    used = np.bincount(labels.codes.astype(np.intp) + 1, minlength=len(labels.categories) + 1)[1:] > 0
+    return labels if used.all() else _keep_levels(labels, used)
+
+
+def near_duplicates(labels: pd.Categorical) -> list[Any]:
+    """Levels that differ only by letter case or outer spaces."""
+    if not _holds_text(labels):
+        return []
+    folded = pd.Series(_level_text(labels), dtype=object).str.lower()
+    twins = folded.duplicated(keep=False).to_numpy()
+    return labels.categories[twins][np.argsort(folded.to_numpy(object)[twins], kind="stable")].tolist()
+
+
+def _is_category_dtype(dtype: Any) -> bool:
+    return isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary<")
+
+
+def _holds_text(labels: pd.Categorical) -> bool:
+    dtype = labels.categories.dtype
+    return bool(types.is_object_dtype(dtype) or types.is_string_dtype(dtype))
+
+
+def _as_floats(column: pd.Series, name: str) -> Array:
+    try:
+        present = column.notna().to_numpy()
+        values = np.full(len(column), np.nan)
+        values[present] = column.to_numpy()[present].astype(float)
+    except (ArithmeticError, TypeError, ValueError) as error:
+        raise DataError(
+            f"Column {name!r} cannot be read as floating-point numbers: {error}. Mend those values."
+        ) from None
+    return values
+
+
+def _as_dates(column: pd.Series, kind: str) -> Values:
+    """Python's dates, which Parquet and Excel give, as pandas' own, so that .dt works."""
+    convert = {"date": pd.to_datetime, "datetime": pd.to_datetime, "timedelta": pd.to_timedelta}.get(kind)
+    try:
+        return (column if convert is None else convert(column)).array
+    except (ValueError, OverflowError):
+        return column.array
+
+
+def _factorised(column: pd.Series, name: str) -> pd.Categorical:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return used_levels(column.array)
+    if _is_category_dtype(column.dtype) or isinstance(column.dtype, pd.SparseDtype):
+        column = column.astype(object).infer_objects()
+    if column.dtype == np.float16:
+        column = column.astype(float)
+    kind = types.infer_dtype(column) if types.is_object_dtype(column.dtype) else ""
+    if kind.startswith("mixed") or kind == "bytes":
+        column = _one_spelling(column)
+    try:
+        codes, uniques = pd.factorize(column.array if not isinstance(column.dtype, np.dtype) else column.to_numpy())
+    except (TypeError, NotImplementedError):
+        example = next((cell for cell in column if not types.is_hashable(cell)), column.dtype)
+        raise DataError(f"Column {name!r} holds containers, such as {example!r}. Give it one value a row.") from None
+    levels = pd.Index(uniques, tupleize_cols=False)
+    if levels.dtype.kind == "c" or levels.inferred_type == "complex":
+        raise DataError(f"Column {name!r} holds complex numbers. Take their real part or modulus first.")
+    if not isinstance(levels.dtype, np.dtype) and levels.dtype.kind in "fiub":
+        levels = pd.Index(np.asarray(levels.to_numpy(levels.dtype.numpy_dtype)))
+    if levels.dtype.kind == "f" and np.all((np.abs(levels) < 2**53) & (np.floor(levels) == levels)):
+        levels = levels.astype(np.int64)
+    try:
+        order = levels.argsort()
+    except (TypeError, ArithmeticError):
+        order = levels.map(str).argsort()
+    order = order[~np.asarray(levels.isna())[order]]  # an Arrow float can hold NaN beside its nulls
+    ranks = np.full(len(levels) + 1, -1)
+    ranks[order] = np.arange(len(order))
+    return pd.Categorical.from_codes(ranks[codes], categories=levels[order])
+
+
+def _one_spelling(column: pd.Series) -> pd.Series:
+    """Cells of several types, as Excel and pd.concat leave them: 7 beside '7' is one label, and Stata's .a is text."""
+    texts = {cell for cell in column.to_numpy() if isinstance(cell, str)}
+
+    def spelt(cell: Any) -> Any:
+        if isinstance(cell, bytes):  # as read_sas gives text
+            return cell.decode(errors="backslashreplace")
+        if isinstance(cell, pd.io.stata.StataMissingValue):
+            return str(cell)
+        text = str(cell).removesuffix(".0") if isinstance(cell, (int, float, np.number)) else None
+        return text if text in texts else cell
+
+    return pd.Series(np.frompyfunc(spelt, 1, 1)(column.to_numpy()), dtype=object)
+
+
+def _keep_levels(labels: pd.Categorical, kept: Array) -> pd.Categorical:
+    ranks = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
+    return pd.Categorical.from_codes(ranks[labels.codes], labels.categories[kept], ordered=labels.ordered)
+
+
+def _level_text(labels: pd.Categorical) -> Array:
+    return np.array([str(level).strip() for level in labels.categories.tolist()], dtype=object)
+
+
+def _warn_if_rounded(labels: pd.Categorical, dtype: Any, name: str, log: Log) -> None:
+    sizes = np.abs(labels.categories.to_numpy(float))
+    largest = sizes[np.isfinite(sizes)].max(initial=0)
+    if largest > 2 ** (np.finfo(dtype).nmant + 1):
+        log.warn(
+            f"Column {name!r} holds labels as {dtype}, which cannot tell numbers near {largest:.0f} apart, so some may "
+            "have merged. Read it as text or as whole numbers, as with read_csv(..., dtype=str)."
+        )
+
+
+def _warn_of_marks(labels: pd.Categorical, marks: Array, name: str, log: Log) -> None:
+    if marks.any():
+        rows = np.count_nonzero(np.append(marks, False)[labels.codes])
+        log.warn(
+            f"Column {name!r} holds {listed(labels.categories[marks])} on {counted(rows, 'row')}, read as missing."
+        )
+
+
+def _tidy_text(labels: pd.Categorical, name: str, log: Log) -> pd.Categorical:
+    text = _level_text(labels)
+    marks = matches(text, MISSING_MARK)
+    if len(words := text[matches(text, MISSING_WORD)]):
+        log.warn(
+            f"Column {name!r} has the label {words[0]!r}, which counts as a value like any other. If it means "
+            f"missing, use data.replace({words[0]!r}, np.nan)."
+        )
+    if marks.any():
+        _warn_of_marks(labels, marks, name, log)
+        labels = _keep_levels(labels, ~marks)
+    if twins := near_duplicates(labels):
+        log.warn(
+            f"Column {name!r} has labels that differ only by case or outer spaces, and they count as different: "
+            f"{listed(twins, most=6)}. To merge them, use .str.strip().str.lower()."
+        )
+    return labels
+
+
+def _check_not_partly_labelled(labels: pd.Categorical, name: str) -> None:
+    if types.infer_dtype(labels.categories).startswith("mixed") and types.is_object_dtype(labels.categories.dtype):
+        numeric = ~np.isnan(parse_numbers(_level_text(labels)))
+        if numeric.any() and not numeric.all():
+            raise DataError(
+                f"Column {name!r} mixes numbers with value labels, such as {shown(labels.categories[~numeric][0])}. "
+                f"For its numbers, use read_stata(..., convert_categoricals=False); for categories, write C({name})."
+            )

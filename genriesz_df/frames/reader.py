@@ -1,0 +1,57 @@
+"""The user's frame and variables, read column by column on demand."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ..notices.log import Log
+from .columns import Values, read_labels, read_values
+from .sources import aligned, column_names, get_column
+
+
+class Column(NamedTuple):
+    name: str
+    as_labels: bool = False
+
+
+Table = dict[Column, Values]
+
+
+def take_table(table: Table, rows: Any) -> Table:
+    return {column: values[rows] for column, values in table.items()}
+
+
+class Reader:
+    """Reads each column once. `outside` holds the caller's own Series that stand in for columns."""
+
+    def __init__(self, frame: pd.DataFrame, scope: Mapping[str, Any], log: Log) -> None:
+        self.frame, self.scope, self.log = frame, scope, log
+        self.names = {name for name in (*column_names(frame), *frame.index.names) if isinstance(name, str)}
+        self.outside: dict[str, pd.Series] = {}
+        self._table: Table = {}
+
+    def adopt(self, name: str, values: Any) -> str:
+        self.outside[name] = aligned(self.frame, values, name)
+        return name
+
+    def name_of(self, keyword: str, value: Any) -> str:
+        """The name under which a keyword's column, or its array, can be read."""
+        if isinstance(value, str):
+            self.series(value)
+            return value
+        return self.adopt(f"{keyword}=", value)
+
+    def series(self, name: str) -> pd.Series:
+        return self.outside[name] if name in self.outside else get_column(self.frame, name)
+
+    def read(self, column: Column) -> Values:
+        if column not in self._table:
+            read = read_labels if column.as_labels else read_values
+            self._table[column] = read(self.series(column.name), column.name, self.log)
+        return self._table[column]
+
+    def labels(self, name: str) -> pd.Categorical:
+        return self.read(Column(name, as_labels=True))

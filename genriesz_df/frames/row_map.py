@@ -1,0 +1,87 @@
+"""The tie between a result and the rows of the frame it came from, without a copy of that frame."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import DataError
+from ..core.matrices import Array
+from ..notices.log import Log
+from .columns import is_numeric
+from .reader import Column, Reader
+from .sources import as_frame
+
+
+@dataclass(frozen=True)
+class RowMap:
+    """`owner` is a long panel's unit for each row that was used, and −1 for the others.
+
+    `period` numbers each row's period. `checksums` are of the outcome's and the treatment's columns, by name.
+    """
+
+    index: pd.Index
+    checksums: dict[str, int]
+    owner: Array | None = None
+    period: Array | None = None
+
+    @classmethod
+    def of(
+        cls, reader: Reader, columns: Iterable[Column], owner: Array | None = None, period: Array | None = None
+    ) -> RowMap:
+        names = dict.fromkeys(column.name for column in columns if column.name in reader.names)
+        return cls(reader.frame.index, {name: _checksum(reader, name) for name in names}, owner, period)
+
+    @property
+    def size(self) -> int:
+        """How many positions there are."""
+        return len(self.index) if self.owner is None else int(self.owner.max()) + 1
+
+    def spread(self, by_position: Array, absent: Any = np.nan) -> Array:
+        """Values by position, on the frame's rows."""
+        if self.owner is None:
+            return by_position
+        return np.concatenate([by_position, np.full((1, *by_position.shape[1:]), absent)])[self.owner]
+
+    def rows_of(self, positions: Array, period: int) -> Array:
+        """The frame's row for each position: in a panel, the unit's row in `period`."""
+        if self.owner is None:
+            return positions
+        rows = np.flatnonzero((self.owner >= 0) & (self.period == period))
+        by_unit = np.zeros(self.size, dtype=np.intp)
+        by_unit[self.owner[rows]] = rows
+        return by_unit[positions]
+
+    def verified(self, data: Any, need: str) -> pd.DataFrame:
+        """`data`, if its rows are those of the fit."""
+        if data is None:
+            raise DataError(f"A result keeps no copy of the data. Pass data=, the frame of the fit, {need}.")
+        frame = as_frame(data)
+        problem = None
+        if len(frame) != len(self.index):
+            problem = f"it has {len(frame):,} rows, and the fit was given {len(self.index):,}"
+        elif not frame.index.equals(self.index):
+            problem = "its index differs, so the rows may be in another order"
+        else:
+            reader = Reader(frame, {}, Log())
+            changed = [name for name, checksum in self.checksums.items() if _checksum(reader, name) != checksum]
+            problem = f"column {changed[0]!r} has other values, or they are in another order" if changed else None
+        if problem:
+            raise DataError(f"data= does not hold the rows of the fit: {problem}. Pass the same frame, or fit again.")
+        return frame
+
+
+def _checksum(reader: Reader, name: str) -> int:
+    series = reader.series(name)
+    values = reader.read(Column(name)) if series.dtype.kind in "fiub" else None
+    if values is None or not is_numeric(values):
+        # By their text, since not every object can be hashed: Stata's missing values cannot.
+        values = pd.factorize(series.astype(str) if series.dtype == object else series)[0].astype(np.int64)
+    elif np.isnan(values.sum()):
+        values = np.where(np.isnan(values), np.inf, values)  # NaN has many bit patterns
+    return zlib.crc32(np.ascontiguousarray(values).data)

@@ -1,0 +1,58 @@
+"""What the estimation stage needs to know of an estimand."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..core.matrices import Array
+from ..generators.builtin import WeightRange
+from ..notices.log import Log
+from ..samples.rows import Design, Move
+from ..samples.sample import Sample
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One mean E[m(W, γ)]: its points, and for an arm's mean the arm on which its α lives."""
+
+    points: tuple[int, ...]
+    arm: int | None = None
+
+
+@dataclass(frozen=True)
+class Target:
+    """The shape of an estimand. `population` is the arm that it averages over, or None for everyone."""
+
+    arms: tuple[str, ...] = ()
+    population: int | None = None
+    signed: bool = True
+    differentiates: bool = False
+
+    @property
+    def sides(self) -> int:
+        return len(self.arms) or (2 if self.signed else 1)
+
+    def quantities(self, points: int) -> tuple[Quantity, ...]:
+        if self.arms:
+            return tuple(Quantity((arm,), arm) for arm in range(len(self.arms)))
+        return (Quantity(tuple(range(points))),)
+
+    def weight_range(self, side_weights: Array) -> WeightRange | None:
+        if not self.signed:
+            return None
+        if self.population is not None:
+            return WeightRange(0.0, 99 * side_weights.sum() / side_weights[self.population])
+        return WeightRange(1.0 if self.arms else 0.0, 100.0)
+
+
+class Estimand(ABC):
+    target: Target
+
+    def with_sides(self, sample: Sample) -> Sample:
+        return sample
+
+    @abstractmethod
+    def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Move]]:
+        """Check the design against the estimand, and return what gives m's points on any part of the sample."""

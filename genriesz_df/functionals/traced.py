@@ -1,0 +1,185 @@
+"""The user's own linear functional, traced once into weighted evaluation points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import DataError, GRRError, counted
+from ..core.matrices import Array
+from ..formula.expressions import Expression
+from ..frames.reader import Reader, Table
+from ..notices.log import Log
+from ..samples.copies import warn_of_held_functions
+from ..samples.counterfactuals import changed_table, user_rows, user_values, warn_of_small_integers
+from ..samples.rows import Design, Move
+from ..samples.sample import Sample
+from .base import Estimand, Target
+
+UserFunctional = Callable[[pd.DataFrame, Callable[[pd.DataFrame], pd.Series]], Any]
+
+MAX_POINTS = 200
+OUTSIDE_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Traced(Estimand):
+    m: UserFunctional
+    sign: Callable[[pd.DataFrame], Any] | None
+    reader: Reader
+
+    @property
+    def target(self) -> Target:  # type: ignore[override]
+        return Target(signed=self.sign is not None)
+
+    def with_sides(self, sample: Sample) -> Sample:
+        return replace(sample, arm=self._sides(user_rows(self.reader, sample)))
+
+    def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Move]]:
+        frame = user_rows(self.reader, sample)
+        frames, coefficients = _trace(self.m, frame)
+        _warn_if_estimated(self.m, frame, frames, coefficients, log)
+        warn_of_small_integers(frame, (self.m, self.sign), log)
+        moves, changed = [], set()
+        for moved, coefficient in zip(frames, coefficients):
+            changes = changed_table(self.reader, sample, frame, moved)
+            design.check_row_wise(sample.table, frozenset(column.name for column in changes), "on changed rows")
+            _warn_if_extrapolating(sample.table, changes, coefficient, log)
+            moves.append(Move(sample.table | changes, coefficient, self._sides(moved)))
+            changed |= {column.name for column in changes}
+        warn_of_held_functions(sample, changed, log)
+        return lambda part: moves
+
+    def _sides(self, frame: pd.DataFrame) -> Array:
+        if self.sign is None:
+            return np.zeros(len(frame), dtype=np.int8)
+        sign = self.sign
+        signs = user_values("sign", lambda: sign(frame.copy()), frame)
+        if not np.isin(signs, (-1, 1)).all():
+            bad = signs[~np.isin(signs, (-1, 1))][0]
+            raise GRRError(
+                f"sign= must give +1 or -1 on every row, and gave {bad:g}. For a 0/1 column, use 2 * df.d - 1."
+            )
+        return (signs > 0).astype(np.int8)
+
+
+def _apply(m: UserFunctional, frame: pd.DataFrame, answers: Callable[[int], Array]) -> tuple[Array, list[pd.DataFrame]]:
+    """m with a γ whose k-th call returns `answers(k)`, and the frames that γ was called on."""
+    calls: list[pd.DataFrame] = []
+
+    def gamma(moved: pd.DataFrame) -> pd.Series:
+        if not isinstance(moved, pd.DataFrame) or len(moved) != len(frame):
+            raise GRRError(
+                "m must call gamma on a frame with all the rows, such as gamma(df.assign(d=1)). To average over some "
+                "rows, multiply the result by an indicator."
+            )
+        if len(calls) == MAX_POINTS:
+            raise GRRError(f"m calls gamma more than {MAX_POINTS} times. Call it on whole frames, never row by row.")
+        calls.append(moved.copy())
+        return pd.Series(answers(len(calls) - 1), index=moved.index, copy=True)
+
+    return user_values("m", lambda: m(frame.copy(), gamma), frame), calls
+
+
+def _trace(m: UserFunctional, frame: pd.DataFrame) -> tuple[list[pd.DataFrame], list[Array]]:
+    rows = len(frame)
+    offset, frames = _apply(m, frame, lambda call: np.zeros(rows))
+    if not frames:
+        raise GRRError(
+            "m never calls gamma. Write it as m=lambda df, gamma: gamma(df.assign(d=1)) - gamma(df.assign(d=0))."
+        )
+    coefficients = [_coefficient(m, frame, point) for point in range(len(frames))]
+    linear = not offset.any() and bool(np.isfinite(coefficients).all())
+    if not linear:
+        unknown = ~np.isfinite(_apply(m, frame, lambda call: np.full(rows, call + 1.0))[0])
+        if unknown.any():
+            raise DataError(
+                f"m is missing or infinite on {counted(unknown.sum(), 'row')}. It probably reads a column with gaps "
+                "that is not in the formula: drop those rows first."
+            )
+    random = np.random.default_rng(0)
+    for scale in (1.0, 1e6):
+        answers = scale * random.normal(size=(len(frames), rows))
+        value, again = _apply(m, frame, lambda call, answers=answers: answers[call % len(answers)])  # type: ignore[misc]
+        with np.errstate(invalid="ignore"):
+            parts = np.array(coefficients) * answers
+            linear &= bool(np.all(np.abs(value - parts.sum(axis=0)) <= 1e-9 * np.abs(parts).sum(axis=0)))
+        linear &= len(again) == len(frames) and all(one.equals(other) for one, other in zip(frames, again))
+    if not linear:
+        raise GRRError(
+            "m is not linear in gamma, row by row. Each row's value must be a sum of that row's gamma(...) values "
+            "times numbers that do not depend on gamma: no powers, ratios, logs, added constants or means over rows."
+        )
+    if not np.any(coefficients):
+        raise GRRError("m is zero on every row, whatever gamma is. Check what it multiplies gamma by.")
+    return frames, coefficients
+
+
+def _coefficient(m: UserFunctional, frame: pd.DataFrame, point: int) -> Array:
+    return _apply(m, frame, lambda call: np.full(len(frame), float(call == point)))[0]
+
+
+def _warn_if_estimated(
+    m: UserFunctional, frame: pd.DataFrame, frames: list[pd.DataFrame], coefficients: list[Array], log: Log
+) -> None:
+    some = len(frame) * 2 // 5 + 1
+    try:
+        parts = [_coefficient(m, frame.iloc[:some], point) for point in range(len(coefficients))]
+        again = _apply(m, frame.iloc[:some], lambda call: np.zeros(some))[1]
+    except GRRError:
+        return  # m is tied to the frame's length, as by an array of the user's
+    if not np.allclose(parts, np.array(coefficients)[:, :some], rtol=1e-9, atol=0):
+        log.warn(
+            "m's coefficients depend on other rows, as with df.d / df.d.mean(). The standard error treats them as "
+            "known; grr.att accounts for the estimated share of the treated."
+        )
+    if not all(_same_values(whole.iloc[:some], part) for whole, part in zip(frames, again)):
+        log.warn(
+            "The changed rows depend on other rows, as with df.price.median(), or on chance. They are computed on the "
+            "rows used, within each by= group, and the standard error treats them as known."
+        )
+
+
+def _same_values(left: pd.DataFrame, right: pd.DataFrame) -> bool:
+    return left.equals(right) or left.astype(object).equals(right.astype(object))  # the other rows may set a dtype
+
+
+def _warn_if_extrapolating(table: Table, changes: Table, coefficient: Array, log: Log) -> None:
+    for column, values in changes.items():
+        seen = table[column]
+        if isinstance(values, np.ndarray) and isinstance(seen, np.ndarray):
+            share = (
+                np.mean(((values < seen.min()) | (values > seen.max()))[coefficient != 0]) if coefficient.any() else 0
+            )
+            if share > OUTSIDE_SHARE:
+                log.warn(
+                    f"The changed {column.name} lies outside its observed range on {share:.0%} of the rows, where the "
+                    "estimate rests on the model's form alone."
+                )
+
+
+def policy_functional(policy: Callable[[pd.DataFrame], Any], treatment: Expression) -> UserFunctional:
+    """m for the mean outcome under `policy`, less the observed one."""
+    if not callable(policy):
+        raise GRRError(f"policy= must be a function, such as lambda df: df.price * 1.1, not {policy!r}.")
+    answers: list[tuple[pd.DataFrame, Any]] = []
+
+    def m(frame: pd.DataFrame, gamma: Callable[[pd.DataFrame], pd.Series]) -> Any:
+        # Asked once for the same rows, so that a random policy is one policy.
+        if not answers or not frame.equals(answers[0][0]):
+            answers[:] = [(frame, policy(frame.copy()))]
+        changed = answers[0][1]
+        if not isinstance(changed, pd.DataFrame):
+            if len(treatment.names) != 1 or changed is None:
+                raise GRRError(
+                    f"policy= must return the changed frame, or new values for the one column of {treatment.label}."
+                )
+            values, changed = changed, frame.copy()
+            changed[min(treatment.names)] = values
+        return gamma(changed).to_numpy() - gamma(frame).to_numpy()
+
+    return m

@@ -1,0 +1,146 @@
+"""Which value of a discrete treatment is the control, and which are treated. Never a guess from the order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import DataError, listed, shown, suggestion
+from ..core.limits import MAX_ARMS
+from ..core.matrices import Array
+from ..formula.expressions import Expression
+from ..frames.columns import Values, is_categorical, near_duplicates, numbers_of, used_levels
+
+_CONVENTIONS = [
+    ("no", "yes"),
+    ("false", "true"),
+    ("control", "treated"),
+    ("control", "treatment"),
+    ("untreated", "treated"),
+]
+
+
+@dataclass(frozen=True)
+class Arms:
+    """The arms' values, control first. `treated` is the arm that was named, or the only other one."""
+
+    column: str
+    levels: tuple[Any, ...]
+    treated: int | None
+    is_dummy: bool
+
+    def effect_name(self, arm: int) -> str:
+        return self.column if self.is_dummy else f"{self.column}[T.{self.levels[arm]}]"
+
+    def codes(self, values: Values) -> Array:
+        """Each row's arm, or −1 for a value that is no arm's."""
+        labels = values if is_categorical(values) else pd.Categorical(values)
+        place = {level: arm for arm, level in enumerate(self.levels)}
+        return np.array([*(place.get(level, -1) for level in _levels(labels)), -1], dtype=np.int8)[labels.codes]
+
+
+def _levels(labels: pd.Categorical) -> list[Any]:
+    """Levels as plain Python values. Numbers become numbers, however they were held."""
+    numbers = numbers_of(labels)
+    if numbers is None or labels.categories.dtype.kind in "iub":
+        return labels.categories.tolist()
+    return [int(number) if number.is_integer() else number for number in numbers.tolist()]
+
+
+def conventional_order(levels: list[Any]) -> list[Any] | None:
+    """[control, treated] if the two values say which is which."""
+    if len(levels) == 2 and set(levels) == {0, 1}:
+        return sorted(levels)
+    folded = {str(level).strip().lower(): level for level in levels}
+    for convention in _CONVENTIONS:
+        if len(levels) == 2 and set(folded) == set(convention):
+            return [folded[word] for word in convention]
+    return None
+
+
+def read_arms(expression: Expression, values: Values, control: Any, treated: Any, role: str = "treatment") -> Arms:
+    label = expression.label
+    levels = distinct_values(label, values, role)
+    if control is None:
+        control = expression.reference
+    control_level = None if control is None else _named(label, levels, "control", control)
+    treated_level = None if treated is None else _named(label, levels, "treated", treated)
+    if control is not None and treated is not None and control_level == treated_level:
+        raise DataError(
+            f"control= and treated= both name {shown(control_level)}. Name two different values of {label}."
+        )
+    if control is None and treated is not None and len(levels) == 2:
+        control_level = next(level for level in levels if level != treated_level)
+    elif control is None:
+        order = conventional_order(levels)
+        if order is None:
+            several = " For a continuous treatment, use grr.ame." if len(levels) > 2 else ""
+            if len(levels) == 3 and len(stray := [level for level in levels if level not in (0, 1)]) == 1:
+                several += f" If {shown(stray[0])} means missing, replace it with np.nan."
+            example = 0 if 0 in levels else levels[0]
+            raise DataError(
+                f"The {role} {label} takes the values {listed(levels, most=8)}, which do not say which is the control. "
+                f"Pass control={shown(example)}{' or treated=' if len(levels) == 2 else ''}, with the right value."
+                f"{several}"
+            )
+        control_level = order[0]
+    ordered = (control_level, *(level for level in levels if level != control_level))
+    numeric = all(isinstance(level, (int, float)) for level in levels)
+    is_dummy = numeric and len(levels) == 2 and abs(levels[1] - levels[0]) == 1 and not expression.categorical
+    named = 1 if len(levels) == 2 else None if treated is None else ordered.index(treated_level)
+    return Arms(label, ordered, named, is_dummy)
+
+
+def read_two_arms(expression: Expression, values: Values, control: Any, treated: Any) -> Arms:
+    label = expression.label
+    levels = _levels(used_levels(values) if is_categorical(values) else pd.Categorical(values.ravel()))
+    if values.ndim != 1 or len(levels) <= MAX_ARMS:
+        levels = distinct_values(label, values, "treatment")
+    if len(levels) > 2:
+        example = next((level for level in (control, expression.reference, 0) if level in levels), levels[0])
+        stray = [level for level in levels if level not in (0, 1)]
+        raise DataError(
+            f"The treatment {label} takes {len(levels):,} values ({listed(levels)}), and this estimand takes two. Keep "
+            f"two arms, or make it binary, as in I({label} != {shown(example)})."
+            + f" If {shown(stray[0])} means missing, replace it with np.nan."
+            * (len(levels) == 3 and len(stray) == 1)
+        )
+    return read_arms(expression, values, control, treated)
+
+
+def distinct_values(label: str, values: Values, role: str) -> list[Any]:
+    if values.ndim != 1:
+        raise DataError(f"The {role} {label} has several columns. Give one.")
+    labels = used_levels(values) if is_categorical(values) else pd.Categorical(values)
+    if len(labels.categories) > MAX_ARMS:
+        raise DataError(
+            f"The {role} {label} takes {len(labels.categories):,} values, such as {listed(labels.categories[:3])}. For "
+            f"a continuous treatment use grr.ame; or make it binary, as in I({label} > 0)."
+        )
+    if numbers_of(labels) is None and (twins := near_duplicates(labels)):
+        raise DataError(
+            f"The {role} {label} has labels that differ only by case or outer spaces: {listed(twins)}. "
+            "Merge them with .str.strip().str.lower()."
+        )
+    levels = list(dict.fromkeys(_levels(labels)))
+    if any(level in (np.inf, -np.inf) for level in levels):
+        raise DataError(f"The {role} {label} is infinite on some rows. Mend them, or leave them out.")
+    if len(levels) == 1:
+        raise DataError(
+            f"The {role} {label} takes only the value {shown(levels[0])} in the rows that can be used, so there is "
+            "nothing to compare. Check the selection of rows, and their missing values."
+        )
+    return levels
+
+
+def _named(label: str, levels: list[Any], keyword: str, value: Any) -> Any:
+    for level in levels:
+        if np.ndim(value) == 0 and (level == value or str(level) == str(value).strip()):
+            return level
+    raise DataError(
+        f"{keyword}={shown(value)} is not a value of {label}.{suggestion(value, levels)} Its values are "
+        f"{listed(levels)}."
+    )

@@ -1,0 +1,71 @@
+"""Categories in which an arm has no rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import counted, listed
+from ..core.matrices import Array
+from ..formula.encoding import Term
+from ..frames.columns import is_categorical, near_duplicates
+from .sample import Sample
+
+
+@dataclass(frozen=True)
+class Lacking:
+    """The categories of one term that lack an arm, and their rows."""
+
+    term: str
+    levels: list[str]
+    out_of: int
+    rows: Array
+    twins: list[str]
+    absent: list[int]  # the arms that some of them lack
+
+    def __str__(self) -> str:
+        spelling = f"; {listed(self.twins, most=4)} differ only by case or outer spaces" if self.twins else ""
+        return (
+            f"{len(self.levels):,} of {self.out_of:,} categories of {self.term} "
+            f"({listed(self.levels, quote=False)}; {counted(self.rows.sum(), 'row')}{spelling})"
+        )
+
+
+def lacking_categories(sample: Sample, arms: int, target: int | None = None) -> list[Lacking]:
+    """For each term made of categories or 0/1 columns. With `target`, only categories that hold that arm."""
+    found = []
+    for term in sample.model.terms:
+        cells = None if sample.model.mentions_treatment(term) else _cells(term, sample)
+        if cells is None:
+            continue
+        counts = np.bincount(cells.codes.astype(np.intp) * arms + sample.sides, minlength=len(cells.categories) * arms)
+        present = counts.reshape(-1, arms) > 0
+        lacking = np.asarray(~present.all(axis=1) & (present.any(axis=1) if target is None else present[:, target]))
+        if lacking.any():
+            levels = [_legible(str(level)) for level in cells.categories[lacking]]
+            out_of = int(present.any(axis=1).sum())
+            absent = np.flatnonzero(~present[lacking].all(axis=0)).tolist()
+            found.append(Lacking(term.label, levels, out_of, lacking[cells.codes], near_duplicates(cells), absent))
+    return found
+
+
+def _legible(label: str) -> str:
+    return label if label.isprintable() and label == label.strip() else repr(label)
+
+
+def _cells(term: Term, sample: Sample) -> pd.Categorical | None:
+    parts = []
+    for factor in term.factors:
+        values = factor.evaluate(sample.table)
+        if not is_categorical(values):
+            if values.ndim != 1 or not ((values == values.min()) | (values == values.max())).all():
+                return None
+            values = pd.Categorical(values).rename_categories(lambda level: f"{level:.12g}")
+        parts.append(values)
+    if len(parts) == 1:
+        return parts[0]
+    cells, codes = np.unique(np.column_stack([part.codes for part in parts]), axis=0, return_inverse=True)
+    names = [tuple(str(part.categories[code]) for part, code in zip(parts, cell)) for cell in cells]
+    return pd.Categorical.from_codes(codes.ravel(), pd.Index(names, tupleize_cols=False))

@@ -1,0 +1,83 @@
+"""Columns among the terms that are the outcome or the treatment under another name, or in other units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.errors import DataError, OverlapError
+from ..core.matrices import Array
+from ..formula.syntax import display, mask
+from ..frames.columns import Values, is_categorical, is_numeric
+from ..notices.log import Log
+from .sample import Sample
+
+PROBED_ROWS = 64
+FEWEST_ROWS = 20  # in fewer, two dummies can agree by chance
+UNEXPLAINED = 1e-12  # of the variance: a copy stored as float32 stays within it
+
+
+def check_no_copies(sample: Sample) -> None:
+    model = sample.model
+    if model.outcome is None or len(sample) < FEWEST_ROWS:
+        return
+    factors = [term.factors[0] for term in model.all_terms if len(term.factors) == 1 and term.factors[0].code is None]
+    columns = {factor.label: _numbers(factor.evaluate(sample.table)) for factor in factors}
+    if label := _copy_of(sample.outcome, columns):
+        raise DataError(_message(label, f"outcome {model.outcome.label}"))
+    # A treatment such as np.log(p) or scale(p) may stand beside its own column.
+    others = {label: values for label, values in columns.items() if label not in model.treatment.names}
+    if label := _copy_of(_numbers(sample.treatment), others):
+        raise OverlapError(_message(label, f"treatment {model.treatment.label}"), [label])
+
+
+def warn_of_held_functions(sample: Sample, moved: set[str], log: Log) -> None:
+    """Warn of a term that stays fixed while the treatment moves, though it is made from it, as a stored square is."""
+    treatment = sample.model.treatment
+    if not moved & treatment.names or not is_numeric(sample.treatment) or len(sample) < 2 * FEWEST_ROWS:
+        return
+    rows = np.arange(0, len(sample), 1 + len(sample) // 2000)
+    rows = rows[np.argsort(sample.treatment[rows], kind="stable")]
+    for factor in sample.model.factors:
+        if factor.names & moved:
+            continue
+        values = _numbers(factor.evaluate(sample.table))[rows].astype(float).reshape(len(rows), -1)[:, 0]
+        # In the treatment's order, a function of it turns once or twice, and anything else zigzags.
+        is_smooth = np.abs(np.diff(values)).sum() <= 3 * np.ptp(values)
+        if is_smooth and np.mean(values != np.median(values)) > 0.1:
+            log.warn(
+                f"The term {factor.label} looks like a function of the treatment {treatment.label}, but it is held "
+                f"fixed while that moves. If it is one, write it in the formula, as in I({treatment.label}**2)."
+            )
+
+
+def _message(label: str, original: str) -> str:
+    return (
+        f"The term {label} is a copy of the {original}, up to its coding or units. Take it out of the terms; with "
+        f"'.', write '. - {display(mask(label))}'."
+    )
+
+
+def _numbers(values: Values) -> Array:
+    return values.codes if is_categorical(values) else values
+
+
+def _copy_of(original: Array, columns: dict[str, Array]) -> str | None:
+    """A few rows rule out nearly every column, so that only suspects are read in full."""
+    if not columns or original.ndim != 1:
+        return None
+    probe = np.append(
+        np.arange(0, len(original), 1 + len(original) // PROBED_ROWS), [original.argmin(), original.argmax()]
+    )
+    suspects = _on_a_line(original[probe], np.array([values[probe] for values in columns.values()]))
+    for label, is_suspect in zip(columns, suspects):
+        if is_suspect and _on_a_line(original, columns[label][None, :])[0]:
+            return label
+    return None
+
+
+def _on_a_line(original: Array, rows: Array) -> Array:
+    original, rows = original - float(original[0]), rows - rows[:, :1].astype(float)  # constants become exact zeros
+    original, rows = original - original.mean(), rows - rows.mean(axis=1, keepdims=True)
+    with np.errstate(all="ignore"):
+        cosines = rows @ original / np.linalg.norm(rows, axis=1) / np.linalg.norm(original)
+        return np.abs(1 - cosines**2) < UNEXPLAINED

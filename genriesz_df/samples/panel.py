@@ -1,0 +1,233 @@
+"""Long data as units by periods, and when each unit is first treated."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import DataError, GRRError, counted, shown
+from ..core.matrices import Array
+from ..formula.encoding import check_categories
+from ..frames.columns import used_levels
+from ..frames.dropped_rows import DroppedRows
+from ..frames.periods import NEVER, Periods, read_cohorts
+from ..frames.reader import Column
+from .arms import Arms, read_two_arms
+from .sample import Sample
+from .selection import Selection
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """The rows that lack a value, by column, and those whose sampling weight is zero."""
+
+    by_column: dict[str, Array]
+    incomplete: Array
+    unweighted: Array
+
+    def ledger(self, lost: Array | bool = True) -> DroppedRows:
+        """Of the `lost` rows: one that lacks only a covariate may still lend its outcome to another period's."""
+        counts = {name: count for name, gap in self.by_column.items() if (count := int((gap & lost).sum()))}
+        return DroppedRows(
+            len(self.incomplete), int((self.incomplete & lost).sum()), int((self.unweighted & lost).sum()), counts
+        )
+
+
+@dataclass(frozen=True)
+class Panel:
+    """`grid[unit, period]` is a row of the frame with an outcome, or −1. `start` is the first treated period.
+
+    A unit first treated after the last period is never treated here, and `wait` counts the periods between.
+    """
+
+    unit_codes: Array
+    units: pd.Index
+    periods: Periods
+    grid: Array
+    start: Array
+    wait: Array
+    arms: Arms
+    outcome: Array
+    covariates: Sample
+    covariate_row: Array
+    gaps: Gaps
+
+    def change(self, units: Array, base: int, period: int) -> tuple[Sample, Array]:
+        """The units that are seen in both periods, with their change in the outcome, and their rows of the frame.
+
+        Covariates and weights come from the earlier period.
+        """
+        rows = self.grid[units][:, [base, period]]
+        source = self.covariate_row[rows[:, int(period < base)]]
+        seen = (rows >= 0).all(axis=1) & (source >= 0)
+        change = self.outcome[rows[seen, 1]] - self.outcome[rows[seen, 0]]
+        return replace(self.covariates.take(source[seen]), position=units[seen], outcome=change), rows[seen]
+
+
+def read_panel(selection: Selection, unit: str, time: str, cohort: str | None, control: Any, treated: Any) -> Panel:
+    reader, model, roles = selection.reader, selection.model, selection.roles
+    place_gaps = selection.gaps_in([], [Column(unit, True), Column(time, True)])
+    treatment_gaps = {} if cohort is not None else selection.gaps_in([model.treatment])
+    outcome_gaps = selection.gaps_in(selection.essential[1:]) | treatment_gaps | place_gaps
+    covariate_gaps = selection.covariate_gaps()
+    placed = np.flatnonzero(~selection.any_of(place_gaps))
+    observed = ~selection.any_of(outcome_gaps)
+    if not observed.any():
+        DroppedRows(selection.size, selection.size, 0, {n: int(g.sum()) for n, g in outcome_gaps.items()}).check("drop")
+    labels = used_levels(reader.labels(unit)[placed])
+    unit_codes = np.full(selection.size, -1)
+    unit_codes[placed] = labels.codes
+    periods = Periods.read(reader, time, placed)
+    grid = _grid(unit_codes, labels.categories, periods, placed, (unit, time))
+    if time in roles.clusters:
+        raise DataError(
+            f"A panel cannot be clustered by {time}: each unit enters as a change between periods. Cluster by the "
+            "unit, or by groups of units."
+        )
+    for name in (*roles.clusters, roles.by, roles.fold, cohort):
+        if name is not None:
+            _check_constant(reader.labels(name).codes, grid, name, labels.categories)
+
+    # A gap in a covariate costs nothing in the last period, whose covariates are never read.
+    early = periods.codes < len(periods) - 1
+    found = outcome_gaps | {name: (gap & early) | outcome_gaps.get(name, False) for name, gap in covariate_gaps.items()}
+    incomplete = selection.any_of(found)
+    weighted = np.ones(selection.size, dtype=bool) if selection.weight is None else selection.weight != 0
+    gaps = Gaps(found, incomplete, ~weighted & ~incomplete)
+    ledger = gaps.ledger()
+    ledger.check(roles.missing)
+    rows = np.flatnonzero(early & ~incomplete & weighted)
+    if not len(rows):
+        raise DataError(
+            f"No unit has a complete row before the last period ({ledger.columns_text}). Mend those columns."
+        )
+
+    if cohort is None:
+        known = np.flatnonzero(~selection.any_of(treatment_gaps | place_gaps))
+        arms, start = _start_from_indicator(selection, known, grid, labels.categories, periods, control, treated)
+    else:
+        arms = Arms(model.treatment.label, (0, 1), 1, is_dummy=True)
+        cohorts = reader.labels(cohort)
+        by_unit = pd.Categorical.from_codes(per_unit(cohorts.codes, grid), cohorts.categories)
+        start = read_cohorts(cohort, by_unit, periods, reader.log)
+        _check_against_treatment(selection, cohort, start, grid, labels.categories, (control, treated))
+    wait = np.where(start >= len(periods), start - len(periods), NEVER)
+    start = np.where(start >= len(periods), NEVER, start)
+    outcome = np.full(selection.size, np.nan)
+    outcome[observed] = selection.outcome(np.flatnonzero(observed))
+    covariates = selection.sample(rows, outcome[rows], treatment=np.zeros(len(rows)))
+    check_categories(covariates.model.all_terms, covariates.table, len(covariates))
+    covariate_row = np.full(selection.size + 1, -1)
+    covariate_row[rows] = np.arange(len(rows))
+    grid = np.where(np.append(observed, False)[grid], grid, -1)
+    return Panel(
+        unit_codes, labels.categories, periods, grid, start, wait, arms, outcome, covariates, covariate_row, gaps
+    )
+
+
+def _grid(unit_codes: Array, units: pd.Index, periods: Periods, rows: Array, names: tuple[str, str]) -> Array:
+    if len(units) * len(periods) > 200 * len(rows) + 1_000_000:
+        raise DataError(
+            f"{len(units):,} units in {len(periods):,} periods have only {len(rows):,} rows between them. "
+            f"Check that unit={names[0]!r} and time={names[1]!r} are the right columns, or use coarser periods."
+        )
+    grid = np.full((len(units), len(periods)), -1)
+    grid[unit_codes[rows], periods.codes[rows]] = rows
+    repeated = rows[grid[unit_codes[rows], periods.codes[rows]] != rows]
+    if len(repeated):
+        raise DataError(
+            f"A unit and time is repeated on {counted(len(repeated), 'row')}, such as "
+            f"{names[0]}={shown(units[unit_codes[repeated[0]]])} at "
+            f"{names[1]}={periods.name(periods.codes[repeated[0]])}. Keep one row for each; or for repeated "
+            "cross-sections, leave out unit=."
+        )
+    return grid
+
+
+def per_unit(codes: Array, grid: Array) -> Array:
+    """A label's code for each unit, from any of its rows that has one."""
+    return np.append(codes, -1)[grid].max(axis=1)
+
+
+def _check_constant(codes: Array, grid: Array, name: str, units: pd.Index) -> None:
+    by_period = np.append(codes, -1)[grid]
+    varies = ((by_period >= 0) & (by_period != per_unit(codes, grid)[:, None])).any(axis=1)
+    if varies.any():
+        raise DataError(
+            f"{name!r} changes over time within {counted(varies.sum(), 'unit')}, such as {shown(units[varies][0])}. "
+            "In a panel it must be constant within each unit: use its value in the first period."
+        )
+
+
+def _start_from_indicator(
+    selection: Selection, rows: Array, grid: Array, units: pd.Index, periods: Periods, control: Any, treated: Any
+) -> tuple[Arms, Array]:
+    expression = selection.model.treatment
+    values = selection.evaluate(expression, rows)
+    arms = read_two_arms(expression, values, control, treated)
+    status = np.full(selection.size + 1, -1)
+    status[rows] = arms.codes(values)
+    on, off = status[grid] == 1, status[grid] == 0
+    start = np.where(on.any(axis=1), on.argmax(axis=1), NEVER)
+    reverts = (off & (np.arange(grid.shape[1]) > start[:, None])).any(axis=1)
+    if reverts.any():
+        raise DataError(
+            f"The treatment {expression.label} switches off again in {counted(reverts.sum(), 'unit')}, such as "
+            f"{shown(units[reverts][0])}. DID here takes a treatment that stays on: leave out those units, or give "
+            "the first treated period as cohort=."
+        )
+    if (on.any(axis=1) & off.any(axis=1)).any():
+        return arms, _without_unknown_starts(selection, start, off, expression.label)
+    if grid.shape[1] > 2:
+        raise DataError(
+            f"The treatment {expression.label} never changes within a unit, so with {grid.shape[1]} periods it does "
+            "not say when treatment starts. Give an indicator that switches on, or cohort=, or keep two periods."
+        )
+    return arms, np.where(on.any(axis=1), 1, NEVER)
+
+
+def _without_unknown_starts(selection: Selection, start: Array, off: Array, label: str) -> Array:
+    """Units that are treated whenever they are seen count as always treated."""
+    start = np.where((start != NEVER) & ~off.any(axis=1), 0, start)
+    switching = np.flatnonzero((start > 0) & (start != NEVER))
+    unsure = np.count_nonzero(~off[switching, start[switching] - 1])
+    if unsure:
+        selection.reader.log.warn(
+            f"For {counted(unsure, 'unit')}, {label} is not seen in the period before it is first on, so treatment may "
+            "have started earlier. The first period seen treated was taken; cohort= gives the true one."
+        )
+    return start
+
+
+def _check_against_treatment(
+    selection: Selection, cohort: str, start: Array, grid: Array, units: pd.Index, named: tuple[Any, Any]
+) -> None:
+    """With cohort=, the treatment only names the effects; but no treated period may pass for an untreated one."""
+    expression = selection.model.treatment
+    known = np.flatnonzero(~selection.any_of(selection.gaps_in([expression])))
+    try:
+        values = selection.evaluate(expression, known)
+        arms = read_two_arms(expression, values, *named)
+    except GRRError:
+        return  # it is not an indicator, and so says nothing
+    status = np.full(selection.size + 1, -1)
+    status[known] = arms.codes(values)
+    on, before = status[grid] == 1, np.arange(grid.shape[1]) < start[:, None]
+    # A treatment that marks the group is on throughout, and so says nothing of the start.
+    early = (on & before).any(axis=1) & (status[grid] == 0).any(axis=1) & (start != NEVER)
+    if early.any():
+        raise DataError(
+            f"{expression.label} switches on before the period that cohort={cohort!r} gives, in "
+            f"{counted(early.sum(), 'unit')}, such as {shown(units[early][0])}. Make the two agree, or leave out "
+            "cohort=."
+        )
+    hidden = on.any(axis=1) & (start == NEVER)
+    if hidden.any():
+        raise DataError(
+            f"cohort={cohort!r} marks {counted(hidden.sum(), 'unit')} as never treated (missing, zero or infinite) in "
+            f"which {expression.label} is on, such as {shown(units[hidden][0])}. Give their first treated period, or "
+            "leave them out."
+        )

@@ -1,0 +1,157 @@
+"""Blocks of rows as arrays, and the frozen design that makes them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from ..core.blocks import block_order, take
+from ..core.errors import FormulaError
+from ..core.matrices import Array, Matrix
+from ..formula.encoding import Encoding, Term
+from ..formula.expressions import Expression
+from ..formula.model import Model
+from ..frames.reader import Table
+from .sample import Sample
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What a regression is evaluated at. `side` is the arm, or for a signed functional 1 where α > 0."""
+
+    terms: Matrix
+    outcome_terms: Matrix
+    treatment: Matrix | None
+    side: Array | int
+
+
+@dataclass(frozen=True)
+class Point:
+    """One summand of m(W, f) = τ Σ coefficient · f(inputs)."""
+
+    inputs: Inputs
+    coefficient: Array | float
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One block, sorted by side. `share` is τ, the row's weight in the target population."""
+
+    position: Array
+    weight: Array
+    outcome: Array
+    side: Array
+    cluster: Array | None
+    fold: Array | None
+    observed: Inputs
+    points: tuple[Point, ...]
+    share: Array | float = 1.0
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    @cached_property
+    def _bounds(self) -> list[int]:
+        return np.searchsorted(self.side, np.arange(self.side.max(initial=0) + 2, dtype=self.side.dtype)).tolist()
+
+    def of_side(self, side: int | None) -> slice:
+        """The rows of one side, or all rows for None."""
+        if side is None:
+            return slice(0, len(self))
+        bounds = self._bounds
+        return slice(bounds[side], bounds[side + 1]) if side + 1 < len(bounds) else slice(0, 0)
+
+
+@dataclass(frozen=True)
+class Move:
+    """A point before it is evaluated. With no `table`, only the side differs from the observed rows."""
+
+    table: Table | None
+    coefficient: Array | float
+    side: Array | int
+
+
+@dataclass(frozen=True)
+class Design:
+    """The formula with its levels and states frozen, so that every counterfactual replays it."""
+
+    model: Model
+    terms: Encoding
+    outcome_terms: Encoding | None
+    treatment: Encoding | None
+
+    @classmethod
+    def fit(cls, sample: Sample, with_treatment: bool) -> Design:
+        model = sample.model
+
+        def encoding(terms: Sequence[Term]) -> Encoding:
+            return Encoding.fit(terms, sample.table_for, sample.rows_at_once, copies=6 if with_treatment else 1)
+
+        return cls(
+            model,
+            encoding(model.terms),
+            None if model.outcome_terms is None else encoding(model.outcome_terms),
+            encoding([Term((model.treatment,))]) if with_treatment else None,
+        )
+
+    @property
+    def encodings(self) -> list[Encoding]:
+        return [encoding for encoding in (self.terms, self.outcome_terms, self.treatment) if encoding is not None]
+
+    def check_row_wise(self, table: Table, changed: frozenset[str] | None, purpose: str) -> None:
+        """Refuse a factor that mixes rows, if it reads a changed column; with None, whatever it reads."""
+        for encoding in self.encodings:
+            for factor in encoding.factors:
+                if changed is None or factor.expression.names & changed:
+                    require_row_wise(factor.expression, table, factor.state, purpose)
+
+    def inputs(self, table: Table, order: Array, side: Array | int, jobs: int | None = None) -> Inputs:
+        terms = self.terms.evaluate(table, order, jobs)
+        return Inputs(
+            terms,
+            terms if self.outcome_terms is None else self.outcome_terms.evaluate(table, order, jobs),
+            None if self.treatment is None else self.treatment.evaluate(table, order, jobs),
+            side if isinstance(side, int) else side[order],
+        )
+
+    def blocks(self, sample: Sample, moves: Sequence[Move], jobs: int | None) -> list[Rows]:
+        width = self.terms.stored_width
+        # A block's p × p sums should cost less than its rows do.
+        cells_per_row = width if len(self.terms.columns.names) < 200 else 8
+        order, cuts = block_order(sample.sides, sample.cluster, cells_per_row)
+        observed = self.inputs(sample.table, order, sample.sides, jobs)
+        assert isinstance(observed.side, np.ndarray)
+        points = tuple(
+            Point(
+                Inputs(observed.terms, observed.outcome_terms, observed.treatment, move.side)
+                if move.table is None
+                else self.inputs(move.table, order, move.side, jobs),
+                move.coefficient if isinstance(move.coefficient, float) else move.coefficient[order],
+            )
+            for move in moves
+        )
+        rows = Rows(
+            sample.position[order],
+            sample.weight[order],
+            sample.outcome[order],
+            observed.side,
+            None if sample.cluster is None else sample.cluster[order],
+            None if sample.fold is None else sample.fold[order],
+            observed,
+            points,
+        )
+        return [rows] if len(cuts) == 2 else [take(rows, slice(*ends)) for ends in pairwise(cuts)]
+
+
+def require_row_wise(
+    expression: Expression, table: Table, state: dict[int, dict[str, object]] | None, purpose: str
+) -> None:
+    if not expression.is_row_wise(table, state):
+        raise FormulaError(
+            f"{expression.label} mixes each row with other rows, so it cannot be evaluated {purpose}. Write its "
+            "constants out as numbers, use center() or scale() in a term, or make it a column first."
+        )

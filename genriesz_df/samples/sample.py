@@ -1,0 +1,73 @@
+"""The rows that a fit uses, with a plain array for each role."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ..core.blocks import Blocks
+from ..core.matrices import Array
+from ..formula.expressions import Expression
+from ..formula.model import Model
+from ..frames.columns import Values
+from ..frames.reader import Table, take_table
+
+if TYPE_CHECKING:
+    from .rows import Design
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`position` is each row's number among the study's observations: the frame's rows, or a panel's units."""
+
+    model: Model
+    table: Table
+    position: Array
+    outcome: Array
+    treatment: Values
+    weight: Array
+    cluster: Array | None = None
+    fold: Array | None = None
+    group: pd.Categorical | None = None
+    arm: Array | None = None
+    pooled: Table | None = None  # all groups' rows, if these are one group's
+
+    lazy = False
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def take(self, rows: Array) -> Sample:
+        per_row = ("position", "outcome", "treatment", "weight", "cluster", "fold", "group", "arm")
+        taken = {name: getattr(self, name)[rows] for name in per_row if getattr(self, name) is not None}
+        return replace(self, table=take_table(self.table, rows), **taken)
+
+    def with_arms(self, coding: Callable[[Values], Array]) -> Sample:
+        return replace(self, arm=coding(self.treatment))
+
+    @property
+    def sides(self) -> Array:
+        return np.zeros(len(self), dtype=np.int8) if self.arm is None else self.arm
+
+    @property
+    def rows_at_once(self) -> int:
+        """The most rows that are ever in one matrix."""
+        return len(self)
+
+    def table_for(self, expression: Expression) -> Table:
+        """The rows from which an expression learns its levels and its state."""
+        # A treatment such as scale(x) sets the effect's unit, which must be the same in every group.
+        sets_unit = expression.label == self.model.treatment.label and expression.stateful_calls
+        return self.pooled if self.pooled and sets_unit and not expression.categorical else self.table
+
+    def check_design(self, design: Design) -> None:
+        """Refuse a design that cannot be evaluated on this sample's blocks."""
+
+    def blocks(self, build: Callable[[Sample], list[T]], jobs: int | None) -> Blocks[T]:
+        return Blocks(build(self), jobs)

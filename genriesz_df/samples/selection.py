@@ -1,0 +1,206 @@
+"""Which rows of a frame can be used, and the account of those that cannot."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import DataError, GRRError, counted, listed, shown
+from ..core.limits import MAX_MAGNITUDE
+from ..core.matrices import Array
+from ..formula.encoding import check_categories
+from ..formula.expressions import Expression
+from ..formula.indicators import with_indicators
+from ..formula.model import Model, columns_of
+from ..frames.columns import Values, gaps, is_categorical, is_numeric, numbers_of, read_numbers, used_levels
+from ..frames.dropped_rows import DroppedRows
+from ..frames.reader import Column, Reader, Table, take_table
+from ..frames.sources import warn_if_shifted
+from .arms import conventional_order
+from .copies import check_no_copies
+from .sample import Sample
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The names, in a reader, of the columns that keywords point to. `others` are the estimand's own."""
+
+    weights: str | None = None
+    clusters: tuple[str, ...] = ()
+    fold: str | None = None
+    by: str | None = None
+    others: tuple[Column, ...] = ()
+    missing: str = "drop"
+
+    @property
+    def labels(self) -> list[Column]:
+        return [Column(name, True) for name in (*self.clusters, self.fold, self.by) if name is not None]
+
+    @property
+    def names(self) -> set[str]:
+        return {column.name for column in (*self.labels, *self.others)} | ({self.weights} if self.weights else set())
+
+
+class Selection:
+    """A model's columns in a frame, and where each is missing. Rows outside `allowed` count as missing."""
+
+    def __init__(self, reader: Reader, model: Model, roles: Roles, allowed: Array | None = None) -> None:
+        self.reader, self.model, self.roles, self.allowed = reader, model, roles, allowed
+        self.size = len(reader.frame)
+        warn_if_shifted(reader.frame, reader.log)
+        self.essential = [model.treatment] + ([] if model.outcome is None else [model.outcome])
+        self.weight = None if roles.weights is None else _read_weights(reader, roles.weights)
+
+    @property
+    def covariates(self) -> set[str]:
+        """The columns that only the terms read."""
+        read = [{column.name for column in columns_of(own)} for own in (self.model.factors, self.essential)]
+        return read[0] - read[1] - self.roles.names
+
+    def gaps_in(self, expressions: Iterable[Expression], columns: Iterable[Column] = ()) -> dict[str, Array]:
+        needed = [c for e in expressions for c in e.variables.values() if c.name not in e.optional] + list(columns)
+        found = {column.name: gaps(self.reader.read(column)) for column in dict.fromkeys(needed)}
+        return {name: missing for name, missing in found.items() if missing is not None}
+
+    def covariate_gaps(self) -> dict[str, Array]:
+        """Gaps in the terms, the weights and the keywords' columns that cost a row its place."""
+        found = self.gaps_in([] if self.roles.missing == "indicator" else self.model.factors, self.roles.labels)
+        if self.weight is not None and (missing := gaps(self.weight)) is not None:
+            found[str(self.roles.weights)] = missing
+        return found if self.allowed is None else found | {"outside the fit": ~self.allowed}
+
+    def any_of(self, found: dict[str, Array]) -> Array:
+        return np.logical_or.reduce(list(found.values())) if found else np.zeros(self.size, dtype=bool)
+
+    def complete_rows(self) -> tuple[Array, DroppedRows]:
+        found = self.gaps_in(self.essential, self.roles.others) | self.covariate_gaps()
+        unweighted = np.zeros(self.size, dtype=bool) if self.weight is None else self.weight == 0
+        incomplete = self.any_of(found) & ~unweighted
+        by_column = {name: count for name, missing in found.items() if (count := int((missing & ~unweighted).sum()))}
+        ledger = DroppedRows(self.size, int(incomplete.sum()), int(unweighted.sum()), by_column)
+        return np.flatnonzero(~(incomplete | unweighted)), ledger
+
+    def losses_by_arm(self, used: Array) -> dict[str, tuple[int, int]]:
+        known = ~self.any_of(self.gaps_in([self.model.treatment]))
+        rows = np.flatnonzero(known if self.weight is None else known & (self.weight != 0))
+        try:
+            values = self.evaluate(self.model.treatment, rows)
+        except GRRError:
+            return {}  # the treatment is undefined only on rows that are dropped anyway
+        labels = used_levels(values) if is_categorical(values) else pd.Categorical(values.reshape(len(rows), -1)[:, 0])
+        if len(labels.categories) > 12:
+            return {}
+        given = np.bincount(labels.codes)
+        lost = np.bincount(labels.codes, ~np.isin(rows, used, kind="table"))
+        names = [f"{self.model.treatment.label}={level}" for level in labels.categories]
+        return {name: (int(gone), int(size)) for name, gone, size in zip(names, lost, given)}
+
+    def table(self, expressions: Iterable[Expression], rows: Array) -> Table:
+        table = {column: self.reader.read(column) for column in columns_of(expressions)}
+        table = table if len(rows) == self.size else take_table(table, rows)
+        for column, values in table.items():
+            _check_finite(column.name, values)
+        return table
+
+    def evaluate(self, expression: Expression, rows: Array) -> Values:
+        return expression.evaluate(self.table([expression], rows))
+
+    def outcome(self, rows: Array, expression: Expression | None = None) -> Array:
+        expression = expression or self.model.outcome
+        return np.zeros(len(rows)) if expression is None else _as_outcome(expression, self.evaluate(expression, rows))
+
+    def codes(self, name: str, rows: Array) -> Array:
+        return self.reader.labels(name).codes[rows].astype(np.intp)
+
+    def sample(self, rows: Array, outcome: Array | None = None, treatment: Values = None) -> Sample:
+        """The sample of complete `rows`. A panel passes the outcome and the treatment that it has worked out."""
+        model, roles = self.model, self.roles
+        table = self.table([*model.factors, *([model.treatment] if treatment is None else [])], rows)
+        weight = np.ones(len(rows)) if self.weight is None else self.weight[rows]
+        if roles.missing == "indicator":
+            model, table = with_indicators(model, table, weight, self.reader)
+        return Sample(
+            model,
+            table,
+            rows,
+            self.outcome(rows) if outcome is None else outcome,
+            model.treatment.evaluate(table) if treatment is None else treatment,
+            weight,
+            cluster=self.codes(roles.clusters[0], rows) if roles.clusters else None,
+            fold=None if roles.fold is None else self.codes(roles.fold, rows),
+            group=None if roles.by is None else self.reader.labels(roles.by)[rows],
+        )
+
+
+def read_sample(selection: Selection) -> tuple[Sample, DroppedRows]:
+    """The complete rows of a cross-section."""
+    rows, ledger = selection.complete_rows()
+    if ledger.incomplete and len(rows):
+        ledger.by_arm = selection.losses_by_arm(rows)
+    for message in ledger.check(selection.roles.missing, selection.covariates):
+        selection.reader.log.warn(message)
+    emptied = [arm for arm, (lost, given) in ledger.by_arm.items() if lost == given]
+    if emptied and len(ledger.by_arm) == 2:
+        raise DataError(
+            f"Every row with {emptied[0]} has a missing value ({ledger.columns_text}), so one arm is left. "
+            "Leave out the column that took them."
+        )
+    sample = selection.sample(rows)
+    check_categories(sample.model.all_terms, sample.table, len(sample))
+    check_no_copies(sample)
+    return sample, ledger
+
+
+def _read_weights(reader: Reader, name: str) -> Array:
+    weight = read_numbers(reader.series(name), name, reader.log)
+    bad = np.isinf(weight) | (weight < 0)
+    if bad.any():
+        raise DataError(
+            f"The weights {name!r} are negative or infinite on {counted(bad.sum(), 'row')}, such as "
+            f"{shown(weight[bad][0])}. Sampling weights must be finite and at least zero: mend or drop those rows."
+        )
+    largest = np.fmax.reduce(weight, initial=0)
+    if largest and not 1 / MAX_MAGNITUDE < largest < MAX_MAGNITUDE:
+        raise DataError(
+            f"The largest of the weights {name!r} is {largest:g}, whose powers a float cannot hold. Divide them by it."
+        )
+    return weight
+
+
+def _check_finite(name: str, values: Values) -> None:
+    if is_categorical(values) and values.categories.dtype.kind == "f":
+        values = np.asarray(values, dtype=float)
+    with np.errstate(all="ignore"):
+        if not is_numeric(values) or values @ values < MAX_MAGNITUDE**2:
+            return
+    if infinite := np.count_nonzero(np.isinf(values)):
+        raise DataError(
+            f"Column {name!r} is infinite on {counted(infinite, 'row')}. Mend those values, or if they mean "
+            "missing, use data.replace([np.inf, -np.inf], np.nan)."
+        )
+    if len(huge := values[np.abs(values) >= MAX_MAGNITUDE]):
+        raise DataError(
+            f"Column {name!r} is too large to compute with on {counted(len(huge), 'row')}, such as {huge[0]:g}. If "
+            "that is a code for missing, replace it with np.nan; else rescale the column."
+        )
+
+
+def _as_outcome(expression: Expression, values: Values) -> Array:
+    if values.ndim != 1:
+        raise DataError(f"The outcome {expression.label} has several columns. Write several outcomes as 'y1 + y2 ~'.")
+    if not is_categorical(values):
+        return values
+    labels = used_levels(values)
+    numbers, order = numbers_of(labels), conventional_order(labels.categories.tolist())
+    if numbers is not None:
+        _check_finite(expression.label, numbers[labels.codes])
+        return numbers[labels.codes]
+    if order is None:
+        raise DataError(
+            f"The outcome {expression.label} holds labels, such as {listed(labels.categories[:3])}, not numbers. "
+            f"Convert it, or write I({expression.label} == {shown(labels.categories[-1])})."
+        )
+    return np.asarray(labels == order[1], dtype=float)
