@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .results.plots import plot_balance, plot_estimates
     from .results.results import Results
     from .results.sensitivity import Sensitivity
-    from .results.storage import load
+    from .results.results import load
     from .results.tables import balance_table, table
     from .results.weighting import Weighting
     from .studies.ratios import DensityRatio, density_ratio
@@ -31,7 +31,7 @@ _ON_FIRST_USE = {
     "Sensitivity": "results.sensitivity",
     "Weighting": "results.weighting",
     "balance_table": "results.tables",
-    "load": "results.storage",
+    "load": "results.results",
     "plot_balance": "results.plots",
     "plot_estimates": "results.plots",
     "table": "results.tables",

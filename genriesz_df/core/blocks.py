@@ -40,6 +40,10 @@ class Blocks(Generic[T]):
         with self._mapper() as apply:
             return Blocks(apply(function, self.items), self.jobs)
 
+    def deferred_map(self, function: Callable[[T], U]) -> Blocks[U]:
+        """As `map`, but the new blocks are made afresh for each pass and never held."""
+        return self.map(function) if self.lazy else _DeferredBlocks(self, function)
+
     def sum(self, function: Callable[[T], Any]) -> Any:
         """The sum of `function` over the blocks. Tuples add element by element."""
         with self._mapper() as apply:
@@ -58,6 +62,26 @@ class Blocks(Generic[T]):
 
     def _mapper(self) -> AbstractContextManager[Mapper]:
         return threaded_map(self.jobs) if self.is_threaded else nullcontext(map)
+
+
+class _DeferredBlocks(Blocks[U]):
+    def __init__(self, source: Blocks[Any], make: Callable[[Any], U]) -> None:
+        self.source = source
+        self.make = make
+        self.jobs = source.jobs
+
+    def map(self, function: Callable[[U], T]) -> Blocks[T]:
+        return self.source.map(lambda block: function(self.make(block)))
+
+    def sum(self, function: Callable[[U], Any]) -> Any:
+        return self.source.sum(lambda block: function(self.make(block)))
+
+    def collect(self) -> list[U]:
+        return self.source.map(self.make).collect()
+
+    @property
+    def is_threaded(self) -> bool:
+        return self.source.is_threaded
 
 
 def add(left: Any, right: Any) -> Any:

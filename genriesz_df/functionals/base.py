@@ -39,6 +39,24 @@ class Target:
             return tuple(Quantity((arm,), arm) for arm in range(len(self.arms)))
         return (Quantity(tuple(range(points))),)
 
+    @property
+    def quantity_arms(self) -> tuple[int | None, ...]:
+        """The arm on which each quantity's α lives."""
+        return tuple(range(len(self.arms))) or (None,)
+
+    def sign(self, side: Array | int) -> Array | float:
+        """The sign of α on a side."""
+        return 2.0 * side - 1 if self.signed and not self.arms else 1.0
+
+    def direction(self, side: Array, arm: int | None) -> Array | float:
+        """α / |α| for one quantity: its arm's indicator, or the sign."""
+        return self.sign(side) if arm is None else (side == arm).astype(float)
+
+    def side_label(self, side: int) -> str:
+        if self.arms:
+            return self.arms[side]
+        return ("negative", "positive")[side] if self.signed else "all"
+
     def weight_range(self, side_weights: Array) -> WeightRange | None:
         if not self.signed:
             return None

@@ -1,203 +1,222 @@
-"""Covariances from scores, for independent rows and for clusters in one or two ways."""
+"""From scores to a covariance: one class for each kind of standard error."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, ClassVar
 
 import numpy as np
-from scipy import special
 
 from ..core.blocks import Blocks
-from ..core.errors import DataError, GRRError, warn
+from ..core.errors import DataError
 from ..core.matrices import Array, group_sums
-from ..estimation.influence import Influence, Scores
-from ..notices.log import Log
-from .effects import Effects, Source
+from .effects import Effects
+from .hats import cluster_deletion
+from .scores import ScoreBlock, Scores, merged
 
 
 @dataclass(frozen=True)
 class Clustering:
-    """`codes` is by position, and None for a Dask frame, whose blocks carry their own."""
+    """`codes` is by position. It is None on Dask, whose blocks carry their own, and in a file without rows.
+
+    `shapes_blocks` says that the fit's blocks were cut to keep these clusters whole.
+    """
 
     name: str
     codes: Array | None
     count: int
+    shapes_blocks: bool = False
 
 
-@dataclass(frozen=True)
-class Sampling:
-    """How the observations were drawn. `regroups` is set where the clusters are not those of the fit."""
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """HC0, and what all kinds share. `size` is the number of positions: the frame's rows, or a panel's units."""
 
-    cov_type: str
+    name: ClassVar[str] = "HC0"
     size: int
-    clusterings: tuple[Clustering, ...] = field(default=())
-    regroups: bool = False
+    clusterings: tuple[Clustering, ...] = ()
 
     @property
     def degrees_of_freedom(self) -> float:
-        return min((clustering.count - 1 for clustering in self.clusterings), default=np.inf)
+        return np.inf
 
-    @cached_property
-    def _scores(self) -> dict[int, tuple[Source, Blocks[Scores]]]:
-        return {}
+    def corrected(self, block: ScoreBlock) -> Array:
+        """The block's influence, with this kind's correction for leverage."""
+        return block.influence
 
-    def scores(self, source: Source) -> Blocks[Scores]:
-        if id(source) not in self._scores:
-            clusters = self.clusterings[0].codes if self.regroups and self.clusterings else None
-            self._scores[id(source)] = source, source.scores(self.cov_type, clusters)
-        return self._scores[id(source)][1]
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
-    def source_factor(self, source: Source) -> float:
-        """HC1's n / (n − k); and under CRV3, G / (G − 1) for scores that have no leverage to inflate them."""
-        if self.cov_type == "HC1" and isinstance(source, Influence):
-            reports = [report for report in source.fit.reports if report.model != "outcome model"]
-            folds = len(reports) / max(1, len({report.arm for report in reports}))
-            rows, columns = source.fit.rows, sum(report.columns for report in reports) / max(1, folds)
-            if columns >= rows:
-                raise DataError(f"HC1 needs more rows than columns, and has {rows:,} and {columns:,.0f}. Use 'HC3'.")
-            return float(np.sqrt(rows / (rows - columns)))
-        if self.cov_type == "CRV3" and not isinstance(source, Influence):
-            return self.clusterings[0].count / (self.clusterings[0].count - 1)
+    def factor(self, source: Scores) -> float:
+        """A correction of all the source's scores at once."""
         return 1.0
 
-    def cluster_factor(self, count: int) -> float:
-        return (count - 1) / count if self.cov_type == "CRV3" else count / (count - 1)
+    def blocks(self, source: Scores) -> Blocks[ScoreBlock]:
+        return source.blocks.value
 
-
-def row_scores(effects: Effects, sampling: Sampling) -> tuple[Array, Array]:
-    """The positions that the effects use, and the score of each."""
-    assert effects.parts is not None
-    scores, used = (np.zeros((sampling.size, len(effects.names)), order="F"), np.zeros(sampling.size, dtype=bool))
-    for part in effects.parts:
-        columns = np.flatnonzero(part.loading.any(axis=0))
-        loading = part.loading[:, columns] * sampling.source_factor(part.source)
-        for block in sampling.scores(part.source).collect():
-            scores[np.ix_(block.position, columns)] += block.values @ loading
-            used[block.position] = True
-    return np.flatnonzero(used), scores if used.all() else scores[used]
-
-
-def independent_scores(effects: Effects, sampling: Sampling, purpose: str) -> Array:
-    """A row for each cluster or observation, scaled so that S'S is the covariance."""
-    if len(sampling.clusterings) > 1:
-        raise GRRError(f"{purpose} resamples clusters in one way. Choose one first, with with_covariance(cluster=...).")
-    if _extra(effects).any():
-        raise GRRError(
-            f"{purpose} is not valid for matching, whose variance is more than a sum over rows. "
-            "Use riesz_method='bregman'."
-        )
-    positions, scores = row_scores(effects, sampling)
-    if not sampling.clusterings:
+    def independent(self, scores: Array, positions: Array) -> Array:
+        """A row for each independent draw, scaled so that S'S is the covariance."""
         return scores
-    clustering = sampling.clusterings[0]
-    assert clustering.codes is not None
-    return group_sums(scores, clustering.codes[positions]) * np.sqrt(sampling.cluster_factor(clustering.count))
 
-
-def _extra(effects: Effects) -> Array:
-    total = np.zeros((len(effects.names),) * 2)
-    for part in effects.parts or ():
-        if part.source.extra is not None:
-            total += part.loading.T @ part.source.extra @ part.loading
-    return total
-
-
-def covariance(effects: Effects, sampling: Sampling, log: Log | None = None) -> Array:
-    if effects.parts is None:
-        return np.full((len(effects.names),) * 2, np.nan)
-    clusterings = sampling.clusterings
-    if len(effects.parts) == 1 and _adds_up_by_block(effects.parts[0].source, sampling):
+    def matrix(self, effects: Effects) -> Array:
+        if effects.parts is None:
+            return np.full((len(effects.names),) * 2, np.nan)
+        total = np.zeros((len(effects.names),) * 2)
+        for part in effects.parts:
+            if part.source.extra is not None:
+                total[np.ix_(part.effects, part.effects)] += part.loading.T @ part.source.extra @ part.loading
+        if not self.size and all(not part.source.rows for part in effects.parts):
+            return total  # read from a file without rows
+        if len(effects.parts) > 1 or not self._adds_up_by_block(effects.parts[0].source):
+            return total + self._from_rows(*self.by_row(effects))
         part = effects.parts[0]
-        loading = part.loading * sampling.source_factor(part.source)
-        clustered = bool(clusterings)
-        total = sampling.scores(part.source).sum(lambda b: _outer(b.values @ loading, b.cluster if clustered else None))
-        return np.asarray(total * (sampling.cluster_factor(clusterings[0].count) if clustered else 1) + _extra(effects))
-    positions, scores = row_scores(effects, sampling)
-    if not clusterings:
-        return _outer(scores, None) + _extra(effects)
-    codes = [way.codes[positions].astype(np.int64) for way in clusterings if way.codes is not None]
-    total = sum(sampling.cluster_factor(way.count) * _outer(scores, own) for way, own in zip(clusterings, codes))
-    if len(clusterings) == 1:
+        loading = part.loading * self.factor(part.source)
+        by_block = self.blocks(part.source).sum(lambda block: self._of_block(block, self._scores(block) @ loading))
+        total[np.ix_(part.effects, part.effects)] += by_block
+        return total
+
+    def by_row(self, effects: Effects) -> tuple[Array, Array]:
+        """The positions that the effects use, and the corrected score of each."""
+        assert effects.parts is not None
+        scores = np.zeros((self.size, len(effects.names)), order="F")
+        used = np.zeros(self.size, dtype=bool)
+        for part in effects.parts:
+            loading = part.loading * self.factor(part.source)
+            for position, values in self._remembered(part.source):
+                for effect, column in zip(part.effects, (values @ loading).T):
+                    scores[:, effect][position] += column
+                used[position] = True
+        return np.flatnonzero(used), scores if used.all() else scores[used]
+
+    def _scores(self, block: ScoreBlock) -> Array:
+        return self.corrected(block) * block.weight[:, None]
+
+    def _remembered(self, source: Scores) -> list[tuple[Array, Array]]:
+        """Aggregates and the bootstrap ask for the same sources again."""
+        if source not in self._memo:
+            self._memo[source] = self.blocks(source).map(lambda block: (block.position, self._scores(block))).collect()
+        return self._memo[source]
+
+    @cached_property
+    def _memo(self) -> dict[Scores, list[tuple[Array, Array]]]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_memo"}
+
+    def _adds_up_by_block(self, source: Scores) -> bool:
+        return True
+
+    def _of_block(self, block: ScoreBlock, scores: Array) -> Array:
+        return scores.T @ scores
+
+    def _from_rows(self, positions: Array, scores: Array) -> Array:
+        draws = self.independent(scores, positions)
+        return draws.T @ draws
+
+
+class HC1(Covariance):
+    name = "HC1"
+
+    def factor(self, source: Scores) -> float:
+        if not source.parameters:
+            return 1.0
+        if source.parameters >= source.rows:
+            raise DataError(
+                f"HC1 needs more rows than columns, and has {source.rows:,} and {source.parameters:,.0f}. Use 'HC3'."
+            )
+        return float(np.sqrt(source.rows / (source.rows - source.parameters)))
+
+
+class HC2(Covariance):
+    name = "HC2"
+    power = 0.5
+
+    def corrected(self, block: ScoreBlock) -> Array:
+        influence = block.influence.copy(order="F")
+        for term in block.terms:
+            growth = term.growth(self.name, partial(term.hat.without_own_row, power=self.power))
+            influence[term.rows, term.quantity] += growth
+        return influence
+
+
+class HC3(HC2):
+    name = "HC3"
+    power = 1.0
+
+
+class CRV1(Covariance):
+    """Clusters in one way, or in two by inclusion and exclusion."""
+
+    name = "CRV1"
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return min(clustering.count - 1 for clustering in self.clusterings)
+
+    def small_sample_factor(self, clusters: int) -> float:
+        return clusters / (clusters - 1)
+
+    def blocks(self, source: Scores) -> Blocks[ScoreBlock]:
+        return source.blocks.value.with_whole_clusters()
+
+    def clusters_of(self, block: ScoreBlock) -> Array:
+        way = self.clusterings[0]
+        if way.shapes_blocks and block.cluster is not None:
+            return block.cluster
+        assert way.codes is not None
+        return way.codes[block.position]
+
+    def independent(self, scores: Array, positions: Array) -> Array:
+        way = self.clusterings[0]
+        assert way.codes is not None
+        return group_sums(scores, way.codes[positions]) * np.sqrt(self.small_sample_factor(way.count))
+
+    def _adds_up_by_block(self, source: Scores) -> bool:
+        return len(self.clusterings) == 1 and self.clusterings[0].shapes_blocks
+
+    def _of_block(self, block: ScoreBlock, scores: Array) -> Array:
+        return self._one_way(scores, self.clusters_of(block), self.clusterings[0].count)
+
+    def _from_rows(self, positions: Array, scores: Array) -> Array:
+        codes = [way.codes[positions].astype(np.int64) for way in self.clusterings if way.codes is not None]
+        total = sum(self._one_way(scores, own, way.count) for way, own in zip(self.clusterings, codes))
+        if len(codes) == 2:
+            crossed = np.unique(codes[0] * (codes[1].max() + 1) + codes[1], return_inverse=True)[1]
+            total = total - self._one_way(scores, crossed, crossed.max() + 1)
         return np.asarray(total)
-    crossed = np.unique(codes[0] * (codes[1].max() + 1) + codes[1], return_inverse=True)[1]
-    return _without_negative_part(total - sampling.cluster_factor(crossed.max() + 1) * _outer(scores, crossed), log)
+
+    def _one_way(self, scores: Array, codes: Array, count: int) -> Array:
+        totals = group_sums(scores, codes)
+        return self.small_sample_factor(count) * (totals.T @ totals)
 
 
-def _adds_up_by_block(source: Source, sampling: Sampling) -> bool:
-    """A fit's blocks hold its own clusters whole."""
-    ways = len(sampling.clusterings)
-    return not ways or (ways == 1 and not sampling.regroups and isinstance(source, Influence))
+class CRV3(CRV1):
+    """The cluster jackknife, without a refit."""
+
+    name = "CRV3"
+
+    def small_sample_factor(self, clusters: int) -> float:
+        return (clusters - 1) / clusters
+
+    def factor(self, source: Scores) -> float:
+        """Scores that have no leverage to inflate them get G / (G − 1) in its place."""
+        clusters = self.clusterings[0].count
+        return 1.0 if source.has_leverage else clusters / (clusters - 1)
+
+    def blocks(self, source: Scores) -> Blocks[ScoreBlock]:
+        if self.clusterings[0].shapes_blocks:
+            return super().blocks(source)
+        return Blocks([merged(source.blocks.value.collect())])
+
+    def corrected(self, block: ScoreBlock) -> Array:
+        if block.plug_in is None:
+            return block.influence
+        cluster = self.clusters_of(block)
+        influence = block.influence if block.recentring is None else block.influence + block.recentring
+        influence = influence + block.plug_in * cluster_deletion(cluster, block.weight * block.target_share)[:, None]
+        for term in block.terms:
+            growth = term.growth(self, partial(term.hat.without_own_cluster, cluster=cluster[term.rows]))
+            influence[term.rows, term.quantity] += growth
+        return influence
 
 
-def _outer(scores: Array, cluster: Array | None) -> Array:
-    sums = scores if cluster is None else group_sums(scores, cluster)
-    return sums.T @ sums
-
-
-def _without_negative_part(matrix: Array, log: Log | None) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    if values[0] >= -1e-12 * abs(values[-1]):
-        return matrix
-    (warn if log is None else log.warn)(
-        "The two-way covariance has negative eigenvalues, which were set to zero, so some errors are too small. "
-        "There are too few clusters in one way: cluster in the other alone."
-    )
-    return (vectors * np.maximum(values, 0)) @ vectors.T
-
-
-@dataclass(frozen=True)
-class Inference:
-    """Estimates with a covariance, and Student's t (or the normal) to go with them."""
-
-    names: tuple[str, ...]
-    values: Array
-    covariance: Array
-    degrees_of_freedom: float
-
-    @classmethod
-    def of(cls, splits: Sequence[Effects], sampling: Sampling, log: Log | None = None) -> Inference:
-        """Over repeated splits: the median estimate, and the median of each variance plus its squared distance."""
-        names, covariances = splits[0].names, [covariance(split, sampling, log) for split in splits]
-        if len(splits) == 1:
-            return cls(names, splits[0].values, covariances[0], sampling.degrees_of_freedom)
-        centre = np.median([split.values for split in splits], axis=0)
-        widened = np.array(
-            [own + np.outer(split.values - centre, split.values - centre) for split, own in zip(splits, covariances)]
-        )
-        mean = widened.mean(axis=0)
-        # Medians entry by entry need not make a covariance matrix, so the correlations are the mean's.
-        ratio = np.sqrt(np.median(widened, axis=0).diagonal() / np.maximum(mean.diagonal(), np.finfo(float).tiny))
-        return cls(names, centre, mean * np.outer(ratio, ratio), sampling.degrees_of_freedom)
-
-    @property
-    def errors(self) -> Array:
-        return np.sqrt(np.maximum(self.covariance.diagonal(), 0))
-
-    @property
-    def statistics(self) -> Array:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return self.values / self.errors
-
-    @property
-    def p_values(self) -> Array:
-        lower, df = -np.abs(self.statistics), self.degrees_of_freedom
-        return 2 * (special.ndtr(lower) if np.isinf(df) else special.stdtr(df, lower))
-
-    def critical_value(self, alpha: float) -> float:
-        check_alpha(alpha)
-        df = self.degrees_of_freedom
-        return float(special.ndtri(1 - alpha / 2) if np.isinf(df) else special.stdtrit(df, 1 - alpha / 2))
-
-    def interval(self, alpha: float) -> tuple[Array, Array]:
-        half = self.critical_value(alpha) * self.errors
-        return self.values - half, self.values + half
-
-
-def check_alpha(alpha: float) -> None:
-    if not (isinstance(alpha, (float, np.floating)) and 0 < alpha < 1):
-        raise GRRError(f"alpha={alpha!r} must lie between 0 and 1. For a 95% interval, use alpha=0.05.")
+COVARIANCES: dict[str, type[Covariance]] = {kind.name: kind for kind in (Covariance, HC1, HC2, HC3, CRV1, CRV3)}

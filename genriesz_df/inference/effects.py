@@ -8,38 +8,45 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.matrices import Array
-from ..estimation.cell import Cell
-from ..estimation.influence import Influence, StoredInfluence
-
-Source = Influence | StoredInfluence
+from .scores import Scores
 
 
 @dataclass(frozen=True)
 class Part:
-    """A source's share of the influence: its scores times `loading`, which has a column for each effect."""
+    """A source's share of the influence: its scores times `loading`, which has a column for each of `effects`.
 
-    source: Source
+    A cell of a staggered design touches one effect among thousands, so only the places that it touches are held.
+    """
+
+    source: Scores
+    effects: Array
     loading: Array
 
 
 @dataclass(frozen=True)
 class Effects:
-    """`parts` is None for estimates that have no valid standard error."""
+    """`parts` has one entry for each source, and is None for estimates that have no valid standard error."""
 
     names: tuple[str, ...]
     values: Array
     parts: tuple[Part, ...] | None
 
     @classmethod
-    def of(cls, names: Sequence[str], values: Array, source: Source | None) -> Effects:
-        return cls(tuple(names), values, None if source is None else (Part(source, np.eye(len(values))),))
+    def of(cls, names: Sequence[str], values: Array, source: Scores | None) -> Effects:
+        parts = None if source is None else (Part(source, np.arange(len(values)), np.eye(len(values))),)
+        return cls(tuple(names), values, parts)
 
     def transform(self, names: Sequence[str], values: Array, jacobian: Array) -> Effects:
         """The delta method. `jacobian` has a row for each new effect."""
         if self.parts is None:
             return Effects(tuple(names), values, None)
-        parts = (Part(part.source, part.loading @ jacobian.T) for part in self.parts)
-        return Effects(tuple(names), values, tuple(part for part in parts if part.loading.any()))
+        parts = []
+        for part in self.parts:
+            loading = part.loading @ jacobian[:, part.effects].T
+            touched = np.flatnonzero(loading.any(axis=0))
+            if len(touched):
+                parts.append(Part(part.source, touched, loading[:, touched]))
+        return Effects(tuple(names), values, tuple(parts))
 
     def linear(self, names: Sequence[str], matrix: Array) -> Effects:
         return self.transform(names, matrix @ self.values, matrix)
@@ -47,21 +54,32 @@ class Effects:
     def renamed(self, rename: Callable[[str], str]) -> Effects:
         return replace(self, names=tuple(map(rename, self.names)))
 
+    @property
+    def is_matched(self) -> bool:
+        return any(part.source.is_matched for part in self.parts or ())
+
     @staticmethod
     def stack(many: Sequence[Effects]) -> Effects:
         if len(many) == 1:
             return many[0]
-        names, values = sum((one.names for one in many), ()), np.concatenate([one.values for one in many])
-        merged: dict[int, Part] = {}
+        names = tuple(name for one in many for name in one.names)
+        values = np.concatenate([one.values for one in many])
+        by_source: dict[Scores, list[Part]] = {}
         start = 0
         for one in many:
             if one.parts is None:
                 return Effects(names, values, None)
             for part in one.parts:
-                whole = merged.setdefault(id(part.source), Part(part.source, np.zeros((len(part.loading), len(names)))))
-                whole.loading[:, start : start + len(one.names)] += part.loading
+                by_source.setdefault(part.source, []).append(Part(part.source, part.effects + start, part.loading))
             start += len(one.names)
-        return Effects(names, values, tuple(merged.values()))
+        return Effects(names, values, tuple(map(_side_by_side, by_source.values())))
+
+
+def _side_by_side(parts: list[Part]) -> Part:
+    if len(parts) == 1:
+        return parts[0]
+    effects = np.concatenate([part.effects for part in parts])
+    return Part(parts[0].source, effects, np.hstack([part.loading for part in parts]))
 
 
 @dataclass(frozen=True)
@@ -70,22 +88,15 @@ class Estimates:
 
     by_estimator: dict[str, tuple[Effects, ...]]
 
-    @classmethod
-    def of(cls, cell: Cell, names: Sequence[str]) -> Estimates:
-        return cls(
-            {
-                name: tuple(Effects.of(names, split[name].values, split[name].influence) for split in cell.estimates)
-                for name in cell.estimates[0]
-                if all(name in split for split in cell.estimates)
-            }
-        )
-
     @property
     def names(self) -> tuple[str, ...]:
         return next(iter(self.by_estimator.values()))[0].names
 
     def map(self, function: Callable[[Effects], Effects]) -> Estimates:
         return Estimates({name: tuple(map(function, splits)) for name, splits in self.by_estimator.items()})
+
+    def linear(self, names: Sequence[str], matrix: Array) -> Estimates:
+        return self.map(lambda effects: effects.linear(names, matrix))
 
     def headline(self, estimator: str) -> tuple[Effects, ...]:
         """An estimator's splits. One with no standard error of its own borrows ARW's."""
@@ -96,10 +107,7 @@ class Estimates:
 
     @staticmethod
     def stack(many: Sequence[Estimates]) -> Estimates:
+        """By the estimators that all of them have."""
         shared = [name for name in many[0].by_estimator if all(name in one.by_estimator for one in many)]
-        return Estimates(
-            {
-                name: tuple(Effects.stack(split) for split in zip(*(one.by_estimator[name] for one in many)))
-                for name in shared
-            }
-        )
+        splits = {name: zip(*(one.by_estimator[name] for one in many)) for name in shared}
+        return Estimates({name: tuple(map(Effects.stack, splits[name])) for name in shared})

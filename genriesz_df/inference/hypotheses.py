@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import GRRError, listed, warn
+from ..core.errors import GRRError, listed
 from ..core.matrices import Array
-from .covariance import Inference
+from ..notices.base import issue
+from ..notices.uncertainty import DeficientRank
+from .intervals import Inference
 
 
 def _restrictions(hypothesis: Any, names: tuple[str, ...]) -> tuple[Array, Array]:
@@ -100,7 +102,7 @@ def wald_test(inference: Inference, hypothesis: Any) -> Any:
             "Test fewer of them, or use more clusters."
         )
     if rank < np.linalg.matrix_rank(matrix):
-        warn(f"The covariance of the {len(gap)} restrictions has rank {rank}, so the test covers only that many.")
+        issue(DeficientRank(len(gap), rank))
     statistic = float(np.sum((vectors[:, kept].T @ (gap / scale)) ** 2 / eigenvalues[kept]))
     if np.isfinite(df):
         return ContrastResults(F=statistic * (df - rank + 1) / (df * rank), df_denom=df - rank + 1, df_num=rank)

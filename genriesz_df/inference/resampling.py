@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..bases.base import check_count
+from ..core.checks import check_alpha, check_count
 from ..core.errors import GRRError
 from ..core.matrices import CHUNK_CELLS, Array
-from .covariance import Inference, Sampling, check_alpha, independent_scores
+from .covariance import Covariance
 from .effects import Effects
+from .intervals import Inference
 
 FEW_UNITS = 1000
 
@@ -23,7 +24,7 @@ class Draws:
     statistics: Array
 
     @classmethod
-    def of(cls, splits: Sequence[Effects], sampling: Sampling, reps: int, seed: int) -> Draws:
+    def of(cls, splits: Sequence[Effects], covariance: Covariance, reps: int, seed: int) -> Draws:
         check_count("reps", reps, least=19)
         check_count("seed", seed, least=0)
         if len(splits) > 1:
@@ -31,8 +32,9 @@ class Draws:
                 "The bootstrap needs one influence for each row, and repeats= gives a median over splits. Use "
                 "repeats=1."
             )
-        scores = independent_scores(splits[0], sampling, "The bootstrap")
-        random, units = np.random.default_rng(seed), len(scores)
+        scores = _independent_scores(splits[0], covariance)
+        random = np.random.default_rng(seed)
+        units = len(scores)
         sums = np.empty((reps, scores.shape[1]))
         step = max(1, CHUNK_CELLS // units)
         for start in range(0, reps, step):
@@ -44,7 +46,7 @@ class Draws:
                 else 2.0 * random.integers(2, size=shape, dtype=np.int8) - 1
             )
             sums[start : start + step] = multipliers @ scores
-        df = sampling.degrees_of_freedom
+        df = covariance.degrees_of_freedom
         if np.isfinite(df):
             sums *= np.sqrt(df / random.chisquare(df, (reps, 1)))  # the errors are estimated from G clusters too
         errors = np.linalg.norm(scores, axis=0)
@@ -68,6 +70,20 @@ class Draws:
         adjusted = np.empty(len(order))
         adjusted[order] = np.maximum.accumulate(_exceedance(largest_left, observed[order]))
         return adjusted
+
+
+def _independent_scores(effects: Effects, covariance: Covariance) -> Array:
+    if len(covariance.clusterings) > 1:
+        raise GRRError(
+            "The bootstrap resamples clusters in one way. Choose one first, with with_covariance(cluster=...)."
+        )
+    if effects.is_matched:
+        raise GRRError(
+            "The bootstrap is not valid for matching, whose variance is more than a sum over rows. "
+            "Use riesz_method='bregman'."
+        )
+    positions, scores = covariance.by_row(effects)
+    return covariance.independent(scores, positions)
 
 
 def _exceedance(draws: Array, observed: Array) -> Array:

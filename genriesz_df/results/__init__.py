@@ -1,1 +1,1 @@
-"""What a call returns: results, their summaries, tables, plots and files."""
+"""The objects that users hold: thin, over a record."""

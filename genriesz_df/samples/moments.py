@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.matrices import Array, Matrix, squared
-from .rows import Rows
+from .sides import BySide
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Moments:
     scatter: Array
 
     @classmethod
-    def of(cls, rows: Rows, matrix: Matrix, sides: int, weight: Array | None = None) -> Moments:
+    def of(cls, rows: BySide, matrix: Matrix, sides: int, weight: Array | None = None) -> Moments:
         weight = rows.weight if weight is None else weight
         sizes, mean, scatter = np.zeros((3, sides)), *np.zeros((2, sides, matrix.shape[1]))
         for side in range(sides):

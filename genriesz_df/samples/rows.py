@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -17,6 +16,7 @@ from ..formula.expressions import Expression
 from ..formula.model import Model
 from ..frames.reader import Table
 from .sample import Sample
+from .sides import BySide
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Rows:
+class Rows(BySide):
     """One block, sorted by side. `share` is τ, the row's weight in the target population."""
 
     position: Array
@@ -50,20 +50,6 @@ class Rows:
     observed: Inputs
     points: tuple[Point, ...]
     share: Array | float = 1.0
-
-    def __len__(self) -> int:
-        return len(self.position)
-
-    @cached_property
-    def _bounds(self) -> list[int]:
-        return np.searchsorted(self.side, np.arange(self.side.max(initial=0) + 2, dtype=self.side.dtype)).tolist()
-
-    def of_side(self, side: int | None) -> slice:
-        """The rows of one side, or all rows for None."""
-        if side is None:
-            return slice(0, len(self))
-        bounds = self._bounds
-        return slice(bounds[side], bounds[side + 1]) if side + 1 < len(bounds) else slice(0, 0)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from ..core.blocks import Blocks, take
 from ..core.errors import DataError
 from ..core.matrices import Array
-from ..samples.rows import Rows
+from .rows import Rows
 
 
 def draw_folds(side: Array, cluster: Array | None, folds: int, seed: tuple[int, ...]) -> Array:

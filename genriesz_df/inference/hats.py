@@ -13,33 +13,49 @@ SATURATED = 1e-8  # 1 − h below this: the row or cluster has a coefficient of 
 
 @dataclass(frozen=True)
 class Hat:
-    """A regression on one block: H = Σ weight · curvature · φφ' (plus any penalty) and root root' = H⁻¹."""
+    """A regression on one block: H = Σ weight · curvature · φφ' (plus any penalty) and root root' = H⁻¹.
+
+    The curvature weights the residuals in the normal equations, unless the regression `has_link`: then it is the
+    slope of the fitted mean.
+    """
 
     features: Matrix
     root: Array
     weight: Array
     curvature: Array | float
+    has_link: bool = False
 
     def leverage(self) -> Array:
         return self.weight * self.curvature * row_norms(self.features, self.root)
 
-    def inflation(self, power: float) -> Array:
-        """(1 − h)^−power, and zero where h = 1, as the pseudo-inverse has it."""
+    def without_own_row(self, loading: Array, power: float) -> Array:
+        """The loading over (1 − h)^power, and zero where h = 1, as the pseudo-inverse has it."""
         slack = 1 - self.leverage()
-        return np.where(slack > SATURATED, np.maximum(slack, SATURATED) ** -power, 0.0)
+        return loading * np.where(slack > SATURATED, np.maximum(slack, SATURATED) ** -power, 0.0)
+
+    def without_own_cluster(self, loading: Array, cluster: Array) -> Array:
+        """The loading with (I − H_gg)⁺ moved onto it from the residuals, which leaves each cluster's total the same.
+
+        It does not depend on the response, so one solve serves every outcome.
+        """
+        if self.has_link:
+            return loading + self.cluster_shift(cluster, self.curvature * loading)[0]
+        return loading + self.curvature * self.cluster_shift(cluster, loading)[0]
 
     def cluster_shift(self, cluster: Array, moment: Array) -> tuple[Array, int]:
         """φ'(H − H_g)⁺ Σ_g weight · moment · φ for each row, and the number of clusters with a singular I − H_gg.
 
         With moment = curvature · residual, adding this to the residuals gives (I − H_gg)⁺ times them.
         """
-        shift, singular = np.zeros(len(cluster)), 0
+        shift = np.zeros(len(cluster))
+        singular = 0
         if not len(cluster):
             return shift, singular
         order = np.argsort(cluster, kind="stable")
         starts = np.flatnonzero(np.diff(cluster[order], prepend=-1))
         sizes = np.diff(starts, append=len(order))
-        mass, pull = np.broadcast_to(self.weight * self.curvature, len(cluster)), self.weight * moment
+        mass = np.broadcast_to(self.weight * self.curvature, len(cluster))
+        pull = self.weight * moment
         width = self.root.shape[1]
         is_large = sizes > max(width, 96)
         large = [_as_slice(order[start : start + size]) for start, size in zip(starts[is_large], sizes[is_large])]
@@ -69,9 +85,23 @@ class Hat:
         return singular
 
 
-def cluster_deletion(cluster: Array | None, mass: Array) -> Array:
+@dataclass(frozen=True)
+class MeanHat:
+    """A weighted mean in each `group`, taken after the models were fitted. `mass` is a row's share in its mean."""
+
+    group: Array
+    mass: Array
+
+    def without_own_row(self, loading: Array, power: float) -> Array:
+        return loading
+
+    def without_own_cluster(self, loading: Array, cluster: Array) -> Array:
+        cell = cluster.astype(np.intp) * (int(self.group.max(initial=0)) + 1) + self.group
+        return loading * (1 + cluster_deletion(cell, self.mass))
+
+
+def cluster_deletion(cluster: Array, mass: Array) -> Array:
     """How much a row's distance from a mean grows when its cluster is left out. `mass` is its share in that mean."""
-    assert cluster is not None
     cluster = cluster - cluster.min()
     share = np.bincount(cluster, mass)[cluster]
     return np.divide(share, 1 - share, out=np.zeros(len(share)), where=np.abs(1 - share) > SATURATED)

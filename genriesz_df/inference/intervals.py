@@ -1,0 +1,90 @@
+"""Estimates with their covariance, and the statistics and intervals that follow."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..core.checks import check_alpha
+from ..core.matrices import Array
+from .covariance import Covariance
+from .effects import Effects
+
+
+@dataclass(frozen=True)
+class Inference:
+    """Student's t goes with finite `degrees_of_freedom`, and the normal with infinite ones.
+
+    `was_indefinite` says that a two-way covariance had negative eigenvalues, which were set to zero.
+    """
+
+    names: tuple[str, ...]
+    values: Array
+    covariance: Array
+    degrees_of_freedom: float
+    was_indefinite: bool = False
+
+    @classmethod
+    def of(cls, splits: Sequence[Effects], covariance: Covariance) -> Inference:
+        matrices = [covariance.matrix(split) for split in splits]
+        was_indefinite = False
+        if len(covariance.clusterings) == 2 and splits[0].parts is not None:
+            mended = [_without_negative_part(matrix) for matrix in matrices]
+            was_indefinite = any(new is not old for new, old in zip(mended, matrices))
+            matrices = mended
+        values, matrix = _median_over_splits([split.values for split in splits], matrices)
+        return cls(splits[0].names, values, matrix, covariance.degrees_of_freedom, was_indefinite)
+
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(np.maximum(self.covariance.diagonal(), 0))
+
+    @property
+    def statistics(self) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.values / self.errors
+
+    @property
+    def p_values(self) -> Array:
+        lower = -np.abs(self.statistics)
+        if np.isinf(self.degrees_of_freedom):
+            return 2 * special.ndtr(lower)
+        return 2 * special.stdtr(self.degrees_of_freedom, lower)
+
+    def critical_value(self, alpha: float) -> float:
+        check_alpha(alpha)
+        if np.isinf(self.degrees_of_freedom):
+            return float(special.ndtri(1 - alpha / 2))
+        return float(special.stdtrit(self.degrees_of_freedom, 1 - alpha / 2))
+
+    def interval(self, alpha: float) -> tuple[Array, Array]:
+        half = self.critical_value(alpha) * self.errors
+        return self.values - half, self.values + half
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        columns = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
+        values = [self.values, self.errors, self.statistics, self.p_values, *self.interval(alpha)]
+        return pd.DataFrame(np.column_stack(values), index=pd.Index(self.names, name="term"), columns=columns)
+
+
+def _without_negative_part(matrix: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    if values[0] >= -1e-12 * abs(values[-1]):
+        return matrix
+    return (vectors * np.maximum(values, 0)) @ vectors.T
+
+
+def _median_over_splits(values: list[Array], matrices: list[Array]) -> tuple[Array, Array]:
+    """The median estimate, and the median of each variance plus its squared distance from that."""
+    if len(values) == 1:
+        return values[0], matrices[0]
+    centre = np.median(values, axis=0)
+    widened = np.array([matrix + np.outer(own - centre, own - centre) for own, matrix in zip(values, matrices)])
+    mean = widened.mean(axis=0)
+    # Medians entry by entry need not make a covariance matrix, so the correlations are the mean's.
+    ratio = np.sqrt(np.median(widened, axis=0).diagonal() / np.maximum(mean.diagonal(), np.finfo(float).tiny))
+    return centre, mean * np.outer(ratio, ratio)

@@ -1,0 +1,135 @@
+"""Each row's influence on some estimates, in the parts that a covariance corrects for leverage."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..core.blocks import Blocks
+from ..core.deferred import Deferred
+from ..core.matrices import Array, vstack
+from .hats import Hat, MeanHat
+
+
+@dataclass(frozen=True)
+class ResidualTerm:
+    """The part `loading` · `residual` of one quantity's influence, on the block's `rows` that a regression fitted.
+
+    Terms with the same hat and loading, such as those of several outcomes, share one `memo`.
+    """
+
+    quantity: int
+    rows: slice | Array
+    hat: Hat | MeanHat
+    loading: Array
+    residual: Array
+    of_weights: bool = True  # and not of the outcome model
+    memo: dict[Hashable, Array] = field(default_factory=dict, repr=False, compare=False)
+
+    def growth(self, key: Hashable, correct: Callable[[Array], Array]) -> Array:
+        """What a correction of the loading adds to the term. The last correction is remembered under its `key`."""
+        change = self.memo.get(key)
+        if change is None:
+            change = correct(self.loading) - self.loading
+            self.memo.clear()
+            self.memo[key] = change
+        return change * self.residual
+
+
+@dataclass(frozen=True)
+class ScoreBlock:
+    """Arrays have a row for each observation, and a column for each quantity. `weight` adds up to 1 over all blocks.
+
+    `plug_in` is the part of the influence that is the spread of the effect over the target population, in which a row
+    has the share weight · `target_share`. `recentring` is added before a cluster is left out, where that would
+    normalise the weights again.
+    """
+
+    position: Array
+    weight: Array
+    influence: Array
+    cluster: Array | None = None
+    plug_in: Array | None = None
+    target_share: Array | float = 1.0
+    terms: tuple[ResidualTerm, ...] = ()
+    recentring: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """The influence of one estimator on one fit. `rows` and `parameters` are HC1's n and k.
+
+    `extra` is a covariance that no row carries: matching's reuse of rows, or all of it in a file without rows.
+    """
+
+    blocks: Deferred[Blocks[ScoreBlock]]
+    rows: int = 0
+    parameters: float = 0.0
+    extra: Array | None = None
+    has_leverage: bool = True
+    is_matched: bool = False
+
+    @classmethod
+    def known(cls, position: Array, values: Array, extra: Array | None = None) -> Scores:
+        """Scores given outright, as weight · influence. With `extra`, they are matching's."""
+        block = ScoreBlock(position, np.ones(len(position)), values)
+        return cls(Deferred.of(Blocks([block])), extra=extra, has_leverage=False, is_matched=extra is not None)
+
+    @classmethod
+    def without_rows(cls, covariance: Array, is_matched: bool) -> Scores:
+        return cls(Deferred.of(Blocks([])), extra=covariance, has_leverage=False, is_matched=is_matched)
+
+
+def merged(blocks: Sequence[ScoreBlock]) -> ScoreBlock:
+    """The blocks as one, for clusters that cut across them."""
+    if len(blocks) == 1:
+        return blocks[0]
+    sizes = [len(block.position) for block in blocks]
+    starts = np.cumsum([0, *sizes[:-1]])
+
+    def joined(name: str) -> Array | None:
+        parts = [getattr(block, name) for block in blocks]
+        return None if parts[0] is None else np.concatenate(parts)
+
+    return ScoreBlock(
+        position=np.concatenate([block.position for block in blocks]),
+        weight=np.concatenate([block.weight for block in blocks]),
+        influence=np.concatenate([block.influence for block in blocks]),
+        cluster=joined("cluster"),
+        plug_in=joined("plug_in"),
+        target_share=_by_row([block.target_share for block in blocks]),
+        terms=tuple(_merged_term(terms, sizes, starts) for terms in zip(*(block.terms for block in blocks))),
+        recentring=joined("recentring"),
+    )
+
+
+def _merged_term(terms: Sequence[ResidualTerm], sizes: list[int], starts: Array) -> ResidualTerm:
+    rows = [start + np.arange(size)[term.rows] for term, size, start in zip(terms, sizes, starts)]
+    return ResidualTerm(
+        quantity=terms[0].quantity,
+        rows=np.concatenate(rows),
+        hat=_merged_hat([term.hat for term in terms]),
+        loading=np.concatenate([term.loading for term in terms]),
+        residual=np.concatenate([term.residual for term in terms]),
+        of_weights=terms[0].of_weights,
+    )
+
+
+def _merged_hat(hats: Sequence[Hat | MeanHat]) -> Hat | MeanHat:
+    regressions = [hat for hat in hats if isinstance(hat, Hat)]
+    if not regressions:
+        means = [hat for hat in hats if isinstance(hat, MeanHat)]
+        return MeanHat(np.concatenate([hat.group for hat in means]), np.concatenate([hat.mass for hat in means]))
+    return replace(
+        regressions[0],
+        features=vstack([hat.features for hat in regressions]),
+        weight=np.concatenate([hat.weight for hat in regressions]),
+        curvature=_by_row([hat.curvature for hat in regressions]),
+    )
+
+
+def _by_row(values: Sequence[Array | float]) -> Array | float:
+    """A number that holds for every row stays one number."""
+    return values[0] if np.ndim(values[0]) == 0 else np.concatenate(values)

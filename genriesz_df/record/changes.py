@@ -1,0 +1,120 @@
+"""The same fit with another headline, other standard errors, or its cells averaged."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import DataError, GRRError, choose, counted
+from ..frames.reader import Reader
+from ..frames.row_map import RowMap
+from ..inference.choices import MATCHING_HAS_NO_CLUSTERS, read_covariance
+from ..inference.covariance import COVARIANCES, Clustering
+from ..notices.base import issue
+from ..notices.log import Log
+from ..notices.uncertainty import IndefiniteCovariance
+from ..samples.folds import spans_folds
+from .record import Record, used_positions
+from .review import reviewed
+from .timing import Aggregation
+
+ESTIMATORS = ("ra", "rw", "arw", "tmle")
+
+
+def with_estimator(record: Record, name: str) -> Record:
+    estimator = choose("estimator", name, ESTIMATORS).upper()
+    present = record.effects.by_estimator
+    if estimator not in present:
+        if not all(fit.has_weights for fit in record.fits):
+            raise GRRError(
+                f"This fit has only RA, because no weights can balance its terms. Fit with estimator={name!r} to see "
+                "the ways out."
+            )
+        raise GRRError(f"This fit has no {estimator}, only {', '.join(present)}. Fit with an outcome model.")
+    return _changed(record, replace(record, estimator=estimator))
+
+
+def with_covariance(record: Record, cov_type: str | None, cluster: Any, data: Any) -> Record:
+    record.require_rows("with_covariance()")
+    old = record.covariance
+    assert old is not None
+    if cluster is None:
+        clusterings = () if str(cov_type).upper().startswith("HC") else old.clusterings
+        cov_type = read_covariance(cov_type or old.name, [way.name for way in clusterings] or None)[0]
+    else:
+        cov_type, ways = read_covariance(cov_type, cluster)
+        clusterings = _new_clusterings(record, ways, data)
+    return _changed(record, replace(record, covariance=COVARIANCES[cov_type](old.size, clusterings)))
+
+
+def aggregated(record: Record, kind: str, window: Sequence[float] | None = None) -> Record:
+    if record.timing is None:
+        raise GRRError("aggregate() needs grr.did on a long panel with more than two periods.")
+    try:
+        ends = None if window is None else (float(window[0]), float(window[1]))
+    except (TypeError, ValueError, IndexError):
+        raise GRRError(f"window={window!r} must be the first and last event time, such as (-3, 3).") from None
+    averaged = replace(record, aggregation=Aggregation(choose("kind", kind, ("event", "cohort", "overall")), ends))
+    if averaged.inference().was_indefinite:
+        issue(IndefiniteCovariance())
+    return averaged
+
+
+def _changed(old: Record, new: Record) -> Record:
+    """Reviewed, and with any warning that is new."""
+    new = reviewed(new)
+    for notice in new.cautions:
+        if notice not in old.cautions:
+            issue(notice)
+    return new
+
+
+def _new_clusterings(record: Record, ways: tuple[Any, ...], data: Any) -> tuple[Clustering, ...]:
+    row_map = record.row_map
+    if row_map is None:
+        raise GRRError("A result on a Dask frame does not support a new cluster=. Pass cluster= to the estimator.")
+    if any(splits[0].is_matched for splits in record.effects.by_estimator.values()):
+        raise GRRError(MATCHING_HAS_NO_CLUSTERS)
+    # Whether a Series can be aligned depends on the data: a polars frame has no index.
+    reordered = any(isinstance(way, pd.Series) and not way.index.equals(row_map.index) for way in ways)
+    needs_data = data is not None or reordered or any(isinstance(way, str) for way in ways)
+    frame = row_map.verified(data, "to read the cluster") if needs_data else pd.DataFrame(index=row_map.index)
+    reader = Reader(frame, {}, Log())
+    names = [reader.name_of("cluster" + "2" * place, way) for place, way in enumerate(ways)]
+    clusterings = tuple(_clustering(record, row_map, reader, name) for name in names)
+    for notice in reader.log.cautions:
+        issue(notice)
+    _check_within_folds(record, clusterings[0])
+    return clusterings
+
+
+def _clustering(record: Record, row_map: RowMap, reader: Reader, name: str) -> Clustering:
+    used = used_positions(record.fits, row_map.size)
+    codes = by_row = reader.labels(name).codes.astype(np.intp)
+    if missing := np.count_nonzero(by_row[row_map.spread(used, False)] < 0):
+        raise DataError(
+            f"The cluster {name.rstrip('=')!r} is missing on {counted(missing, 'row')} of the fit, so this needs a "
+            "refit. Pass cluster= to the estimator, which drops and counts those rows."
+        )
+    if row_map.owner is not None:
+        rows = np.flatnonzero(row_map.owner >= 0)
+        units = row_map.owner[rows]
+        codes = np.full(len(used), -1)
+        codes[units] = by_row[rows]
+        if (codes[units] != by_row[rows]).any():
+            raise DataError(f"The cluster {name!r} changes over time within a unit. In a panel it must be constant.")
+    return Clustering(name.rstrip("="), codes, len(np.unique(codes[used])))
+
+
+def _check_within_folds(record: Record, clustering: Clustering) -> None:
+    assert clustering.codes is not None
+    for fit in record.fits:
+        if any(spans_folds(clustering.codes[positions], folds) for positions, folds in fit.folds):
+            raise GRRError(
+                f"Clusters of {clustering.name} span the cross-fitting folds, so this needs a refit. "
+                "Pass cluster= to the estimator, which keeps clusters whole."
+            )

@@ -1,0 +1,82 @@
+"""The scale of the bias that a hidden confounder can cause (Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.blocks import concatenate
+from ..core.errors import GRRError
+from ..core.matrices import Array
+from ..inference.effects import Effects, Part
+from ..inference.scores import Scores
+from .fit import Fit
+from .record import Record
+
+
+@dataclass(frozen=True)
+class BiasScale:
+    """S = σ ν for each effect, with its influence: σ² = E (Y − γ)² and ν² = E α².
+
+    An effect that adds up several fits gets the sum of their scales, which bounds it if each is confounded
+    no more than stated. The two variances are then sums too, and serve only to compare two models.
+    """
+
+    scale: Effects
+    residual_variance: Array
+    representer_variance: Array
+
+    @classmethod
+    def of(cls, record: Record) -> BiasScale:
+        effects = record.reported.by_estimator["ARW"][0]
+        if effects.is_matched:
+            raise GRRError(
+                "Sensitivity bounds are not valid for matching, whose weights do not converge to the representer. "
+                "Use riesz_method='bregman'."
+            )
+        fits = {fit.scores: fit for fit in record.fits}
+        values, residual, representer = np.zeros((3, len(effects.names)))
+        parts = []
+        for part in effects.parts or ():
+            if part.source in fits:  # a cohort's share is a source too
+                sigma2, nu2, scores = _variances(fits[part.source], part.loading)
+                values[part.effects] += np.sqrt(sigma2 * nu2)
+                residual[part.effects] += sigma2
+                representer[part.effects] += nu2
+                parts.append(Part(scores, part.effects, np.eye(len(part.effects))))
+        return cls(Effects(effects.names, values, tuple(parts)), residual, representer)
+
+
+def _variances(fit: Fit, loading: Array) -> tuple[float, Array, Scores]:
+    """σ², ν² for each column of `loading`, and the scores of σ ν, from the orthogonal scores of both."""
+    assert fit.predictions is not None
+    pieces = [
+        (
+            block.position,
+            block.rows.weight / fit.total,
+            np.broadcast_to(block.rows.share, len(block.rows)),
+            (block.outcome - block.gamma) ** 2,
+            (block.rows.alpha(fit.target) @ loading) ** 2,
+            block.m_alpha @ loading**2,
+        )
+        for block in fit.predictions.collect()
+    ]
+    position, weight, share, squared_residual, squared_alpha, m_alpha = concatenate(pieces)
+    sigma2 = float(weight @ squared_residual)
+    nu2 = weight @ squared_alpha
+    nu2_score = 2 * (m_alpha - np.outer(share, weight @ m_alpha)) - (squared_alpha - nu2)
+    scale = np.maximum(np.sqrt(sigma2 * nu2), np.finfo(float).tiny)
+    scores = weight[:, None] * (np.outer(squared_residual - sigma2, nu2) + sigma2 * nu2_score) / (2 * scale)
+    return sigma2, nu2, Scores.known(position, scores)
+
+
+def bias_factor(cf_y: Array | float, cf_d: Array | float, rho: float) -> Array:
+    """The bias bound over S, for a confounder that explains these shares of the residual and of α."""
+    return np.asarray(abs(rho) * np.sqrt(cf_y * cf_d / (1 - np.asarray(cf_d))))
+
+
+def equal_strength(factor: Array) -> Array:
+    """The r with bias_factor(r, r, 1) = factor."""
+    with np.errstate(divide="ignore"):
+        return 2 / (1 + np.sqrt(1 + 4 / factor**2))

@@ -1,0 +1,101 @@
+"""Tests and intervals that cover several effects, or several outcomes, at once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import GRRError, choose
+from ..core.matrices import Array
+from ..inference.covariance import Covariance
+from ..inference.effects import Effects
+from ..inference.hypotheses import wald_test
+from ..inference.intervals import Inference
+from ..inference.resampling import Draws, holm
+from ..notices.base import issue
+from ..notices.uncertainty import LoneCohortInTest
+from .changes import aggregated
+from .record import Record, used_positions
+
+
+def bootstrap(records: Sequence[Record], reps: int, seed: int, alpha: float) -> pd.DataFrame:
+    """Pointwise intervals, and a band that covers every record's effects jointly."""
+    draws, inference = _draws(records, "bootstrap()", reps, seed)
+    values = inference.values
+    half = draws.pointwise(alpha) * inference.errors
+    band = draws.joint(alpha) * inference.errors
+    table = {
+        "estimate": values,
+        "std_error": inference.errors,
+        "p_value": draws.p_values(inference),
+        "conf_low": values - half,
+        "conf_high": values + half,
+        "band_low": values - band,
+        "band_high": values + band,
+    }
+    return pd.DataFrame(table, index=pd.Index(inference.names, name="term"))
+
+
+def adjusted_p_values(records: Sequence[Record], method: str, reps: int, seed: int) -> Array:
+    if choose("method", method, ("holm", "romano_wolf")) == "holm":
+        return holm(np.concatenate([record.inference().p_values for record in records]))
+    draws, inference = _draws(records, "Romano–Wolf", reps, seed)
+    return draws.romano_wolf(inference)
+
+
+def _draws(records: Sequence[Record], purpose: str, reps: int, seed: int) -> tuple[Draws, Inference]:
+    """Draws over the rows and clusters that any record uses, and each effect with its own standard error."""
+    records[0].rows_in_memory(purpose)
+    covariance = _joint_covariance(records)
+    splits = [Effects.stack(split) for split in zip(*(record.headline for record in records))]
+    variances = np.concatenate([record.inference().errors for record in records]) ** 2
+    inference = Inference(splits[0].names, splits[0].values, np.diag(variances), covariance.degrees_of_freedom)
+    return Draws.of(splits, covariance, reps, seed), inference
+
+
+def _joint_covariance(records: Sequence[Record]) -> Covariance:
+    covariances = [record.covariance for record in records if record.covariance is not None]
+    if len(covariances) == 1:
+        return covariances[0]
+    size = max(covariance.size for covariance in covariances)
+    clusterings = []
+    for ways in zip(*(covariance.clusterings for covariance in covariances)):
+        codes = np.full(size, -1)
+        for record, way in zip(records, ways):
+            used = np.flatnonzero(used_positions(record.fits, size))
+            codes[used] = way.codes[used]
+        clusterings.append(replace(min(ways, key=lambda way: way.count), codes=codes))
+    return replace(covariances[0], size=size, clusterings=tuple(clusterings))
+
+
+def equality_test(record: Record) -> Any:
+    names = record.inference().names
+    families: dict[str, list[int]] = {}
+    for place, name in enumerate(names):
+        group = next((group for group in record.groups if name.endswith(f"[{group}]")), None)
+        families.setdefault("" if group is None else name.removesuffix(f"[{group}]"), []).append(place)
+    identity = np.eye(len(names))
+    contrasts = [identity[place] - identity[first] for first, *others in families.values() for place in others]
+    if not contrasts:
+        raise GRRError("equality_test() needs several effects to compare. Fit with by=, or with several arms.")
+    return wald_test(record.inference(), np.array(contrasts))
+
+
+def pretrend_test(record: Record) -> Any:
+    timing = record.timing
+    if timing is None:
+        raise GRRError("pretrend_test() needs grr.did on a long panel with more than two periods.")
+    is_event_study = record.aggregation is not None and record.aggregation.kind == "event"
+    events = record if is_event_study else aggregated(record, "event")
+    assert events.aggregate is not None
+    earlier = np.array([cell.lead > timing.anticipation for cell in events.aggregate.cells])
+    if not earlier.any():
+        raise GRRError("There are no effects before treatment to test: that takes two untreated periods.")
+    tested = {cell.event for cell, is_earlier in zip(events.aggregate.cells, earlier) if is_earlier}
+    if any(cell.event in tested and fit.counts[1] == 1 for cell, fit in zip(timing.cells, record.fits)):
+        issue(LoneCohortInTest())
+    return wald_test(events.inference(), np.eye(len(earlier))[earlier])

@@ -1,0 +1,138 @@
+"""Everything that a result knows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from ..core.errors import AbsentError, GRRError
+from ..core.matrices import Array
+from ..frames.row_map import RowMap
+from ..inference.covariance import Covariance
+from ..inference.effects import Effects, Estimates
+from ..inference.intervals import Inference
+from ..notices.base import Notice
+from .description import Description, RowAccount, Specification
+from .fit import Fit
+from .timing import Aggregate, Aggregation, Timing, aggregate
+
+Table = Literal["effects", "means", "stages"]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """An estimand fills in the first group of fields, the call adds the second, and the user may change the third.
+
+    `means` holds the arms' means. `stages` holds, for each LATE, its reduced form and then its first stage. `row_map`
+    is None on Dask and in a file without rows; `specification` is None once its functions could not be saved; and
+    `covariance` is None for weights without an outcome.
+    """
+
+    effects: Estimates
+    fits: tuple[Fit, ...]
+    means: Estimates | None = None
+    stages: Estimates | None = None
+    timing: Timing | None = None
+    groups: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
+    account: RowAccount = field(default_factory=RowAccount)
+
+    description: Description = field(default_factory=Description)
+    specification: Specification | None = None
+    row_map: RowMap | None = None
+    nobs: int = 0
+    rows_used: int = 0  # of the frame, where a panel's `nobs` counts units
+
+    estimator: str = "ARW"
+    covariance: Covariance | None = None
+    aggregation: Aggregation | None = None
+    covariance_notices: tuple[Notice, ...] = ()
+    headline_notices: tuple[Notice, ...] = ()
+
+    # Filled as tables are asked for. A file fills it with what was reported, and any change of the record empties it.
+    inferences: dict[tuple[Table, str], Inference] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def aggregate(self) -> Aggregate | None:
+        if self.aggregation is None or self.timing is None:
+            return None
+        return aggregate(self.effects, self.timing, self.aggregation)
+
+    @property
+    def reported(self) -> Estimates:
+        """The effects, or their aggregates."""
+        return self.effects if self.aggregate is None else self.aggregate.effects
+
+    @property
+    def headline(self) -> tuple[Effects, ...]:
+        return self.reported.headline(self.estimator)
+
+    def inference(self, table: Table = "effects", estimator: str | None = None) -> Inference:
+        """By the headline estimator, or another. Only the headline borrows a standard error that it lacks."""
+        estimator = estimator or self.estimator
+        if (table, estimator) not in self.inferences:
+            estimates = self.reported if table == "effects" else getattr(self, table)
+            splits = estimates.headline(estimator) if estimator == self.estimator else estimates.by_estimator[estimator]
+            assert self.covariance is not None
+            self.inferences[table, estimator] = Inference.of(splits, self.covariance)
+        return self.inferences[table, estimator]
+
+    @property
+    def cov_type(self) -> str:
+        assert self.covariance is not None
+        return "Abadie-Imbens" if self.headline[0].is_matched else self.covariance.name
+
+    @property
+    def control_mean(self) -> float:
+        """The control arm's mean in the target population, where one effect of two arms' means has one."""
+        if self.means is None or len(self.fits) > 1 or np.count_nonzero(self.fits[0].contrasts[0]) != 2:
+            return np.nan
+        return float(np.median([split.values[0] for split in self.means.by_estimator[self.estimator]]))
+
+    @property
+    def has_outcome_model(self) -> bool:
+        return "RA" in self.effects.by_estimator
+
+    @property
+    def is_panel(self) -> bool:
+        """Whether the result counts units, each of several rows."""
+        return bool(self.description.unit)
+
+    @property
+    def cautions(self) -> tuple[Notice, ...]:
+        notices = (*self.notices, *self.covariance_notices, *self.headline_notices)
+        return tuple(notice for notice in notices if notice.is_warning)
+
+    @property
+    def notes(self) -> tuple[Notice, ...]:
+        notices = (*self.notices, *self.covariance_notices, *self.headline_notices)
+        return tuple(notice for notice in notices if not notice.is_warning)
+
+    @property
+    def has_rows(self) -> bool:
+        """False only for a file that was saved without them."""
+        return self.fits[0].rows is not None
+
+    def require_rows(self, what: str) -> None:
+        if not self.has_rows:
+            raise AbsentError(
+                f"{what} needs the rows of the fit, and this result was saved with rows=False. Fit again, or load a "
+                "file that was saved with its rows."
+            )
+
+    def rows_in_memory(self, what: str) -> RowMap:
+        self.require_rows(what)
+        if self.row_map is None:
+            raise GRRError(f"A result on a Dask frame does not support {what}. Fit on data.compute(), or keep tidy().")
+        return self.row_map
+
+
+def used_positions(fits: tuple[Fit, ...], size: int) -> Array:
+    used = np.zeros(size, dtype=bool)
+    for fit in fits:
+        for rows in fit.held_rows():
+            used[rows.position] = True
+    return used

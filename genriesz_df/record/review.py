@@ -1,0 +1,48 @@
+"""The checks that depend on which estimator is the headline, and on how its standard error is computed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.errors import GRRError
+from ..notices.base import Notice
+from ..notices.uncertainty import CrossFittedHeadline, IndefiniteCovariance, PenalisedHeadline, WeakFirstStage
+from .record import Record
+from .support import review_support
+
+WEAK_FIRST_STAGE = 10
+
+
+def reviewed(record: Record) -> Record:
+    """The record with its standard errors computed, and with the warnings that go with them."""
+    if record.has_rows:
+        record = replace(record, covariance_notices=tuple(review_support(record)))
+    if not np.isfinite(record.inference().errors).all():
+        raise GRRError("The standard error overflows. Rescale the outcome and the sampling weights.")
+    finished = replace(record, headline_notices=tuple(_review_headline(record)))
+    finished.inferences.update(record.inferences)
+    return finished
+
+
+def _review_headline(record: Record) -> Iterator[Notice]:
+    estimator = record.estimator
+    has_own_error = record.effects.by_estimator[estimator][0].parts is not None
+    if not has_own_error or (estimator == "RW" and record.fits[0].is_cross_fitted):
+        yield CrossFittedHeadline(estimator, has_own_error)
+    elif estimator in ("RA", "RW") and _is_penalised(record, outcome_model=estimator == "RA"):
+        yield PenalisedHeadline(estimator)
+    if record.inference().was_indefinite:
+        yield IndefiniteCovariance()
+    if record.stages is not None:
+        stages = record.inference("stages")
+        for name, statistic in zip(stages.names[1::2], stages.statistics[1::2]):
+            if not statistic**2 >= WEAK_FIRST_STAGE:
+                yield WeakFirstStage(name, float(statistic**2))
+
+
+def _is_penalised(record: Record, outcome_model: bool) -> bool:
+    models = (model for fit in record.fits for model in fit.models)
+    return any(model.lam > 0 for model in models if model.is_outcome_model == outcome_model)

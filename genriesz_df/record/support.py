@@ -1,0 +1,118 @@
+"""How many rows and clusters carry each arm, and whether that is enough for a standard error."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.blocks import concatenate
+from ..core.errors import DataError
+from ..core.matrices import Array
+from ..inference.covariance import Clustering
+from ..notices.base import Notice
+from ..notices.merging import merged
+from ..notices.uncertainty import FewClusters, FewEffectiveClusters, FewUnits, LoneCohort
+from .fit import Fit
+from .record import Record
+from .rows import WeightedRows
+
+FEW_CLUSTERS = 10
+FEW_EFFECTIVE_CLUSTERS = 6
+
+
+@dataclass(frozen=True)
+class ClusterSupport:
+    """Clusters in all, and for each side their number and their effective number under the weights."""
+
+    total: int
+    counts: Array
+    effective: Array
+
+    @classmethod
+    def of(cls, fit: Fit, codes: Array | None) -> ClusterSupport:
+        assert fit.rows is not None
+        sides = fit.target.sides
+
+        def masses(rows: WeightedRows) -> tuple[Array, Array]:
+            cluster = rows.cluster if codes is None else codes[rows.position]
+            assert cluster is not None
+            return cluster.astype(np.intp) * sides + rows.side, rows.weight * np.abs(rows.omega)
+
+        def sums(pair: tuple[Array, ...]) -> tuple[int, Array]:
+            cell, row_mass = pair
+            size = (cell.max() // sides + 1) * sides
+            present = np.bincount(cell, minlength=size).reshape(-1, sides) > 0
+            mass = np.bincount(cell, row_mass, size).reshape(-1, sides)
+            table = [present.sum(axis=0), mass.sum(axis=0), (mass**2).sum(axis=0)]
+            return int(present.any(axis=1).sum()), np.array(table)
+
+        pairs = fit.rows.with_whole_clusters().map(masses)
+        total, (counts, mass, squares) = pairs.sum(sums) if pairs.lazy else sums(concatenate(pairs.collect()))
+        return cls(total, counts.astype(int), np.divide(mass**2, squares, out=np.zeros(sides), where=squares > 0))
+
+
+def review_support(record: Record) -> list[Notice]:
+    """Refuse an arm of one row or one cluster, and warn of one that has few."""
+    assert record.covariance is not None
+    clusterings = record.covariance.clusterings
+    notices = [notice for clustering in clusterings for notice in _review_count(clustering)]
+    by_part: dict[str, list[Notice]] = {}
+    for place, fit in enumerate(record.fits):
+        # A cohort's cells share its units, so a warning names the cohort once.
+        label = fit.label if record.timing is None else f"cohort={record.timing.cells[place].cohort}"
+        own = by_part.setdefault(", ".join(filter(None, (label, fit.group))), [])
+        try:
+            found = list(_review_fit(fit, clusterings, is_cell=record.timing is not None))
+        except DataError as error:
+            raise DataError(f"In {fit.title}: {error}" if fit.title else str(error)) from None
+        own += [notice for notice in found if notice not in own]
+    return notices + merged(by_part)
+
+
+def _review_count(clustering: Clustering) -> Iterator[Notice]:
+    if clustering.count < 2:
+        raise DataError(
+            f"There is no standard error, because {clustering.name} has only one cluster. Cluster at a finer level."
+        )
+    if clustering.count < FEW_CLUSTERS:
+        yield FewClusters(clustering.name, clustering.count)
+
+
+def _review_fit(fit: Fit, clusterings: tuple[Clustering, ...], is_cell: bool) -> Iterator[Notice]:
+    """A staggered design's cohort may be a single unit or cluster: that gets a warning in place of the error."""
+    arms = fit.target.arms or ("the sample",)
+    rows = fit.counts if fit.target.arms else fit.counts.sum(keepdims=True)
+    cohort = fit.target.population if is_cell else None
+    for side, count in enumerate(rows):
+        if count == 1 and side != cohort:
+            raise _alone(arms[side], "one unit" if is_cell else "one row", "Use more data")
+        if count == 1:
+            yield LoneCohort()
+        elif 1 < count < FEW_EFFECTIVE_CLUSTERS and not clusterings:
+            yield FewUnits(arms[side], FEW_EFFECTIVE_CLUSTERS)
+    for clustering in clusterings:
+        for side, (count, effective) in enumerate(zip(*_carrying(fit, clustering))):
+            if count == 1 and rows[side] > 1:
+                if side != cohort:
+                    raise _alone(arms[side], f"one cluster of {clustering.name}", "Cluster at a finer level")
+                yield LoneCohort(clustering.name)
+            elif count > 1 and effective < FEW_EFFECTIVE_CLUSTERS and clustering.count >= FEW_CLUSTERS:
+                yield FewEffectiveClusters(clustering.name, arms[side], int(count), round(float(effective), 1))
+
+
+def _carrying(fit: Fit, clustering: Clustering) -> tuple[Array, Array]:
+    """For each arm, its clusters and their effective number."""
+    support = ClusterSupport.of(fit, clustering.codes)
+    if fit.target.arms:
+        return support.counts, support.effective
+    # The sides are then the signs of α, and the thinner one limits the estimate.
+    effective = support.effective[support.effective > 0]
+    return np.array([support.total]), effective.min(keepdims=True, initial=np.inf)
+
+
+def _alone(arm: str, what: str, advice: str) -> DataError:
+    return DataError(
+        f"There is no standard error, because {arm} has only {what}. {advice}, or pool it with another arm."
+    )
