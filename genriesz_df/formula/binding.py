@@ -14,8 +14,8 @@ from formulaic.transforms import TRANSFORMS
 from ..core.errors import FormulaError, GRRError
 from ..core.limits import check_width
 from ..frames.columns import is_categorical
+from ..frames.lookup import missing_column
 from ..frames.reader import Column, Reader
-from ..frames.sources import missing_column
 from . import operators
 from .expressions import Expression
 from .scope import Scope, bound_names

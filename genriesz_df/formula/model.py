@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 from ..core.errors import FormulaError, listed, suggestion
 from ..core.limits import MAX_COLUMNS
+from ..frames.lookup import column_names, counts_rows, unnamed_column
 from ..frames.reader import Column, Reader
-from ..frames.sources import column_names, counts_rows, unnamed_column
 from .algebra import expand, has_dot
 from .binding import bind
 from .encoding import Term

@@ -10,8 +10,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from ..core.errors import FormulaError, suggestion
+from ..frames.lookup import missing_column
 from ..frames.reader import Reader
-from ..frames.sources import missing_column
 from .syntax import display, unmask
 
 ABSENT = object()

@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..core.errors import DataError, counted, listed
+from ..core.errors import DataError, counted
+from ..notices.base import Notice
+from ..notices.rows import ManyRowsDropped, RowsDroppedUnevenly, gaps_by_column
 
 MANY_DROPPED = 0.10
 UNEVEN_DROPPED = 0.05
@@ -42,10 +44,9 @@ class DroppedRows:
 
     @property
     def columns_text(self) -> str:
-        ranked = sorted(self.by_column.items(), key=lambda item: -item[1])
-        return listed([f"{name}: {rows:,}" for name, rows in ranked], most=8, quote=False)
+        return gaps_by_column(tuple(self.by_column.items()))
 
-    def check(self, missing: str, covariates: Collection[str] = ()) -> list[str]:
+    def check(self, missing: str, covariates: Collection[str] = ()) -> list[Notice]:
         """Raise if the losses are not allowed or leave nothing, and return the warnings that they call for."""
         if not self.rows:
             raise DataError("The data have no rows. Check the selection that made them.")
@@ -61,19 +62,21 @@ class DroppedRows:
                 f"No rows are left after dropping those with missing values ({self.columns_text}, of {self.rows:,}). "
                 "Leave out the column that took them, or use missing='indicator' for a covariate."
             )
-        way_out = "The estimate is for the complete rows."
-        if missing != "indicator" and not self.by_column.keys().isdisjoint(covariates):
-            way_out += " missing='indicator' keeps those that lack only covariates."
-        warnings = []
+        indicator_helps = missing != "indicator" and not self.by_column.keys().isdisjoint(covariates)
+        notices: list[Notice] = []
         if self.incomplete > MANY_DROPPED * self.rows:
-            warnings.append(
-                f"{self.incomplete:,} of {self.rows:,} rows ({self.incomplete / self.rows:.0%}) were dropped for "
-                f"missing values ({self.columns_text}). {way_out}"
+            notices.append(
+                ManyRowsDropped(
+                    dropped=int(self.incomplete),
+                    rows=int(self.rows),
+                    by_column=tuple(self.by_column.items()),
+                    indicator_helps=indicator_helps,
+                )
             )
         if self._is_uneven():
-            rates = ", ".join(f"{lost / given:.0%} of {arm}" for arm, (lost, given) in self.by_arm.items())
-            warnings.append(f"Rows dropped for missing values fall unevenly on the arms: {rates}. {way_out}")
-        return warnings
+            shares = tuple((arm, float(lost / given)) for arm, (lost, given) in self.by_arm.items())
+            notices.append(RowsDroppedUnevenly(share_by_arm=shares, indicator_helps=indicator_helps))
+        return notices
 
     def _is_uneven(self) -> bool:
         if len(self.by_arm) < 2:

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ..notices.log import Log
+from .alignment import aligned
 from .columns import Values, read_labels, read_values
-from .sources import aligned, column_names, get_column
+from .lookup import column_names, get_column
 
 
 class Column(NamedTuple):

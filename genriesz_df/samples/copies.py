@@ -9,6 +9,7 @@ from ..core.matrices import Array
 from ..formula.syntax import display, mask
 from ..frames.columns import Values, is_categorical, is_numeric
 from ..notices.log import Log
+from ..notices.rows import HeldFunctionOfTreatment
 from .sample import Sample
 
 PROBED_ROWS = 64
@@ -44,10 +45,7 @@ def warn_of_held_functions(sample: Sample, moved: set[str], log: Log) -> None:
         # In the treatment's order, a function of it turns once or twice, and anything else zigzags.
         is_smooth = np.abs(np.diff(values)).sum() <= 3 * np.ptp(values)
         if is_smooth and np.mean(values != np.median(values)) > 0.1:
-            log.warn(
-                f"The term {factor.label} looks like a function of the treatment {treatment.label}, but it is held "
-                f"fixed while that moves. If it is one, write it in the formula, as in I({treatment.label}**2)."
-            )
+            log.tell(HeldFunctionOfTreatment(term=factor.label, treatment=treatment.label))
 
 
 def _message(label: str, original: str) -> str:

@@ -11,9 +11,9 @@ import pandas as pd
 
 from ..core.errors import DataError, GRRError, counted, suggestion
 from ..core.matrices import Array
+from ..frames.alignment import aligned
 from ..frames.columns import gaps, is_categorical, is_numeric
 from ..frames.reader import Column, Reader, Table
-from ..frames.sources import aligned
 from ..notices.log import Log
 from .sample import Sample
 

@@ -17,8 +17,8 @@ from ..formula.indicators import with_indicators
 from ..formula.model import Model, columns_of
 from ..frames.columns import Values, gaps, is_categorical, is_numeric, numbers_of, read_numbers, used_levels
 from ..frames.dropped_rows import DroppedRows
+from ..frames.lookup import warn_if_shifted
 from ..frames.reader import Column, Reader, Table, take_table
-from ..frames.sources import warn_if_shifted
 from .arms import conventional_order
 from .copies import check_no_copies
 from .sample import Sample
@@ -140,8 +140,8 @@ def read_sample(selection: Selection) -> tuple[Sample, DroppedRows]:
     rows, ledger = selection.complete_rows()
     if ledger.incomplete and len(rows):
         ledger.by_arm = selection.losses_by_arm(rows)
-    for message in ledger.check(selection.roles.missing, selection.covariates):
-        selection.reader.log.warn(message)
+    for notice in ledger.check(selection.roles.missing, selection.covariates):
+        selection.reader.log.tell(notice)
     emptied = [arm for arm, (lost, given) in ledger.by_arm.items() if lost == given]
     if emptied and len(ledger.by_arm) == 2:
         raise DataError(

@@ -169,8 +169,8 @@ def _long_panel(
         name: _by_unit(selection, name, panel)[: row_map.size] for name in selection.roles.clusters
     }
     ledger = panel.gaps.ledger(~usage.entered)
-    for message in ledger.check(selection.roles.missing, selection.covariates):
-        call.log.warn(message)
+    for notice in ledger.check(selection.roles.missing, selection.covariates):
+        call.log.tell(notice)
     if staggered:
         warn_of_stranded_units(panel, units, design.anticipation, call.log)
         tell_of_lost_comparisons(panel, usage, call.log)

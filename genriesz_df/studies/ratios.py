@@ -21,8 +21,9 @@ from ..estimation.weights import poor_balance
 from ..formula.expressions import Expression
 from ..formula.model import Model, bind_terms, columns_of
 from ..formula.parts import mask_terms
+from ..frames.lookup import column_names
 from ..frames.reader import Column, Reader
-from ..frames.sources import as_frame, column_names
+from ..frames.sources import as_frame
 from ..functionals import ArmMeans, Target
 from ..generators.builtin import WeightRange
 from ..keywords import DEFAULTS
