@@ -15,8 +15,8 @@ from tests.simulation import frame
 
 PACKAGE = Path(grr.__file__).parent
 LAYERS = [
-    "_version", "core", "notices", "generators", "bases", "solvers", "keywords", "frames", "formula", "samples",
-    "functionals", "estimation", "inference", "studies", "results", "api", "datasets", "__init__",
+    "_version", "core", "notices", "generators", "scikit", "bases", "solvers", "keywords", "frames", "formula",
+    "samples", "functionals", "estimation", "inference", "studies", "results", "api", "datasets", "__init__",
 ]  # fmt: skip
 
 

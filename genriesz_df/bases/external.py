@@ -12,6 +12,8 @@ from scipy import sparse
 
 from ..core.errors import GRRError, require
 from ..core.matrices import Array, Matrix
+from ..core.threads import process_kept
+from ..scikit import seeded_clone
 from .base import Basis, Examples, FeatureMap, Scaler
 
 
@@ -32,18 +34,10 @@ def as_basis(keyword: str, value: Any) -> Basis:
     )
 
 
-def seeded_clone(estimator: Any, seed: int) -> Any:
-    """An unfitted copy, with every random state that the user left open set from `seed`."""
-    clone = require("sklearn.base", "sklearn", "A scikit-learn estimator").clone(estimator, safe=False)
-    if hasattr(clone, "get_params"):
-        unset = [name for name, value in clone.get_params().items() if name.endswith("random_state") and value is None]
-        clone.set_params(**dict.fromkeys(unset, seed))
-    return clone
-
-
 def _guarded(label: str, action: Callable[[], Any]) -> Any:
     try:
-        return action()
+        with process_kept():
+            return action()
     except Exception as error:
         raise GRRError(
             f"The basis {label} failed on the formula's columns, which it gets as one numpy array with a row "

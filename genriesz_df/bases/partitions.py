@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ..core.errors import require
 from ..core.matrices import Array, Matrix, hstack
+from ..core.threads import process_kept
 from .base import Basis, Examples, FeatureMap, Scaler, check_count, distinct_rows
 
 
@@ -42,7 +43,9 @@ class ForestLeaves(Basis):
             min_samples_leaf=self.min_leaf_size,
             max_features=0.5,
             random_state=examples.seed,
-        ).fit(scaler(examples.columns), responses.squeeze(), examples.weight)
+        )
+        with process_kept():
+            forest.fit(scaler(examples.columns), responses.squeeze(), examples.weight)
         is_leaf = [tree.tree_.children_left < 0 for tree in forest.estimators_]
         first_node = np.cumsum([0, *map(len, is_leaf[:-1])])
         leaf_number = np.cumsum(np.concatenate(is_leaf)) - 1

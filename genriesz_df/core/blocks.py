@@ -4,27 +4,22 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from contextvars import ContextVar
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from .matrices import Array, vstack
+from .threads import Mapper, threaded_map
 
 T = TypeVar("T")
 U = TypeVar("U")
-Mapper = Callable[..., Iterator[Any]]
 
 BLOCK_CELLS = 1 << 19  # 4 MB: two passes over a block find it in the cache
 MIN_BLOCK_ROWS = 4096
 MIN_THREADED_BLOCKS = 4
-
-_FREED: ContextVar[int] = ContextVar("threads freed from BLAS", default=0)
 
 
 class Blocks(Generic[T]):
@@ -81,47 +76,6 @@ class Span:
 
     def __add__(self, other: Span) -> Span:
         return Span(min(self.low, other.low), max(self.high, other.high))
-
-
-@functools.cache
-def _blas() -> Any:
-    try:
-        from threadpoolctl import ThreadpoolController
-    except ImportError:
-        return None
-    return ThreadpoolController().select(user_api="blas")
-
-
-@contextmanager
-def single_threaded_blas() -> Iterator[int]:
-    """Hold BLAS to one thread where that can be done, and yield the number of threads this frees."""
-    blas = _blas()
-    if _FREED.get() or blas is None or not blas.lib_controllers:
-        yield _FREED.get() or 1
-        return
-    token = _FREED.set(max(library.num_threads for library in blas.lib_controllers))
-    try:
-        with blas.limit(limits=1):
-            yield _FREED.get()
-    finally:
-        _FREED.reset(token)
-
-
-@contextmanager
-def threaded_map(jobs: int | None) -> Iterator[Mapper]:
-    """A `map` that keeps its order. By default it runs on as many threads as BLAS was allowed."""
-    with single_threaded_blas() as freed:
-        workers = freed if jobs is None else jobs if jobs > 0 else max(1, (os.cpu_count() or 1) + 1 + jobs)
-        if workers == 1:
-            yield map
-        else:
-            with ThreadPoolExecutor(workers) as pool:
-                yield pool.map
-
-
-def in_threads(function: Callable[[T], U], items: Sequence[T], jobs: int | None) -> list[U]:
-    with threaded_map(jobs) if jobs != 1 else nullcontext(map) as apply:
-        return list(apply(function, items))
 
 
 def block_order(side: Array, cluster: Array | None, cells_per_row: int) -> tuple[Array, Array]:

@@ -8,9 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from ..core.blocks import Blocks, Span, in_threads, single_threaded_blas
+from ..core.blocks import Blocks, Span
 from ..core.errors import DataError, listed
 from ..core.matrices import Array
+from ..core.threads import in_threads, single_threaded_blas
 from ..formula.encoding import ColumnInfo
 from ..functionals import Estimand, Target
 from ..generators import Loss
@@ -18,6 +19,7 @@ from ..notices.log import Log
 from ..samples.moments import Moments, Scaling
 from ..samples.rows import Design, Rows
 from ..samples.sample import Sample
+from ..scikit import is_classifier
 from .confinement import check_seen_in_training, review_cluster_effects
 from .estimators import ARW, RA, RW, Estimator, estimates, targeted
 from .features import Columns, learn_features, scaled_in_place, scaling_of
@@ -25,7 +27,7 @@ from .folds import check_given_folds, fold_numbers, split_at, with_folds
 from .influence import Fit, Influence, StoredInfluence
 from .matching import Matching
 from .nuisances import Nuisances, Predicted, normalised
-from .outcomes import check_outcome_range, is_classifier
+from .outcomes import check_outcome_range
 from .programs import Report
 from .settings import Settings
 from .tangents import with_straight_steps

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..bases.external import seeded_clone
 from ..core.blocks import Span
-from ..core.errors import ConvergenceError, DataError, GRRError, listed
+from ..core.errors import ConvergenceError, DataError, listed
 from ..core.limits import check_memory
 from ..core.matrices import Array, dense, vstack
 from ..generators import Loss
 from ..generators.losses import Exponential, Logistic, Quadratic
 from ..notices.log import Log
 from ..samples.rows import Inputs, Rows
+from ..scikit import fit_predictor, is_classifier
 from ..solvers.newton import Unbounded
 from .auto import AutoRegressor, Cases
 from .infeasibility import terms_along
@@ -51,15 +50,6 @@ class Regression:
     predict: Callable[[Inputs], Array]
     report: Report
     equation: Equation | None = None
-
-
-def offers(model: Any, method: str) -> bool:
-    """A stack with no final estimator named shows its methods only once it is fitted."""
-    return hasattr(type(model) if getattr(model, "final_estimator", True) is None else model, method)
-
-
-def is_classifier(model: Any) -> bool:
-    return offers(model, "predict_proba") or getattr(model, "_estimator_type", "") == "classifier"
 
 
 def check_outcome_range(model: Any, label: str, span: Span, non_binary: int) -> None:
@@ -193,68 +183,9 @@ def fit_learner(training: Training, layout: Layout, model: Any, log: Log) -> Reg
     columns, outcome, weight = _in_order(
         training, side, lambda rows: (arguments(rows.observed), rows.outcome, rows.weight)
     )
-    name = type(model).__name__
     report = Report("outcome model", training.label(side), columns.shape[1], np.nan, 0, 0.0, ())
     if not columns.shape[1] or not np.ptp(outcome):
         mean = _location(training, side)[0]
         return Regression(side, lambda inputs: np.full(inputs.terms.shape[0], mean), report)
-    clone = seeded_clone(model, training.seed)
-    keywords = _weight_keywords(clone, weight / weight.mean(), log) if np.ptp(weight) else {}
-    try:
-        clone.fit(columns, outcome, **keywords)
-    except Exception as error:
-        raise GRRError(f"outcome_model={name} failed to fit on {len(outcome):,} rows: {error}") from error
-    _check_converged(clone, name)
-
-    def predict(inputs: Inputs) -> Array:
-        rows = arguments(inputs)
-        try:
-            predicted = clone.predict_proba(rows)[:, 1] if is_classifier(clone) else np.ravel(clone.predict(rows))
-        except Exception as error:
-            raise GRRError(f"outcome_model={name} failed to predict for {len(rows):,} rows: {error}") from error
-        if not np.isfinite(predicted).all():
-            raise GRRError(
-                f"outcome_model={name} predicted NaN or infinity. Use a learner that predicts for every row."
-            )
-        return np.asarray(predicted, dtype=float)
-
-    return Regression(side, predict, report)
-
-
-def _weight_keywords(model: Any, weight: Array, log: Log) -> dict[str, Array]:
-    if keyword := _weight_keyword(model):
-        return {keyword: weight}
-    name = type(model.steps[-1][1] if hasattr(model, "steps") else model).__name__
-    log.warn(f"{name} takes no sample_weight, so the outcome model alone ignores the sampling weights.")
-    return {}
-
-
-def _weight_keyword(model: Any) -> str | None:
-    """The keyword of `fit` that takes weights to the model itself, through any pipeline, search or ensemble."""
-    if hasattr(model, "steps"):
-        step, last = model.steps[-1]
-        return (keyword := _weight_keyword(last)) and f"{step}__{keyword}"
-    if hasattr(model, "named_estimators"):  # a vote or a stack
-        members = [member for _, member in model.estimators if member != "drop"]
-        members += [final] if (final := getattr(model, "final_estimator", None)) is not None else []
-        return "sample_weight" if all(_weight_keyword(member) == "sample_weight" for member in members) else None
-    parameters = inspect.signature(model.fit).parameters
-    if "sample_weight" in parameters:
-        return "sample_weight"
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        return None
-    inner = getattr(model, "estimator", getattr(model, "regressor", False))
-    # With none named, scikit-learn's wrappers use a model that takes weights.
-    return None if inner is False else "sample_weight" if inner is None else _weight_keyword(inner)
-
-
-def _check_converged(model: Any, name: str) -> None:
-    """scikit-learn's solvers only warn when they run out of steps. Boosting counts its trees in the same attribute."""
-    while hasattr(model, "steps") or hasattr(model, "best_estimator_"):
-        model = model.steps[-1][1] if hasattr(model, "steps") else model.best_estimator_
-    steps, limit = getattr(model, "n_iter_", None), getattr(model, "max_iter", None)
-    if steps is not None and limit and hasattr(model, "coef_") and np.max(steps) >= limit > 0:
-        raise ConvergenceError(
-            f"outcome_model={name} used all its max_iter={limit} steps without converging. Raise that, or put a "
-            "StandardScaler before it in a pipeline."
-        )
+    predictor = fit_predictor(model, columns, outcome, weight, training.seed, log)
+    return Regression(side, lambda inputs: predictor(arguments(inputs)), report)

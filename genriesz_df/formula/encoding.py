@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..core.blocks import in_threads
 from ..core.errors import DataError, listed, shown, suggestion
 from ..core.limits import MAX_COLUMNS, MAX_LEVELS, check_memory
 from ..core.matrices import Array, Matrix
+from ..core.threads import in_threads
 from ..frames.columns import is_categorical, used_levels
 from ..frames.reader import Table
 from .expressions import Expression, State

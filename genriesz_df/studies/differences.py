@@ -10,7 +10,6 @@ import numpy as np
 from ..bases.base import check_count
 from ..core.errors import DataError, FormulaError, GRRError, choose, counted, listed
 from ..core.matrices import Array
-from ..estimation.outcomes import is_classifier
 from ..formula.model import columns_of
 from ..frames.periods import NEVER, Periods
 from ..frames.reader import Column
@@ -19,6 +18,7 @@ from ..functionals import Target
 from ..samples.arms import read_two_arms
 from ..samples.panel import Panel, per_unit, read_panel
 from ..samples.selection import Selection
+from ..scikit import is_classifier
 from .arms import arm_labels, contrast_study
 from .attrition import Usage, count_rows, tell_of_lost_comparisons, warn_of_stranded_units
 from .cross_sections import keyword_expression

@@ -15,12 +15,13 @@ from ..bases.base import check_count
 from ..core.errors import GRRError, choose, suggestion
 from ..core.progress import Progress
 from ..estimation.auto import AutoBasis, AutoRegressor
-from ..estimation.outcomes import LINKS, offers
+from ..estimation.outcomes import LINKS
 from ..estimation.settings import Settings, Shrinkage
 from ..generators import NAMED, Generator
 from ..generators.builtin import check_number
 from ..keywords import DEFAULTS
 from ..notices.log import Log
+from ..scikit import check_outcome_model
 from ..solvers.newton import Limits
 
 COV_TYPES = ("HC0", "HC1", "HC2", "HC3", "CRV1", "CRV3")
@@ -220,15 +221,7 @@ def _outcome_model(value: Any, automatic: bool) -> Any:
     if isinstance(value, str):
         name = choose("outcome_model", value, (*LINKS, "none"))
         return None if name == "none" else name
-    if isinstance(value, type) or not (hasattr(value, "fit") and offers(value, "predict")):
-        raise GRRError(
-            f"outcome_model={value!r} must be 'linear', 'logit', 'poisson', 'none', or an instance of a scikit-learn "
-            "estimator, such as RandomForestRegressor()."
-        )
-    if not offers(value, "predict_proba") and any(base.__name__ == "ClassifierMixin" for base in type(value).__mro__):
-        raise GRRError(
-            f"outcome_model={type(value).__name__} gives labels, not probabilities. Use one with predict_proba."
-        )
+    check_outcome_model(value)
     return value
 
 

@@ -1,0 +1,153 @@
+"""Threads that work with their caller's settings, and leave the process as they found it."""
+
+from __future__ import annotations
+
+import contextvars
+import functools
+import os
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+U = TypeVar("U")
+Mapper = Callable[..., Iterator[Any]]
+
+_FREED: contextvars.ContextVar[int] = contextvars.ContextVar("threads freed from BLAS", default=0)
+_BLAS_LOCK = threading.Lock()
+
+
+class _SharedContext:
+    """A context that the first thread to arrive enters, and the last to go leaves.
+
+    Threads that each save and restore a setting of the process would restore one another's passing values.
+    """
+
+    def __init__(self, context: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._context = context
+        self._entered = ExitStack()
+        self._holders = 0
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._entered.enter_context(self._context())
+            self._holders += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._entered.close()
+
+
+@functools.cache
+def _blas() -> Any:
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:
+        return None
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _threaded_libraries() -> list[Any]:
+    blas = _blas()
+    return [] if blas is None else [library for library in blas.lib_controllers if (library.num_threads or 1) > 1]
+
+
+@contextmanager
+def _stray_blas_limits_lifted() -> Iterator[None]:
+    """scikit-learn holds BLAS to one thread too, and its limits outlast it when they overlap."""
+    counts = [(library, library.num_threads) for library in _threaded_libraries()]
+    try:
+        yield
+    finally:
+        for library, count in counts:
+            if library.num_threads == 1:
+                library.set_num_threads(count)
+
+
+_KEPT_BLAS = _SharedContext(_stray_blas_limits_lifted)
+# Where Python keeps the filters in a context variable, threads cannot disturb one another's.
+_KEPT_FILTERS = _SharedContext(
+    nullcontext if getattr(sys.flags, "context_aware_warnings", False) else warnings.catch_warnings
+)
+
+
+@contextmanager
+def process_kept() -> Iterator[None]:
+    """Undo what other libraries' code, run on several threads, leaves in the warning filters and BLAS's limit."""
+    with _KEPT_FILTERS, _KEPT_BLAS:
+        yield
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[int]:
+    """Hold BLAS to one thread where that can be done, and yield the number of threads this frees.
+
+    A thread lifts only a limit that it set itself, which is right whether limits hold for a thread or the process.
+    """
+    if _FREED.get():
+        yield _FREED.get()
+        return
+    with _KEPT_BLAS, ExitStack() as limits:
+        with _BLAS_LOCK:
+            libraries = _threaded_libraries()
+            freed = max((library.num_threads for library in libraries), default=1)
+            if libraries:
+                chosen = _blas().select(filepath=[library.filepath for library in libraries])
+                limits.enter_context(chosen.limit(limits=1))
+        token = _FREED.set(freed)
+        try:
+            yield freed
+        finally:
+            _FREED.reset(token)
+            with _BLAS_LOCK:
+                limits.close()
+
+
+def _with_callers_settings(function: Callable[[T], U]) -> Callable[[T], U]:
+    """`function`, to be run on another thread with this one's context variables, error state and configuration."""
+    context = contextvars.copy_context()
+    errors: dict[str, Any] = {**np.geterr(), "call": np.geterrcall()}  # not a context variable before numpy 2
+    sklearn: Any = sys.modules.get("sklearn")
+    configured: Callable[[], AbstractContextManager[Any]] = nullcontext
+    if hasattr(sklearn, "config_context"):
+        configured = functools.partial(sklearn.config_context, **sklearn.get_config())
+
+    def run(item: T) -> U:
+        _FREED.set(0)  # some BLAS libraries have a limit for each thread
+        with np.errstate(**errors), configured(), single_threaded_blas():
+            return function(item)
+
+    return lambda item: context.copy().run(run, item)
+
+
+@contextmanager
+def threaded_map(jobs: int | None) -> Iterator[Mapper]:
+    """A `map` that keeps its order. By default it runs on as many threads as BLAS was allowed."""
+    with single_threaded_blas() as freed:
+        workers = freed if jobs is None else jobs if jobs > 0 else max(1, (os.cpu_count() or 1) + 1 + jobs)
+        if workers == 1:
+            yield map
+            return
+        with ThreadPoolExecutor(workers) as pool:
+
+            def apply(function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
+                return pool.map(_with_callers_settings(function), items)
+
+            yield apply
+
+
+def in_threads(function: Callable[[T], U], items: Sequence[T], jobs: int | None) -> list[U]:
+    if jobs == 1:
+        return [function(item) for item in items]
+    with process_kept(), threaded_map(jobs) as apply:
+        return list(apply(function, items))

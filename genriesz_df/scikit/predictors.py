@@ -1,0 +1,87 @@
+"""Fitting a copy of the user's learner, to predict the outcome's mean."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import ConvergenceError, DataError, GRRError
+from ..core.matrices import Array
+from ..core.threads import process_kept
+from ..notices.learners import PredictsLikeLabels
+from ..notices.log import Log
+from .kinds import is_classifier, labels_error
+from .nesting import final_model, parts
+from .seeds import seeded_clone
+from .weights import fit_weighted
+
+
+def fit_predictor(
+    model: Any, columns: Array, outcome: Array, weight: Array, seed: int, log: Log
+) -> Callable[[Array], Array]:
+    """The outcome's mean as a function of the columns. They must number one or more, and the outcome must vary."""
+    name = type(model).__name__
+    with process_kept():
+        clone = seeded_clone(model, seed)
+        try:
+            if np.ptp(weight):
+                fit_weighted(clone, columns, outcome, weight / weight.mean(), log)
+            else:
+                clone.fit(columns, outcome)
+        except Exception as error:
+            raise GRRError(f"outcome_model={name} failed to fit on {len(outcome):,} rows: {error}") from error
+        classifies = is_classifier(clone)
+    _check_converged(final_model(clone), name)
+    if classifies:
+        _check_classifier(clone, outcome)
+
+    def predict(rows: Array) -> Array:
+        try:
+            with process_kept():
+                predicted = np.asarray(clone.predict_proba(rows))[:, 1] if classifies else clone.predict(rows)
+            means = np.asarray(predicted, dtype=float).reshape(len(rows))
+        except Exception as error:
+            raise GRRError(f"outcome_model={name} failed to predict for {len(rows):,} rows: {error}") from error
+        if not np.isfinite(means).all():
+            raise GRRError(
+                f"outcome_model={name} predicted NaN or infinity. Use a learner that predicts for every row."
+            )
+        return means
+
+    if not classifies and _is_binary(outcome) and _holds_classifier(clone) and _is_binary(predict(columns)):
+        log.tell(PredictsLikeLabels(name))
+    return predict
+
+
+def _is_binary(values: Array) -> bool:
+    return bool(np.isin(values, (0, 1)).all())
+
+
+def _holds_classifier(fitted: Any) -> bool:
+    return any(hasattr(part, "classes_") or is_classifier(part) for part in parts(fitted))
+
+
+def _check_classifier(fitted: Any, outcome: Array) -> None:
+    """A search may have chosen a classifier that was not to be seen before the fit."""
+    if not hasattr(fitted, "predict_proba"):
+        raise labels_error(fitted)
+    if not _is_binary(outcome):
+        raise DataError(
+            f"outcome_model={type(fitted).__name__} fitted a classifier, which needs an outcome of 0 and 1. Use the "
+            "matching regressor."
+        )
+
+
+def _check_converged(fitted: Any, name: str) -> None:
+    """scikit-learn's solvers only warn when they run out of steps. Boosting counts its trees in the same attribute."""
+    if getattr(fitted, "tol", 0) is None:
+        return  # the user asked for a fixed number of passes
+    steps = getattr(fitted, "n_iter_", None)
+    limit = getattr(fitted, "max_iter", None)
+    if steps is not None and limit and hasattr(fitted, "coef_") and np.max(steps) >= limit > 0:
+        raise ConvergenceError(
+            f"outcome_model={name} used all its max_iter={limit} steps without converging. Raise that, or put a "
+            "StandardScaler before it in a pipeline."
+        )
