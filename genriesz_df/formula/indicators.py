@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DataError, counted
+from ..core.errors import DataError
 from ..core.matrices import Array
 from ..frames.columns import gaps, is_categorical, is_numeric
 from ..frames.reader import Column, Reader, Table
+from ..notices.panels import FilledGaps
 from .encoding import Term
 from .expressions import Expression
 from .model import Model, columns_of
@@ -37,17 +38,15 @@ def with_indicators(model: Model, table: Table, weight: Array, reader: Reader) -
             levels = pd.Index([*values.categories, MISSING_LEVEL], dtype=object).unique()
             codes = np.where(missing, levels.get_loc(MISSING_LEVEL), values.codes)
             table[column] = pd.Categorical.from_codes(codes, levels, ordered=values.ordered)
-            filling = "a level of their own"
         else:
             table[column] = np.where(missing, np.average(values[~missing], weights=weight[~missing]), values)
-            filling = "its mean, beside a dummy"
             reader.log.filled[column.name] = int(missing.sum())
         # In a term such as I(g == 'a'), the new level would pass for any other.
         if is_numeric(values) or column.name not in has_own_level:
             dummy = Column(f"{column.name}[missing]")
             table[dummy] = missing.astype(float)
             dummies[column.name] = Expression(dummy.name, {"_": dummy})
-        reader.log.note(f"The gaps in {column.name} ({counted(missing.sum(), 'row')}) were filled with {filling}.")
+        reader.log.tell(FilledGaps(column.name, int(missing.sum()), is_categorical(values)))
 
     def extended(terms: tuple[Term, ...]) -> tuple[Term, ...]:
         readers = {name: [term for term in terms if name in term.names] for name in dummies}

@@ -1,21 +1,25 @@
-"""Long data as units by periods, and when each unit is first treated."""
+"""Long data as a grid of units by periods."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DataError, GRRError, counted, shown
+from ..core.errors import DataError, counted, shown
 from ..core.matrices import Array
 from ..formula.encoding import check_categories
+from ..frames.cohorts import read_cohorts
 from ..frames.columns import used_levels
 from ..frames.dropped_rows import DroppedRows
-from ..frames.periods import NEVER, Periods, read_cohorts
+from ..frames.periods import NEVER, Periods
 from ..frames.reader import Column
-from .arms import Arms, read_two_arms
+from ..notices.panels import UnrecordedCovariate
+from .adoption import check_against_treatment, start_from_indicator
+from .arms import Arms
 from .sample import Sample
 from .selection import Selection
 
@@ -40,7 +44,8 @@ class Gaps:
 class Panel:
     """`grid[unit, period]` is a row of the frame with an outcome, or −1. `start` is the first treated period.
 
-    A unit first treated after the last period is never treated here, and `wait` counts the periods between.
+    A unit first treated after the last period has the start `NEVER`, and its `onset` counts on past that period.
+    `filled` marks, by covariate, the rows in which missing='indicator' filled a gap.
     """
 
     unit_codes: Array
@@ -48,12 +53,13 @@ class Panel:
     periods: Periods
     grid: Array
     start: Array
-    wait: Array
+    onset: Array
     arms: Arms
     outcome: Array
     covariates: Sample
     covariate_row: Array
     gaps: Gaps
+    filled: dict[str, Array]
 
     def change(self, units: Array, base: int, period: int) -> tuple[Sample, Array]:
         """The units that are seen in both periods, with their change in the outcome, and their rows of the frame.
@@ -65,6 +71,19 @@ class Panel:
         seen = (rows >= 0).all(axis=1) & (source >= 0)
         change = self.outcome[rows[seen, 1]] - self.outcome[rows[seen, 0]]
         return replace(self.covariates.take(source[seen]), position=units[seen], outcome=change), rows[seen]
+
+    def unrecorded_covariates(self, samples: Iterable[tuple[Array, int]]) -> list[UnrecordedCovariate]:
+        """Covariates that no unit of some cell has. Each cell is given by its units and its earlier period."""
+        periods: dict[str, list[int]] = {name: [] for name in self.filled}
+        for units, period in samples:
+            for name, is_filled in self.filled.items():
+                if is_filled[self.grid[units, period]].all():
+                    periods[name].append(period)
+        return [
+            UnrecordedCovariate(name, tuple(map(self.periods.name, sorted(set(own)))), cells=len(own))
+            for name, own in periods.items()
+            if own
+        ]
 
 
 def read_panel(selection: Selection, unit: str, time: str, cohort: str | None, control: Any, treated: Any) -> Panel:
@@ -107,15 +126,13 @@ def read_panel(selection: Selection, unit: str, time: str, cohort: str | None, c
 
     if cohort is None:
         known = np.flatnonzero(~selection.any_of(treatment_gaps | place_gaps))
-        arms, start = _start_from_indicator(selection, known, grid, labels.categories, periods, control, treated)
+        arms, start = start_from_indicator(selection, known, grid, labels.categories, periods, control, treated)
     else:
         arms = Arms(model.treatment.label, (0, 1), 1, is_dummy=True)
         cohorts = reader.labels(cohort)
         by_unit = pd.Categorical.from_codes(per_unit(cohorts.codes, grid), cohorts.categories)
         start = read_cohorts(cohort, by_unit, periods, reader.log)
-        _check_against_treatment(selection, cohort, start, grid, labels.categories, (control, treated))
-    wait = np.where(start >= len(periods), start - len(periods), NEVER)
-    start = np.where(start >= len(periods), NEVER, start)
+        check_against_treatment(selection, cohort, start, grid, labels.categories, (control, treated))
     outcome = np.full(selection.size, np.nan)
     outcome[observed] = selection.outcome(np.flatnonzero(observed))
     covariates = selection.sample(rows, outcome[rows], treatment=np.zeros(len(rows)))
@@ -124,7 +141,18 @@ def read_panel(selection: Selection, unit: str, time: str, cohort: str | None, c
     covariate_row[rows] = np.arange(len(rows))
     grid = np.where(np.append(observed, False)[grid], grid, -1)
     return Panel(
-        unit_codes, labels.categories, periods, grid, start, wait, arms, outcome, covariates, covariate_row, gaps
+        unit_codes=unit_codes,
+        units=labels.categories,
+        periods=periods,
+        grid=grid,
+        start=np.where(start >= len(periods), NEVER, start),
+        onset=start,
+        arms=arms,
+        outcome=outcome,
+        covariates=covariates,
+        covariate_row=covariate_row,
+        gaps=gaps,
+        filled=selection.gaps_in(model.factors) if roles.missing == "indicator" else {},
     )
 
 
@@ -159,75 +187,4 @@ def _check_constant(codes: Array, grid: Array, name: str, units: pd.Index) -> No
         raise DataError(
             f"{name!r} changes over time within {counted(varies.sum(), 'unit')}, such as {shown(units[varies][0])}. "
             "In a panel it must be constant within each unit: use its value in the first period."
-        )
-
-
-def _start_from_indicator(
-    selection: Selection, rows: Array, grid: Array, units: pd.Index, periods: Periods, control: Any, treated: Any
-) -> tuple[Arms, Array]:
-    expression = selection.model.treatment
-    values = selection.evaluate(expression, rows)
-    arms = read_two_arms(expression, values, control, treated)
-    status = np.full(selection.size + 1, -1)
-    status[rows] = arms.codes(values)
-    on, off = status[grid] == 1, status[grid] == 0
-    start = np.where(on.any(axis=1), on.argmax(axis=1), NEVER)
-    reverts = (off & (np.arange(grid.shape[1]) > start[:, None])).any(axis=1)
-    if reverts.any():
-        raise DataError(
-            f"The treatment {expression.label} switches off again in {counted(reverts.sum(), 'unit')}, such as "
-            f"{shown(units[reverts][0])}. DID here takes a treatment that stays on: leave out those units, or give "
-            "the first treated period as cohort=."
-        )
-    if (on.any(axis=1) & off.any(axis=1)).any():
-        return arms, _without_unknown_starts(selection, start, off, expression.label)
-    if grid.shape[1] > 2:
-        raise DataError(
-            f"The treatment {expression.label} never changes within a unit, so with {grid.shape[1]} periods it does "
-            "not say when treatment starts. Give an indicator that switches on, or cohort=, or keep two periods."
-        )
-    return arms, np.where(on.any(axis=1), 1, NEVER)
-
-
-def _without_unknown_starts(selection: Selection, start: Array, off: Array, label: str) -> Array:
-    """Units that are treated whenever they are seen count as always treated."""
-    start = np.where((start != NEVER) & ~off.any(axis=1), 0, start)
-    switching = np.flatnonzero((start > 0) & (start != NEVER))
-    unsure = np.count_nonzero(~off[switching, start[switching] - 1])
-    if unsure:
-        selection.reader.log.warn(
-            f"For {counted(unsure, 'unit')}, {label} is not seen in the period before it is first on, so treatment may "
-            "have started earlier. The first period seen treated was taken; cohort= gives the true one."
-        )
-    return start
-
-
-def _check_against_treatment(
-    selection: Selection, cohort: str, start: Array, grid: Array, units: pd.Index, named: tuple[Any, Any]
-) -> None:
-    """With cohort=, the treatment only names the effects; but no treated period may pass for an untreated one."""
-    expression = selection.model.treatment
-    known = np.flatnonzero(~selection.any_of(selection.gaps_in([expression])))
-    try:
-        values = selection.evaluate(expression, known)
-        arms = read_two_arms(expression, values, *named)
-    except GRRError:
-        return  # it is not an indicator, and so says nothing
-    status = np.full(selection.size + 1, -1)
-    status[known] = arms.codes(values)
-    on, before = status[grid] == 1, np.arange(grid.shape[1]) < start[:, None]
-    # A treatment that marks the group is on throughout, and so says nothing of the start.
-    early = (on & before).any(axis=1) & (status[grid] == 0).any(axis=1) & (start != NEVER)
-    if early.any():
-        raise DataError(
-            f"{expression.label} switches on before the period that cohort={cohort!r} gives, in "
-            f"{counted(early.sum(), 'unit')}, such as {shown(units[early][0])}. Make the two agree, or leave out "
-            "cohort=."
-        )
-    hidden = on.any(axis=1) & (start == NEVER)
-    if hidden.any():
-        raise DataError(
-            f"cohort={cohort!r} marks {counted(hidden.sum(), 'unit')} as never treated (missing, zero or infinite) in "
-            f"which {expression.label} is on, such as {shown(units[hidden][0])}. Give their first treated period, or "
-            "leave them out."
         )

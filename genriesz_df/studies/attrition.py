@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.errors import counted, listed
+from ..core.errors import shown
 from ..core.matrices import Array
 from ..frames.dropped_rows import MANY_DROPPED
 from ..frames.periods import NEVER
 from ..notices.log import Log
+from ..notices.panels import LostComparisons, ManyLostComparisons, StrandedUnits
 from ..samples.panel import Panel
 from ..samples.sample import Sample
 from .study import Study
@@ -56,11 +57,10 @@ def tell_of_lost_comparisons(panel: Panel, usage: Usage, log: Log) -> None:
     """A row that lacks only a covariate still lends its outcome, so the count of dropped rows misses its loss."""
     lacking = panel.gaps.incomplete & (usage.pairs > 0)
     if (lacking & usage.entered).any():
-        lost, pairs = usage.pairs[lacking].sum(), usage.pairs.sum()
-        (log.warn if lost > MANY_DROPPED * pairs else log.note)(
-            f"{lost:,} of {pairs:,} comparisons of a unit in two periods were left out, because the earlier row has a "
-            f"missing value (rows by column: {panel.gaps.ledger(lacking).columns_text})."
-        )
+        lost = int(usage.pairs[lacking].sum())
+        pairs = int(usage.pairs.sum())
+        kind = ManyLostComparisons if lost > MANY_DROPPED * pairs else LostComparisons
+        log.tell(kind(lost, pairs, panel.gaps.ledger(lacking).columns_text))
 
 
 def warn_of_stranded_units(panel: Panel, units: Array, anticipation: int, log: Log) -> None:
@@ -76,9 +76,5 @@ def warn_of_stranded_units(panel: Panel, units: Array, anticipation: int, log: L
     first_needed = np.full(len(panel.start) + 1, NEVER)
     first_needed[treated[stranded]] = base[stranded]
     ledger = panel.gaps.ledger(panel.periods.codes >= first_needed[panel.unit_codes])
-    gaps = f" Their missing values, from that period on: {ledger.columns_text}." if ledger.incomplete else ""
-    log.warn(
-        f"{stranded.sum():,} of {counted(counts.sum(), 'treated unit')} ({listed(panel.units[treated[stranded]], 3)}) "
-        "enter no effect after treatment, which needs a complete row in the base period and an outcome once treated. "
-        f"The effects are for the others.{gaps}"
-    )
+    labels = tuple(map(shown, panel.units[treated[stranded]]))
+    log.tell(StrandedUnits(labels, int(counts.sum()), ledger.columns_text if ledger.incomplete else ""))

@@ -8,13 +8,20 @@ from typing import Any
 import numpy as np
 
 from ..bases.base import check_count
-from ..core.errors import DataError, FormulaError, GRRError, choose, counted, listed
+from ..core.errors import DataError, FormulaError, GRRError, choose, counted, listed, shown
 from ..core.matrices import Array
 from ..formula.model import columns_of
 from ..frames.periods import NEVER, Periods
 from ..frames.reader import Column
 from ..frames.row_map import RowMap
 from ..functionals import Target
+from ..notices.panels import (
+    ChangeBetweenColumns,
+    ChangeBetweenPeriods,
+    EarlyControls,
+    UnitsLeftOut,
+    UntransformedBaseline,
+)
 from ..samples.arms import read_two_arms
 from ..samples.panel import Panel, per_unit, read_panel
 from ..samples.selection import Selection
@@ -79,10 +86,7 @@ def _wide_panel(call: Call, pre: Any, control: Any, treated: Any) -> Outcome:
     after = sample.model.outcome
     assert after is not None
     if after.code is not None and before.code is None:
-        call.log.warn(
-            f"The outcome is {after.label}, and {before.label} is subtracted as it stands. If it needs the same "
-            f"transformation, write that in pre= too."
-        )
+        call.log.tell(UntransformedBaseline(before.label, after.label))
     arms = read_two_arms(sample.model.treatment, sample.treatment, control, treated)
     sample = replace(sample.with_arms(arms.codes), outcome=sample.outcome - selection.outcome(sample.position, before))
     check_varies(replace(sample.model, outcome=replace(after, label=f"{after.label} - {before.label}")), sample.outcome)
@@ -94,7 +98,7 @@ def _wide_panel(call: Call, pre: Any, control: Any, treated: Any) -> Outcome:
         call.context(reader),
         lambda part, context: contrast_study(part, target, names, TREATED_LESS_CONTROL, context),
     )
-    call.log.note(f"The outcome is the change from {before.label} to {after.label}.")
+    call.log.tell(ChangeBetweenColumns(before.label, after.label))
     return Outcome.of(study, "DID", selection, ledger, False, target.arms)
 
 
@@ -192,7 +196,9 @@ def _by_unit(selection: Selection, name: str, panel: Panel) -> Array:
 
 def _usable_units(panel: Panel, design: Comparison, call: Call) -> Array:
     once = (panel.grid >= 0).sum(axis=1) < 2
-    always, soon = ~once & (panel.start <= design.anticipation), ~once & (panel.wait < design.anticipation)
+    always = ~once & (panel.start <= design.anticipation)
+    anticipates = ~once & (panel.start == NEVER) & (panel.onset < len(panel.periods) + design.anticipation)
+    soon = anticipates & (not design.uses_not_yet)
     complete = np.append(~(panel.gaps.incomplete | panel.gaps.unweighted), False)
     for gone, reason in (
         (always, "treated from their first period" + (", or anticipating it then" if design.anticipation else "")),
@@ -200,13 +206,20 @@ def _usable_units(panel: Panel, design: Comparison, call: Call) -> Array:
         (once, "seen with an outcome in one period at most"),
     ):
         if gone.any():
-            call.log.warn(f"Left out {counted(gone.sum(), 'unit')} {reason} ({listed(panel.units[gone], most=3)}).")
+            call.log.tell(UnitsLeftOut(reason, tuple(map(shown, panel.units[gone]))))
             call.log.drop(f"units {reason}", np.count_nonzero(complete[panel.grid[gone]]))
+    if design.uses_not_yet and anticipates.any():
+        call.log.tell(EarlyControls(int(anticipates.sum())))
     units = np.flatnonzero(~(always | soon | once))
     if (panel.start[units] == NEVER).all():
         raise DataError(
             "No treated units are left after dropping those that are always treated or incomplete. DID needs units "
             "that are seen before and after their treatment starts."
+        )
+    if soon.any() and not (panel.start[units] == NEVER).any():
+        raise DataError(
+            "The units that are untreated throughout start so soon after the last period that they may anticipate it, "
+            "so there are no controls. With comparison='not_yet', they serve until then."
         )
     if (panel.start == NEVER).any() and not (panel.start[units] == NEVER).any() and not design.uses_not_yet:
         raise DataError(
@@ -226,6 +239,7 @@ def _two_periods(panel: Panel, units: Array, context: Context, usage: Usage) -> 
     target = Target(arm_labels(panel.arms), population=1)
     study = contrast_study(sample, target, (panel.arms.effect_name(1),), TREATED_LESS_CONTROL, context)
     usage.mark(sample, rows, study)
-    first, last = (panel.periods.name(period) for period in (0, 1))
-    context.log.note(f"The outcome is each unit's change from {first} to {last}; covariates are those of {first}.")
+    for notice in panel.unrecorded_covariates([(sample.position, 0)]):
+        context.log.tell(notice)
+    context.log.tell(ChangeBetweenPeriods(*panel.periods.names))
     return study

@@ -8,13 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.errors import GRRError, OverlapError, counted, listed
+from ..core.errors import GRRError, OverlapError, listed
 from ..core.matrices import Array
 from ..estimation.influence import StoredInfluence
-from ..frames.periods import NEVER, Periods
+from ..frames.periods import NEVER
 from ..functionals import Target
 from ..inference.effects import Effects, Estimates
 from ..notices.log import Log
+from ..notices.panels import EmptyCells
 from ..samples.panel import Panel
 from ..samples.sample import Sample
 from .arms import contrast_study, refuse_matching
@@ -41,10 +42,10 @@ class Comparison:
                 if 0 <= base != period:
                     yield cohort, period, base
 
-    def controls(self, start: Array, cohort: int, period: int, base: int) -> Array:
-        if self.uses_not_yet:
-            return (start > max(period, base) + self.anticipation) & (start != cohort)
-        return start == NEVER
+    def controls(self, onset: Array, cohort: int, period: int, base: int, periods: int) -> Array:
+        """The units that neither have the treatment nor anticipate it: in the cell's periods, or in any."""
+        last = max(period, base) if self.uses_not_yet else periods - 1
+        return (onset > last + self.anticipation) & (onset != cohort)
 
 
 def changes(panel: Panel, units: Array, cohort: int, base: int, period: int) -> tuple[Sample, Array]:
@@ -70,10 +71,11 @@ def staggered_study(panel: Panel, units: Array, comparison: Comparison, context:
     cell_options = replace(context.options, drops_categories=False)
     target, treatment = Target(("the controls", "the cohort"), population=1), panel.arms.effect_name(1)
     studies, places, logs, empty = [], [], {}, []
+    fitted = []
     weight, weight_if_treated = np.zeros((2, len(panel.start)))
     for cohort, period, base in plan:
         label = f"cohort={periods.name(cohort)}, time={periods.name(period)}"
-        members = (start == cohort) | comparison.controls(start, cohort, period, base)
+        members = (start == cohort) | comparison.controls(panel.onset[units], cohort, period, base, len(periods))
         sample, rows = changes(panel, units[members], cohort, base, period)
         usage.count_pairs(panel, units[members], (base, period))
         counts = np.bincount(sample.sides, minlength=2)
@@ -97,6 +99,7 @@ def staggered_study(panel: Panel, units: Array, comparison: Comparison, context:
         entered = usage.mark(sample, rows, study) & (sample.sides == 1)
         (weight_if_treated if period >= cohort else weight)[sample.position[entered]] = sample.weight[entered]
         studies.append(replace(study, pieces=(replace(study.pieces[0], label=label, period=min(base, period)),)))
+        fitted.append((sample.position, min(base, period)))
         places.append((cohort, CohortPeriod(periods.name(cohort), periods.elapsed(cohort, period), cohort - period)))
     if not studies and len(empty) < len(plan):
         terms = [term.label for term in panel.covariates.model.terms]
@@ -107,11 +110,9 @@ def staggered_study(panel: Panel, units: Array, comparison: Comparison, context:
         )
     absorb_cells(log, logs)
     if empty:
-        log.warn(
-            f"Left out for want of treated or control units: {counted(len(empty), 'cell')} "
-            f"({listed(empty, 3, False, '; ')})."
-        )
-    _explain_event_time(periods, log)
+        log.tell(EmptyCells(tuple(empty)))
+    for notice in (*panel.unrecorded_covariates(fitted), *periods.event_time_notices()):
+        log.tell(notice)
     # A cohort's size is that of the units in its treated cells, if it has any, so base_period cannot move it.
     weight = np.where(np.isin(panel.start, panel.start[weight_if_treated > 0]), weight_if_treated, weight)
     references = {periods.elapsed(cohort, cohort - 1 - comparison.anticipation) for cohort, _ in places}
@@ -147,21 +148,6 @@ def absorb_cells(log: Log, cells: dict[str, Log]) -> None:
             for label, cell in cells.items()
         }
     )
-
-
-def _explain_event_time(periods: Periods, log: Log) -> None:
-    if not periods.is_numeric and periods.has_uneven_dates:
-        log.warn(
-            "The dates are unevenly spaced, and event time counts the periods that the data have, so one event time "
-            "may pool different horizons. For elapsed time, make time= a number, such as the year."
-        )
-    elif not periods.is_numeric:
-        log.note("Event time counts the periods that the data have.")
-    elif not periods.is_even:
-        log.warn(
-            f"The periods are unevenly spaced ({listed(periods.labels, most=8)}), and event time is their difference. "
-            "If they are codes for consecutive periods, such as 202012 and 202101, number them or make them dates."
-        )
 
 
 def _leave_out(failure: OverlapError, label: str, context: Context) -> None:

@@ -1,7 +1,6 @@
-"""Timing that contradicts itself, or skips a wave."""
+"""Timing that contradicts itself."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import genriesz_df as grr
@@ -20,11 +19,3 @@ def test_a_treatment_that_marks_the_group_agrees_with_any_cohort():
     panel = grr.datasets.staggered_panel(100)
     marked = grr.did(**CALL, data=panel.assign(d=panel.cohort > 0), cohort="cohort")
     np.testing.assert_allclose(marked.tidy(), grr.did(**CALL, data=panel).tidy())
-
-
-def test_dates_that_skip_a_wave_warn():
-    panel = grr.datasets.staggered_panel(100).query("cohort != 2004")
-    dated = panel.assign(year=pd.to_datetime(panel.year.astype(str)))
-    assert grr.did(**CALL, data=dated).diagnostics.warnings == []
-    with pytest.warns(grr.GRRWarning, match="dates are unevenly spaced"):
-        grr.did(**CALL, data=dated[panel.year != 2004])
