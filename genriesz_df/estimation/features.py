@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -23,14 +23,18 @@ Transform = Callable[[Matrix, Matrix | None], Matrix]  # of the columns and the 
 
 @dataclass(frozen=True)
 class Columns:
-    """What the matrices of an `Inputs` hold."""
+    """What the matrices of an `Inputs` hold. `scalings` has an entry for each of them that has been scaled."""
 
     terms: ColumnInfo
     outcome_terms: ColumnInfo
     treatment: ColumnInfo | None
+    scalings: dict[str, Scaling] = field(default_factory=dict)
 
     def of(self, for_outcome: bool) -> ColumnInfo:
         return self.outcome_terms if for_outcome else self.terms
+
+    def scaling(self, for_outcome: bool) -> Scaling:
+        return self.scalings["outcome_terms" if for_outcome and "outcome_terms" in self.scalings else "terms"]
 
 
 @dataclass(frozen=True)
@@ -78,12 +82,18 @@ def _scaler(blocks: Blocks[Rows], matrix: Callable[[Rows], Matrix], info: Column
 
 
 def scaled_in_place(blocks: Blocks[Rows], columns: Columns, terms: Scaling, sides: int) -> Blocks[Rows]:
-    """The formula's columns scaled where they lie, so that the design is held once."""
+    """The formula's columns scaled where they lie, so that the design is held once. `columns` records how."""
+    scalings = columns.scalings
+    scalings["terms"] = terms
     own_outcome = treatment = None
     if columns.outcome_terms is not columns.terms:
-        own_outcome = _in_place(_scaler(blocks, lambda rows: rows.observed.outcome_terms, columns.outcome_terms, sides))
+        scalings["outcome_terms"] = _scaler(
+            blocks, lambda rows: rows.observed.outcome_terms, columns.outcome_terms, sides
+        )
+        own_outcome = _in_place(scalings["outcome_terms"])
     if columns.treatment is not None:
-        treatment = _in_place(_scaler(blocks, lambda rows: rows.observed.treatment, columns.treatment, sides))
+        scalings["treatment"] = _scaler(blocks, lambda rows: rows.observed.treatment, columns.treatment, sides)
+        treatment = _in_place(scalings["treatment"])
     return blocks.map(Features(columns, _in_place(terms), own_outcome, treatment))
 
 
@@ -108,7 +118,9 @@ def learn_features(blocks: Blocks[Rows], columns: Columns, target: Target, setti
             outcome_info, outcome_terms = _after_treatment(columns.treatment, outcome_info, outcome_terms)
         scaling = _scaler(blocks, lambda rows: rows.observed.treatment, columns.treatment, target.sides)
         treatment = lambda matrix, _: scaling.apply(matrix, in_place=False)  # noqa: E731
-    return Features(Columns(terms_info, outcome_info, columns.treatment), terms, outcome_terms, treatment)
+        learner.scalings["treatment"] = scaling
+    learnt = Columns(terms_info, outcome_info, columns.treatment, learner.scalings)
+    return Features(learnt, terms, outcome_terms, treatment)
 
 
 def _after_treatment(first: ColumnInfo, info: ColumnInfo, transform: Transform) -> tuple[ColumnInfo, Transform]:
@@ -127,6 +139,7 @@ class _FeatureLearner:
     columns: Columns
     target: Target
     seed: int
+    scalings: dict[str, Scaling] = field(default_factory=dict)
 
     def learn(self, basis: Basis | None, for_outcome: bool, scaled: bool) -> tuple[ColumnInfo, Transform]:
         info = self.columns.of(for_outcome)
@@ -141,6 +154,7 @@ class _FeatureLearner:
             return expand(inputs.outcome_terms if for_outcome else inputs.terms, inputs.treatment)
 
         scaling = _scaler(self.blocks, expanded, info, self.target.sides)
+        self.scalings["outcome_terms" if for_outcome else "terms"] = scaling
         return info, lambda matrix, treatment: scaling.apply(expand(matrix, treatment), in_place=False)
 
     def _expansion(self, basis: Basis, info: ColumnInfo, for_outcome: bool) -> tuple[ColumnInfo, Transform] | None:

@@ -43,9 +43,9 @@ def from_collinearity(program: Program, training: Training, directions: Array) -
     rows = None
     if not training.blocks.lazy:
         blocks = training.blocks.collect()
-        rows = np.concatenate(
-            [block.position[program.exposure(block, directions).sum(axis=1) > 1e-9] for block in blocks]
-        )
+        exposure = np.concatenate([program.exposure(block, directions) for block in blocks])
+        is_exposed = (exposure > 1e-9 * exposure.max(axis=0)).any(axis=1)
+        rows = np.concatenate([block.position for block in blocks])[is_exposed]
     terms = terms_along(training, program.layout, np.abs(directions).max(axis=1))
     columns = np.count_nonzero(~training.columns.terms.reference[program.layout.source])
     too_wide = columns > training.count(program.layout.side)

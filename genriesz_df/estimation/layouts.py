@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,17 +17,42 @@ class Layout:
     """The columns as they are, on the rows of one `side` or of all.
 
     `source` is the column behind each feature. Those made of column 0 are intercepts, and go unpenalised.
+    The features in `replaced` are nearly collinear with others, and give way to `combinations` that are not.
     """
 
     for_outcome: bool
     side: int | None
     source: Array
+    replaced: Array | None = field(default=None, kw_only=True)
+    combinations: Array | None = field(default=None, kw_only=True)
 
     def columns(self, inputs: Inputs) -> Matrix:
         return inputs.outcome_terms if self.for_outcome else inputs.terms
 
-    def features(self, inputs: Inputs) -> Matrix:
+    def written(self, inputs: Inputs) -> Matrix:
+        """The features before any is replaced."""
         return self.columns(inputs)
+
+    def features(self, inputs: Inputs) -> Matrix:
+        written = self.written(inputs)
+        if self.replaced is None:
+            return written
+        combined = written @ self.combinations
+        if isinstance(written, np.ndarray):
+            features = written.copy(order="K")
+            features[:, self.replaced] = combined
+            return features
+        order = np.arange(len(self.source))
+        order[self.replaced] = len(order) + np.arange(len(self.replaced))
+        return hstack([written, combined])[:, order]
+
+    def as_written(self, coefficients: Array) -> Array:
+        """The coefficients that give the same index with no feature replaced."""
+        if self.replaced is None:
+            return coefficients
+        others = coefficients.copy()
+        others[self.replaced] = 0
+        return others + self.combinations @ coefficients[self.replaced]
 
     def observed(self, rows: Rows) -> Matrix:
         features = self.features(rows.observed)
@@ -55,7 +80,7 @@ class Layout:
 
 
 class ConstantLayout(Layout):
-    def features(self, inputs: Inputs) -> Matrix:
+    def written(self, inputs: Inputs) -> Matrix:
         return np.ones((inputs.terms.shape[0], 1))
 
 
@@ -68,7 +93,7 @@ class ArmsLayout(Layout):
     shared: Array
     contrasts: bool
 
-    def features(self, inputs: Inputs) -> Matrix:
+    def written(self, inputs: Inputs) -> Matrix:
         columns = self.columns(inputs)
         members = [np.broadcast_to(inputs.side == arm, columns.shape[0]).astype(float) for arm in range(self.arms)]
         own, shared = columns[:, self.own], columns[:, self.shared]
@@ -85,7 +110,7 @@ class CrossedLayout(Layout):
     crossed: Array
     signed: bool
 
-    def features(self, inputs: Inputs) -> Matrix:
+    def written(self, inputs: Inputs) -> Matrix:
         assert inputs.treatment is not None
         columns, treatment = self.columns(inputs), dense(inputs.treatment[:, self.levels])
         crossed = columns[:, self.crossed]

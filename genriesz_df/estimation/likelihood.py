@@ -31,8 +31,12 @@ class Likelihood(Program):
             return super().gram(training)
         return training.blocks.sum(lambda rows: gram(self.layout.observed(rows), self.weight(rows))) / training.total
 
-    def target(self, rows: Rows) -> Array:
-        return self.layout.observed(rows).T @ (self.weight(rows) * self.response(rows)[rows.of_side(self.layout.side)])
+    def target(self, training: Training) -> Array:
+        def sums(rows: Rows) -> Array:
+            response = self.response(rows)[rows.of_side(self.layout.side)]
+            return self.layout.observed(rows).T @ (self.weight(rows) * response)
+
+        return training.blocks.sum(sums) / training.total
 
     def held_out_loss(self, rows: Rows, solution: Solution) -> float:
         index = self.layout.observed(rows) @ solution.coefficients

@@ -127,11 +127,11 @@ def fit_glm(
         )
 
     def predict(inputs: Inputs) -> Array:
-        return centre + scale * link.loss.slope(layout.features(inputs) @ solution.coefficients)
+        return centre + scale * link.loss.slope(rank.layout.features(inputs) @ solution.coefficients)
 
     equation = None
     if solution.root is not None:
-        equation = Equation(layout, solution.root if link.centres else solution.root / np.sqrt(scale), link=name)
+        equation = Equation(rank.layout, solution.root if link.centres else solution.root / np.sqrt(scale), link=name)
     return Regression(side, predict, report, equation)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,11 +12,12 @@ from ..core.errors import ConvergenceError, DataError
 from ..core.matrices import Array
 from ..generators import Loss
 from ..samples.rows import Rows
-from ..solvers.linear import independent_columns, null_directions
 from ..solvers.newton import Limits, Solution, SolverFailure, Stalled, minimise
 from ..solvers.penalties import Penalty
 from ..solvers.problem import Problem, Weighted
+from .gauge import Gauge
 from .layouts import Layout
+from .rank import Rank, RankFinder, feature_names
 from .settings import Shrinkage
 from .training import Training
 
@@ -28,7 +29,7 @@ PATIENCE = 2
 
 @dataclass(frozen=True)
 class Report:
-    """How one model's fit went."""
+    """How one model's fit went. `lost` and `blurred` name the columns that its `Rank` calls so."""
 
     model: str
     arm: str
@@ -37,15 +38,8 @@ class Report:
     iterations: int
     violation: float
     dropped: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class Rank:
-    """The features in play. `unidentified` are directions that are zero on the model's rows but not on its target."""
-
-    columns: Array
-    dropped: Array
-    unidentified: Array
+    lost: tuple[str, ...] = ()
+    blurred: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -56,6 +50,7 @@ class Program(ABC):
     layout: Layout
     loss: Loss
     demands: tuple[tuple[int, ...], ...]
+    gauge: Gauge = field(default=Gauge(), kw_only=True)
 
     def weight(self, rows: Rows) -> Array:
         return rows.weight[rows.of_side(self.layout.side)]
@@ -64,8 +59,8 @@ class Program(ABC):
         return training.gram(self.layout)
 
     @abstractmethod
-    def target(self, rows: Rows) -> Array:
-        """This block's part of the objective's linear term."""
+    def target(self, training: Training) -> Array:
+        """The objective's linear term."""
 
     @abstractmethod
     def held_out_loss(self, rows: Rows, solution: Solution) -> float: ...
@@ -75,38 +70,30 @@ class Program(ABC):
         """Coefficients inside the loss's domain, and the problem's mass if it is known."""
 
     def problem(self, training: Training, columns: Array) -> tuple[Problem, Array]:
-        layout, total = self.layout, training.total
+        layout, size = self.layout, self.gauge.size
+        total = training.total * size
         blocks = training.blocks.map(lambda rows: Weighted(layout.observed(rows), self.weight(rows) / total))
         rows = training.count(layout.side)
-        gram = self.gram(training) if self.loss.constant_curvature and len(columns) <= rows else None
-        problem = Problem(blocks, self.loss, training.blocks.sum(self.target) / total, columns, rows, gram)
+        gram = self.gram(training) / size if self.loss.constant_curvature and len(columns) <= rows else None
+        problem = Problem(blocks, self.loss, self.target(training) / size, columns, rows, gram)
         start, mass = self.start(problem, training)
         return replace(problem, mass=mass), start
 
     def strength(self, columns: Array, lam: float | Array) -> Array:
-        return np.where(self.layout.source == 0, 0.0, lam)[columns]
+        return np.where(self.layout.source == 0, 0.0, lam / self.gauge.size)[columns]
 
     def rank(self, training: Training, penalised: bool) -> Rank:
         """Without a penalty, collinear features go. With one, only those that are collinear on all rows do."""
-        layout, settings = self.layout, training.settings
+        layout = self.layout
         candidates = np.flatnonzero(~training.columns.of(layout.for_outcome).reference[layout.source])
-        whole = Rank(candidates, candidates[:0], np.zeros((len(layout.source), 0)))
-        basis = settings.outcome_basis if layout.for_outcome else settings.basis
-        if penalised and (basis is not None or len(candidates) > training.count(None)):
-            return whole
-        gram = training.gram(replace(layout, side=None)) if penalised else self.gram(training)
-        gram = gram if len(candidates) == len(gram) else gram[np.ix_(candidates, candidates)]
-        kept = independent_columns(gram)
-        if kept.all():
-            return whole
-        null = np.zeros((len(layout.source), np.count_nonzero(~kept)))
-        null[candidates] = null_directions(gram, kept)
-        null /= np.abs(null).max(axis=0)
-        seen = training.blocks.sum(lambda rows: rows.weight @ self.exposure(rows, null)) / training.total > 1e-9
-        if penalised:
-            kept[np.flatnonzero(~kept)[seen]] = True
-            seen[:] = False
-        return Rank(candidates[kept], candidates[~kept], null[:, seen])
+        if not penalised:
+            finder = RankFinder(training, layout, self.demands, layout.side, self.weight, self.gram(training))
+        elif training.basis(layout) is None and len(candidates) <= training.count(None):
+            gram = training.gram(replace(layout, side=None))
+            finder = RankFinder(training, layout, self.demands, None, lambda rows: rows.weight, gram)
+        else:
+            return Rank(layout, candidates)
+        return finder.rank(candidates, penalised)
 
     def exposure(self, rows: Rows, directions: Array) -> Array:
         """How much each row's m moves along each direction, squared."""
@@ -115,9 +102,9 @@ class Program(ABC):
     def solve(
         self, training: Training, rank: Rank, shrinkage: Shrinkage, bounds: Array | None = None
     ) -> tuple[Solution, Report]:
-        """`bounds` gives each feature an l1 penalty of its own, in place of `shrinkage`."""
+        """The solution is for `rank.layout`. `bounds` gives each feature an l1 penalty, in place of `shrinkage`."""
         settings, arm = training.settings, training.label(self.layout.side)
-        problem, start = self.problem(training, rank.columns)
+        problem, start = replace(self, layout=rank.layout).problem(training, rank.columns)
         lam = self._tuned(training, rank.columns, shrinkage.order) if shrinkage.lam is None else shrinkage.lam
         if bounds is None:
             penalty = Penalty(self.strength(rank.columns, lam), shrinkage.order)
@@ -128,14 +115,25 @@ class Program(ABC):
             solution = minimise(problem, penalty, start, settings.limits, with_root=not settings.cross_fit)
         except Stalled as failure:
             raise _not_converged(self.name, arm, failure, settings.limits) from None
-        names = training.columns.of(self.layout.for_outcome).names
-        dropped = tuple(dict.fromkeys(names[column] for column in self.layout.source[rank.dropped]))
+        if solution.root is not None and self.gauge != Gauge():
+            solution = replace(solution, root=solution.root / np.sqrt(self.gauge.size * self.gauge.unit))
         columns = np.count_nonzero(solution.coefficients) if penalty.order == 1 else len(rank.columns)
-        return solution, Report(self.name, arm, int(columns), lam, solution.iterations, solution.violation, dropped)
+        return solution, Report(
+            model=self.name,
+            arm=arm,
+            columns=int(columns),
+            lam=lam,
+            iterations=solution.iterations,
+            violation=solution.violation,
+            dropped=feature_names(training, self.layout, rank.dropped),
+            lost=feature_names(training, self.layout, rank.lost),
+            blurred=feature_names(training, self.layout, rank.blurred),
+        )
 
     def _tuned(self, training: Training, columns: Array, order: float) -> float:
         """The λ with the least held-out loss, along a warm-started path that stops once the loss has turned."""
         path = RIDGE_PATH if order > 1.5 else LASSO_PATH
+        path = path * self.gauge.size / self.gauge.of_coefficients(self.loss) ** (order - 1)
         if not self.layout.source[columns].any():
             return 0.0
         splits = training.inner_splits
@@ -161,7 +159,8 @@ class Program(ABC):
 
     def _held_out(self, test: Blocks[Rows], solution: Solution) -> float:
         with np.errstate(over="ignore", invalid="ignore"):
-            return float(test.sum(lambda rows: self.held_out_loss(rows, solution)))
+            loss = float(test.sum(lambda rows: self.held_out_loss(rows, solution)))
+        return loss / (self.gauge.size * self.gauge.of_coefficients(self.loss))
 
 
 def _not_converged(name: str, arm: str, failure: Stalled, limits: Limits) -> ConvergenceError:

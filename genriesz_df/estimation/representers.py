@@ -15,10 +15,12 @@ from ..samples.rows import Rows
 from ..solvers.linear import inverse_root, solve_definite
 from ..solvers.newton import Solution, Unbounded
 from ..solvers.problem import Problem
+from .gauge import Gauge
 from .infeasibility import from_collinearity, from_direction, infeasible
 from .layouts import Layout, constant_layout, plain_layout
 from .likelihood import Likelihood
-from .programs import Program, Rank, Report
+from .programs import Program, Report
+from .rank import Rank
 from .settings import Shrinkage
 from .training import Training
 
@@ -69,8 +71,13 @@ def _clipped(loss: Loss, span: Span, index: Array) -> Array:
 class Balancing(Program):
     """Generalized Riesz regression: the gradient is the imbalance."""
 
-    def target(self, rows: Rows) -> Array:
-        return self.layout.demand(rows, self.demands[0])
+    @classmethod
+    def of(cls, training: Training, layout: Layout, points: tuple[int, ...], loss: Loss) -> Balancing:
+        gauge = Gauge() if training.target.arms else Gauge.of(training.demand(layout, points), loss)
+        return cls("balancing weights", layout, gauge.loss(loss, training.settings.generator), (points,), gauge=gauge)
+
+    def target(self, training: Training) -> Array:
+        return training.demand(self.layout, self.demands[0]) / self.gauge.unit
 
     def held_out_loss(self, rows: Rows, solution: Solution) -> float:
         layout, beta = self.layout, solution.coefficients
@@ -80,7 +87,7 @@ class Balancing(Program):
         )
         for point in (rows.points[number] for number in self.demands[0]):
             index = _clipped(self.loss, solution.span, layout.features(point.inputs) @ beta)
-            loss -= rows.weight @ (rows.share * point.coefficient * layout.sign(point.inputs) * index)
+            loss -= rows.weight @ (rows.share * point.coefficient * layout.sign(point.inputs) * index) / self.gauge.unit
         return float(loss)
 
     def start(self, problem: Problem, training: Training) -> tuple[Array, float | None]:
@@ -100,8 +107,9 @@ class Balancing(Program):
     def _start_by_projection(self, problem: Problem, training: Training) -> Array:
         """With no intercept for each sign, the coefficients whose index is nearest to a constant."""
         floor, ceiling = self.loss.bounds
-        level = self.loss.index_of(0.0 if floor < 0 < ceiling else floor + min(1.0, (ceiling - floor) / 2))
-        sums = problem.blocks.sum(lambda block: block.features.T @ block.weight)
+        size = self.gauge.size
+        level = self.loss.index_of(0.0 if floor < 0 < ceiling else floor + min(size, (ceiling - floor) / 2))
+        sums = problem.blocks.sum(lambda block: block.features.T @ block.weight) * size
         gram = self.gram(training)
         for columns in (np.flatnonzero(self.layout.source == 0), problem.columns):
             start = np.zeros(len(sums))
@@ -122,7 +130,7 @@ def fit_representer(
         return _constant(training, layout.side, points)
     if training.settings.riesz_method == "logit":
         return _from_logit(training, layout, points)
-    program, shrinkage = Balancing("balancing weights", layout, loss, (points,)), training.settings.riesz
+    program, shrinkage = Balancing.of(training, layout, points, loss), training.settings.riesz
     if bounds is None:
         rank = _identified(program, training, shrinkage)
     else:
@@ -130,22 +138,24 @@ def fit_representer(
         moves_alone = training.target.population is not None or training.columns.terms.shared[layout.source]
         bounds = bounds[layout.source] * np.where(moves_alone, 1.0, 0.5)
         columns = np.flatnonzero(np.isfinite(bounds) | (layout.source == 0))
-        rank = Rank(columns, np.setdiff1d(np.arange(len(bounds)), columns), np.zeros((len(bounds), 0)))
+        rank = Rank(layout, columns, np.setdiff1d(np.arange(len(bounds)), columns))
     try:
         solution, report = program.solve(training, rank, shrinkage, bounds)
     except Unbounded as failure:
-        raise from_direction(layout, training, failure.direction, failure.iterations, loss.bounds[0]) from None
-    equation = None if solution.root is None else Equation(layout, solution.root, points)
-    return Representer(layout, loss, solution.coefficients, _spans(training, layout, loss, solution), report, equation)
+        raise from_direction(rank.layout, training, failure.direction, failure.iterations, loss.bounds[0]) from None
+    equation = None if solution.root is None else Equation(rank.layout, solution.root, points)
+    coefficients = rank.layout.as_written(solution.coefficients)
+    spans = _spans(training, layout, loss, coefficients, solution.span if rank.layout is layout else None)
+    return Representer(layout, program.loss, coefficients, spans, report, equation, program.gauge.unit)
 
 
-def _spans(training: Training, layout: Layout, loss: Loss, solution: Solution) -> tuple[Span, ...]:
+def _spans(training: Training, layout: Layout, loss: Loss, coefficients: Array, known: Span | None) -> tuple[Span, ...]:
     if layout.side is not None or np.isinf(loss.bounds[0]) or not training.counts.all():
-        return (solution.span,)
+        return (known or training.blocks.sum(lambda rows: Span.of(layout.observed(rows) @ coefficients)),)
     sides = range(training.target.sides)
 
     def by_side(rows: Rows) -> tuple[Span, ...]:
-        index = layout.observed(rows) @ solution.coefficients
+        index = layout.observed(rows) @ coefficients
         return tuple(Span.of(index[rows.of_side(side)]) for side in sides)
 
     return tuple(training.blocks.sum(by_side))
@@ -166,7 +176,14 @@ def _constant(training: Training, arm: int, points: tuple[int, ...]) -> Represen
 
 
 def fit_logit(training: Training, arm: int, sides: tuple[int, ...], shrinkage: Shrinkage) -> tuple[Solution, Report]:
-    """The log odds of being in another of `sides` rather than in `arm`."""
+    """The log odds of being in another of `sides` rather than in `arm`, with coefficients for the columns."""
+    layout, solution, report = _logit(training, arm, sides, shrinkage)
+    return replace(solution, coefficients=layout.as_written(solution.coefficients), root=None), report
+
+
+def _logit(
+    training: Training, arm: int, sides: tuple[int, ...], shrinkage: Shrinkage
+) -> tuple[Layout, Solution, Report]:
     mean = 1 - training.weights[arm] / training.weights[list(sides)].sum()
     program = Likelihood(
         "logit propensity",
@@ -177,8 +194,9 @@ def fit_logit(training: Training, arm: int, sides: tuple[int, ...], shrinkage: S
         mean,
         None if len(sides) == training.target.sides else sides,
     )
-    solution, report = program.solve(training, program.rank(training, penalised=shrinkage.lam != 0), shrinkage)
-    return solution, replace(report, arm=training.label(arm))
+    rank = program.rank(training, penalised=shrinkage.lam != 0)
+    solution, report = program.solve(training, rank, shrinkage)
+    return rank.layout, solution, replace(report, arm=training.label(arm))
 
 
 def _from_logit(training: Training, layout: Layout, points: tuple[int, ...]) -> Representer:
@@ -188,7 +206,8 @@ def _from_logit(training: Training, layout: Layout, points: tuple[int, ...]) -> 
     sides = tuple(range(training.target.sides)) if population is None else (arm, population)
     loss = Exponential(1.0 if population is None else 0.0)
     _identified(Balancing("logit propensity", layout, loss, (points,)), training, shrinkage)
-    solution, report = fit_logit(training, arm, sides, shrinkage)
+    fitted, solution, report = _logit(training, arm, sides, shrinkage)
+    layout = replace(fitted, side=arm)
     if solution.escaping[1]:
         raise from_direction(layout, training, solution.coefficients, solution.iterations, 0.0)
 

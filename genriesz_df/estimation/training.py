@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..bases import Basis
 from ..core.blocks import Blocks
 from ..core.matrices import Array, gram
 from ..functionals import Target
@@ -29,6 +30,7 @@ class Training:
     counts: Array  # of rows, by side
     weights: Array
     _grams: dict[bool, Array] = field(default_factory=dict)
+    _demands: list[tuple[Layout, tuple[int, ...], Array]] = field(default_factory=list)
 
     @classmethod
     def of(cls, blocks: Blocks[Rows], columns: Columns, target: Target, settings: Settings, seed: int) -> Training:
@@ -51,9 +53,21 @@ class Training:
     def label(self, side: int | None) -> str:
         return self.target.arms[side] if self.target.arms and side is not None else "all"
 
+    def basis(self, layout: Layout) -> Basis | None:
+        return self.settings.outcome_basis if layout.for_outcome else self.settings.basis
+
+    def demand(self, layout: Layout, points: tuple[int, ...]) -> Array:
+        """The mean of m(W, φ)."""
+        for known_layout, known_points, demand in self._demands:
+            if known_layout is layout and known_points == points:
+                return demand
+        demand = self.blocks.sum(lambda rows: layout.demand(rows, points)) / self.total
+        self._demands.append((layout, points, demand))
+        return demand
+
     def gram(self, layout: Layout) -> Array:
         """The mean of φφ' over all rows, with those outside the layout's side counted as zero."""
-        if type(layout) is not Layout:
+        if type(layout) is not Layout or layout.replaced is not None:
             return (
                 self.blocks.sum(lambda rows: gram(layout.observed(rows), rows.weight[rows.of_side(layout.side)]))
                 / self.total

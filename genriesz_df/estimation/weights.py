@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.blocks import Span
-from ..core.errors import DataError, counted, listed
+from ..core.errors import DataError, counted
 from ..core.matrices import Array
+from ..notices.collinearity import BlurredByRounding, DroppedColumns, DroppedFeatures, LostToRounding
 from ..notices.log import Log
 from ..samples.moments import Moments
 from .cell import Cell
@@ -106,29 +107,16 @@ def review(cell: Cell, settings: Settings, log: Log) -> None:
 
 
 def _note_dropped(cell: Cell, settings: Settings, log: Log) -> None:
-    fit, moments = cell.fits[0], cell.moments
+    fit = cell.fits[0]
     population = fit.target.population
     own_target = None if population is None else fit.target.arms[population]
-    dropped = dict.fromkeys(name for report in fit.reports if report.arm != own_target for name in report.dropped)
-    if dropped and (settings.basis or settings.outcome_basis):
-        log.note(
-            f"Dropped as constant or collinear: {counted(len(dropped), 'feature')}; see diagnostics.dropped_terms."
-        )
-    elif dropped:
-        log.note(f"Dropped as constant or collinear: {listed(dropped, most=8, quote=False)}.")
-        # A power of a column far from zero, such as a year, is collinear only to the arithmetic.
-        continuous = ~(cell.columns.dummy | moments.is_constant | moments.is_binary)
-        if lost := [
-            name for name, kind in zip(cell.columns.names, continuous) if kind and name in dropped and _is_product(name)
-        ]:
-            log.warn(
-                f"{listed(lost, quote=False)} cannot be told from the terms before it, and was dropped. If its column "
-                "is far from zero, centre it, as in I(center(year)**3)."
-            )
-
-
-def _is_product(name: str) -> bool:
-    return any(sign in name for sign in ("*", ":", "power(", "square(", "raw="))
+    reports = [report for report in fit.reports if report.arm != own_target]
+    if dropped := tuple(dict.fromkeys(name for report in reports for name in report.dropped)):
+        log.tell(DroppedFeatures(len(dropped)) if settings.basis or settings.outcome_basis else DroppedColumns(dropped))
+    if lost := tuple(dict.fromkeys(name for report in reports for name in report.lost)):
+        log.tell(LostToRounding(lost))
+    if blurred := tuple(dict.fromkeys(name for report in reports for name in report.blurred if name not in lost)):
+        log.tell(BlurredByRounding(blurred))
 
 
 def _review_saturation(fit: Fit, summary: WeightSummary, log: Log) -> None:

@@ -11,6 +11,7 @@ from ..core.errors import DataError, FormulaError, listed
 from ..core.matrices import Array
 from ..frames.columns import is_numeric
 from ..frames.reader import Column, Table
+from ..notices.derivatives import BentWithinStep, LearnerStep, SkewedTreatment
 from ..notices.log import Log
 from ..samples.copies import warn_of_held_functions
 from ..samples.rows import Design, Move
@@ -22,10 +23,6 @@ WIDE_STEP = 0.1  # in the treatment's standard deviations
 MASS_POINT = 0.05  # of the rows
 THIN_NEIGHBOUR = 20  # times fewer rows than at the mass point
 CROWDED = 0.25  # of the rows, within the typical row's step; a normal treatment has 0.06
-_COARSE_STEP = (
-    "The slope may be far off. Take a logarithm as the treatment, use outcome_model='linear', or ask "
-    "grr.policy_effect for a finite change."
-)
 
 
 @dataclass(frozen=True)
@@ -76,13 +73,10 @@ def _widened(stencil: Stencil, sample: Sample, ends: Array, reach: Array, log: L
     wider = support[[np.maximum(below, 0), np.minimum(above, len(support) - 1)]]
     _check_mass_points(raw, wider, column, WIDE_STEP * stencil.spread)
     if _is_crowded(raw, reach):
-        log.warn(f"{column.name} is so skewed that a learner's step spans much of the data. {_COARSE_STEP}")
+        log.tell(SkewedTreatment(column.name))
     elif bent := stencil.bent_terms(sample.table, ends, wider, sample.weight):
-        log.warn(f"A learner's step is too wide for the bend of {listed(bent, quote=False)}. {_COARSE_STEP}")
-    log.note(
-        "With a learner, the slope is a difference between the nearest observed values of the treatment that "
-        f"lie at least {WIDE_STEP} standard deviations to either side: of its logarithm, where that is less."
-    )
+        log.tell(BentWithinStep(tuple(bent)))
+    log.tell(LearnerStep(WIDE_STEP))
     return wider
 
 

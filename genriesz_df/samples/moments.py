@@ -112,6 +112,11 @@ class Scaling:
     def identity(cls, width: int) -> Scaling:
         return cls(np.zeros(width), np.ones(width))
 
+    @property
+    def origins(self) -> Array:
+        """How far each column was moved, in its new units. Its rounding error grows with that."""
+        return np.abs(self.shift) / self.scale
+
     def apply(self, matrix: Matrix, in_place: bool) -> Matrix:
         matrix = matrix if in_place else matrix.copy(order="F") if isinstance(matrix, np.ndarray) else matrix.copy()
         if isinstance(matrix, np.ndarray):

@@ -8,6 +8,7 @@ from scipy.linalg import lapack, solve_triangular
 from ..core.matrices import Array
 
 COLLINEAR = 1e-12  # 1 − R² below which a Gram matrix cannot tell a column from those before it
+WEAK = 1e-8  # 1 − R² below which a Gram matrix has lost half its digits
 SINGULAR = 1e-13
 PANEL = 64
 
@@ -38,11 +39,11 @@ def inverse_root(matrix: Array) -> Array:
     return vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
 
 
-def independent_columns(gram: Array) -> Array:
-    """Which columns add to the span of those before them."""
-    threshold = np.maximum(COLLINEAR * gram.diagonal(), 1e-24)
+def independent_columns(gram: Array, least: float = COLLINEAR) -> Array:
+    """Which columns add to the span of those before them, by more than `least` of their sum of squares."""
+    threshold = np.maximum(least * gram.diagonal(), 1e-24)
     factor, failed = lapack.dpotrf(gram.T, lower=True, clean=False)
-    if not failed and np.all(factor.diagonal() ** 2 > 1e4 * threshold):
+    if not failed and np.all(factor.diagonal() ** 2 > 1e3 * threshold):
         return np.ones(len(gram), dtype=bool)
     kept = np.zeros(len(gram), dtype=bool)
     factor = np.zeros_like(gram)
@@ -53,23 +54,15 @@ def independent_columns(gram: Array) -> Array:
             rest = (
                 panel[column - start :, column - start] - factor[column:, start:column] @ factor[column, start:column]
             )
-            if rest[0] > threshold[column] and not _is_rounding(gram, factor, kept, column, rest[0]):
+            if rest[0] > threshold[column] and not _is_rounding(gram, factor, kept, column, rest[0], least):
                 kept[column] = True
                 factor[column:, column] = rest / np.sqrt(rest[0])
     return kept
 
 
-def _is_rounding(gram: Array, factor: Array, kept: Array, column: int, pivot: float) -> bool:
+def _is_rounding(gram: Array, factor: Array, kept: Array, column: int, pivot: float, least: float) -> bool:
     """A column made of others with large coefficients inherits their rounding error as its pivot."""
-    if pivot > 1e-6 * gram[column, column] or not kept.any():
+    if pivot > 1e6 * least * gram[column, column] or not kept.any():
         return False
     coefficients = solve_triangular(factor[np.ix_(kept, kept)], factor[column, kept], lower=True, trans="T")
-    return bool(pivot < 1e-14 * (coefficients**2 @ gram.diagonal()[kept]))
-
-
-def null_directions(gram: Array, kept: Array) -> Array:
-    """For each column left out, the combination of columns that is zero on every row."""
-    directions = np.zeros((len(gram), np.count_nonzero(~kept)))
-    directions[kept] = -solve_definite(gram[np.ix_(kept, kept)], gram[np.ix_(kept, ~kept)])
-    directions[~kept] = np.eye(directions.shape[1])
-    return directions
+    return bool(pivot < 1e-2 * least * (coefficients**2 @ gram.diagonal()[kept]))

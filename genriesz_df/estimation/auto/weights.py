@@ -23,7 +23,7 @@ def with_chosen_features(training: Training, layout: Layout, points: tuple[int, 
     left_out = [info.reference | mask for mask in candidates(info.names)]
     if len(left_out) == 1 or (layout.side is not None and layout.side == training.target.population):
         return training
-    program = Balancing("balancing weights", layout, loss, (points,))
+    program = Balancing.of(training, layout, points, loss)
     trials = [_trial(program, training, np.flatnonzero(~mask[layout.source])) for mask in left_out]
     best = int(np.argmin([round(score / training.total, 10) for score, _ in trials]))
     if settings.riesz_method == "bregman":  # a logit tunes its own likelihood

@@ -1,0 +1,190 @@
+"""Which features a model can use, and in what form, where some of them are nearly or exactly collinear."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from ..core.matrices import Array, dense, gram
+from ..samples.rows import Rows
+from ..solvers.linear import COLLINEAR, WEAK, independent_columns
+from ..solvers.refinement import CLEAR, Measured, Remainders, finest_parts, remainders
+from .layouts import CrossedLayout, Layout
+from .training import Training
+
+ROUNDOFF = np.finfo(float).eps / 2
+BASIS_ROUNDING = 1e-13  # a basis hides the origins of the columns that it is made of
+COARSE = COLLINEAR**0.5  # of a column: the rounding error of float32, or of a kernel's features
+BLURRED = 1e-3  # of a kept remainder: rounding error above this can show in an estimate
+SEEN = 200  # times a remainder's error: a move of m above this is real
+LEAST_SEEN = 1e-11
+
+
+def _none() -> Array:
+    return np.zeros(0, dtype=np.intp)
+
+
+@dataclass(frozen=True)
+class Rank:
+    """The features in play, and the `layout` in which they are far enough from collinear to be fitted.
+
+    `unidentified` are directions that are zero on the model's rows but not on its target. `lost` are the dropped
+    features that may not be exactly collinear, and `blurred` the kept ones with few digits of their own.
+    """
+
+    layout: Layout
+    columns: Array
+    dropped: Array = field(default_factory=_none)
+    unidentified: Array = field(default_factory=_none)
+    lost: Array = field(default_factory=_none)
+    blurred: Array = field(default_factory=_none)
+
+
+@dataclass(frozen=True)
+class RankFinder:
+    """`gram` is that of the layout's features on the rows of `side`, under `weight`."""
+
+    training: Training
+    layout: Layout
+    demands: tuple[tuple[int, ...], ...]
+    side: int | None
+    weight: Callable[[Rows], Array]
+    gram: Array
+
+    def rank(self, candidates: Array, penalised: bool) -> Rank:
+        # Intercepts and the treatment's own columns come first, so that a term gives way to them.
+        order = candidates[np.argsort(self.layout.source[candidates] != 0, kind="stable")]
+        in_order = np.array_equal(order, np.arange(len(self.gram)))
+        ordered = self.gram if in_order else self.gram[np.ix_(order, order)]
+        is_strong = independent_columns(ordered, COLLINEAR if self._is_approximate else WEAK)
+        if is_strong.all():
+            return Rank(self.layout, candidates)
+        strong = order[is_strong]
+        weak = order[~is_strong]
+        exposure = np.zeros(len(self.gram))
+        found = remainders(self.gram, strong, weak, self._rounding(), partial(self._measure, exposure=exposure))
+        error = np.maximum(found.size, found.rounding) / np.sqrt(self.gram[0, 0])
+        seen = ~found.kept & (exposure[weak] > self._least_seen(error))
+        gone = ~found.kept & ~seen if penalised else ~found.kept
+        lost = gone & ~seen & self._may_differ(strong, weak, found)
+        rank = Rank(self.layout, np.setdiff1d(candidates, weak[gone]), np.sort(weak[gone]), lost=np.sort(weak[lost]))
+        if penalised:  # a penalty is on the features as they are, and makes up for the lost digits
+            return rank
+        null = found.combinations[:, seen]
+        return replace(
+            rank,
+            layout=self._orthogonalised(weak, found),
+            unidentified=null / np.abs(null).max(axis=0),
+            blurred=weak[found.kept & (np.maximum(found.rounding, self._slope_error(found)) > BLURRED * found.size)],
+        )
+
+    @property
+    def _is_approximate(self) -> bool:
+        """Whether the features only approximate a space of functions, so that their finest directions mean nothing."""
+        basis = self.training.basis(self.layout)
+        return basis is not None and basis._flexible and not basis._is_users
+
+    def _least_seen(self, error: Array) -> Array:
+        return np.minimum(SEEN * error, 30 * COARSE) if self._is_approximate else np.maximum(SEEN * error, LEAST_SEEN)
+
+    def _orthogonalised(self, weak: Array, found: Remainders) -> Layout:
+        if not found.kept.any():
+            return self.layout
+        combinations = found.combinations[:, found.kept] * np.sqrt(self.gram[0, 0]) / found.size[found.kept]
+        return replace(self.layout, replaced=weak[found.kept], combinations=combinations)
+
+    def _origins(self) -> Array:
+        """How far each feature's column was from zero before it was centred, in its standard deviations."""
+        columns, layout = self.training.columns, self.layout
+        origins = columns.scaling(layout.for_outcome).origins[layout.source]
+        if isinstance(layout, CrossedLayout):
+            first = len(columns.of(layout.for_outcome).names)
+            origins[first:] += np.repeat(columns.scalings["treatment"].origins[layout.levels], len(layout.crossed))
+        return origins
+
+    def _rounding(self) -> Array:
+        least = 0.0 if self.training.basis(self.layout) is None else BASIS_ROUNDING
+        sizes = np.sqrt(self.gram.diagonal())
+        return ROUNDOFF * (sizes + self._origins() * sizes[0]) + least * sizes
+
+    def _slope_error(self, found: Remainders) -> Array | float:
+        """The rounding error of a finite difference, over one standard deviation of the treatment."""
+        training, layout = self.training, self.layout
+        if not (training.target.differentiates and found.kept.any()):
+            return 0.0
+
+        def sums(rows: Rows) -> tuple[Array, float]:
+            above, below = (layout.columns(point.inputs) for point in rows.points)
+            return np.ravel((above != below).sum(axis=0)), float(
+                np.sum(rows.weight * np.abs(rows.points[0].coefficient))
+            )
+
+        moves, steepness = training.blocks.sum(sums)
+        # A column that stays put has the same error at both ends of the step.
+        rounding = np.where(moves[layout.source] > 0, self._rounding(), 0.0)
+        rounding[len(moves) :] += ROUNDOFF * np.sqrt(self.gram.diagonal()[len(moves) :])
+        per_spread = steepness / training.total * training.columns.scalings["treatment"].scale[1]
+        return np.sqrt(rounding**2 @ found.combinations**2) * per_spread
+
+    def _may_differ(self, strong: Array, weak: Array, found: Remainders) -> Array:
+        """Whether a remainder is above rounding error, or might be hidden in it.
+
+        Each power of a column far from zero adds a part that is smaller than the last by about that distance. So a
+        column is suspect if the part that would follow its finest one could not have been seen.
+        """
+        if self._is_approximate:
+            return np.zeros(len(weak), dtype=bool)
+        origins = self._origins()[weak]
+        next_part = finest_parts(self.gram, strong, weak, found) / (1 + origins)
+        is_hidden = (origins > 30) & (next_part < CLEAR**2 * found.rounding)
+        return is_hidden | (found.size > CLEAR**2 * found.rounding)
+
+    def _measure(self, features: Array, combinations: Array, exposure: Array) -> Measured:
+        """One pass, which also fills in `exposure`: how far m moves along each, beside how far it could."""
+        layout = self.layout
+
+        def sums(rows: Rows) -> tuple[Array, Array, Array, Array]:
+            observed = replace(layout, side=self.side).observed(rows)
+            weight = self.weight(rows)
+            combined = observed @ combinations
+            moves = sum(layout.at_points(rows, points, combinations) ** 2 for points in self.demands)
+            reach = sum(np.abs(rows.points[number].coefficient) for points in self.demands for number in points)
+            return (
+                observed.T @ (combined * weight[:, None]),
+                gram(combined, weight),
+                rows.weight / np.where(reach > 0, reach, np.inf) ** 2 @ moves,
+                self._digit_counts(rows, features),
+            )
+
+        products, squares, moves, (doubles, fractions) = self.training.blocks.sum(sums)
+        exposure[features] = np.sqrt(moves / self.training.total)
+        is_coarse = self._is_approximate | ((doubles == 0) & (fractions > 0))
+        noise = (1 + 9 * self._is_approximate) * COARSE * is_coarse * np.sqrt(self.gram.diagonal()[features])
+        return Measured(products / self.training.total, squares / self.training.total, noise)
+
+    def _digit_counts(self, rows: Rows, features: Array) -> Array:
+        """How many values of each feature's column float32 cannot hold, and how many are not whole numbers."""
+        columns, source = self.training.columns, self.layout.source[features]
+        counts = np.zeros((2, len(features)))
+        is_asked = ~columns.of(self.layout.for_outcome).dummy[source]
+        source = source[is_asked]
+        scaling = columns.scaling(self.layout.for_outcome)
+        values = dense(self.layout.columns(rows.observed)[:, source]) * scaling.scale[source] + scaling.shift[source]
+        slack = 1e-13 * (np.abs(values) + np.abs(scaling.shift[source]))
+        with np.errstate(over="ignore"):
+            for count, rounded in zip(counts, (values.astype(np.float32), values.round())):
+                count[is_asked] = np.count_nonzero(np.abs(values - rounded) > slack, axis=0)
+        return counts
+
+
+def feature_names(training: Training, layout: Layout, features: Array) -> tuple[str, ...]:
+    """The columns behind some features. Those behind an intercept times the treatment are the treatment's."""
+    columns = training.columns
+    names = [columns.of(layout.for_outcome).names[column] for column in layout.source]
+    if isinstance(layout, CrossedLayout) and columns.treatment is not None:
+        for feature, level in zip(np.flatnonzero(layout.source == 0)[1:], layout.levels):
+            names[feature] = columns.treatment.names[level]
+    return tuple(dict.fromkeys(names[feature] for feature in features))
