@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ...core.matrices import Array
+from ..core.matrices import Array
 from .scalars import Fields, period_dtype, zone_name, zone_of
 
 _NULLABLE = {
