@@ -14,12 +14,13 @@ import pandas as pd
 
 from ..core.matrices import Array
 
-_PERIOD_UNITS = {"Q": "quarter", "M": "month", "W": "week", "D": "day", "B": "business day", "h": "hour", "H": "hour"}
+_PERIOD_UNITS = {"Q": "quarter", "M": "month", "W": "week", "D": "day", "B": "business day", "H": "hour"}
 _PARTS_OF_A_YEAR = {
     "half-year": (re.compile(r"(\d{4})[-_:/ ]?[hs]([12])"), 2),
     "quarter": (re.compile(r"(\d{4})[-_:/ ]?q0?([1-4])"), 4),
     "month": (re.compile(r"(\d{4})(?:[-_:/ ]?m|[-/])(0?[1-9]|1[0-2])"), 12),
 }
+_YEAR_LAST = re.compile(r"^([hq]\d)[-_/ ]?(\d{4})$")  # Q1 2018
 _WEEK = re.compile(r"(\d{4})[-_:/ ]?w(0?[1-9]|[1-4]\d|5[0-3])")
 _STATA_WEEK = re.compile(r"\d{4}w\d+")
 _SPLIT_YEAR = re.compile(r"(\d{4})[-/](\d\d)")
@@ -72,7 +73,7 @@ class PartsOfYears(Calendar):
 
     def position(self, label: Any) -> float | None:
         pattern, per_year = _PARTS_OF_A_YEAR[self.unit]
-        match = pattern.fullmatch(label_word(label))
+        match = pattern.fullmatch(_YEAR_LAST.sub(r"\2\1", label_word(label)))
         return None if match is None else int(match[1]) * per_year + int(match[2])
 
 
@@ -115,7 +116,8 @@ def calendar_of_periods(labels: Sequence[Any]) -> Calendar | None:
     candidates: list[Calendar]
     if isinstance(labels[0], pd.Period):
         frequency = labels[0].freq
-        candidates = [PandasPeriods(frequency, _PERIOD_UNITS.get(frequency.rule_code.partition("-")[0], "period"))]
+        code = frequency.rule_code.upper().partition("-")[0].removesuffix("E")  # QE-DEC, or Q-DEC in older pandas
+        candidates = [PandasPeriods(frequency, _PERIOD_UNITS.get(code, "period"))]
     elif all(_WEEK.fullmatch(label_word(label)) for label in labels):
         candidates = [_numbered_weeks(labels)]
     else:

@@ -73,7 +73,7 @@ def _among_labels(name: str, levels: list[Any], periods: Periods) -> tuple[Array
             starts[place] = np.searchsorted(waves, moment) if moment <= waves[-1] else _later_period(level, periods)
         elif not periods.is_numeric and sorts_as_time([text, *by_name]):
             is_period[place] = False
-            starts[place] = sum(period < text for period in by_name)
+            starts[place] = _place_in_sorted_text(text, periods.names)
         else:
             raise DataError(
                 f"cohort={name!r} holds {shown(level)}, which is not one of the periods "
@@ -83,12 +83,21 @@ def _among_labels(name: str, levels: list[Any], periods: Periods) -> tuple[Array
     return starts, is_period
 
 
+def _place_in_sorted_text(text: str, names: list[str]) -> int:
+    """Only the year is understood. One further ahead than the sample is long is beyond any anticipation."""
+    first, last, year = (int(word[:4]) for word in (names[0], names[-1], text))
+    return NEVER if year - last > last - first + 1 else sum(name < text for name in names)
+
+
 def _later_period(level: Any, periods: Periods) -> int:
     assert periods.calendar is not None
     positions = periods.calendar.positions([*periods.labels, level])
     assert positions is not None
-    step = periods.step or np.median(np.diff(positions[:-1]))
-    return int(_after_the_sample((positions[-1] - positions[-2]) / step, periods))
+    gaps = np.diff(positions[:-1])
+    step = periods.step or np.median(gaps)
+    # Waves that come only about a step apart may come a little late.
+    play = 0 if (gaps % step == 0).all() else 0.25
+    return int(_after_the_sample((positions[-1] - positions[-2]) / step - play, periods))
 
 
 def _after_the_sample(steps: Array, periods: Periods) -> Array:

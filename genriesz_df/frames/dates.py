@@ -51,9 +51,9 @@ class Dates(Calendar):
         return self._exact_spacing(positions) or _rough_spacing(positions)
 
     def _exact_spacing(self, positions: Array) -> tuple[Array, float] | None:
-        """Any dates are whole days apart. A common step is the waves' own only if some are a few steps apart."""
+        """Any dates are whole days apart. A common step is the waves' own only if some are a step or two apart."""
         spacing = Calendar.spacing(self, positions)
-        return spacing if spacing and np.diff(spacing[0]).min() <= 3 else None
+        return spacing if spacing and np.diff(spacing[0]).min() <= 2 else None
 
     def duration(self, step: float) -> tuple[float, str]:
         fitting = {unit: size for unit, size in _MICROSECONDS.items() if size <= step}
@@ -114,7 +114,8 @@ def calendar_of_dates(labels: Sequence[Any]) -> Dates | None:
     days_left = ((month + 1).astype("M8[M]") - days).astype(int)
     # A week's play allows for the first Monday of each month, or its last business day.
     if np.diff(month).all() and min(np.ptp(day), np.ptp(days_left)) < 7:
-        return Months(dates.zone, last_day=31 if (days_left == 1).all() else int(day.max()))
+        last_day = int(day.min()) + (6 if np.ptp(day) else 0)
+        return Months(dates.zone, last_day=31 if (days_left == 1).all() else last_day)
     steps = np.diff(days).astype(int)
     if steps.min(initial=2) == 1 and np.is_busday(days).all():
         return BusinessDays(dates.zone)

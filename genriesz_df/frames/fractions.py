@@ -15,7 +15,7 @@ def rounding_error(numbers: Array, step: float) -> float:
     fractional = numbers[np.isfinite(numbers) & (numbers != np.round(numbers))]
     if not len(fractional):
         return 0.0
-    in_float32 = float(np.abs(fractional).max() * np.finfo(np.float32).eps)
+    in_float32 = 2.0 ** (int(np.frexp(np.abs(fractional).max())[1]) - 24)  # its spacing there
     if in_float32 > step / 8:
         in_float32 = 0.0
     # One decimal is more often exact than rounded, but for the quarters of a year.
@@ -40,7 +40,7 @@ def unrounded(times: Array) -> Array:
     # Steps that do not divide the unit, such as weeks of 7 / 365.25 years.
     counts = np.append(0, np.cumsum(np.round(gaps / gaps[gaps <= gaps.min() + 4 * error].mean())))
     grid = times[0] + counts * (times[-1] - times[0]) / counts[-1]
-    return grid if np.abs(grid - times).max() <= 2 * error <= gaps.min() / 8 else times
+    return grid if np.abs(grid - times).max() <= 2 * error <= gaps.min() / 4 else times
 
 
 def _are_years(numbers: Array) -> bool:

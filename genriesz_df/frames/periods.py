@@ -38,7 +38,7 @@ class Periods:
     """`codes` is each row's period, or −1.
 
     `clock` holds the periods' numbers. For other labels it counts steps of length `step` on their `calendar`, or where
-    there is no such step, the periods themselves.
+    there is no such step, the periods themselves; `seems_uneven` then says that some wave may be missing.
     """
 
     codes: Array
@@ -47,6 +47,7 @@ class Periods:
     is_numeric: bool
     calendar: Calendar | None = None
     step: float | None = None
+    seems_uneven: bool = False
 
     @classmethod
     def read(cls, reader: Reader, name: str, rows: Array) -> Periods:
@@ -64,7 +65,11 @@ class Periods:
         if numbers is None:
             spacing = None if calendar is None else calendar.spacing(distinct)
             clock, step = spacing or (np.arange(len(distinct)), None)
-            return cls(codes, levels[first].tolist(), clock, is_numeric=False, calendar=calendar, step=step)
+            waves = levels[first].tolist()
+            seems_uneven = step is None and (
+                calendar is not None or _skips_a_number(waves) or _skips_a_level(waves, reader.series(name).dtype)
+            )
+            return cls(codes, waves, clock, is_numeric=False, calendar=calendar, step=step, seems_uneven=seems_uneven)
         if not np.isfinite(distinct).all():
             raise DataError(f"time={name!r} is infinite on some rows. Mend them, or leave them out.")
         _warn_of_two_digit_years(name, distinct, any(isinstance(level, str) for level in levels), reader.log)
@@ -107,7 +112,7 @@ class Periods:
             return [EventTimeOnCalendar(length, unit, gaps), *([DoubtfulWeeks(doubtful)] if doubtful else [])]
         if self.is_numeric:
             return [] if _is_even(self.clock) else [UnevenNumbers(tuple(self.labels))]
-        return [UnevenDates() if self.calendar is not None or _skips_a_number(self.names) else EventTimeCountsWaves()]
+        return [UnevenDates() if self.seems_uneven else EventTimeCountsWaves()]
 
 
 def time_numbers(labels: pd.Categorical) -> Array | None:
@@ -155,11 +160,18 @@ def _is_even(times: Array) -> bool:
     return bool(np.allclose(steps, steps[0], rtol=1e-8, atol=0))
 
 
-def _skips_a_number(names: list[str]) -> bool:
+def _skips_a_number(waves: list[Any]) -> bool:
     """Whether labels of no known calendar, such as 'wave 1', 'wave 2' and 'wave 4', count on unevenly."""
-    matches = [re.fullmatch(r"(.*?)(\d+)", name) for name in names]
+    matches = [re.fullmatch(r"(.*?)(\d+)", label_text(wave)) for wave in waves]
     pairs = [(one, other) for one, other in pairwise(matches) if one and other and one[1] == other[1]]
     return len({int(other[2]) - int(one[2]) for one, other in pairs}) > 1
+
+
+def _skips_a_level(waves: list[Any], dtype: Any) -> bool:
+    """Whether the waves lie unevenly among the levels of an ordered categorical."""
+    if not (isinstance(dtype, pd.CategoricalDtype) and dtype.ordered):
+        return False
+    return not _is_even(dtype.categories.get_indexer(waves))
 
 
 def _warn_of_two_digit_years(name: str, times: Array, is_text: bool, log: Log) -> None:

@@ -41,6 +41,7 @@ CLOCKS = {
     **{f"Period {frequency}": periods(frequency) for frequency in ("Q", "Q-MAR", "2Q", "M", "W", "D", "min")},
     "2018Q1": periods("Q").astype(str),
     "2018-Q1": periods("Q").strftime("%Y-Q%q"),
+    "Q1 2018": periods("Q").strftime("Q%q %Y"),
     "2020m03": periods("M").strftime("%Ym%m"),
     "2020m3": [f"{month.year}m{month.month}" for month in periods("M")],
     "2020-03": periods("M").astype(str),
@@ -62,6 +63,7 @@ CLOCKS = {
     "Python's dates": dates("7D").date,
     "dates as text": dates("MS").astype(str),
     "a survey's dates": dates("12MS") + pd.to_timedelta(np.resize([0, 20, 9, 31], 40), unit="D"),
+    "a survey that runs late": dates("12MS") + pd.to_timedelta(np.resize([0, 9, 0, 9, 0, 9, 40], 40), unit="D"),
     "durations": pd.to_timedelta(np.arange(40) * 30, unit="D"),
 }
 
@@ -109,6 +111,7 @@ def test_a_far_date_means_never_as_in_r_did(far, form):
     [
         (pd.Timestamp("2020") + pd.to_timedelta([0, 10, 110, 150, 400, 473], unit="D"), "dates are unevenly spaced"),
         (pd.Categorical([f"wave {wave}" for wave in (0, 1, 2, 4, 5, 6)], ordered=True), "unevenly spaced"),
+        (pd.Categorical(list("abcefg"), list("abcdefg"), ordered=True), "unevenly spaced"),
         (["2020-W49", "2020-W50", "2020-W51", "2020-W52", "2021-W01", "2021-W02"], "52 weeks in 2020"),
     ],
 )
@@ -165,6 +168,7 @@ def test_a_cohort_just_after_the_sample_is_an_early_control_as_in_r_did():
     df = panel(range(2001, 2007), (0, 2004, 2005, 2007), n=200)
     result = grr.did("y ~ d | x", df, cohort="G", comparison="not_yet", anticipation=1, **AS_R)
     assert result.aggregate().params["d"] == pytest.approx(1.842777721, rel=1e-6)
+    assert result.aggregate().bse["d"] == pytest.approx(0.083172, abs=1e-6)
     assert result.sample.sum() + sum(result.diagnostics.left_out.values()) == len(df)
 
 
