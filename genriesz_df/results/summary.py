@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..core.errors import counted
 from .frames import estimate_frame
-from .tables.columns import is_panel
+from .tables.columns import clusterings, is_panel
 from .tables.grid import Cell, Grid, Panel, one_line, words
 from .tables.numbers import Decimals, decimals_for, decimals_for_means, number, percent, written
 from .tables.report import Report
@@ -186,7 +186,8 @@ def _averaging(result: Results) -> str:
 def summarise(result: Results, alpha: float) -> Report:
     description, sampling = result._record.description, result._sampling
     decimals = _decimals(result.bse, result.params)
-    kind = "clustered" if sampling.clusterings else "robust to heteroskedasticity"
+    ways = clusterings(result)
+    kind = f"clustered by {' and '.join(ways)}" if ways else "robust to heteroskedasticity"
     kind = f"for matching, {kind}" if result.cov_type == "Abadie-Imbens" else kind
     sample = {
         **_control_mean(result, decimals),

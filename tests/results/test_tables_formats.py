@@ -193,7 +193,7 @@ def test_save_says_what_is_wrong(tmp_path, monkeypatch):
     for name, options, message in (
         ("table.xls", {}, "Did you mean '.xlsx'"),
         ("table", {}, "names no format"),
-        ("absent/table.tex", {}, "no folder"),
+        ("absent/table.tex", {}, "does not exist"),
         ("table.md", {"label": "a"}, "Only a .tex"),
         ("table.xlsx", {}, r"genriesz_df\[excel\]"),
     ):

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import contextlib
 import hashlib
 import io
 import json
 import math
 import os
-import secrets
-import shutil
 import zipfile
 import zlib
-from collections.abc import Iterator
 from functools import partial
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from ..._version import __version__
 from ...core.errors import GRRError
+from ...core.files import replacing
 from ...core.matrices import Array
 from ..collection import ResultSet
 from ..weighting import Weighting
@@ -50,7 +47,7 @@ def save(result: Weighting | ResultSet, path: str | os.PathLike[str]) -> None:
             "data.reset_index(drop=True). Or use pickle."
         ) from None
     header = {"format": FORMAT, "version": registry.VERSION, "written_by": __version__}
-    with _replacing(name) as file, zipfile.ZipFile(file, "w") as archive:
+    with replacing(name, example="result.grr") as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(HEADER), json.dumps(header))
         written: dict[tuple[Any, ...], str] = {}
         for node, array in encoder.arrays:
@@ -164,35 +161,3 @@ def _read_array(archive: zipfile.ZipFile, member: str) -> Array:
             raise ValueError(f"{member} is not a plain array of its stated size")
     with archive.open(member) as stream:
         return np.lib.format.read_array(stream, allow_pickle=False)
-
-
-@contextlib.contextmanager
-def _replacing(name: str) -> Iterator[IO[bytes]]:
-    """A new file beside `name`, which takes its place once it is whole and on the disk."""
-    target = os.path.realpath(name)  # a link stays a link
-    folder = os.path.dirname(target)
-    if not os.path.isdir(folder):
-        raise GRRError(f"Cannot save to {name!r}: the folder {folder!r} does not exist. Create it first.")
-    if name.endswith(("/", os.sep)) or (os.path.exists(target) and not os.path.isfile(target)):
-        raise GRRError(f"Cannot save to {name!r}, which is a folder or a device. Name a file, such as 'result.grr'.")
-    temporary = os.path.join(folder, f".grr-{secrets.token_hex(8)}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            if os.path.exists(target):
-                shutil.copymode(target, temporary)  # a private file stays private
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
-    except BaseException as error:
-        with contextlib.suppress(OSError):
-            os.remove(temporary)
-        if isinstance(error, OSError) and error.filename == temporary:
-            error.filename = name
-        raise
-    with contextlib.suppress(OSError):  # Windows and some network drives cannot sync a folder
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ...core.errors import GRRError, listed
-from .columns import Column
+from .column import Column
 from .grid import Row, words
 from .numbers import cells_of
 

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import os
-import shutil
-import uuid
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Literal
@@ -13,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.errors import GRRError, choose, listed, suggestion
+from ...core.files import replacing
 from . import latex, office, plain, web
 from .grid import Cell, Grid
 from .latex_text import Escaper
@@ -88,10 +87,9 @@ class Table:
             )
         if latex_options and suffix != ".tex":
             raise GRRError(f"Only a .tex file takes options. Leave out {listed(latex_options)}.")
-        if not target.parent.is_dir():
-            raise GRRError(f"There is no folder {str(target.parent)!r} to save the table in. Create it first.")
         content = writers[suffix]()
-        _write_atomically(target.resolve(), content if isinstance(content, bytes) else f"{content}\n".encode())
+        with replacing(str(target), example=f"table{suffix}") as file:
+            file.write(content if isinstance(content, bytes) else f"{content}\n".encode())
 
     def _csv_file(self) -> bytes:
         text = self.as_csv()
@@ -105,14 +103,3 @@ class Table:
 
     def _repr_latex_(self) -> str:
         return latex.as_latex(self._grid, Escaper(), "table", None)
-
-
-def _write_atomically(target: Path, content: bytes) -> None:
-    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        temporary.write_bytes(content)
-        if target.is_file():
-            shutil.copymode(target, temporary)
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)

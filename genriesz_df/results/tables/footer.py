@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ...core.errors import choose
-from .columns import Column
+from .column import Column
 from .entries import as_list
 from .grid import Cell, Row, one_line, words
 from .names import Labels

@@ -7,7 +7,8 @@ from numbers import Integral, Real
 from typing import Any
 
 from ...core.errors import GRRError, choose
-from .columns import Column, flatten, read
+from .column import Column
+from .columns import flatten, read
 from .entries import as_list, one_for_each, own_rows
 from .export import Table
 from .footer import covariances, fact_rows, glossary, numbered, populations

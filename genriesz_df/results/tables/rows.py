@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ...core.errors import GRRError, listed, suggestion, warn
-from .columns import Column
+from .column import Column
 from .names import Labels, Name, Patterns, compared, factors, same_level, select
 
 

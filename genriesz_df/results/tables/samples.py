@@ -28,12 +28,16 @@ def trimming(result: Weighting) -> str:
     record, keywords = result._record, result._record.description.restrictions
     if not keywords:
         return ""
-    causes = " or ".join(
-        f"with a propensity outside {keyword.removeprefix('trim=')}"
-        if keyword.startswith("trim=")
-        else "in categories that lack an arm"
-        for keyword in keywords
-    )
+    trims = [keyword.removeprefix("trim=") for keyword in keywords if keyword.startswith("trim=")]
+    causes = [f"with a propensity outside {bounds}" for bounds in trims]
+    drops = len(trims) < len(keywords)
+    # The record does not say whether overlap='drop' took whole groups of by=, or parts of them.
+    or_groups = " or groups" if record.study.groups else ""
+    if record.study.timing is not None:
+        # A unit that is left out of only some of a panel's cells is in no count.
+        cells = [f"cohort-period cells{or_groups} with too few comparable units"] if drops else []
+        return " and ".join([*(f"observations {cause}" for cause in causes), *cells])
+    if drops:
+        causes.insert(0, f"in categories{or_groups} that lack an arm")
     count = sum(rows for reason, rows in record.left_out.items() if any(keyword in reason for keyword in keywords))
-    # A unit that is left out of only some of a panel's cells is in no count.
-    return f"{counted(count, 'observation') if count and record.study.timing is None else 'observations'} {causes}"
+    return f"{counted(count, 'observation') if count else 'observations'} {' or '.join(causes)}"

@@ -1,0 +1,27 @@
+"""What a table needs of a fit, whichever package made it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+STATISTICS = ["estimate", "se", "t", "p", "low", "high"]
+
+
+@dataclass(frozen=True)
+class Column:
+    """`terms` has a row for each term, and `facts` the footer's entries. Only our own fits name their treatment."""
+
+    outcome: str
+    terms: pd.DataFrame
+    facts: dict[str, Any]
+    treatment: str | None = None
+    levels: tuple[str, ...] = field(default=())  # the treatment's, with the control first
+
+
+def term_frame(names: Any, *statistics: Any) -> pd.DataFrame:
+    values = np.column_stack([np.asarray(statistic, dtype=float) for statistic in statistics])
+    return pd.DataFrame(values, index=[str(name) for name in names], columns=STATISTICS)

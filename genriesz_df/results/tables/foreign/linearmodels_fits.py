@@ -1,0 +1,60 @@
+"""An IV, panel or absorbing fit of linearmodels as a column."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..column import Column, term_frame
+from .facts import cluster_counts, is_weighted
+
+_ERRORS = {
+    "unadjusted": "classical",
+    "homoskedastic": "classical",
+    "heteroskedastic": "robust",
+    "one-way": "clustered",
+    "kernel": "HAC",
+    "driscoll-kraay": "Driscoll-Kraay",
+    "autocorrelation rob. cov.": "robust to autocorrelation",
+    "fama-macbeth standard cov": "Fama-MacBeth",
+    "fama-macbeth kernel cov": "Fama-MacBeth (HAC)",
+}
+
+
+def read_linearmodels(fit: Any, alpha: float) -> Column:
+    errors, counts = _errors(fit)
+    weights = getattr(fit.model, "weights", None)
+    facts = {
+        "estimator": getattr(fit, "method", None) or getattr(fit, "name", None),
+        "sampling_weights": is_weighted(getattr(weights, "values2d", getattr(weights, "ndarray", None))),
+        "nobs": int(fit.nobs),
+        "clusters": counts,
+        "cov_type": errors,
+        "fixed_effects": _fixed_effects(fit),
+        "r2": fit.rsquared,
+    }
+    intervals = fit.conf_int(level=1 - alpha)
+    terms = term_frame(fit.params.index, fit.params, fit.std_errors, fit.tstats, fit.pvalues, intervals)
+    dependent = fit.model.dependent
+    return Column(str((dependent.vars if hasattr(dependent, "vars") else dependent.cols)[0]), terms, facts)
+
+
+def _errors(fit: Any) -> tuple[str, list[int]]:
+    """The kind of standard error that was computed, and the clusters in each way."""
+    kind = str(getattr(fit, "cov_type", None) or getattr(fit, "_cov_type", "")).lower()
+    kind = _ERRORS.get(kind, kind)
+    if kind != "clustered":
+        return kind, []
+    groups = getattr(fit, "cov_config", {}).get("clusters")
+    if groups is None:  # a panel's are kept only by its covariance estimator
+        groups = getattr(getattr(getattr(fit, "_deferred_cov", None), "__self__", None), "_clusters", None)
+    counts = cluster_counts(groups)
+    if counts == [fit.nobs]:  # with no clusters given, each row is its own
+        return "robust", []
+    return kind, counts
+
+
+def _fixed_effects(fit: Any) -> list[str] | None:
+    absorbed = getattr(fit.model, "_absorb", None)
+    if hasattr(absorbed, "select_dtypes"):
+        return [str(name) for name in absorbed.select_dtypes("category")]  # type: ignore[union-attr]
+    return getattr(fit, "included_effects", None)

@@ -1,0 +1,54 @@
+"""A fit of pyfixest as a column."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..column import Column, term_frame
+from .facts import cluster_counts
+
+_ESTIMATORS = {
+    "fepois": "Poisson",
+    "feglm-logit": "Logit",
+    "feglm-probit": "Probit",
+    "feglm-gaussian": "Gaussian GLM",
+    "quantreg_fn": "QuantReg",
+    "quantreg_pfn": "QuantReg",
+}
+_ERRORS = {"iid": "classical", "nid": "robust", "NW": "Newey-West", "DK": "Driscoll-Kraay"}
+
+
+def read_pyfixest(fit: Any, alpha: float) -> Column:
+    ways = list(fit._clustervar or []) if getattr(fit, "_is_clustered", False) else []
+    has_weights = bool(getattr(fit, "_has_weights", False))
+    least_squares = "2SLS" if fit._is_iv else "WLS" if has_weights else "OLS"
+    facts = {
+        "estimator": least_squares if fit._method == "feols" else _ESTIMATORS.get(fit._method, fit._method),
+        "sampling_weights": has_weights,
+        "nobs": int(fit._N),
+        "clusters": _clusters(fit, ways),
+        "cov_type": _errors(fit),
+        "clustered_by": ways,
+        "fixed_effects": [name.strip() for name in fit._fixef.split("+")] if fit._fixef else None,
+        "r2": getattr(fit, "_r2", None),
+    }
+    terms = term_frame(fit.coef().index, fit.coef(), fit.se(), fit.tstat(), fit.pvalue(), fit.confint(alpha=alpha))
+    return Column(str(fit._depvar), terms, facts)
+
+
+def _errors(fit: Any) -> str:
+    kind = fit._vcov_type_detail
+    if kind not in ("hetero", "HC1"):
+        return str(_ERRORS.get(kind, kind))
+    if fit._method.startswith("quantreg"):
+        return "robust"
+    corrections = getattr(fit, "_ssc_dict", {})
+    return "HC1" if corrections.get("k_adj", corrections.get("adj", True)) else "robust"
+
+
+def _clusters(fit: Any, ways: list[str]) -> list[int]:
+    if len(ways) < 2:
+        return [int(min(fit._G))] if ways else []
+    # With two ways, pyfixest may keep only the smaller count. A lean fit has no data to count the other in.
+    data = getattr(fit, "_data", None)
+    return cluster_counts(data[ways]) if data is not None and set(ways) <= set(data.columns) else []
