@@ -11,6 +11,8 @@ from ..core.errors import DataError
 from .arrow_columns import decoded
 from .sources import HAS_NO_INDEX, TAKES_NAMES_ONLY, as_column, is_partitioned
 
+_LABEL_KEYWORDS = ("unit=", "cluster=", "cluster2=", "folds=")  # a code for each combination serves these
+
 
 def aligned(frame: pd.DataFrame, values: Any, name: str) -> pd.Series:
     """The user's Series, aligned on the frame's index, or their array, taken in the rows' order."""
@@ -41,10 +43,22 @@ def aligned(frame: pd.DataFrame, values: Any, name: str) -> pd.Series:
     elif not isinstance(values, (pd.Index, pd.api.extensions.ExtensionArray, np.ma.MaskedArray)):
         values = np.asarray(values)
     if values.shape != (len(frame),):
-        if values.ndim == 1 and len(values) > 1 and all(isinstance(one, str) and one in frame for one in values):
-            raise DataError(f"{name} takes one column. To combine several, pass data.groupby({list(values)}).ngroup().")
+        if values.ndim == 1 and len(values) and all(isinstance(one, str) and one in frame for one in values):
+            raise DataError(f"{name} takes one column. {_instead_of_list(frame, name, list(values))}")
         raise DataError(
             f"{name} has shape {values.shape}, and the data have {len(frame):,} rows. "
             "Give a column's name, or one value for each row."
         )
     return decoded(pd.Series(values, index=frame.index))
+
+
+def _instead_of_list(frame: pd.DataFrame, keyword: str, names: list[str]) -> str:
+    if len(names) == 1:
+        return f"Pass {keyword}{names[0]!r}, without the list."
+    if keyword == "instrument=":
+        return f"Fit once for each instrument, as in instrument={names[0]!r}: each has its own compliers."
+    if keyword not in _LABEL_KEYWORDS:
+        return "Choose one, or make one column of them first."
+    if frame.attrs.get(HAS_NO_INDEX):
+        return "To combine several, make one column of them first."
+    return f"To combine several, pass data.groupby({names}).ngroup()."

@@ -47,22 +47,28 @@ class DroppedRows:
         return gaps_by_column(tuple(self.by_column.items()))
 
     def check(self, missing: str, covariates: Collection[str] = ()) -> list[Notice]:
-        """Raise if the losses are not allowed or leave nothing, and return the warnings that they call for."""
+        """Raise if the losses are not allowed or leave nothing, and return the warnings that they call for.
+
+        `covariates` are the columns whose gaps missing='indicator' could fill.
+        """
         if not self.rows:
             raise DataError("The data have no rows. Check the selection that made them.")
+        has_empty_column = self.rows in self.by_column.values()
+        lacks_covariates = not self.by_column.keys().isdisjoint(covariates)
+        indicator_helps = missing != "indicator" and lacks_covariates and not has_empty_column
         if self.incomplete and missing == "raise":
             raise DataError(
                 f"Values are missing on {counted(self.incomplete, 'row')} ({self.columns_text}), and missing='raise'. "
-                "Fill them, or use missing='drop' or missing='indicator'."
+                "Fill them, or use missing='drop'" + (" or missing='indicator'." if indicator_helps else ".")
             )
         if self.incomplete + self.unweighted == self.rows:
             if not self.incomplete:
                 raise DataError("No rows are left: weights= is zero on all of them. Check that column.")
             raise DataError(
                 f"No rows are left after dropping those with missing values ({self.columns_text}, of {self.rows:,}). "
-                "Leave out the column that took them, or use missing='indicator' for a covariate."
+                "Mend or leave out the column that took them"
+                + (", or use missing='indicator' for a covariate." if indicator_helps else ".")
             )
-        indicator_helps = missing != "indicator" and not self.by_column.keys().isdisjoint(covariates)
         notices: list[Notice] = []
         if self.incomplete > MANY_DROPPED * self.rows:
             notices.append(

@@ -11,6 +11,7 @@ from ..core.errors import DataError, listed, shown, suggestion
 from ..notices.log import Log
 from ..notices.rows import ShiftedColumns
 from .arrow_columns import decoded
+from .sources import HAS_NO_INDEX
 
 
 def column_names(frame: pd.DataFrame) -> list[Any]:
@@ -24,10 +25,9 @@ def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
     if isinstance(frame.columns, pd.MultiIndex) or not frame.columns.is_unique:
         places = [place for place, other in enumerate(column_names(frame)) if other == name]
         if len(places) > 1:
-            raise DataError(
-                f"The data have {len(places)} columns named {name!r}. Rename them, or keep the first with "
-                "data.loc[:, ~data.columns.duplicated()]."
-            )
+            in_pandas = ", or keep the first with data.loc[:, ~data.columns.duplicated()]"
+            way_out = "" if frame.attrs.get(HAS_NO_INDEX) else in_pandas
+            raise DataError(f"The data have {len(places)} columns named {name!r}. Rename them{way_out}.")
         if places:
             return decoded(frame.iloc[:, places[0]])
     elif name in frame.columns:

@@ -13,6 +13,7 @@ from ..core.limits import MAX_ARMS
 from ..core.matrices import Array
 from ..formula.expressions import Expression
 from ..frames.columns import Values, is_categorical, near_duplicates, numbers_of, used_levels
+from .binary_advice import binary_term
 
 _CONVENTIONS = [
     ("no", "yes"),
@@ -63,6 +64,7 @@ def conventional_order(levels: list[Any]) -> list[Any] | None:
 
 def read_arms(expression: Expression, values: Values, control: Any, treated: Any, role: str = "treatment") -> Arms:
     label = expression.label
+    _check_few_values(expression, values, control)
     levels = distinct_values(label, values, role)
     if control is None:
         control = expression.reference
@@ -77,7 +79,8 @@ def read_arms(expression: Expression, values: Values, control: Any, treated: Any
     elif control is None:
         order = conventional_order(levels)
         if order is None:
-            several = " For a continuous treatment, use grr.ame." if len(levels) > 2 else ""
+            is_amount = len(levels) > 2 and all(isinstance(level, (int, float)) for level in levels)
+            several = " For a continuous treatment, use grr.ame." if is_amount else ""
             if len(levels) == 3 and len(stray := [level for level in levels if level not in (0, 1)]) == 1:
                 several += f" If {shown(stray[0])} means missing, replace it with np.nan."
             example = 0 if 0 in levels else levels[0]
@@ -95,31 +98,40 @@ def read_arms(expression: Expression, values: Values, control: Any, treated: Any
 
 
 def read_two_arms(expression: Expression, values: Values, control: Any, treated: Any) -> Arms:
-    label = expression.label
-    levels = _levels(used_levels(values) if is_categorical(values) else pd.Categorical(values.ravel()))
-    if values.ndim != 1 or len(levels) <= MAX_ARMS:
-        levels = distinct_values(label, values, "treatment")
+    levels = distinct_values(expression.label, values, "treatment")
     if len(levels) > 2:
-        example = next((level for level in (control, expression.reference, 0) if level in levels), levels[0])
+        term = binary_term(expression, values, expression.reference if control is None else control)
         stray = [level for level in levels if level not in (0, 1)]
         raise DataError(
-            f"The treatment {label} takes {len(levels):,} values ({listed(levels)}), and this estimand takes two. Keep "
-            f"two arms, or make it binary, as in I({label} != {shown(example)})."
+            f"The treatment {expression.label} takes {len(levels):,} values ({listed(levels)}), and this estimand "
+            f"takes two. Keep two arms, or make it binary{f', as in {term}' if term else ''}."
             + f" If {shown(stray[0])} means missing, replace it with np.nan."
             * (len(levels) == 3 and len(stray) == 1)
         )
     return read_arms(expression, values, control, treated)
 
 
+def _check_few_values(expression: Expression, values: Values, control: Any) -> None:
+    if values.ndim != 1:
+        return
+    labels = used_levels(values) if is_categorical(values) else pd.Categorical(values)
+    if len(labels.categories) <= MAX_ARMS:
+        return
+    if numbers_of(labels) is None:
+        way_out = f"Group them into at most {MAX_ARMS} arms."
+    else:
+        term = binary_term(expression, values, control)
+        way_out = f"For a continuous treatment use grr.ame; or make it binary{f', as in {term}' if term else ''}."
+    raise DataError(
+        f"The treatment {expression.label} takes {len(labels.categories):,} values, such as "
+        f"{listed(labels.categories[:3])}. {way_out}"
+    )
+
+
 def distinct_values(label: str, values: Values, role: str) -> list[Any]:
     if values.ndim != 1:
         raise DataError(f"The {role} {label} has several columns. Give one.")
     labels = used_levels(values) if is_categorical(values) else pd.Categorical(values)
-    if len(labels.categories) > MAX_ARMS:
-        raise DataError(
-            f"The {role} {label} takes {len(labels.categories):,} values, such as {listed(labels.categories[:3])}. For "
-            f"a continuous treatment use grr.ame; or make it binary, as in I({label} > 0)."
-        )
     if numbers_of(labels) is None and (twins := near_duplicates(labels)):
         raise DataError(
             f"The {role} {label} has labels that differ only by case or outer spaces: {listed(twins)}. "

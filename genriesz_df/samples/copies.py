@@ -45,7 +45,8 @@ def warn_of_held_functions(sample: Sample, moved: set[str], log: Log) -> None:
         # In the treatment's order, a function of it turns once or twice, and anything else zigzags.
         is_smooth = np.abs(np.diff(values)).sum() <= 3 * np.ptp(values)
         if is_smooth and np.mean(values != np.median(values)) > 0.1:
-            log.tell(HeldFunctionOfTreatment(term=factor.label, treatment=treatment.label))
+            written = display(mask(treatment.label)) if treatment.code is None else treatment.label
+            log.tell(HeldFunctionOfTreatment(term=factor.label, treatment=written))
 
 
 def _message(label: str, original: str) -> str:

@@ -91,7 +91,7 @@ def read_partitioned(frame: Any, first: Selection, rebind: Callable[[Reader], Se
     all_columns, frame = frame.columns, frame[[name for name in frame.columns if name in names]]
     pilots, ledgers, logs = zip(*on_partitions(frame, lambda part: _pilot(part, model, roles)))
     ledger = functools.reduce(operator.add, ledgers)
-    for notice in ledger.check(roles.missing, first.covariates):
+    for notice in ledger.check(roles.missing):
         log.tell(notice)
     # Each partition counts its own rows, so one message of each kind stands for all.
     for message in {text.split(" on ")[0]: text for part in logs for text in part.warnings}.values():

@@ -14,6 +14,7 @@ from ..formula.syntax import mask_names
 from ..frames.reader import Column, Reader
 from ..functionals import Derivative, Estimand, Target, Traced, policy_functional
 from ..samples.arms import Arms, conventional_order, distinct_values, read_arms, read_two_arms
+from ..samples.binary_advice import binary_term
 from .arms import against_control, arm_labels, contrast_study, functional_study, late_study
 from .reading import Call, Outcome, by_groups
 
@@ -112,8 +113,10 @@ def _instrument_arms(offer: Expression, values: Any) -> Arms:
     """Which value is 'on' sets only the first stage's sign, so any two will do."""
     levels = distinct_values(offer.label, values, "instrument")
     if len(levels) != 2:
+        term = binary_term(offer, values)
+        way_out = f"Make it so, as in instrument={term!r}." if term else "Recode it to two values first."
         raise DataError(
-            f"The instrument {offer.label} takes {len(levels)} values ({listed(levels)}), and must be binary. "
-            f"Use instrument='I({offer.label} > ...)'."
+            f"The instrument {offer.label} takes {len(levels):,} values ({listed(levels)}), and must be binary. "
+            f"{way_out}"
         )
     return Arms(offer.label, tuple(conventional_order(levels) or levels), 1, is_dummy=False)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ...core.errors import MissingExtraError
 from ...core.matrices import Array
 from .scalars import Fields, period_dtype, zone_name, zone_of
 
@@ -71,9 +72,24 @@ def _column_apart(column: Any) -> tuple[str, Fields] | None:
         filled = column.to_numpy(dtype=dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
         return "nullable", {"values": filled, "missing": np.asarray(column.isna())}
     if isinstance(dtype, pd.ArrowDtype):
-        plain = column.__arrow_array__().to_pandas(integer_object_nulls=True)
-        return "arrow", {"values": _values(plain), "kind": str(dtype.pyarrow_dtype)}
+        return _arrow_apart(column.__arrow_array__())
     return None
+
+
+def _arrow_apart(column: Any) -> tuple[str, Fields]:
+    """Plain values, which open without pyarrow, where they give the column back; and else Arrow's own stream."""
+    import pyarrow
+
+    if not pyarrow.types.is_nested(column.type):
+        with contextlib.suppress(pyarrow.ArrowException, TypeError, ValueError, OverflowError):
+            fields = {"values": _values(column.to_pandas(integer_object_nulls=True)), "kind": str(column.type)}
+            if not pyarrow.types.is_dictionary(column.type) and _arrow(**fields).__arrow_array__().equals(column):
+                return "arrow", fields
+    table = pyarrow.table({"values": column})
+    sink = pyarrow.BufferOutputStream()
+    with pyarrow.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return "arrow_stream", {"content": np.frombuffer(sink.getvalue(), dtype=np.uint8)}
 
 
 def _csr(data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> Any:
@@ -129,6 +145,16 @@ def _arrow(values: Any, kind: str) -> Any:
     return pd.arrays.ArrowExtensionArray(column)
 
 
+def _arrow_stream(content: Array) -> Any:
+    try:
+        import pyarrow
+    except ImportError as error:
+        raise MissingExtraError("This result's index is of an Arrow type, so it needs pyarrow to open.") from error
+    table = pyarrow.ipc.open_stream(content.tobytes()).read_all()
+    table.validate(full=True)  # Arrow's kernels trust the offsets
+    return pd.arrays.ArrowExtensionArray(table["values"])
+
+
 BUILDERS: dict[str, Callable[..., Any]] = {
     "csr": _csr,
     "objects": _objects,
@@ -144,4 +170,5 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "intervals": lambda left, right, closed: pd.arrays.IntervalArray.from_arrays(left, right, closed),
     "nullable": lambda values, missing: _NULLABLE[values.dtype.kind](values, missing),
     "arrow": _arrow,
+    "arrow_stream": _arrow_stream,
 }

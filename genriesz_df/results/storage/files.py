@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..._version import __version__
-from ...core.errors import GRRError
+from ...core.errors import GRRError, MissingExtraError
 from ...core.files import replacing
 from ...core.matrices import Array
 from ..collection import ResultSet
@@ -64,7 +64,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         try:
             with zipfile.ZipFile(file) as archive:
                 return _read(archive, name, start)
-        except (_Refused, MemoryError):
+        except (_Refused, MissingExtraError, MemoryError):
             raise
         except Exception as error:  # zipfile, zlib, json, numpy and pandas each have their own
             if not _starts_as_ours(start) and isinstance(error, zipfile.BadZipFile):
