@@ -192,3 +192,22 @@ def test_a_result_on_nearly_collinear_columns_reloads(tmp_path):
     result = grr.ate(f"y ~ d | {CUBIC}", dated().assign(t=lambda df: df.t + 2014.5))
     result.save(tmp_path / "result.grr")
     assert_same(grr.load(tmp_path / "result.grr"), result, within=1e-12)
+
+
+def test_a_penalty_that_hides_a_power_is_told():
+    data, formula = dated(), f"y ~ d | {CUBIC}"
+    assert "shrinks away" not in told(lambda: grr.ate(formula, data, riesz_lam=0.01))[1]
+    said = told(lambda: grr.ate(formula, data.assign(t=data.t + 2014.5), riesz_lam=0.01))[1]
+    assert "I(t ** 3) is so nearly collinear" in said
+
+
+@pytest.mark.parametrize("factor", [100, 1e4])
+def test_the_default_upper_bound_follows_a_large_functional(factor):
+    def fit(size):
+        return grr.functional("y ~ d | x1", dated(), m=contrast(size), sign=lambda df: 2 * df.d - 1, generator="pu")
+
+    assert_same(fit(factor), fit(1), factor)
+
+
+def test_a_repeated_product_with_the_treatment_is_not_called_by_its_covariate():
+    assert grr.ame("y ~ p | x1 + p:x1", dated()).diagnostics.dropped_terms == ["p:x1"]

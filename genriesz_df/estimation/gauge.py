@@ -32,7 +32,8 @@ class Gauge:
         if abs(power) < NEAR_ONE:
             return cls()
         has_own_bounds = not isinstance(loss, Floored) and any(0 < abs(bound) < np.inf for bound in loss.bounds)
-        return cls(size=10.0**power) if abs(power) < ORDINARY or has_own_bounds else cls(unit=10.0**power)
+        is_ordinary = abs(power) < ORDINARY and largest < loss.bounds[1]
+        return cls(size=10.0**power) if is_ordinary or has_own_bounds else cls(unit=10.0**power)
 
     def loss(self, loss: Loss, generator: Generator) -> Loss:
         """A floor or an upper bound that the user gave is in the weights' own units."""

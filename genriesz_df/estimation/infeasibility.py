@@ -10,6 +10,7 @@ from ..core.matrices import Array, dense
 from ..samples.rows import Rows
 from .layouts import Layout
 from .programs import Program
+from .rank import exposure
 from .training import Training
 
 MOST_TERMS = 6
@@ -43,8 +44,8 @@ def from_collinearity(program: Program, training: Training, directions: Array) -
     rows = None
     if not training.blocks.lazy:
         blocks = training.blocks.collect()
-        exposure = np.concatenate([program.exposure(block, directions) for block in blocks])
-        is_exposed = (exposure > 1e-9 * exposure.max(axis=0)).any(axis=1)
+        moves = np.concatenate([exposure(program.layout, program.demands, block, directions) for block in blocks])
+        is_exposed = (moves > 1e-9 * moves.max(axis=0)).any(axis=1)
         rows = np.concatenate([block.position for block in blocks])[is_exposed]
     terms = terms_along(training, program.layout, np.abs(directions).max(axis=1))
     columns = np.count_nonzero(~training.columns.terms.reference[program.layout.source])

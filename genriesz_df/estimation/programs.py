@@ -95,10 +95,6 @@ class Program(ABC):
             return Rank(layout, candidates)
         return finder.rank(candidates, penalised)
 
-    def exposure(self, rows: Rows, directions: Array) -> Array:
-        """How much each row's m moves along each direction, squared."""
-        return np.asarray(sum(self.layout.at_points(rows, points, directions) ** 2 for points in self.demands))
-
     def solve(
         self, training: Training, rank: Rank, shrinkage: Shrinkage, bounds: Array | None = None
     ) -> tuple[Solution, Report]:

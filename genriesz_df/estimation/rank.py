@@ -10,15 +10,16 @@ import numpy as np
 
 from ..core.matrices import Array, dense, gram
 from ..samples.rows import Rows
-from ..solvers.linear import COLLINEAR, WEAK, independent_columns
+from ..solvers.linear import COLLINEAR, WEAK, independent_columns, solve_definite
 from ..solvers.refinement import CLEAR, Measured, Remainders, finest_parts, remainders
 from .layouts import CrossedLayout, Layout
 from .training import Training
 
 ROUNDOFF = np.finfo(float).eps / 2
 BASIS_ROUNDING = 1e-13  # a basis hides the origins of the columns that it is made of
-COARSE = COLLINEAR**0.5  # of a column: the rounding error of float32, or of a kernel's features
+COARSE = COLLINEAR**0.5  # of a column: the rounding error of float32, with room for a sum of several
 BLURRED = 1e-3  # of a kept remainder: rounding error above this can show in an estimate
+FAR = 30  # standard deviations from zero
 SEEN = 200  # times a remainder's error: a move of m above this is real
 LEAST_SEEN = 1e-11
 
@@ -32,7 +33,8 @@ class Rank:
     """The features in play, and the `layout` in which they are far enough from collinear to be fitted.
 
     `unidentified` are directions that are zero on the model's rows but not on its target. `lost` are the dropped
-    features that may not be exactly collinear, and `blurred` the kept ones with few digits of their own.
+    features that may not be exactly collinear, and `blurred` the kept ones with few digits of their own, or
+    under a penalty, with so small a part of their own that it is shrunk away.
     """
 
     layout: Layout
@@ -64,15 +66,17 @@ class RankFinder:
             return Rank(self.layout, candidates)
         strong = order[is_strong]
         weak = order[~is_strong]
-        exposure = np.zeros(len(self.gram))
-        found = remainders(self.gram, strong, weak, self._rounding(), partial(self._measure, exposure=exposure))
+        if self._is_approximate:
+            return self._without(strong, weak)
+        moved = np.zeros(len(self.gram))
+        found = remainders(self.gram, strong, weak, self._rounding(), partial(self._measure, moved=moved))
         error = np.maximum(found.size, found.rounding) / np.sqrt(self.gram[0, 0])
-        seen = ~found.kept & (exposure[weak] > self._least_seen(error))
+        seen = ~found.kept & (moved[weak] > np.maximum(SEEN * error, LEAST_SEEN))
         gone = ~found.kept & ~seen if penalised else ~found.kept
         lost = gone & ~seen & self._may_differ(strong, weak, found)
         rank = Rank(self.layout, np.setdiff1d(candidates, weak[gone]), np.sort(weak[gone]), lost=np.sort(weak[lost]))
-        if penalised:  # a penalty is on the features as they are, and makes up for the lost digits
-            return rank
+        if penalised:  # a penalty is on the features as they are
+            return replace(rank, blurred=weak[found.kept])
         null = found.combinations[:, seen]
         return replace(
             rank,
@@ -87,8 +91,17 @@ class RankFinder:
         basis = self.training.basis(self.layout)
         return basis is not None and basis._flexible and not basis._is_users
 
-    def _least_seen(self, error: Array) -> Array:
-        return np.minimum(SEEN * error, 30 * COARSE) if self._is_approximate else np.maximum(SEEN * error, LEAST_SEEN)
+    def _without(self, strong: Array, weak: Array) -> Rank:
+        """The rank as far as the Gram matrix can tell it."""
+        training, layout = self.training, self.layout
+        null = np.zeros((len(self.gram), len(weak)))
+        null[strong] = -solve_definite(self.gram[np.ix_(strong, strong)], self.gram[np.ix_(strong, weak)])
+        null[weak, np.arange(len(weak))] = 1
+        null /= np.abs(null).max(axis=0)
+        size = 1.0 if training.target.arms else np.abs(training.demand(layout, self.demands[0])).max()
+        moves = training.blocks.sum(lambda rows: rows.weight @ exposure(layout, self.demands, rows, null))
+        seen = moves / training.total > 1e-9 * size**2
+        return Rank(layout, np.sort(strong), np.sort(weak), null[:, seen])
 
     def _orthogonalised(self, weak: Array, found: Remainders) -> Layout:
         if not found.kept.any():
@@ -135,22 +148,22 @@ class RankFinder:
         Each power of a column far from zero adds a part that is smaller than the last by about that distance. So a
         column is suspect if the part that would follow its finest one could not have been seen.
         """
-        if self._is_approximate:
-            return np.zeros(len(weak), dtype=bool)
         origins = self._origins()[weak]
+        differs = found.size > CLEAR**2 * found.rounding
+        if not np.any(origins > FAR):
+            return differs
         next_part = finest_parts(self.gram, strong, weak, found) / (1 + origins)
-        is_hidden = (origins > 30) & (next_part < CLEAR**2 * found.rounding)
-        return is_hidden | (found.size > CLEAR**2 * found.rounding)
+        return differs | ((origins > FAR) & (next_part < CLEAR**2 * found.rounding))
 
-    def _measure(self, features: Array, combinations: Array, exposure: Array) -> Measured:
-        """One pass, which also fills in `exposure`: how far m moves along each, beside how far it could."""
+    def _measure(self, features: Array, combinations: Array, moved: Array) -> Measured:
+        """One pass, which also fills in `moved`: how far m moves along each, beside how far it could."""
         layout = self.layout
 
         def sums(rows: Rows) -> tuple[Array, Array, Array, Array]:
             observed = replace(layout, side=self.side).observed(rows)
             weight = self.weight(rows)
             combined = observed @ combinations
-            moves = sum(layout.at_points(rows, points, combinations) ** 2 for points in self.demands)
+            moves = exposure(layout, self.demands, rows, combinations)
             reach = sum(np.abs(rows.points[number].coefficient) for points in self.demands for number in points)
             return (
                 observed.T @ (combined * weight[:, None]),
@@ -160,9 +173,9 @@ class RankFinder:
             )
 
         products, squares, moves, (doubles, fractions) = self.training.blocks.sum(sums)
-        exposure[features] = np.sqrt(moves / self.training.total)
-        is_coarse = self._is_approximate | ((doubles == 0) & (fractions > 0))
-        noise = (1 + 9 * self._is_approximate) * COARSE * is_coarse * np.sqrt(self.gram.diagonal()[features])
+        moved[features] = np.sqrt(moves / self.training.total)
+        is_coarse = (doubles == 0) & (fractions > 0)
+        noise = COARSE * is_coarse * np.sqrt(self.gram.diagonal()[features])
         return Measured(products / self.training.total, squares / self.training.total, noise)
 
     def _digit_counts(self, rows: Rows, features: Array) -> Array:
@@ -180,11 +193,22 @@ class RankFinder:
         return counts
 
 
+def exposure(layout: Layout, demands: tuple[tuple[int, ...], ...], rows: Rows, directions: Array) -> Array:
+    """How much each row's m moves along each direction, squared."""
+    return np.asarray(sum(layout.at_points(rows, points, directions) ** 2 for points in demands))
+
+
 def feature_names(training: Training, layout: Layout, features: Array) -> tuple[str, ...]:
-    """The columns behind some features. Those behind an intercept times the treatment are the treatment's."""
+    """The columns behind some features. A product with the treatment is named so, unless its column is among them."""
     columns = training.columns
-    names = [columns.of(layout.for_outcome).names[column] for column in layout.source]
-    if isinstance(layout, CrossedLayout) and columns.treatment is not None:
-        for feature, level in zip(np.flatnonzero(layout.source == 0)[1:], layout.levels):
-            names[feature] = columns.treatment.names[level]
-    return tuple(dict.fromkeys(names[feature] for feature in features))
+    own = columns.of(layout.for_outcome).names
+    names = []
+    for feature in features:
+        column = layout.source[feature]
+        name = own[column]
+        if isinstance(layout, CrossedLayout) and feature >= len(own) and column not in features:
+            assert columns.treatment is not None
+            level = columns.treatment.names[layout.levels[(feature - len(own)) // len(layout.crossed)]]
+            name = f"{level}:{name}" if column else level
+        names.append(name)
+    return tuple(dict.fromkeys(names))

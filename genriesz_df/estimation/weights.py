@@ -9,7 +9,7 @@ import numpy as np
 from ..core.blocks import Span
 from ..core.errors import DataError, counted
 from ..core.matrices import Array
-from ..notices.collinearity import BlurredByRounding, DroppedColumns, DroppedFeatures, LostToRounding
+from ..notices.collinearity import BlurredByRounding, DroppedColumns, DroppedFeatures, LostToRounding, ShrunkAway
 from ..notices.log import Log
 from ..samples.moments import Moments
 from .cell import Cell
@@ -115,8 +115,10 @@ def _note_dropped(cell: Cell, settings: Settings, log: Log) -> None:
         log.tell(DroppedFeatures(len(dropped)) if settings.basis or settings.outcome_basis else DroppedColumns(dropped))
     if lost := tuple(dict.fromkeys(name for report in reports for name in report.lost)):
         log.tell(LostToRounding(lost))
-    if blurred := tuple(dict.fromkeys(name for report in reports for name in report.blurred if name not in lost)):
-        log.tell(BlurredByRounding(blurred))
+    for notice, penalised in ((BlurredByRounding, False), (ShrunkAway, True)):
+        names = [name for report in reports if (report.lam != 0) == penalised for name in report.blurred]
+        if blurred := tuple(dict.fromkeys(name for name in names if name not in lost)):
+            log.tell(notice(blurred))
 
 
 def _review_saturation(fit: Fit, summary: WeightSummary, log: Log) -> None:

@@ -58,3 +58,20 @@ class BlurredByRounding(Caution):
             f"{listed(self.columns, quote=False)} differs from the other terms only in its last digits, so rounding "
             f"error may show in the estimate. {_CURE}."
         )
+
+
+@dataclass(frozen=True)
+class ShrunkAway(Caution):
+    """Penalised columns that differ from the other terms by so little that the fit ignores it."""
+
+    columns: tuple[str, ...]
+
+    @property
+    def subject(self) -> tuple[str, ...]:
+        return self.columns
+
+    def __str__(self) -> str:
+        return (
+            f"{listed(self.columns, quote=False)} is so nearly collinear with the other terms that the penalty shrinks "
+            f"away what it adds to them. {_CURE}; write a small difference as a term, as in I(end - start)."
+        )
