@@ -1,0 +1,5 @@
+"""Records in files: a zip of JSON and arrays, with a version and without pickle. docs/saving.md has the schema."""
+
+from .files import read_records, write_records
+
+__all__ = ["read_records", "write_records"]

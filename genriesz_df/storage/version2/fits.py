@@ -1,0 +1,172 @@
+"""One fitted sample: its target, its balance, and how its models went."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ...core.blocks import Blocks
+from ...core.deferred import Deferred
+from ...functionals import Target
+from ...inference.scores import Scores
+from ...record.fit import BalanceColumns, Fit, ModelReport
+from ...record.summaries import WeightSummary
+from ...samples.moments import Moments
+from .arrays import ArrayReader, ArrayWriter
+from .numbers import Json, read_number, write_number
+from .rows import read_rows, write_rows
+from .scores import ScoreWriter
+
+
+def write_fit(fit: Fit, arrays: ArrayWriter, scores: ScoreWriter) -> Json:
+    # The rows go before the scores, whose features are then found among them.
+    rows = None if fit.predictions is None else write_rows(fit.predictions.collect(), fit.target.sides, arrays)
+    return {
+        "label": fit.label,
+        "group": fit.group,
+        "covariate_period": fit.period,
+        "target": _write_target(fit.target),
+        "names": fit.names,
+        "contrasts": arrays.add(fit.contrasts),
+        "is_cross_fitted": fit.is_cross_fitted,
+        "has_weights": fit.has_weights,
+        "models": [_write_model(model) for model in fit.models],
+        "balance": _write_balance(fit.columns, arrays),
+        "weights": _write_weights(fit.weights.value, arrays),
+        "outcome_rmse": arrays.add(fit.outcome_rmse.value),
+        "by_row": rows,
+        "scores": None if fit.scores is None else scores.add(fit.scores),
+        "splits": [{"position": arrays.add(position), "fold": arrays.add(fold)} for position, fold in fit.folds],
+    }
+
+
+def read_fit(stored: Json, arrays: ArrayReader, scores: Mapping[int, Scores]) -> Fit:
+    target = _read_target(stored["target"])
+    block = None if stored["by_row"] is None else read_rows(stored["by_row"], arrays)
+    return Fit(
+        label=stored["label"],
+        group=stored["group"],
+        period=int(stored["covariate_period"]),
+        target=target,
+        names=tuple(stored["names"]),
+        contrasts=arrays[stored["contrasts"]],
+        is_cross_fitted=bool(stored["is_cross_fitted"]),
+        has_weights=bool(stored["has_weights"]),
+        models=tuple(map(_read_model, stored["models"])),
+        columns=_read_balance(stored["balance"], bool(target.arms), arrays),
+        weights=Deferred.of(_read_weights(stored["weights"], arrays)),
+        outcome_rmse=Deferred.of(arrays[stored["outcome_rmse"]]),
+        rows=None if block is None else Blocks([block.rows]),
+        predictions=None if block is None else Blocks([block]),
+        scores=None if stored["scores"] is None else scores[stored["scores"]],
+        folds=tuple((arrays[split["position"]], arrays[split["fold"]]) for split in stored["splits"]),
+    )
+
+
+def _write_target(target: Target) -> Json:
+    return {
+        "arms": target.arms,
+        "population": target.population,
+        "has_known_sign": target.signed,
+        "is_derivative": target.differentiates,
+    }
+
+
+def _read_target(stored: Json) -> Target:
+    return Target(
+        arms=tuple(stored["arms"]),
+        population=stored["population"],
+        signed=bool(stored["has_known_sign"]),
+        differentiates=bool(stored["is_derivative"]),
+    )
+
+
+def _write_model(report: ModelReport) -> Json:
+    return {
+        "model": report.model,
+        "arm": report.arm,
+        "parameters": report.columns,
+        "penalty": write_number(report.lam),
+        "iterations": report.iterations,
+        "violation": write_number(report.violation),
+        "dropped_columns": report.dropped,
+    }
+
+
+def _read_model(stored: Json) -> ModelReport:
+    return ModelReport(
+        model=stored["model"],
+        arm=stored["arm"],
+        columns=int(stored["parameters"]),
+        lam=read_number(stored["penalty"], null=np.nan),
+        iterations=int(stored["iterations"]),
+        violation=read_number(stored["violation"], null=np.nan),
+        dropped=tuple(stored["dropped_columns"]),
+    )
+
+
+def _write_balance(columns: BalanceColumns, arrays: ArrayWriter) -> Json:
+    return {
+        "names": columns.names,
+        "is_reference": arrays.add(columns.is_reference),
+        "is_covariate": arrays.add(columns.is_covariate),
+        "unweighted": _write_moments(columns.before, arrays),
+        "weighted": None if columns.after is None else _write_moments(columns.after.value, arrays),
+        "asked_and_given": None if columns.supply is None else arrays.add(columns.supply.value),
+    }
+
+
+def _read_balance(stored: Json, has_arms: bool, arrays: ArrayReader) -> BalanceColumns:
+    return BalanceColumns(
+        names=tuple(stored["names"]),
+        is_reference=arrays[stored["is_reference"]],
+        is_covariate=arrays[stored["is_covariate"]],
+        before=_read_moments(stored["unweighted"], arrays),
+        after=None if stored["weighted"] is None else Deferred.of(_read_moments(stored["weighted"], arrays)),
+        supply=None if has_arms else Deferred.of(arrays.optional(stored["asked_and_given"])),
+    )
+
+
+def _write_moments(moments: Moments, arrays: ArrayWriter) -> Json:
+    return {
+        "observations": arrays.add(moments.count),
+        "sum_of_weights": arrays.add(moments.weight),
+        "sum_of_squared_weights": arrays.add(moments.squared_weight),
+        "mean": arrays.add(moments.mean),
+        "sum_of_squares": arrays.add(moments.scatter),
+    }
+
+
+def _read_moments(stored: Json, arrays: ArrayReader) -> Moments:
+    return Moments(
+        count=arrays[stored["observations"]],
+        weight=arrays[stored["sum_of_weights"]],
+        squared_weight=arrays[stored["sum_of_squared_weights"]],
+        mean=arrays[stored["mean"]],
+        scatter=arrays[stored["sum_of_squares"]],
+    )
+
+
+def _write_weights(summary: WeightSummary, arrays: ArrayWriter) -> Json:
+    return {
+        "observations": arrays.add(summary.rows),
+        "effective_size": arrays.add(summary.ess),
+        "largest_share": arrays.add(summary.largest_share),
+        "negative_rows": arrays.add(summary.negative_rows),
+        "negative_share": arrays.add(summary.negative_share),
+        "clipped": summary.clipped,
+        "clipped_in_tmle": summary.clipped_in_tmle,
+    }
+
+
+def _read_weights(stored: Json, arrays: ArrayReader) -> WeightSummary:
+    return WeightSummary(
+        rows=arrays[stored["observations"]],
+        ess=arrays[stored["effective_size"]],
+        largest_share=arrays[stored["largest_share"]],
+        negative_rows=arrays[stored["negative_rows"]],
+        negative_share=arrays[stored["negative_share"]],
+        clipped=int(stored["clipped"]),
+        clipped_in_tmle=int(stored["clipped_in_tmle"]),
+    )

@@ -1,0 +1,126 @@
+"""One outcome's result."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ...inference.covariance import COVARIANCES, Clustering, Covariance
+from ...inference.scores import Scores
+from ...record.record import Record
+from ...record.timing import Aggregation, CohortPeriod, Timing
+from ..values import ValueReader, ValueWriter
+from . import calls
+from .arrays import ArrayReader, ArrayWriter
+from .effects import read_estimates, write_estimates
+from .fits import read_fit, write_fit
+from .numbers import Json, read_number, write_number
+from .scores import ScoreWriter
+
+
+def write_record(record: Record, arrays: ArrayWriter, scores: ScoreWriter, values: ValueWriter) -> Json:
+    return {
+        "description": calls.write_description(record.description),
+        "call": calls.write_call(record.specification, values),
+        "frame": None if record.row_map is None else calls.write_frame(record.row_map, arrays, values),
+        "observations": record.nobs,
+        "rows_used": record.rows_used,
+        "rows_lost": calls.write_account(record.account),
+        "groups": record.groups,
+        "fits": [write_fit(fit, arrays, scores) for fit in record.fits],
+        "effects": write_estimates(record.effects, arrays, scores),
+        "arm_means": None if record.means is None else write_estimates(record.means, arrays, scores),
+        "stages": None if record.stages is None else write_estimates(record.stages, arrays, scores),
+        "adoption": None if record.timing is None else _write_timing(record.timing, arrays, scores),
+        "aggregation": None if record.aggregation is None else _write_aggregation(record.aggregation),
+        "estimator": record.estimator,
+        "standard_errors": None if record.covariance is None else _write_covariance(record.covariance, arrays),
+        "notices_of_fit": calls.write_notices(record.notices),
+        "notices_of_standard_errors": calls.write_notices(record.covariance_notices),
+        "notices_of_estimator": calls.write_notices(record.headline_notices),
+    }
+
+
+def read_record(stored: Json, arrays: ArrayReader, scores: Mapping[int, Scores], values: ValueReader) -> Record:
+    row_map = None if stored["frame"] is None else calls.read_frame(stored["frame"], arrays, values)
+    size = 0 if row_map is None else row_map.size
+    errors = stored["standard_errors"]
+    return Record(
+        description=calls.read_description(stored["description"]),
+        specification=None if stored["call"] is None else calls.read_call(stored["call"], values),
+        row_map=row_map,
+        nobs=int(stored["observations"]),
+        rows_used=int(stored["rows_used"]),
+        account=calls.read_account(stored["rows_lost"]),
+        groups=tuple(stored["groups"]),
+        fits=tuple(read_fit(fit, arrays, scores) for fit in stored["fits"]),
+        effects=read_estimates(stored["effects"], arrays, scores),
+        means=None if stored["arm_means"] is None else read_estimates(stored["arm_means"], arrays, scores),
+        stages=None if stored["stages"] is None else read_estimates(stored["stages"], arrays, scores),
+        timing=None if stored["adoption"] is None else _read_timing(stored["adoption"], arrays, scores),
+        aggregation=None if stored["aggregation"] is None else _read_aggregation(stored["aggregation"]),
+        estimator=stored["estimator"],
+        covariance=None if errors is None else _read_covariance(errors, size, arrays),
+        notices=calls.read_notices(stored["notices_of_fit"]),
+        covariance_notices=calls.read_notices(stored["notices_of_standard_errors"]),
+        headline_notices=calls.read_notices(stored["notices_of_estimator"]),
+    )
+
+
+def _write_covariance(covariance: Covariance, arrays: ArrayWriter) -> Json:
+    ways = [{"name": way.name, "count": way.count, "codes": arrays.add(way.codes)} for way in covariance.clusterings]
+    return {"cov_type": covariance.name, "clusters": ways}
+
+
+def _read_covariance(stored: Json, size: int, arrays: ArrayReader) -> Covariance:
+    clusterings = tuple(
+        Clustering(name=way["name"], codes=arrays.optional(way["codes"]), count=int(way["count"]))
+        for way in stored["clusters"]
+    )
+    return COVARIANCES[stored["cov_type"]](size, clusterings)
+
+
+def _write_timing(timing: Timing, arrays: ArrayWriter, scores: ScoreWriter) -> Json:
+    cells = [
+        {"cohort": cell.cohort, "event_time": float(cell.event), "lead": cell.lead, "group": cell.group}
+        for cell in timing.cells
+    ]
+    return {
+        "treatment": timing.treatment,
+        "cells": cells,
+        "cohort_shares": write_estimates(timing.shares, arrays, scores),
+        "anticipation": timing.anticipation,
+        "reference_event_time": None if timing.reference_event is None else float(timing.reference_event),
+        "treated_units": timing.treated_units,
+    }
+
+
+def _read_timing(stored: Json, arrays: ArrayReader, scores: Mapping[int, Scores]) -> Timing:
+    cells = tuple(
+        CohortPeriod(
+            cohort=cell["cohort"], event=float(cell["event_time"]), lead=int(cell["lead"]), group=cell["group"]
+        )
+        for cell in stored["cells"]
+    )
+    reference = stored["reference_event_time"]
+    return Timing(
+        treatment=stored["treatment"],
+        cells=cells,
+        shares=read_estimates(stored["cohort_shares"], arrays, scores),
+        anticipation=int(stored["anticipation"]),
+        reference_event=None if reference is None else float(reference),
+        treated_units=int(stored["treated_units"]),
+    )
+
+
+def _write_aggregation(aggregation: Aggregation) -> Json:
+    window = None if aggregation.window is None else [write_number(end) for end in aggregation.window]
+    return {"kind": aggregation.kind, "window": window}
+
+
+def _read_aggregation(stored: Json) -> Aggregation:
+    if stored["window"] is None:
+        return Aggregation(stored["kind"])
+    low, high = stored["window"]
+    return Aggregation(stored["kind"], (read_number(low, null=-np.inf), read_number(high, null=np.inf)))

@@ -1,0 +1,166 @@
+"""Scores by row, with what each model needs for leverage and for new clusters. Blocks are written as one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...core.blocks import Blocks
+from ...core.deferred import Deferred
+from ...core.matrices import Array
+from ...inference.hats import Hat, MeanHat
+from ...inference.scores import ResidualTerm, ScoreBlock, Scores
+from .arrays import ArrayReader, ArrayWriter
+from .numbers import Json
+
+
+class ScoreWriter:
+    """Gives each set of scores a number, which is its place in `table`."""
+
+    def __init__(self, arrays: ArrayWriter) -> None:
+        self.table: list[Json] = []
+        self._arrays = arrays
+        self._numbers: dict[Scores, int] = {}
+
+    def add(self, scores: Scores) -> int:
+        if scores not in self._numbers:
+            self._numbers[scores] = len(self.table)
+            self.table.append(_write_scores(scores, self._arrays))
+        return self._numbers[scores]
+
+
+def _write_scores(scores: Scores, arrays: ArrayWriter) -> Json:
+    blocks = scores.blocks.value.collect()
+    return {
+        "observations": scores.rows,
+        "parameters": float(scores.parameters),
+        "has_leverage": scores.has_leverage,
+        "is_matched": scores.is_matched,
+        "added_covariance": arrays.add(scores.extra),
+        "by_row": _write_blocks(blocks, arrays) if blocks else None,
+    }
+
+
+def read_scores(stored: Json, arrays: ArrayReader) -> Scores:
+    blocks = [] if stored["by_row"] is None else [_read_block(stored["by_row"], arrays)]
+    return Scores(
+        blocks=Deferred.of(Blocks(blocks)),
+        rows=int(stored["observations"]),
+        parameters=float(stored["parameters"]),
+        extra=arrays.optional(stored["added_covariance"]),
+        has_leverage=bool(stored["has_leverage"]),
+        is_matched=bool(stored["is_matched"]),
+    )
+
+
+def _write_blocks(blocks: Sequence[ScoreBlock], arrays: ArrayWriter) -> Json:
+    sizes = [len(block.position) for block in blocks]
+    terms = zip(*(block.terms for block in blocks), strict=True)
+    return {
+        "position": arrays.joined([block.position for block in blocks]),
+        "weight": arrays.joined([block.weight for block in blocks]),
+        "influence": arrays.joined([block.influence for block in blocks]),
+        "plug_in": arrays.joined([block.plug_in for block in blocks]),
+        "target_share": arrays.joined([block.target_share for block in blocks]),
+        "recentring": arrays.joined([block.recentring for block in blocks]),
+        "residual_terms": [_write_term(by_block, sizes, arrays) for by_block in terms],
+    }
+
+
+def _read_block(stored: Json, arrays: ArrayReader) -> ScoreBlock:
+    position = arrays[stored["position"]]
+    return ScoreBlock(
+        position=position,
+        weight=arrays[stored["weight"]],
+        influence=arrays[stored["influence"]],
+        plug_in=arrays.optional(stored["plug_in"]),
+        target_share=arrays.by_row(stored["target_share"]),
+        terms=tuple(_read_term(term, len(position), arrays) for term in stored["residual_terms"]),
+        recentring=arrays.optional(stored["recentring"]),
+    )
+
+
+def _write_term(terms: Sequence[ResidualTerm], sizes: list[int], arrays: ArrayWriter) -> Json:
+    return {
+        "quantity": terms[0].quantity,
+        "model": "weights" if terms[0].of_weights else "outcome",
+        "row_ranges": _write_ranges([term.rows for term in terms], sizes),
+        "loading": arrays.joined([term.loading for term in terms]),
+        "residual": arrays.joined([term.residual for term in terms]),
+        "leverage": _write_hat([term.hat for term in terms], arrays),
+    }
+
+
+def _read_term(stored: Json, size: int, arrays: ArrayReader) -> ResidualTerm:
+    return ResidualTerm(
+        quantity=int(stored["quantity"]),
+        rows=_read_ranges(stored["row_ranges"], size),
+        hat=_read_hat(stored["leverage"], arrays),
+        loading=arrays[stored["loading"]],
+        residual=arrays[stored["residual"]],
+        of_weights={"weights": True, "outcome": False}[stored["model"]],
+    )
+
+
+def _write_ranges(by_block: Sequence[slice | Array], sizes: list[int]) -> list[list[int]]:
+    """Runs of neighbouring rows: an arm has one in each block."""
+    ranges: list[list[int]] = []
+    first = 0
+    for rows, size in zip(by_block, sizes):
+        for start, stop in _runs(rows, size):
+            if ranges and ranges[-1][1] == first + start:
+                ranges[-1][1] = first + stop
+            elif start < stop:
+                ranges.append([first + start, first + stop])
+        first += size
+    return ranges
+
+
+def _runs(rows: slice | Array, size: int) -> list[Any]:
+    if isinstance(rows, slice) and rows.step is None:
+        return [rows.indices(size)[:2]]
+    places = np.arange(size)[rows]
+    starts = places[np.diff(places, prepend=-2) != 1]
+    stops = places[np.diff(places, append=-2) != 1] + 1
+    return list(zip(starts.tolist(), stops.tolist()))
+
+
+def _read_ranges(ranges: list[list[int]], size: int) -> slice | Array:
+    if len(ranges) == 1:
+        return slice(int(ranges[0][0]), int(ranges[0][1]))
+    if not all(0 <= start <= stop <= size for start, stop in ranges):
+        raise ValueError("a model's rows lie outside its scores")
+    return np.concatenate([np.arange(start, stop) for start, stop in ranges]) if ranges else slice(0, 0)
+
+
+def _write_hat(hats: Sequence[Any], arrays: ArrayWriter) -> Json:
+    if isinstance(hats[0], MeanHat):
+        return {
+            "kind": "mean",
+            "group": arrays.joined([hat.group for hat in hats]),
+            "mass": arrays.joined([hat.mass for hat in hats]),
+        }
+    return {
+        "kind": "regression",
+        "features": arrays.matrix([hat.features for hat in hats]),
+        "inverse_hessian_root": arrays.add(hats[0].root),
+        "weight": arrays.joined([hat.weight for hat in hats]),
+        "curvature": arrays.joined([hat.curvature for hat in hats]),
+        "has_link": hats[0].has_link,
+    }
+
+
+def _read_hat(stored: Json, arrays: ArrayReader) -> Hat | MeanHat:
+    if stored["kind"] == "mean":
+        return MeanHat(group=arrays[stored["group"]], mass=arrays[stored["mass"]])
+    if stored["kind"] != "regression":
+        raise ValueError(f"it holds leverage of the unknown kind {stored['kind']!r}")
+    return Hat(
+        features=arrays.matrix(stored["features"]),
+        root=arrays[stored["inverse_hessian_root"]],
+        weight=arrays[stored["weight"]],
+        curvature=arrays.by_row(stored["curvature"]),
+        has_link=bool(stored["has_link"]),
+    )

@@ -1,0 +1,71 @@
+"""A record that keeps its estimates and their covariances, and nothing of any row."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..inference.covariance import Covariance
+from ..inference.effects import Effects, Estimates, Part
+from ..inference.scores import Scores
+from ..notices.base import WordedCaution
+from ..record.record import Record
+from ..record.review import reviewed
+
+
+def without_rows(record: Record) -> Record:
+    """The call goes too: its keywords may hold arrays, and only a refit needs it."""
+    if not record.covariance_notices and any(isinstance(one, WordedCaution) for one in record.headline_notices):
+        # Format 1 has one list for both kinds. Those about the clusters must outlive a change of the headline.
+        record = reviewed(record)
+    timing = record.timing
+    covariance = record.covariance
+    tables = [record.effects, record.means, record.stages, None if timing is None else timing.shares]
+    effects, means, stages, shares = _on_joint_covariances(tables, covariance)
+    if covariance is not None:
+        clusterings = tuple(replace(way, codes=None, shapes_blocks=False) for way in covariance.clusterings)
+        covariance = replace(covariance, size=0, clusterings=clusterings)
+    assert effects is not None
+    return replace(
+        record,
+        effects=effects,
+        means=means,
+        stages=stages,
+        timing=None if timing is None or shares is None else replace(timing, shares=shares),
+        fits=tuple(replace(fit, rows=None, predictions=None, scores=None, folds=()) for fit in record.fits),
+        specification=None,
+        row_map=None,
+        covariance=covariance,
+    )
+
+
+def _on_joint_covariances(tables: list[Estimates | None], covariance: Covariance | None) -> list[Estimates | None]:
+    """For each estimator and split, one source stands behind all the tables."""
+    by_table = [{} if table is None else table.by_estimator for table in tables]
+    changed: list[dict[str, list[Effects]]] = [{name: [] for name in table} for table in by_table]
+    for estimator in dict.fromkeys(name for table in by_table for name in table):
+        places = [place for place, table in enumerate(by_table) if estimator in table]
+        for split in zip(*(by_table[place][estimator] for place in places), strict=True):
+            for place, effects in zip(places, _on_one_source(split, covariance)):
+                changed[place][estimator].append(effects)
+    return [Estimates({name: tuple(splits) for name, splits in table.items()}) if table else None for table in changed]
+
+
+def _on_one_source(many: tuple[Effects, ...], covariance: Covariance | None) -> list[Effects]:
+    with_errors = [effects for effects in many if effects.parts is not None]
+    if covariance is None or not with_errors:
+        return [replace(effects, parts=None) for effects in many]
+    joint = Effects.stack(with_errors)
+    source = Scores.without_rows(covariance.matrix(joint), joint.is_matched)
+    start = 0
+    changed = []
+    for effects in many:
+        size = len(effects.names)
+        if effects.parts is None:
+            changed.append(effects)
+            continue
+        selection = np.eye(len(joint.names), size, -start)
+        changed.append(replace(effects, parts=(Part(source, np.arange(size), selection),)))
+        start += size
+    return changed
