@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .results.results import load
     from .results.tables import balance_table, table
     from .results.weighting import Weighting
-    from .studies.ratios import DensityRatio, density_ratio
+    from .estimands.density_ratio import DensityRatio, density_ratio
 
 # These need the engine or statsmodels, which takes as long to import as everything else together.
 _ON_FIRST_USE = {

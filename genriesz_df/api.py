@@ -19,7 +19,7 @@ def _estimate(function: str, formula: str, data: Any, keywords: Mapping[str, Any
     """A `Results`, or a `ResultSet` if the formula has several outcomes."""
     # The engine and statsmodels load with the first call, not with the package.
     from .results.assembly import assemble
-    from .studies.run import Request, run_all
+    from .estimands.run import Request, run_all
 
     return assemble(run_all(Request(function, formula, own, dict(keywords)), data))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .bases.base import check_count
+from .core.checks import check_count
 from .core.matrices import Array
 from .generators.losses import expit
 

@@ -72,8 +72,3 @@ def distinct_rows(points: Array, count: int, random: np.random.Generator) -> Arr
     pool = points[random.permutation(len(points))[: 20 * count]]
     first = np.sort(np.unique(pool, axis=0, return_index=True)[1])
     return pool[first[:count]]
-
-
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise GRRError(f"{name}={value!r} must be a whole number of at least {least}.")

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.matrices import Array
-from ..generators.builtin import check_number
-from .base import Basis, Examples, FeatureMap, Scaler, check_count, distinct_rows
+from ..core.checks import check_number
+from .base import Basis, Examples, FeatureMap, Scaler, distinct_rows
+from ..core.checks import check_count
 
 
 def squared_distances(left: Array, right: Array) -> Array:

@@ -10,7 +10,8 @@ from scipy import sparse
 from ..core.errors import require
 from ..core.matrices import Array, Matrix, hstack
 from ..core.threads import process_kept
-from .base import Basis, Examples, FeatureMap, Scaler, check_count, distinct_rows
+from .base import Basis, Examples, FeatureMap, Scaler, distinct_rows
+from ..core.checks import check_count
 
 
 def _indicators(regions: Array, count: int) -> Matrix:

@@ -12,7 +12,8 @@ import numpy as np
 from ..core.errors import GRRError
 from ..core.limits import MAX_COLUMNS, check_memory
 from ..core.matrices import Array
-from .base import Basis, Examples, FeatureMap, Scaler, check_count
+from .base import Basis, Examples, FeatureMap, Scaler
+from ..core.checks import check_count
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """Functionals: each gives its m, and the sign and floor of its α."""
 
 from .arm_means import ArmMeans
-from .base import Estimand, Quantity, Target
+from .base import Functional, Quantity, Target
 from .derivative import Derivative
 from .traced import Traced, policy_functional
 
-__all__ = ["ArmMeans", "Derivative", "Estimand", "Quantity", "Target", "Traced", "policy_functional"]
+__all__ = ["ArmMeans", "Derivative", "Functional", "Quantity", "Target", "Traced", "policy_functional"]

@@ -12,11 +12,11 @@ from ..frames.reader import Table, take_table
 from ..notices.log import Log
 from ..samples.rows import Design, Move
 from ..samples.sample import Sample
-from .base import Estimand, Target
+from .base import Functional, Target
 
 
 @dataclass(frozen=True)
-class ArmMeans(Estimand):
+class ArmMeans(Functional):
     target: Target
 
     def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Move]]:

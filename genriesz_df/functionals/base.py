@@ -1,4 +1,4 @@
-"""What the estimation stage needs to know of an estimand."""
+"""What the engine needs to know of a functional m."""
 
 from __future__ import annotations
 
@@ -29,6 +29,7 @@ class Target:
     population: int | None = None
     signed: bool = True
     differentiates: bool = False
+    is_instrument: bool = False  # the arms are an instrument's
 
     @property
     def sides(self) -> int:
@@ -65,7 +66,7 @@ class Target:
         return WeightRange(1.0 if self.arms else 0.0, 100.0)
 
 
-class Estimand(ABC):
+class Functional(ABC):
     target: Target
 
     def with_sides(self, sample: Sample) -> Sample:

@@ -16,7 +16,7 @@ from ..notices.log import Log
 from ..samples.copies import warn_of_held_functions
 from ..samples.rows import Design, Move
 from ..samples.sample import Sample
-from .base import Estimand, Target
+from .base import Functional, Target
 from .stencil import Stencil
 
 WIDE_STEP = 0.1  # in the treatment's standard deviations
@@ -26,7 +26,7 @@ CROWDED = 0.25  # of the rows, within the typical row's step; a normal treatment
 
 
 @dataclass(frozen=True)
-class Derivative(Estimand):
+class Derivative(Functional):
     """With `wide`, the slope is over a step that a tree's flat pieces cannot hide in."""
 
     wide: bool = False

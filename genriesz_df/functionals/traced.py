@@ -18,7 +18,7 @@ from ..samples.copies import warn_of_held_functions
 from ..samples.counterfactuals import changed_table, user_rows, user_values, warn_of_small_integers
 from ..samples.rows import Design, Move
 from ..samples.sample import Sample
-from .base import Estimand, Target
+from .base import Functional, Target
 
 UserFunctional = Callable[[pd.DataFrame, Callable[[pd.DataFrame], pd.Series]], Any]
 
@@ -27,7 +27,7 @@ OUTSIDE_SHARE = 0.05
 
 
 @dataclass(frozen=True)
-class Traced(Estimand):
+class Traced(Functional):
     m: UserFunctional
     sign: Callable[[pd.DataFrame], Any] | None
     reader: Reader

@@ -20,7 +20,10 @@ OUTCOME_MODEL = "outcome model"
 
 @dataclass(frozen=True)
 class ModelReport:
-    """How one model's fit went. `lam` is NaN for a learner."""
+    """How one model's fit went. `lam` is NaN for a learner.
+
+    `lost` and `blurred` name the columns that rounding error took away, or nearly so.
+    """
 
     model: str
     arm: str
@@ -29,6 +32,8 @@ class ModelReport:
     iterations: int = 0
     violation: float = 0.0
     dropped: tuple[str, ...] = ()
+    lost: tuple[str, ...] = ()
+    blurred: tuple[str, ...] = ()
 
     @property
     def is_outcome_model(self) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -39,17 +39,27 @@ class Point:
 
 @dataclass(frozen=True)
 class Rows(BySide):
-    """One block, sorted by side. `share` is τ, the row's weight in the target population."""
+    """One block, sorted by side. `share` is τ, the row's weight in the target population.
+
+    `responses` has a column for each outcome. A model of one outcome gets rows with that column alone.
+    """
 
     position: Array
     weight: Array
-    outcome: Array
+    responses: Array
     side: Array
     cluster: Array | None
     fold: Array | None
     observed: Inputs
     points: tuple[Point, ...]
     share: Array | float = 1.0
+
+    @property
+    def outcome(self) -> Array:
+        return self.responses[:, 0]
+
+    def with_response(self, place: int) -> Rows:
+        return self if self.responses.shape[1] == 1 else replace(self, responses=self.responses[:, place : place + 1])
 
 
 @dataclass(frozen=True)
@@ -121,14 +131,14 @@ class Design:
             for move in moves
         )
         rows = Rows(
-            sample.position[order],
-            sample.weight[order],
-            sample.outcome[order],
-            observed.side,
-            None if sample.cluster is None else sample.cluster[order],
-            None if sample.fold is None else sample.fold[order],
-            observed,
-            points,
+            position=sample.position[order],
+            weight=sample.weight[order],
+            responses=sample.responses.T.take(order, axis=1).T,  # each column stays contiguous
+            side=observed.side,
+            cluster=None if sample.cluster is None else sample.cluster[order],
+            fold=None if sample.fold is None else sample.fold[order],
+            observed=observed,
+            points=points,
         )
         return [rows] if len(cuts) == 2 else [take(rows, slice(*ends)) for ends in pairwise(cuts)]
 

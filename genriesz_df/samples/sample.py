@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,6 @@ from ..formula.model import Model
 from ..frames.columns import Values
 from ..frames.reader import Table, take_table
 
-if TYPE_CHECKING:
-    from .rows import Design
-
 T = TypeVar("T")
 
 
@@ -29,7 +26,7 @@ class Sample:
     model: Model
     table: Table
     position: Array
-    outcome: Array
+    responses: Array  # a column for each outcome
     treatment: Values
     weight: Array
     cluster: Array | None = None
@@ -44,7 +41,7 @@ class Sample:
         return len(self.position)
 
     def take(self, rows: Array) -> Sample:
-        per_row = ("position", "outcome", "treatment", "weight", "cluster", "fold", "group", "arm")
+        per_row = ("position", "responses", "treatment", "weight", "cluster", "fold", "group", "arm")
         taken = {name: getattr(self, name)[rows] for name in per_row if getattr(self, name) is not None}
         return replace(self, table=take_table(self.table, rows), **taken)
 

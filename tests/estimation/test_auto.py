@@ -12,11 +12,11 @@ from sklearn.linear_model import BayesianRidge, Ridge
 from sklearn.tree import DecisionTreeRegressor
 
 import genriesz_df as grr
-from genriesz_df.estimation.auto import AutoRegressor, Cases, trees
-from genriesz_df.estimation.auto.ridge import grouped_ridge, ridge
-from genriesz_df.estimation.auto.rules import find_rules
-from genriesz_df.estimation.auto.splines import Bends
-from genriesz_df.estimation.auto.stack import convex_weights
+from genriesz_df.learners.auto import AutoRegressor, Cases, trees
+from genriesz_df.learners.auto.ridge import grouped_ridge, ridge
+from genriesz_df.learners.auto.rules import find_rules
+from genriesz_df.learners.auto.splines import Bends
+from genriesz_df.learners.auto.stack import convex_weights
 from tests.flexible import FORMULA, assert_recovers, confounded, curved, dosed
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from ...bases.base import check_count
+from ...core.checks import check_count
 from ...core.errors import GRRError, choose, listed, warn
 from .canvas import GUIDE, Canvas, colour_of, joined, offsets
 from .choices import chosen, named_results

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.errors import ConvergenceError
 from ...core.matrices import Array
-from ...estimation.nuisances import Predicted
+from ...engine.predicted import Predicted
 from ...generators.losses import Logistic, expit
 from ...samples.moments import Moments
 from ...solvers.newton import Limits, Stalled, minimise

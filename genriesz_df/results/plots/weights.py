@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ...bases.base import check_count
+from ...core.checks import check_count
 from ...core.blocks import Span
 from ...core.errors import GRRError, choose, counted
 from ...core.matrices import Array
-from ...estimation.estimators import direction
-from ...estimation.nuisances import Predicted
+from ...engine.estimators import direction
+from ...engine.predicted import Predicted
 from ...studies.study import Piece
 from ..per_row import arm_weights
 from ..weighting import Weighting

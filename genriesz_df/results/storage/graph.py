@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...core.matrices import Array
-from ...studies.run import Request
+from ...estimands.run import Request
 from . import containers, scalars
 from .registry import CLASSES, TAGS, Node, field_names, fields_of
 from .scalars import Fields, NotPlain

@@ -16,13 +16,13 @@ from typing import Any
 
 from ...bases import Catchment, ForestLeaves, Nystroem, Polynomial, RandomFourier
 from ...core.blocks import Blocks
-from ...estimation.cell import Cell, Estimate
-from ...estimation.estimators import Estimator
-from ...estimation.influence import Fit, Influence, StoredInfluence
-from ...estimation.layouts import ArmsLayout, ConstantLayout, CrossedLayout, Layout
-from ...estimation.nuisances import Predicted
-from ...estimation.programs import Report
-from ...estimation.representers import Equation, Propensity
+from ...engine.driver import Cell, Estimate
+from ...engine.estimators import Estimator
+from ...engine.influence import Fit, Influence, StoredInfluence
+from ...learners.layouts import ArmsLayout, ConstantLayout, CrossedLayout, Layout
+from ...engine.predicted import Predicted
+from ...learners.programs import Report
+from ...learners.weights.program import Equation, Propensity
 from ...formula.encoding import ColumnInfo
 from ...frames.dropped_rows import DroppedRows
 from ...frames.row_map import RowMap
@@ -32,7 +32,7 @@ from ...inference.covariance import Clustering, Sampling
 from ...inference.effects import Effects, Estimates, Part
 from ...samples.moments import Moments, Scaling
 from ...samples.rows import Inputs, Point, Rows
-from ...studies.run import Request
+from ...estimands.run import Request
 from ...studies.study import CohortPeriod, Piece, Study, Timing
 from ..collection import ResultSet
 from ..record import Description, Record

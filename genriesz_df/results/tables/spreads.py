@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.matrices import Array
-from ...estimation.weights import weighted_moments
+from ...engine.review import weighted_moments
 from ...samples.moments import Moments
 from ..balance import _comparisons, _moments_of_terms, _reader
 from ..record import Record

@@ -1,1 +1,0 @@
-"""The representer, the outcome model, the four estimators and their influence."""

@@ -1,8 +1,0 @@
-"""basis="auto": a stack of outcome models, and a choice among the representer's features."""
-
-from .basis import AutoBasis
-from .ridge import Cases
-from .stack import AutoRegressor
-from .weights import with_chosen_features
-
-__all__ = ["AutoBasis", "AutoRegressor", "Cases", "with_chosen_features"]

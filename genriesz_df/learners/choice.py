@@ -1,0 +1,90 @@
+"""The two learners that a call's keywords ask for. Only this file knows which kinds there are."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..bases import Basis
+from ..core.errors import GRRError
+from ..generators import NAMED
+from ..keywords import AUTO
+from ..notices.log import Log
+from ..notices.models import IdleGenerator, IdlePenalty
+from .auto import AutoBasis
+from .base import OutcomeLearner, RieszLearner
+from .outcomes.glm import GLM
+from .outcomes.scikit_model import ScikitModel
+from .outcomes.stacked import StackedLearners
+from .programs import Shrinkage
+from .weights.balancing import Balancing
+from .weights.logit import LogitPropensity
+from .weights.matching import Matching
+
+
+def choose_learners(given: Mapping[str, Any], signed: bool, log: Log) -> tuple[RieszLearner, OutcomeLearner | None]:
+    """`given` holds every keyword, checked. `signed` says that the sign of each row's weight is known."""
+    basis = AutoBasis() if given["basis"] is AUTO else given["basis"]
+    return _riesz_learner(given, basis, signed, log), _outcome_learner(given, basis, log)
+
+
+def _riesz_learner(given: Mapping[str, Any], basis: Basis | None, signed: bool, log: Log) -> RieszLearner:
+    method = given["riesz_method"]
+    shrinkage = _shrinkage("riesz", given, basis, log)
+    if given["max_smd"] is not None and given["riesz_lam"] is not AUTO:
+        raise GRRError("max_smd= sets the penalty itself. Leave out riesz_lam=.")
+    if given["max_smd"] is not None and (basis is not None or method != "bregman"):
+        raise GRRError(
+            "max_smd= bounds the formula's own columns under riesz_method='bregman'. With a basis or another method, "
+            "use riesz_lam=."
+        )
+    if method != "nn_matching" and given["neighbors"] != 1:
+        raise GRRError("neighbors= is for riesz_method='nn_matching'. Set that too.")
+    if method == "bregman":
+        return Balancing(given["generator"] or NAMED["ukl" if signed else "sq"], basis, shrinkage, given["max_smd"])
+    learner: RieszLearner
+    if method == "logit":
+        learner = LogitPropensity(basis, shrinkage)
+    elif basis is not None or shrinkage.lam != 0:
+        raise GRRError(
+            f"{'Matching' if isinstance(method, str) else method.label} is on the formula's columns, with no penalty. "
+            "Leave out basis= and riesz_lam=; outcome_basis= still shapes the bias correction."
+        )
+    else:
+        learner = Matching(given["neighbors"]) if method == "nn_matching" else method
+    if given["generator"] is not None:
+        log.tell(IdleGenerator(learner.keyword))
+    return learner
+
+
+def _outcome_learner(given: Mapping[str, Any], weights_basis: Basis | None, log: Log) -> OutcomeLearner | None:
+    model = given["outcome_model"]
+    asked = given["outcome_basis"]
+    if model == "none":
+        return None
+    if model is None and given["basis"] is not AUTO and asked is not AUTO:
+        model = "linear"
+    if isinstance(model, str):
+        basis = weights_basis if asked is None else AutoBasis() if asked is AUTO else _if_basis(asked)
+        return GLM(model, basis, _shrinkage("outcome", given, basis, log))
+    if given["outcome_lam"] is not AUTO:
+        raise GRRError("outcome_lam= is for the linear, logit and Poisson models. Set a learner's penalty on it.")
+    _shrinkage("outcome", given, None, log)
+    return StackedLearners(_if_basis(asked)) if model is None else ScikitModel(model, _if_basis(asked))
+
+
+def _if_basis(asked: Any) -> Basis | None:
+    """outcome_basis= may be a string of terms instead."""
+    return asked if isinstance(asked, Basis) else None
+
+
+def _shrinkage(model: str, given: Mapping[str, Any], basis: Basis | None, log: Log) -> Shrinkage:
+    order = given[f"{model}_penalty"]
+    lam = given[f"{model}_lam"]
+    if lam is not AUTO:
+        return Shrinkage(None if lam == "cv" else lam, order)
+    if basis is not None and basis._flexible:
+        return Shrinkage(None, order)
+    if order != 2 and given["max_smd"] is None:
+        log.tell(IdlePenalty(model, order))
+    return Shrinkage(0.0, order)

@@ -1,0 +1,243 @@
+"""From the formula's columns to centred and scaled features, learnt on training rows alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..bases import Basis, Examples, FeatureMap
+from ..core.blocks import Blocks
+from ..core.errors import DataError, GRRError
+from ..core.limits import MAX_COLUMNS, check_memory
+from ..core.matrices import Array, Matrix, dense, hstack, vstack
+from ..formula.encoding import INTERCEPT, ColumnInfo
+from ..functionals import Target
+from ..samples.moments import Moments, Scaling
+from ..samples.rows import Inputs, Point, Rows
+
+Transform = Callable[[Matrix, Matrix | None], Matrix]  # of the columns and the treatment
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What the matrices of an `Inputs` hold. `scalings` has an entry for each of them that has been scaled."""
+
+    terms: ColumnInfo
+    outcome_terms: ColumnInfo
+    treatment: ColumnInfo | None
+    scalings: dict[str, Scaling] = field(default_factory=dict)
+
+    def of(self, for_outcome: bool) -> ColumnInfo:
+        return self.outcome_terms if for_outcome else self.terms
+
+    def scaling(self, for_outcome: bool) -> Scaling:
+        return self.scalings["outcome_terms" if for_outcome and "outcome_terms" in self.scalings else "terms"]
+
+
+@dataclass(frozen=True)
+class FeatureUses:
+    """The bases of the two models. With `in_own_units`, the outcome model takes its columns unscaled."""
+
+    basis: Basis | None = None
+    outcome_basis: Basis | None = None
+    has_outcome_model: bool = False
+    in_own_units: bool = False
+
+    @property
+    def bases(self) -> list[Basis]:
+        return [basis for basis in (self.basis, self.outcome_basis) if basis is not None]
+
+
+@dataclass(frozen=True)
+class Features:
+    """A frozen map from the formula's columns to the models' own."""
+
+    columns: Columns
+    terms: Transform
+    outcome_terms: Transform | None  # None: the same matrix as `terms`
+    treatment: Transform | None
+
+    def of(self, inputs: Inputs) -> Inputs:
+        terms = self.terms(inputs.terms, inputs.treatment)
+        outcome_terms = (
+            terms if self.outcome_terms is None else self.outcome_terms(inputs.outcome_terms, inputs.treatment)
+        )
+        treatment = None if self.treatment is None else self.treatment(inputs.treatment, None)
+        return Inputs(terms, outcome_terms, treatment, inputs.side)
+
+    def __call__(self, rows: Rows) -> Rows:
+        done: dict[int, Inputs] = {}
+
+        def convert(inputs: Inputs) -> Inputs:
+            if id(inputs.terms) not in done:
+                done[id(inputs.terms)] = self.of(inputs)
+            return replace(done[id(inputs.terms)], side=inputs.side)
+
+        points = tuple(Point(convert(point.inputs), point.coefficient) for point in rows.points)
+        return replace(rows, observed=convert(rows.observed), points=points)
+
+
+def scaling_of(moments: Moments, info: ColumnInfo, is_sparse: bool) -> Scaling:
+    if not np.isfinite(variance := moments.overall_variance).all():
+        raise DataError(f"{info.names[int(np.argmin(np.isfinite(variance)))]} is too large to square. Rescale it.")
+    return Scaling.fit(moments, ~info.dummy if is_sparse else True)
+
+
+def _scaler(blocks: Blocks[Rows], matrix: Callable[[Rows], Matrix], info: ColumnInfo, sides: int) -> Scaling:
+    def sums(rows: Rows) -> tuple[Moments, int]:
+        columns = matrix(rows)
+        return Moments.of(rows, columns, sides), not isinstance(columns, np.ndarray)
+
+    moments, is_sparse = blocks.sum(sums)
+    return scaling_of(moments, info, bool(is_sparse))
+
+
+def scaled_in_place(blocks: Blocks[Rows], columns: Columns, terms: Scaling, sides: int) -> Blocks[Rows]:
+    """The formula's columns scaled where they lie, so that the design is held once. `columns` records how."""
+    scalings = columns.scalings
+    scalings["terms"] = terms
+    own_outcome = treatment = None
+    if columns.outcome_terms is not columns.terms:
+        scalings["outcome_terms"] = _scaler(
+            blocks, lambda rows: rows.observed.outcome_terms, columns.outcome_terms, sides
+        )
+        own_outcome = _in_place(scalings["outcome_terms"])
+    if columns.treatment is not None:
+        scalings["treatment"] = _scaler(blocks, lambda rows: rows.observed.treatment, columns.treatment, sides)
+        treatment = _in_place(scalings["treatment"])
+    return blocks.map(Features(columns, _in_place(terms), own_outcome, treatment))
+
+
+def _in_place(scaling: Scaling) -> Transform:
+    return lambda matrix, treatment: scaling.apply(matrix, in_place=True)
+
+
+def learn_features(blocks: Blocks[Rows], columns: Columns, target: Target, uses: FeatureUses, seed: int) -> Features:
+    learner = _FeatureLearner(blocks, columns, target, seed)
+    terms_info, terms = learner.learn(uses.basis, for_outcome=False, scaled=True)
+    is_shared = columns.outcome_terms is columns.terms and uses.outcome_basis is uses.basis and not uses.in_own_units
+    outcome_info = terms_info
+    outcome_terms = None
+    if uses.has_outcome_model and not is_shared:
+        outcome_info, outcome_terms = learner.learn(uses.outcome_basis, for_outcome=True, scaled=not uses.in_own_units)
+    treatment: Transform | None = None
+    if columns.treatment is not None:
+        if uses.in_own_units and outcome_terms is not None:
+            outcome_info, outcome_terms = _after_treatment(columns.treatment, outcome_info, outcome_terms)
+        scaling = _scaler(blocks, lambda rows: rows.observed.treatment, columns.treatment, target.sides)
+        treatment = lambda matrix, _: scaling.apply(matrix, in_place=False)  # noqa: E731
+        learner.scalings["treatment"] = scaling
+    learnt = Columns(terms_info, outcome_info, columns.treatment, learner.scalings)
+    return Features(learnt, terms, outcome_terms, treatment)
+
+
+def _after_treatment(first: ColumnInfo, info: ColumnInfo, transform: Transform) -> tuple[ColumnInfo, Transform]:
+    """A learner's columns: the intercept and the treatment, in its own units, and then the rest."""
+    joined = ColumnInfo(
+        first.names + info.names[1:],
+        first.terms + info.terms[1:],
+        *(np.append(getattr(first, flags), getattr(info, flags)[1:]) for flags in ("reference", "shared", "dummy")),
+    )
+    return joined, lambda matrix, treatment: hstack([treatment, transform(matrix, treatment)[:, 1:]])
+
+
+@dataclass(frozen=True)
+class _FeatureLearner:
+    blocks: Blocks[Rows]
+    columns: Columns
+    target: Target
+    seed: int
+    scalings: dict[str, Scaling] = field(default_factory=dict)
+
+    def learn(self, basis: Basis | None, for_outcome: bool, scaled: bool) -> tuple[ColumnInfo, Transform]:
+        info = self.columns.of(for_outcome)
+        expand: Transform = lambda matrix, treatment: matrix  # noqa: E731
+        if basis is not None:
+            info, expand = self._expansion(basis, info, for_outcome) or (info, expand)
+        if not scaled:
+            return info, expand
+
+        def expanded(rows: Rows) -> Matrix:
+            inputs = rows.observed
+            return expand(inputs.outcome_terms if for_outcome else inputs.terms, inputs.treatment)
+
+        scaling = _scaler(self.blocks, expanded, info, self.target.sides)
+        self.scalings["outcome_terms" if for_outcome else "terms"] = scaling
+        return info, lambda matrix, treatment: scaling.apply(expand(matrix, treatment), in_place=False)
+
+    def _expansion(self, basis: Basis, info: ColumnInfo, for_outcome: bool) -> tuple[ColumnInfo, Transform] | None:
+        """The basis takes the interacted columns, and shared ones pass by; if all are shared, it takes all."""
+        blocks, treatment_info = self.blocks.collect(), self.columns.treatment
+        covariates = ~info.reference & (np.arange(len(info.names)) > 0)
+        all_shared = bool(covariates.any() and info.shared[covariates].all())
+        taken = np.flatnonzero(covariates & (all_shared | ~info.shared))
+        passed = np.flatnonzero(info.shared & (not all_shared))
+        treatment = (
+            None if treatment_info is None else dense(vstack([rows.observed.treatment for rows in blocks]))[:, 1:]
+        )
+        # A continuous treatment goes through the basis with the covariates; a discrete one multiplies their features.
+        within = treatment is not None and len(np.unique(treatment)) > 2 and not all_shared
+        if not len(taken) and not within:
+            return None
+
+        def arguments(matrix: Matrix, treatment: Matrix | None) -> Array:
+            chosen = dense(matrix[:, taken])
+            return np.hstack([dense(treatment)[:, 1:], chosen]) if within else chosen
+
+        names = (treatment_info.names[1:] if within and treatment_info else ()) + tuple(info.names[i] for i in taken)
+        check_memory(sum(map(len, blocks)) * len(names), len(names), basis._label())
+        examples = self._examples(arguments, names, for_outcome, treatment)
+        feature_map = basis._fit(examples)
+        if self.target.differentiates and within:
+            _check_differentiable(basis, feature_map, examples.columns)
+        width = feature_map.transform(examples.columns[:2]).shape[1]
+        if width > MAX_COLUMNS:
+            raise GRRError(
+                f"{basis._label()} gives {width:,} features, and the limit is {MAX_COLUMNS:,}. Ask for fewer."
+            )
+        made = feature_map.names or tuple(f"{basis._label()}[{number}]" for number in range(width))
+        described = ColumnInfo(
+            (INTERCEPT, *made, *(info.names[i] for i in passed)),
+            (INTERCEPT, *(feature_map.names or [basis._label()] * width), *(info.terms[i] for i in passed)),
+            np.concatenate([np.zeros(1 + width, dtype=bool), info.reference[passed]]),
+            np.concatenate([[False], np.full(width, all_shared or within), info.shared[passed]]),
+            np.ones(1 + width + len(passed), dtype=bool),
+        )
+
+        def expand(matrix: Matrix, treatment: Matrix | None) -> Matrix:
+            features = feature_map.transform(arguments(matrix, treatment))
+            if features.shape[1] != width:
+                raise GRRError(f"The basis {basis._label()} must give the same number of features for any rows.")
+            return hstack([np.ones((matrix.shape[0], 1)), features, *([matrix[:, passed]] if len(passed) else [])])
+
+        return described, expand
+
+    def _examples(
+        self, arguments: Transform, names: tuple[str, ...], for_outcome: bool, treatment: Array | None
+    ) -> Examples:
+        blocks = self.blocks.collect()
+        order = np.argsort(np.concatenate([rows.position for rows in blocks]))  # so that block size never matters
+        inputs = [rows.observed for rows in blocks]
+        columns = vstack(
+            [arguments(part.outcome_terms if for_outcome else part.terms, part.treatment) for part in inputs]
+        )
+        side, outcome, weight = (
+            np.concatenate([getattr(rows, name) for rows in blocks]) for name in ("side", "outcome", "weight")
+        )
+        assigned = side[:, None] == np.arange(1, self.target.sides) if treatment is None else treatment
+        return Examples(columns[order], names, weight[order], outcome[order], assigned[order].astype(float), self.seed)
+
+
+def _check_differentiable(basis: Basis, feature_map: FeatureMap, columns: Array) -> None:
+    smooth = basis._differentiable
+    if smooth is None:
+        rows, step = columns[:500], np.eye(1, columns.shape[1])[0] * columns[:, 0].std()
+        at, near, far = (dense(feature_map.transform(rows + size * step)) for size in (0, 1e-7, 0.3))
+        smooth = not np.any(((far != at).mean(axis=0) > 0.02) & ((near != at).mean(axis=0) < 0.005))
+    if not smooth:
+        raise GRRError(
+            f"The basis {basis._label()} moves in steps with the treatment, so it has no derivative for grr.ame. Use "
+            "grr.Nystroem() or grr.Polynomial(), or grr.policy_effect for a finite change."
+        )

@@ -1,0 +1,143 @@
+"""How a model's features are made of the columns: for one arm, for all arms at once, or times a treatment."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..core.matrices import Array, Matrix, dense, hstack, scale_rows
+from ..formula.encoding import ColumnInfo
+from ..functionals import Target
+from ..samples.rows import Inputs, Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The columns as they are, on the rows of one `side` or of all.
+
+    `source` is the column behind each feature. Those made of column 0 are intercepts, and go unpenalised.
+    The features in `replaced` are nearly collinear with others, and give way to `combinations` that are not.
+    """
+
+    for_outcome: bool
+    side: int | None
+    source: Array
+    replaced: Array | None = field(default=None, kw_only=True)
+    combinations: Array | None = field(default=None, kw_only=True)
+
+    def columns(self, inputs: Inputs) -> Matrix:
+        return inputs.outcome_terms if self.for_outcome else inputs.terms
+
+    def written(self, inputs: Inputs) -> Matrix:
+        """The features before any is replaced."""
+        return self.columns(inputs)
+
+    def features(self, inputs: Inputs) -> Matrix:
+        written = self.written(inputs)
+        if self.replaced is None:
+            return written
+        combined = written @ self.combinations
+        if isinstance(written, np.ndarray):
+            features = written.copy(order="K")
+            features[:, self.replaced] = combined
+            return features
+        order = np.arange(len(self.source))
+        order[self.replaced] = len(order) + np.arange(len(self.replaced))
+        return hstack([written, combined])[:, order]
+
+    def as_written(self, coefficients: Array) -> Array:
+        """The coefficients that give the same index with no feature replaced."""
+        if self.replaced is None:
+            return coefficients
+        others = coefficients.copy()
+        others[self.replaced] = 0
+        return others + self.combinations @ coefficients[self.replaced]
+
+    def observed(self, rows: Rows) -> Matrix:
+        features = self.features(rows.observed)
+        return features if self.side is None else features[rows.of_side(self.side)]
+
+    def sign(self, inputs: Inputs) -> Array | float:
+        """The sign of α that is folded into the features, so that every solve is for |α|."""
+        return 1.0
+
+    def at_points(self, rows: Rows, points: tuple[int, ...], coefficients: Array) -> Array:
+        """m(W, φ'coefficients) for each row, for one vector of coefficients or several."""
+        total = 0.0
+        for point in (rows.points[number] for number in points):
+            loading = rows.share * point.coefficient * self.sign(point.inputs)
+            total = total + (self.features(point.inputs) @ coefficients).T * loading
+        return np.asarray(total).T
+
+    def demand(self, rows: Rows, points: tuple[int, ...]) -> Array:
+        """Σ weight · m(W, φ): what the weighted features must add up to."""
+        total = np.zeros(len(self.source))
+        for point in (rows.points[number] for number in points):
+            loading = rows.weight * (rows.share * point.coefficient * self.sign(point.inputs))
+            total += self.features(point.inputs).T @ loading
+        return total
+
+
+class ConstantLayout(Layout):
+    def written(self, inputs: Inputs) -> Matrix:
+        return np.ones((inputs.terms.shape[0], 1))
+
+
+@dataclass(frozen=True, eq=False)
+class ArmsLayout(Layout):
+    """Each arm's own columns, then the shared ones: once, or as `contrasts` of each arm with the control."""
+
+    arms: int
+    own: Array
+    shared: Array
+    contrasts: bool
+
+    def written(self, inputs: Inputs) -> Matrix:
+        columns = self.columns(inputs)
+        members = [np.broadcast_to(inputs.side == arm, columns.shape[0]).astype(float) for arm in range(self.arms)]
+        own, shared = columns[:, self.own], columns[:, self.shared]
+        parts = [scale_rows(own, member) for member in members]
+        parts += [scale_rows(shared, member - members[0]) for member in members[1:]] if self.contrasts else [shared]
+        return hstack(parts)
+
+
+@dataclass(frozen=True, eq=False)
+class CrossedLayout(Layout):
+    """The columns, then each of the treatment's `levels` times the `crossed` columns."""
+
+    levels: Array
+    crossed: Array
+    signed: bool
+
+    def written(self, inputs: Inputs) -> Matrix:
+        assert inputs.treatment is not None
+        columns, treatment = self.columns(inputs), dense(inputs.treatment[:, self.levels])
+        crossed = columns[:, self.crossed]
+        features = hstack([columns, *(scale_rows(crossed, level) for level in treatment.T)])
+        return scale_rows(features, 2.0 * np.asarray(inputs.side) - 1) if self.signed else features
+
+    def sign(self, inputs: Inputs) -> Array | float:
+        return 2.0 * inputs.side - 1 if self.signed else 1.0
+
+
+def plain_layout(info: ColumnInfo, side: int | None, for_outcome: bool = False) -> Layout:
+    return Layout(for_outcome, side, np.arange(len(info.names)))
+
+
+def constant_layout(side: int | None) -> Layout:
+    return ConstantLayout(False, side, np.zeros(1, dtype=np.intp))
+
+
+def layouts_for(target: Target, info: ColumnInfo, treatment: ColumnInfo | None, for_outcome: bool) -> list[Layout]:
+    """One layout for each arm where the problem splits by arm, and otherwise one for all."""
+    own, shared, arms = np.flatnonzero(~info.shared), np.flatnonzero(info.shared), len(target.arms)
+    if treatment is not None:
+        levels = np.flatnonzero(~treatment.reference)[1:]
+        source = np.concatenate([np.arange(len(info.names)), np.tile(own, len(levels))])
+        return [CrossedLayout(for_outcome, None, source, levels, own, target.signed and not for_outcome)]
+    # An arm that is the target keeps constant weights, so matching it is matching the target.
+    if not len(shared) or (target.population is not None and not for_outcome):
+        return [plain_layout(info, arm, for_outcome) for arm in range(arms)]
+    source = np.concatenate([np.tile(own, arms), np.tile(shared, 1 if for_outcome else arms - 1)])
+    return [ArmsLayout(for_outcome, None, source, arms, own, shared, contrasts=not for_outcome)]

@@ -1,0 +1,177 @@
+"""A penalised convex fit on training rows: its columns, its λ and its solution."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..core.blocks import Blocks
+from ..core.errors import ConvergenceError, DataError
+from ..core.matrices import Array
+from ..generators import Loss
+from ..samples.rows import Rows
+from ..solvers.newton import Limits, Solution, SolverFailure, Stalled, minimise
+from ..solvers.penalties import Penalty
+from ..solvers.problem import Problem, Weighted
+from .gauge import Gauge
+from .layouts import Layout
+from .rank import Rank, RankFinder, feature_names
+from ..record.fit import ModelReport
+from .training import Training
+
+RIDGE_PATH = 10 ** np.arange(2.5, -5.1, -0.5)
+LASSO_PATH = 10 ** np.arange(0.25, -3.6, -0.25)
+PATH_LIMITS = Limits(max_iter=40, tol=1e-5)
+PATIENCE = 2
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """`lam` is None where cross-validation chooses it."""
+
+    lam: float | None = 0.0
+    order: float = 2.0
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.lam != 0 and self.order > 1
+
+
+@dataclass(frozen=True)
+class Program(ABC):
+    """`demands` groups the points at which the fitted function must be identified."""
+
+    name: str
+    layout: Layout
+    loss: Loss
+    demands: tuple[tuple[int, ...], ...]
+    gauge: Gauge = field(default=Gauge(), kw_only=True)
+
+    def weight(self, rows: Rows) -> Array:
+        return rows.weight[rows.of_side(self.layout.side)]
+
+    def gram(self, training: Training) -> Array:
+        return training.gram(self.layout)
+
+    @abstractmethod
+    def target(self, training: Training) -> Array:
+        """The objective's linear term."""
+
+    @abstractmethod
+    def held_out_loss(self, rows: Rows, solution: Solution) -> float: ...
+
+    @abstractmethod
+    def start(self, problem: Problem, training: Training) -> tuple[Array, float | None]:
+        """Coefficients inside the loss's domain, and the problem's mass if it is known."""
+
+    def problem(self, training: Training, columns: Array) -> tuple[Problem, Array]:
+        layout = self.layout
+        size = self.gauge.size
+        total = training.total * size
+        blocks = training.blocks.map(lambda rows: Weighted(layout.observed(rows), self.weight(rows) / total))
+        rows = training.count(layout.side)
+        gram = self.gram(training) / size if self.loss.constant_curvature and len(columns) <= rows else None
+        problem = Problem(blocks, self.loss, self.target(training) / size, columns, rows, gram)
+        start, mass = self.start(problem, training)
+        return replace(problem, mass=mass), start
+
+    def strength(self, columns: Array, lam: float | Array) -> Array:
+        return np.where(self.layout.source == 0, 0.0, lam / self.gauge.size)[columns]
+
+    def rank(self, training: Training, penalised: bool) -> Rank:
+        """Without a penalty, collinear features go. With one, only those that are collinear on all rows do."""
+        layout = self.layout
+        candidates = np.flatnonzero(~training.columns.of(layout.for_outcome).reference[layout.source])
+        if not penalised:
+            finder = RankFinder(training, layout, self.demands, layout.side, self.weight, self.gram(training))
+        elif training.basis(layout) is None and len(candidates) <= training.count(None):
+            gram = training.gram(replace(layout, side=None))
+            finder = RankFinder(training, layout, self.demands, None, lambda rows: rows.weight, gram)
+        else:
+            return Rank(layout, candidates)
+        return finder.rank(candidates, penalised)
+
+    def exposure(self, rows: Rows, directions: Array) -> Array:
+        """How much each row's m moves along each direction, squared."""
+        return np.asarray(sum(self.layout.at_points(rows, points, directions) ** 2 for points in self.demands))
+
+    def solve(
+        self, training: Training, rank: Rank, shrinkage: Shrinkage, bounds: Array | None = None
+    ) -> tuple[Solution, ModelReport]:
+        """The solution is for `rank.layout`. `bounds` gives each feature an l1 penalty, in place of `shrinkage`."""
+        arm = training.label(self.layout.side)
+        problem, start = replace(self, layout=rank.layout).problem(training, rank.columns)
+        lam = self.tuned_penalty(training, rank.columns, shrinkage.order) if shrinkage.lam is None else shrinkage.lam
+        if bounds is None:
+            penalty = Penalty(self.strength(rank.columns, lam), shrinkage.order)
+        else:
+            penalty = Penalty(self.strength(rank.columns, bounds), 1.0)
+            lam = float(penalty.strength.max())
+        try:
+            solution = minimise(problem, penalty, start, training.limits, with_root=training.needs_equations)
+        except Stalled as failure:
+            raise _not_converged(self.name, arm, failure, training.limits) from None
+        if solution.root is not None and self.gauge != Gauge():
+            solution = replace(solution, root=solution.root / np.sqrt(self.gauge.size * self.gauge.unit))
+        columns = np.count_nonzero(solution.coefficients) if penalty.order == 1 else len(rank.columns)
+        return solution, ModelReport(
+            model=self.name,
+            arm=arm,
+            columns=int(columns),
+            lam=lam,
+            iterations=solution.iterations,
+            violation=solution.violation,
+            dropped=feature_names(training, self.layout, rank.dropped),
+            lost=feature_names(training, self.layout, rank.lost),
+            blurred=feature_names(training, self.layout, rank.blurred),
+        )
+
+    def tuned_penalty(self, training: Training, columns: Array, order: float) -> float:
+        """The λ with the least held-out loss, along a warm-started path that stops once the loss has turned."""
+        path = RIDGE_PATH if order > 1.5 else LASSO_PATH
+        path = path * self.gauge.size / self.gauge.of_coefficients(self.loss) ** (order - 1)
+        if not self.layout.source[columns].any():
+            return 0.0
+        splits = training.inner_splits
+        if not splits:
+            raise DataError(f"There are too few rows or clusters to choose λ for the {self.name}. Give it as a number.")
+        problems, starts = map(list, zip(*(self.problem(train, columns) for train, _ in splits)))
+        best = path[0]
+        least = np.inf
+        worse = 0
+        for lam in path:
+            penalty = Penalty(self.strength(columns, lam), order)
+            try:
+                solutions = [minimise(problem, penalty, start, PATH_LIMITS) for problem, start in zip(problems, starts)]
+            except SolverFailure:
+                break  # smaller penalties are harder still
+            starts = [solution.coefficients for solution in solutions]
+            loss = sum(self.held_out(test, solution) for (_, test), solution in zip(splits, solutions))
+            margin = 1e-12 * training.total
+            worse = 0 if loss <= least + margin else worse + 1
+            if loss < least - margin:
+                best = lam
+                least = loss
+            if worse > PATIENCE:
+                break
+        return float(best)
+
+    def held_out(self, test: Blocks[Rows], solution: Solution) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            loss = float(test.sum(lambda rows: self.held_out_loss(rows, solution)))
+        return loss / (self.gauge.size * self.gauge.of_coefficients(self.loss))
+
+
+def _not_converged(name: str, arm: str, failure: Stalled, limits: Limits) -> ConvergenceError:
+    where = "" if arm == "all" else f" of {arm}"
+    advice = (
+        "Raise max_iter="
+        if failure.iterations == limits.max_iter
+        else "No step improves it, as with nearly collinear terms or very poor overlap. Centre or drop such terms"
+    )
+    return ConvergenceError(
+        f"The {name}{where} did not converge: after {failure.iterations} Newton steps its gradient is "
+        f"{failure.violation:.1e}, and tol={limits.tol:g}. {advice}, or add a penalty."
+    )

@@ -1,0 +1,138 @@
+"""The rows that a model is fitted on, and the sums that several models share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..bases import Basis
+from ..core.blocks import Blocks
+from ..core.matrices import Array, gram
+from ..functionals import Target
+from ..samples.folds import fold_numbers, split_at, with_folds
+from ..samples.moments import Moments
+from ..samples.rows import Rows
+from ..solvers.newton import Limits
+from .features import Columns, FeatureUses
+from .layouts import Layout, layouts_for, plain_layout
+
+INNER_FOLDS = 3
+
+Demands = dict[tuple[Layout, tuple[int, ...]], Array]
+
+
+@dataclass(frozen=True)
+class Training:
+    """`moments` are those of the formula's columns on the whole sample, in their own units, whatever `blocks` hold.
+
+    m has `points` evaluation points. Where the influence will not need estimating equations, a learner may save their
+    cost. `counts` and `weights` are by side. The dictionaries hold what the responses share.
+    """
+
+    blocks: Blocks[Rows]
+    columns: Columns
+    target: Target
+    points: int
+    moments: Moments
+    counts: Array
+    weights: Array
+    uses: FeatureUses = field(default_factory=FeatureUses)
+    limits: Limits = field(default_factory=Limits)
+    seed: int = 0
+    needs_equations: bool = True
+    demands: Demands = field(default_factory=dict)
+    _grams: dict[object, Array] = field(default_factory=dict)
+    _layouts: dict[tuple[bool, bool], list[Layout]] = field(default_factory=dict)
+
+    def on(self, blocks: Blocks[Rows], columns: Columns | None = None, seed: int | None = None) -> Training:
+        """The same task on other rows, or other features."""
+        sides = self.target.sides
+        counts, weights = blocks.sum(
+            lambda rows: (np.bincount(rows.side, minlength=sides), np.bincount(rows.side, rows.weight, sides))
+        )
+        return replace(
+            self,
+            blocks=blocks,
+            columns=columns or self.columns,
+            counts=counts,
+            weights=weights,
+            seed=self.seed if seed is None else seed,
+            demands={},
+            _grams={},
+            _layouts={},
+        )
+
+    def for_response(self, place: int) -> Training:
+        return replace(self, blocks=self.blocks.map(lambda rows: rows.with_response(place)))
+
+    @property
+    def total(self) -> float:
+        return float(self.weights.sum())
+
+    def count(self, side: int | None) -> int:
+        return int(self.counts.sum() if side is None else self.counts[side])
+
+    def share(self, side: int | None) -> float:
+        return 1.0 if side is None else float(self.weights[side]) / self.total
+
+    def label(self, side: int | None) -> str:
+        return self.target.arms[side] if self.target.arms and side is not None else "all"
+
+    def basis(self, layout: Layout) -> Basis | None:
+        return self.uses.outcome_basis if layout.for_outcome else self.uses.basis
+
+    def layouts(self, for_outcome: bool) -> list[Layout]:
+        """One for each arm, or one for all. Two models with the same features get the same objects."""
+        if (for_outcome, False) not in self._layouts:
+            found = layouts_for(self.target, self.columns.of(for_outcome), self.columns.treatment, for_outcome)
+            self._layouts[for_outcome, False] = found if found[0].side is None else self.arm_layouts(for_outcome)
+        return self._layouts[for_outcome, False]
+
+    def arm_layouts(self, for_outcome: bool) -> list[Layout]:
+        """The columns as they are, on each arm's rows."""
+        own = self._has_own_matrix(for_outcome)
+        if (own, True) not in self._layouts:
+            self._layouts[own, True] = [plain_layout(self.columns.of(own), arm, own) for arm in range(self.target.sides)]
+        return self._layouts[own, True]
+
+    def points_of(self, layout: Layout) -> tuple[tuple[int, ...], ...]:
+        """For each quantity that the layout serves, the points at which m evaluates it."""
+        points = tuple(quantity.points for quantity in self.target.quantities(self.points))
+        return points if layout.side is None else (points[layout.side],)
+
+    def demand(self, layout: Layout, points: tuple[int, ...]) -> Array:
+        """The mean of m(W, φ)."""
+        if (layout, points) not in self.demands:
+            self.demands[layout, points] = self.blocks.sum(lambda rows: layout.demand(rows, points)) / self.total
+        return self.demands[layout, points]
+
+    def gram(self, layout: Layout) -> Array:
+        """The mean of φφ' over all rows, with those outside the layout's side counted as zero."""
+
+        def of_block(rows: Rows, one: Layout) -> Array:
+            return gram(one.observed(rows), rows.weight[rows.of_side(one.side)])
+
+        if type(layout) is not Layout or layout.replaced is not None:
+            if layout not in self._grams:
+                self._grams[layout] = self.blocks.sum(lambda rows: of_block(rows, layout)) / self.total
+            return self._grams[layout]
+        own = self._has_own_matrix(layout.for_outcome)
+        if own not in self._grams:
+            by_side = [replace(layout, side=side) for side in range(self.target.sides)]
+            sums = self.blocks.sum(lambda rows: tuple(of_block(rows, one) for one in by_side))
+            self._grams[own] = np.array(sums) / self.total
+        return self._grams[own].sum(axis=0) if layout.side is None else self._grams[own][layout.side]
+
+    def _has_own_matrix(self, for_outcome: bool) -> bool:
+        return for_outcome and self.columns.outcome_terms is not self.columns.terms
+
+    @cached_property
+    def inner_splits(self) -> list[tuple[Training, Blocks[Rows]]]:
+        """Splits of these rows for tuning, less any whose training part lacks a side."""
+        blocks = with_folds(self.blocks, INNER_FOLDS, (self.seed, 1))
+        numbers = fold_numbers(blocks)
+        pairs = [split_at(blocks, fold) for fold in numbers] if len(numbers) > 1 else []
+        splits = [(self.on(train), test) for train, test in pairs]
+        return [(train, test) for train, test in splits if np.array_equal(train.counts > 0, self.counts > 0)]

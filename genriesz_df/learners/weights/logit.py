@@ -1,0 +1,121 @@
+"""Inverse propensities, or odds, from a logit fitted by maximum likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ...bases import Basis
+from ...core.blocks import Span
+from ...core.matrices import Array, gram
+from ...generators import UKL
+from ...generators.losses import Exponential, Logistic
+from ...record.fit import ModelReport
+from ...samples.rows import Rows
+from ...solvers.linear import inverse_root
+from ...solvers.newton import Solution
+from ..auto import AutoBasis
+from ..base import RieszLearner
+from ..equations import LogitEquation
+from ..infeasibility import Infeasible, from_direction
+from ..layouts import Layout, plain_layout
+from ..likelihood import Likelihood
+from ..programs import Shrinkage
+from ..training import Training
+from .balancing import SHRINK_BOTH_MODELS
+from .chosen_features import with_chosen_features
+from .index_models import IndexModel, IndexWeights, constant_model
+from .program import BalanceProgram, identified_rank
+
+LOGIT_PROPENSITY = "logit propensity"
+
+
+@dataclass(frozen=True)
+class LogitPropensity(RieszLearner):
+    """Each arm gets a binary logit of its own, and its weights are normalised to the target's total."""
+
+    basis: Basis | None = None
+    shrinkage: Shrinkage = field(default_factory=Shrinkage)
+
+    is_flexible = False
+    needs_arms = True
+    works_on_dask = True
+    label = "logit"
+    description = LOGIT_PROPENSITY
+    keyword = "riesz_method='logit'"
+
+    def fit(self, training: Training) -> IndexWeights:
+        try:
+            return IndexWeights(tuple(self._fit_arm(training, layout) for layout in training.arm_layouts(False)))
+        except Infeasible as failure:
+            if (self.basis is not None or failure.too_wide) and self.shrinkage.lam == 0:
+                failure.remedies = [[SHRINK_BOTH_MODELS]]
+            raise
+
+    def _fit_arm(self, training: Training, layout: Layout) -> IndexModel:
+        arm = layout.side
+        population = training.target.population
+        assert arm is not None
+        if arm == population:
+            return constant_model(training, arm)
+        sides = tuple(range(training.target.sides)) if population is None else (arm, population)
+        loss = Exponential(1.0 if population is None else 0.0)
+        balance = BalanceProgram.of(training, layout, (arm,), loss, UKL())
+        if isinstance(self.basis, AutoBasis):  # the features are chosen by balance, and λ by the likelihood
+            training = with_chosen_features(balance, training, self.shrinkage)[0]
+        identified_rank(balance, training, self.shrinkage)
+        fitted, solution, report = fit_logit(training, arm, sides, self.shrinkage)
+        layout = replace(fitted, side=arm)
+        if solution.escaping[1]:
+            raise from_direction(layout, training, solution.coefficients, solution.iterations, 0.0)
+
+        def sums(rows: Rows) -> tuple[float, Span, Array | None]:
+            features = layout.observed(rows)
+            weight = rows.weight[rows.of_side(arm)] / training.total
+            index = features @ solution.coefficients
+            _, slope, curvature = loss.derivatives(index)
+            hessian = None if solution.root is None else gram(features, weight * curvature)
+            return float(weight @ slope), Span.of(index), hessian
+
+        mass, span, hessian = training.blocks.sum(sums)
+        equation = None
+        if solution.root is not None:
+            ridge = report.lam if self.shrinkage.order == 2 else 0.0
+            root = _leverage_root(hessian / mass, np.flatnonzero(solution.root.any(axis=1)), ridge)
+            equation = LogitEquation(layout, root, solution.coefficients, solution.root, sides)
+        return IndexModel(layout, loss, solution.coefficients, (span,), report, equation, 1 / mass)
+
+    @property
+    def is_tuned(self) -> bool:
+        return self.shrinkage.lam is None
+
+    @property
+    def has_smooth_penalty(self) -> bool:
+        return self.shrinkage.is_smooth
+
+
+def fit_logit(
+    training: Training, arm: int, sides: tuple[int, ...], shrinkage: Shrinkage
+) -> tuple[Layout, Solution, ModelReport]:
+    """The log odds of being in another of `sides` rather than in `arm`, on the features of the layout returned."""
+    program = Likelihood(
+        name=LOGIT_PROPENSITY,
+        layout=plain_layout(training.columns.terms, None),
+        loss=Logistic(),
+        demands=((arm,),),
+        response=lambda rows: (rows.side != arm).astype(float),
+        mean=1 - training.weights[arm] / training.weights[list(sides)].sum(),
+        sides=None if len(sides) == training.target.sides else sides,
+    )
+    rank = program.rank(training, penalised=shrinkage.lam != 0)
+    solution, report = program.solve(training, rank, shrinkage)
+    return rank.layout, solution, replace(report, arm=training.label(arm))
+
+
+def _leverage_root(hessian: Array, used: Array, ridge: float) -> Array:
+    """Leverage is that of the α′-weighted regression on the arm, on the columns that the logit used."""
+    inner = inverse_root(hessian[np.ix_(used, used)] + np.diag(np.where(used > 0, ridge, 0.0)))
+    root = np.zeros((len(hessian), inner.shape[1]))
+    root[used] = inner
+    return root

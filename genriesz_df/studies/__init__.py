@@ -1,1 +1,0 @@
-"""Compositions of fits: contrasts of arms, groups, LATE, difference in differences."""
