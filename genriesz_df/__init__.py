@@ -16,11 +16,11 @@ from .generators import BKL, BP, PU, UKL, Bregman
 
 if TYPE_CHECKING:
     from .results.collection import ResultSet
-    from .results.plots import plot_balance, plot_estimates
+    from .report.plots import plot_balance, plot_estimates
     from .results.results import Results
     from .results.sensitivity import Sensitivity
     from .results.results import load
-    from .results.tables import balance_table, table
+    from .report.tables import balance_table, table
     from .results.weighting import Weighting
     from .estimands.density_ratio import DensityRatio, density_ratio
 
@@ -30,13 +30,13 @@ _ON_FIRST_USE = {
     "Results": "results.results",
     "Sensitivity": "results.sensitivity",
     "Weighting": "results.weighting",
-    "balance_table": "results.tables",
+    "balance_table": "report.tables",
     "load": "results.results",
-    "plot_balance": "results.plots",
-    "plot_estimates": "results.plots",
-    "table": "results.tables",
-    "DensityRatio": "studies.ratios",
-    "density_ratio": "studies.ratios",
+    "plot_balance": "report.plots",
+    "plot_estimates": "report.plots",
+    "table": "report.tables",
+    "DensityRatio": "estimands.density_ratio",
+    "density_ratio": "estimands.density_ratio",
 }
 
 __all__ = [

@@ -118,11 +118,3 @@ def test_whole_number_weights_are_repeated_rows(data, function, keywords):
     np.testing.assert_allclose(weighted.estimates["estimate"], repeated.estimates["estimate"], rtol=1e-8)
     means = [name for name in weighted.balance() if name.startswith("mean")]
     np.testing.assert_allclose(weighted.balance()[means], repeated.balance()[means], atol=1e-8)
-
-
-def test_a_power_that_the_arithmetic_loses_is_told_with_the_cure():
-    data = frame().assign(year=lambda df: 2000 + df.x2)
-    with pytest.warns(grr.GRRWarning, match=r"I\(year \*\* 3\) cannot be told.*centre"):
-        grr.ate("y ~ d | year + I(year**2) + I(year**3)", data)
-    cured = grr.ate("y ~ d | year + I(center(year)**2) + I(center(year)**3)", data)
-    assert_same(cured, grr.ate("y ~ d | x2 + I(x2**2) + I(x2**3)", data))

@@ -159,7 +159,7 @@ def test_a_panel_and_a_density_ratio():
     np.testing.assert_allclose(*ratios, rtol=1e-5)
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1e-5, 1e5, 1e9])
+@pytest.mark.parametrize("unit", [1e-9, 1e-5, 1e5, 1e9, 1e12])
 @pytest.mark.parametrize(
     "keywords",
     [{}, {"riesz_lam": "cv"}, {"riesz_lam": "cv", "riesz_penalty": "l1"}, {"cross_fit": True}, {"cluster": "village"}],

@@ -9,8 +9,8 @@ from scipy import stats
 
 import genriesz_df as grr
 from tests.flexible import ate_functional
-from tests.studies import witness
-from tests.studies.witness import FORMULA, PANEL, assert_matches, assert_same, sandwich
+from tests.estimands import witness
+from tests.estimands.witness import FORMULA, PANEL, assert_matches, assert_same, sandwich
 
 OLS = {"generator": "sq", "interact": False}
 

@@ -5,7 +5,7 @@ from scipy import stats
 
 import genriesz_df as grr
 from genriesz_df.inference.hypotheses import anderson_rubin
-from tests.studies import witness
+from tests.estimands import witness
 
 
 def fits(**keywords):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import genriesz_df as grr
-from tests.results.tabled import frame
+from tests.report.tabled import frame
 
 pa = pytest.importorskip("pyarrow")
 

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from statsmodels.iolib.summary2 import summary_col
 
 import genriesz_df as grr
-from tests.results.tabled import Page, fitted, frame
+from tests.report.tabled import Page, fitted, frame
 
 
 @pytest.fixture

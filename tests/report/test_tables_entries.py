@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import genriesz_df as grr
-from tests.results.tabled import fitted, frame
+from tests.report.tabled import fitted, frame
 
 
 def both(function="ate"):

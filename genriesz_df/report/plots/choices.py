@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ...core.errors import GRRError, listed, suggestion
-from ..weighting import Weighting
+from ...results.weighting import Weighting
 
 
 def named_results(results: Any) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import counted
-from .frames import estimate_frame
+from ..results.frames import estimate_frame
 from .tables.columns import clusterings, is_panel
 from .tables.grid import Cell, Grid, Panel, one_line, words
 from .tables.numbers import Decimals, decimals_for, decimals_for_means, number, percent, written
@@ -17,9 +17,9 @@ from .tables.report import Report
 from .tables.samples import compared_arms, target_arm
 
 if TYPE_CHECKING:
-    from .results import Results
-    from .sensitivity import Sensitivity
-    from .weighting import Weighting
+    from ..results.results import Results
+    from ..results.sensitivity import Sensitivity
+    from ..results.weighting import Weighting
 
 MOST_ARMS, MOST_TERMS = 12, 40  # beyond these, a summary shows the worst ones
 TITLES = {

@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import genriesz_df as grr
-from tests.results.tabled import effective_size, fitted, frame, staggered
+from tests.report.tabled import effective_size, fitted, frame, staggered
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*left out")
 

@@ -8,7 +8,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 import genriesz_df as grr
-from tests.results.tabled import Page, csv_rows, effective_size, fitted, frame, staggered
+from tests.report.tabled import Page, csv_rows, effective_size, fitted, frame, staggered
 
 RESULTS = {
     "ate": fitted,

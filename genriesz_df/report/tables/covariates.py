@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ...core.errors import GRRError, choose, counted
-from ..balance import _comparisons
-from ..weighting import Weighting
+from ...results.balance import _comparisons
+from ...results.weighting import Weighting
 from .columns import flatten, is_panel
 from .entries import as_list, one_for_each
 from .export import Table
@@ -115,7 +115,7 @@ def balance_table(
 
 def _weightings(results: Any) -> list[tuple[Any, Weighting]]:
     """The outcomes of a formula share their weights, unless their rows differ."""
-    from ..collection import ResultSet
+    from ...results.collection import ResultSet
 
     titled = list(flatten(results))
     if not titled:

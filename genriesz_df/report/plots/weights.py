@@ -15,8 +15,8 @@ from ...core.matrices import Array
 from ...engine.estimators import direction
 from ...engine.predicted import Predicted
 from ...studies.study import Piece
-from ..per_row import arm_weights
-from ..weighting import Weighting
+from ...results.per_row import arm_weights
+from ...results.weighting import Weighting
 from .canvas import GUIDE, Canvas, colour_of
 from .choices import chosen
 from .propensity import propensities

@@ -21,7 +21,7 @@ from sklearn.svm import SVC
 from sklearn.tree import ExtraTreeRegressor
 
 import genriesz_df as grr
-from tests.estimation.test_learners import COLUMNS, DATA, arm_predictions, by_hand
+from tests.engine.test_learners import COLUMNS, DATA, arm_predictions, by_hand
 from tests.flexible import FORMULA
 
 BINARY = DATA.assign(y=(DATA.y + DATA.before > 0.5).astype(int))

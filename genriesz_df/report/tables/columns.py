@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...core.errors import GRRError
-from ..results import Results
-from ..weighting import Weighting
+from ...results.results import Results
+from ...results.weighting import Weighting
 from .column import Column, term_frame
 from .foreign import package_of, read_foreign
 from .samples import compared_arms, target_arm, trimming
@@ -17,7 +17,7 @@ from .samples import compared_arms, target_arm, trimming
 
 def flatten(results: Any, title: Any = None) -> Iterator[tuple[Any, Any]]:
     """Each fit with its title: the outermost dictionary key above it, if any."""
-    from ..collection import ResultSet
+    from ...results.collection import ResultSet
 
     if isinstance(results, ResultSet):
         results = list(results.values())

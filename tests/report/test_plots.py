@@ -15,7 +15,7 @@ from matplotlib.contour import ContourSet
 from numpy.testing import assert_allclose
 
 import genriesz_df as grr
-from genriesz_df.results.plots import plot_balance, plot_estimates, plot_sensitivity, plot_weights
+from genriesz_df.report.plots import plot_balance, plot_estimates, plot_sensitivity, plot_weights
 
 matplotlib.use("Agg")
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ...core.errors import GRRError, choose
-from ..collection import ResultSet
-from ..results import Results
+from ...results.collection import ResultSet
+from ...results.results import Results
 from .canvas import GUIDE, Canvas, colour_of, joined, offsets
 from .choices import chosen, named_results
 

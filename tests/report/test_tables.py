@@ -10,8 +10,8 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import genriesz_df as grr
-from genriesz_df.results.tables.numbers import decimals_for, written
-from tests.results.tabled import effective_size, fitted, frame, staggered
+from genriesz_df.report.tables.numbers import decimals_for, written
+from tests.report.tabled import effective_size, fitted, frame, staggered
 
 
 def numbers(results, **options):

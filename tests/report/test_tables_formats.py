@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import genriesz_df as grr
-from genriesz_df.results.tables import latex_text
-from genriesz_df.results.tables.grid import one_line
-from tests.results.tabled import AWKWARD, Page, csv_rows, fitted, frame
+from genriesz_df.report.tables import latex_text
+from genriesz_df.report.tables.grid import one_line
+from tests.report.tabled import AWKWARD, Page, csv_rows, fitted, frame
 
 SUFFIXES = [".txt", ".md", ".html", ".tex", ".csv", ".xlsx", ".docx"]
 

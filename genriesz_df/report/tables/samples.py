@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.errors import counted
-from ..weighting import Weighting
+from ...results.weighting import Weighting
 
 
 def compared_arms(result: Weighting) -> list[str]:

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import genriesz_df as grr
-from tests.results.tabled import frame, staggered
+from tests.report.tabled import frame, staggered
 
 
 @pytest.fixture

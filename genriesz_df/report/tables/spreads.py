@@ -11,8 +11,8 @@ import pandas as pd
 from ...core.matrices import Array
 from ...engine.review import weighted_moments
 from ...samples.moments import Moments
-from ..balance import _comparisons, _moments_of_terms, _reader
-from ..record import Record
+from ...results.balance import _comparisons, _moments_of_terms, _reader
+from ...results.record import Record
 
 
 def standard_deviations(record: Record, terms: str | Sequence[str] | None, data: Any) -> pd.DataFrame:

@@ -5,7 +5,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import genriesz_df as grr
-from tests.results.tabled import effective_size, fitted, frame, staggered
+from tests.report.tabled import effective_size, fitted, frame, staggered
 
 
 def numbers(results, **options):

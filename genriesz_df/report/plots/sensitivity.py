@@ -11,7 +11,7 @@ import numpy as np
 from ...core.errors import GRRError, choose, listed
 from ...core.matrices import Array
 from ...inference.confounding import bias_factor
-from ..sensitivity import Sensitivity
+from ...results.sensitivity import Sensitivity
 from .canvas import Canvas, has_minus_sign, joined, plain
 from .choices import chosen
 

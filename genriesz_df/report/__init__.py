@@ -1,0 +1,1 @@
+"""Summaries, tables and plots. They read records, and nothing that fitted them."""
