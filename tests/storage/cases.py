@@ -188,14 +188,14 @@ def plain(value):
     return None if isinstance(value, float) and np.isnan(value) else value
 
 
-def outputs(result, data):
-    """The output of each member that this result has."""
+def outputs(result, data, members=tuple(MEMBERS)):
+    """The output of each of the `members` that this result has."""
     found = {}
-    for name, member in MEMBERS.items():
+    for name in members:
         try:
-            found[name] = plain(member(result, data))
+            found[name] = plain(MEMBERS[name](result, data))
         except (grr.GRRError, AttributeError):
             continue
     if isinstance(result, grr.ResultSet):
-        found["outcomes"] = {name: outputs(one, data) for name, one in result.items()}
+        found["outcomes"] = {name: outputs(one, data, members) for name, one in result.items()}
     return found

@@ -16,8 +16,9 @@ import matplotlib
 
 import genriesz_df as grr
 from tests.storage.cases import CASES, outputs, read_data, simulated
+from tests.storage.saved_files import NO_ROWS, SAVED
 
-SAVED = Path(__file__).parent / "saved"
+ALSO_WITHOUT_ROWS = ("two_way", "matching", "repeats", "outcomes", "late_by", "staggered", "ame", "weights")
 
 
 def current_version():
@@ -42,9 +43,11 @@ def main():
     warnings.simplefilter("ignore", grr.GRRWarning)
     frames = read_data(SAVED)
     expected = {}
-    for name, (frame, fit) in CASES.items():
-        fit(frames[frame]).save(folder / f"{name}.grr")
-        expected[name] = outputs(grr.load(folder / f"{name}.grr"), frames[frame])
+    for case, (frame, fit) in CASES.items():
+        result = fit(frames[frame])
+        for name in [case, case + NO_ROWS] if case in ALSO_WITHOUT_ROWS else [case]:
+            result.save(folder / f"{name}.grr", rows=name == case)
+            expected[name] = outputs(grr.load(folder / f"{name}.grr"), frames[frame])
     (folder / "outputs.json.gz").write_bytes(gzip.compress(json.dumps(expected).encode(), mtime=0))
 
 

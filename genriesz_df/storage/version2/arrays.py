@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import weakref
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
@@ -76,6 +77,12 @@ class ArrayWriter:
             "entry_columns": self.joined([piece.indices for piece in pieces], parts),
             "entries_by_row": self.joined([np.diff(piece.indptr) for piece in pieces], parts),
         }
+
+    def covariance(self, matrix: Array | None) -> int | None:
+        """Its lower triangle alone, row by row, unless rounding has made the upper one differ."""
+        if matrix is None or not np.array_equal(matrix, matrix.T, equal_nan=True):
+            return self.add(matrix)
+        return self.add(matrix[np.tri(len(matrix), dtype=bool)])
 
     def finish(self) -> None:
         self._flush(len(self._pending))
@@ -154,6 +161,16 @@ class ArrayReader:
     def by_row(self, number: int) -> Array | float:
         array = self._arrays[number]
         return array if array.ndim else float(array)
+
+    def covariance(self, number: int) -> Array:
+        stored = self._arrays[number]
+        if stored.ndim == 2:
+            return stored
+        is_lower = np.tri(math.isqrt(2 * len(stored)), dtype=bool)
+        matrix = np.empty(is_lower.shape)
+        matrix[is_lower] = stored
+        matrix.T[is_lower] = stored
+        return matrix
 
     def matrix(self, stored: Any) -> Matrix:
         if not isinstance(stored, dict):

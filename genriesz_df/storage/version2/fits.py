@@ -91,6 +91,8 @@ def _write_model(report: ModelReport) -> Json:
         "iterations": report.iterations,
         "violation": write_number(report.violation),
         "dropped_columns": report.dropped,
+        "lost_to_rounding": report.lost,
+        "blurred_by_rounding": report.blurred,
     }
 
 
@@ -103,6 +105,8 @@ def _read_model(stored: Json) -> ModelReport:
         iterations=int(stored["iterations"]),
         violation=read_number(stored["violation"], null=np.nan),
         dropped=tuple(stored["dropped_columns"]),
+        lost=tuple(stored["lost_to_rounding"]),
+        blurred=tuple(stored["blurred_by_rounding"]),
     )
 
 

@@ -46,7 +46,7 @@ def _write_table(inference: Inference, arrays: ArrayWriter) -> Json:
         "names": inference.names,
         "estimates": write_numbers(inference.values),
         "std_errors": write_numbers(inference.errors),
-        "covariance": write_numbers(inference.covariance) if is_small else arrays.add(inference.covariance),
+        "covariance": write_numbers(inference.covariance) if is_small else arrays.covariance(inference.covariance),
         "degrees_of_freedom": write_number(inference.degrees_of_freedom),
         "was_indefinite": inference.was_indefinite,
     }
@@ -58,7 +58,7 @@ def _read_table(stored: Json, arrays: ArrayReader) -> Inference:
     return Inference(
         names=tuple(stored["names"]),
         values=read_numbers(stored["estimates"]),
-        covariance=read_numbers(covariance) if isinstance(covariance, list) else arrays[covariance],
+        covariance=read_numbers(covariance) if isinstance(covariance, list) else arrays.covariance(covariance),
         degrees_of_freedom=int(degrees_of_freedom) if degrees_of_freedom.is_integer() else degrees_of_freedom,
         was_indefinite=bool(stored["was_indefinite"]),
     )

@@ -38,7 +38,7 @@ def _write_scores(scores: Scores, arrays: ArrayWriter) -> Json:
         "parameters": float(scores.parameters),
         "has_leverage": scores.has_leverage,
         "is_matched": scores.is_matched,
-        "added_covariance": arrays.add(scores.extra),
+        "added_covariance": arrays.covariance(scores.extra),
         "by_row": _write_blocks(blocks, arrays) if blocks else None,
     }
 
@@ -49,7 +49,7 @@ def read_scores(stored: Json, arrays: ArrayReader) -> Scores:
         blocks=Deferred.of(Blocks(blocks)),
         rows=int(stored["observations"]),
         parameters=float(stored["parameters"]),
-        extra=arrays.optional(stored["added_covariance"]),
+        extra=None if stored["added_covariance"] is None else arrays.covariance(stored["added_covariance"]),
         has_leverage=bool(stored["has_leverage"]),
         is_matched=bool(stored["is_matched"]),
     )
