@@ -18,10 +18,12 @@ if TYPE_CHECKING:
 def _estimate(function: str, formula: str, data: Any, keywords: Mapping[str, Any], **own: Any) -> Any:
     """A `Results`, or a `ResultSet` if the formula has several outcomes."""
     # The engine and statsmodels load with the first call, not with the package.
-    from .results.assembly import assemble
-    from .estimands.run import Request, run_all
+    from .estimands.run import run
+    from .record.description import Specification
+    from .results.results import result_of
 
-    return assemble(run_all(Request(function, formula, own, dict(keywords)), data))
+    records = run(Specification(function, formula, own | dict(keywords)), data)
+    return result_of(records, is_family=len(records) > 1)
 
 
 @with_keywords(Keywords)

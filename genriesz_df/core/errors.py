@@ -6,7 +6,6 @@ import difflib
 import importlib
 import os
 import sys
-import warnings
 from collections.abc import Iterable, Sequence
 from types import FrameType
 from typing import Any, SupportsInt
@@ -16,6 +15,8 @@ _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 class GRRError(ValueError):
     """Base of every error that this package raises on purpose."""
+
+    cautions: tuple[object, ...] = ()  # warnings of the failed fit, which often hold the cause
 
 
 class FormulaError(GRRError):
@@ -61,11 +62,6 @@ def user_frame() -> tuple[FrameType, int]:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     return frame, level
-
-
-def warn(message: str) -> None:
-    """Issue a `GRRWarning` that points at the user's line."""
-    warnings.warn(message, GRRWarning, stacklevel=user_frame()[1])
 
 
 def shown(value: Any) -> str:

@@ -8,10 +8,9 @@ import numpy as np
 
 from ..core.blocks import Blocks
 from ..core.matrices import Array
-from ..functionals import Quantity, Target
+from ..functionals import Target
 from ..generators.losses import expit, logit
-from ..samples.rows import Rows
-from .predicted import Predicted, sign_of
+from .predicted import Predicted
 
 PROBABILITY_MARGIN = 1e-12  # a learner's 0 or 1 has no logit
 FLUCTUATION_STEPS = 100
@@ -27,19 +26,23 @@ class Estimator:
     epsilon: Array | None = None
     bernoulli: bool = False
 
-    def regression(self, block: Predicted, target: Target) -> tuple[Array | float, tuple[Array | float, ...]]:
-        """The γ of this estimator, observed and at each point."""
+    def gamma(self, block: Predicted, target: Target) -> Array | float:
+        """The γ of this estimator."""
         if not self.uses_gamma:
-            return 0.0, (0.0,) * len(block.gamma_at)
-        if self.epsilon is None:
-            return block.gamma, block.gamma_at
-        sides = [point.inputs.side for point in block.rows.points]
-        at_points = tuple(self._moved(*parts, target) for parts in zip(block.gamma_at, block.omega_at, sides))
-        return self._moved(block.gamma, block.omega, block.rows.side, target), at_points
+            return 0.0
+        return self._moved(block.prediction.gamma, block.weights.omega, block.rows.side, target)
+
+    def gamma_at(self, block: Predicted, target: Target) -> tuple[Array | float, ...]:
+        """The same at each point."""
+        if not self.uses_gamma:
+            return (0.0,) * len(block.rows.points)
+        points = zip(block.prediction.gamma_at, block.weights.omega_at, block.rows.points)
+        return tuple(self._moved(gamma, omega, point.inputs.side, target) for gamma, omega, point in points)
 
     def _moved(self, gamma: Array, omega: Array, side: Array | int, target: Target) -> Array:
-        assert self.epsilon is not None
-        step = self.epsilon[side] * sign_of(target, side) * omega
+        if self.epsilon is None:
+            return gamma
+        step = self.epsilon[side] * target.sign(side) * omega
         if self.bernoulli:
             return expit(logit(np.clip(gamma, PROBABILITY_MARGIN, 1 - PROBABILITY_MARGIN)) + step)
         return gamma + step
@@ -50,70 +53,92 @@ RW = Estimator("RW", uses_gamma=False)
 ARW = Estimator("ARW")
 
 
-def direction(rows: Rows, target: Target, quantity: Quantity) -> Array | float:
-    """α / ω for one quantity: the arm's indicator, or the sign."""
-    return sign_of(target, rows.side) if quantity.arm is None else (rows.side == quantity.arm).astype(float)
+@dataclass(frozen=True)
+class Estimate:
+    """For each quantity, the estimator's value, and the part of it that is the mean of m(W, γ)."""
+
+    estimator: Estimator
+    values: Array
+    plug_in: Array
 
 
-def functional(rows: Rows, quantity: Quantity, at_points: tuple[Array | float, ...]) -> Array:
-    """m(W, γ) for each row."""
-    total = np.zeros(len(rows))
-    for number in quantity.points:
-        total += rows.points[number].coefficient * at_points[number]
-    return total * rows.share
+def estimates(blocks: Blocks[Predicted], target: Target, total: float, bernoulli: bool) -> list[Estimate]:
+    """RA, RW and ARW; and TMLE, if some ε solves its equation."""
+
+    def sums(block: Predicted) -> tuple[Array, Array, Array]:
+        outcome = block.rows.outcome
+        residual = outcome - block.prediction.gamma
+        weighted = _weighted_alpha(block, target)
+        by_side = _by_side(block, target, weighted, (outcome, residual))
+        curvature = _by_side(block, target, block.rows.weight * block.weights.omega, (block.weights.omega,))[0]
+        return _plug_in(block, target, RA), by_side, curvature
+
+    plug_in, (of_outcome, of_residual), curvature = (part / total for part in blocks.sum(sums))
+    weighted_mean, correction = (part if target.arms else part.sum(keepdims=True) for part in (of_outcome, of_residual))
+    found = [
+        Estimate(RA, plug_in, plug_in),
+        Estimate(RW, weighted_mean, np.zeros(len(plug_in))),
+        Estimate(ARW, plug_in + correction, plug_in),
+    ]
+    tmle: Estimator | None = Estimator("TMLE", epsilon=_newton_step(of_residual, curvature))
+    if bernoulli:
+        tmle = _targeted_on_log_odds(blocks, target)
+    if tmle is not None:
+        targeted = tmle
+        values = blocks.sum(lambda block: _plug_in(block, target, targeted)) / total
+        found.append(Estimate(tmle, values, values))
+    return found
 
 
-def estimates(blocks: Blocks[Predicted], target: Target, estimators: list[Estimator], total: float) -> Array:
-    """A row for each estimator, and a column for each quantity."""
-
-    def sums(block: Predicted) -> Array:
-        rows, table = block.rows, []
-        quantities = target.quantities(len(rows.points))
-        weighted = [rows.weight * block.omega * direction(rows, target, quantity) for quantity in quantities]
-        for estimator in estimators:
-            gamma, at_points = estimator.regression(block, target)
-            augments = estimator.uses_alpha and estimator.epsilon is None
-            table.append(
-                [
-                    rows.weight @ functional(rows, quantity, at_points)
-                    + (alpha @ (rows.outcome - gamma) if augments else 0)
-                    for quantity, alpha in zip(quantities, weighted)
-                ]
-            )
-        return np.array(table)
-
-    return blocks.sum(sums) / total
+def _weighted_alpha(block: Predicted, target: Target) -> Array:
+    return block.rows.weight * block.weights.omega * target.sign(block.rows.side)
 
 
-def targeted(blocks: Blocks[Predicted], target: Target, bernoulli: bool) -> Estimator | None:
+def _by_side(block: Predicted, target: Target, weight: Array, columns: tuple[Array, ...]) -> Array:
+    """A row of weighted sums for each of the columns."""
+    sides = [block.rows.of_side(side) for side in range(target.sides)]
+    return np.array([[weight[own] @ column[own] for own in sides] for column in columns])
+
+
+def _plug_in(block: Predicted, target: Target, estimator: Estimator) -> Array:
+    """Σ weight · m(W, γ) for each quantity."""
+    rows = block.rows
+    weight = rows.weight * rows.share
+    at_points = estimator.gamma_at(block, target)
+    by_point = np.array([(weight * point.coefficient) @ gamma for point, gamma in zip(rows.points, at_points)])
+    return by_point if target.arms else by_point.sum(keepdims=True)
+
+
+def _newton_step(score: Array, curvature: Array) -> Array:
+    return np.divide(score, curvature, out=np.zeros(len(score)), where=curvature > 0)
+
+
+def _targeted_on_log_odds(blocks: Blocks[Predicted], target: Target) -> Estimator | None:
     """The TMLE whose ε solves Σ α (Y − γ) = 0 on each side, or None if no ε does."""
-    tmle = Estimator("TMLE", epsilon=np.zeros(target.sides), bernoulli=bernoulli)
+    tmle = Estimator("TMLE", epsilon=np.zeros(target.sides), bernoulli=True)
 
     def newton_terms(estimator: Estimator) -> Array:
         def sums(block: Predicted) -> Array:
-            rows = block.rows
-            gamma = estimator._moved(block.gamma, block.omega, rows.side, target)
-            weighted = rows.weight * block.omega
-            score = weighted * sign_of(target, rows.side) * (rows.outcome - gamma)
-            curvature = weighted * block.omega * (gamma * (1 - gamma) if bernoulli else 1)
-            sides = [rows.of_side(side) for side in range(target.sides)]
-            return np.array([[part[own].sum() for own in sides] for part in (score, curvature, np.abs(weighted))])
+            gamma = np.asarray(estimator.gamma(block, target))
+            weighted = _weighted_alpha(block, target)
+            alpha = block.weights.omega * target.sign(block.rows.side)
+            columns = (block.rows.outcome - gamma, alpha * gamma * (1 - gamma), np.sign(weighted))
+            return _by_side(block, target, weighted, columns)
 
         return np.asarray(blocks.sum(sums))
 
     epsilon = np.zeros(target.sides)
-    low, high = np.full(target.sides, -np.inf), np.full(target.sides, np.inf)
+    low = np.full(target.sides, -np.inf)
+    high = np.full(target.sides, np.inf)
     for _ in range(FLUCTUATION_STEPS):
         score, curvature, size = newton_terms(replace(tmle, epsilon=epsilon))
-        step = np.divide(score, curvature, out=np.zeros(target.sides), where=curvature > 0)
-        if not bernoulli:
-            return replace(tmle, epsilon=step)
         solved = np.abs(score) <= 1e-11 * size
         if solved.all():
             return replace(tmle, epsilon=epsilon)
         # The score falls as ε rises, so its sign brackets the root, and bisection catches a wild step.
-        low, high = np.where(score > 0, epsilon, low), np.where(score < 0, epsilon, high)
-        trial = epsilon + np.clip(step, -1 - np.abs(epsilon), 1 + np.abs(epsilon))
+        low = np.where(score > 0, epsilon, low)
+        high = np.where(score < 0, epsilon, high)
+        trial = epsilon + np.clip(_newton_step(score, curvature), -1 - np.abs(epsilon), 1 + np.abs(epsilon))
         wild = ((trial <= low) | (trial >= high)) & np.isfinite(low) & np.isfinite(high)
         trial[wild] = (low[wild] + high[wild]) / 2
         epsilon = np.where(solved, epsilon, trial)

@@ -40,7 +40,6 @@ def with_indicators(model: Model, table: Table, weight: Array, reader: Reader) -
             table[column] = pd.Categorical.from_codes(codes, levels, ordered=values.ordered)
         else:
             table[column] = np.where(missing, np.average(values[~missing], weights=weight[~missing]), values)
-            reader.log.filled[column.name] = int(missing.sum())
         # In a term such as I(g == 'a'), the new level would pass for any other.
         if is_numeric(values) or column.name not in has_own_level:
             dummy = Column(f"{column.name}[missing]")

@@ -94,20 +94,15 @@ def _scaler(blocks: Blocks[Rows], matrix: Callable[[Rows], Matrix], info: Column
     return scaling_of(moments, info, bool(is_sparse))
 
 
-def scaled_in_place(blocks: Blocks[Rows], columns: Columns, terms: Scaling, sides: int) -> Blocks[Rows]:
-    """The formula's columns scaled where they lie, so that the design is held once. `columns` records how."""
-    scalings = columns.scalings
-    scalings["terms"] = terms
-    own_outcome = treatment = None
+def scaling_in_place(blocks: Blocks[Rows], columns: Columns, terms: Scaling, sides: int) -> Features:
+    """A map that scales the formula's columns where they lie, so that the design is held once."""
+    scalings = {"terms": terms}
     if columns.outcome_terms is not columns.terms:
-        scalings["outcome_terms"] = _scaler(
-            blocks, lambda rows: rows.observed.outcome_terms, columns.outcome_terms, sides
-        )
-        own_outcome = _in_place(scalings["outcome_terms"])
+        scalings["outcome_terms"] = _scaler(blocks, lambda rows: rows.observed.outcome_terms, columns.outcome_terms, sides)
     if columns.treatment is not None:
         scalings["treatment"] = _scaler(blocks, lambda rows: rows.observed.treatment, columns.treatment, sides)
-        treatment = _in_place(scalings["treatment"])
-    return blocks.map(Features(columns, _in_place(terms), own_outcome, treatment))
+    maps = {name: _in_place(scaling) for name, scaling in scalings.items()}
+    return Features(replace(columns, scalings=scalings), maps["terms"], maps.get("outcome_terms"), maps.get("treatment"))
 
 
 def _in_place(scaling: Scaling) -> Transform:

@@ -63,8 +63,5 @@ class Sample:
         sets_unit = expression.label == self.model.treatment.label and expression.stateful_calls
         return self.pooled if self.pooled and sets_unit and not expression.categorical else self.table
 
-    def check_design(self, design: Design) -> None:
-        """Refuse a design that cannot be evaluated on this sample's blocks."""
-
     def blocks(self, build: Callable[[Sample], list[T]], jobs: int | None) -> Blocks[T]:
         return Blocks(build(self), jobs)

@@ -1,0 +1,1 @@
+"""From a stage to its records: folds, the two fits, the four estimators, their influence, and overlap."""

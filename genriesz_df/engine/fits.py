@@ -1,0 +1,109 @@
+"""From the engine's blocks to a record's plain rows and summaries."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from ..core.blocks import Blocks
+from ..core.deferred import Deferred
+from ..core.matrices import Array
+from ..functionals import Target
+from ..learners.training import Training
+from ..record.fit import BalanceColumns, Fit
+from ..record.rows import PredictedRows, WeightedRows
+from ..record.summaries import WeightSummary, outcome_rmse, weighted_moments
+from ..samples.moments import Scaling
+from ..samples.rows import Rows
+from .options import Options
+from .predicted import Predicted, functional
+from .scoring import counts_models_as_fixed
+from .stage import Stage
+
+
+def fit_of_weights(stage: Stage, whole: Training, blocks: Blocks[Predicted], options: Options) -> Fit:
+    """The part of a fit that all its responses share."""
+    target = whole.target
+    rows = blocks.map(_weighted_rows)
+    info = whole.columns.terms
+    scaling = whole.columns.scalings.get("terms") or Scaling.identity(len(info.names))
+    model = stage.sample.model
+    written = [term.label for term in model.terms if model.mentions_treatment(term)]
+    columns = BalanceColumns(
+        names=info.names,
+        is_reference=info.reference,
+        is_covariate=~np.isin(info.terms, written),
+        before=whole.moments,
+        after=Deferred(partial(weighted_moments, rows, target.sides, scaling)) if target.arms else None,
+        supply=None if target.arms else Deferred(partial(_supply, whole.blocks, rows, target, scaling, whole.total)),
+    )
+    return Fit(
+        target=target,
+        names=stage.names,
+        contrasts=stage.contrasts,
+        columns=columns,
+        models=(),
+        weights=Deferred(partial(_summary, blocks, rows, target)),
+        outcome_rmse=Deferred.of(np.full(target.sides, np.nan)),
+        rows=rows,
+        predictions=None,
+        is_cross_fitted=counts_models_as_fixed(options),
+        has_weights=options.riesz.weighs,
+    )
+
+
+def predictions_of(blocks: Blocks[Predicted], whole: Training) -> tuple[Blocks[PredictedRows], Deferred[Array]]:
+    """One response's rows, and its outcome model's error."""
+    predictions = blocks.deferred_map(partial(_predicted_rows, whole.target))
+    return predictions, Deferred(partial(outcome_rmse, predictions, whole.weights))
+
+
+def fold_labels(blocks: Blocks[Predicted]) -> tuple[Array, Array]:
+    rows = [block.rows for block in blocks.collect()]
+    return np.concatenate([own.position for own in rows]), np.concatenate([own.fold for own in rows])
+
+
+def _weighted_rows(block: Predicted) -> WeightedRows:
+    rows = block.rows
+    return WeightedRows(
+        position=rows.position,
+        weight=rows.weight,
+        side=rows.side,
+        share=rows.share,
+        omega=block.weights.omega,
+        columns=block.columns,
+        cluster=rows.cluster,
+        fold=rows.fold,
+    )
+
+
+def _predicted_rows(target: Target, block: Predicted) -> PredictedRows:
+    rows = block.rows
+    prediction = block.prediction
+    quantities = target.quantities(len(rows.points))
+    alpha_at = tuple(omega * target.sign(point.inputs.side) for omega, point in zip(block.weights.omega_at, rows.points))
+    return PredictedRows(
+        rows=_weighted_rows(block),
+        outcome=rows.outcome,
+        gamma=prediction.gamma,
+        gamma_by_arm=np.column_stack(prediction.gamma_at) if target.arms else np.zeros((len(rows), 0)),
+        m_gamma=np.column_stack([functional(rows, quantity, prediction.gamma_at) for quantity in quantities]),
+        m_alpha=np.column_stack([functional(rows, quantity, alpha_at) for quantity in quantities]),
+    )
+
+
+def _summary(blocks: Blocks[Predicted], rows: Blocks[WeightedRows], target: Target) -> WeightSummary:
+    return WeightSummary.of(rows, target, *blocks.sum(lambda block: block.weights.clipped))
+
+
+def _supply(
+    formula_rows: Blocks[Rows], weighted: Blocks[WeightedRows], target: Target, scaling: Scaling, total: float
+) -> Array:
+    """What m asks of each of the formula's columns, and what the weights give, in the columns' own units."""
+    asked = formula_rows.sum(
+        lambda rows: sum(point.inputs.terms.T @ (rows.weight * point.coefficient) for point in rows.points)
+    )
+    given = weighted.sum(lambda rows: rows.columns.T @ (rows.weight * rows.alpha(target)[:, 0]))
+    scaled = np.array([asked, given]) / total
+    return scaled * scaling.scale + np.outer(scaled[:, 0], scaling.shift)

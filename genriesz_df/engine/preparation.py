@@ -1,0 +1,91 @@
+"""From a stage's sample to blocks of checked rows that a learner can train on."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.errors import DataError
+from ..formula.encoding import ColumnInfo
+from ..formula.model import Model
+from ..functionals import Target
+from ..learners.features import Columns, scaling_in_place, scaling_of
+from ..learners.training import Training
+from ..notices.log import Log
+from ..samples.moments import Moments
+from ..samples.rows import Design, Rows
+from ..solvers.newton import Limits
+from .options import Options
+from .responses import ResponseFacts
+from .stage import Stage
+
+
+def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Log]]:
+    """All the rows, with τ set; and a log for each response. The columns are scaled if every model takes them so."""
+    functional = stage.functional
+    target = functional.target
+    sample = functional.with_sides(stage.sample)
+    design = Design.fit(sample, with_treatment=not target.arms)
+    moves = functional.freeze(design, sample, log)
+    jobs = options["n_jobs"]
+    blocks = sample.blocks(lambda part: design.blocks(part, moves(part), jobs), jobs)
+
+    def sums(rows: Rows) -> tuple[Moments, tuple[ResponseFacts, ...], list[int]]:
+        facts = tuple(ResponseFacts.of(rows, outcome, target) for outcome in rows.responses.T)
+        return Moments.of(rows, rows.observed.terms, target.sides), facts, [len(rows.points)]
+
+    moments, facts, points = blocks.sum(sums)
+    info = design.terms.columns
+    scaling = scaling_of(moments, info, design.terms.is_sparse)
+    _check_arms_have_rows(moments, target)
+    logs = [Log() for _ in facts]
+    for response, own_facts, own_log in zip(stage.responses, facts, logs):
+        if response.is_outcome:
+            own_facts.check(response.label, response.learner or options.outcome, moments, info)
+            own_log.extend(own_facts.few_events(response.label, target))
+    _check_no_copy_of_treatment(sample.model, moments, info, target)
+
+    if target.population is not None:
+        population = target.population
+        share = moments.total / moments.weight[population]
+        blocks = blocks.map(lambda rows: replace(rows, share=share * (rows.side == population)))
+    outcome_info = info if design.outcome_terms is None else design.outcome_terms.columns
+    columns = Columns(info, outcome_info, None if design.treatment is None else design.treatment.columns)
+    if options.uses_formula_columns:
+        scaled = scaling_in_place(blocks, columns, scaling, target.sides)
+        blocks = blocks.map(scaled)
+        columns = scaled.columns
+    training = Training(
+        blocks=blocks,
+        columns=columns,
+        target=target,
+        points=points[0],
+        moments=moments,
+        counts=moments.count,
+        weights=moments.weight,
+        uses=options.uses,
+        limits=Limits(options["max_iter"], options["tol"]),
+        seed=options["seed"],
+        needs_equations=not options.cross_fit,
+    )
+    return training, logs
+
+
+def _check_arms_have_rows(moments: Moments, target: Target) -> None:
+    for arm, count in zip(target.arms, moments.count):
+        if not count:
+            raise DataError(f"No rows with {arm} are left, so there is nothing to compare. Check the selection of rows.")
+
+
+def _check_no_copy_of_treatment(model: Model, moments: Moments, info: ColumnInfo, target: Target) -> None:
+    if not target.arms or moments.count.sum() <= 2 * len(target.arms):
+        return
+    written = {term.label for term in model.terms if model.mentions_treatment(term)}
+    set_by_arm = moments.scatter.sum(axis=0) <= 1e-20 * moments.total * moments.overall_variance
+    for term in dict.fromkeys(info.terms[column] for column in np.flatnonzero(~moments.is_constant & set_by_arm)):
+        if term not in written and set_by_arm[np.array(info.terms) == term].all():
+            raise DataError(
+                f"The term {term} is constant within each arm, so it is a copy of the treatment "
+                f"{model.treatment.label}. Take it out of the terms."
+            )

@@ -1,0 +1,85 @@
+"""The rows that `trim` and overlap='drop' leave out."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.errors import OverlapError
+from ..core.matrices import Array
+from ..functionals import ArmMeans, Target
+from ..generators.losses import expit
+from ..learners.programs import Shrinkage
+from ..learners.weights.logit import LogitPropensity, fit_logit
+from ..notices.log import Log
+from ..notices.overlap import NothingTrimmed, PopulationKept, PopulationNarrowed, Restriction
+from ..record.description import RowAccount
+from ..samples.categories import lacking_categories
+from ..samples.sample import Sample
+from .options import Options
+from .preparation import prepare
+from .stage import Response, Stage
+
+DROP = "overlap='drop'"
+
+
+def restrict(sample: Sample, target: Target, options: Options, log: Log) -> tuple[Sample, RowAccount]:
+    """The rows that remain, and the account of the others. Trimming can leave a category without an arm."""
+    account = RowAccount()
+    drops = options["overlap"] == "drop"
+    if drops:
+        sample, account = _without_lacking(sample, account, target, log)
+    if options["trim"] is not None:
+        sample, account = _trimmed(sample, account, target, options, log)
+        if drops:
+            sample, account = _without_lacking(sample, account, target, log)
+    return sample, account
+
+
+def _without_lacking(sample: Sample, account: RowAccount, target: Target, log: Log) -> tuple[Sample, RowAccount]:
+    while lacking := lacking_categories(sample, target.sides):
+        gone = np.logical_or.reduce([one.rows for one in lacking])
+        what = f"{' and '.join(map(str, lacking))}, which lack an arm"
+        sample = _left_out(sample, target, gone, DROP, what, log)
+        count = int(gone.sum())
+        account += RowAccount(left_out={DROP: count}, restricted=count, dropped_parts=frozenset(["categories"]))
+    return sample, account
+
+
+def _trimmed(sample: Sample, account: RowAccount, target: Target, options: Options, log: Log) -> tuple[Sample, RowAccount]:
+    """With several arms, the propensity of each one but the control, against all the others, must lie within."""
+    low, high = bounds = options["trim"]
+    plain = options.weights_only(LogitPropensity()).with_keywords(max_iter=max(200, options["max_iter"]), tol=1e-9)
+    numbered = replace(sample, position=np.arange(len(sample)), responses=np.zeros((len(sample), 1)))
+    stage = Stage(numbered, ArmMeans(Target(target.arms)), (), own_responses=(Response("", is_outcome=False),))
+    training = prepare(stage, plain, Log())[0]
+    gone = np.zeros(len(sample), dtype=bool)
+    for arm in range(target.sides == 2, target.sides):
+        layout, solution, _ = fit_logit(training, arm, tuple(range(target.sides)), Shrinkage())
+        for rows in training.blocks.collect():
+            propensity = expit(-(layout.features(rows.observed) @ solution.coefficients))
+            gone[rows.position] |= (propensity < low) | (propensity > high)
+    if not gone.any():
+        log.tell(NothingTrimmed(bounds))
+        return sample, account
+    keyword = f"trim={bounds}"
+    count = int(gone.sum())
+    account += RowAccount(left_out={keyword: count}, restricted=count, trim=bounds)
+    return _left_out(sample, target, gone, keyword, "rows with an extreme logit propensity", log), account
+
+
+def _left_out(sample: Sample, target: Target, gone: Array, keyword: str, what: str, log: Log) -> Sample:
+    lost = np.bincount(sample.sides[gone], minlength=target.sides)
+    emptied = lost == np.bincount(sample.sides, minlength=target.sides)
+    if emptied.any():
+        raise OverlapError(
+            f"{keyword} leaves out {what}, and no rows with {target.arms[int(np.argmax(emptied))]} remain. The arms do "
+            "not overlap: use coarser or fewer terms.",
+            [term.label for term in sample.model.terms],
+        )
+    members = np.ones(len(sample), dtype=bool) if target.population is None else sample.sides == target.population
+    share = float(sample.weight[gone & members].sum() / sample.weight[members].sum())
+    restriction = Restriction(keyword, what, tuple(zip(target.arms, lost.tolist())), len(sample))
+    log.tell(PopulationNarrowed(restriction, 1 - share) if share else PopulationKept(restriction))
+    return sample.take(np.flatnonzero(~gone))

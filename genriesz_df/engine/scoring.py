@@ -1,0 +1,99 @@
+"""Every estimator's value on one split, with the kind of influence that is right for it."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from ..core.blocks import Blocks, concatenate
+from ..core.deferred import Deferred
+from ..core.errors import DataError
+from ..core.matrices import Array
+from ..inference.effects import Effects
+from ..inference.scores import Scores
+from ..learners.base import OutcomeLearner
+from ..learners.training import Training
+from ..notices.log import Log
+from ..notices.models import NoTMLE
+from ..record.fit import ModelReport
+from .driver import Nuisances
+from .estimators import RA, RW, Estimate, estimates
+from .influence import FeatureMeans, Influence
+from .options import Options
+from .orthogonal import OrthogonalScore
+from .predicted import Predicted, functional
+
+
+def counts_models_as_fixed(options: Options) -> bool:
+    """A learner has no equation, so even without cross-fitting the orthogonal score is all there is."""
+    return options.cross_fit or any(learner.is_flexible for learner in options.learners)
+
+
+class Scorer:
+    """Scores the responses of one split."""
+
+    def __init__(self, nuisances: Nuisances, whole: Training, options: Options) -> None:
+        self.nuisances = nuisances
+        self.whole = whole
+        self.options = options
+        self.quantities = whole.target.quantities(whole.points)
+        self.means = FeatureMeans(whole.total, nuisances.demands)
+
+    def effects(
+        self, place: int, blocks: Blocks[Predicted], learner: OutcomeLearner | None, log: Log
+    ) -> dict[str, Effects]:
+        """The quantities by each estimator, for the response at `place`, whose `blocks` are given."""
+        whole = self.whole
+        found = estimates(blocks, whole.target, whole.total, bernoulli=learner is not None and learner.predicts_probability)
+        if learner is None:
+            found = [one for one in found if one.estimator is RW]
+        elif not self.options.riesz.weighs:
+            found = [one for one in found if one.estimator is RA]
+        elif len(found) < 4:
+            log.tell(NoTMLE())
+        if not all(np.isfinite(one.values).all() for one in found):
+            raise DataError("The outcome model's predictions overflow. Use outcome_model='linear', or set outcome_lam=.")
+        names = whole.target.arms or ("m",)
+        return {
+            one.estimator.name: Effects.of(names, one.values, self._scores(place, blocks, one, learner is not None))
+            for one in found
+        }
+
+    def _scores(self, place: int, blocks: Blocks[Predicted], estimate: Estimate, has_model: bool) -> Scores | None:
+        """None where the estimator has no valid standard error."""
+        estimator = estimate.estimator
+        representer = self.nuisances.representer
+        whole = self.whole
+        if estimator.uses_alpha and representer is not None and not self.options.riesz.additive_scores:
+            return representer.own_scores(*self._by_row(blocks, estimate), estimate.values)
+        equations = () if representer is None else representer.equations
+        if counts_models_as_fixed(self.options) or (estimator.uses_alpha and not equations):
+            is_debiased = estimator.uses_alpha and (estimator.uses_gamma or not has_model)
+            if not is_debiased:
+                return None
+            make = partial(OrthogonalScore(estimate, whole.target, self.quantities, whole.total).score_blocks, blocks)
+        else:
+            of_outcome = tuple(one.equation for one in self.nuisances.regressions[place] if one.equation is not None)
+            influence = Influence(estimate, whole.target, self.quantities, whole.weights, equations, of_outcome)
+            make = partial(influence.score_blocks, blocks, self.means)
+        return Scores(Deferred(make), whole.count(None), _parameters(self.nuisances.reports[place]))
+
+    def _by_row(self, blocks: Blocks[Predicted], estimate: Estimate) -> tuple[Array, Array, Array]:
+        """Positions, residuals, and m(W, γ) for each quantity."""
+        target = self.whole.target
+
+        def of_block(block: Predicted) -> tuple[Array, Array, Array]:
+            rows = block.rows
+            at_points = estimate.estimator.gamma_at(block, target)
+            plug_in = np.column_stack([functional(rows, quantity, at_points) for quantity in self.quantities])
+            return rows.position, rows.outcome - estimate.estimator.gamma(block, target), plug_in
+
+        return concatenate(blocks.map(of_block).collect())
+
+
+def _parameters(reports: tuple[ModelReport, ...]) -> float:
+    """The columns of the weights' models, averaged over any folds."""
+    of_weights = [report for report in reports if not report.is_outcome_model]
+    folds = len(of_weights) / max(1, len({report.arm for report in of_weights}))
+    return sum(report.columns for report in of_weights) / max(1, folds)

@@ -1,0 +1,50 @@
+"""What an estimand asks of the engine."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..core.matrices import Array
+from ..functionals import Functional
+from ..learners.base import OutcomeLearner
+from ..samples.sample import Sample
+
+
+@dataclass(frozen=True)
+class Response:
+    """A column of the sample's `responses`. `learner` stands in for the call's own outcome model.
+
+    One that is not an outcome, such as take-up, may be constant in an arm by design, and is not checked.
+    """
+
+    label: str
+    is_outcome: bool = True
+    learner: OutcomeLearner | None = None
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One functional of the regressions of some responses on one sample. The weights are fitted once for them all.
+
+    The effects in `names` are `contrasts` of the functional's quantities. `other_populations` names, by arm, the calls
+    that target it instead, for an error to offer.
+    """
+
+    sample: Sample
+    functional: Functional
+    names: tuple[str, ...]
+    contrasts: Array = field(default_factory=lambda: np.ones((1, 1)))
+    own_responses: tuple[Response, ...] | None = None
+    other_populations: dict[int, str] = field(default_factory=dict)
+
+    @property
+    def responses(self) -> tuple[Response, ...]:
+        """By default, the formula's outcomes. Weights without an outcome get a response of zeros."""
+        outcomes = tuple(Response(outcome.label) for outcome in self.sample.model.outcomes)
+        return self.own_responses or outcomes or (Response("", is_outcome=False),)
+
+    def with_response(self, place: int) -> Stage:
+        sample = replace(self.sample, responses=self.sample.responses[:, place : place + 1])
+        return replace(self, sample=sample, own_responses=(self.responses[place],))

@@ -1,0 +1,159 @@
+"""The keywords that every estimator takes. Each has its type, default, help and check here, and nowhere else."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, TypedDict
+
+from ..core.checks import check_flag
+from ..generators import Generator
+from ..solvers.newton import Limits
+from . import checks
+
+
+@dataclass(frozen=True)
+class Keyword:
+    """A default of None is not checked."""
+
+    default: Any
+    help: str
+    check: checks.Check = checks.as_given
+
+
+class WeightKeywords(TypedDict, total=False):
+    """The keywords that shape the weights."""
+
+    generator: Annotated[
+        Literal["sq", "ukl", "bkl", "bp", "pu"] | Generator | None,
+        Keyword(
+            None,
+            "'ukl' by default, and 'sq' where the weights have no known sign. Also 'bkl', 'bp', 'pu', "
+            "or grr.UKL(), grr.BKL(), grr.BP(), grr.PU(), grr.Bregman(g).",
+            checks.generator,
+        ),
+    ]
+    basis: Annotated[
+        Any,
+        Keyword(
+            None,
+            "Features built on the formula's columns: 'auto', grr.Polynomial(), grr.RandomFourier(), "
+            "grr.Nystroem(), grr.ForestLeaves(), grr.Catchment(), grr.TorchEmbedding(net), a scikit-learn "
+            "transformer, or a function of an array.",
+            checks.basis,
+        ),
+    ]
+    interact: Annotated[
+        bool | str,
+        Keyword(True, "Whether each term also enters times the treatment; or a string of the terms that do.", checks.interact),
+    ]
+    riesz_method: Annotated[
+        Literal["bregman", "logit", "nn_matching"],
+        Keyword("bregman", "'logit' fits the propensity by maximum likelihood; 'nn_matching' matches.", checks.riesz_method),
+    ]
+    neighbors: Annotated[int, Keyword(1, "Matches for each row, with riesz_method='nn_matching'.", checks.count())]
+    riesz_penalty: Annotated[
+        str, Keyword("l2", "The weights' penalty: 'l1', 'l1.5', 'l2', or any order from 1 up.", checks.penalty_order)
+    ]
+    riesz_lam: Annotated[
+        float | Literal["auto", "cv"],
+        Keyword(
+            "auto",
+            "Its strength, in standard deviations, or 'cv'. 'auto' is 0 for formula and polynomial bases, and 'cv' "
+            "for the others.",
+            checks.strength,
+        ),
+    ]
+    max_smd: Annotated[
+        float | None, Keyword(None, "Approximate balance: every standardised mean difference stays within this.", checks.positive)
+    ]
+    cross_fit: Annotated[
+        bool | Literal["auto"],
+        Keyword("auto", "'auto' cross-fits with learners and flexible bases, or if folds or repeats is changed.", checks.cross_fit),
+    ]
+    folds: Annotated[Any, Keyword(5, "The number of folds, or a column of fold labels.", checks.folds)]
+    cluster: Annotated[Any, Keyword(None, "A column's name, an array, or two names.")]
+    weights: Annotated[Any, Keyword(None, "Sampling weights: a column's name or an array.")]
+    by: Annotated[Any, Keyword(None, "A column: one effect for each of its groups, balanced within the group.", checks.by)]
+    missing: Annotated[
+        Literal["drop", "raise", "indicator"],
+        Keyword(
+            "drop",
+            "'drop' or 'raise'; 'indicator' fills a covariate's gaps and adds a dummy.",
+            checks.one_of("drop", "raise", "indicator"),
+        ),
+    ]
+    overlap: Annotated[
+        Literal["raise", "drop"],
+        Keyword("raise", "'drop' leaves out the categories that lack an arm.", checks.one_of("raise", "drop")),
+    ]
+    trim: Annotated[
+        tuple[float, float] | None,
+        Keyword(None, "(low, high): keep the rows whose logit propensity lies within, then fit.", checks.trim),
+    ]
+    seed: Annotated[
+        int, Keyword(0, "For folds, random features and learners. The same call gives the same result.", checks.count(least=0))
+    ]
+    max_iter: Annotated[int, Keyword(Limits.max_iter, "The most Newton steps for each fit.", checks.count())]
+    tol: Annotated[
+        float, Keyword(Limits.tol, "The largest imbalance, in standard deviations, that counts as converged.", checks.tolerance)
+    ]
+    n_jobs: Annotated[
+        int | None,
+        Keyword(
+            None, "Threads for folds and row blocks; -1 for all cores. By default, blocks use as many as BLAS may.", checks.jobs
+        ),
+    ]
+    progress: Annotated[
+        bool | None, Keyword(None, "Whether to draw a progress bar. By default it appears on long work.", check_flag)
+    ]
+
+
+class Keywords(WeightKeywords, total=False):
+    """Those, and the keywords of the outcome model and the standard errors."""
+
+    outcome_model: Annotated[
+        Any,
+        Keyword(
+            None,
+            "'linear' by default (a stack of models with basis='auto'). Also 'logit', 'poisson', "
+            "a scikit-learn estimator, or 'none' for weighting alone.",
+            checks.outcome_model,
+        ),
+    ]
+    outcome_basis: Annotated[
+        Any,
+        Keyword(None, "A string of terms, or a basis, for the outcome model. By default the weights' own.", checks.terms_or_basis),
+    ]
+    outcome_penalty: Annotated[str, Keyword("l2", "As riesz_penalty, for the outcome model.", checks.penalty_order)]
+    outcome_lam: Annotated[
+        float | Literal["auto", "cv"], Keyword("auto", "As riesz_lam, for the outcome model.", checks.strength)
+    ]
+    estimator: Annotated[
+        Literal["ra", "rw", "arw", "tmle"] | None,
+        Keyword(
+            None,
+            "The headline: 'arw' by default, 'ra', 'rw' or 'tmle'. All four are reported.",
+            checks.one_of("ra", "rw", "arw", "tmle"),
+        ),
+    ]
+    repeats: Annotated[int, Keyword(1, "The number of splits, combined by their median.", checks.count())]
+    cov_type: Annotated[
+        Literal["HC0", "HC1", "HC2", "HC3", "CRV1", "CRV3", "cluster"] | None,
+        Keyword(None, "'HC0' to 'HC3', 'CRV1' or 'CRV3'. By default 'HC3'; 'CRV3' with one cluster, 'CRV1' with two."),
+    ]
+    cov_kwds: Annotated[
+        Mapping[str, Any] | None,
+        Keyword(None, "statsmodels' spelling of cluster: cov_type='cluster', cov_kwds={'groups': ...}."),
+    ]
+
+
+KEYWORDS: dict[str, Keyword] = {name: hint.__metadata__[0] for name, hint in Keywords.__annotations__.items()}
+DEFAULTS = {name: keyword.default for name, keyword in KEYWORDS.items()}
+
+
+def checked(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Every keyword's value, with the defaults filled in."""
+    values = DEFAULTS | dict(given)
+    return {
+        name: None if value is None and DEFAULTS[name] is None else KEYWORDS[name].check(name, value)
+        for name, value in values.items()
+    }
