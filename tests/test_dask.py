@@ -135,3 +135,92 @@ def test_two_worker_processes_survive_the_loss_of_one(tmp_path):
 def test_several_outcomes():
     lazy, eager = (grr.ate("y + x3 ~ d | x1", one) for one in (dd.from_pandas(frame(), npartitions=2), frame()))
     np.testing.assert_allclose(lazy.tidy(), eager.tidy(), rtol=1e-8)
+
+
+def in_parts(data):
+    return dd.from_pandas(data, npartitions=3)
+
+
+def sorted_frame():
+    data = frame(600).sort_values("g", ignore_index=True)
+    return data.assign(k=data.g.map({"a": 2, "b": 1, "c": 0}))
+
+
+@pytest.mark.parametrize("term", ["children", "children.str.strip()", "I(children.str[:2])", "children:x1"])
+def test_a_column_is_labels_in_every_partition_if_it_is_in_one(term):
+    data = sorted_frame().assign(children=lambda df: df.k.map({2: "0", 1: "1", 0: "2+"}))
+    assert_same(*(grr.ate(f"y ~ d | {term}", one) for one in (in_parts(data), data)))
+
+
+def test_labels_are_not_taken_for_numbers_by_a_partition_that_has_few():
+    data = sorted_frame().assign(rooms=lambda df: df.g.where(df.index < 420, np.where(df.index % 9, "1", "c")))
+    assert_same(*(grr.ate("y ~ d | rooms", one) for one in (in_parts(data), data)))
+
+
+@pytest.mark.parametrize("term", ["k", "I(k.cat.codes)", "k.fillna(0)"])
+def test_levels_that_each_partition_found_for_itself(term):
+    data = sorted_frame()
+    lazy = grr.ate(f"y ~ d | {term}", in_parts(data).astype({"k": "category"}))
+    eager = grr.ate(f"y ~ d | {term}", data.astype({"k": "category"}))
+    assert_same(lazy, eager)
+    assert lazy.balance().index.equals(eager.balance().index)
+
+
+def test_partitions_that_disagree_on_an_order_are_refused():
+    parts = [frame().astype({"g": pd.CategoricalDtype(list(order), ordered=True)}) for order in ("abc", "cba")]
+    lazy = dd.from_map(lambda number: parts[number], [0, 1], meta=parts[0].iloc[:0])
+    with pytest.raises(grr.DataError, match="'g' do not agree on the order"):
+        grr.ate("y ~ d | I(g > 'a')", lazy)
+
+
+def filled(values):
+    return np.where(np.isnan(values), np.nanmean(np.asarray(values)), values)
+
+
+def common(values):
+    return values.groupby(values).transform("size") > 250
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ d | I(gappy.fillna(gappy.mean()))",
+        "y ~ d | scale(gappy.fillna(gappy.median()))",
+        "y ~ d | I(filled(gappy) + gappy.isna())",
+        "I(y + gappy.fillna(gappy.mean())) ~ d | x1",
+        "y ~ d | I(1e-14 * (x1 - x1.mean()) ** 2)",
+        "y ~ d | I(1e10 + x1 - x1.mean())",
+        "y ~ d | I(x1.clip(upper=x1.quantile(0.999)))",
+        "y ~ d | common(rare)",
+        "y ~ d | I(x1 * (len(x1) > 400))",
+        "y ~ d | I(g.astype('category').cat.codes)",
+        "y ~ d | pd.cut(x1, 3)",
+        "y ~ d | pd.qcut(x1, 3)",
+        "y ~ d | I(x1 * (x1.index > 300))",
+        "y ~ I(x1 > x1.median()) | x2",
+    ],
+)
+def test_no_statistic_is_taken_by_partition(formula):
+    data = sorted_frame().assign(rare=lambda df: (df.index % 3 == 0) * 1)
+    data["gappy"] = data.x2.mask(data.index == 301)
+    with pytest.raises(grr.FormulaError, match="mixes each row"):
+        grr.ate(formula, in_parts(data))
+
+
+def test_a_row_wise_function_of_the_users_is_accepted():
+    def bent(values):
+        return np.maximum(values, 0) ** 2
+
+    lazy, eager = (
+        grr.ate("y ~ d | bent(x1)", in_parts(frame()), cluster="village"),
+        grr.ate("y ~ d | z", frame().assign(z=bent(frame().x1)), cluster="village"),
+    )
+    assert_same(lazy, eager)
+
+
+def test_warnings_are_for_the_whole_frame():
+    data = sorted_frame().assign(x3=lambda df: df.x3.astype(str).mask(df.index % 100 == 0, "."))
+    data["g"] = np.where(data.index < 200, "North", "north")
+    told = grr.ate("y ~ d | x3 + g", in_parts(data)).diagnostics.warnings
+    assert sorted(told) == sorted(grr.ate("y ~ d | x3 + g", data).diagnostics.warnings)
+    assert len(told) == 2

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import re
-import warnings
 from collections.abc import Iterable
 from itertools import islice
 from typing import Any
@@ -53,9 +52,7 @@ def expand(text: str, dot: tuple[str, ...] = (), taken: tuple[str, ...] = ()) ->
 
 def _syntax_tree(text: str) -> Any:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Python's own remarks on odd literals
-            tree = _PARSER.get_ast(_STRING_OR_DOT.sub(lambda found: _without_signs(found) or " . ", text))
+        tree = _PARSER.get_ast(_STRING_OR_DOT.sub(lambda found: _without_signs(found) or " . ", text))
     except RecursionError:
         raise FormulaError(
             f"A term in {display(text)[:_SHOWN_CHARACTERS]!r} has too many operations. Compute it as a column first."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-import warnings
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -15,16 +15,30 @@ from ..core.errors import FormulaError, GRRError
 from ..core.limits import check_width
 from ..frames.columns import is_categorical
 from ..frames.lookup import missing_column
-from ..frames.reader import Column, Reader
-from . import operators
+from ..frames.reader import Column, Reader, take_table
+from . import operands, operators
+from .dtypes import term_dtype
+from .elementwise import Elementwise
 from .expressions import Expression
-from .scope import Scope, bound_names
+from .scope import NamedLevels, Scope, bound_names
 from .syntax import display, unmask
 
 _FILLS_GAPS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 _LOOKS_UP = {"map", "replace", "isin"}  # their argument is a table of values, not a column
 _NEEDS_ORDER = {"shift", "diff", "pct_change", "ffill", "bfill", "interpolate", "rolling", "cumsum", "cumprod"}
 _BASES = ("poly", "bs", "cr", "cs", "cc")
+_COMPARES = {"eq", "ne", "lt", "le", "gt", "ge", "between"}
+_TAKES_LABELS = {"map", "replace", "fillna", "where", "mask", "between"}
+_LABEL_TYPES = (str, object, "str", "string", "object", "category")
+_PARSERS = (pd.to_datetime, pd.to_timedelta, pd.to_numeric, pd.Categorical)
+_WRAPPERS = {
+    "_number_": operands.number,
+    "_operand_": operands.operand,
+    "_ordered_": operators.ordered,
+    "_signed_": operands.signed,
+    "_truth_": operands.truth,
+    "_widened_": operands.widened,
+}
 _ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
@@ -38,9 +52,7 @@ def bind(text: str, reader: Reader, as_labels: bool = False) -> Expression:
             reader.adopt(name, reader.scope[name])
         return Expression(name, {"_": Column(name, as_labels)})
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return _Binder(text, reader).expression()
+        expression = _Binder(text, reader).expression()
     except RecursionError:
         raise FormulaError(
             f"The term {display(text)[:200]} has too many operations. Compute it as a column first."
@@ -49,6 +61,21 @@ def bind(text: str, reader: Reader, as_labels: bool = False) -> Expression:
         raise FormulaError(
             f"Cannot read the term {display(text)[:200]}: {error}. Mend it, or make it a column."
         ) from None
+    is_coded = expression.last_is_reference or (as_labels and not expression.is_elementwise)
+    return _with_reference(expression, reader) if is_coded and expression.reference is None else expression
+
+
+def _with_reference(expression: Expression, reader: Reader) -> Expression:
+    """The reference level that only the data can tell: the last one, or that of a function's own C()."""
+    table = {column: reader.read(column) for column in expression.variables.values()}
+    known = np.ones(len(reader.frame), dtype=bool)
+    for column, values in table.items():
+        if column.name not in expression.optional:
+            known &= ~np.asarray(pd.isna(values))
+    try:
+        return replace(expression, reference=expression.reference_in(take_table(table, known)))
+    except GRRError:
+        return expression  # it is evaluated again on the rows used, and any error is raised there
 
 
 def _is_column_like(value: Any, reader: Reader) -> bool:
@@ -65,37 +92,60 @@ def _root(node: ast.expr) -> ast.expr:
     return node
 
 
+def _hides_nan(node: ast.AST) -> bool:
+    """Whether an operation turns NaN into False, where it leaves pandas' NA a gap."""
+    return isinstance(node, ast.Compare) or (isinstance(node, ast.Attribute) and node.attr in {"str", *_COMPARES})
+
+
+def _names_labels(value: Any) -> bool:
+    """Whether a method's argument is text, or a list or a table that looks up text."""
+    keys = value.keys() if isinstance(value, (dict, pd.Series)) else value if isinstance(value, list) else [value]
+    return any(isinstance(key, str) for key in keys)
+
+
 class _Binder(ast.NodeTransformer):
     def __init__(self, text: str, reader: Reader) -> None:
         self.reader, self.label = reader, display(text)
         self.scope = Scope(reader, self.label)
         self.tree = ast.parse(text, mode="eval").body
         self.variables: dict[str, Column] = {}
-        self.namespace: dict[str, Any] = {
-            "_number_": operators.number,
-            "_truth_": operators.truth,
-            "_ordered_": operators.ordered,
-        }
+        self.namespace: dict[str, Any] = dict(_WRAPPERS)
         self.filled: set[str] = set()
+        self.keep_na: set[str] = set()  # the variables on which NA and NaN would give different values
         self.stateful_calls = 0
         self.local = bound_names(self.tree)
 
     def expression(self) -> Expression:
-        tree, reference, levels = self.tree, None, None
+        tree = self.tree
+        levels = NamedLevels()
         categorical = isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) and tree.func.id == "C"
         if isinstance(tree, ast.Call) and categorical:
             if not tree.args:
                 raise FormulaError(f"{self.label} names no column. Write C(column).")
-            reference, levels = self.scope.named_levels(tree)
+            levels = self.scope.named_levels(tree)
             tree = tree.args[0]
         body = self._column(tree, as_labels=categorical) or self.visit(tree)
         if not self.variables:
             raise FormulaError(f"The term {self.label} reads no column of the data. Take it out, or mend its names.")
         is_bare = isinstance(body, ast.Name)
         code = None if is_bare else compile(ast.fix_missing_locations(ast.Expression(body)), "<formula>", "eval")
-        optional, calls = frozenset(self.filled), self.stateful_calls
+        dtypes = {
+            variable: term_dtype(self.reader.series(column.name), variable in self.keep_na)
+            for variable, column in self.variables.items()
+        }
         return Expression(
-            self.label, self.variables, code, self.namespace, categorical, reference, optional, calls, levels
+            label=self.label,
+            variables=self.variables,
+            code=code,
+            namespace=self.namespace,
+            categorical=categorical,
+            reference=levels.reference,
+            optional=frozenset(self.filled),
+            stateful_calls=self.stateful_calls,
+            declared_levels=levels.declared,
+            last_is_reference=levels.last_is_reference,
+            dtypes=dtypes,
+            is_elementwise=Elementwise(self.variables, self.namespace, _WRAPPERS).holds_for(body),
         )
 
     def _is_column(self, node: ast.AST) -> bool:
@@ -146,7 +196,12 @@ class _Binder(ast.NodeTransformer):
         owner = self._column(node.value, node.attr in ("str", "cat"))
         if owner is not None:
             return ast.Attribute(owner, node.attr, ast.Load())
-        return self._column(node) or self.generic_visit(node)
+        if (column := self._column(node)) is not None:
+            return column
+        if self._is_constant(node) and isinstance(self.scope.constant(node.value), ModuleType):
+            return self._hold(self.scope.constant(node))
+        node.value = _call("_operand_", self.visit(node.value))
+        return node
 
     def visit_Subscript(self, node: ast.Subscript) -> Any:
         if not self._is_constant(node.slice):
@@ -170,14 +225,62 @@ class _Binder(ast.NodeTransformer):
             node.func.value = self._compared(node.func.value, node.args[0])
         if method in _LOOKS_UP and node.args:
             node.args[-1] = self._whole(node.args[-1])
+        if isinstance(node.func, ast.Attribute) and self._needs_labels(node.func.value, method, node):
+            node.func.value = self._column(node.func.value, as_labels=True) or node.func.value
+        gives_labels = method == "astype" and self._names_label_type(node)
+        hides_nan = isinstance(node.func, ast.Attribute) and any(map(_hides_nan, ast.walk(node)))
         node.func = self.visit(node.func) if function is None else self._hold(function)
-        node.args = [self.visit(argument) for argument in node.args]
-        node.keywords = [ast.keyword(option.arg, self.visit(option.value)) for option in node.keywords]
+        called = self.namespace.get(node.func.id) if isinstance(node.func, ast.Name) else None
+        if any(called is parser for parser in _PARSERS) and node.args and self._holds_text(node.args[0]):
+            node.args[0] = self._column(node.args[0], as_labels=True) or node.args[0]
+        wrapper = "_widened_" if operands.does_arithmetic(called) else "_operand_"
+        node.args = [self._argument(argument, wrapper) for argument in node.args]
+        node.keywords = [ast.keyword(option.arg, self._argument(option.value, wrapper)) for option in node.keywords]
         if method in _FILLS_GAPS:
-            self.filled.update(column.name for column in list(self.variables.values())[first:])
+            own = list(self.variables)[first:]
+            self.filled.update(self.variables[variable].name for variable in own)
+            self.keep_na.update(own if hides_nan else ())
+        if gives_labels:  # whole numbers with gaps are '1', and not '1.0'
+            self.keep_na.update(
+                name for name in list(self.variables)[first:] if self.variables[name].name in self.filled
+            )
         if getattr(function, "__is_stateful_transform__", False):
             self._keep_state(node, function)
         return node
+
+    def _argument(self, node: ast.expr, wrapper: str) -> ast.expr:
+        node = self.visit(node)
+        reads_column = any(isinstance(part, ast.Name) and part.id in self.variables for part in ast.walk(node))
+        return _call(wrapper, node) if reads_column and not isinstance(node, ast.Starred) else node
+
+    def _series(self, node: ast.expr) -> pd.Series | None:
+        return self.reader.series(unmask(node.id)) if isinstance(node, ast.Name) and self._is_column(node) else None
+
+    def _holds_text(self, node: ast.expr) -> bool:
+        column = self._series(node)
+        return column is not None and pd.api.types.is_string_dtype(column.dtype)
+
+    def _holds_long_integers(self, node: ast.expr) -> bool:
+        column = self._series(node)
+        return column is not None and operators.has_long_integers(column)
+
+    def _needs_labels(self, owner: ast.expr, method: str, call: ast.Call) -> bool:
+        """Whether a method would miss what float64 loses of its column: the spelling of text, or the last digits."""
+        if self._holds_long_integers(owner):
+            return method in {"astype", *_COMPARES, *_LOOKS_UP}
+        if not self._holds_text(owner):
+            return False
+        if method == "astype":
+            return self._names_label_type(call)
+        arguments = call.args[method in ("where", "mask") :]
+        return method in _TAKES_LABELS and any(map(_names_labels, self._constants(arguments)))
+
+    def _names_label_type(self, call: ast.Call) -> bool:
+        return any(isinstance(value, (str, type)) and value in _LABEL_TYPES for value in self._constants(call.args))
+
+    def _constants(self, nodes: list[ast.expr]) -> list[Any]:
+        held = [self.namespace[node.id] for node in nodes if isinstance(node, ast.Name) and node.id in self.namespace]
+        return held + [self.scope.constant(node) for node in nodes if self._is_constant(node)]
 
     def _summary(self, call: ast.Call) -> ast.Name | None:
         """The value of a call such as other.x.median(), which is over the caller's rows and not the sample's."""
@@ -220,7 +323,7 @@ class _Binder(ast.NodeTransformer):
         return ast.BinOp(_call(convert, self.visit(node.left)), node.op, _call(convert, self.visit(node.right)))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> Any:
-        convert = "_truth_" if isinstance(node.op, ast.Invert) else "_number_"
+        convert = "_truth_" if isinstance(node.op, ast.Invert) else "_signed_"
         return ast.UnaryOp(node.op, _call(convert, self.visit(node.operand)))
 
     def visit_BoolOp(self, node: ast.BoolOp) -> Any:
@@ -235,10 +338,15 @@ class _Binder(ast.NodeTransformer):
                 return self.generic_visit(node)
             raise FormulaError(f"In {self.label}, put each comparison in brackets, as in I((x > 0) & (x < 5)).")
         if isinstance(node.ops[0], _ORDERINGS):
-            return ast.Compare(_call("_ordered_", self.visit(left)), node.ops, [_call("_ordered_", self.visit(right))])
-        if isinstance(node.ops[0], (ast.Eq, ast.NotEq)):
-            node.left, node.comparators = self._compared(left, right), [self._compared(right, left)]
-        return self.generic_visit(node)
+            sides = [_call("_ordered_", self._side(side)) for side in (left, right)]
+        elif isinstance(node.ops[0], (ast.Eq, ast.NotEq)):
+            sides = [self._side(self._compared(left, right)), self._side(self._compared(right, left))]
+        else:
+            return self.generic_visit(node)
+        return ast.Compare(sides[0], node.ops, [sides[1]])
+
+    def _side(self, node: ast.expr) -> Any:
+        return self._column(node, as_labels=True) if self._holds_long_integers(node) else self.visit(node)
 
     def _compared(self, node: ast.expr, other: ast.expr) -> ast.expr:
         """A column that is compared with constants, read as labels if either side holds labels."""
@@ -258,5 +366,8 @@ class _Binder(ast.NodeTransformer):
         if not (needs_labels or is_categorical(self.reader.read(Column(name)))):
             return node
         levels = self.reader.labels(name).categories.tolist()
-        operators.check_compared(self.label, name, wanted, levels, self.reader.log)
+        declared = dtype.categories if isinstance(dtype, pd.CategoricalDtype) else pd.Index([])
+        if declared.dtype == np.float32:
+            wanted = [float(np.float32(value)) if isinstance(value, float) else value for value in wanted]
+        operators.check_compared(self.label, name, wanted, levels, declared.tolist(), self.reader.log)
         return self._variable(name, as_labels=True)

@@ -16,7 +16,7 @@ from ..core.errors import DataError, listed, shown, suggestion
 from ..core.limits import MAX_COLUMNS, MAX_LEVELS, check_memory
 from ..core.matrices import Array, Matrix
 from ..core.threads import in_threads
-from ..frames.columns import is_categorical, used_levels
+from ..frames.columns import OBJECT, is_categorical, used_levels
 from ..frames.reader import Table
 from .expressions import Expression, State
 from .syntax import display, mask
@@ -115,8 +115,10 @@ def _places(levels: pd.Index, wanted: pd.Index) -> Array:
 
 
 def _reference_place(expression: Expression, levels: pd.Index) -> int:
+    if expression.last_is_reference:
+        return len(levels) - 1
     # A subsample may have lost the named level; any other serves as well.
-    return max(0, int(_places(levels, pd.Index([expression.reference], dtype=object))[0]))
+    return max(0, int(_places(levels, pd.Index([expression.reference], dtype=OBJECT))[0]))
 
 
 def check_categories(terms: Sequence[Term], table: Table, rows: int) -> None:
@@ -127,13 +129,14 @@ def check_categories(terms: Sequence[Term], table: Table, rows: int) -> None:
         values = factor.evaluate(table)
         if not is_categorical(values):
             continue
+        factor.check_text(table)
         levels = used_levels(values).categories
         if len(levels) > max(8, (0.9 if factor.categorical else 0.6) * rows):
             raise DataError(
                 f"{factor.label} has {len(levels):,} levels in {rows:,} rows, such as {listed(levels[:2])}: it "
                 f"looks like an identifier. Leave it out; with '.', write '. - {display(mask(min(factor.names)))}'."
             )
-        if factor.reference is not None and factor.reference not in levels.tolist():
+        if factor.reference is not None and not factor.last_is_reference and factor.reference not in levels.tolist():
             raise DataError(
                 f"{factor.label} has no level {factor.reference!r}.{suggestion(factor.reference, levels)} "
                 f"Its levels are {listed(levels)}."

@@ -10,6 +10,7 @@ from ..core.errors import FormulaError, listed, suggestion
 from ..core.limits import MAX_COLUMNS
 from ..frames.lookup import column_names, counts_rows, unnamed_column
 from ..frames.reader import Column, Reader
+from ..notices.terms import DotTakesRowNumbers
 from .algebra import expand, has_dot
 from .binding import bind
 from .encoding import Term
@@ -81,10 +82,7 @@ def bind_terms(masked: str, reader: Reader, taken: Iterable[str] = ()) -> tuple[
             raise FormulaError(f"{label} is both a term and the name of a column. Rename the column.")
     for name in dot:
         if mask(name) in factors and counts_rows(name, reader.series(name)):
-            reader.log.warn(
-                f"'.' takes {name!r} as a covariate, and it seems only to number the rows. To leave it out, write "
-                f"'. - {display(mask(name))}'."
-            )
+            reader.log.tell(DotTakesRowNumbers(name, display(mask(name))))
     return tuple(Term(tuple(factors[text] for text in term)) for term in terms)
 
 
@@ -106,10 +104,16 @@ def bind_models(
     _check_roles(outcomes, treatment, every_term)
     interacted = _interacted(interact, every_term, reader, taken)
 
-    def marked(some: tuple[Term, ...]) -> tuple[Term, ...]:
-        return tuple(Term(term.factors, term.key not in interacted or treatment.names <= term.names) for term in some)
+    def moving(factor: Expression) -> Expression:
+        return factor if discrete or factor.code is None else replace(factor, moving=treatment.names)
 
-    model = Model(None, treatment, marked(terms), None if own_terms is None else marked(own_terms))
+    def marked(some: tuple[Term, ...]) -> tuple[Term, ...]:
+        return tuple(
+            Term(tuple(map(moving, term.factors)), term.key not in interacted or treatment.names <= term.names)
+            for term in some
+        )
+
+    model = Model(None, moving(treatment), marked(terms), None if own_terms is None else marked(own_terms))
     return [replace(model, outcome=outcome) for outcome in outcomes] or [model]
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import builtins
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
@@ -24,6 +24,12 @@ _FOREIGN = {
     "ifelse": "np.where",
     "cond": "np.where",
 }
+
+
+class NamedLevels(NamedTuple):
+    reference: Any = None
+    declared: list[Any] | None = None
+    last_is_reference: bool = False
 
 
 class Scope:
@@ -72,7 +78,7 @@ class Scope:
             "data.groupby('unit')['x'].shift()."
         )
 
-    def named_levels(self, call: ast.Call) -> tuple[Any, list[Any] | None]:
+    def named_levels(self, call: ast.Call) -> NamedLevels:
         """C()'s reference level and its levels=. Any full coding spans the same space, so nothing else matters."""
         options = dict(zip(("contrasts",), call.args[1:])) | {option.arg: option.value for option in call.keywords}
         values = {name: self.constant(node) for name, node in options.items()}
@@ -85,10 +91,13 @@ class Scope:
                 f"{self.label} has options that C() does not take here. Write C(column), or name the reference level "
                 "with C(column, contr.treatment('level')); for contrasts of your own, make columns."
             )
+        declared = list(levels) or None
         base = getattr(coding, "base", None)
         if base is not None and type(base).__module__.partition(".")[0] != "formulaic":
-            return base, list(levels) or None
-        return next(iter(levels), None), list(levels) or None
+            return NamedLevels(base, declared)
+        if isinstance(coding, TRANSFORMS["contr"].SAS):
+            return NamedLevels(declared[-1], declared) if declared else NamedLevels(last_is_reference=True)
+        return NamedLevels(declared[0], declared) if declared else NamedLevels()
 
 
 def bound_names(tree: ast.expr) -> set[str]:

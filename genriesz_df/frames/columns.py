@@ -8,12 +8,22 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..core.errors import DataError, counted, listed, shown
+from ..core.errors import DataError, shown
 from ..core.matrices import Array
+from ..notices.columns import (
+    CodeReadAsNumbers,
+    LabelSpellsMissing,
+    MarksReadAsMissing,
+    NearDuplicateLabels,
+    RoundedLabels,
+)
 from ..notices.log import Log
 from .text import CODE, MISSING_MARK, MISSING_WORD, check_is_categories, matches, parse_numbers
 
 Values = Any  # a float64 array with NaN for gaps, a pandas Categorical, or an array of dates
+
+# Given anything but a dtype, pandas changes the warning filters for a moment, which is not safe on threads.
+OBJECT = np.dtype(object)
 
 _NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DATE_KINDS = {"date", "datetime", "datetime64", "timedelta", "timedelta64", "period", "time"}
@@ -37,12 +47,15 @@ def gaps(values: Values) -> Array | None:
     return missing if missing.any() else None
 
 
-def read_values(column: pd.Series, name: str, log: Log) -> Values:
-    """Numbers as float64, also when they are held as text; other text as categories."""
+def read_values(column: pd.Series, name: str, log: Log, repeats: Array | None = None) -> Values:
+    """Numbers as float64, also when they are held as text; other text as categories.
+
+    `repeats` tells how many rows each cell stands for.
+    """
     dtype = column.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
         return column.to_numpy().astype(float, copy=False)
-    if _is_category_dtype(dtype):
+    if is_category_dtype(dtype):
         labels = read_labels(column, name, log)
         _check_not_partly_labelled(labels, name)
         return labels
@@ -61,12 +74,9 @@ def read_values(column: pd.Series, name: str, log: Log) -> Values:
     if np.all(~np.isnan(numbers) | marks):
         _warn_of_marks(labels, marks, name, log)
         if len(codes := text[matches(text, CODE)]):
-            log.warn(
-                f"Column {name!r} is read as numbers, but text such as {codes[0]!r} looks like a code. If it holds "
-                f"categories, write C({name})."
-            )
+            log.tell(CodeReadAsNumbers(name, codes[0]))
         return np.append(numbers, np.nan)[labels.codes]
-    rows = np.bincount(labels.codes[labels.codes >= 0], minlength=len(text))
+    rows = np.bincount(labels.codes.astype(np.intp) + 1, repeats, minlength=len(text) + 1)[1:]
     check_is_categories(text[~marks], numbers[~marks], rows[~marks], name)
     return _tidy_text(labels, name, log)
 
@@ -81,8 +91,8 @@ def read_labels(column: pd.Series, name: str, log: Log) -> pd.Categorical:
 
 def read_numbers(column: pd.Series, name: str, log: Log) -> Array:
     """A column that has to be numbers, such as the weights."""
-    if _is_category_dtype(column.dtype):
-        column = column.astype(object)
+    if is_category_dtype(column.dtype):
+        column = column.astype(OBJECT)
     values = read_values(column, name, log)
     if not is_numeric(values):
         example = shown(pd.Series(values).dropna().iloc[0]) if not pd.isna(values).all() else "no numbers"
@@ -107,12 +117,13 @@ def near_duplicates(labels: pd.Categorical) -> list[Any]:
     """Levels that differ only by letter case or outer spaces."""
     if not _holds_text(labels):
         return []
-    folded = pd.Series(_level_text(labels), dtype=object).str.lower()
-    twins = folded.duplicated(keep=False).to_numpy()
-    return labels.categories[twins][np.argsort(folded.to_numpy(object)[twins], kind="stable")].tolist()
+    folded = np.array([text.lower() for text in _level_text(labels)], dtype=object)
+    _, spelling, counts = np.unique(folded, return_inverse=True, return_counts=True)
+    twins = counts[spelling] > 1
+    return labels.categories[twins][np.argsort(folded[twins], kind="stable")].tolist()
 
 
-def _is_category_dtype(dtype: Any) -> bool:
+def is_category_dtype(dtype: Any) -> bool:
     return isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary<")
 
 
@@ -145,8 +156,8 @@ def _as_dates(column: pd.Series, kind: str) -> Values:
 def _factorised(column: pd.Series, name: str) -> pd.Categorical:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return used_levels(column.array)
-    if _is_category_dtype(column.dtype) or isinstance(column.dtype, pd.SparseDtype):
-        column = column.astype(object).infer_objects()
+    if is_category_dtype(column.dtype) or isinstance(column.dtype, pd.SparseDtype):
+        column = column.astype(OBJECT).infer_objects()
     if column.dtype == np.float16:
         column = column.astype(float)
     kind = types.infer_dtype(column) if types.is_object_dtype(column.dtype) else ""
@@ -163,7 +174,7 @@ def _factorised(column: pd.Series, name: str) -> pd.Categorical:
     if not isinstance(levels.dtype, np.dtype) and levels.dtype.kind in "fiub":
         levels = pd.Index(np.asarray(levels.to_numpy(levels.dtype.numpy_dtype)))
     if levels.dtype.kind == "f" and np.all((np.abs(levels) < 2**53) & (np.floor(levels) == levels)):
-        levels = levels.astype(np.int64)
+        levels = pd.Index(levels.to_numpy().astype(np.int64))
     try:
         order = levels.argsort()
     except (TypeError, ArithmeticError):
@@ -171,7 +182,7 @@ def _factorised(column: pd.Series, name: str) -> pd.Categorical:
     order = order[~np.asarray(levels.isna())[order]]  # an Arrow float can hold NaN beside its nulls
     ranks = np.full(len(levels) + 1, -1)
     ranks[order] = np.arange(len(order))
-    return pd.Categorical.from_codes(ranks[codes], categories=levels[order])
+    return _from_codes(ranks[codes], levels[order])
 
 
 def _one_spelling(column: pd.Series) -> pd.Series:
@@ -186,12 +197,18 @@ def _one_spelling(column: pd.Series) -> pd.Series:
         text = str(cell).removesuffix(".0") if isinstance(cell, (int, float, np.number)) else None
         return text if text in texts else cell
 
-    return pd.Series(np.frompyfunc(spelt, 1, 1)(column.to_numpy()), dtype=object)
+    return pd.Series(np.frompyfunc(spelt, 1, 1)(column.to_numpy()), dtype=OBJECT)
 
 
 def _keep_levels(labels: pd.Categorical, kept: Array) -> pd.Categorical:
     ranks = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
-    return pd.Categorical.from_codes(ranks[labels.codes], labels.categories[kept], ordered=labels.ordered)
+    return _from_codes(ranks[labels.codes], labels.categories[kept], labels.ordered)
+
+
+def _from_codes(codes: Array, levels: pd.Index, ordered: bool = False) -> pd.Categorical:
+    if isinstance(levels.dtype, pd.StringDtype):  # pandas would convert them itself, and touch the warning filters
+        levels = pd.Index(np.array(levels.tolist(), dtype=object), dtype=OBJECT)
+    return pd.Categorical.from_codes(codes, levels, ordered=ordered)
 
 
 def _level_text(labels: pd.Categorical) -> Array:
@@ -202,36 +219,25 @@ def _warn_if_rounded(labels: pd.Categorical, dtype: Any, name: str, log: Log) ->
     sizes = np.abs(labels.categories.to_numpy(float))
     largest = sizes[np.isfinite(sizes)].max(initial=0)
     if largest > 2 ** (np.finfo(dtype).nmant + 1):
-        log.warn(
-            f"Column {name!r} holds labels as {dtype}, which cannot tell numbers near {largest:.0f} apart, so some may "
-            "have merged. Read it as text or as whole numbers, as with read_csv(..., dtype=str)."
-        )
+        log.tell(RoundedLabels(name, str(dtype), float(largest)))
 
 
 def _warn_of_marks(labels: pd.Categorical, marks: Array, name: str, log: Log) -> None:
     if marks.any():
         rows = np.count_nonzero(np.append(marks, False)[labels.codes])
-        log.warn(
-            f"Column {name!r} holds {listed(labels.categories[marks])} on {counted(rows, 'row')}, read as missing."
-        )
+        log.tell(MarksReadAsMissing(name, tuple(map(str, labels.categories[marks])), int(rows)))
 
 
 def _tidy_text(labels: pd.Categorical, name: str, log: Log) -> pd.Categorical:
     text = _level_text(labels)
     marks = matches(text, MISSING_MARK)
     if len(words := text[matches(text, MISSING_WORD)]):
-        log.warn(
-            f"Column {name!r} has the label {words[0]!r}, which counts as a value like any other. If it means "
-            f"missing, use data.replace({words[0]!r}, np.nan)."
-        )
+        log.tell(LabelSpellsMissing(name, words[0]))
     if marks.any():
         _warn_of_marks(labels, marks, name, log)
         labels = _keep_levels(labels, ~marks)
     if twins := near_duplicates(labels):
-        log.warn(
-            f"Column {name!r} has labels that differ only by case or outer spaces, and they count as different: "
-            f"{listed(twins, most=6)}. To merge them, use .str.strip().str.lower()."
-        )
+        log.tell(NearDuplicateLabels(name, tuple(map(str, twins))))
     return labels
 
 

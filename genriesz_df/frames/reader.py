@@ -26,10 +26,18 @@ def take_table(table: Table, rows: Any) -> Table:
 
 
 class Reader:
-    """Reads each column once. `outside` holds the caller's own Series that stand in for columns."""
+    """Reads each column once. `outside` holds the caller's own Series that stand in for columns.
 
-    def __init__(self, frame: pd.DataFrame, scope: Mapping[str, Any], log: Log) -> None:
-        self.frame, self.scope, self.log = frame, scope, log
+    `labelled` names the columns that hold categories, whatever these rows of a larger frame look like.
+    """
+
+    def __init__(
+        self, frame: pd.DataFrame, scope: Mapping[str, Any], log: Log, labelled: frozenset[str] = frozenset()
+    ) -> None:
+        self.frame = frame
+        self.scope = scope
+        self.log = log
+        self.labelled = labelled
         self.names = {name for name in (*column_names(frame), *frame.index.names) if isinstance(name, str)}
         self.outside: dict[str, pd.Series] = {}
         self._table: Table = {}
@@ -50,7 +58,7 @@ class Reader:
 
     def read(self, column: Column) -> Values:
         if column not in self._table:
-            read = read_labels if column.as_labels else read_values
+            read = read_labels if column.as_labels or column.name in self.labelled else read_values
             self._table[column] = read(self.series(column.name), column.name, self.log)
         return self._table[column]
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 
 import numpy as np
-import pandas as pd
 
 from ..core.errors import DataError, counted
 from ..core.matrices import Array
@@ -97,13 +97,13 @@ def _groups(pattern: str, label: str) -> tuple[str, ...]:
 def _with_units(text: Array, plain: Array) -> Array:
     """Measurements such as '72 kg' or '1.5M', told from codes such as '4B' and '1st' by their number and form."""
     found = matches(text, _WITH_UNIT) & ~plain
-    parts = pd.DataFrame(
-        [_groups(_WITH_UNIT, label) for label in text[found]], columns=["number", "unit"], dtype=object
-    )
+    parts = [_groups(_WITH_UNIT, label) for label in text[found]]
     if len(parts) < MANY_NUMBERS:
         return np.zeros(len(text), dtype=bool)
-    one_unit = parts.unit.value_counts().iloc[0] >= 0.8 * len(parts) and parts.unit.mode()[0] != "th"
-    return found & bool(one_unit or parts.number.str.contains(r"[.,][0-9]").mean() >= 0.5)
+    unit, uses = Counter(unit for _, unit in parts).most_common(1)[0]
+    one_unit = uses >= 0.8 * len(parts) and unit != "th"
+    with_decimals = sum(bool(re.search(r"[.,][0-9]", number)) for number, _ in parts)
+    return found & (one_unit or with_decimals >= 0.5 * len(parts))
 
 
 def _remedy(written: Array, example: str, name: str) -> str:

@@ -14,8 +14,9 @@ from ..core.matrices import Array
 from ..formula.expressions import Expression
 from ..frames.reader import Reader, Table
 from ..notices.log import Log
+from ..notices.terms import ChangedBeyondRange, ChangesDependOnOtherRows, CoefficientsDependOnOtherRows
 from ..samples.copies import warn_of_held_functions
-from ..samples.counterfactuals import changed_table, user_rows, user_values, warn_of_small_integers
+from ..samples.counterfactuals import changed_table, user_rows, user_values
 from ..samples.rows import Design, Move
 from ..samples.sample import Sample
 from .base import Estimand, Target
@@ -43,7 +44,6 @@ class Traced(Estimand):
         frame = user_rows(self.reader, sample)
         frames, coefficients = _trace(self.m, frame)
         _warn_if_estimated(self.m, frame, frames, coefficients, log)
-        warn_of_small_integers(frame, (self.m, self.sign), log)
         moves, changed = [], set()
         for moved, coefficient in zip(frames, coefficients):
             changes = changed_table(self.reader, sample, frame, moved)
@@ -133,15 +133,9 @@ def _warn_if_estimated(
     except GRRError:
         return  # m is tied to the frame's length, as by an array of the user's
     if not np.allclose(parts, np.array(coefficients)[:, :some], rtol=1e-9, atol=0):
-        log.warn(
-            "m's coefficients depend on other rows, as with df.d / df.d.mean(). The standard error treats them as "
-            "known; grr.att accounts for the estimated share of the treated."
-        )
+        log.tell(CoefficientsDependOnOtherRows())
     if not all(_same_values(whole.iloc[:some], part) for whole, part in zip(frames, again)):
-        log.warn(
-            "The changed rows depend on other rows, as with df.price.median(), or on chance. They are computed on the "
-            "rows used, within each by= group, and the standard error treats them as known."
-        )
+        log.tell(ChangesDependOnOtherRows())
 
 
 def _same_values(left: pd.DataFrame, right: pd.DataFrame) -> bool:
@@ -156,10 +150,7 @@ def _warn_if_extrapolating(table: Table, changes: Table, coefficient: Array, log
                 np.mean(((values < seen.min()) | (values > seen.max()))[coefficient != 0]) if coefficient.any() else 0
             )
             if share > OUTSIDE_SHARE:
-                log.warn(
-                    f"The changed {column.name} lies outside its observed range on {share:.0%} of the rows, where the "
-                    "estimate rests on the model's form alone."
-                )
+                log.tell(ChangedBeyondRange(column.name, float(share)))
 
 
 def policy_functional(policy: Callable[[pd.DataFrame], Any], treatment: Expression) -> UserFunctional:

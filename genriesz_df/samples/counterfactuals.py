@@ -2,48 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from types import CodeType, FunctionType
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DataError, GRRError, counted, suggestion
+from ..core.errors import DataError, GRRError, counted, listed, suggestion
 from ..core.matrices import Array
 from ..frames.alignment import aligned
-from ..frames.columns import gaps, is_categorical, is_numeric
+from ..frames.columns import Values, gaps, is_categorical, is_numeric
 from ..frames.reader import Column, Reader, Table
 from ..notices.log import Log
 from .sample import Sample
 
 
 def user_rows(reader: Reader, sample: Sample) -> pd.DataFrame:
-    """The sample's rows with all the user's columns, in the user's dtypes."""
-    return reader.frame.iloc[sample.position]
+    """The sample's rows with all the user's columns. Whole numbers are int64, so that a square does not overflow."""
+    frame = reader.frame.iloc[sample.position].copy(deep=False)
+    for place, dtype in enumerate(frame.dtypes):
+        if dtype.kind not in "iu" or dtype == _as_int64(dtype):
+            continue
+        column = frame.iloc[:, place]
+        is_too_long = dtype.kind == "u" and column.notna().any() and int(column.max()) > np.iinfo(np.int64).max
+        if not is_too_long:
+            frame.isetitem(place, column.astype(_as_int64(dtype)))
+    return frame
 
 
-def warn_of_small_integers(frame: pd.DataFrame, functions: Iterable[Any], log: Log) -> None:
-    """The user's functions get the user's dtypes, in which numpy lets a square overflow without a word."""
-    mentioned = set().union(*map(_words_in, functions))
-    for name, column in frame.items():
-        if name in mentioned and column.dtype.kind in "iu" and column.notna().any():
-            largest = max(abs(int(column.min())), abs(int(column.max())))
-            if column.dtype.itemsize < 8 and largest**2 >= 2 ** (8 * column.dtype.itemsize - 1):
-                log.warn(
-                    f"Column {name!r} reaches your function as {column.dtype}, in which its products and powers "
-                    f"overflow in silence. Pass data.astype({{{name!r}: 'int64'}})."
-                )
-
-
-def _words_in(function: Any, depth: int = 3) -> set[str]:
-    """The names and strings in a function's code, and in the functions that it holds."""
-    code = function if isinstance(function, CodeType) else getattr(function, "__code__", None)
-    if code is None or not depth:
-        return set()
-    held = [*code.co_consts, *(cell.cell_contents for cell in getattr(function, "__closure__", None) or ())]
-    words = {*code.co_names, *(value for value in held if isinstance(value, str))}
-    return words.union(*(_words_in(value, depth - 1) for value in held if isinstance(value, (CodeType, FunctionType))))
+def _as_int64(dtype: Any) -> Any:
+    if isinstance(dtype, np.dtype):
+        return np.dtype(np.int64)
+    if isinstance(dtype, pd.SparseDtype):
+        return pd.SparseDtype(np.int64, dtype.fill_value)
+    return "int64[pyarrow]" if isinstance(dtype, pd.ArrowDtype) else pd.Int64Dtype()
 
 
 def user_values(keyword: str, call: Callable[[], Any], frame: pd.DataFrame) -> Array:
@@ -84,10 +76,22 @@ def changed_table(reader: Reader, sample: Sample, frame: pd.DataFrame, moved: pd
                 f"The changed {column.name!r} is missing or infinite on {counted(bad, 'row')}. Give every row a value, "
                 "and drop rows that lack what the change is computed from."
             )
+        _check_has_place(column.name, values, before.series(column.name).dtype)
         changes[column] = values
     if not changes:
         _check_nothing_else_changed(frame, moved, {column.name for column in sample.table})
     return changes
+
+
+def _check_has_place(name: str, values: Values, dtype: Any) -> None:
+    """A label that an ordered categorical lacks is neither above nor below its levels."""
+    if is_categorical(values) and isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        levels = dtype.categories.tolist()
+        if new := [level for level in values.categories.tolist() if level not in levels]:
+            raise DataError(
+                f"The changed {name!r} takes {listed(new)}, which has no place among its ordered levels. Use one of "
+                f"{listed(levels)}."
+            )
 
 
 def _check_nothing_else_changed(frame: pd.DataFrame, moved: pd.DataFrame, known: set[str]) -> None:

@@ -110,7 +110,7 @@ def test_m_gets_whole_frames_in_the_users_dtypes():
 
     result = grr.functional("y ~ g | x1", data, m=m)
     assert len(seen) < 10
-    pd.testing.assert_frame_equal(seen[0], data.dropna())
+    pd.testing.assert_frame_equal(seen[0], data.dropna().astype({"d": "int64"}))
     fitted, used = smf.ols("y ~ g * x1", data).fit(), data.dropna()
     expected = ((used.g == "a") * (fitted.predict(used.assign(g="b")) - fitted.predict(used))).mean()
     assert result.params.iloc[0] == pytest.approx(expected)
@@ -275,11 +275,13 @@ def test_a_policy_that_uses_other_rows_warns():
         grr.policy_effect("y ~ p | x1", frame(), policy=lambda df: df.p.clip(upper=df.p.median()))
 
 
-def test_small_integers_that_a_policy_reads_warn():
-    data, call = load("nsw_mixtape"), {"formula": "re78 ~ treat | age", "policy": lambda df: (df.age**2 > 625) * 1}
-    with pytest.warns(grr.GRRWarning, match="'age' reaches your function as int8"):
-        grr.policy_effect(data=data, **call)
-    assert grr.policy_effect(data=data.astype({"age": "int64"}), **call).diagnostics.warnings == []
+@pytest.mark.parametrize("dtype", ["int8", "uint8", "Int8", "int8[pyarrow]"])
+def test_small_integers_do_not_overflow_in_a_policy(dtype):
+    data = load("nsw_mixtape").astype({"age": dtype})
+    squared = grr.policy_effect("re78 ~ treat | age", data, policy=lambda df: (df.age**2 > 625).astype(int))
+    plain = grr.policy_effect("re78 ~ treat | age", data, policy=lambda df: (df.age > 25).astype(int))
+    assert squared.params.iloc[0] == pytest.approx(plain.params.iloc[0])
+    assert data.age.dtype == dtype
 
 
 def _assets(unit):

@@ -1,0 +1,231 @@
+"""A column as a term sees it: in its own pandas dtype until arithmetic is done on it, and in float64 from then on."""
+
+from __future__ import annotations
+
+import datetime
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import DataError
+from ..frames.columns import OBJECT
+
+# These only compare or select, so they lose nothing in the column's own dtype.
+_EXACT_UFUNCS = {
+    *(np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal),
+    *(np.logical_and, np.logical_or, np.logical_xor, np.logical_not),
+    *(np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.invert),
+    *(np.isnan, np.isinf, np.isfinite, np.maximum, np.minimum, np.fmax, np.fmin, np.absolute, np.fabs),
+}
+_NUMPY_ARITHMETIC = {
+    *("sum", "nansum", "mean", "nanmean", "average", "prod", "nanprod", "std", "nanstd", "var", "nanvar"),
+    *("dot", "einsum", "norm", "diff", "polyval", "sinc", "piecewise", "round", "around"),
+}
+_OPERATORS = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow")
+_ARITHMETIC_METHODS = (
+    *("div", "rdiv", "divide", "subtract", "multiply", "dot", "round", "groupby"),
+    *("mean", "std", "var", "sem", "prod", "skew", "kurt", "cov", "corr"),
+)
+
+
+class Operand(pd.Series):
+    """A Series whose arithmetic is in float64, also inside the user's own functions.
+
+    Comparisons, masks and methods are pandas' own. Where pandas refuses them on a category, they work on its values.
+    """
+
+    @property
+    def _constructor(self) -> type[Operand]:
+        return Operand
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if "out" in options:
+            options["out"] = tuple(map(_as_pandas, options["out"]))
+        convert = _compared_values if ufunc in _EXACT_UFUNCS else number
+        return operand(getattr(ufunc, method)(*map(convert, inputs), **options))
+
+    def __neg__(self) -> Any:
+        return operand(-signed(self))
+
+    def __invert__(self) -> Any:
+        return operand(~truth(self))
+
+    def map(self, *arguments: Any, **options: Any) -> Any:
+        if self.dtype.kind == "b" and arguments and type(arguments[0]) is dict:  # pandas would not find True under 1
+            table = {bool(key): value for key, value in arguments[0].items() if key in (0, 1)}
+            arguments = (table, *arguments[1:])
+        return operand(_as_pandas(self).map(*arguments, **options))
+
+    def sum(self, *arguments: Any, **options: Any) -> Any:
+        column = _as_pandas(self) if self.dtype.kind in "biu" else number(self)  # a count stays whole
+        return column.sum(*arguments, **options)
+
+
+def operand(value: Any) -> Any:
+    """What a call or an accessor gave, such as the int8 of .cat.codes, made safe for arithmetic."""
+    if isinstance(value, (pd.Series, np.ndarray)) and isinstance(value.dtype, np.dtype):
+        is_small_integer = value.dtype.kind in "iu" and value.dtype.itemsize < 8
+        value = _cast(value, np.int64) if is_small_integer else value
+    return Operand(value) if type(value) is pd.Series else value
+
+
+def plain(value: Any) -> Any:
+    """A category's values, as numbers or as text."""
+    if isinstance(value, pd.Categorical):
+        return np.asarray(value)
+    if isinstance(value, pd.Series) and isinstance(value.dtype, pd.CategoricalDtype):
+        values = np.asarray(value)
+        return pd.Series(values, index=value.index, dtype=OBJECT if values.dtype == OBJECT else None)
+    return _as_pandas(value)
+
+
+def number(value: Any) -> Any:
+    """Numbers and truth values as float64, so that True + True is 2 and nothing overflows."""
+    if type(value) in (list, tuple):
+        return type(value)(number(part) if np.ndim(part) else part for part in value)
+    value = plain(value)
+    return _cast(value, np.float64) if _kind(value) in ("b", "i", "u", "f") else value
+
+
+def signed(value: Any) -> Any:
+    """What a sign can be put before. A float needs no more digits for that."""
+    return _as_pandas(value) if _kind(value) == "f" else number(value)
+
+
+def truth(value: Any) -> Any:
+    """0 and 1 as False and True, so that ~1 is not -2."""
+    value = plain(value)
+    if _kind(value) in ("b", ""):
+        return value
+    if not np.isin(np.asarray(value), (0, 1)).all():
+        raise DataError(
+            "'~', '&', '|' and masks take columns of 0 and 1. Compare first, with brackets: (x > 0) & (z == 0)."
+        )
+    return value == 1
+
+
+def does_arithmetic(function: Any) -> bool:
+    """Whether a library's function would compute in float32, or in float16, if it were given small types."""
+    if isinstance(function, np.ufunc):
+        return function not in _EXACT_UFUNCS
+    library = (getattr(function, "__module__", None) or "").partition(".")[0]
+    if library == "formulaic":
+        return getattr(function, "__is_stateful_transform__", False)
+    return library == "scipy" or (library == "numpy" and getattr(function, "__name__", "") in _NUMPY_ARITHMETIC)
+
+
+def widened(value: Any) -> Any:
+    """An argument of such a function. Its options, such as a degree, stay as they are."""
+    return value if isinstance(value, np.generic) else number(value)
+
+
+def has_numeric_levels(value: Any) -> bool:
+    dtype = getattr(value, "dtype", None)
+    return isinstance(dtype, pd.CategoricalDtype) and dtype.categories.dtype.kind in "fiub"
+
+
+def _kind(value: Any) -> str:
+    return getattr(getattr(value, "dtype", None), "kind", "")
+
+
+def _as_pandas(value: Any) -> Any:
+    return pd.Series(value) if isinstance(value, Operand) else value
+
+
+def _cast(value: Any, scalar_type: type) -> Any:
+    """Series.astype would change the warning filters for a moment, which is not safe on threads."""
+    if not isinstance(value.dtype, np.dtype):
+        return value.astype("Float64")  # a nullable column keeps its gaps
+    if value.dtype == scalar_type:
+        return value
+    if isinstance(value, pd.Series):
+        return pd.Series(value.to_numpy().astype(scalar_type), index=value.index, name=value.name, copy=False)
+    return value.astype(scalar_type)
+
+
+def _compared_values(value: Any) -> Any:
+    return plain(value) if has_numeric_levels(value) else _as_pandas(value)
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    def method(self: Operand, *arguments: Any, **options: Any) -> Any:
+        if name != "groupby":
+            arguments = tuple(map(widened, arguments))
+        return operand(getattr(number(self), name)(*arguments, **options))
+
+    return method
+
+
+def _comparison(name: str) -> Callable[..., Any]:
+    def method(self: Operand, other: Any, *arguments: Any, **options: Any) -> Any:
+        if isinstance(self.dtype, np.dtype) and self.dtype.kind == "M" and type(other) is datetime.date:
+            other = pd.Timestamp(other)  # as the column's own dates were converted
+        try:
+            return operand(getattr(_as_pandas(self), name)(_as_pandas(other), *arguments, **options))
+        except TypeError:
+            if name.strip("_") in ("eq", "ne"):
+                return operand(getattr(plain(self), name)(plain(other), *arguments, **options))
+            return operand(getattr(_compared_values(self), name)(_compared_values(other), *arguments, **options))
+
+    return method
+
+
+def _replacement(name: str) -> Callable[..., Any]:
+    """A method that puts other values in some rows. A category stays one, and gains the levels that it needs."""
+
+    def method(self: Operand, *arguments: Any, **options: Any) -> Any:
+        if options.get("inplace"):
+            return getattr(pd.Series, name)(self, *arguments, **options)
+        column = _as_pandas(self)
+        if name in ("where", "mask") and arguments:
+            arguments = (truth(arguments[0]), *arguments[1:])
+        if name == "fillna" and self.dtype.kind == "f" and arguments and isinstance(arguments[0], bool):
+            filled = column.fillna(float(arguments[0]))  # truth values with gaps are held as floats
+            return operand(filled == 1 if filled.isin((0, 1)).all() else filled)
+        try:
+            return operand(_without_objects(getattr(column, name)(*map(_as_pandas, arguments), **options), column))
+        except (TypeError, ValueError):
+            if not isinstance(self.dtype, pd.CategoricalDtype) or (name == "clip" and not has_numeric_levels(self)):
+                raise
+        result = getattr(plain(self), name)(*map(plain, arguments), **options)
+        new_values = [*arguments[name in ("where", "mask") :], *options.values()]
+        if any(isinstance(new, (pd.Series, np.ndarray)) and _kind(new) in "fiub" for new in new_values):
+            return operand(result)  # another column's numbers are no levels
+        return Operand(_with_levels(result, self.dtype), index=self.index)
+
+    return method
+
+
+def _without_objects(result: pd.Series, column: pd.Series) -> pd.Series:
+    """Truth values among numbers, which pandas holds as objects, are 0 and 1."""
+    if column.dtype.kind not in "fiub" or result.dtype != OBJECT:
+        return result
+    is_numbers = all(isinstance(value, (int, float, np.number, np.bool_)) for value in result.unique())
+    return _cast(result, np.float64) if is_numbers else result
+
+
+def _with_levels(values: pd.Series, dtype: pd.CategoricalDtype) -> pd.Categorical:
+    """New labels have no place in an order, so the result has none."""
+    known = dtype.categories.tolist()
+    new = [level for level in values.dropna().unique().tolist() if level not in known]
+    return pd.Categorical(values, categories=known + new)
+
+
+def _define(name: str, method: Callable[..., Any]) -> None:
+    setattr(Operand, name, functools.wraps(getattr(pd.Series, name))(method))
+
+
+for _name in _OPERATORS:
+    for _form in ("{}", "r{}", "__{}__", "__r{}__"):
+        _define(_form.format(_name), _arithmetic(_form.format(_name)))
+    _define(f"__i{_name}__", _arithmetic(f"__{_name}__"))
+for _name in _ARITHMETIC_METHODS:
+    _define(_name, _arithmetic(_name))
+for _name in ("eq", "ne", "lt", "le", "gt", "ge"):
+    _define(_name, _comparison(_name))
+    _define(f"__{_name}__", _comparison(f"__{_name}__"))
+for _name in ("fillna", "where", "mask", "replace", "clip"):
+    _define(_name, _replacement(_name))
