@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -26,7 +27,7 @@ _NUMPY_ARITHMETIC = {
 }
 _OPERATORS = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow")
 _ARITHMETIC_METHODS = (
-    *("div", "rdiv", "divide", "subtract", "multiply", "dot", "round", "groupby"),
+    *("div", "rdiv", "divide", "subtract", "multiply", "dot", "round", "__round__", "groupby"),
     *("mean", "std", "var", "sem", "prod", "skew", "kurt", "cov", "corr"),
 )
 
@@ -35,11 +36,8 @@ class Operand(pd.Series):
     """A Series whose arithmetic is in float64, also inside the user's own functions.
 
     Comparisons, masks and methods are pandas' own. Where pandas refuses them on a category, they work on its values.
+    Each method runs on a plain Series and wraps its result, since pandas' own code relies on its own operators.
     """
-
-    @property
-    def _constructor(self) -> type[Operand]:
-        return Operand
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if "out" in options:
@@ -150,6 +148,15 @@ def _compared_values(value: Any) -> Any:
     return plain(value) if has_numeric_levels(value) else _as_pandas(value)
 
 
+def _delegated(name: str) -> Callable[..., Any]:
+    def method(self: Operand, *arguments: Any, **options: Any) -> Any:
+        column = self if options.get("inplace") else _as_pandas(self)
+        options = {keyword: _as_pandas(value) for keyword, value in options.items()}
+        return operand(getattr(pd.Series, name)(column, *map(_as_pandas, arguments), **options))
+
+    return method
+
+
 def _arithmetic(name: str) -> Callable[..., Any]:
     def method(self: Operand, *arguments: Any, **options: Any) -> Any:
         if name != "groupby":
@@ -218,6 +225,12 @@ def _define(name: str, method: Callable[..., Any]) -> None:
     setattr(Operand, name, functools.wraps(getattr(pd.Series, name))(method))
 
 
+for _name in dir(pd.Series):
+    _is_method = inspect.isfunction(inspect.getattr_static(pd.Series, _name))
+    if _is_method and not _name.startswith("_") and _name not in {"pipe", "pop", "update", *vars(Operand)}:
+        _define(_name, _delegated(_name))
+for _name in ("getitem", "abs", "and", "rand", "or", "ror", "xor", "rxor"):
+    _define(f"__{_name}__", _delegated(f"__{_name}__"))
 for _name in _OPERATORS:
     for _form in ("{}", "r{}", "__{}__", "__r{}__"):
         _define(_form.format(_name), _arithmetic(_form.format(_name)))

@@ -189,6 +189,31 @@ def test_arithmetic_is_in_float64(term, reference):
     check_term(term, people(), reference)
 
 
+def assigned(values, mask):
+    values[mask] = 2.5
+    return values
+
+
+def located(values, mask):
+    values.loc[mask] = 2.5
+    return values
+
+
+def masked_in_place(values, mask):
+    values.mask(mask, 2.5, inplace=True)
+    return values
+
+
+def masked_copy(values, mask):
+    return masked_in_place(pd.Series(values.to_numpy(float, copy=True)), mask)
+
+
+@pytest.mark.parametrize("column", ["x", "age", "dose"])
+@pytest.mark.parametrize("function", ["assigned", "located", "masked_in_place", "masked_copy"])
+def test_a_function_may_write_into_its_argument(function, column):
+    check_term(f"{function}({column}, dose > 0.1)", people(), f"wide({column}).mask(dose > 0.1, 2.5)")
+
+
 def with_codes(ordered=False):
     df = people()
     return df.assign(k=pd.Categorical(df.age % 4, [3, 9, 0, 2, 1], ordered=ordered))
