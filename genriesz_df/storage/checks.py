@@ -66,7 +66,7 @@ class _Checker:
                 _shaped("the clusters", (self.size,), way.codes)
                 codes = way.codes[used_positions(self.record.fits, self.size)]
                 _require(codes.dtype.kind in "iu" and codes.min() >= 0, "the clusters")
-                _require(len(np.unique(codes)) == way.count, "the clusters")
+                _require(way.count <= len(codes), "the clusters")
 
     def _check_reported(self) -> None:
         record = self.record

@@ -74,8 +74,8 @@ def test_a_large_covariance_lies_among_the_arrays(tmp_path, monkeypatch):
 
 
 def test_every_generator_and_basis_without_code_is_saved_with_all_its_keywords():
-    public = [getattr(grr, name) for name in grr.__all__]
-    ours = {kind for kind in public if getattr(kind, "__module__", "").split(".")[1:2] in (["bases"], ["generators"])}
+    public = [value for value in vars(grr).values() if isinstance(value, type)]
+    ours = {kind for kind in public if kind.__module__.split(".")[1:2] in (["bases"], ["generators"])}
     assert ours - {kind for kind, _ in SETTINGS.values()} == {grr.Bregman, grr.TorchEmbedding}
     for kind, keywords in SETTINGS.values():
         assert set(keywords) == {field.name for field in dataclasses.fields(kind)}
