@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ class ScoreWriter:
 
 
 def _write_scores(scores: Scores, arrays: ArrayWriter) -> Json:
-    blocks = scores.blocks.value.collect()
+    blocks = scores.blocks.value.map(_sharing_features).collect()
     return {
         "observations": scores.rows,
         "parameters": float(scores.parameters),
@@ -41,6 +42,22 @@ def _write_scores(scores: Scores, arrays: ArrayWriter) -> Json:
         "added_covariance": arrays.covariance(scores.extra),
         "by_row": _write_blocks(blocks, arrays) if blocks else None,
     }
+
+
+def _sharing_features(block: ScoreBlock) -> ScoreBlock:
+    """Features that are products of columns come afresh with each term. Only one copy is held until it is written."""
+    made: list[Array] = []
+    terms = []
+    for term in block.terms:
+        hat = term.hat
+        if isinstance(hat, Hat) and isinstance(hat.features, np.ndarray) and hat.features.base is None:
+            earlier = next((features for features in made if np.array_equal(features, hat.features)), None)
+            if earlier is None:
+                made.append(hat.features)
+            else:
+                term = replace(term, hat=replace(hat, features=earlier))
+        terms.append(term)
+    return replace(block, terms=tuple(terms))
 
 
 def read_scores(stored: Json, arrays: ArrayReader) -> Scores:
