@@ -15,14 +15,13 @@ from .core.errors import ConvergenceError, DataError, FormulaError, GRRError, GR
 from .generators import BKL, BP, PU, UKL, Bregman
 
 if TYPE_CHECKING:
-    from .results.collection import ResultSet
-    from .report.plots import plot_balance, plot_estimates
-    from .results.results import Results
-    from .results.sensitivity import Sensitivity
-    from .results.results import load
-    from .report.tables import balance_table, table
-    from .results.weighting import Weighting
     from .estimands.density_ratio import DensityRatio, density_ratio
+    from .report.plots import plot_balance, plot_estimates
+    from .report.tables import balance_table, table
+    from .results.collection import ResultSet
+    from .results.results import Results, load
+    from .results.sensitivity import Sensitivity
+    from .results.weighting import Weighting
 
 # These need the engine or statsmodels, which takes as long to import as everything else together.
 _ON_FIRST_USE = {

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.checks import check_count, check_number
 from ..core.matrices import Array
-from ..core.checks import check_number
 from .base import Basis, Examples, FeatureMap, Scaler, distinct_rows
-from ..core.checks import check_count
 
 
 def squared_distances(left: Array, right: Array) -> Array:

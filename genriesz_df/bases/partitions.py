@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ..core.checks import check_count
 from ..core.errors import require
 from ..core.matrices import Array, Matrix, hstack
 from ..core.threads import process_kept
 from .base import Basis, Examples, FeatureMap, Scaler, distinct_rows
-from ..core.checks import check_count
 
 
 def _indicators(regions: Array, count: int) -> Matrix:

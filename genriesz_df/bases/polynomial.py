@@ -9,11 +9,11 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from ..core.checks import check_count
 from ..core.errors import GRRError
 from ..core.limits import MAX_COLUMNS, check_memory
 from ..core.matrices import Array
 from .base import Basis, Examples, FeatureMap, Scaler
-from ..core.checks import check_count
 
 
 @dataclass(frozen=True)

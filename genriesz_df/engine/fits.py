@@ -82,7 +82,9 @@ def _predicted_rows(target: Target, block: Predicted) -> PredictedRows:
     rows = block.rows
     prediction = block.prediction
     quantities = target.quantities(len(rows.points))
-    alpha_at = tuple(omega * target.sign(point.inputs.side) for omega, point in zip(block.weights.omega_at, rows.points))
+    alpha_at = tuple(
+        omega * target.sign(point.inputs.side) for omega, point in zip(block.weights.omega_at, rows.points)
+    )
     return PredictedRows(
         rows=_weighted_rows(block),
         outcome=rows.outcome,

@@ -59,7 +59,11 @@ def normalised(blocks: Blocks[Predicted], target: Target) -> Blocks[Predicted]:
 
     def rescale(block: Predicted) -> Predicted:
         weights = block.weights
-        at_points = tuple(omega * factor[point.inputs.side] for omega, point in zip(weights.omega_at, block.rows.points))
-        return replace(block, weights=Weights(weights.omega * factor[block.rows.side], at_points, None, weights.clipped))
+        at_points = tuple(
+            omega * factor[point.inputs.side] for omega, point in zip(weights.omega_at, block.rows.points)
+        )
+        return replace(
+            block, weights=Weights(weights.omega * factor[block.rows.side], at_points, None, weights.clipped)
+        )
 
     return blocks.map(rescale)

@@ -27,6 +27,8 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
     target = functional.target
     sample = functional.with_sides(stage.sample)
     design = Design.fit(sample, with_treatment=not target.arms)
+    if sample.lazy:
+        design.check_row_wise(sample.table, None, "one Dask partition at a time")
     moves = functional.freeze(design, sample, log)
     jobs = options["n_jobs"]
     blocks = sample.blocks(lambda part: design.blocks(part, moves(part), jobs), jobs)
@@ -75,7 +77,9 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
 def _check_arms_have_rows(moments: Moments, target: Target) -> None:
     for arm, count in zip(target.arms, moments.count):
         if not count:
-            raise DataError(f"No rows with {arm} are left, so there is nothing to compare. Check the selection of rows.")
+            raise DataError(
+                f"No rows with {arm} are left, so there is nothing to compare. Check the selection of rows."
+            )
 
 
 def _check_no_copy_of_treatment(model: Model, moments: Moments, info: ColumnInfo, target: Target) -> None:

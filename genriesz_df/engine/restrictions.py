@@ -47,7 +47,9 @@ def _without_lacking(sample: Sample, account: RowAccount, target: Target, log: L
     return sample, account
 
 
-def _trimmed(sample: Sample, account: RowAccount, target: Target, options: Options, log: Log) -> tuple[Sample, RowAccount]:
+def _trimmed(
+    sample: Sample, account: RowAccount, target: Target, options: Options, log: Log
+) -> tuple[Sample, RowAccount]:
     """With several arms, the propensity of each one but the control, against all the others, must lie within."""
     low, high = bounds = options["trim"]
     plain = options.weights_only(LogitPropensity()).with_keywords(max_iter=max(200, options["max_iter"]), tol=1e-9)

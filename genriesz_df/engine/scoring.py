@@ -45,7 +45,9 @@ class Scorer:
     ) -> dict[str, Effects]:
         """The quantities by each estimator, for the response at `place`, whose `blocks` are given."""
         whole = self.whole
-        found = estimates(blocks, whole.target, whole.total, bernoulli=learner is not None and learner.predicts_probability)
+        found = estimates(
+            blocks, whole.target, whole.total, bernoulli=learner is not None and learner.predicts_probability
+        )
         if learner is None:
             found = [one for one in found if one.estimator is RW]
         elif not self.options.riesz.weighs:
@@ -53,7 +55,9 @@ class Scorer:
         elif len(found) < 4:
             log.tell(NoTMLE())
         if not all(np.isfinite(one.values).all() for one in found):
-            raise DataError("The outcome model's predictions overflow. Use outcome_model='linear', or set outcome_lam=.")
+            raise DataError(
+                "The outcome model's predictions overflow. Use outcome_model='linear', or set outcome_lam=."
+            )
         names = whole.target.arms or ("m",)
         return {
             one.estimator.name: Effects.of(names, one.values, self._scores(place, blocks, one, learner is not None))

@@ -48,7 +48,9 @@ class NoOverlap(OverlapError):
         return str(self.args[0])
 
     def __str__(self) -> str:
-        rows = f" That arm cannot reach {counted(self.unreached, 'row')}; see this error's .rows." * bool(self.unreached)
+        rows = f" That arm cannot reach {counted(self.unreached, 'row')}; see this error's .rows." * bool(
+            self.unreached
+        )
         return "\n".join([self.cause + rows, "Ways out:", *(f"  - {way}" for way in self.ways())])
 
 
@@ -78,7 +80,9 @@ def _cause(failure: Infeasible, target: Target, lacking: list[Lacking]) -> str:
         cause = f"The arms do not overlap: {' and '.join(map(str, lacking))} lack an arm."
         if len(target.arms) == 2:
             return cause
-        absent = listed((target.arms[arm] for arm in sorted({arm for one in lacking for arm in one.absent})), quote=False)
+        absent = listed(
+            (target.arms[arm] for arm in sorted({arm for one in lacking for arm in one.absent})), quote=False
+        )
         return (
             f"{cause} Some have no rows with {absent}. Every arm is fitted, so leave out of the data any that you do "
             "not need."
@@ -98,7 +102,10 @@ def _ways_out(failure: Infeasible, stage: Stage, options: Options, has_lacking: 
     if failure.bounded:
         return [remedy.advice for remedies in failure.remedies for remedy in remedies]
     if not stage.functional.target.arms:
-        return ["fewer or coarser terms, above all where they fix the treatment.", "riesz_lam='cv', which balances approximately."]
+        return [
+            "fewer or coarser terms, above all where they fix the treatment.",
+            "riesz_lam='cv', which balances approximately.",
+        ]
     if stage.sample.lazy:
         return [
             "leaving out of the frame the rows or categories that have no counterpart, or fewer or coarser terms.",
@@ -120,9 +127,12 @@ class _Trials:
 
     def ways(self, failure: Infeasible, has_lacking: bool) -> Iterator[str]:
         if self.given.cross_fit and self.is_affordable and self._rows_kept(self.base):
-            yield "riesz_lam='cv' or cross_fit=False: the whole sample can be balanced exactly, but a training fold cannot."
+            yield (
+                "riesz_lam='cv' or cross_fit=False: the whole sample can be balanced exactly, but a training fold "
+                "cannot."
+            )
             return
-        if has_lacking and self.given["overlap"] != "drop":
+        if has_lacking and self.given["overlap"] == "raise":
             way = "overlap='drop' leaves out the categories that lack an arm, which changes the population."
             works = not self.is_affordable or self._rows_kept(self.base.with_keywords(overlap="drop"))
             yield way if works else f"{way} It is not enough alone."

@@ -4,34 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DataError, OverlapError, counted, listed, warn
+from ..core.errors import DataError, OverlapError, listed
 from ..core.matrices import Array
-from ..engine.driver import Prepared
-from ..learners.features import learn_features
-from ..learners.infeasibility import Infeasible
-from ..learners.layouts import plain_layout
-from ..learners.weights.program import fit_representer
-from ..learners.training import Training
+from ..engine.options import Options, read_options
+from ..engine.preparation import prepare
 from ..engine.review import poor_balance
+from ..engine.stage import Stage
 from ..formula.expressions import Expression
 from ..formula.model import Model, bind_terms, columns_of
 from ..formula.parts import mask_terms
+from ..frames.caller import callers_scope
 from ..frames.lookup import column_names
 from ..frames.reader import Column, Reader
 from ..frames.sources import as_frame
 from ..functionals import ArmMeans, Target
 from ..generators.builtin import WeightRange
 from ..keywords import DEFAULTS
+from ..learners.features import Features, learn_features
+from ..learners.infeasibility import Infeasible
+from ..learners.training import Training
+from ..learners.weights.balancing import Balancing
+from ..learners.weights.index_models import IndexModel
+from ..notices.base import issue
 from ..notices.log import Log
+from ..notices.weights import RatioClipped, RatioColumnsDropped, RatioRowsDropped, RatioUnbalanced
 from ..samples.rows import Design, Move, Rows
 from ..samples.selection import Roles, Selection, read_sample
-from ..engine.options import read_options
-from .run import callers_scope
 
 _SOURCE = Expression("sample", {"_": Column("the sample")})
 _TARGET = Target(("the denominator", "the numerator"), population=1)
@@ -75,24 +79,40 @@ def density_ratio(
     log = Log()
     keywords = {"generator": generator, "basis": basis, "riesz_penalty": riesz_penalty, "riesz_lam": riesz_lam}
     keywords |= {"seed": seed, "max_iter": max_iter, "tol": tol, "outcome_model": "none", "cross_fit": True}
-    settings = read_options(keywords, has_arms=True, signed=True, log=log).settings
+    options = read_options(keywords, has_arms=True, signed=True, log=log)
     frames = [as_frame(denominator, "denominator"), as_frame(numerator, "numerator")]
     model, reader = _stacked(terms, frames, log)
-    sample, ledger = read_sample(Selection(reader, model, Roles()))
+    sample, dropped = read_sample(Selection(reader, model, Roles()))
     sample = replace(sample, arm=sample.treatment.astype(np.int8))
-    if ledger.incomplete:
-        log.warn(f"{counted(ledger.incomplete, 'row')} with missing values were left out ({ledger.columns_text}).")
-    prepared = Prepared.of(sample, ArmMeans(_TARGET), settings, log)
-    # With τ scaled by the denominator's share, α is the ratio itself, and λ shrinks with the objective.
-    share = prepared.moments.weight[0] / prepared.moments.total
-    blocks = prepared.blocks.map(lambda rows: replace(rows, share=rows.share * share))
-    if settings.riesz.lam:
-        settings = replace(settings, riesz=replace(settings.riesz, lam=settings.riesz.lam * share))
-    features = learn_features(blocks, prepared.columns, _TARGET, settings, seed)
-    training = Training.of(blocks.map(features), features.columns, _TARGET, settings, seed)
-    loss = settings.generator._loss(WeightRange(0.0, DEFAULT_UPPER))
+    if dropped.incomplete:
+        log.tell(RatioRowsDropped(dropped.incomplete, dropped.columns_text))
+
+    whole = prepare(Stage(sample, ArmMeans(_TARGET), ()), options, log)[0]
+    share = whole.share(0)
+    features, ratio = _fit(whole, options, share)
+    design = Design.fit(sample, with_treatment=False)
+    design.check_row_wise(sample.table, None, "on new rows")
+    predict = partial(_predict, design, features, ratio)
+    if ratio.report.dropped:
+        log.tell(RatioColumnsDropped(ratio.report.dropped))
+    weights = predict(frames[0])
+    _review_balance(whole, weights.to_numpy(), log)
+    for notice in log.cautions:
+        issue(notice)
+    return DensityRatio(ratio.report.lam / share, weights, predict)
+
+
+def _fit(whole: Training, options: Options, share: float) -> tuple[Features, IndexModel]:
+    """With τ scaled by the denominator's `share`, α is the ratio itself, and λ shrinks with the objective."""
+    learner = options.riesz
+    assert isinstance(learner, Balancing)
+    if learner.shrinkage.lam:
+        learner = replace(learner, shrinkage=replace(learner.shrinkage, lam=learner.shrinkage.lam * share))
+    blocks = whole.blocks.map(lambda rows: replace(rows, share=rows.share * share))
+    features = learn_features(blocks, whole.columns, _TARGET, whole.uses, whole.seed)
+    training = whole.on(blocks.map(features), features.columns)
     try:
-        ratio = fit_representer(training, plain_layout(features.columns.terms, 0), (0,), loss, None)
+        return features, learner.fit_layout(training, training.arm_layouts(False)[0], WeightRange(0.0, DEFAULT_UPPER))
     except Infeasible as failure:
         cause = (
             "its floor and upper bound must enclose 1"
@@ -103,50 +123,35 @@ def density_ratio(
             f"No ratio of this generator fits: {cause}. Use riesz_lam='cv', fewer terms, or another generator.",
             failure.terms,
         ) from None
-    design = Design.fit(sample, with_treatment=False)
-    design.check_row_wise(sample.table, None, "on new rows")
-
-    def predict(data: Any) -> pd.Series:
-        frame = as_frame(data)
-        own, told = Reader(frame, {}, Log()), np.full(len(frame), np.nan)
-        own.adopt("the sample", np.zeros(len(frame)))
-        selection = Selection(own, model, Roles())
-        complete = selection.complete_rows()[0]
-        clipped = 0
-        for rows in design.blocks(selection.sample(complete), [Move(None, 1.0, 0)], None) if len(complete) else ():
-            index = features(rows).observed.terms @ ratio.coefficients
-            held = ratio.clip(index)
-            told[rows.position] = loss.slope(held)
-            clipped += int(np.count_nonzero(np.abs(held - index) > 1e-9))
-        if clipped:
-            warn(
-                f"On {counted(clipped, 'row')}, the ratio was clipped to the range that it has on the denominator's "
-                "rows."
-            )
-        return pd.Series(told, index=frame.index, name="density_ratio")
-
-    if ratio.report.dropped:
-        log.warn(f"Dropped as constant or collinear: {listed(ratio.report.dropped, quote=False)}.")
-    weights = predict(frames[0])
-    _review_balance(prepared, weights.to_numpy(), log)
-    for message in log.warnings:
-        warn(message)
-    return DensityRatio(ratio.report.lam / share, weights, predict)
 
 
-def _review_balance(prepared: Prepared, ratio: Array, log: Log) -> None:
+def _predict(design: Design, features: Features, ratio: IndexModel, data: Any) -> pd.Series:
+    frame = as_frame(data)
+    reader = Reader(frame, {}, Log())
+    reader.adopt("the sample", np.zeros(len(frame)))
+    selection = Selection(reader, design.model, Roles())
+    complete = selection.complete_rows()[0]
+    values = np.full(len(frame), np.nan)
+    clipped = 0
+    for rows in design.blocks(selection.sample(complete), [Move(None, 1.0, 0)], None) if len(complete) else ():
+        index = features(rows).observed.terms @ ratio.coefficients
+        held = ratio.clip(index)
+        values[rows.position] = ratio.loss.slope(held)
+        clipped += int(np.count_nonzero(np.abs(held - index) > 1e-9))
+    if clipped:
+        issue(RatioClipped(clipped))
+    return pd.Series(values, index=frame.index, name="density_ratio")
+
+
+def _review_balance(whole: Training, ratio: Array, log: Log) -> None:
     def weighted_sums(rows: Rows) -> Array:
         own = rows.of_side(0)
         return rows.observed.terms[own].T @ ratio[rows.position[own]]
 
-    moments = prepared.moments
-    smd = np.abs(prepared.blocks.sum(weighted_sums) / np.nansum(ratio) - moments.mean[1]) / moments.smd_scale(1)
+    moments = whole.moments
+    smd = np.abs(whole.blocks.sum(weighted_sums) / np.nansum(ratio) - moments.mean[1]) / moments.smd_scale(1)
     if smd.max() > poor_balance(moments.count):
-        log.warn(
-            f"The ratio leaves {prepared.columns.terms.names[int(smd.argmax())]} unbalanced: its weighted mean in the "
-            f"denominator is {smd.max():.2f} standard deviations from the numerator's. Try a smaller riesz_lam=, or "
-            "another basis."
-        )
+        log.tell(RatioUnbalanced(whole.columns.terms.names[int(smd.argmax())], float(smd.max())))
 
 
 def _stacked(terms: str, frames: list[pd.DataFrame], log: Log) -> tuple[Model, Reader]:
@@ -170,4 +175,4 @@ def _stacked(terms: str, frames: list[pd.DataFrame], log: Log) -> tuple[Model, R
     )
     reader = Reader(stacked, callers_scope(), log)
     reader.adopt("the sample", np.repeat([0.0, 1.0], [len(frame) for frame in frames]))
-    return Model(None, _SOURCE, bind_terms(masked, reader)), reader
+    return Model((), _SOURCE, bind_terms(masked, reader)), reader

@@ -1,102 +1,145 @@
-"""From a public call to its finished studies, one for each outcome."""
+"""From a public call to its records, one for each outcome."""
 
 from __future__ import annotations
 
-from collections import ChainMap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from ..core.errors import GRRError, user_frame
+from ..core.errors import GRRError, OverlapError
 from ..core.matrices import Array
+from ..engine.options import read_options
+from ..engine.ways_out import NoOverlap
+from ..formula.binding import bind
+from ..formula.expressions import Expression
+from ..frames.caller import callers_scope
 from ..frames.sources import as_frame, is_partitioned
+from ..keywords import DEFAULTS
+from ..notices.base import issue
 from ..notices.log import Log
-from .functionals import arms_effect, complier_effect, marginal_effect, policy_effect, user_functional
+from ..notices.merging import ForOutcome
+from ..record.description import Specification
+from ..record.record import Record
+from ..samples.selection import gaps_in
+from .arms import effect_of_arms
+from .call import Call
 from .did.designs import difference_in_differences
-from ..engine.options import Options, read_options
-from .call import Call, Outcome
+from .did.two_periods import baselines
+from .functionals import marginal_effect, policy_effect, user_functional
+from .late import complier_effect
 
 
 @dataclass(frozen=True)
-class _Kind:
-    study: Callable[..., Outcome]
+class Estimand:
+    """`records` takes a `Call` and the function's own keywords.
+
+    `paired` gives, for each outcome, a further expression that its rows need.
+    """
+
+    records: Callable[..., list[Record]]
     has_arms: bool = True
     takes_partitions: bool = False
     has_outcome: bool = True
+    paired: Callable[[Call], Sequence[Expression]] = lambda call: ()
 
 
-KINDS = {
-    **{name: _Kind(partial(arms_effect, estimand=name), takes_partitions=True) for name in ("ate", "att", "atc")},
-    "balance": _Kind(arms_effect, has_outcome=False),
-    "did": _Kind(difference_in_differences),
-    "late": _Kind(complier_effect),
-    "ame": _Kind(marginal_effect, has_arms=False, takes_partitions=True),
-    "functional": _Kind(user_functional, has_arms=False),
-    "policy_effect": _Kind(policy_effect, has_arms=False),
+ESTIMANDS = {
+    "ate": Estimand(partial(effect_of_arms, estimand="ate"), takes_partitions=True),
+    "att": Estimand(partial(effect_of_arms, estimand="att"), takes_partitions=True),
+    "atc": Estimand(partial(effect_of_arms, estimand="atc"), takes_partitions=True),
+    "balance": Estimand(effect_of_arms, has_outcome=False),
+    "did": Estimand(difference_in_differences, paired=baselines),
+    "late": Estimand(complier_effect),
+    "ame": Estimand(marginal_effect, has_arms=False, takes_partitions=True),
+    "functional": Estimand(user_functional, has_arms=False),
+    "policy_effect": Estimand(policy_effect, has_arms=False),
 }
 
 
-@dataclass(frozen=True)
-class Request:
-    """A public call, less its data. `own` holds the function's own keywords."""
-
-    function: str
-    formula: str
-    own: dict[str, Any]
-    keywords: dict[str, Any]
-    outcome: int = 0
-
-
-@dataclass(frozen=True)
-class Finished:
-    request: Request
-    outcome: Outcome
-    options: Options
-    log: Log
+def run(specification: Specification, data: Any) -> list[Record]:
+    """Fit every outcome, and issue the warnings."""
+    if isinstance(data, str) and not isinstance(specification.formula, str):
+        raise GRRError(f"The formula comes first and the data second: grr.{specification.function}('y ~ d | x', data).")
+    call = _call(specification, data)
+    by_place: dict[int, Record] = {}
+    try:
+        for places in _sharing_rows(call):
+            own = replace(call, outcomes=places, log=Log(list(call.log.notices)))
+            by_place |= zip(places or (0,), _records(own))
+    finally:
+        call.options.progress.close()
+    records = [by_place[place] for place in sorted(by_place)]
+    _issue_cautions(records)
+    return records
 
 
-def callers_scope() -> Mapping[str, Any]:
-    frame = user_frame()[0]
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
+def run_without(specification: Specification, data: Any, terms: Sequence[str], rows: Array) -> Record:
+    """The same outcome on the same rows, less some covariates. It issues no warning."""
+    keywords = specification.keywords | {"trim": None, "progress": False}
+    if str(keywords.get("missing")).lower() == "raise":  # the rows outside the fit count as missing
+        keywords["missing"] = "drop"
+    call = _call(replace(specification, keywords=keywords), data)
+    return _records(replace(call, outcomes=(specification.outcome,), without=terms, rows=rows))[0]
 
 
-def run_all(request: Request, data: Any) -> list[Finished]:
-    if isinstance(data, str) and not isinstance(request.formula, str):
-        raise GRRError(f"The formula comes first and the data second: grr.{request.function}('y ~ d | x', data).")
-    call = _call(request, data)
-    outcomes = len(call.parsed(call.reader()).outcomes)
-    requests = [replace(request, outcome=number) for number in range(max(1, outcomes))]
-    return [_finish(one, call if not one.outcome else _call(one, call.data)) for one in requests]
+def _call(specification: Specification, data: Any) -> Call:
+    estimand = ESTIMANDS[specification.function]
+    log = Log()
+    shared = {name: value for name, value in specification.keywords.items() if name in DEFAULTS}
+    if not estimand.has_outcome:
+        shared["outcome_model"] = "none"
+    is_signed = estimand.has_arms or specification.keywords.get("sign") is not None
+    options = read_options(shared, estimand.has_arms, is_signed, log)
+    if estimand.takes_partitions and is_partitioned(data):
+        options = options.with_keywords(n_jobs=1)  # Dask runs the partitions side by side
+    else:
+        data = as_frame(data)
+    return Call(specification, data, callers_scope(), options, log, outcomes=(0,) if estimand.has_outcome else ())
 
 
-def run_without(request: Request, data: Any, terms: Sequence[str], rows: Array) -> Finished:
-    """The same study on the same rows, less some covariates."""
-    keywords = request.keywords | {"trim": None, "progress": False}
-    return _finish(request, replace(_call(replace(request, keywords=keywords), data), without=terms, rows=rows))
+def _sharing_rows(call: Call) -> list[tuple[int, ...]]:
+    """The outcomes' places, in sets that are missing on the same rows, and so share their weights."""
+    call = replace(call, log=Log())
+    outcomes = call.formula.outcomes
+    if len(outcomes) < 2:
+        return [call.outcomes]
+    if is_partitioned(call.data):
+        return [(place,) for place in range(len(outcomes))]
+    paired = ESTIMANDS[call.specification.function].paired(call)
+    sets: dict[bytes, list[int]] = {}
+    for place, text in enumerate(outcomes):
+        found = gaps_in(call.reader, [bind(text, call.reader), *paired[place : place + 1]])
+        sets.setdefault(b"".join(missing.tobytes() for missing in found.values()), []).append(place)
+    return [tuple(places) for places in sets.values()]
 
 
-def _call(request: Request, data: Any) -> Call:
-    kind, log = KINDS[request.function], Log()
-    keywords = request.keywords if kind.has_outcome else request.keywords | {"outcome_model": "none"}
-    options = read_options(keywords, kind.has_arms, kind.has_arms or request.own.get("sign") is not None, log)
-    partitioned = kind.takes_partitions and is_partitioned(data)
-    if partitioned:
-        options = replace(options, settings=replace(options.settings, jobs=1))  # Dask runs the partitions side by side
-    outcome = request.outcome if kind.has_outcome else None
-    return Call(
-        request.formula, data if partitioned else as_frame(data), callers_scope(), options, log, outcome, partitioned
+def _records(call: Call) -> list[Record]:
+    specification = call.specification
+    own = {name: value for name, value in specification.keywords.items() if name not in DEFAULTS}
+    try:
+        return ESTIMANDS[specification.function].records(call, **own)
+    except NoOverlap as failure:
+        rows = None if failure.rows is None else call.reader.frame.index[failure.rows]
+        raise OverlapError(_with_warnings(failure, call), failure.terms, rows) from None
+    except GRRError as error:
+        error.args = (_with_warnings(error, call),)
+        raise
+
+
+def _with_warnings(error: GRRError, call: Call) -> str:
+    """Warnings often hold an error's cause."""
+    cautions = [*call.log.cautions, *error.cautions]
+    return "\n".join(
+        [str(error), *(["Warnings before this:"] if cautions else []), *(f"  - {one}" for one in cautions)]
     )
 
 
-def _finish(request: Request, call: Call) -> Finished:
-    try:
-        return Finished(request, KINDS[request.function].study(call, **request.own), call.options, call.log)
-    except GRRError as error:
-        if call.log.warnings:  # they often hold the cause
-            error.args = (
-                "\n".join([str(error), "Warnings before this:", *(f"  - {one}" for one in call.log.warnings)]),
-            )
-        raise
-    finally:
-        call.options.settings.progress.close()
+def _issue_cautions(records: list[Record]) -> None:
+    """One that every outcome has is issued once."""
+    for record in records:
+        for notice in record.cautions:
+            if not all(notice in other.cautions for other in records):
+                issue(ForOutcome(notice, record.description.outcome))
+            elif record is records[0]:
+                issue(notice)

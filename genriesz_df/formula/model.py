@@ -23,7 +23,7 @@ from .syntax import display, mask
 class Model:
     """`outcome_terms` is None where the outcome model uses the representer's terms."""
 
-    outcome: Expression | None
+    outcomes: tuple[Expression, ...]
     treatment: Expression
     terms: tuple[Term, ...]
     outcome_terms: tuple[Term, ...] | None = None
@@ -86,15 +86,14 @@ def bind_terms(masked: str, reader: Reader, taken: Iterable[str] = ()) -> tuple[
     return tuple(Term(tuple(factors[text] for text in term)) for term in terms)
 
 
-def bind_models(
+def bind_model(
     formula: Formula,
     reader: Reader,
     taken: Iterable[str],
     discrete: bool,
     interact: bool | str,
     outcome_terms: str | None,
-) -> list[Model]:
-    """One model for each outcome."""
+) -> Model:
     outcomes = [bind(text, reader) for text in formula.outcomes]
     treatment = bind(formula.treatment, reader, as_labels=discrete)
     taken = {*taken, *treatment.names, *(name for outcome in outcomes for name in outcome.names)}
@@ -113,8 +112,7 @@ def bind_models(
             for term in some
         )
 
-    model = Model(None, moving(treatment), marked(terms), None if own_terms is None else marked(own_terms))
-    return [replace(model, outcome=outcome) for outcome in outcomes] or [model]
+    return Model(tuple(outcomes), moving(treatment), marked(terms), None if own_terms is None else marked(own_terms))
 
 
 def _interacted(interact: bool | str, terms: tuple[Term, ...], reader: Reader, taken: set[str]) -> set[frozenset[str]]:

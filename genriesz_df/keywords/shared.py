@@ -43,11 +43,17 @@ class WeightKeywords(TypedDict, total=False):
     ]
     interact: Annotated[
         bool | str,
-        Keyword(True, "Whether each term also enters times the treatment; or a string of the terms that do.", checks.interact),
+        Keyword(
+            True,
+            "Whether each term also enters times the treatment; or a string of the terms that do.",
+            checks.interact,
+        ),
     ]
     riesz_method: Annotated[
         Literal["bregman", "logit", "nn_matching"],
-        Keyword("bregman", "'logit' fits the propensity by maximum likelihood; 'nn_matching' matches.", checks.riesz_method),
+        Keyword(
+            "bregman", "'logit' fits the propensity by maximum likelihood; 'nn_matching' matches.", checks.riesz_method
+        ),
     ]
     neighbors: Annotated[int, Keyword(1, "Matches for each row, with riesz_method='nn_matching'.", checks.count())]
     riesz_penalty: Annotated[
@@ -63,16 +69,23 @@ class WeightKeywords(TypedDict, total=False):
         ),
     ]
     max_smd: Annotated[
-        float | None, Keyword(None, "Approximate balance: every standardised mean difference stays within this.", checks.positive)
+        float | None,
+        Keyword(None, "Approximate balance: every standardised mean difference stays within this.", checks.positive),
     ]
     cross_fit: Annotated[
         bool | Literal["auto"],
-        Keyword("auto", "'auto' cross-fits with learners and flexible bases, or if folds or repeats is changed.", checks.cross_fit),
+        Keyword(
+            "auto",
+            "'auto' cross-fits with learners and flexible bases, or if folds or repeats is changed.",
+            checks.cross_fit,
+        ),
     ]
     folds: Annotated[Any, Keyword(5, "The number of folds, or a column of fold labels.", checks.folds)]
     cluster: Annotated[Any, Keyword(None, "A column's name, an array, or two names.")]
     weights: Annotated[Any, Keyword(None, "Sampling weights: a column's name or an array.")]
-    by: Annotated[Any, Keyword(None, "A column: one effect for each of its groups, balanced within the group.", checks.by)]
+    by: Annotated[
+        Any, Keyword(None, "A column: one effect for each of its groups, balanced within the group.", checks.by)
+    ]
     missing: Annotated[
         Literal["drop", "raise", "indicator"],
         Keyword(
@@ -90,16 +103,24 @@ class WeightKeywords(TypedDict, total=False):
         Keyword(None, "(low, high): keep the rows whose logit propensity lies within, then fit.", checks.trim),
     ]
     seed: Annotated[
-        int, Keyword(0, "For folds, random features and learners. The same call gives the same result.", checks.count(least=0))
+        int,
+        Keyword(
+            0, "For folds, random features and learners. The same call gives the same result.", checks.count(least=0)
+        ),
     ]
     max_iter: Annotated[int, Keyword(Limits.max_iter, "The most Newton steps for each fit.", checks.count())]
     tol: Annotated[
-        float, Keyword(Limits.tol, "The largest imbalance, in standard deviations, that counts as converged.", checks.tolerance)
+        float,
+        Keyword(
+            Limits.tol, "The largest imbalance, in standard deviations, that counts as converged.", checks.tolerance
+        ),
     ]
     n_jobs: Annotated[
         int | None,
         Keyword(
-            None, "Threads for folds and row blocks; -1 for all cores. By default, blocks use as many as BLAS may.", checks.jobs
+            None,
+            "Threads for folds and row blocks; -1 for all cores. By default, blocks use as many as BLAS may.",
+            checks.jobs,
         ),
     ]
     progress: Annotated[
@@ -121,7 +142,11 @@ class Keywords(WeightKeywords, total=False):
     ]
     outcome_basis: Annotated[
         Any,
-        Keyword(None, "A string of terms, or a basis, for the outcome model. By default the weights' own.", checks.terms_or_basis),
+        Keyword(
+            None,
+            "A string of terms, or a basis, for the outcome model. By default the weights' own.",
+            checks.terms_or_basis,
+        ),
     ]
     outcome_penalty: Annotated[str, Keyword("l2", "As riesz_penalty, for the outcome model.", checks.penalty_order)]
     outcome_lam: Annotated[

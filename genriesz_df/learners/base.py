@@ -92,7 +92,7 @@ def predict(regressions: tuple[Regression, ...], rows: Rows) -> Prediction:
     return Prediction(gamma, gamma_at)
 
 
-class Learner(ABC):
+class Learner:
     """`basis` builds the features from the formula's columns. A flexible learner is cross-fitted by default."""
 
     basis: Basis | None = None
@@ -113,7 +113,7 @@ class Learner(ABC):
         return False
 
 
-class OutcomeLearner(Learner):
+class OutcomeLearner(Learner, ABC):
     """One that takes its columns `in_own_units` gets them unscaled, behind a continuous treatment."""
 
     in_own_units = True
@@ -147,7 +147,7 @@ class OutcomeLearner(Learner):
         return False
 
 
-class RieszLearner(Learner):
+class RieszLearner(Learner, ABC):
     """`needs_arms` if it can only weight discrete arms. One that is not `fitted_by_fold` sees all the rows at once.
 
     Without `additive_scores`, its variance is more than a sum over rows, and so has no clusters and no covariance

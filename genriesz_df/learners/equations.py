@@ -84,7 +84,13 @@ class LogitEquation(WeightEquation):
         weight = rows.weight[rows.of_side(self.layout.side)]
         features = self.layout.features(rows.observed)
         score = features.T @ (rows.weight * self._error(rows, features))
-        return own.T @ (weight * slope * residual), own.T @ (weight * slope), weight @ (omega * residual), weight @ omega, score
+        return (
+            own.T @ (weight * slope * residual),
+            own.T @ (weight * slope),
+            weight @ (omega * residual),
+            weight @ omega,
+            score,
+        )
 
     def correction(self, moments: tuple[Any, ...], total: float, supplied: Callable[[], Array]) -> Correction:
         slope_moment, slope_sum, weighted_residual, mass, score = moments

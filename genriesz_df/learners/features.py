@@ -98,11 +98,15 @@ def scaling_in_place(blocks: Blocks[Rows], columns: Columns, terms: Scaling, sid
     """A map that scales the formula's columns where they lie, so that the design is held once."""
     scalings = {"terms": terms}
     if columns.outcome_terms is not columns.terms:
-        scalings["outcome_terms"] = _scaler(blocks, lambda rows: rows.observed.outcome_terms, columns.outcome_terms, sides)
+        scalings["outcome_terms"] = _scaler(
+            blocks, lambda rows: rows.observed.outcome_terms, columns.outcome_terms, sides
+        )
     if columns.treatment is not None:
         scalings["treatment"] = _scaler(blocks, lambda rows: rows.observed.treatment, columns.treatment, sides)
     maps = {name: _in_place(scaling) for name, scaling in scalings.items()}
-    return Features(replace(columns, scalings=scalings), maps["terms"], maps.get("outcome_terms"), maps.get("treatment"))
+    return Features(
+        replace(columns, scalings=scalings), maps["terms"], maps.get("outcome_terms"), maps.get("treatment")
+    )
 
 
 def _in_place(scaling: Scaling) -> Transform:

@@ -11,6 +11,7 @@ from ..core.blocks import Blocks
 from ..core.errors import ConvergenceError, DataError
 from ..core.matrices import Array
 from ..generators import Loss
+from ..record.fit import ModelReport
 from ..samples.rows import Rows
 from ..solvers.newton import Limits, Solution, SolverFailure, Stalled, minimise
 from ..solvers.penalties import Penalty
@@ -18,7 +19,6 @@ from ..solvers.problem import Problem, Weighted
 from .gauge import Gauge
 from .layouts import Layout
 from .rank import Rank, RankFinder, feature_names
-from ..record.fit import ModelReport
 from .training import Training
 
 RIDGE_PATH = 10 ** np.arange(2.5, -5.1, -0.5)

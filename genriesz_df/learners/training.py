@@ -94,7 +94,9 @@ class Training:
         """The columns as they are, on each arm's rows."""
         own = self._has_own_matrix(for_outcome)
         if (own, True) not in self._layouts:
-            self._layouts[own, True] = [plain_layout(self.columns.of(own), arm, own) for arm in range(self.target.sides)]
+            self._layouts[own, True] = [
+                plain_layout(self.columns.of(own), arm, own) for arm in range(self.target.sides)
+            ]
         return self._layouts[own, True]
 
     def points_of(self, layout: Layout) -> tuple[tuple[int, ...], ...]:

@@ -89,7 +89,9 @@ class ClippedInTMLE(Note):
     rows: int
 
     def __str__(self) -> str:
-        return f"For TMLE alone, a counterfactual weight was clipped to its fitted range on {counted(self.rows, 'row')}."
+        return (
+            f"For TMLE alone, a counterfactual weight was clipped to its fitted range on {counted(self.rows, 'row')}."
+        )
 
 
 @dataclass(frozen=True)
@@ -147,7 +149,9 @@ class RatioClipped(Caution):
     rows: int
 
     def __str__(self) -> str:
-        return f"On {counted(self.rows, 'row')}, the ratio was clipped to the range that it has on the denominator's rows."
+        return (
+            f"On {counted(self.rows, 'row')}, the ratio was clipped to the range that it has on the denominator's rows."
+        )
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,10 @@ class Arms:
     treated: int | None
     is_dummy: bool
 
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(f"{self.column}={level}" for level in self.levels)
+
     def effect_name(self, arm: int) -> str:
         return self.column if self.is_dummy else f"{self.column}[T.{self.levels[arm]}]"
 

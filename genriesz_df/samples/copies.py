@@ -19,12 +19,13 @@ UNEXPLAINED = 1e-12  # of the variance: a copy stored as float32 stays within it
 
 def check_no_copies(sample: Sample) -> None:
     model = sample.model
-    if model.outcome is None or len(sample) < FEWEST_ROWS:
+    if not model.outcomes or len(sample) < FEWEST_ROWS:
         return
     factors = [term.factors[0] for term in model.all_terms if len(term.factors) == 1 and term.factors[0].code is None]
     columns = {factor.label: _numbers(factor.evaluate(sample.table)) for factor in factors}
-    if label := _copy_of(sample.outcome, columns):
-        raise DataError(_message(label, f"outcome {model.outcome.label}"))
+    for outcome, values in zip(model.outcomes, sample.responses.T):
+        if label := _copy_of(values, columns):
+            raise DataError(_message(label, f"outcome {outcome.label}"))
     # A treatment such as np.log(p) or scale(p) may stand beside its own column.
     others = {label: values for label, values in columns.items() if label not in model.treatment.names}
     if label := _copy_of(_numbers(sample.treatment), others):

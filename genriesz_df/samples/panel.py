@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -55,22 +55,47 @@ class Panel:
     start: Array
     onset: Array
     arms: Arms
-    outcome: Array
+    outcomes: Array  # a row for each of the frame's, and a column for each outcome
     covariates: Sample
     covariate_row: Array
     gaps: Gaps
     filled: dict[str, Array]
 
-    def change(self, units: Array, base: int, period: int) -> tuple[Sample, Array]:
-        """The units that are seen in both periods, with their change in the outcome, and their rows of the frame.
+    def seen_in(self, units: Array, base: int, period: int) -> Array:
+        """Those of the units that have an outcome in both periods, and covariates in the earlier."""
+        later = self.grid[units, max(base, period)]
+        return units[(later >= 0) & (self.sources(units, min(base, period)) >= 0)]
 
-        Covariates and weights come from the earlier period.
+    def sources(self, units: Array, period: int) -> Array:
+        """The row of `covariates` that holds each unit in a period, or −1."""
+        return self.covariate_row[self.grid[units, period]]
+
+    def changes(self, units: Array, cohort: int, pairs: Sequence[tuple[int, int]]) -> Sample:
+        """The cohort against the other units, with a response for each outcome's change over each (base, period).
+
+        Covariates and weights come from the earlier period of the first pair.
         """
-        rows = self.grid[units][:, [base, period]]
-        source = self.covariate_row[rows[:, int(period < base)]]
-        seen = (rows >= 0).all(axis=1) & (source >= 0)
-        change = self.outcome[rows[seen, 1]] - self.outcome[rows[seen, 0]]
-        return replace(self.covariates.take(source[seen]), position=units[seen], outcome=change), rows[seen]
+        changes = [
+            outcome[self.grid[units, period]] - outcome[self.grid[units, base]]
+            for base, period in pairs
+            for outcome in self.outcomes.T
+        ]
+        arm = (self.start[units] == cohort).astype(np.int8)
+        sample = self.covariates.take(self.sources(units, min(pairs[0])))
+        return replace(sample, position=units, responses=np.array(changes).T, arm=arm, treatment=arm.astype(float))
+
+    def has_same_covariates(self, units: Array, period: int, other: int) -> bool:
+        """Whether the units' covariates and weights are the same in two periods, so that one fit serves both."""
+        if period == other:
+            return True
+        columns = [self.covariates.weight, *self.covariates.table.values()]
+        columns = [getattr(values, "codes", values) for values in columns]
+        for some in (units[:16], units):  # a few units tell most that differ
+            here = self.sources(some, period)
+            there = self.sources(some, other)
+            if not all(np.array_equal(values[here], values[there]) for values in columns):
+                return False
+        return True
 
     def unrecorded_covariates(self, samples: Iterable[tuple[Array, int]]) -> list[UnrecordedCovariate]:
         """Covariates that no unit of some cell has. Each cell is given by its units and its earlier period."""
@@ -87,7 +112,9 @@ class Panel:
 
 
 def read_panel(selection: Selection, unit: str, time: str, cohort: str | None, control: Any, treated: Any) -> Panel:
-    reader, model, roles = selection.reader, selection.model, selection.roles
+    reader = selection.reader
+    model = selection.model
+    roles = selection.roles
     place_gaps = selection.gaps_in([], [Column(unit, True), Column(time, True)])
     treatment_gaps = {} if cohort is not None else selection.gaps_in([model.treatment])
     outcome_gaps = selection.gaps_in(selection.essential[1:]) | treatment_gaps | place_gaps
@@ -133,9 +160,9 @@ def read_panel(selection: Selection, unit: str, time: str, cohort: str | None, c
         by_unit = pd.Categorical.from_codes(per_unit(cohorts.codes, grid), cohorts.categories)
         start = read_cohorts(cohort, by_unit, periods, reader.log)
         check_against_treatment(selection, cohort, start, grid, labels.categories, (control, treated))
-    outcome = np.full(selection.size, np.nan)
-    outcome[observed] = selection.outcome(np.flatnonzero(observed))
-    covariates = selection.sample(rows, outcome[rows], treatment=np.zeros(len(rows)))
+    outcomes = np.full((selection.size, len(model.outcomes)), np.nan, order="F")
+    outcomes[observed] = selection.responses(np.flatnonzero(observed))
+    covariates = selection.sample(rows, outcomes[rows], treatment=np.zeros(len(rows)))
     check_categories(covariates.model.all_terms, covariates.table, len(covariates))
     covariate_row = np.full(selection.size + 1, -1)
     covariate_row[rows] = np.arange(len(rows))
@@ -148,7 +175,7 @@ def read_panel(selection: Selection, unit: str, time: str, cohort: str | None, c
         start=np.where(start >= len(periods), NEVER, start),
         onset=start,
         arms=arms,
-        outcome=outcome,
+        outcomes=outcomes,
         covariates=covariates,
         covariate_row=covariate_row,
         gaps=gaps,

@@ -27,7 +27,6 @@ from ..frames.survey import Survey
 from ..notices.base import Notice
 from ..notices.columns import ColumnCaution
 from ..notices.log import Log
-from .rows import Design
 from .sample import Sample
 from .selection import Roles, Selection
 
@@ -85,9 +84,6 @@ class PartitionedSample(Sample):
         if not expression.stateful_calls:
             return self.table
         return _Reading(self.model, self.roles, self.survey).gathered(self.frame, expression)[0]
-
-    def check_design(self, design: Design) -> None:
-        design.check_row_wise(self.table, None, "one Dask partition at a time")
 
     def blocks(self, build: Callable[[Sample], list[T]], jobs: int | None) -> Blocks[T]:
         reading = _Reading(self.model, self.roles, self.survey)

@@ -48,10 +48,13 @@ class Selection:
     """A model's columns in a frame, and where each is missing. Rows outside `allowed` count as missing."""
 
     def __init__(self, reader: Reader, model: Model, roles: Roles, allowed: Array | None = None) -> None:
-        self.reader, self.model, self.roles, self.allowed = reader, model, roles, allowed
+        self.reader = reader
+        self.model = model
+        self.roles = roles
+        self.allowed = allowed
         self.size = len(reader.frame)
         warn_if_shifted(reader.frame, reader.log)
-        self.essential = [model.treatment] + ([] if model.outcome is None else [model.outcome])
+        self.essential = [model.treatment, *model.outcomes]
         self.weight = None if roles.weights is None else _read_weights(reader, roles.weights)
 
     @property
@@ -61,9 +64,7 @@ class Selection:
         return read[0] - read[1] - self.roles.names
 
     def gaps_in(self, expressions: Iterable[Expression], columns: Iterable[Column] = ()) -> dict[str, Array]:
-        needed = [c for e in expressions for c in e.variables.values() if c.name not in e.optional] + list(columns)
-        found = {column.name: gaps(self.reader.read(column)) for column in dict.fromkeys(needed)}
-        return {name: missing for name, missing in found.items() if missing is not None}
+        return gaps_in(self.reader, expressions, columns)
 
     def covariate_gaps(self) -> dict[str, Array]:
         """Gaps in the terms, the weights and the keywords' columns that cost a row its place."""
@@ -108,31 +109,43 @@ class Selection:
     def evaluate(self, expression: Expression, rows: Array) -> Values:
         return expression.evaluate(self.table([expression], rows))
 
-    def outcome(self, rows: Array, expression: Expression | None = None) -> Array:
-        expression = expression or self.model.outcome
-        return np.zeros(len(rows)) if expression is None else _as_outcome(expression, self.evaluate(expression, rows))
+    def responses(self, rows: Array, expressions: Iterable[Expression] | None = None) -> Array:
+        """A column for each outcome, or for each of other `expressions`. With no outcome, a column of zeros."""
+        expressions = self.model.outcomes if expressions is None else expressions
+        columns = [_as_outcome(expression, self.evaluate(expression, rows)) for expression in expressions]
+        if len(columns) > 1:
+            return np.array(columns).T
+        return (columns[0] if columns else np.zeros(len(rows)))[:, None]
 
     def codes(self, name: str, rows: Array) -> Array:
         return self.reader.labels(name).codes[rows].astype(np.intp)
 
-    def sample(self, rows: Array, outcome: Array | None = None, treatment: Values = None) -> Sample:
-        """The sample of complete `rows`. A panel passes the outcome and the treatment that it has worked out."""
-        model, roles = self.model, self.roles
+    def sample(self, rows: Array, responses: Array | None = None, treatment: Values = None) -> Sample:
+        """The sample of complete `rows`. A panel passes the responses and the treatment that it has worked out."""
+        model = self.model
+        roles = self.roles
         table = self.table([*model.factors, *([model.treatment] if treatment is None else [])], rows)
         weight = np.ones(len(rows)) if self.weight is None else self.weight[rows]
         if roles.missing == "indicator":
             model, table = with_indicators(model, table, weight, self.reader)
         return Sample(
-            model,
-            table,
-            rows,
-            self.outcome(rows) if outcome is None else outcome,
-            model.treatment.evaluate(table) if treatment is None else treatment,
-            weight,
+            model=model,
+            table=table,
+            position=rows,
+            responses=self.responses(rows) if responses is None else responses,
+            treatment=model.treatment.evaluate(table) if treatment is None else treatment,
+            weight=weight,
             cluster=self.codes(roles.clusters[0], rows) if roles.clusters else None,
             fold=None if roles.fold is None else self.codes(roles.fold, rows),
             group=None if roles.by is None else self.reader.labels(roles.by)[rows],
         )
+
+
+def gaps_in(reader: Reader, expressions: Iterable[Expression], columns: Iterable[Column] = ()) -> dict[str, Array]:
+    """Where each column is missing, of those that have gaps which their expressions do not fill."""
+    needed = [column for one in expressions for column in one.variables.values() if column.name not in one.optional]
+    found = {column.name: gaps(reader.read(column)) for column in dict.fromkeys([*needed, *columns])}
+    return {name: missing for name, missing in found.items() if missing is not None}
 
 
 def read_sample(selection: Selection) -> tuple[Sample, DroppedRows]:

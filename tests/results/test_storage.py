@@ -17,8 +17,8 @@ import pytest
 from scipy import sparse
 
 import genriesz_df as grr
-from genriesz_df.learners.layouts import Layout
 from genriesz_df.generators import Generator
+from genriesz_df.learners.layouts import Layout
 from genriesz_df.results.storage import files, registry, save
 from tests.results import write_saved
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,9 +12,9 @@ from ...frames.dropped_rows import MANY_DROPPED
 from ...frames.periods import NEVER
 from ...notices.log import Log
 from ...notices.panels import LostComparisons, ManyLostComparisons, StrandedUnits
+from ...record.description import RowAccount
+from ...record.fit import Fit
 from ...samples.panel import Panel
-from ...samples.sample import Sample
-from ...studies.study import Study
 
 
 @dataclass(frozen=True)
@@ -32,25 +32,29 @@ class Usage:
     def of(cls, rows: int) -> Usage:
         return cls(np.zeros(rows, dtype=bool), np.zeros(rows, dtype=bool), np.zeros(rows, dtype=int))
 
-    def count_pairs(self, panel: Panel, units: Array, periods: tuple[int, int]) -> None:
-        rows = panel.grid[units][:, sorted(periods)]
-        self.pairs[rows[(rows >= 0).all(axis=1), 0]] += 1
+    def count_pairs(self, panel: Panel, units: Array, base: int, period: int) -> None:
+        earlier = panel.grid[units, min(base, period)]
+        later = panel.grid[units, max(base, period)]
+        self.pairs[earlier[(earlier >= 0) & (later >= 0)]] += 1
 
-    def mark(self, sample: Sample, rows: Array, study: Study) -> Array:
-        """Which of the sample's units entered the study."""
-        positions = np.concatenate([block.rows.position for block in study.pieces[0].fit.blocks.collect()])
-        entered = np.isin(sample.position, positions)
-        self.offered[rows], self.entered[rows[entered]] = True, True
+    def mark(self, panel: Panel, units: Array, periods: set[int], fit: Fit) -> Array:
+        """Note that the units were given to a fit with these periods, and return those that entered it."""
+        entered = np.concatenate([rows.position for rows in fit.held_rows()])
+        for period in periods:
+            self.offered[panel.grid[units, period]] = True
+            self.entered[panel.grid[entered, period]] = True
         return entered
 
 
-def count_rows(panel: Panel, units: Array, usage: Usage, counted_already: dict[str, int], log: Log) -> None:
+def in_rows(of_fits: RowAccount, panel: Panel, units: Array, usage: Usage) -> RowAccount:
     """The fits counted the units that they left out. Count rows instead, so that used and dropped add up."""
-    reasons = " or ".join(reason for reason in log.dropped if reason not in counted_already)
     lost = np.isin(panel.unit_codes, units) & ~(usage.entered | panel.gaps.incomplete | panel.gaps.unweighted)
-    log.dropped = counted_already
-    log.drop(reasons, np.count_nonzero(lost & usage.offered))
-    log.drop("in no comparison of two periods", np.count_nonzero(lost & ~usage.offered))
+    restricted = int(np.count_nonzero(lost & usage.offered))
+    left_out = {
+        " or ".join(of_fits.left_out): restricted,
+        "in no comparison of two periods": int(np.count_nonzero(lost & ~usage.offered)),
+    }
+    return replace(of_fits, left_out={reason: rows for reason, rows in left_out.items() if rows}, restricted=restricted)
 
 
 def tell_of_lost_comparisons(panel: Panel, usage: Usage, log: Log) -> None:
@@ -66,7 +70,8 @@ def tell_of_lost_comparisons(panel: Panel, usage: Usage, log: Log) -> None:
 def warn_of_stranded_units(panel: Panel, units: Array, anticipation: int, log: Log) -> None:
     """Treated units that may still serve in cells before treatment, and so count as used."""
     treated = units[panel.start[units] != NEVER]
-    start, base = panel.start[treated], panel.start[treated] - 1 - anticipation
+    start = panel.start[treated]
+    base = start - 1 - anticipation
     base_row = panel.grid[treated, base]
     is_seen_later = ((panel.grid[treated] >= 0) & (np.arange(len(panel.periods)) >= start[:, None])).any(axis=1)
     counts = ~np.append(panel.gaps.unweighted, False)[base_row]

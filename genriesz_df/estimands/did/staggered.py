@@ -1,211 +1,222 @@
-"""Staggered adoption: an effect for each cohort and period, and their aggregates (Callaway and Sant'Anna)."""
+"""Staggered adoption: an effect for each cohort and period (Callaway and Sant'Anna)."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...core.errors import GRRError, OverlapError, listed
+from ...core.errors import GRRError, OverlapError
 from ...core.matrices import Array
-from ...engine.influence import StoredInfluence
+from ...engine.estimate import estimate
+from ...engine.stage import Response, Stage
+from ...engine.ways_out import NoOverlap
+from ...formula.model import Model
 from ...frames.periods import NEVER
-from ...functionals import Target
+from ...functionals import ArmMeans, Target
 from ...inference.effects import Effects, Estimates
-from ...notices.log import Log
+from ...inference.scores import Scores
+from ...notices.base import Notice
+from ...notices.merging import merged
+from ...notices.overlap import CellsLeftOut
 from ...notices.panels import EmptyCells
+from ...record.description import RowAccount
+from ...record.record import Record
+from ...record.timing import CohortPeriod, Timing, qualified
 from ...samples.panel import Panel
-from ...samples.sample import Sample
-from ..arms import contrast_study, refuse_matching
+from ..arms import TREATED_LESS_CONTROL
+from ..call import Call, refuse_matching
+from ..groups import EmptyArm
 from .attrition import Usage
-from ...engine.ways_out import SEE_ROWS, Context
-from ..call import EmptyArm
-from ...studies.study import CohortPeriod, Study, Timing, qualified
+from .comparison import Cell, Comparison
 
-TREATED_LESS_CONTROL = np.array([[-1.0, 1.0]])
-_FIGURE = re.compile(r"\b\d[\d,.]*")
+COHORT_MEANS = ArmMeans(Target(("the controls", "the cohort"), population=1))
 
 
 @dataclass(frozen=True)
-class Comparison:
-    uses_not_yet: bool = False
-    universal_base: bool = True
-    anticipation: int = 0
+class SharedCells:
+    """Cells of one cohort with the same units, covariates and weights. One fit of the weights serves them all."""
 
-    def cells(self, cohorts: Array, periods: int) -> Iterator[tuple[int, int, int]]:
-        """Each cohort, with a period and the base period that it is compared with."""
-        for cohort in cohorts.tolist():
-            for period in range(periods):
-                base = cohort - 1 - self.anticipation if self.universal_base or period >= cohort else period - 1
-                if 0 <= base != period:
-                    yield cohort, period, base
-
-    def controls(self, onset: Array, cohort: int, period: int, base: int, periods: int) -> Array:
-        """The units that neither have the treatment nor anticipate it: in the cell's periods, or in any."""
-        last = max(period, base) if self.uses_not_yet else periods - 1
-        return (onset > last + self.anticipation) & (onset != cohort)
+    units: Array
+    cells: list[Cell]
 
 
-def changes(panel: Panel, units: Array, cohort: int, base: int, period: int) -> tuple[Sample, Array]:
-    sample, rows = panel.change(units, base, period)
-    arm = (panel.start[sample.position] == cohort).astype(np.int8)
-    return replace(sample, arm=arm, treatment=arm.astype(float)), rows
+def changes_in(model: Model) -> tuple[Response, ...]:
+    return tuple(Response(f"{outcome.label}'s change") for outcome in model.outcomes)
 
 
-def staggered_study(panel: Panel, units: Array, comparison: Comparison, context: Context, usage: Usage) -> Study:
+def staggered_effects(call: Call, panel: Panel, units: Array, comparison: Comparison, usage: Usage) -> list[Record]:
     """`units` excludes the always treated."""
-    refuse_matching(context, "the cells of a staggered design", "keep two periods")
-    start, periods, log = panel.start[units], panel.periods, context.log
-    cohorts = np.unique(start[start != NEVER])
+    refuse_matching(call, "the cells of a staggered design", "keep two periods")
+    start = panel.start[units]
     if not comparison.uses_not_yet and not (start == NEVER).any():
         raise EmptyArm(
             "No unit is never treated, so there are no controls. Use comparison='not_yet'; or, if a code in cohort= "
             "means never, make it 0 or missing."
         )
-    plan = list(comparison.cells(cohorts, len(periods)))
-    settings = context.options.settings
-    settings.progress.expect(len(plan) * (settings.folds * settings.repeats if settings.cross_fit else 1))
-    # A cell is kept whole or left out whole, so that a cohort is the same units in every period.
-    cell_options = replace(context.options, drops_categories=False)
-    target, treatment = Target(("the controls", "the cohort"), population=1), panel.arms.effect_name(1)
-    studies, places, logs, empty = [], [], {}, []
-    fitted = []
-    weight, weight_if_treated = np.zeros((2, len(panel.start)))
-    for cohort, period, base in plan:
-        label = f"cohort={periods.name(cohort)}, time={periods.name(period)}"
-        members = (start == cohort) | comparison.controls(panel.onset[units], cohort, period, base, len(periods))
-        sample, rows = changes(panel, units[members], cohort, base, period)
-        usage.count_pairs(panel, units[members], (base, period))
-        counts = np.bincount(sample.sides, minlength=2)
-        if not counts.all():
-            empty.append(label)
-            continue
-        logs[label] = Log()
-        try:
-            if counts[0] == 1:
-                raise OverlapError("There is only one control unit, so there is no standard error.\nWays out:")
-            names = (qualified(treatment, label),)
-            study = contrast_study(
-                sample, target, names, TREATED_LESS_CONTROL, replace(context, options=cell_options, log=logs[label])
-            )
-        except OverlapError as failure:
-            _leave_out(failure, label, context)
-            del logs[label]
-            continue
-        except GRRError as error:
-            raise type(error)(f"In the cell {label}: {error}") from error.__cause__
-        entered = usage.mark(sample, rows, study) & (sample.sides == 1)
-        (weight_if_treated if period >= cohort else weight)[sample.position[entered]] = sample.weight[entered]
-        studies.append(replace(study, pieces=(replace(study.pieces[0], label=label, period=min(base, period)),)))
-        fitted.append((sample.position, min(base, period)))
-        places.append((cohort, CohortPeriod(periods.name(cohort), periods.elapsed(cohort, period), cohort - period)))
-    if not studies and len(empty) < len(plan):
-        terms = [term.label for term in panel.covariates.model.terms]
-        raise OverlapError("overlap='drop' left out every cell. Use fewer or coarser terms, or max_smd=.", terms)
-    if not studies:
+    plan = list(comparison.cells(np.unique(start[start != NEVER]), len(panel.periods)))
+    shared, empty = _share_cells(panel, units, plan, comparison, usage)
+    if not shared:
         raise EmptyArm(
             "No cohort has both its own units and controls in two periods, so there is no effect to estimate."
         )
-    absorb_cells(log, logs)
+    call.options.progress.expect(len(shared) * call.options.fits_per_stage)
+
+    fitted: dict[Cell, list[Record]] = {}
+    causes: dict[Cell, str] = {}
+    sizes = _CohortSizes(panel)
+    for group in shared:
+        try:
+            fitted |= _fit_cells(call, panel, group)
+        except OverlapError as failure:
+            if call.options["overlap"] != "drop":
+                raise _offering_drop(failure, _label(panel, group.cells[0])) from None
+            causes |= dict.fromkeys(group.cells, str(failure.args[0]))
+        except GRRError as error:
+            error.args = (f"In the cell {_label(panel, group.cells[0])}: {error}",)
+            raise
+        else:
+            periods = {period for cell in group.cells for period in (cell.base, cell.period)}
+            sizes.add(group.cells, usage.mark(panel, group.units, periods, fitted[group.cells[0]][0].fits[0]))
+    if not fitted:
+        terms = [term.label for term in panel.covariates.model.terms]
+        raise OverlapError("overlap='drop' left out every cell. Use fewer or coarser terms, or max_smd=.", terms)
+
+    cells = [cell for cell in plan if cell in fitted]
+    notices: list[Notice] = []
+    if left_out := [cell for cell in plan if cell in causes]:
+        notices.append(CellsLeftOut(tuple(_label(panel, cell) for cell in left_out), len(plan), causes[left_out[0]]))
     if empty:
-        log.tell(EmptyCells(tuple(empty)))
-    for notice in (*panel.unrecorded_covariates(fitted), *periods.event_time_notices()):
-        log.tell(notice)
-    # A cohort's size is that of the units in its treated cells, if it has any, so base_period cannot move it.
-    weight = np.where(np.isin(panel.start, panel.start[weight_if_treated > 0]), weight_if_treated, weight)
-    references = {periods.elapsed(cohort, cohort - 1 - comparison.anticipation) for cohort, _ in places}
-    timing = Timing(
-        treatment,
-        tuple(place for _, place in places),
-        _cohort_shares(panel.start, weight, [cohort for cohort, _ in places]),
-        comparison.anticipation,
-        references.pop() if comparison.universal_base and len(references) == 1 else None,
-    )
-    return Study(
-        Estimates.stack([study.effects for study in studies]),
-        tuple(study.pieces[0] for study in studies),
-        timing=timing,
-    )
-
-
-def absorb_cells(log: Log, cells: dict[str, Log]) -> None:
-    """As `Log.absorb`, but warnings that differ only in their figures are told once: there may be hundreds."""
-    kinds: dict[str, dict[str, list[str]]] = {}
-    for label, cell in cells.items():
-        for message in cell.warnings:
-            kinds.setdefault(_FIGURE.sub("", message), {}).setdefault(message, []).append(label)
-    varying = [messages for messages in kinds.values() if len(messages) > 1]
-    for messages in varying:
-        first, *others = dict.fromkeys(label for labels in messages.values() for label in labels)
-        alike = f"; with other figures in {listed(others, 3, False, '; ')}" if others else ""
-        log.warn(f"{next(iter(messages))} (In {first}{alike}.)")
-    told = {message for messages in varying for message in messages}
-    log.absorb(
-        {
-            label: replace(cell, notices=[notice for notice in cell.notices if str(notice) not in told])
-            for label, cell in cells.items()
-        }
-    )
-
-
-def _leave_out(failure: OverlapError, label: str, context: Context) -> None:
-    cause, _, ways = str(failure).partition("\nWays out:")
-    if not context.options.drops_categories:
-        others = "".join(f"\n{way}" for way in ways.splitlines() if way and "overlap='drop'" not in way)
-        message = f"In the cell {label}: {cause}\nWays out:\n  - overlap='drop' leaves out such cells.{others}"
-        raise OverlapError(message, failure.terms, failure.rows) from None
-    cause = cause.replace(SEE_ROWS, "")
-    context.log.warn(f"overlap='drop' left out the cell {label}, and the aggregates do without it. {cause}")
-    context.log.restrictions.add("overlap='drop'")
-
-
-def _cohort_shares(start: Array, weight: Array, cohorts: list[int]) -> Effects:
-    units, (distinct, of_cell) = np.flatnonzero(weight), np.unique(cohorts, return_inverse=True)
-    weight, members = weight[units] / weight.sum(), start[units, None] == distinct
-    shares = weight @ members
-    by_cohort = Effects.of(
-        [str(cohort) for cohort in distinct], shares, StoredInfluence(units, weight[:, None] * (members - shares))
-    )
-    return by_cohort.linear([str(cohort) for cohort in cohorts], np.eye(len(distinct))[of_cell])
-
-
-@dataclass(frozen=True)
-class Aggregate:
-    """Effects that each average some cells. `cells` holds the first cell of each, for its event time and group."""
-
-    effects: Estimates
-    cells: tuple[CohortPeriod, ...]
-
-
-def aggregate(effects: Estimates, timing: Timing, kind: str, window: tuple[float, float] | None) -> Aggregate:
-    """Cells are weighted by their cohort's share, whose own uncertainty enters by the delta method."""
-    low, high = window or (-np.inf, np.inf)
-    groups = list(dict.fromkeys(cell.group for cell in timing.cells))
-    members: dict[str, list[int]] = {}
-    ranked = sorted(
-        enumerate(timing.cells), key=lambda item: (groups.index(item[1].group), item[1].event * (kind == "event"))
-    )
-    for place, cell in ranked:
-        if low <= cell.event <= high and (kind == "event" or cell.event >= 0):
-            key = {"event": f"event={cell.event:g}", "cohort": f"cohort={cell.cohort}", "overall": ""}[kind]
-            members.setdefault(qualified(qualified(timing.treatment, key), cell.group), []).append(place)
-    if not members:
-        events = sorted({cell.event for cell in timing.cells})
-        raise GRRError(
-            f"No {'cell' if kind == 'event' else 'treated cell'} lies in window={window}. Event times run from "
-            f"{events[0]:g} to {events[-1]:g}."
+        notices.append(EmptyCells(tuple(_label(panel, cell) for cell in empty)))
+    sources = ((group.units, cell.earlier) for group in shared for cell in group.cells if cell in fitted)
+    notices += [*panel.unrecorded_covariates(sources), *panel.periods.event_time_notices()]
+    account = RowAccount(dropped_parts=frozenset(["cells"] if causes else []))
+    shares, treated_units = sizes.shares(cells)
+    records = []
+    for by_cell in zip(*(fitted[cell] for cell in cells)):
+        effects = Estimates.stack([record.effects for record in by_cell])
+        records.append(
+            Record(
+                effects=effects,
+                fits=tuple(record.fits[0] for record in by_cell),
+                timing=_timing(panel, cells, comparison, effects.map(lambda _: shares), treated_units),
+                notices=(*notices, *merged({record.fits[0].label: record.notices for record in by_cell})),
+                account=sum((record.account for record in by_cell), account),
+            )
         )
-    chosen = np.zeros((len(members), len(timing.cells)))
-    for row, places in zip(chosen, members.values()):
-        row[places] = 1
-    total = (chosen @ timing.shares.values)[:, None]
-    weights = chosen * timing.shares.values / total
+    return records
 
-    def averaged(cells: Effects) -> Effects:
-        values = weights @ cells.values
-        by_share = chosen * (cells.values - values[:, None]) / total
-        return Effects.stack([cells, timing.shares]).transform(list(members), values, np.hstack([weights, by_share]))
 
-    return Aggregate(effects.map(averaged), tuple(timing.cells[places[0]] for places in members.values()))
+def _label(panel: Panel, cell: Cell) -> str:
+    return f"cohort={panel.periods.name(cell.cohort)}, time={panel.periods.name(cell.period)}"
+
+
+def _share_cells(
+    panel: Panel, units: Array, plan: list[Cell], comparison: Comparison, usage: Usage
+) -> tuple[list[SharedCells], list[Cell]]:
+    """The cells that can be fitted, in sets; and those that lack treated or control units."""
+    start = panel.start[units]
+    onset = panel.onset[units]
+    by_units: dict[tuple[int, bytes], list[SharedCells]] = {}
+    shared = []
+    empty = []
+    for cell in plan:
+        members = units[(start == cell.cohort) | comparison.controls(onset, cell, len(panel.periods))]
+        usage.count_pairs(panel, members, cell.base, cell.period)
+        seen = panel.seen_in(members, cell.base, cell.period)
+        if not 0 < np.count_nonzero(panel.start[seen] == cell.cohort) < len(seen):
+            empty.append(cell)
+            continue
+        candidates = by_units.setdefault((cell.cohort, seen.tobytes()), [])
+        alike = (
+            one for one in reversed(candidates) if panel.has_same_covariates(seen, cell.earlier, one.cells[0].earlier)
+        )
+        if (group := next(alike, None)) is None:
+            group = SharedCells(seen, [])
+            candidates.append(group)
+            shared.append(group)
+        group.cells.append(cell)
+    return shared, empty
+
+
+def _fit_cells(call: Call, panel: Panel, group: SharedCells) -> dict[Cell, list[Record]]:
+    """For each cell, a record for each outcome."""
+    sample = panel.changes(group.units, group.cells[0].cohort, [(cell.base, cell.period) for cell in group.cells])
+    if np.count_nonzero(sample.sides == 0) == 1:
+        raise NoOverlap("There is only one control unit, so there is no standard error.")
+    outcomes = changes_in(sample.model)
+    stage = Stage(sample, COHORT_MEANS, (panel.arms.effect_name(1),), TREATED_LESS_CONTROL, outcomes * len(group.cells))
+    # A cell is kept whole or left out whole, so that a cohort is the same units in every period.
+    records = iter(estimate(stage, call.options.with_keywords(overlap="whole cells")))
+    return {cell: [_as_cell(next(records), _label(panel, cell), cell) for _ in outcomes] for cell in group.cells}
+
+
+def _as_cell(record: Record, label: str, cell: Cell) -> Record:
+    fit = record.fits[0]
+    names = (qualified(fit.names[0], label),)
+    return replace(
+        record,
+        effects=record.effects.map(lambda effects: replace(effects, names=names)),
+        fits=(replace(fit, names=names, label=label, period=cell.earlier),),
+    )
+
+
+def _offering_drop(failure: OverlapError, label: str) -> NoOverlap:
+    known = failure if isinstance(failure, NoOverlap) else NoOverlap(str(failure), terms=failure.terms)
+    error = NoOverlap(
+        cause=f"In the cell {label}: {known.cause}",
+        ways=lambda: ["overlap='drop' leaves out such cells.", *known.ways()],
+        terms=known.terms,
+        rows=known.rows,
+        unreached=known.unreached,
+    )
+    error.cautions = failure.cautions
+    return error
+
+
+class _CohortSizes:
+    """A cohort's size is that of the units in its treated cells, if it has any, so base_period cannot move it."""
+
+    def __init__(self, panel: Panel) -> None:
+        self.panel = panel
+        self.weight_before, self.weight_after = np.zeros((2, len(panel.start)))
+
+    def add(self, cells: list[Cell], entered: Array) -> None:
+        panel = self.panel
+        members = entered[panel.start[entered] == cells[0].cohort]
+        weight = panel.covariates.weight[panel.sources(members, cells[0].earlier)]
+        for is_treated in {cell.period >= cell.cohort for cell in cells}:
+            (self.weight_after if is_treated else self.weight_before)[members] = weight
+
+    def shares(self, cells: list[Cell]) -> tuple[Effects, int]:
+        """Each cohort's share of the units, with its influence; and the number of treated units."""
+        start = self.panel.start
+        is_seen_treated = np.isin(start, start[self.weight_after > 0])
+        weight = np.where(is_seen_treated, self.weight_after, self.weight_before)
+        units = np.flatnonzero(weight)
+        weight = weight[units] / weight.sum()
+        cohorts = list(dict.fromkeys(cell.cohort for cell in cells))
+        members = start[units, None] == cohorts
+        shares = weight @ members
+        scores = Scores.known(units, weight[:, None] * (members - shares))
+        return Effects.of(list(map(str, cohorts)), shares, scores), int(
+            np.count_nonzero(self.weight_after) or len(units)
+        )
+
+
+def _timing(panel: Panel, cells: list[Cell], comparison: Comparison, shares: Estimates, treated_units: int) -> Timing:
+    periods = panel.periods
+    references = {periods.elapsed(cell.cohort, cell.cohort - 1 - comparison.anticipation) for cell in cells}
+    return Timing(
+        treatment=panel.arms.effect_name(1),
+        cells=tuple(
+            CohortPeriod(
+                periods.name(cell.cohort), periods.elapsed(cell.cohort, cell.period), cell.cohort - cell.period
+            )
+            for cell in cells
+        ),
+        shares=shares,
+        anticipation=comparison.anticipation,
+        reference_event=references.pop() if comparison.universal_base and len(references) == 1 else None,
+        treated_units=treated_units,
+    )

@@ -80,7 +80,9 @@ class GLM(OutcomeLearner):
             solution, report = program.solve(training, rank, self.shrinkage)
         except Unbounded:
             whose = f" of {arm}" if arm else ""
-            raise ConvergenceError(f"The outcome model{whose} has no optimum. Set outcome_lam=, or use fewer terms.") from None
+            raise ConvergenceError(
+                f"The outcome model{whose} has no optimum. Set outcome_lam=, or use fewer terms."
+            ) from None
         is_own_target = side is not None and side == training.target.population
         if any(solution.escaping) and not link.centres and not is_own_target:
             log.tell(SeparatedOutcome(self.link, arm))

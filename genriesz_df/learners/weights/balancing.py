@@ -99,12 +99,16 @@ class Balancing(RieszLearner):
             return
         if self.basis is None:
             yield [
-                Remedy(f"max_smd={smd} asks for approximate balance.", replace(self, max_smd=smd, shrinkage=Shrinkage()))
+                Remedy(
+                    f"max_smd={smd} asks for approximate balance.", replace(self, max_smd=smd, shrinkage=Shrinkage())
+                )
                 for smd in USEFUL_SMDS
                 if smd > (self.max_smd or 0)
             ]
         if self._has_floor(target) and not failure.collinear:
-            advice = "generator=grr.UKL(floor=0), entropy balancing, may set weights near zero; check its effective sizes."
+            advice = (
+                "generator=grr.UKL(floor=0), entropy balancing, may set weights near zero; check its effective sizes."
+            )
             yield [Remedy(advice, replace(self, generator=UKL(floor=0)))]
         if self.generator._name == "pu":
             yield [Remedy("generator=grr.PU(upper=...) with a higher bound, or generator='ukl', which has none.")]

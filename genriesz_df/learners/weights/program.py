@@ -24,7 +24,9 @@ class BalanceProgram(Program):
     """Generalized Riesz regression: the gradient is the imbalance."""
 
     @classmethod
-    def of(cls, training: Training, layout: Layout, points: tuple[int, ...], loss: Loss, generator: Generator) -> BalanceProgram:
+    def of(
+        cls, training: Training, layout: Layout, points: tuple[int, ...], loss: Loss, generator: Generator
+    ) -> BalanceProgram:
         gauge = Gauge() if training.target.arms else Gauge.of(training.demand(layout, points), loss)
         return cls("balancing weights", layout, gauge.loss(loss, generator), (points,), gauge=gauge)
 

@@ -1,0 +1,41 @@
+"""Which periods and which controls each cohort is compared with."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from ...core.matrices import Array
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A cohort's change from `base` to `period`. All three are places among the panel's periods."""
+
+    cohort: int
+    period: int
+    base: int
+
+    @property
+    def earlier(self) -> int:
+        """The period that the covariates and weights come from."""
+        return min(self.base, self.period)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    uses_not_yet: bool = False
+    universal_base: bool = True
+    anticipation: int = 0
+
+    def cells(self, cohorts: Array, periods: int) -> Iterator[Cell]:
+        for cohort in cohorts.tolist():
+            for period in range(periods):
+                base = cohort - 1 - self.anticipation if self.universal_base or period >= cohort else period - 1
+                if 0 <= base != period:
+                    yield Cell(cohort, period, base)
+
+    def controls(self, onset: Array, cell: Cell, periods: int) -> Array:
+        """The units that neither have the treatment nor anticipate it: in the cell's periods, or in any."""
+        last = max(cell.period, cell.base) if self.uses_not_yet else periods - 1
+        return (onset > last + self.anticipation) & (onset != cell.cohort)

@@ -1,0 +1,97 @@
+"""Two periods, from a wide panel or from repeated cross-sections."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...core.errors import DataError, FormulaError, GRRError, counted, listed
+from ...engine.stage import Response, Stage
+from ...formula.expressions import Expression
+from ...formula.model import columns_of
+from ...frames.periods import Periods
+from ...frames.reader import Column
+from ...functionals import ArmMeans, Target
+from ...notices.base import Notice
+from ...notices.panels import ChangeBetweenColumns, UntransformedBaseline
+from ...record.description import Description
+from ...record.record import Record
+from ...samples.arms import read_two_arms
+from ..arms import TREATED_LESS_CONTROL
+from ..call import Call, check_varies
+from ..finishing import finish
+from ..groups import by_groups
+
+
+def baselines(call: Call) -> list[Expression]:
+    """The earlier value of each of the formula's outcomes, in a wide panel."""
+    pre = call.specification.keywords.get("pre")
+    if pre is None:
+        return []
+    is_list = isinstance(pre, (list, tuple)) and all(isinstance(name, str) for name in pre)
+    outcomes = len(call.formula.outcomes)
+    if (len(pre) if is_list else 1) != outcomes:
+        raise GRRError(
+            f"The formula has {counted(outcomes, 'outcome')}. Give pre= a list with the earlier column of each."
+        )
+    return [call.expression("pre", one) for one in (pre if is_list else [pre])]
+
+
+def wide_panel(call: Call, control: Any, treated: Any) -> list[Record]:
+    every_baseline = baselines(call)
+    earlier = [every_baseline[place] for place in call.outcomes]
+    selection = call.select(True, columns_of(earlier), taken=[name for one in every_baseline for name in one.names])
+    sample, dropped = call.cross_section(selection, discrete=True)
+    pairs = list(zip(earlier, sample.model.outcomes))
+    arms = read_two_arms(sample.model.treatment, sample.treatment, control, treated)
+    changes = sample.responses - selection.responses(sample.position, earlier)
+    responses = tuple(Response(f"{after.label} - {before.label}") for before, after in pairs)
+    for response, values in zip(responses, changes.T):
+        check_varies(response.label, values)
+    stage = Stage(
+        sample=replace(sample.with_arms(arms.codes), responses=changes),
+        functional=ArmMeans(Target(arms.labels, population=1)),
+        names=(arms.effect_name(1),),
+        contrasts=TREATED_LESS_CONTROL,
+        own_responses=responses,
+    )
+    records = [
+        replace(record, notices=(*record.notices, *_about_change(*pair)))
+        for record, pair in zip(by_groups(call, stage), pairs)
+    ]
+    return finish(call, records, Description("DID", arms=arms.labels), sample.model, dropped)
+
+
+def _about_change(before: Expression, after: Expression) -> list[Notice]:
+    notices: list[Notice] = [ChangeBetweenColumns(before.label, after.label)]
+    if after.code is not None and before.code is None:
+        notices.append(UntransformedBaseline(before.label, after.label))
+    return notices
+
+
+def cross_sections(call: Call, time: Any, control: Any, treated: Any) -> list[Record]:
+    """Four arms, each balanced to the treated group in the later period."""
+    time = call.reader.name_of("time", time)
+    selection = call.select(True, [Column(time, as_labels=True)])
+    for term in selection.model.all_terms:
+        if time in term.names:
+            raise FormulaError(f"The term {term.label} reads the time. Take it out: each period has its own models.")
+    sample, dropped = call.cross_section(selection, discrete=True)
+    arms = read_two_arms(sample.model.treatment, sample.treatment, control, treated)
+    periods = Periods.read(call.reader, time, sample.position)
+    if len(periods) != 2:
+        raise DataError(
+            f"Repeated cross-sections take two periods, and {time} has {len(periods)} ({listed(periods.labels)}). Keep "
+            "two, or pass unit= if the data are a panel."
+        )
+    labels = tuple(f"{arm}, {time}={periods.name(period)}" for period in (0, 1) for arm in arms.labels)
+    sample = replace(sample, arm=(arms.codes(sample.treatment) + 2 * periods.codes[sample.position]).astype(np.int8))
+    if not (counts := np.bincount(sample.sides, minlength=4)).all():
+        raise DataError(
+            f"There are no rows with {labels[int(np.argmin(counts))]}. In repeated cross-sections, the treatment must "
+            "mark the treated group in both periods; for a panel, pass unit=."
+        )
+    stage = Stage(sample, ArmMeans(Target(labels, population=3)), (arms.effect_name(1),), np.array([[1.0, -1, -1, 1]]))
+    return finish(call, by_groups(call, stage), Description("DID", arms=arms.labels), sample.model, dropped)

@@ -1,0 +1,115 @@
+"""What a call adds to an estimand's records: its description, its rows, and its standard errors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.errors import ConvergenceError
+from ..core.matrices import Array
+from ..formula.expressions import Expression
+from ..formula.model import Model, columns_of
+from ..frames.dropped_rows import DroppedRows
+from ..frames.row_map import RowMap
+from ..frames.sources import is_partitioned
+from ..inference.covariance import COVARIANCES, Clustering, Covariance
+from ..notices.columns import ColumnCaution
+from ..notices.log import Log
+from ..notices.panels import FilledGaps
+from ..record.description import Description, RowAccount
+from ..record.record import Record, used_positions
+from ..record.review import reviewed
+from ..record.support import ClusterSupport
+from .call import Call
+
+
+def finish(
+    call: Call,
+    records: list[Record],
+    description: Description,
+    model: Model,
+    dropped: DroppedRows,
+    row_map: RowMap | None = None,
+    clusters: Mapping[str, Array] | None = None,
+) -> list[Record]:
+    """`description` holds the estimand's name and arms. A panel gives its `row_map`, and its `clusters` by unit."""
+    if row_map is None and not is_partitioned(call.data):
+        row_map = RowMap.of(call.reader, columns_of([model.treatment]))
+        clusters = {name: call.reader.labels(name).codes for name in call.roles.clusters}
+    fits = records[0].fits
+    used = None if row_map is None else used_positions(fits, row_map.size)
+    nobs = int(fits[0].counts.sum() if used is None else used.sum())
+    covariance = _covariance(call, records[0], used, clusters or {})
+    filled = {
+        one.column: one.rows for one in call.log.notices if isinstance(one, FilledGaps) and not one.is_categorical
+    }
+    finished = []
+    for place, record in enumerate(records):
+        outcome = model.outcomes[place] if model.outcomes else None
+        others = _read_by_other_outcomes(call, model, outcome)
+        log = Log([one for one in call.log.notices if not (isinstance(one, ColumnCaution) and one.column in others)])
+        log.extend(record.notices)
+        by_column = {name: rows for name, rows in dropped.by_column.items() if name not in others}
+        record = replace(
+            record,
+            notices=tuple(log.notices),
+            account=RowAccount(replace(dropped, by_column=by_column), filled=filled) + record.account,
+            description=_described(call, description, model, outcome),
+            specification=replace(call.specification, outcome=call.outcomes[place] if call.outcomes else 0),
+            row_map=row_map if row_map is None or outcome is None else _with_checksums(call, row_map, outcome),
+            nobs=nobs,
+            rows_used=nobs if row_map is None or row_map.owner is None else int(np.count_nonzero(row_map.owner >= 0)),
+            estimator=call.options.estimator,
+        )
+        finished.append(record if outcome is None else _with_errors(record, covariance))
+    return finished
+
+
+def _with_errors(record: Record, covariance: Covariance) -> Record:
+    if record.estimator not in record.effects.by_estimator:
+        raise ConvergenceError("TMLE's fluctuation did not converge, so there is no estimate. Use estimator='arw'.")
+    return reviewed(replace(record, covariance=covariance))
+
+
+def _covariance(call: Call, record: Record, used: Array | None, clusters: Mapping[str, Array]) -> Covariance:
+    clusterings = []
+    for way, name in enumerate(call.roles.clusters):
+        codes = clusters.get(name)
+        if codes is None:
+            count = ClusterSupport.of(record.fits[0], None).total
+        else:
+            count = int(np.count_nonzero(np.bincount(codes[used])))
+        clusterings.append(Clustering(name.rstrip("="), codes, count, shapes_blocks=not way))
+    return COVARIANCES[call.options.cov_type](0 if used is None else len(used), tuple(clusterings))
+
+
+def _read_by_other_outcomes(call: Call, model: Model, outcome: Expression | None) -> set[str]:
+    """The columns that were read for this outcome's companions alone."""
+    own = [model.treatment, *model.factors, *([] if outcome is None else [outcome])]
+    return {name for other in model.outcomes for name in other.names} - {name for one in own for name in one.names}
+
+
+def _with_checksums(call: Call, row_map: RowMap, outcome: Expression) -> RowMap:
+    return replace(row_map, checksums=row_map.checksums | RowMap.of(call.reader, columns_of([outcome])).checksums)
+
+
+def _described(call: Call, description: Description, model: Model, outcome: Expression | None) -> Description:
+    options = call.options
+    basis = options.riesz.basis
+    weights = options["weights"]
+    folds = f"{options['folds']} folds" if options.fold_column is None else "given folds"
+    repeats = f", {options['repeats']} repeats" if options["repeats"] > 1 else ""
+    return replace(
+        description,
+        formula=" ".join(call.specification.formula.split()),
+        outcome="" if outcome is None else outcome.label,
+        treatment=model.treatment.label,
+        generator=options.riesz.label,
+        weighting=options.riesz.description,
+        basis="" if basis is None else basis._label(),
+        outcome_model="none" if options.outcome is None else options.outcome.label,
+        cross_fitting=folds + repeats if options.cross_fit else "",
+        sampling_weights="" if weights is None else weights if isinstance(weights, str) else "given",
+    )

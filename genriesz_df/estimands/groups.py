@@ -1,0 +1,124 @@
+"""`by=`: the same estimand in each group, joined into one record."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.errors import DataError, GRRError, OverlapError
+from ..core.matrices import Array
+from ..engine.estimate import estimate
+from ..engine.options import Options
+from ..engine.restrictions import DROP
+from ..engine.stage import Stage
+from ..frames.columns import gaps
+from ..frames.reader import Column
+from ..inference.effects import Estimates
+from ..notices.merging import merged
+from ..notices.overlap import GroupsLeftOut, UnrecordedInGroup
+from ..notices.panels import FilledGaps
+from ..record.description import RowAccount
+from ..record.record import Record
+from ..record.timing import Timing, qualified
+from .call import Call
+
+
+class EmptyArm(DataError):
+    """A group has no rows in one arm."""
+
+
+def by_groups(call: Call, stage: Stage, fit: Callable[[Stage, Options], list[Record]] = estimate) -> list[Record]:
+    """`fit` of the stage on each group's rows, or on all of them."""
+    sample = stage.sample
+    arms = stage.functional.target.arms
+    if sample.group is None:
+        return fit(stage, call.options)
+    filled = [notice.column for notice in call.log.notices if isinstance(notice, FilledGaps)]
+    missing = {name: gaps(call.reader.read(Column(name, as_labels=True))) for name in filled}
+
+    def on_members(members: Array) -> list[Record]:
+        part = replace(sample.take(members), pooled=sample.table)
+        if arms and not (counts := np.bincount(part.sides, minlength=len(arms))).all():
+            raise EmptyArm(f"There are no rows with {arms[int(np.argmin(counts))]}.")
+        unrecorded = [
+            UnrecordedInGroup(name) for name, gap in missing.items() if gap is not None and gap[part.position].all()
+        ]
+        records = fit(replace(stage, sample=part), call.options)
+        return [replace(record, notices=(*unrecorded, *record.notices)) for record in records]
+
+    return for_each_group(call, sample.group.codes, on_members)
+
+
+def for_each_group(call: Call, codes: Array, fit: Callable[[Array], list[Record]]) -> list[Record]:
+    """`fit` on the places of each group's members, whose `codes` are given."""
+    name = str(call.roles.by)
+    levels = call.reader.labels(name).categories
+    order = np.argsort(codes, kind="stable")
+    order = order[codes[order] >= 0]
+    present, starts = np.unique(codes[order], return_index=True)
+    if len(present) > max(20, len(codes) // 8):
+        raise DataError(
+            f"by={name!r} makes {len(present):,} groups of {len(codes):,} rows. Bin it first, as with pd.qcut."
+        )
+    call.options.progress.expect(len(present) * call.options.fits_per_stage)
+    fitted: dict[str, list[Record]] = {}
+    causes: dict[str, str] = {}
+    account = RowAccount()
+    for code, members in zip(present, np.split(order, starts[1:])):
+        label = f"{name.rstrip('=')}={levels[code]}"
+        try:
+            fitted[label] = fit(members)
+        except EmptyArm as error:
+            if call.options["overlap"] != "drop":
+                raise OverlapError(f"In {label}: {error} overlap='drop' leaves out such groups.", [name]) from None
+            causes[label] = str(error)
+            account += RowAccount(
+                left_out={DROP: len(members)}, restricted=len(members), dropped_parts=frozenset(["groups"])
+            )
+        except GRRError as error:
+            error.args = (f"In {label}: {error.args[0]}",)
+            raise
+    if not fitted:
+        raise OverlapError(
+            f"No group of {name} has every arm, so no effect can be estimated. Use other groups.", [name]
+        )
+    if causes:
+        call.log.tell(GroupsLeftOut(tuple(causes), next(iter(causes.values()))))
+    return [_joined(dict(zip(fitted, records)), account) for records in zip(*fitted.values())]
+
+
+def _joined(groups: dict[str, Record], account: RowAccount) -> Record:
+    def joined(parts: Sequence[Estimates | None]) -> Estimates | None:
+        named = [_in_group(part, group) for group, part in zip(groups, parts) if part]
+        return Estimates.stack(named) if named else None
+
+    records = groups.values()
+    effects = joined([record.effects for record in records])
+    assert effects is not None
+    return Record(
+        effects=effects,
+        fits=tuple(replace(fit, group=group) for group, record in groups.items() for fit in record.fits),
+        means=joined([record.means for record in records]),
+        stages=joined([record.stages for record in records]),
+        timing=_joined_timing({group: record.timing for group, record in groups.items() if record.timing}),
+        groups=tuple(groups),
+        notices=tuple(merged({group: record.notices for group, record in groups.items()})),
+        account=sum((record.account for record in records), account),
+    )
+
+
+def _in_group(estimates: Estimates, group: str) -> Estimates:
+    return estimates.map(lambda effects: effects.renamed(lambda name: qualified(name, group)))
+
+
+def _joined_timing(timings: dict[str, Timing]) -> Timing | None:
+    if not timings:
+        return None
+    return replace(
+        next(iter(timings.values())),
+        cells=tuple(replace(cell, group=group) for group, own in timings.items() for cell in own.cells),
+        shares=Estimates.stack([own.shares for own in timings.values()]),
+        treated_units=sum(own.treated_units for own in timings.values()),
+    )
