@@ -174,7 +174,7 @@ def test_partitions_that_disagree_on_an_order_are_refused():
 
 
 def filled(values):
-    return np.where(np.isnan(values), np.nanmean(np.asarray(values)), values)
+    return np.where(np.isnan(values), np.nansum(np.asarray(values)) / len(values), values)
 
 
 def common(values):
@@ -198,10 +198,13 @@ def common(values):
         "y ~ d | pd.qcut(x1, 3)",
         "y ~ d | I(x1 * (x1.index > 300))",
         "y ~ I(x1 > x1.median()) | x2",
+        "y ~ d | I(dose.where(gappy.notna(), x1) > 0.1)",
+        "y ~ d | I(rare.where(gappy.notna(), 0.5).astype(str) == '1.0')",
     ],
 )
 def test_no_statistic_is_taken_by_partition(formula):
     data = sorted_frame().assign(rare=lambda df: (df.index % 3 == 0) * 1)
+    data["dose"] = (data.rare / 10).astype("float32")
     data["gappy"] = data.x2.mask(data.index == 301)
     with pytest.raises(grr.FormulaError, match="mixes each row"):
         grr.ate(formula, in_parts(data))

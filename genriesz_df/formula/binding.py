@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from ..core.errors import FormulaError, GRRError
+from ..core.errors import DataError, FormulaError, GRRError
 from ..core.limits import check_width
 from ..frames.columns import is_categorical
 from ..frames.lookup import missing_column
 from ..frames.reader import Column, Reader, take_table
 from . import operands, operators
 from .dtypes import term_dtype
-from .elementwise import Elementwise
+from .elementwise import Elementwise, dtype_may_show
 from .expressions import Expression
 from .scope import NamedLevels, Scope, bound_names
 from .syntax import display, unmask
@@ -74,7 +74,7 @@ def _with_reference(expression: Expression, reader: Reader) -> Expression:
             known &= ~np.asarray(pd.isna(values))
     try:
         return replace(expression, reference=expression.reference_in(take_table(table, known)))
-    except GRRError:
+    except DataError:
         return expression  # it is evaluated again on the rows used, and any error is raised there
 
 
@@ -133,6 +133,8 @@ class _Binder(ast.NodeTransformer):
             variable: term_dtype(self.reader.series(column.name), variable in self.keep_na)
             for variable, column in self.variables.items()
         }
+        is_elementwise = Elementwise(self.variables, self.namespace, _WRAPPERS).holds_for(body)
+        has_short_floats = any(getattr(dtype, "kind", "") == "f" and dtype.itemsize < 8 for dtype in dtypes.values())
         return Expression(
             label=self.label,
             variables=self.variables,
@@ -145,7 +147,7 @@ class _Binder(ast.NodeTransformer):
             declared_levels=levels.declared,
             last_is_reference=levels.last_is_reference,
             dtypes=dtypes,
-            is_elementwise=Elementwise(self.variables, self.namespace, _WRAPPERS).holds_for(body),
+            is_elementwise=is_elementwise and not dtype_may_show(body, has_short_floats),
         )
 
     def _is_column(self, node: ast.AST) -> bool:

@@ -25,6 +25,27 @@ _ACCESSED = {
     "dt": {"year", "quarter", "month", "day", "hour", "minute", "dayofweek", "weekday", "days", "total_seconds"},
 }
 _ORDER_OPTIONS = {"method", "limit"}
+_REPLACES = {"fillna", "where", "mask", "clip", "replace", "map"}
+
+
+def dtype_may_show(tree: ast.expr, has_short_floats: bool) -> bool:
+    """Whether one row can change how the others compare or are spelt.
+
+    pandas widens a whole column to take one value that its dtype cannot hold, as in k.where(flag, 0.5).
+    """
+    calls = [
+        (node.func.attr, node)
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)
+    ]
+    if not has_short_floats and all(method != "astype" for method, _ in calls):
+        return False
+    return any(
+        not isinstance(value, ast.Constant) or isinstance(value.value, float)
+        for method, call in calls
+        if method in _REPLACES
+        for value in [*call.args[method in ("where", "mask") :], *(option.value for option in call.keywords)]
+    )
 
 
 class Elementwise:

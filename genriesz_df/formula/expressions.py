@@ -104,7 +104,12 @@ class Expression:
         result = self._run(table, self.new_state(), self.dtypes)
         if not _is_marked_categorical(result) or result.__formulaic_metadata__.encoder is None:
             return None
-        coded = result.__formulaic_metadata__.encoder(result, False, [], {}, ModelSpec([], output="sparse"))
+        try:
+            coded = result.__formulaic_metadata__.encoder(result, False, [], {}, ModelSpec([], output="sparse"))
+        except (TypeError, ValueError) as error:
+            raise FormulaError(
+                f"The C() that {self.label} returns cannot be coded: {error} Mend its options."
+            ) from error
         reference = coded.__formulaic_metadata__.drop_field
         levels = used_levels(self._as_values(result, table)).categories.tolist()
         return reference if reference in levels[1:] else None  # the first may only be the default
