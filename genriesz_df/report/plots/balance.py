@@ -11,9 +11,14 @@ import numpy as np
 import pandas as pd
 
 from ...core.checks import check_count
-from ...core.errors import GRRError, choose, listed, warn
+from ...core.errors import GRRError, choose
+from ...notices.base import issue
+from ...notices.exhibits import UnmarkedTerms
+from ...record.balance import balance_frame
+from ...record.record import Record
+from ..samples import is_weighted
 from .canvas import GUIDE, Canvas, colour_of, joined, offsets
-from .choices import chosen, named_results
+from .choices import chosen, named_records
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,11 +28,19 @@ MOST_SEPARATE_COMPARISONS = 4
 
 @dataclass(frozen=True)
 class _Series:
-    """Differences by term, which repeats if comparisons are pooled. An estimand without arms has no `before`."""
+    """Differences by term, which repeats if comparisons are pooled.
+
+    An estimand without arms has no `before`, and a fit without weights has no `after`.
+    """
 
     name: tuple[str, str]
     before: pd.Series | None
-    after: pd.Series
+    after: pd.Series | None
+
+    def at(self, when: str) -> pd.Series:
+        """Before or after weighting; or the other, where there is only that."""
+        order = (self.before, self.after) if when == "before" else (self.after, self.before)
+        return next(values for values in order if values is not None)
 
 
 def plot_balance(
@@ -54,10 +67,12 @@ def plot_balance(
     """
     thresholds = _thresholds(threshold)
     order = choose("sort", sort, ("before", "after")) if sort else None
-    frames = {name: _by_comparison(one.balance(terms, data, binary)) for name, one in named_results(results).items()}
+    frames = {
+        name: _by_comparison(_differences(one, terms, data, binary)) for name, one in named_records(results).items()
+    }
     wanted = chosen("comparison", comparison, (label for own in frames.values() for label in own))
     series = [one for name, own in frames.items() for one in _series(name, own, wanted, pools=comparison is None)]
-    rows = chosen("keep", keep, (term for one in series for term in one.after.index))
+    rows = chosen("keep", keep, (term for one in series for term in one.at("after").index))
     if not rows:
         raise GRRError("The formula has no terms, so there is no balance to plot. Name some with terms= and data=.")
     shown = _ordered(series, rows, order, top)
@@ -68,20 +83,21 @@ def plot_balance(
     def located(values: pd.Series, offset: float) -> tuple[Any, Any]:
         values = values[values.index.isin(shown)]
         if not np.isfinite(values).all():
-            lost = listed(values.index[~np.isfinite(values)].unique())
-            warn(f"The plot has no mark for {lost}, whose standardised difference is not finite. See balance().")
+            issue(UnmarkedTerms(tuple(values.index[~np.isfinite(values)].unique())))
         return (values.abs() if absolute else values).to_numpy(), pd.Index(shown).get_indexer(values.index) + offset
 
     if same_before:
         canvas.marks(*located(first, 0), "Before weighting", 0, filled=False)
     for style, (one, offset) in enumerate(zip(series, offsets(len(series)))):
-        name, (after, places) = joined(*map(canvas.label, one.name)), located(one.after, offset)
+        name = joined(*map(canvas.label, one.name))
+        after = None if one.after is None else located(one.after, offset)
         if one.before is not None and not same_before:
-            before = located(one.before, offset)[0]
-            if one.after.index.is_unique:
-                canvas.ax.hlines(places, before, after, color=colour_of(style), linewidth=0.4, zorder=2)
+            before, places = located(one.before, offset)
+            if after is not None and one.before.index.is_unique:
+                canvas.ax.hlines(places, before, after[0], color=colour_of(style), linewidth=0.4, zorder=2)
             canvas.marks(before, places, f"{name}: before" if name else "Before weighting", style, filled=False)
-        canvas.marks(after, places, f"{name}: after" if name else "After weighting", style + same_before)
+        if after is not None:
+            canvas.marks(*after, f"{name}: after" if name else "After weighting", style + same_before)
     canvas.ax.axvline(0, **GUIDE)
     for place, value in enumerate(thresholds):
         for side in (1,) if absolute else (-1, 1):
@@ -98,6 +114,14 @@ def _thresholds(threshold: Any) -> list[float]:
     return values
 
 
+def _differences(record: Record, terms: str | Sequence[str] | None, data: Any, binary: str) -> pd.DataFrame:
+    if is_weighted(record):
+        return balance_frame(record, terms, data, binary)
+    if not record.description.arms:
+        raise GRRError("No weights can balance this fit's terms, and it has no arms, so there is no balance to plot.")
+    return balance_frame(record, terms, data, binary)[["smd_before"]]
+
+
 def _by_comparison(frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
     if frame.index.nlevels == 1:
         return {"": frame}
@@ -110,7 +134,7 @@ def _series(name: str, frames: dict[str, pd.DataFrame], wanted: list[str], pools
     if pools and len(frames) > MOST_SEPARATE_COMPARISONS:
         frames = {f"{len(frames)} comparisons": pd.concat(frames.values())}
     return [
-        _Series((name, label), frame.get("smd_before"), frame["smd_after" if "smd_after" in frame else "imbalance"])
+        _Series((name, label), frame.get("smd_before"), frame.get("smd_after", frame.get("imbalance")))
         for label, frame in frames.items()
     ]
 
@@ -128,8 +152,8 @@ def _ordered(series: list[_Series], rows: list[str], order: str | None, top: int
 
     sizes = pd.DataFrame(
         {
-            "before": largest([one.after if one.before is None else one.before for one in series]),
-            "after": largest([one.after for one in series]),
+            "before": largest([one.at("before") for one in series]),
+            "after": largest([one.at("after") for one in series]),
         }
     )
     if top is not None:

@@ -46,7 +46,8 @@ class Canvas:
     def __init__(self, ax: Axes | None, height: float, labels: Any, legend: bool | str) -> None:
         if ax is not None and not isinstance(ax, require("matplotlib.axes", "plot", "A plot").Axes):
             raise GRRError(f"ax= must be one matplotlib Axes, not {type(ax).__name__}. Of a grid, pass axes[0].")
-        self._labels, self._owns_figure = Labels(labels, str), ax is None
+        self._labels = Labels(labels, str)
+        self._owns_figure = ax is None
         automatic = "below" if self._owns_figure else "best"  # another's layout may leave no room below
         self._place = automatic if legend is True else choose("legend", legend, _PLACES) if legend else None
         self._entries: list[tuple[Any, str]] = []
@@ -60,10 +61,12 @@ class Canvas:
     @classmethod
     def with_rows(cls, ax: Axes | None, names: Sequence[str], lanes: int, labels: Any, legend: bool | str) -> Canvas:
         """A row for each name, from the top, each with room for `lanes` marks above one another."""
-        roomy, tight = 0.2 + 0.1 * lanes, 0.13 + 0.04 * max(0, lanes - 2)
+        roomy = 0.2 + 0.1 * lanes
+        tight = 0.13 + 0.04 * max(0, lanes - 2)
         step = min(roomy, max(tight, PAGE_ROWS_HEIGHT / len(names)))
         canvas = cls(ax, max(1.6, 0.8 + step * len(names)), labels, legend)
-        axes, texts = canvas.ax, [canvas.label(name) for name in names]
+        axes = canvas.ax
+        texts = [canvas.label(name) for name in names]
         if ax is not None:
             step = axes.bbox.height / axes.figure.dpi / len(names)
         size = min(axes.yaxis.get_major_ticks(1)[0].label1.get_fontsize(), max(4.0, 0.85 * 72 * step))
@@ -115,7 +118,8 @@ class Canvas:
     def _draw_legend(self) -> None:
         from matplotlib.transforms import ScaledTranslation
 
-        ax, (handles, names) = self.ax, zip(*self._entries)
+        ax = self.ax
+        handles, names = zip(*self._entries)
         # Some matplotlibs leave out a label that starts with "_", so the texts are put in afterwards.
         blanks = ["."] * len(names)
         if self._place == "below":

@@ -6,21 +6,22 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ...core.errors import GRRError, listed, suggestion
-from ...results.weighting import Weighting
+from ...record.holders import RecordHolder, record_of
+from ...record.record import Record
 
 
-def named_results(results: Any) -> dict[str, Any]:
-    """One result, a list, a dict or a `ResultSet`, by the name that tells each from the others."""
-    if isinstance(results, Weighting):
-        return {"": results}
+def named_records(results: Any) -> dict[str, Record]:
+    """The records of one result, a list, a dict or a `ResultSet`, by the name that tells each from the others."""
+    if isinstance(results, RecordHolder):
+        return {"": record_of(results)}
     if isinstance(results, Mapping):
         pairs = [
-            (f"{key}, {inner}" if inner else str(key), result)
+            (f"{key}, {inner}" if inner else str(key), record)
             for key, value in results.items()
-            for inner, result in named_results(value).items()
+            for inner, record in named_records(value).items()
         ]
     elif isinstance(results, (list, tuple)):
-        flat = [result for item in results for result in named_results(item).values()]
+        flat = [record for item in results for record in named_records(item).values()]
         pairs = list(zip(_distinguishing_names(flat), flat))
     else:
         raise GRRError(
@@ -33,20 +34,21 @@ def named_results(results: Any) -> dict[str, Any]:
     return dict(pairs)
 
 
-def _distinguishing_names(results: Sequence[Any]) -> list[str]:
+def _distinguishing_names(records: Sequence[Record]) -> list[str]:
     """What differs between the calls, or else the numbers of a table's columns."""
-    if len(results) == 1:
+    if len(records) == 1:
         return [""]
     facts = []
-    for result in results:
-        about = result._record.description
-        facts.append((about.outcome, about.estimand, about.generator, about.basis, getattr(result, "_estimator", "")))
+    for record in records:
+        about = record.description
+        estimator = "" if record.covariance is None else record.estimator
+        facts.append((about.outcome, about.estimand, about.generator, about.basis, estimator))
     differing = [column for column in zip(*facts) if len(set(column)) > 1]
     for count in range(1, len(differing) + 1):
         names = [", ".join(filter(None, row)) for row in zip(*differing[:count])]
         if all(names) and len(set(names)) == len(names):
             return names
-    return [f"({number})" for number in range(1, len(results) + 1)]
+    return [f"({number})" for number in range(1, len(records) + 1)]
 
 
 def chosen(keyword: str, wanted: Any, available: Iterable[str]) -> list[str]:

@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from ...core.errors import GRRError, choose
-from ...results.collection import ResultSet
-from ...results.results import Results
+from ...record.changes import aggregated, with_estimator
+from ...record.holders import OutcomeFamily
+from ...record.joint_tests import bootstrap
+from ...record.record import Record
 from .canvas import GUIDE, Canvas, colour_of, joined, offsets
-from .choices import chosen, named_results
+from .choices import chosen, named_records
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +27,7 @@ class _Series:
 
     name: str
     estimator: str
-    result: Results
+    record: Record
     table: pd.DataFrame
 
 
@@ -50,22 +52,22 @@ def plot_estimates(
     `estimators` is 'all' or some names, in place of the headline. `keep` picks and orders the effects. `band` adds
     the joint band of `bootstrap(reps, seed)`. `labels` maps any name to the text to print.
     """
-    named = named_results(results)
-    if not all(isinstance(result, Results) for result in named.values()):
+    named = named_records(results)
+    if any(record.covariance is None for record in named.values()):
         raise GRRError("grr.balance has no outcome, so there are no estimates to plot. Use plot_balance().")
     shape = choose("kind", kind, ("auto", "event", "effects"))
     by_event = shape == "event" or (shape == "auto" and all(map(_is_by_period, named.values())))
     if by_event:
-        named = {name: _event_study(result, window) for name, result in named.items()}
+        named = {name: _event_study(record, window) for name, record in named.items()}
     elif window is not None:
         raise GRRError("window= limits an event study, and this plot is not one. Use keep= to pick effects.")
     series = [
-        _Series(name, estimator, own, own.tidy(alpha))
-        for name, result in named.items()
-        for estimator, own in _by_estimator(result, estimators).items()
+        _Series(name, estimator, own, own.inference().tidy(alpha))
+        for name, record in named.items()
+        for estimator, own in _by_estimator(record, estimators).items()
     ]
     if band:
-        series = _with_bands(series, isinstance(results, ResultSet), reps, seed, alpha)
+        series = _with_bands(series, isinstance(results, OutcomeFamily), reps, seed, alpha)
     effects = chosen("keep", keep, (effect for one in series for effect in one.table.index))
     series = [replace(one, table=one.table.assign(shown=one.table.index.isin(effects))) for one in series]
     series = [one for one in series if one.table["shown"].any()]
@@ -75,48 +77,54 @@ def plot_estimates(
         from matplotlib.lines import Line2D
 
         canvas.listed(Line2D([], [], solid_capstyle="butt", **_band_look(canvas, 0)), f"{level} joint band")
-    outcomes = {one.result._record.description.outcome for one in series}
+    outcomes = {one.record.description.outcome for one in series}
     what = f"Effect on {canvas.label(outcomes.pop())}" if len(outcomes) == 1 else "Effect"
     title = f"{what} ({level} interval)"
     return canvas.finish("Time since treatment", title) if by_event else canvas.finish(title)
 
 
-def _is_by_period(result: Results) -> bool:
-    aggregation = result._aggregation
-    return result._record.study.timing is not None and (aggregation is None or aggregation.kind == "event")
+def _is_by_period(record: Record) -> bool:
+    aggregation = record.aggregation
+    return record.timing is not None and (aggregation is None or aggregation.kind == "event")
 
 
-def _event_study(result: Results, window: Sequence[float] | None) -> Results:
-    if result._record.study.timing is None:
+def _event_study(record: Record, window: Sequence[float] | None) -> Record:
+    if record.timing is None:
         raise GRRError("An event study needs grr.did on a long panel with more than two periods. Use kind='effects'.")
-    earlier = result._aggregation
+    earlier = record.aggregation
     if window is None and earlier is not None and earlier.kind == "event":
-        return result
-    return result.aggregate("event", window)
+        return record
+    return aggregated(record, "event", window)
 
 
-def _by_estimator(result: Results, estimators: str | Sequence[str] | None) -> dict[str, Results]:
+def _by_estimator(record: Record, estimators: str | Sequence[str] | None) -> dict[str, Record]:
     if estimators is None:
-        return {"": result}
+        return {"": record}
     names = [estimators] if isinstance(estimators, str) else list(estimators)
     if not names:
         raise GRRError("estimators= is empty. Use 'all', or names such as ['rw', 'arw'].")
     if names == ["all"]:  # a borrowed interval would pass for the estimator's own
-        splits = result._effects.by_estimator
-        names = [name for name in splits if splits[name][0].parts is not None or name == result._estimator]
-    return {own._estimator: own for own in map(result.with_estimator, names)}
+        splits = record.reported.by_estimator
+        names = [name for name in splits if splits[name][0].parts is not None or name == record.estimator]
+    return {own.estimator: own for own in (with_estimator(record, name) for name in names)}
 
 
 def _with_bands(series: list[_Series], across_outcomes: bool, reps: int, seed: int, alpha: float) -> list[_Series]:
     """A band covers one result's effects, or those of all the outcomes of a `ResultSet`."""
-    joint: dict[str, pd.DataFrame] = {}
-    banded = []
-    for one in series:
-        if across_outcomes and one.estimator not in joint:
-            family = ResultSet(other.result for other in series if other.estimator == one.estimator)
-            joint[one.estimator] = family.bootstrap(reps, seed, alpha)
-        frame = joint[one.estimator].loc[one.name] if across_outcomes else one.result.bootstrap(reps, seed, alpha)
-        banded.append(replace(one, table=one.table.assign(band_low=frame["band_low"], band_high=frame["band_high"])))
+    families: dict[Any, list[int]] = {}
+    for place, one in enumerate(series):
+        families.setdefault(one.estimator if across_outcomes else place, []).append(place)
+    banded = list(series)
+    for places in families.values():
+        frame = bootstrap([series[place].record for place in places], reps, seed, alpha)
+        first = 0
+        for place in places:
+            table = series[place].table
+            own = frame.iloc[first : first + len(table)]
+            banded[place] = replace(
+                series[place], table=table.assign(band_low=own["band_low"], band_high=own["band_high"])
+            )
+            first += len(table)
     return banded
 
 
@@ -145,12 +153,12 @@ def _events(series: list[_Series], ax: Axes | None, labels: Any, legend: bool | 
     canvas = Canvas(ax, 3.6, labels, legend)
     lanes: list[tuple[str, pd.DataFrame, float | None]] = []
     for one in series:
-        assert one.result._aggregate is not None
-        cells = one.result._aggregate.cells
+        assert one.record.aggregate is not None
+        cells = one.record.aggregate.cells
         table = one.table.assign(event=[cell.event for cell in cells], group=[cell.group for cell in cells])
         for group, own in table[table["shown"]].groupby("group", sort=False):
             name = joined(*map(canvas.label, (one.name, one.estimator, group)))
-            lanes.append((name, own, _reference_event(one.result, own["event"])))
+            lanes.append((name, own, _reference_event(one.record, own["event"])))
     references = [reference for _, _, reference in lanes if reference is not None]
     times = np.unique(np.concatenate([references, *(table["event"] for _, table, _ in lanes)]))
     spacing = np.diff(times).min() if len(times) > 1 else 1.0
@@ -172,11 +180,13 @@ def _events(series: list[_Series], ax: Axes | None, labels: Any, legend: bool | 
     return canvas
 
 
-def _reference_event(result: Results, events: pd.Series) -> float | None:
+def _reference_event(record: Record, events: pd.Series) -> float | None:
     """The period that every effect is measured from, if there is one such and it lies in the window."""
-    timing, aggregation = result._record.study.timing, result._aggregation
+    timing = record.timing
+    aggregation = record.aggregation
     assert timing is not None and aggregation is not None
-    (low, high), reference = aggregation.window or (-np.inf, np.inf), timing.reference_event
+    low, high = aggregation.window or (-np.inf, np.inf)
+    reference = timing.reference_event
     return reference if reference is not None and low <= reference <= high and (events != reference).all() else None
 
 

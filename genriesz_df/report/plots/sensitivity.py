@@ -10,8 +10,8 @@ import numpy as np
 
 from ...core.errors import GRRError, choose, listed
 from ...core.matrices import Array
-from ...inference.confounding import bias_factor
-from ...results.sensitivity import Sensitivity
+from ...record.bounds import BiasBounds, ends
+from ...record.confounding import bias_factor
 from .canvas import Canvas, has_minus_sign, joined, plain
 from .choices import chosen
 
@@ -23,7 +23,7 @@ STRONGEST = 0.99  # the bias is infinite at cf_d = 1
 
 
 def plot_sensitivity(
-    analysis: Sensitivity,
+    analysis: BiasBounds,
     *,
     ax: Axes | None = None,
     effect: str | None = None,
@@ -37,9 +37,10 @@ def plot_sensitivity(
     `effect` names one of several. bound='confidence' draws the bound's confidence limit. Both axes run from 0 to
     `limit`, by default far enough for every mark. `labels` maps any name to the text to print.
     """
-    if not isinstance(analysis, Sensitivity):
+    if not isinstance(analysis, BiasBounds):
         raise GRRError(f"plot_sensitivity takes what result.sensitivity() returns, not {type(analysis).__name__}.")
-    table, with_error = analysis.bounds, choose("bound", bound, ("estimate", "confidence")) == "confidence"
+    table = analysis.bounds
+    with_error = choose("bound", bound, ("estimate", "confidence")) == "confidence"
     if effect is None and len(table) > 1:
         raise GRRError(f"The contours are for one effect. Name it with effect=: {listed(table.index, most=8)}.")
     if analysis.rho == 0:
@@ -53,7 +54,7 @@ def plot_sensitivity(
     def bound_at(cf_y: Any, cf_d: Any) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
             factor = bias_factor(cf_y, cf_d, analysis.rho)
-            return analysis._ends(factor[..., None], sign)[with_error][..., place]
+            return ends(analysis, factor[..., None], sign)[with_error][..., place]
 
     robustness = analysis.robustness_value_alpha if with_error else analysis.robustness_value
     robustness = float(np.atleast_1d(robustness)[place])
@@ -65,7 +66,8 @@ def plot_sensitivity(
     canvas.marker_size = 7
     canvas.ax.set(xlim=(0, right), ylim=(0, top))
     steps = np.linspace(0, 1, GRID_POINTS) ** 2  # the bound is steep near the axes
-    across, up = min(right, STRONGEST) * steps, top * steps
+    across = min(right, STRONGEST) * steps
+    up = top * steps
     _contours(canvas, across, up, bound_at(up[:, None], across[None, :]))
 
     def mark(title: str, cf_y: float, cf_d: float, style: int, filled: bool, value: str = "") -> None:
@@ -88,7 +90,7 @@ def plot_sensitivity(
     )
 
 
-def _benchmarks(analysis: Sensitivity, effect: str) -> dict[str, tuple[float, float]]:
+def _benchmarks(analysis: BiasBounds, effect: str) -> dict[str, tuple[float, float]]:
     table = analysis.benchmarks
     if table is None:
         return {}
@@ -100,8 +102,10 @@ def _contours(canvas: Canvas, across: Array, up: Array, values: Array) -> None:
     from matplotlib.lines import Line2D
     from matplotlib.ticker import MaxNLocator
 
-    ax, diagonal = canvas.ax, values.diagonal()[across <= 0.85]  # beyond, the bound explodes and would take every level
-    low, high = diagonal.min(), diagonal.max()
+    ax = canvas.ax
+    diagonal = values.diagonal()[across <= 0.85]  # beyond, the bound explodes and would take every level
+    low = diagonal.min()
+    high = diagonal.max()
     levels = MaxNLocator(9, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
     levels = levels[(low < levels) & (levels < high) & (np.abs(levels) > 1e-9 * (high - low))]
     if len(levels):

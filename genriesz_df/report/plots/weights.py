@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from ...core.blocks import Span, concatenate
 from ...core.checks import check_count
-from ...core.blocks import Span
-from ...core.errors import GRRError, choose, counted
+from ...core.errors import AbsentError, GRRError, choose, counted, listed
 from ...core.matrices import Array
-from ...engine.estimators import direction
-from ...engine.predicted import Predicted
-from ...studies.study import Piece
-from ...results.per_row import arm_weights
-from ...results.weighting import Weighting
+from ...record.fit import Fit
+from ...record.holders import RecordHolder, record_of
+from ...record.per_row import require_weights
+from ...record.rows import WeightedRows
 from .canvas import GUIDE, Canvas, colour_of
 from .choices import chosen
 from .propensity import propensities
@@ -29,7 +29,7 @@ DASHES = ("-", (0, (3, 1)), (0, (1, 1)), (0, (5, 1, 1, 1)), (0, (2, 3)))
 
 
 def plot_weights(
-    result: Weighting,
+    result: RecordHolder,
     *,
     ax: Axes | None = None,
     kind: Literal["weights", "overlap"] = "weights",
@@ -46,23 +46,32 @@ def plot_weights(
     logit propensity of `arm` (the last, by default), before and after weighting. Groups and cells are pooled unless
     `comparison` picks some. `labels` maps an arm's name to the text to print.
     """
-    if not isinstance(result, Weighting):
+    if not isinstance(result, RecordHolder):
         raise GRRError(f"plot_weights takes one result, not {type(result).__name__}. Draw several with ax=.")
     check_count("bins", bins)
-    titles = chosen("comparison", comparison, (piece.title for piece in result._record.study.pieces))
-    pieces = [piece for piece in result._record.study.pieces if piece.title in titles]
+    record = record_of(result)
+    record.require_rows("plot_weights()")
+    require_weights(record, "weights to plot")
+    titles = chosen("comparison", comparison, (fit.title for fit in record.fits))
+    fits = [fit for fit in record.fits if fit.title in titles]
+    if unweighted := [fit.title for fit in fits if not fit.has_weights]:
+        weighted = [fit.title for fit in record.fits if fit.has_weights]
+        raise AbsentError(
+            f"No weights can balance the terms in {listed(unweighted)}, so there are none to plot. Use comparison= "
+            f"to pick among {listed(weighted)}."
+        )
     if choose("kind", kind, ("weights", "overlap")) == "weights":
         if arm is not None:
             raise GRRError("arm= says whose propensity kind='overlap' shows. The plot of the weights has every arm.")
-        return _weights(Canvas(ax, 3.4, labels, legend), pieces, bins, log)
-    arms = pieces[0].fit.target.arms
+        return _weights(Canvas(ax, 3.4, labels, legend), fits, bins, log)
+    arms = fits[0].target.arms
     if not arms:
         raise GRRError("This estimand has no arms, so it has no propensity. Use kind='weights'.")
     if log:
         raise GRRError("log= is for kind='weights'. The overlap plot has arms on both sides of zero.")
-    result._require_in_memory("the overlap plot")
+    record.rows_in_memory("the overlap plot")
     subject = arms[-1] if arm is None else chosen("arm", [arm], arms)[0]
-    return _overlap(Canvas(ax, 3.6, labels, legend), pieces, subject, bins)
+    return _overlap(Canvas(ax, 3.6, labels, legend), fits, subject, bins)
 
 
 @dataclass(frozen=True)
@@ -82,30 +91,31 @@ class _Totals:
         return self.span.high - self.span.low <= 1e-9 * abs(self.span.high)
 
 
-def _by_arm(pieces: list[Piece], summarise: Callable[[Array], Any]) -> dict[str, Any]:
+def _by_arm(fits: list[Fit], summarise: Callable[[Array], Any]) -> dict[str, Any]:
     """The sum over blocks, groups and cells of what `summarise` makes of each arm's weights."""
     found: dict[str, Any] = {}
-    for piece in pieces:
-        fit = piece.fit
-
-        def of_block(block: Predicted, piece: Piece = piece) -> tuple[Any, ...]:
-            target, rows = piece.fit.target, block.rows
-            if not target.arms:
-                return (summarise(block.omega * direction(rows, target, piece.fit.quantities[0])),)
-            weights = arm_weights(piece, block)
-            return tuple(summarise(weights[rows.of_side(side)]) for side in range(target.sides))
-
-        for name, part in zip(fit.target.arms or ("",), fit.blocks.sum(of_block)):
+    for fit in fits:
+        assert fit.rows is not None
+        parts = fit.rows.sum(partial(_of_block, fit, summarise))
+        for name, part in zip(fit.target.arms or ("",), parts):
             found[name] = found[name] + part if name in found else part
     return found
 
 
-def _weights(canvas: Canvas, pieces: list[Piece], bins: int, log: bool | None) -> Axes:
-    ax, totals = canvas.ax, _by_arm(pieces, _Totals.of)
+def _of_block(fit: Fit, summarise: Callable[[Array], Any], rows: WeightedRows) -> tuple[Any, ...]:
+    if not fit.target.arms:
+        return (summarise(rows.alpha(fit.target)[:, 0]),)
+    weights = fit.arm_weights(rows)
+    return tuple(summarise(weights[rows.of_side(side)]) for side in range(fit.target.sides))
+
+
+def _weights(canvas: Canvas, fits: list[Fit], bins: int, log: bool | None) -> Axes:
+    ax = canvas.ax
+    totals = _by_arm(fits, _Totals.of)
     span = sum((own.span for own in totals.values()), Span())
     edges = _edges(sum((own.span for own in totals.values() if not own.is_constant), Span()), bins)
-    counts = _by_arm(pieces, lambda weights: np.histogram(weights, edges)[0])
-    cells = len({piece.label for piece in pieces})  # a unit enters many cells
+    counts = _by_arm(fits, lambda weights: np.histogram(weights, edges)[0])
+    cells = len({fit.label for fit in fits})  # a unit enters many cells
     varying = [name for name, own in totals.items() if not own.is_constant]
     for style, (name, own) in enumerate(totals.items()):
         rows, negative, total, squares = own.sums
@@ -138,20 +148,22 @@ def _weights(canvas: Canvas, pieces: list[Piece], bins: int, log: bool | None) -
         ax.yaxis.set_minor_formatter("")
     else:
         ax.locator_params(axis="y", integer=True)
-    title = "Balancing weight" if pieces[0].fit.target.arms else "Signed weight (Riesz representer)"
+    title = "Balancing weight" if fits[0].target.arms else "Signed weight (Riesz representer)"
     counted_what = "Rows" if cells == 1 else f"Rows, over {cells} cells"
     return canvas.finish(title, counted_what if varying else "")
 
 
 def _edges(span: Span, bins: int) -> Array:
     """Equal bins. Zero is an edge, so that no bar holds weights of both signs."""
-    low, high = span.low, span.high
+    low = span.low
+    high = span.high
     if not low < high:  # every arm is constant, and gets a line
         return np.array([0.0, 1.0])
     if low < 0 < high:
         width = (high - low) / bins
         edges = width * np.arange(np.floor(low / width), np.ceil(high / width) + 1)
-        edges[0], edges[-1] = min(edges[0], low), max(edges[-1], high)
+        edges[0] = min(edges[0], low)
+        edges[-1] = max(edges[-1], high)
         return edges
     return np.linspace(low, high, bins + 1)
 
@@ -165,18 +177,20 @@ def _bars(canvas: Canvas, heights: Array, edges: Array, style: int) -> Any:
     return canvas.ax.stairs(heights, edges, fill=True, hatch=hatch, linewidth=0.9, zorder=2 + style / 100, **look)
 
 
-def _overlap(canvas: Canvas, pieces: list[Piece], subject: str, bins: int) -> Axes:
+def _overlap(canvas: Canvas, fits: list[Fit], subject: str, bins: int) -> Axes:
     """The subject arm above the axis and the others below, each as shares of its own total."""
-    ax, parts = canvas.ax, []
-    for piece in pieces:
-        arms, blocks = piece.fit.target.arms, piece.fit.blocks.collect()
-        for block, score in zip(blocks, propensities(piece, arms.index(subject))):
-            parts.append((block.rows.side, score, block.rows.weight, arm_weights(piece, block)))
+    ax = canvas.ax
+    parts = []
+    arms = fits[0].target.arms
+    for fit in fits:
+        rows = concatenate(fit.held_rows())
+        parts.append((rows.side, propensities(fit, rows, arms.index(subject)), rows.weight, fit.arm_weights(rows)))
     side, score, before, after = map(np.concatenate, zip(*parts))
     edges = np.linspace(0, 1, bins + 1)
     outlines = []
     for style, name in enumerate(arms):
-        own, sign = side == style, 100 if name == subject else -100
+        own = side == style
+        sign = 100 if name == subject else -100
         shares = [sign * np.histogram(score[own], edges, weights=w[own] / w[own].sum())[0] for w in (before, after)]
         canvas.listed(_bars(canvas, shares[0], edges, style), canvas.label(name))
         look = {"color": "black", "linewidth": 1.3, "linestyle": (0, (3, 1.2)), "zorder": 3}

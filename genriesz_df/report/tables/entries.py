@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ...core.errors import GRRError, listed
-from .column import Column
+from .fit_column import FitColumn
 from .grid import Row, words
 from .numbers import cells_of
 
@@ -39,7 +39,7 @@ def one_for_each(what: str, entries: Any, columns: int) -> list[Any]:
 
 
 def own_rows(
-    rows: Mapping[str, Any] | None, fits: Sequence[Any], columns: Sequence[Column], namings: Sequence[Sequence[Any]]
+    rows: Mapping[str, Any] | None, fits: Sequence[Any], columns: Sequence[FitColumn], namings: Sequence[Sequence[Any]]
 ) -> list[Row]:
     """Each of `namings` is a way to call the columns: by title, by outcome, and so on."""
     if rows is not None and not isinstance(rows, Mapping):
@@ -58,7 +58,7 @@ def own_rows(
     return made
 
 
-def _aligned(what: str, entries: Any, columns: Sequence[Column], namings: Sequence[Sequence[Any]]) -> list[Any]:
+def _aligned(what: str, entries: Any, columns: Sequence[FitColumn], namings: Sequence[Sequence[Any]]) -> list[Any]:
     """By the labels' first level. Entries for columns that the table lacks are not used."""
     keys, values = zip(*entries.items()) if len(entries) else ((), ())
     labels = [str(key[0] if isinstance(key, tuple) else key) for key in keys]

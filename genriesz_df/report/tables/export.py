@@ -13,7 +13,7 @@ import pandas as pd
 from ...core.errors import GRRError, choose, listed, suggestion
 from ...core.files import replacing
 from . import latex, office, plain, web
-from .grid import Cell, Grid
+from .grid import Grid, TableCell
 from .latex_text import Escaper
 
 
@@ -55,10 +55,11 @@ class Table:
     def to_frame(self, formatted: bool = True) -> pd.DataFrame:
         """The cells as they are shown; or with formatted=False, their unrounded numbers, and NaN where empty."""
 
-        def entry(cell: Cell) -> Any:
+        def entry(cell: TableCell) -> Any:
             return cell.shown if formatted else (cell.text or np.nan) if cell.value is None else cell.value
 
-        rows, header = list(self._grid.flat_body()), [titles[1:] for titles in self._grid.flat_header()]
+        rows = list(self._grid.flat_body())
+        header = [titles[1:] for titles in self._grid.flat_header()]
         return pd.DataFrame(
             [[entry(cell) for cell in row[1:]] for row in rows],
             index=[row[0].text for row in rows],

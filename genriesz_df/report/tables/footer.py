@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ...core.errors import choose
-from .column import Column
 from .entries import as_list
-from .grid import Cell, Row, one_line, words
+from .fit_column import FitColumn
+from .grid import Row, TableCell, one_line, words
 from .names import Labels
 from .numbers import Decimals, number
 
@@ -39,21 +39,21 @@ _ON_REQUEST = ("outcome_model", "cov_type", "r2")
 _DECIMALS = {"smd": 3, "r2": 3, "first_stage_f": 1}
 
 
-def _fact(name: str, value: Any, decimals: Decimals, labels: Labels) -> Cell:
+def _fact(name: str, value: Any, decimals: Decimals, labels: Labels) -> TableCell:
     if isinstance(value, list) and name == "fixed_effects":
         return words(", ".join(map(labels, value)))
     if isinstance(value, list):
-        return number(value[0], 0) if len(value) == 1 else Cell(" × ".join(f"{count:,}" for count in value))
+        return number(value[0], 0) if len(value) == 1 else TableCell(" × ".join(f"{count:,}" for count in value))
     if isinstance(value, bool):
-        return Cell("Yes" if value else "No")
+        return TableCell("Yes" if value else "No")
     if isinstance(value, str):
         return words(value)
     return number(value, decimals if name == "control_mean" else _DECIMALS.get(name, 0))
 
 
 def fact_rows(
-    columns: Sequence[Column], footer: Any, decimals: Sequence[Decimals], labels: Labels
-) -> dict[str, list[Cell]]:
+    columns: Sequence[FitColumn], footer: Any, decimals: Sequence[Decimals], labels: Labels
+) -> dict[str, list[TableCell]]:
     if footer is None or footer is True:
         footer = [entry for entry in FOOTER if entry not in _ON_REQUEST]
     rows = {}
@@ -61,7 +61,7 @@ def fact_rows(
         for name, title in FOOTER[choose("footer", entry, FOOTER)].items():
             cells = [_fact(name, column.facts.get(name), own, labels) for column, own in zip(columns, decimals)]
             if any(column.facts.get(name) is not False and cell.text for column, cell in zip(columns, cells)):
-                rows[name] = [Cell(labels(title)), *cells]
+                rows[name] = [TableCell(labels(title)), *cells]
     return rows
 
 
@@ -72,7 +72,7 @@ def numbered(places: Sequence[int]) -> str:
     return ", ".join(f"({run[0]})" + (f"–({run[-1]})" if len(run) > 1 else "") for run in ends)
 
 
-def _by_text(columns: Sequence[Column], describe: Callable[[Mapping[str, Any]], str]) -> list[tuple[str, str]]:
+def _by_text(columns: Sequence[FitColumn], describe: Callable[[Mapping[str, Any]], str]) -> list[tuple[str, str]]:
     """Each text that some columns' facts give, with words such as ' in (2)' unless all give it."""
     places: dict[str, list[int]] = {}
     for place, column in enumerate(columns):
@@ -81,11 +81,12 @@ def _by_text(columns: Sequence[Column], describe: Callable[[Mapping[str, Any]], 
     return [(text, f" in {numbered(own)}" * (len(own) < len(columns))) for text, own in places.items()]
 
 
-def covariances(columns: Sequence[Column], labels: Labels) -> str:
+def covariances(columns: Sequence[FitColumn], labels: Labels) -> str:
     """The kinds of standard error in words, with their columns."""
 
     def describe(facts: Mapping[str, Any]) -> str:
-        kind, ways = facts.get("cov_type") or "", " and ".join(map(labels, facts.get("clustered_by", ())))
+        kind = facts.get("cov_type") or ""
+        ways = " and ".join(map(labels, facts.get("clustered_by", ())))
         if kind and ways:
             return f"clustered by {ways} ({kind})"
         if kind == "Abadie-Imbens":
@@ -95,7 +96,7 @@ def covariances(columns: Sequence[Column], labels: Labels) -> str:
     return one_line("; ".join(kind + where for kind, where in _by_text(columns, describe)))
 
 
-def populations(columns: Sequence[Column], labels: Labels) -> list[str]:
+def populations(columns: Sequence[FitColumn], labels: Labels) -> list[str]:
     """Whom the estimates are about, where the estimand's name does not say it all."""
     sentences = {
         "trimming": "The sample{where} is trimmed of {text}.",
@@ -108,7 +109,7 @@ def populations(columns: Sequence[Column], labels: Labels) -> list[str]:
     ]
 
 
-def glossary(shown: Mapping[str, Row], columns: Sequence[Column]) -> list[str]:
+def glossary(shown: Mapping[str, Row], columns: Sequence[FitColumn]) -> list[str]:
     def some(fact: str) -> bool:
         return any(column.facts.get(fact) for column in columns)
 

@@ -19,7 +19,7 @@ def one_line(text: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Cell:
+class TableCell:
     """`value` is the number or interval that `text` shows, and `pattern` shows it alike in a spreadsheet."""
 
     text: str = ""
@@ -33,11 +33,11 @@ class Cell:
         return self.text + self.stars
 
 
-Row = Sequence[Cell]
+Row = Sequence[TableCell]
 
 
-def words(text: Any, span: int = 1) -> Cell:
-    return Cell(one_line(text), span=span)
+def words(text: Any, span: int = 1) -> TableCell:
+    return TableCell(one_line(text), span=span)
 
 
 def spanning(*levels: Sequence[Any]) -> list[Row]:
@@ -46,17 +46,17 @@ def spanning(*levels: Sequence[Any]) -> list[Row]:
     rows: list[Row] = []
     for depth in range(1, len(levels) + 1):
         runs = itertools.groupby(path[:depth] for path in paths)
-        rows.append([Cell(), *(words(path[-1], len(list(run))) for path, run in runs)])
+        rows.append([TableCell(), *(words(path[-1], len(list(run))) for path, run in runs)])
     return rows
 
 
-def placed(row: Row) -> Iterator[tuple[int, Cell]]:
+def placed(row: Row) -> Iterator[tuple[int, TableCell]]:
     """Each cell with the column that it starts in."""
     return zip(itertools.accumulate((cell.span for cell in row), initial=0), row)
 
 
 @dataclass(frozen=True)
-class Panel:
+class TablePanel:
     """Rows between two rules."""
 
     rows: Sequence[Row]
@@ -68,7 +68,7 @@ class Grid:
     """Only header cells span columns, and not those of the last header row. `align` is for all but the labels."""
 
     header: Sequence[Row]
-    panels: Sequence[Panel]
+    panels: Sequence[TablePanel]
     title: str = ""
     notes: Sequence[str] = ()
     align: Literal["left", "center", "right"] = "center"
@@ -85,9 +85,9 @@ class Grid:
         """Every row, with the panels' headings as rows of their own."""
         for panel in self.panels:
             if panel.heading:
-                yield [Cell(panel.heading), *[Cell()] * (self.columns - 1)]
+                yield [TableCell(panel.heading), *[TableCell()] * (self.columns - 1)]
             yield from panel.rows
 
-    def is_ruled(self, row: Row, cell: Cell) -> bool:
+    def is_ruled(self, row: Row, cell: TableCell) -> bool:
         """Whether a header cell has a rule below it, to show which columns it covers."""
         return bool(cell.text) and any(other.span > 1 and other.text for other in row)

@@ -5,13 +5,13 @@ from __future__ import annotations
 import re
 
 from ...core.errors import GRRError
-from .grid import Cell, Grid, Row, placed
+from .grid import Grid, Row, TableCell, placed
 from .latex_text import Escaper
 
 ENVIRONMENTS = ("table", "tabular", "longtable")
 
 
-def _content(cell: Cell, escape: Escaper) -> str:
+def _content(cell: TableCell, escape: Escaper) -> str:
     if cell.value is None:
         return escape(cell.text)
     text = re.sub(r"e([-+])0*(\d+)", r"$\\times10^{\1\2}$", cell.text).replace("{+", "{").replace("%", r"\%")

@@ -6,7 +6,9 @@ import re
 import unicodedata
 from collections.abc import Mapping
 
-from ...core.errors import GRRError, listed, warn
+from ...core.errors import GRRError
+from ...notices.base import issue
+from ...notices.exhibits import MissingGlyphs
 
 
 def _pairs(text: str) -> dict[str, str]:
@@ -97,7 +99,4 @@ class Escaper:
 
     def tell(self) -> None:
         if self._unset:
-            warn(
-                f"pdflatex has no glyph for {listed(self._unset)}, and will print code points such as [U+4E2D]. "
-                "Compile with XeLaTeX or LuaLaTeX and a font that has them, or give grr.table other labels=."
-            )
+            issue(MissingGlyphs(tuple(self._unset)))

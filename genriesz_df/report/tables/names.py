@@ -18,7 +18,9 @@ _MENTION = re.compile(r"""(["']).*?\1|`[^`]*`|(?<![\w.])[^\W\d]\w*(?![\w.(]|\s*=
 
 def _outside_brackets(name: str) -> str:
     """The name with everything inside brackets or back quotes blanked out."""
-    depth, quoted, masked = 0, False, []
+    depth = 0
+    quoted = False
+    masked = []
     for character in name:
         quoted ^= character == "`"
         depth -= character in ")]" and not quoted

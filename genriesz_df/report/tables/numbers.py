@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from ...core.errors import GRRError
-from .grid import Cell, words
+from .grid import TableCell, words
 
 MOST_DECIMALS = 15
-_SMALL, _LARGE = 1e-7, 1e13  # outside these, automatic digits give way to powers of ten
+_SMALL = 1e-7
+_LARGE = 1e13  # outside these, automatic digits give way to powers of ten
 
 Decimals = int | None  # None stands for scientific notation
 
@@ -49,40 +50,41 @@ def written(value: float, decimals: Decimals) -> str:
     return text.lstrip("-") if float(text.replace(",", "")) == 0 else text
 
 
-def number(value: float | None, decimals: Decimals, stars: str = "", brackets: str = "") -> Cell:
+def number(value: float | None, decimals: Decimals, stars: str = "", brackets: str = "") -> TableCell:
     """An empty cell where there is no number."""
     if value is None or math.isnan(value):
-        return Cell()
-    opening, closing = brackets[:1], brackets[1:]
+        return TableCell()
+    opening = brackets[:1]
+    closing = brackets[1:]
     text = opening + written(value, decimals) + closing
     pattern = "0.000E+00" if decimals is None else "#,##0" + ("." + "0" * decimals if decimals else "")
     if brackets:
         pattern = f'"{opening}"{pattern}"{closing}";"{opening}"-{pattern}"{closing}"'
     pattern += "".join("\\" + symbol for symbol in stars)
-    return Cell(text, float(value), pattern if math.isfinite(value) else "", stars)
+    return TableCell(text, float(value), pattern if math.isfinite(value) else "", stars)
 
 
-def percent(share: float) -> Cell:
-    return Cell() if math.isnan(share) else replace(number(share, 3), text=f"{share:.1%}", pattern="0.0%")
+def percent(share: float) -> TableCell:
+    return TableCell() if math.isnan(share) else replace(number(share, 3), text=f"{share:.1%}", pattern="0.0%")
 
 
-def interval(low: float, high: float, decimals: Decimals) -> Cell:
+def interval(low: float, high: float, decimals: Decimals) -> TableCell:
     if math.isnan(low) or math.isnan(high):
-        return Cell()
-    return Cell(f"[{written(low, decimals)}, {written(high, decimals)}]", (float(low), float(high)))
+        return TableCell()
+    return TableCell(f"[{written(low, decimals)}, {written(high, decimals)}]", (float(low), float(high)))
 
 
-def cells_of(values: list[Any]) -> list[Cell]:
+def cells_of(values: list[Any]) -> list[TableCell]:
     """A row of anything. Its fractions share their digits."""
     decimals = decimals_for_means(
         float(value) for value in values if isinstance(value, Real) and not isinstance(value, Integral)
     )
 
-    def cell(value: Any) -> Cell:
+    def cell(value: Any) -> TableCell:
         if isinstance(value, (bool, np.bool_)):
-            return Cell("Yes" if value else "No")
+            return TableCell("Yes" if value else "No")
         if isinstance(value, Real):
             return number(float(value), 0 if isinstance(value, Integral) else decimals)
-        return Cell() if value is None or value is pd.NA else words(value)
+        return TableCell() if value is None or value is pd.NA else words(value)
 
     return [cell(value) for value in values]

@@ -8,14 +8,16 @@ import re
 from typing import Any
 
 from ...core.errors import require
-from .grid import Cell, Grid, Row, placed
+from .grid import Grid, Row, TableCell, placed
 
 
 def _ruled_rows(grid: Grid) -> list[tuple[Row, str]]:
     """Every row with its part: 'header', 'heading' or 'body', and 'rule' where one is drawn above it."""
     rows: list[tuple[Row, str]] = [(row, "header") for row in grid.header]
     for panel in grid.panels:
-        own: list[tuple[Row, str]] = [([Cell(panel.heading, span=grid.columns)], "heading")] if panel.heading else []
+        own: list[tuple[Row, str]] = (
+            [([TableCell(panel.heading, span=grid.columns)], "heading")] if panel.heading else []
+        )
         own += [(row, "body") for row in panel.rows]
         rows += [(own[0][0], own[0][1] + " rule"), *own[1:]]
     return rows
@@ -37,29 +39,36 @@ def as_xlsx(grid: Grid) -> bytes:
     from openpyxl.styles import Alignment, Border, Font, Side
     from openpyxl.utils import get_column_letter
 
-    sheet, thin, medium = book.active, Side(style="thin"), Side(style="medium")
-    sheet.title, sheet.sheet_view.showGridLines = "Table", False
-    sheet.sheet_properties.pageSetUpPr.fitToPage, sheet.page_setup.fitToHeight = True, 0  # prints one page wide
+    sheet = book.active
+    thin = Side(style="thin")
+    medium = Side(style="medium")
+    sheet.title = "Table"
+    sheet.sheet_view.showGridLines = False
+    sheet.sheet_properties.pageSetUpPr.fitToPage = True
+    sheet.page_setup.fitToHeight = 0  # prints one page wide
     widths = [min(max(length + 3, 11), 60) for length in _lengths(grid)]
     for column, width in enumerate(widths, 1):
         sheet.column_dimensions[get_column_letter(column)].width = width
 
-    def write(line: int, start: int, cell: Cell) -> Any:
+    def write(line: int, start: int, cell: TableCell) -> Any:
         target = sheet.cell(line, start + 1)
         if cell.pattern:
-            target.value, target.number_format = cell.value, cell.pattern
+            target.value = cell.value
+            target.number_format = cell.pattern
         elif cell.text:
             # A spreadsheet reads _x0041_ as the character with that code.
             target.value = re.sub("_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", cell.shown)
-            target.data_type, target.quotePrefix = "s", True  # or openpyxl would store '=1+1' as a formula
+            target.data_type = "s"
+            target.quotePrefix = True  # or openpyxl would store '=1+1' as a formula
         target.alignment = Alignment(horizontal="left" if not start else "center" if cell.span > 1 else grid.align)
         if cell.span > 1:
             sheet.merge_cells(start_row=line, end_row=line, start_column=start + 1, end_column=start + cell.span)
         return target
 
     if grid.title:
-        write(1, 0, Cell(grid.title)).font = Font(name="Calibri", size=11, bold=True)
-    rows, first = _ruled_rows(grid), 1 + bool(grid.title)
+        write(1, 0, TableCell(grid.title)).font = Font(name="Calibri", size=11, bold=True)
+    rows = _ruled_rows(grid)
+    first = 1 + bool(grid.title)
     last = first + len(rows) - 1
     for line, (row, part) in enumerate(rows, first):
         for start, cell in placed(row):
@@ -69,8 +78,9 @@ def as_xlsx(grid: Grid) -> bytes:
             for column in range(start, start + cell.span):
                 sheet.cell(line, column + 1).border = Border(top=top, bottom=bottom)
     for line, note in enumerate(grid.notes, last + 1):
-        target = write(line, 0, Cell(note, span=grid.columns))
-        target.font, target.alignment = Font(name="Calibri", size=9), Alignment(wrap_text=True, vertical="top")
+        target = write(line, 0, TableCell(note, span=grid.columns))
+        target.font = Font(name="Calibri", size=9)
+        target.alignment = Alignment(wrap_text=True, vertical="top")
         sheet.row_dimensions[line].height = 13 * math.ceil(len(note) / sum(widths))  # merged rows do not grow alone
     buffer = io.BytesIO()
     book.save(buffer)
@@ -96,7 +106,8 @@ def as_docx(grid: Grid) -> bytes:
     from docx.shared import Inches, Pt
 
     style = document.styles["Normal"]
-    style.font.name, style.font.size = "Times New Roman", Pt(10)
+    style.font.name = "Times New Roman"
+    style.font.size = Pt(10)
     style.paragraph_format.space_before = style.paragraph_format.space_after = Pt(1)
     style.paragraph_format.line_spacing = 1
     document.core_properties.author = document.core_properties.comments = ""
@@ -106,7 +117,8 @@ def as_docx(grid: Grid) -> bytes:
         title = document.add_paragraph()
         title.add_run(grid.title).bold = title.paragraph_format.keep_with_next = True
 
-    rows, lengths = _ruled_rows(grid), [length + 3 for length in _lengths(grid)]
+    rows = _ruled_rows(grid)
+    lengths = [length + 3 for length in _lengths(grid)]
     widths = [Inches(6.5 * length / sum(lengths)) for length in lengths]
     table = document.add_table(len(rows), grid.columns)
     for column, width in zip(table.columns, widths):

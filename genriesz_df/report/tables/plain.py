@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 
 from tabulate import tabulate
 
-from .grid import Cell, Grid, Row, placed
+from .grid import Grid, Row, TableCell, placed
 
 _GAP = 2
 _PAD = "\u2800"  # stands in for the spaces that tabulate would strip
@@ -24,7 +24,7 @@ def _width(text: str) -> int:
     return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
 
 
-def _overhang(cell: Cell) -> int:
+def _overhang(cell: TableCell) -> int:
     """What sticks out to the right of the digits."""
     return len(cell.stars) + (cell.value is not None and cell.text[-1] in ")]")
 
@@ -92,7 +92,8 @@ def as_text(grid: Grid, width: int | None = None, rule: str = "=") -> str:
 
 
 def _spanners(grid: Grid, row: Row, widths: Sequence[int]) -> list[str]:
-    titles, rules = [], []
+    titles = []
+    rules = []
     for start, cell in placed(row):
         room = sum(widths[start : start + cell.span]) + _GAP * (cell.span - 1)
         titles.append(cell.text.center(room - _width(cell.text) + len(cell.text)))
@@ -157,5 +158,5 @@ def csv_of(rows: Iterable[Row], columns: int) -> str:
 
 
 def as_csv(grid: Grid) -> str:
-    title = [[Cell(grid.title)]] if grid.title else []
-    return csv_of([*title, *grid.header, *grid.flat_body(), *([Cell(note)] for note in grid.notes)], grid.columns)
+    title = [[TableCell(grid.title)]] if grid.title else []
+    return csv_of([*title, *grid.header, *grid.flat_body(), *([TableCell(note)] for note in grid.notes)], grid.columns)

@@ -7,12 +7,12 @@ from numbers import Integral, Real
 from typing import Any
 
 from ...core.errors import GRRError, choose
-from .column import Column
 from .columns import flatten, read
 from .entries import as_list, one_for_each, own_rows
 from .export import Table
+from .fit_column import FitColumn
 from .footer import covariances, fact_rows, glossary, numbered, populations
-from .grid import Cell, Grid, Panel, Row, one_line, spanning
+from .grid import Grid, Row, TableCell, TablePanel, one_line, spanning
 from .names import Labels, Patterns, compared
 from .numbers import Decimals, check_digits, decimals_for, interval, number
 from .rows import TermRow, choose_rows
@@ -63,7 +63,9 @@ def table(
     titled = list(flatten(results))
     if not titled:
         raise GRRError("grr.table was given no results. Pass a result, or a list or a dictionary of them.")
-    fits, label, marks = [fit for _, fit in titled], Labels(labels), _marks(stars)
+    fits = [fit for _, fit in titled]
+    label = Labels(labels)
+    marks = _marks(stars)
     columns = [read(fit, alpha) for fit in fits]
     below = _below(show)
     term_rows = choose_rows(columns, keep, drop, rename, label)
@@ -74,20 +76,21 @@ def table(
         stacks = [
             _stack(column.terms.loc[row.terms[place]], own[place], marks, below)
             if place in row.terms
-            else [Cell()] * (1 + len(below))
+            else [TableCell()] * (1 + len(below))
             for place, column in enumerate(columns)
         ]
-        body += [[Cell("" if line else row.label), *cells] for line, cells in enumerate(zip(*stacks))]
+        body += [[TableCell("" if line else row.label), *cells] for line, cells in enumerate(zip(*stacks))]
     of_outcome = [
         next((own[place] for row, own in zip(term_rows, decimals) if place in row.terms), 3)
         for place in range(len(columns))
     ]
     facts = fact_rows(columns, footer, of_outcome, label)
-    keys, outcomes = [key for key, _ in titled], [column.outcome for column in columns]
+    keys = [key for key, _ in titled]
+    outcomes = [column.outcome for column in columns]
     names = keys if titles is None else one_for_each("titles=", titles, len(columns))
     headings = [label(outcome) for outcome in outcomes]
     added = own_rows(rows, fits, columns, [names, keys, outcomes, headings])
-    panels = [Panel(part) for part in (body, [*added, *facts.values()]) if part]
+    panels = [TablePanel(part) for part in (body, [*added, *facts.values()]) if part]
 
     header = _header(headings, names, groups)
     sentences = [
@@ -123,7 +126,9 @@ def _below(show: Any) -> dict[str, str]:
     return {kind: "[]" if kind == "ci" else next(free) for kind in kinds}
 
 
-def _stack(term: Any, decimals: Decimals, marks: Sequence[tuple[float, str]], below: Mapping[str, str]) -> list[Cell]:
+def _stack(
+    term: Any, decimals: Decimals, marks: Sequence[tuple[float, str]], below: Mapping[str, str]
+) -> list[TableCell]:
     symbol = next((symbol for level, symbol in reversed(marks) if term["p"] < level), "")
     return [
         number(term["estimate"], decimals, symbol),
@@ -136,7 +141,7 @@ def _stack(term: Any, decimals: Decimals, marks: Sequence[tuple[float, str]], be
     ]
 
 
-def _decimals(columns: Sequence[Column], rows: Sequence[TermRow], digits: Any) -> list[list[Decimals]]:
+def _decimals(columns: Sequence[FitColumn], rows: Sequence[TermRow], digits: Any) -> list[list[Decimals]]:
     """By row and column. An outcome's effects share theirs, and a covariate on another scale may take more."""
     if digits is not None:
         given = one_for_each("digits=", digits, len(columns)) if len(as_list(digits)) > 1 else as_list(digits)
@@ -189,7 +194,7 @@ def _uncertainty_note(below: Mapping[str, str], alpha: float, kinds: str) -> str
     return " ".join(f"{sentence}." for sentence in sentences if sentence)
 
 
-def _hidden_note(columns: Sequence[Column], rows: Sequence[TermRow]) -> str:
+def _hidden_note(columns: Sequence[FitColumn], rows: Sequence[TermRow]) -> str:
     places = [
         place
         for place, column in enumerate(columns)

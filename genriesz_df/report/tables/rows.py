@@ -6,8 +6,10 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from ...core.errors import GRRError, listed, suggestion, warn
-from .column import Column
+from ...core.errors import GRRError, listed, suggestion
+from ...notices.base import issue
+from ...notices.exhibits import UnlikeContrasts
+from .fit_column import FitColumn
 from .names import Labels, Name, Patterns, compared, factors, same_level, select
 
 
@@ -25,7 +27,7 @@ def _parsed(term: str) -> Name:
     return Name(compared(name.variable), None if name.level is None else same_level(name.level), name.qualifiers)
 
 
-def _keys(column: Column, dummies: Mapping[str, str]) -> dict[str, Name]:
+def _keys(column: FitColumn, dummies: Mapping[str, str]) -> dict[str, Name]:
     """A variable's only contrast is its dummy: d, d[T.True], C(d)[T.1] and d::1 are one term."""
     names = {term: _parsed(term) for term in column.terms.index}
     contrasts = Counter(name.variable for name in names.values() if name.level is not None)
@@ -39,25 +41,30 @@ def _keys(column: Column, dummies: Mapping[str, str]) -> dict[str, Name]:
     return keys
 
 
-def _check_references(columns: Sequence[Column], rows: Sequence[TermRow]) -> None:
+def _check_references(columns: Sequence[FitColumn], rows: Sequence[TermRow]) -> None:
     """A level's name does not say what it is compared with, so unlike contrasts can land in one row."""
     for row in rows:
         for place, term in row.terms.items():
             if not (own := columns[place]).levels:
                 continue
-            control, variable = same_level(own.levels[0]), _parsed(term).variable
+            control = same_level(own.levels[0])
+            variable = _parsed(term).variable
             for other, other_term in row.terms.items():
                 if _parsed(other_term).variable == variable and _has_other_control(columns[other], other_term, own):
-                    warn(
-                        f"Column ({place + 1}) compares with {own.treatment}={control}, and column ({other + 1}) with "
-                        f"another value, so their row {row.label} holds different contrasts. Give both the same "
-                        "reference level."
+                    notice = UnlikeContrasts(
+                        row=row.label,
+                        column=place + 1,
+                        other_column=other + 1,
+                        treatment=str(own.treatment),
+                        control=control,
                     )
+                    issue(notice)
                     return
 
 
-def _has_other_control(column: Column, term: str, ours: Column) -> bool:
-    name, (control, treated) = _parsed(term), map(same_level, ours.levels[:2])
+def _has_other_control(column: FitColumn, term: str, ours: FitColumn) -> bool:
+    name = _parsed(term)
+    control, treated = map(same_level, ours.levels[:2])
     if column.levels:
         return same_level(column.levels[0]) != control
     if name.level is None:  # a slope runs from the lower value to the higher
@@ -65,7 +72,7 @@ def _has_other_control(column: Column, term: str, ours: Column) -> bool:
     return Name(name.variable, control) in map(_parsed, column.terms.index)
 
 
-def _all_rows(columns: Sequence[Column], rename: Mapping[str, str]) -> dict[Name, TermRow]:
+def _all_rows(columns: Sequence[FitColumn], rename: Mapping[str, str]) -> dict[Name, TermRow]:
     dummies = {
         compared(column.treatment): same_level(column.levels[1])
         for column in columns
@@ -85,7 +92,7 @@ def _all_rows(columns: Sequence[Column], rename: Mapping[str, str]) -> dict[Name
     return rows
 
 
-def _of_treatment(columns: Sequence[Column], rows: Mapping[Name, TermRow]) -> list[Name]:
+def _of_treatment(columns: Sequence[FitColumn], rows: Mapping[Name, TermRow]) -> list[Name]:
     """Our effects, and others' terms in the same treatment. A fit with none of those shows all of its own."""
     treatments = {compared(column.treatment) for column in columns if column.treatment}
     wanted = [
@@ -100,7 +107,7 @@ def _of_treatment(columns: Sequence[Column], rows: Mapping[Name, TermRow]) -> li
 
 
 def choose_rows(
-    columns: Sequence[Column],
+    columns: Sequence[FitColumn],
     keep: Patterns | None,
     drop: Patterns | None,
     rename: Mapping[str, str] | None,

@@ -5,9 +5,10 @@ from __future__ import annotations
 import html
 import re
 
-from .grid import Cell, Grid, Row
+from .grid import Grid, Row, TableCell
 
-_HEAVY, _LIGHT = "2px solid currentColor", "1px solid currentColor"
+_HEAVY = "2px solid currentColor"
+_LIGHT = "1px solid currentColor"
 _LONGEST_UNBROKEN = 32
 _TABLE = "border-collapse:collapse;border:none;table-layout:auto;font-variant-numeric:tabular-nums;margin:0 0 1em"
 
@@ -21,7 +22,7 @@ def without_mathematics(content: str, style: str = "") -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore" style="overflow-x:auto;{style}">\n{content}\n</div>'
 
 
-def _content(cell: Cell) -> str:
+def _content(cell: TableCell) -> str:
     text = escape(cell.text) if cell.value is None else re.sub(r"(?<!e)-", "−", cell.text)
     # Stars take no width, so that the digits stay above their standard error.
     stars = f'<sup style="display:inline-block;width:0;line-height:0">{escape(cell.stars)}</sup>'
@@ -50,7 +51,8 @@ def _header_row(grid: Grid, row: Row) -> str:
 
 
 def _body_row(grid: Grid, row: Row) -> str:
-    is_prose, unbroken = grid.align == "left", "white-space:nowrap" * (len(row[0].text) <= _LONGEST_UNBROKEN)
+    is_prose = grid.align == "left"
+    unbroken = "white-space:nowrap" * (len(row[0].text) <= _LONGEST_UNBROKEN)
     label = _cell("th", escape(row[0].text), "left", "width:30%;" * is_prose + unbroken, ' scope="row"')
     style = "" if is_prose else "white-space:nowrap" + ";padding:.15em 1.4em" * (grid.align == "center")
     return _line([label, *(_cell("td", _content(cell), grid.align, style) for cell in row[1:])])
@@ -58,7 +60,8 @@ def _body_row(grid: Grid, row: Row) -> str:
 
 def element(grid: Grid, style: str = "") -> str:
     """The table element alone."""
-    lines, across = [f'<table style="{_TABLE};{style}">'], f' colspan="{grid.columns}"'
+    lines = [f'<table style="{_TABLE};{style}">']
+    across = f' colspan="{grid.columns}"'
     if grid.title:
         caption = "caption-side:top;text-align:left;font-weight:bold;color:inherit;padding:.3em 0"
         lines.append(f'<caption style="{caption}">{escape(grid.title)}</caption>')

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ....core.errors import GRRError
-from ..column import Column
+from ..fit_column import FitColumn
 from .linearmodels_fits import read_linearmodels
 from .pyfixest_fits import read_pyfixest
 from .statsmodels_fits import read_margins, read_statsmodels
@@ -16,7 +16,7 @@ def package_of(fit: Any) -> str:
     return next((name for name in ("pyfixest", "linearmodels") if name in modules), "")
 
 
-def read_foreign(fit: Any, alpha: float) -> Column:
+def read_foreign(fit: Any, alpha: float) -> FitColumn:
     if package_of(fit) == "pyfixest" and hasattr(fit, "coef"):
         return read_pyfixest(fit, alpha)
     if package_of(fit) == "linearmodels" and hasattr(getattr(fit, "model", None), "dependent"):

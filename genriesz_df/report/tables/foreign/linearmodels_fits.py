@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..column import Column, term_frame
+from ..fit_column import FitColumn, term_frame
 from .facts import cluster_counts, is_weighted
 
 _ERRORS = {
@@ -20,7 +20,7 @@ _ERRORS = {
 }
 
 
-def read_linearmodels(fit: Any, alpha: float) -> Column:
+def read_linearmodels(fit: Any, alpha: float) -> FitColumn:
     errors, counts = _errors(fit)
     weights = getattr(fit.model, "weights", None)
     facts = {
@@ -35,7 +35,7 @@ def read_linearmodels(fit: Any, alpha: float) -> Column:
     intervals = fit.conf_int(level=1 - alpha)
     terms = term_frame(fit.params.index, fit.params, fit.std_errors, fit.tstats, fit.pvalues, intervals)
     dependent = fit.model.dependent
-    return Column(str((dependent.vars if hasattr(dependent, "vars") else dependent.cols)[0]), terms, facts)
+    return FitColumn(str((dependent.vars if hasattr(dependent, "vars") else dependent.cols)[0]), terms, facts)
 
 
 def _errors(fit: Any) -> tuple[str, list[int]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..column import Column, term_frame
+from ..fit_column import FitColumn, term_frame
 from .facts import cluster_counts
 
 _ESTIMATORS = {
@@ -18,7 +18,7 @@ _ESTIMATORS = {
 _ERRORS = {"iid": "classical", "nid": "robust", "NW": "Newey-West", "DK": "Driscoll-Kraay"}
 
 
-def read_pyfixest(fit: Any, alpha: float) -> Column:
+def read_pyfixest(fit: Any, alpha: float) -> FitColumn:
     ways = list(fit._clustervar or []) if getattr(fit, "_is_clustered", False) else []
     has_weights = bool(getattr(fit, "_has_weights", False))
     least_squares = "2SLS" if fit._is_iv else "WLS" if has_weights else "OLS"
@@ -33,7 +33,7 @@ def read_pyfixest(fit: Any, alpha: float) -> Column:
         "r2": getattr(fit, "_r2", None),
     }
     terms = term_frame(fit.coef().index, fit.coef(), fit.se(), fit.tstat(), fit.pvalue(), fit.confint(alpha=alpha))
-    return Column(str(fit._depvar), terms, facts)
+    return FitColumn(str(fit._depvar), terms, facts)
 
 
 def _errors(fit: Any) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ....core.errors import GRRError
-from ..column import Column, term_frame
+from ..fit_column import FitColumn, term_frame
 from .facts import cluster_counts, is_weighted
 
 _ERRORS = {
@@ -27,7 +27,7 @@ _ERRORS = {
 _GEE_ERRORS = {"robust": "clustered", "bias_reduced": "clustered, bias-reduced", "naive": "model-based"}
 
 
-def read_statsmodels(fit: Any, alpha: float) -> Column:
+def read_statsmodels(fit: Any, alpha: float) -> FitColumn:
     if np.ndim(fit.params) != 1:
         raise GRRError(f"A {type(fit.model).__name__} fit has several equations, and a column of grr.table holds one.")
     errors, groups = _errors(fit)
@@ -40,10 +40,10 @@ def read_statsmodels(fit: Any, alpha: float) -> Column:
         "r2": getattr(fit, "rsquared", None),
     }
     outcome = fit.model.endog_names
-    return Column(outcome if isinstance(outcome, str) else ", ".join(outcome), _terms(fit, alpha), facts)
+    return FitColumn(outcome if isinstance(outcome, str) else ", ".join(outcome), _terms(fit, alpha), facts)
 
 
-def read_margins(margins: Any, alpha: float) -> Column:
+def read_margins(margins: Any, alpha: float) -> FitColumn:
     """What get_margeff() returns."""
     column = read_statsmodels(margins.results, alpha)
     method = margins.margeff_options.get("method")

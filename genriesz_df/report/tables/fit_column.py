@@ -12,7 +12,7 @@ STATISTICS = ["estimate", "se", "t", "p", "low", "high"]
 
 
 @dataclass(frozen=True)
-class Column:
+class FitColumn:
     """`terms` has a row for each term, and `facts` the footer's entries. Only our own fits name their treatment."""
 
     outcome: str

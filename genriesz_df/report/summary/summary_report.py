@@ -9,9 +9,9 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from . import latex, plain, web
-from .grid import Cell, Grid, Panel, one_line
-from .latex_text import Escaper
+from ..tables import latex, plain, web
+from ..tables.grid import Grid, TableCell, TablePanel, one_line
+from ..tables.latex_text import Escaper
 
 WIDTH = 88
 _ROWS_ON_A_PAGE = 36
@@ -25,7 +25,8 @@ class Section(SimpleTable):
         headers = grid.flat_header()[-1][1:] if grid.header else None
         cells = [[cell.shown for cell in row[1:]] for row in rows]
         super().__init__(cells, headers, [row[0].text for row in rows], title=grid.title)
-        self._content, self._rule = grid, rule
+        self._content = grid
+        self._rule = rule
 
     @property
     def _grid(self) -> Grid:
@@ -53,14 +54,14 @@ class Section(SimpleTable):
             is_long = max(len(row[0].text) for row in rows) > 30
             columns = (r"p{.3\linewidth}" if is_long else "l") + r"@{\extracolsep{\fill}}" + "r" * (grid.columns - 1)
         parts = [
-            latex.tabular(replace(grid, panels=[Panel(part)]), escape, columns, r"\linewidth")
+            latex.tabular(replace(grid, panels=[TablePanel(part)]), escape, columns, r"\linewidth")
             for part in (rows[first : first + _ROWS_ON_A_PAGE] for first in range(0, len(rows), _ROWS_ON_A_PAGE))
         ]
         title = rf"\noindent\textbf{{{escape(grid.title)}}}\par\nopagebreak\smallskip"
         return "\n".join([title, *(rf"\noindent{{\small{part}}}\par\medskip" for part in parts)])
 
 
-class Report(Summary):
+class SummaryReport(Summary):
     """`tables` and `extra_txt` can be changed and added to, as in statsmodels."""
 
     def __init__(self, grids: Sequence[Grid], lines: Sequence[str]) -> None:
@@ -79,7 +80,7 @@ class Report(Summary):
         return "\n".join([tables, "=" * WIDTH, *lines])
 
     def as_csv(self) -> str:
-        notes = plain.csv_of(([Cell(line.removeprefix("- "))] for line in self._lines), 1)
+        notes = plain.csv_of(([TableCell(line.removeprefix("- "))] for line in self._lines), 1)
         return "\n".join([*(table.as_csv() for table in self.tables), notes])
 
     def as_html(self) -> str:

@@ -1,0 +1,59 @@
+"""Whom a result is about and how it was weighted, where its estimand's name does not say it all."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.errors import counted
+from ..record.record import Record
+
+
+def is_weighted(record: Record) -> bool:
+    """False where some fit's terms could not be balanced. RA then stands alone, and nothing is 'after weighting'."""
+    return all(fit.has_weights for fit in record.fits)
+
+
+def compared_arms(record: Record) -> list[str]:
+    """The arms, other than the control, that a reported effect is of."""
+    arms = record.description.arms
+    if len(arms) <= 2:
+        return list(arms[1:])
+    uses = sum(np.abs(fit.contrasts).sum(axis=0) for fit in record.fits)
+    return [arm for arm, used in zip(arms[1:], np.asarray(uses)[1:]) if used]
+
+
+def target_arm(record: Record) -> str:
+    """Which of several treated arms an ATT is for; otherwise empty."""
+    arms = record.description.arms
+    population = record.fits[0].target.population
+    return arms[population] if len(arms) > 2 and population else ""
+
+
+def clusterings(record: Record) -> dict[str, int]:
+    """Each way in which the errors are clustered, with its count. A panel's rows always vary together by unit."""
+    assert record.covariance is not None
+    ways = record.covariance.clusterings
+    if ways or not record.is_panel:
+        return {way.name: way.count for way in ways}
+    return {record.description.unit: record.nobs}
+
+
+def trimming(record: Record) -> str:
+    """What `trim` and overlap='drop' left out, in a paper's words; empty if nothing."""
+    account = record.account
+    is_staggered = record.timing is not None
+    # A staggered design loses a group as it loses a cell: for want of units to compare.
+    lacking_an_arm = ("categories",) if is_staggered else ("categories", "groups")
+    lacking = [part for part in lacking_an_arm if part in account.dropped_parts]
+    causes = [f"in {' or '.join(lacking)} that lack an arm"] if lacking else []
+    if account.trim is not None:
+        low, high = account.trim
+        causes.append(f"with a propensity outside ({low}, {high})")
+    # A unit that is left out of only some of a panel's cells is in no count.
+    rows = counted(account.restricted, "observation") if account.restricted and not is_staggered else "observations"
+    phrases = [f"{rows} {' or '.join(causes)}"] if causes else []
+    names = {"cells": "cohort-period cells", "groups": "groups"}
+    wholes = [name for part, name in names.items() if part in account.dropped_parts and part not in lacking]
+    if wholes:
+        phrases.append(f"{' and '.join(wholes)} with too few comparable units")
+    return " and ".join(phrases)

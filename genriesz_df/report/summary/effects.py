@@ -1,0 +1,129 @@
+"""The summary of a result with an outcome."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ...record.changes import aggregated
+from ...record.instruments import first_stage
+from ...record.record import Record
+from ..samples import clusterings
+from ..tables.grid import Grid
+from ..tables.numbers import Decimals, written
+from .design import glossary, method_facts, overlap_grids, sample_facts
+from .grids import assemble, effect_grid, fact_grid, summary_decimals
+from .summary_report import SummaryReport
+
+TITLES = {
+    "ATE": "Average treatment effect (ATE) of {treatment} on {outcome}",
+    "ATT": "Average effect on the treated (ATT) of {treatment} on {outcome}",
+    "ATC": "Average effect on the controls (ATC) of {treatment} on {outcome}",
+    "DID": "Difference in differences (ATT) of {treatment} on {outcome}",
+    "Staggered DID": "Staggered difference in differences (ATT) of {treatment} on {outcome}",
+    "AME": "Average marginal effect (AME) of {treatment} on {outcome}",
+    "LATE": "Effect on compliers (LATE) of {treatment} on {outcome}",
+    "Policy effect": "Effect on mean {outcome} of a policy that changes {treatment}",
+    "Functional": "Linear functional of the regression of {outcome} on {treatment}",
+}
+ESTIMATORS = {
+    "RA": "RA (regression alone)",
+    "RW": "RW (weights alone)",
+    "ARW": "ARW (weights and regression)",
+    "TMLE": "TMLE (targeted regression)",
+}
+AGGREGATES = {
+    "overall": "all cohorts' treated periods",
+    "event": "cohorts, at each time since treatment",
+    "cohort": "each cohort's treated periods",
+}
+
+
+def summarise(record: Record, alpha: float) -> SummaryReport:
+    assert record.covariance is not None
+    inference = record.inference()
+    decimals = summary_decimals(inference.errors, inference.values)
+    letter = "t" if record.covariance.clusterings else "z"
+    sample = {
+        **_control_mean(record, decimals),
+        **sample_facts(record),
+        "Clusters": ", ".join(f"{way.count:,} of {way.name}" for way in record.covariance.clusterings),
+    }
+    method = {
+        **method_facts(record),
+        "Outcome model": record.description.outcome_model,
+        "Estimator": ESTIMATORS[record.estimator],
+        "Averaged over": _averaging(record),
+        "Standard errors": _standard_errors(record),
+    }
+    grids = [
+        *_effect_grids(record, alpha, letter, decimals),
+        *_first_stage_grids(record, alpha, letter),
+        fact_grid("Sample and balance", sample),
+        *overlap_grids(record),
+        *_estimator_grids(record, alpha, letter, decimals),
+        fact_grid("Method", method),
+    ]
+    return assemble(grids, record.cautions, [*record.notes, *glossary(record)])
+
+
+def _effect_grids(record: Record, alpha: float, letter: str, decimals: Decimals) -> list[Grid]:
+    description = record.description
+    timing = record.timing
+    template = TITLES.get(description.estimand, "{estimand} of {treatment} on {outcome}")
+    title = template.format(estimand=description.estimand, treatment=description.treatment, outcome=description.outcome)
+    frames = {title: record.inference().tidy(alpha)}
+    if timing is not None and record.aggregation is None and any(cell.event >= 0 for cell in timing.cells):
+        frames = {
+            f"{title}, overall": aggregated(record, "overall").inference().tidy(alpha),
+            "By cohort and period, as in params; aggregate() averages these": frames[title],
+        }
+    return [effect_grid(name, frame, alpha, letter, decimals) for name, frame in frames.items()]
+
+
+def _first_stage_grids(record: Record, alpha: float, letter: str) -> list[Grid]:
+    if record.stages is None:
+        return []
+    stage = first_stage(record)
+    off, on = record.fits[0].target.arms
+    strength = ("F = " if len(stage) == 1 else "smallest F = ") + f"{stage['f_statistic'].min():,.1f}"
+    title = f"First stage: take-up with {on} against {off} ({strength})"
+    return [effect_grid(title, stage, alpha, letter, summary_decimals(stage["std_error"], stage["estimate"]))]
+
+
+def _estimator_grids(record: Record, alpha: float, letter: str, decimals: Decimals) -> list[Grid]:
+    estimators = list(record.reported.by_estimator)
+    if len(record.inference().names) > 1 or len(estimators) == 1:
+        return []
+    frame = pd.concat([record.inference("effects", name).tidy(alpha) for name in estimators])
+    frame = frame.set_axis([ESTIMATORS[name] for name in estimators])
+    return [effect_grid("The same effect by each estimator", frame, alpha, letter, decimals)]
+
+
+def _standard_errors(record: Record) -> str:
+    ways = clusterings(record)
+    kind = f"clustered by {' and '.join(ways)}" if ways else "robust to heteroskedasticity"
+    if record.headline[0].is_matched:
+        kind = f"for matching, {kind}"
+    return f"{record.cov_type} ({kind})"
+
+
+def _control_mean(record: Record, decimals: Decimals) -> dict[str, str]:
+    """A LATE has none, since its arms are the instrument's."""
+    estimand = record.description.estimand
+    mean = record.control_mean
+    if np.isnan(mean) or estimand == "LATE":
+        return {}
+    meaning = {
+        "ATT": "the treated, had they not been treated",
+        "ATC": "the controls, as observed",
+        "DID": "the change in the treated, had they not been treated",
+    }
+    return {"Control mean": f"{written(mean, decimals)} ({meaning.get(estimand, 'everyone, were no one treated')})"}
+
+
+def _averaging(record: Record) -> str:
+    if (aggregation := record.aggregation) is None:
+        return ""
+    window = ", for event times {:g} to {:g}".format(*aggregation.window) if aggregation.window else ""
+    return AGGREGATES[aggregation.kind] + window
