@@ -298,6 +298,18 @@ def test_overlap_of_arms_that_do_not_meet():
     assert_allclose([artist(ax, f"d={arm}").get_data()[0] for arm in (0, 1)], [[-100, 0], [0, 100]])
 
 
+@pytest.mark.parametrize("others", ["", " + C(site)"])
+def test_overlap_with_a_cubic_in_the_calendar_year(others):
+    random = np.random.default_rng(3)
+    data = pd.DataFrame({"year": random.integers(2000, 2021, 6000) * 1.0, "site": np.arange(6000) % 120})
+    data["t"] = (data.year - 2010) / 10
+    data["d"] = (random.logistic(size=len(data)) < 3 * data.t**3 - 2 * data.t) * 1
+    score = sm.formula.logit(f"d ~ t + I(t**2) + I(t**3){others}", data).fit(disp=0).predict()[data.d == 1]
+    ax = grr.balance(f"d ~ year + I(year**2) + I(year**3){others}", data).plot_weights(kind="overlap", bins=20)
+    shares, edges, _ = artist(ax, "d=1").get_data()
+    assert_allclose(shares, 100 * np.histogram(score, edges)[0] / len(score))
+
+
 def test_overlap_with_many_categories():
     data = grr.datasets.binary_treatment(3000, 1).assign(site=np.arange(3000) % 120)
     ax = grr.balance("d ~ C(site)", data).plot_weights(kind="overlap", bins=7)

@@ -144,4 +144,4 @@ def test_dropped_groups_are_called_so(data):
     data["part"] = np.where((data.d == 1) & (data.index < 40), 2, data.g)
     with pytest.warns(grr.GRRWarning):
         result = grr.ate("y ~ d | x1", data, by="part", overlap="drop")
-    assert f"{(data.part == 2).sum()} observations in categories or groups that lack" in prose(grr.table(result))
+    assert f"{(data.part == 2).sum()} observations in groups that lack" in prose(grr.table(result))

@@ -155,8 +155,8 @@ def _columns(
 ) -> list[_BalanceColumn]:
     if frame.empty:
         raise GRRError("This result has no covariates to tabulate. Name some, as in terms='age + educ', with data=.")
-    panels = []
-    first = 0  # each panel's heading, and its arms' rows in the table of sizes
+    panels = []  # each panel's heading, and its arms' rows in the table of sizes
+    first = 0
     for fit in record.fits:
         arms = fit.target.arms
         for _, treated, control in fit.comparisons():

@@ -15,8 +15,9 @@ from ...core.errors import GRRError
 from .grid import TableCell, words
 
 MOST_DECIMALS = 15
+# Outside these, automatic digits give way to powers of ten.
 _SMALL = 1e-7
-_LARGE = 1e13  # outside these, automatic digits give way to powers of ten
+_LARGE = 1e13
 
 Decimals = int | None  # None stands for scientific notation
 

@@ -58,8 +58,8 @@ def as_xlsx(grid: Grid) -> bytes:
         elif cell.text:
             # A spreadsheet reads _x0041_ as the character with that code.
             target.value = re.sub("_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", cell.shown)
-            target.data_type = "s"
-            target.quotePrefix = True  # or openpyxl would store '=1+1' as a formula
+            target.data_type = "s"  # or openpyxl would store '=1+1' as a formula
+            target.quotePrefix = True
         target.alignment = Alignment(horizontal="left" if not start else "center" if cell.span > 1 else grid.align)
         if cell.span > 1:
             sheet.merge_cells(start_row=line, end_row=line, start_column=start + 1, end_column=start + cell.span)
