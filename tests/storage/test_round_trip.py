@@ -15,14 +15,15 @@ from tests.storage.cases import CASES, FORMULA, outputs
 from tests.storage.saved_files import UNDRAWN, assert_same, data_of, fitted, members_of, only, recorded, reloaded
 
 UNFITTED = [name for name in UNDRAWN if name != "benchmark"]
+GAINED = {"ame_basis": {"balance", "balance_raw"}}
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_saved_and_pickled_results_are_whole(case, tmp_path):
-    """Each case has exactly the members that it had in release 0.1.0."""
+    """Each case has exactly the members that it had in release 0.1.0, and those that it has gained."""
     result = fitted(case)
     expected = outputs(result, data_of(case), UNFITTED)
-    assert expected.keys() == only(recorded("v1")[case], UNFITTED).keys()
+    assert expected.keys() == only(recorded("v1")[case], UNFITTED).keys() | GAINED.get(case, set())
     loaded = reloaded(result, tmp_path)
     for copy in (loaded, pickle.loads(pickle.dumps(result))):
         assert type(copy) is type(result)

@@ -17,7 +17,7 @@ from .models import direction, functional, sign
 from .nodes import Stored
 
 
-def read_fit(piece: Stored, sources: Sources) -> Fit:
+def read_fit(piece: Stored, sources: Sources, is_instrument: bool) -> Fit:
     cell = piece.cell
     debiased = [split.get("ARW", split["RW"]) for split in cell.estimates]
     first_effects = [piece.contrasts[0] @ estimate.values for estimate in debiased]
@@ -27,6 +27,7 @@ def read_fit(piece: Stored, sources: Sources) -> Fit:
         population=fit.target.population,
         signed=fit.target.signed,
         differentiates=fit.target.differentiates,
+        is_instrument=is_instrument,
     )
     predictions = Blocks(_predicted_rows(fit, block) for block in fit.blocks.items)
     rows = Blocks(block.rows for block in predictions.items)

@@ -51,7 +51,7 @@ def _record(stored: Stored) -> Record:
     study = stored.study
     sources = Sources()
     effects = sources.estimates(study.effects)
-    fits = tuple(read_fit(piece, sources) for piece in study.pieces)
+    fits = tuple(read_fit(piece, sources, is_instrument=study.stages is not None) for piece in study.pieces)
     row_map = RowMap(
         index=stored.row_map.index,
         checksums=stored.row_map.checksums,

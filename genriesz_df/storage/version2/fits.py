@@ -70,6 +70,7 @@ def _write_target(target: Target) -> Json:
         "population": target.population,
         "has_known_sign": target.signed,
         "is_derivative": target.differentiates,
+        "is_instrument": target.is_instrument,
     }
 
 
@@ -79,6 +80,7 @@ def _read_target(stored: Json) -> Target:
         population=stored["population"],
         signed=bool(stored["has_known_sign"]),
         differentiates=bool(stored["is_derivative"]),
+        is_instrument=bool(stored["is_instrument"]),
     )
 
 
