@@ -25,7 +25,10 @@ def balance_frame(
         for fit, sets in zip(record.fits, balance_moments(record, terms, data)):
             for label, treated, control in fit.comparisons():
                 parts = [_arms_table(moments, fit.target, treated, control, raw_binary) for moments in sets]
-                tables[", ".join(filter(None, (label, fit.title)))] = parts[0] if len(parts) == 1 else pd.concat(parts)
+                table = parts[0] if len(parts) == 1 else pd.concat(parts)
+                if not fit.has_weights:  # its rows' equal weights balance nothing
+                    table[["mean_treated_after", "mean_control_after", "smd_after", "var_ratio_after"]] = np.nan
+                tables[", ".join(filter(None, (label, fit.title)))] = table
     elif terms is None:
         tables = {fit.title: _functional_table(fit) for fit in record.fits}
     else:

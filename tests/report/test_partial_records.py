@@ -71,6 +71,13 @@ def test_equal_weights_do_not_pass_for_balancing_weights_in_text():
         grr.balance_table(result, before=None)
 
 
+def test_frames_have_no_figures_after_weighting():
+    result, smd = unweighted()
+    assert_allclose(result.balance()["smd_before"], smd)
+    assert result.balance().filter(like="_after").isna().all(axis=None)
+    assert result.diagnostics.ess.isna().all()
+
+
 def test_equal_weights_are_not_plotted():
     result, smd = unweighted()
     ax = result.plot_balance(threshold=None, sort=None)
