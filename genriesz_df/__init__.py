@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from . import datasets
 from ._version import __version__
-from .api import ame, atc, ate, att, balance, did, functional, late, policy_effect
+from .api.effects import ame, atc, ate, att, balance, functional, late, policy_effect
+from .api.panels import did
 from .bases import Catchment, ForestLeaves, Nystroem, Polynomial, RandomFourier, TorchEmbedding
 from .core.errors import ConvergenceError, DataError, FormulaError, GRRError, GRRWarning, OverlapError
 from .generators import BKL, BP, PU, UKL, Bregman

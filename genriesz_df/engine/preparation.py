@@ -26,6 +26,8 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
     functional = stage.functional
     target = functional.target
     sample = functional.with_sides(stage.sample)
+    if sample.levels:
+        raise DataError("Fixed effects are not fitted yet.")
     design = Design.fit(sample, with_treatment=not target.arms)
     if sample.lazy:
         design.check_row_wise(sample.table, None, "one Dask partition at a time")

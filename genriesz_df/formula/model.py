@@ -15,6 +15,7 @@ from .algebra import expand, has_dot
 from .binding import bind
 from .encoding import Term
 from .expressions import Expression
+from .fixed_effects import FixedEffect, bind_fixed_effects
 from .parts import Formula, mask_terms
 from .syntax import display, mask
 
@@ -27,6 +28,7 @@ class Model:
     treatment: Expression
     terms: tuple[Term, ...]
     outcome_terms: tuple[Term, ...] | None = None
+    fixed_effects: tuple[FixedEffect, ...] = ()
 
     @property
     def all_terms(self) -> tuple[Term, ...]:
@@ -35,6 +37,10 @@ class Model:
     @property
     def factors(self) -> list[Expression]:
         return list({factor.label: factor for term in self.all_terms for factor in term.factors}.values())
+
+    @property
+    def level_factors(self) -> list[Expression]:
+        return [factor for effect in self.fixed_effects for factor in effect.factors]
 
     def mentions_treatment(self, part: Term | Expression) -> bool:
         return self.treatment.names <= part.names
@@ -97,6 +103,8 @@ def bind_model(
     outcomes = [bind(text, reader) for text in formula.outcomes]
     treatment = bind(formula.treatment, reader, as_labels=discrete)
     taken = {*taken, *treatment.names, *(name for outcome in outcomes for name in outcome.names)}
+    fixed_effects = bind_fixed_effects(formula.fixed_effects, reader, [treatment, *outcomes])
+    taken |= {name for effect in fixed_effects for name in effect.names}
     terms = bind_terms(formula.terms, reader, taken)
     own_terms = None if outcome_terms is None else bind_terms(mask_terms(outcome_terms, reader.names), reader, taken)
     every_term = terms + (own_terms or ())
@@ -112,7 +120,13 @@ def bind_model(
             for term in some
         )
 
-    return Model(tuple(outcomes), moving(treatment), marked(terms), None if own_terms is None else marked(own_terms))
+    return Model(
+        outcomes=tuple(outcomes),
+        treatment=moving(treatment),
+        terms=marked(terms),
+        outcome_terms=None if own_terms is None else marked(own_terms),
+        fixed_effects=fixed_effects,
+    )
 
 
 def _interacted(interact: bool | str, terms: tuple[Term, ...], reader: Reader, taken: set[str]) -> set[frozenset[str]]:

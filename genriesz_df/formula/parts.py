@@ -11,7 +11,7 @@ from .algebra import expand, is_factor
 from .syntax import display, mask_names, split
 
 _NAME = re.compile(r"[A-Za-z_]\w*")
-_GRAMMAR = "Write 'outcome ~ treatment | terms', as in 'y ~ d | x1 + x2'."
+_GRAMMAR = "Write 'outcome ~ treatment | terms', as in 'y ~ d | x1 + x2', and any fixed effects after a second '|'."
 
 
 @dataclass(frozen=True)
@@ -21,36 +21,54 @@ class Formula:
     outcomes: tuple[str, ...]
     treatment: str
     terms: str
+    fixed_effects: tuple[tuple[str, ...], ...] = ()  # each a factor, or several that are crossed
 
 
 def parse_formula(formula: str, columns: Container[str]) -> Formula:
     left, right = _two_sides(formula, columns, _GRAMMAR)
     parts = split(right, "|")
-    if len(parts) > 2:
+    if len(parts) > 3:
+        raise FormulaError(f"The formula has {len(parts) - 1} '|', and takes two at most. {_GRAMMAR}")
+    if len(parts) > 1 and not all(parts):
         raise FormulaError(
-            f"The formula has {len(parts) - 1} '|', and takes one at most. {_GRAMMAR} Fixed effects are terms: C(fe)."
+            f"One side of a '|' is empty. {_GRAMMAR} With no covariates, leave out the '|', or write 1 before fixed "
+            "effects, as in 'y ~ d | 1 | school'."
         )
-    if len(parts) == 2 and not all(parts):
-        raise FormulaError(f"One side of the '|' is empty. {_GRAMMAR} With no covariates, leave out the '|'.")
     # A word on the intercept changes nothing: the intercept always stays.
     first, *others = _summands(re.sub(r"^[01] ?\+|(?<=\S) ?(- ?1|\+ ?[01])$", "", parts[0]))
     if others:
-        meant = " + ".join(others + [_as_category(name) for part in parts[1:] for name in _summands(part)])
+        meant = " | ".join([" + ".join([*others, *parts[1:-1]]), *parts[1:][-1:]])
         raise FormulaError(
             "Only the treatment goes between '~' and '|'; covariates and fixed effects follow the '|'. "
             f"Did you mean '{display(f'{left} ~ {first} | {meant}')}'?"
         )
     outcomes = tuple(dict.fromkeys(_single_factor(part, "outcome") for part in _summands(left)))
-    return Formula(outcomes, _single_factor(first, "treatment"), parts[1] if len(parts) == 2 else "1")
+    terms = parts[1] if len(parts) > 1 else "1"
+    return Formula(outcomes, _single_factor(first, "treatment"), terms, _fixed_effects(parts[2:]))
 
 
 def parse_design_formula(formula: str, columns: Container[str]) -> Formula:
     """`treatment ~ terms`, which has no outcome."""
     grammar = "Write 'treatment ~ terms', as in 'd ~ x1 + x2'."
     left, right = _two_sides(formula, columns, grammar)
-    if len(split(right, "|")) > 1:
-        raise FormulaError(f"A balance formula has no outcome and no '|'. {grammar}")
-    return Formula((), _single_factor(left, "treatment"), right)
+    parts = split(right, "|")
+    if len(parts) > 2 or not all(parts):
+        raise FormulaError(f"A balance formula has no outcome. {grammar} Fixed effects follow one '|'.")
+    return Formula((), _single_factor(left, "treatment"), parts[0], _fixed_effects(parts[1:]))
+
+
+def _fixed_effects(last_part: list[str]) -> tuple[tuple[str, ...], ...]:
+    """'school + year^region', with ':' for '^' too. 0 and 1 stand for none, as in fixest."""
+    crossings: dict[frozenset[str], tuple[str, ...]] = {}
+    for summand in (one for part in last_part for one in _summands(part) if one not in ("0", "1")):
+        factors = [factor for piece in split(summand, "^") for factor in split(piece, ":")]
+        if not all(_NAME.fullmatch(factor) or (factor.endswith(")") and is_factor(factor)) for factor in factors):
+            raise FormulaError(
+                f"The fixed effect {display(summand)!r} is not a column, or columns crossed by '^'. Join fixed effects "
+                "with '+'. For a slope in each level, write C(level):x among the terms."
+            )
+        crossings.setdefault(frozenset(factors), tuple(dict.fromkeys(factors)))
+    return tuple(crossings.values())
 
 
 def mask_terms(text: str, columns: Container[str]) -> str:
@@ -75,10 +93,6 @@ def _summands(text: str) -> list[str]:
     if not all(parts):
         raise FormulaError(f"{display(text)!r} has a '+' with nothing on one side. Take it out.")
     return parts
-
-
-def _as_category(text: str) -> str:
-    return f"C({text})" if _NAME.fullmatch(text) else text
 
 
 def _single_factor(text: str, role: str) -> str:

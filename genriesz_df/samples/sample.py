@@ -15,6 +15,7 @@ from ..formula.expressions import Expression
 from ..formula.model import Model
 from ..frames.columns import Values
 from ..frames.reader import Table, take_table
+from .levels import Levels
 
 T = TypeVar("T")
 
@@ -33,6 +34,7 @@ class Sample:
     fold: Array | None = None
     group: pd.Categorical | None = None
     arm: Array | None = None
+    levels: tuple[Levels, ...] = ()  # of each fixed effect, in the formula's order
     pooled: Table | None = None  # all groups' rows, if these are one group's
 
     lazy = False
@@ -43,7 +45,8 @@ class Sample:
     def take(self, rows: Array) -> Sample:
         per_row = ("position", "responses", "treatment", "weight", "cluster", "fold", "group", "arm")
         taken = {name: getattr(self, name)[rows] for name in per_row if getattr(self, name) is not None}
-        return replace(self, table=take_table(self.table, rows), **taken)
+        levels = tuple(one.take(rows) for one in self.levels)
+        return replace(self, table=take_table(self.table, rows), levels=levels, **taken)
 
     def with_arms(self, coding: Callable[[Values], Array]) -> Sample:
         return replace(self, arm=coding(self.treatment))

@@ -13,6 +13,7 @@ from ..core.limits import MAX_MAGNITUDE
 from ..core.matrices import Array
 from ..formula.encoding import check_categories
 from ..formula.expressions import Expression
+from ..formula.fixed_effects import FixedEffect
 from ..formula.indicators import with_indicators
 from ..formula.model import Model, columns_of
 from ..frames.columns import Values, gaps, is_categorical, is_numeric, numbers_of, read_numbers, used_levels
@@ -21,6 +22,7 @@ from ..frames.lookup import warn_if_shifted
 from ..frames.reader import Column, Reader, Table, take_table
 from .arms import conventional_order
 from .copies import check_no_copies
+from .levels import Levels
 from .sample import Sample
 
 
@@ -68,7 +70,8 @@ class Selection:
 
     def covariate_gaps(self) -> dict[str, Array]:
         """Gaps in the terms, the weights and the keywords' columns that cost a row its place."""
-        found = self.gaps_in([] if self.roles.missing == "indicator" else self.model.factors, self.roles.labels)
+        factors = [] if self.roles.missing == "indicator" else self.model.factors
+        found = self.gaps_in([*factors, *self.model.level_factors], self.roles.labels)
         if self.weight is not None and (missing := gaps(self.weight)) is not None:
             found[str(self.roles.weights)] = missing
         return found if self.allowed is None else found | {"outside the fit": ~self.allowed}
@@ -117,6 +120,9 @@ class Selection:
             return np.array(columns).T
         return (columns[0] if columns else np.zeros(len(rows)))[:, None]
 
+    def _levels(self, effect: FixedEffect, rows: Array) -> Levels:
+        return Levels.of(effect.label, [self.evaluate(factor, rows) for factor in effect.factors])
+
     def codes(self, name: str, rows: Array) -> Array:
         return self.reader.labels(name).codes[rows].astype(np.intp)
 
@@ -138,6 +144,7 @@ class Selection:
             cluster=self.codes(roles.clusters[0], rows) if roles.clusters else None,
             fold=None if roles.fold is None else self.codes(roles.fold, rows),
             group=None if roles.by is None else self.reader.labels(roles.by)[rows],
+            levels=tuple(self._levels(effect, rows) for effect in model.fixed_effects),
         )
 
 

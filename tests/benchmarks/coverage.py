@@ -9,12 +9,11 @@ same sample for every method. Peers need the `benchmark` extra.
 """
 
 import argparse
+import importlib
 import json
 import time
 import warnings
 import zlib
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -22,19 +21,12 @@ import numpy as np
 import pandas as pd
 
 import genriesz_df as grr
+from tests.benchmarks.cell import Cell, Verdict, scored, verdict
 from tests.benchmarks.populations import Population
 
 BAR = (0.93, 0.98)
-
-
-@dataclass(frozen=True)
-class Cell:
-    """`run` draws a sample, and gives (error of the estimate, standard error, covered) for each target."""
-
-    section: str
-    name: str
-    population: Population
-    run: Callable
+FIGURES = Path(__file__).parents[2] / "docs" / "coverage"
+COLUMNS = ["cell", "target", "replications", "refused", "coverage", "bias", "spread", "mean_se"]
 
 
 def formula(population):
@@ -44,15 +36,6 @@ def formula(population):
 def roles(population):
     cluster = ["g", "h"] if population.second_way else "g" if population.clusters else None
     return {"cluster": cluster, "weights": "w" if population.weighted else None}
-
-
-def scored(result, truth, place=0):
-    low, high = result.conf_int().to_numpy()[place]
-    return result.params.iloc[place] - truth, result.bse.iloc[place], low <= truth <= high
-
-
-def verdict(covered):
-    return np.nan, np.nan, bool(covered)
 
 
 def binary(estimand, population, random, **keywords):
@@ -213,6 +196,21 @@ def all_cells():
     ]
 
 
+def topics():
+    """The cells of each module in tests/benchmarks/topics/, by its name."""
+    names = sorted(path.stem for path in (Path(__file__).parent / "topics").glob("*.py"))
+    return {name: importlib.import_module(f"tests.benchmarks.topics.{name}").cells() for name in names}
+
+
+def write_figures(done):
+    """A file beside the manual's page for each topic whose cells have all been run."""
+    for topic, cells in topics().items():
+        if all(cell.name in done for cell in cells):
+            records = pd.DataFrame([record for cell in cells for record in done[cell.name]])
+            FIGURES.mkdir(exist_ok=True)
+            records[COLUMNS].round(4).to_csv(FIGURES / f"{topic}.csv", index=False)
+
+
 def measure(cell, replications):
     """A record for each of the cell's targets. Refused fits are counted, and left out of the other figures."""
     seed, draws, started = zlib.crc32(repr(cell.population).encode()), [], time.process_time()
@@ -229,6 +227,7 @@ def measure(cell, replications):
     for target in draws[0]:
         error, standard_error, covered = np.array([draw[target] for draw in draws], dtype=float).T
         figures = {"bias": error.mean(), "spread": error.std(ddof=1), "mean_se": standard_error.mean()}
+        figures["is_test"] = isinstance(draws[0][target], Verdict)
         records.append(shared | {"target": target, "coverage": covered.mean()} | figures)
     return records
 
@@ -260,18 +259,22 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("words", nargs="*")
     parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--topic", help="only the cells of this module of tests/benchmarks/topics/")
     parser.add_argument("--log", type=Path, default=Path("coverage.jsonl"))
     parser.add_argument("--again", action="store_true", help="also run the cells that the log has")
     parser.add_argument("--table", action="store_true", help="run nothing")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    cells = [cell for cell in all_cells() if any(word in cell.name for word in arguments.words or [""])]
+    by_topic = topics() | {"textbook": all_cells()}
+    cells = [cell for topic, own in by_topic.items() if arguments.topic in (None, topic) for cell in own]
+    cells = [cell for cell in cells if any(word in cell.name for word in arguments.words or [""])]
     done = read_log(arguments.log)
     for cell in [] if arguments.table else cells:
         if arguments.again or cell.name not in done or done[cell.name][0]["replications"] != arguments.replications:
             done[cell.name] = measure(cell, arguments.replications)
             with arguments.log.open("a") as log:
                 print(json.dumps(done[cell.name]), file=log)
+    write_figures(done)
     logged = pd.DataFrame([(cell.section, cell.name) for cell in cells if cell.name in done], columns=["part", "name"])
     for section, names in logged.groupby("part", sort=False)["name"]:
         print(f"### {section}\n\n{table([record for name in names for record in done[name]])}\n")

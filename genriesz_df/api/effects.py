@@ -1,29 +1,19 @@
-"""The public estimators."""
+"""Average effects: of arms, of an instrument, and of a dose or a policy."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal
 
-from .keywords import Keywords, WeightKeywords, with_keywords
+from ..keywords import Keywords, WeightKeywords, with_keywords
+from .calls import estimate
 
 if TYPE_CHECKING:
     import pandas as pd
     from typing_extensions import Unpack
 
-    from .results.results import Results
-    from .results.weighting import Weighting
-
-
-def _estimate(function: str, formula: str, data: Any, keywords: Mapping[str, Any], **own: Any) -> Any:
-    """A `Results`, or a `ResultSet` if the formula has several outcomes."""
-    # The engine and statsmodels load with the first call, not with the package.
-    from .estimands.run import run
-    from .record.description import Specification
-    from .results.results import result_of
-
-    records = run(Specification(function, formula, own | dict(keywords)), data)
-    return result_of(records, is_family=len(records) > 1)
+    from ..results.results import Results
+    from ..results.weighting import Weighting
 
 
 @with_keywords(Keywords)
@@ -33,7 +23,7 @@ def ate(formula: str, data: Any, *, control: Any = None, treated: Any = None, **
     `formula` is 'outcome ~ treatment | terms'. Unless the treatment is 0/1, yes/no or the like, name its
     `control` or its `treated` value. Several outcomes, as in 'y1 + y2 ~ d | x', give a `ResultSet`.
     """
-    return _estimate("ate", formula, data, keywords, control=control, treated=treated)
+    return estimate("ate", formula, data, keywords, control=control, treated=treated)
 
 
 @with_keywords(Keywords)
@@ -42,48 +32,19 @@ def att(formula: str, data: Any, *, control: Any = None, treated: Any = None, **
 
     `formula`, `control` and `treated` are as in `ate`.
     """
-    return _estimate("att", formula, data, keywords, control=control, treated=treated)
+    return estimate("att", formula, data, keywords, control=control, treated=treated)
 
 
 @with_keywords(Keywords)
 def atc(formula: str, data: Any, *, control: Any = None, treated: Any = None, **keywords: Unpack[Keywords]) -> Results:
     """The average effect on the controls. `formula`, `control` and `treated` are as in `ate`."""
-    return _estimate("atc", formula, data, keywords, control=control, treated=treated)
-
-
-@with_keywords(Keywords)
-def did(
-    formula: str,
-    data: Any,
-    *,
-    unit: Any = None,
-    time: Any = None,
-    pre: str | Sequence[str] | None = None,
-    cohort: Any = None,
-    comparison: Literal["never", "not_yet"] = "never",
-    base_period: Literal["universal", "varying"] = "universal",
-    anticipation: int = 0,
-    control: Any = None,
-    treated: Any = None,
-    **keywords: Unpack[Keywords],
-) -> Results:
-    """Difference in differences, for the treated.
-
-    Give `unit` and `time` for a long panel, `pre` (the earlier outcome) for a wide one, or `time` alone for
-    repeated cross-sections. A long panel of more than two periods gives an effect for each cohort and period,
-    which `aggregate` averages. Cohorts come from a treatment that switches on, or from `cohort`, a column of first
-    treated periods. `comparison` chooses the controls; `base_period` says whether earlier periods are compared with
-    the last untreated one or each with the one before; effects may start `anticipation` periods early.
-    """
-    design = {"comparison": comparison, "base_period": base_period, "anticipation": anticipation}
-    own = {"unit": unit, "time": time, "pre": pre, "cohort": cohort, "control": control, "treated": treated}
-    return _estimate("did", formula, data, keywords, **own, **design)
+    return estimate("atc", formula, data, keywords, control=control, treated=treated)
 
 
 @with_keywords(Keywords)
 def ame(formula: str, data: Any, **keywords: Unpack[Keywords]) -> Results:
     """The average marginal effect of a continuous treatment. 'np.log(q) ~ np.log(p) | x' gives an elasticity."""
-    return _estimate("ame", formula, data, keywords)
+    return estimate("ame", formula, data, keywords)
 
 
 @with_keywords(Keywords)
@@ -94,7 +55,7 @@ def late(
 
     `control` and `treated` name values of the treatment.
     """
-    return _estimate("late", formula, data, keywords, instrument=instrument, control=control, treated=treated)
+    return estimate("late", formula, data, keywords, instrument=instrument, control=control, treated=treated)
 
 
 @with_keywords(Keywords)
@@ -105,7 +66,7 @@ def policy_effect(
 
     `policy` returns new values for the treatment's column, as in lambda df: df.price * 1.1, or a changed frame.
     """
-    return _estimate("policy_effect", formula, data, keywords, policy=policy)
+    return estimate("policy_effect", formula, data, keywords, policy=policy)
 
 
 @with_keywords(Keywords)
@@ -122,7 +83,7 @@ def functional(
     For example, m=lambda df, gamma: gamma(df.assign(d=1)) - gamma(df.assign(d=0)). Generators other than 'sq'
     need the `sign` of each row's weight, as in sign=lambda df: 2 * df.d - 1.
     """
-    return _estimate("functional", formula, data, keywords, m=m, sign=sign)
+    return estimate("functional", formula, data, keywords, m=m, sign=sign)
 
 
 @with_keywords(WeightKeywords)
@@ -136,4 +97,4 @@ def balance(
     **keywords: Unpack[WeightKeywords],
 ) -> Weighting:
     """Weights and balance from 'treatment ~ terms', before any outcome is looked at."""
-    return _estimate("balance", formula, data, keywords, estimand=estimand, control=control, treated=treated)
+    return estimate("balance", formula, data, keywords, estimand=estimand, control=control, treated=treated)

@@ -1,0 +1,1 @@
+"""The public functions, a few lines each."""

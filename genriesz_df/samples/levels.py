@@ -1,0 +1,41 @@
+"""Each row's level of a fixed effect."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..core.matrices import Array
+
+
+@dataclass(frozen=True)
+class Levels:
+    """`codes` numbers the `count` levels that occur, from zero. `parts` holds the values that were crossed, by row."""
+
+    label: str
+    codes: Array
+    count: int
+    parts: tuple[pd.Categorical, ...]
+
+    @classmethod
+    def of(cls, label: str, parts: Sequence[pd.Categorical]) -> Levels:
+        codes, count = _dense(parts[0].codes.astype(np.intp))
+        for part in parts[1:]:
+            codes, distinct = pd.factorize(codes * len(part.categories) + part.codes, sort=True)
+            count = len(distinct)
+        return cls(label, codes, count, tuple(parts))
+
+    def take(self, rows: Array) -> Levels:
+        return Levels(self.label, *_dense(self.codes[rows]), tuple(part[rows] for part in self.parts))
+
+    def name(self, code: int) -> str:
+        row = int(np.argmax(self.codes == code))
+        return "^".join(str(part[row]) for part in self.parts)
+
+
+def _dense(codes: Array) -> tuple[Array, int]:
+    occurs = np.bincount(codes) > 0
+    return (codes if occurs.all() else (np.cumsum(occurs) - 1)[codes]), int(occurs.sum())
