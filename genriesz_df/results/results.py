@@ -37,6 +37,9 @@ class Results(Weighting, ResultsWrapper):
     __getattribute__ = object.__getattribute__
     __dir__ = object.__dir__
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_record": self._record}
+
     # The headline, as statsmodels has it
 
     @property

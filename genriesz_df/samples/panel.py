@@ -88,8 +88,8 @@ class Panel:
         """Whether the units' covariates and weights are the same in two periods, so that one fit serves both."""
         if period == other:
             return True
-        columns = [self.covariates.weight, *self.covariates.table.values(), *self.covariates.levels]
-        columns = [getattr(values, "codes", values) for values in columns]
+        held = [self.covariates.weight, *self.covariates.table.values(), *self.covariates.levels]
+        columns: list[Any] = [getattr(values, "codes", values) for values in held]
         for some in (units[:16], units):  # a few units tell most that differ
             here = self.sources(some, period)
             there = self.sources(some, other)
