@@ -55,7 +55,7 @@ def test_block_size_and_threads(data, function, keywords, rows, jobs):
         patch.setattr(blocks, "MIN_BLOCK_ROWS", rows)
         patch.setattr(blocks, "BLOCK_CELLS", 1)
         cut = function(FORMULA, data, n_jobs=jobs, **keywords)
-    assert len(cut._record.study.pieces[0].fit.blocks.collect()) > 2
+    assert len(cut._record.fits[0].held_rows()) > 2
     assert_same(cut, whole)
     np.testing.assert_allclose(cut.balance(), whole.balance(), atol=1e-8)
 
@@ -68,7 +68,7 @@ def test_sparse_storage(data, function, keywords):
         patch.setattr(encoding, "SPARSE_CELLS", 0)
         patch.setattr(encoding, "SPARSE_DENSITY", 2)
         sparse = function(FORMULA, data, **keywords)
-    assert not isinstance(sparse._record.study.pieces[0].fit.blocks.collect()[0].terms, np.ndarray)
+    assert not isinstance(sparse._record.fits[0].held_rows()[0].columns, np.ndarray)
     assert_same(sparse, dense)
     np.testing.assert_allclose(sparse.balance(), dense.balance(), atol=1e-8)
 

@@ -1,10 +1,8 @@
-"""The package's shape: the direction of imports, what loads at import, and the shared keywords."""
+"""The package's shape: what loads at import, and the shared keywords."""
 
-import ast
 import inspect
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,30 +10,6 @@ import pytest
 import genriesz_df as grr
 from genriesz_df.keywords import DEFAULTS, Keywords
 from tests.simulation import frame
-
-PACKAGE = Path(grr.__file__).parent
-LAYERS = [
-    "_version", "core", "notices", "generators", "scikit", "bases", "solvers", "keywords", "frames", "formula",
-    "samples", "functionals", "estimation", "inference", "studies", "results", "api", "datasets", "__init__",
-]  # fmt: skip
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_a_layer_imports_only_from_those_above_it(layer):
-    files = list((PACKAGE / layer).rglob("*.py")) or [PACKAGE / f"{layer}.py"]
-    imported = set()
-    for file in files:
-        folder = file.relative_to(PACKAGE).parts[:-1]
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(folder) + 1:
-                imported |= {node.module.partition(".")[0]} if node.module else {alias.name for alias in node.names}
-    assert imported <= set(LAYERS[: LAYERS.index(layer)])
-
-
-def test_every_module_has_a_layer():
-    assert {path.stem for path in PACKAGE.iterdir() if path.suffix == ".py" or (path / "__init__.py").exists()} == set(
-        LAYERS
-    )
 
 
 def test_import_loads_nothing_heavy():

@@ -20,7 +20,7 @@ from ..samples.folds import check_given_folds, fold_numbers, split_at, with_fold
 from ..samples.rows import Rows
 from .options import Options
 from .predicted import Predicted, normalised
-from .rare_categories import check_seen_in_training, review_cluster_effects
+from .rare_categories import check_seen_in_training
 from .stage import Stage
 
 
@@ -41,10 +41,8 @@ class Nuisances:
 def fit_nuisances(stage: Stage, whole: Training, options: Options, log: Log, logs: list[Log]) -> list[Nuisances]:
     """One for each repeated split. `logs` has one for each response."""
     sample = stage.sample
-    # Whole held-out clusters would make their own fixed effects look useless.
-    splits_clusters = sample.cluster is not None and review_cluster_effects(whole.blocks, whole.columns, options, log)
     learners = [response.learner or options.outcome for response in stage.responses]
-    train = partial(_train_and_predict, whole, options, list(zip(learners, logs)), splits_clusters)
+    train = partial(_train_and_predict, whole, options, list(zip(learners, logs)))
     if not options.cross_fit:
         return [train(None, whole.blocks, whole.blocks, whole.seed)]
 
@@ -87,7 +85,6 @@ def _train_and_predict(
     whole: Training,
     options: Options,
     outcome_learners: list[tuple[OutcomeLearner | None, Log]],
-    splits_clusters: bool,
     known_weights: Representer | None,
     train: Blocks[Rows],
     test: Blocks[Rows],
@@ -100,7 +97,7 @@ def _train_and_predict(
         train, test = _with_fine_steps(whole, features, train, test)
         training = whole.on(train.map(features), features.columns, seed)
         _check_has_every_arm(training, whole)
-    if splits_clusters:
+    if whole.tuning_splits_clusters:
         training = replace(training, blocks=training.blocks.map(lambda rows: replace(rows, cluster=None)))
 
     representer = known_weights or options.riesz.fit(training)

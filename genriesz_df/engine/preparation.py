@@ -17,6 +17,7 @@ from ..samples.moments import Moments
 from ..samples.rows import Design, Rows
 from ..solvers.newton import Limits
 from .options import Options
+from .rare_categories import review_cluster_effects
 from .responses import ResponseFacts
 from .stage import Stage
 
@@ -56,6 +57,7 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
         blocks = blocks.map(lambda rows: replace(rows, share=share * (rows.side == population)))
     outcome_info = info if design.outcome_terms is None else design.outcome_terms.columns
     columns = Columns(info, outcome_info, None if design.treatment is None else design.treatment.columns)
+    splits_clusters = sample.cluster is not None and review_cluster_effects(blocks, columns, options, log)
     if options.uses_formula_columns:
         scaled = scaling_in_place(blocks, columns, scaling, target.sides)
         blocks = blocks.map(scaled)
@@ -72,6 +74,7 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
         limits=Limits(options["max_iter"], options["tol"]),
         seed=options["seed"],
         needs_equations=not options.cross_fit,
+        tuning_splits_clusters=splits_clusters,
     )
     return training, logs
 

@@ -41,7 +41,10 @@ def _riesz_learner(given: Mapping[str, Any], basis: Basis | None, signed: bool, 
     if method != "nn_matching" and given["neighbors"] != 1:
         raise GRRError("neighbors= is for riesz_method='nn_matching'. Set that too.")
     if method == "bregman":
-        return Balancing(given["generator"] or NAMED["ukl" if signed else "sq"], basis, shrinkage, given["max_smd"])
+        generator = given["generator"] or NAMED["ukl" if signed else "sq"]
+        if not signed:
+            generator._unsigned_loss()  # refuses one whose weights need a sign, before any work
+        return Balancing(generator, basis, shrinkage, given["max_smd"])
     learner: RieszLearner
     if method == "logit":
         learner = LogitPropensity(basis, shrinkage)

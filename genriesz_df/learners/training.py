@@ -42,6 +42,7 @@ class Training:
     limits: Limits = field(default_factory=Limits)
     seed: int = 0
     needs_equations: bool = True
+    tuning_splits_clusters: bool = False  # whole held-out clusters would make their own fixed effects look useless
     demands: Demands = field(default_factory=dict)
     _grams: dict[object, Array] = field(default_factory=dict)
     _layouts: dict[tuple[bool, bool], list[Layout]] = field(default_factory=dict)

@@ -14,7 +14,7 @@ from ..frames.reader import Reader
 from ..frames.row_map import RowMap
 from ..inference.choices import MATCHING_HAS_NO_CLUSTERS, read_covariance
 from ..inference.covariance import COVARIANCES, Clustering
-from ..notices.base import issue
+from ..notices.base import WordedCaution, issue
 from ..notices.log import Log
 from ..notices.uncertainty import IndefiniteCovariance
 from ..samples.folds import spans_folds
@@ -67,8 +67,11 @@ def aggregated(record: Record, kind: str, window: Sequence[float] | None = None)
 def _changed(old: Record, new: Record) -> Record:
     """Reviewed, and with any warning that is new."""
     new = reviewed(new)
+    told = old.cautions
+    if any(isinstance(notice, WordedCaution) for notice in (*old.covariance_notices, *old.headline_notices)):
+        told = reviewed(old).cautions  # a file holds only their words
     for notice in new.cautions:
-        if notice not in old.cautions:
+        if notice not in told:
             issue(notice)
     return new
 

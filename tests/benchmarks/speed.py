@@ -10,6 +10,7 @@ import gc
 import os
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
@@ -172,6 +173,40 @@ def small():
     yield time_over("500 x 5: ours / statsmodels ols", own, theirs, 1.5)
 
 
+def outcomes():
+    data, terms, truth = simulated(200_000, 20)
+    names = [f"y{number}" for number in range(10)]
+    data = data.assign(
+        **{name: data.y + np.random.default_rng(seed).normal(size=len(data)) for seed, name in enumerate(names)}
+    )
+    formula = f"{' + '.join(names)} ~ d | {terms}"
+    (one, ten), (alone, together) = race([ours(grr.ate, f"y9 ~ d | {terms}", data), lambda: grr.ate(formula, data)], 8)
+    check_near(truth, alone)
+    check_equal(alone, together["y9"].tidy().iloc[0, :2], 1e-9)
+    yield time_over("200,000 x 20: ten outcomes / one", ten, one, 3)
+
+
+def loading():
+    """25 cohorts in 41 periods make 1,000 cells."""
+    random = np.random.default_rng(0)
+    units = pd.DataFrame(
+        {"unit": range(1500), "x": random.normal(size=1500), "g": np.resize([*range(10, 35), *[0] * 10], 1500)}
+    )
+    panel = units.merge(pd.DataFrame({"t": range(41)}), how="cross")
+    panel["d"] = (panel.g > 0) & (panel.t >= panel.g)
+    panel["y"] = panel.d + panel.x * panel.t + random.normal(size=len(panel))
+
+    def fit():
+        return grr.did("y ~ d | x", panel, unit="unit", time="t")
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = os.path.join(folder, "cells.grr")
+        fit().save(path)
+        (fitting, reading), (fitted, loaded) = race([fit, lambda: grr.load(path)], 3)
+    check_equal(loaded.bse, fitted.bse, 1e-12)
+    yield time_over(f"{len(loaded.params):,} staggered cells: load / fit", reading, fitting, 1)
+
+
 def imports():
     def importing(modules):
         code = f"import time; start = time.perf_counter(); import {modules}; print(time.perf_counter() - start)"
@@ -182,7 +217,7 @@ def imports():
 
 
 def main():
-    studies = {study.__name__: study for study in (nsw, small, imports, million, scaling)}
+    studies = {study.__name__: study for study in (nsw, small, imports, outcomes, loading, million, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=os.cpu_count())
     parser.add_argument("--only", nargs="+", choices=studies, default=list(studies))

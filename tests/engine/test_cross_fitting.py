@@ -137,12 +137,10 @@ def test_tuning_beats_both_ends_of_the_path(penalty):
 
 def test_repeats_follow_the_median_rule():
     repeated = grr.ate(FORMULA, DATA, repeats=5)
-    fits = repeated._record.study.pieces[0].cell.fits
     splits = []
-    for fit in fits:
+    for positions, labels in repeated._record.fits[0].folds:
         fold = np.empty(len(DATA), dtype=int)
-        for block in fit.blocks.collect():
-            fold[block.rows.position] = block.rows.fold
+        fold[positions] = labels
         splits.append(grr.ate(FORMULA, DATA, folds=fold))
     values, errors = (np.array([getattr(one, name).iloc[0] for one in splits]) for name in ("params", "bse"))
     assert len(set(values)) == 5

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from genriesz_df.estimation.leverage import Hat
 from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 import genriesz_df as grr
+from genriesz_df.inference.hats import Hat
 from genriesz_df.samples.moments import Scaling
 from tests.flexible import ate_functional
 from tests.simulation import GENERATORS, frame, jackknife

@@ -10,7 +10,7 @@ import pytest
 import genriesz_df as grr
 from genriesz_df.core import limits
 from genriesz_df.formula.algebra import expand
-from genriesz_df.formula.model import bind_models
+from genriesz_df.formula.model import bind_model
 from genriesz_df.formula.parts import parse_formula
 from genriesz_df.frames.reader import Reader
 from genriesz_df.notices.log import Log
@@ -117,7 +117,7 @@ def test_binding_work_is_in_proportion_to_the_terms(form):
         reader = Reader(pd.DataFrame(np.zeros((2, width + 3)), columns=["y", "d", "g", *names]), {}, Log())
         formula = f"y ~ d | {form.format(' + '.join(names))}"
         expand.cache_clear()
-        return calls_made(lambda: bind_models(parse_formula(formula, reader.names), reader, (), True, True, None))
+        return calls_made(lambda: bind_model(parse_formula(formula, reader.names), reader, (), True, True, None))
 
     assert work(2000) < 11 * work(200)
 

@@ -162,7 +162,7 @@ def test_messages_offer_only_what_would_help():
         message = grr.ate(FORMULA, changed, **keywords).diagnostics.warnings[0]
         assert "60 of 300 rows" in message
         assert ("missing='indicator'" in message) == is_offered
-    with pytest.raises(grr.DataError, match=r"takes 3 values .* takes two.*I\(g != 'a'\)"):
+    with pytest.raises(grr.DataError, match=r"takes 3 values .* takes two.*I\(g == 'c'\)"):
         grr.late("y ~ g | x1", data, instrument="d")
     with pytest.raises(grr.DataError, match=r"groupby\(\['g', 'village'\]\)"):
         grr.did("y ~ d", data, unit=["g", "village"], time="x1")
