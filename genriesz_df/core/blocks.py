@@ -102,9 +102,9 @@ class Span:
         return Span(min(self.low, other.low), max(self.high, other.high))
 
 
-def block_order(side: Array, cluster: Array | None, cells_per_row: int) -> tuple[Array, Array]:
+def block_order(side: Array, cluster: Array | None, cells_per_row: int, least: int = 0) -> tuple[Array, Array]:
     """An order of the rows and the cuts between blocks: clusters stay whole, and blocks sort by side."""
-    size = max(MIN_BLOCK_ROWS, BLOCK_CELLS // max(8, cells_per_row))
+    size = max(MIN_BLOCK_ROWS, least, BLOCK_CELLS // max(8, cells_per_row))
     rows = len(side)
     if cluster is None:
         order = np.arange(rows)

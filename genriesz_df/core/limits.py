@@ -41,8 +41,8 @@ def _number(path: str, pattern: str) -> int | None:
     return int(found[1]) if found else None
 
 
-def check_memory(cells: float, columns: int, widest: str) -> None:
-    needed = 8 * (1.5 * cells + SQUARE_MATRICES_HELD * columns**2)
+def check_memory(cells: float, columns: int, widest: str, is_solved: bool = True) -> None:
+    needed = 8 * (1.5 * cells + is_solved * SQUARE_MATRICES_HELD * columns**2)
     if needed > SMALL_BYTES and needed > (free := free_memory()):
         raise DataError(
             f"The design's {columns:,} columns need about {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB of memory "

@@ -27,6 +27,8 @@ def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
 
 def gram(matrix: Matrix, weight: Array) -> Array:
     """X' diag(weight) X for non-negative weights, as one symmetric rank-k update."""
+    if hasattr(matrix, "gram"):  # absorbed levels have their own
+        return matrix.gram(weight)
     if isinstance(matrix, np.ndarray) and len(weight) and weight[0] == weight[-1] == weight.min() == weight.max():
         return weight[0] * (matrix.T @ matrix)
     rooted = scale_rows(matrix, np.sqrt(weight))

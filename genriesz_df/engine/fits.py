@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from ..core.blocks import Blocks
 from ..core.deferred import Deferred
@@ -16,6 +17,7 @@ from ..record.rows import PredictedRows, WeightedRows
 from ..record.summaries import WeightSummary, outcome_rmse, weighted_moments
 from ..samples.moments import Scaling
 from ..samples.rows import Rows
+from .balance_columns import balance_columns, scaling_of_fit
 from .options import Options
 from .predicted import Predicted, functional
 from .scoring import counts_models_as_fixed
@@ -25,18 +27,19 @@ from .stage import Stage
 def fit_of_weights(stage: Stage, whole: Training, blocks: Blocks[Predicted], options: Options) -> Fit:
     """The part of a fit that all its responses share."""
     target = whole.target
-    rows = blocks.map(_weighted_rows)
-    info = whole.columns.terms
-    scaling = whole.columns.scalings.get("terms") or Scaling.identity(len(info.names))
     model = stage.sample.model
+    rows, info, before, scaling = balance_columns(stage.sample, whole, blocks.map(_weighted_rows))
     written = [term.label for term in model.terms if model.mentions_treatment(term)]
+    fitted = whole.columns.terms.names
+    places = pd.Index(fitted).get_indexer(info.names) if info.names != fitted else np.arange(len(fitted))
+    supply = partial(_supply, whole.blocks, places, scaling_of_fit(whole), rows, scaling, target, whole.total)
     columns = BalanceColumns(
         names=info.names,
         is_reference=info.reference,
         is_covariate=~np.isin(info.terms, written),
-        before=whole.moments,
+        before=before,
         after=Deferred(partial(weighted_moments, rows, target.sides, scaling)) if target.arms else None,
-        supply=None if target.arms else Deferred(partial(_supply, whole.blocks, rows, target, scaling, whole.total)),
+        supply=None if target.arms else Deferred(supply),
     )
     return Fit(
         target=target,
@@ -100,12 +103,21 @@ def _summary(blocks: Blocks[Predicted], rows: Blocks[WeightedRows], target: Targ
 
 
 def _supply(
-    formula_rows: Blocks[Rows], weighted: Blocks[WeightedRows], target: Target, scaling: Scaling, total: float
+    formula_rows: Blocks[Rows],
+    places: Array,
+    fitted_scaling: Scaling,
+    weighted: Blocks[WeightedRows],
+    scaling: Scaling,
+    target: Target,
+    total: float,
 ) -> Array:
-    """What m asks of each of the formula's columns, and what the weights give, in the columns' own units."""
+    """What m asks of each of the formula's columns, and what the weights give, in the columns' own units.
+
+    `places` finds the columns among the fitted ones. An absorbed one is not there, and has no derivative.
+    """
     asked = formula_rows.sum(
         lambda rows: sum(point.inputs.terms.T @ (rows.weight * point.coefficient) for point in rows.points)
     )
     given = weighted.sum(lambda rows: rows.columns.T @ (rows.weight * rows.alpha(target)[:, 0]))
-    scaled = np.array([asked, given]) / total
-    return scaled * scaling.scale + np.outer(scaled[:, 0], scaling.shift)
+    asked = np.append(asked * fitted_scaling.scale + asked[0] * fitted_scaling.shift, 0.0)[places]
+    return np.array([asked, given * scaling.scale + given[0] * scaling.shift]) / total

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..core.blocks import Blocks
-from ..core.matrices import Array
+from ..core.levels import BorderedRoot
+from ..core.matrices import Array, Matrix
 from ..functionals import Quantity, Target
 from ..inference.hats import Hat
 from ..inference.scores import ResidualTerm, ScoreBlock
@@ -18,6 +19,7 @@ from ..learners.layouts import Layout
 from ..learners.training import Demands
 from .estimators import Estimate
 from .predicted import Predicted, functional
+from .strata import strata_rows
 
 NEGLIGIBLE = 1e-11
 
@@ -125,7 +127,7 @@ class Influence:
         assert equation.mean_slope is not None
         rows = block.rows
         layout = equation.layout
-        imbalance = np.zeros(len(layout.source))
+        imbalance = np.zeros(layout.width)
         for number in quantity.points:
             point = rows.points[number]
             slope = equation.mean_slope(block.prediction.gamma_at[number])
@@ -199,16 +201,34 @@ class Influence:
         for term in terms:
             remainder[term.rows, term.quantity] += term.loading * term.residual
         remainder += plug_in
-        return ScoreBlock(rows.position, weight, remainder, rows.cluster, plug_in, rows.share, tuple(terms))
+        return ScoreBlock(
+            position=rows.position,
+            weight=weight,
+            influence=remainder,
+            cluster=rows.cluster,
+            plug_in=plug_in,
+            target_share=rows.share,
+            terms=tuple(terms),
+            strata=None if rows.strata is None else strata_rows(self._total, rows),
+        )
 
     def _weights_term(
         self, block: Predicted, place: int, equation: WeightEquation, weight: Array, unexplained: Array
     ) -> ResidualTerm:
         assert block.weights.slope is not None
         own = block.rows.of_side(equation.layout.side)
-        hat = Hat(equation.layout.observed(block.rows), equation.root, weight[own], block.weights.slope[own])
+        hat = _hat(equation, equation.layout.observed(block.rows), weight[own], block.weights.slope[own])
         memo = block.memos[place % len(block.memos)]
-        return ResidualTerm(place, own, hat, block.weights.omega[own], unexplained, memo=memo)
+        sample_hat = self._own_target_hat(block, place, weight)
+        return ResidualTerm(place, own, hat, block.weights.omega[own], unexplained, sample_hat=sample_hat, memo=memo)
+
+    def _own_target_hat(self, block: Predicted, place: int, weight: Array) -> Hat | None:
+        """The outcome model's, in an arm that is its own target. Without the plug-in, its residuals stand alone."""
+        equation = self._equations(place)[1]
+        if equation is None or equation.layout.side is None or place != self.target.population:
+            return None
+        own = block.rows.of_side(place)
+        return _outcome_hat(block, equation, equation.layout.observed(block.rows), weight[own], own)
 
     def _outcome_term(
         self, block: Predicted, place: int, equation: OutcomeEquation, weight: Array, residual: Array, a: Array
@@ -216,10 +236,36 @@ class Influence:
         side = equation.layout.side
         own = block.rows.of_side(side)
         features = equation.layout.observed(block.rows)
-        if side is not None and side == self.target.population:  # the arm's mean is then its own, whatever the model
-            root = np.array([[np.sqrt(self._total / self.side_weights[side])]])
-            hat = Hat(np.ones((features.shape[0], 1)), root, weight[own], 1.0, has_link=True)
-        else:
-            curvature = 1.0 if equation.mean_slope is None else equation.mean_slope(block.prediction.gamma[own])
-            hat = Hat(features, equation.root, weight[own], curvature, has_link=True)
-        return ResidualTerm(place, own, hat, features @ a, residual[own], of_weights=False)
+        hat = _outcome_hat(block, equation, features, weight[own], own)
+        if side is None or side != self.target.population:
+            return ResidualTerm(place, own, hat, features @ a, residual[own], of_weights=False)
+        # The arm's mean is then its own, whatever the model.
+        root = np.array([[np.sqrt(self._total / self.side_weights[side])]])
+        of_mean = Hat(np.ones((features.shape[0], 1)), root, weight[own], 1.0, has_link=True)
+        return ResidualTerm(place, own, of_mean, features @ a, residual[own], of_weights=False, sample_hat=hat)
+
+
+def _outcome_hat(block: Predicted, equation: OutcomeEquation, features: Matrix, weight: Array, own: slice) -> Hat:
+    curvature = 1.0 if equation.mean_slope is None else equation.mean_slope(block.prediction.gamma[own])
+    return _hat(equation, features, weight, curvature, has_link=True)
+
+
+def _hat(
+    equation: WeightEquation | OutcomeEquation,
+    features: Matrix,
+    weight: Array,
+    curvature: Array | float,
+    has_link: bool = False,
+) -> Hat:
+    root = equation.root
+    if not isinstance(root, BorderedRoot):
+        return Hat(features, root, weight, curvature, has_link, category_root=equation.category_root)
+    return Hat(
+        features=features.less_means(root.means),
+        root=root.within,
+        weight=weight,
+        curvature=curvature,
+        has_link=has_link,
+        level=features.level,
+        level_root=features.value * root.of_levels[features.level],
+    )

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..core.errors import GRRError
 from ..core.progress import Progress
-from ..inference.choices import MATCHING_HAS_NO_CLUSTERS, read_covariance
+from ..inference.choices import MATCHING_HAS_NO_CLUSTERS, check_sample_inference, read_covariance
 from ..keywords import AUTO, DEFAULTS, checked
 from ..learners.base import Learner, OutcomeLearner, RieszLearner
 from ..learners.choice import choose_learners
@@ -27,7 +27,6 @@ class Options:
     outcome: OutcomeLearner | None
     cross_fit: bool
     estimator: str
-    cov_type: str
     clusters: tuple[Any, ...]
     progress: Progress
 
@@ -56,6 +55,9 @@ class Options:
         """Whether one whole-sample scaling of the formula's columns serves every model."""
         return not (self.uses.bases or self.uses.in_own_units or self.cross_fit)
 
+    def cov_type(self, has_fixed_effects: bool) -> str:
+        return read_covariance(self["cov_type"], self["cluster"], self["cov_kwds"], has_fixed_effects)[0]
+
     @property
     def fold_column(self) -> Any:
         return None if isinstance(self["folds"], Real) else self["folds"]
@@ -69,7 +71,7 @@ class Options:
 def read_options(keywords: Mapping[str, Any], has_arms: bool, signed: bool, log: Log) -> Options:
     given = checked(keywords)
     riesz, outcome = choose_learners(given, signed, log)
-    cov_type, clusters = read_covariance(given["cov_type"], given["cluster"], given["cov_kwds"])
+    clusters = read_covariance(given["cov_type"], given["cluster"], given["cov_kwds"])[1]
     estimator = given["estimator"] or ("rw" if outcome is None else "arw")
     if outcome is None and estimator != "rw":
         raise GRRError(f"estimator={estimator!r} needs an outcome model, and outcome_model='none' gives RW alone.")
@@ -79,7 +81,6 @@ def read_options(keywords: Mapping[str, Any], has_arms: bool, signed: bool, log:
         outcome=outcome,
         cross_fit=False,
         estimator=estimator.upper(),
-        cov_type=cov_type,
         clusters=clusters,
         progress=Progress(given["progress"]),
     )
@@ -88,6 +89,8 @@ def read_options(keywords: Mapping[str, Any], has_arms: bool, signed: bool, log:
         _refuse_keywords_for_arms(options)
     if clusters and not riesz.additive_scores:
         raise GRRError(MATCHING_HAS_NO_CLUSTERS)
+    if given["inference"] == "sample":
+        check_sample_inference(not riesz.additive_scores)
     return options
 
 

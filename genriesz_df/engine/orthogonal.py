@@ -14,6 +14,7 @@ from ..inference.hats import MeanHat
 from ..inference.scores import ResidualTerm, ScoreBlock
 from .estimators import Estimate
 from .predicted import Predicted, functional
+from .strata import strata_rows
 
 
 @dataclass(frozen=True)
@@ -70,4 +71,5 @@ class OrthogonalScore:
             target_share=rows.share,
             terms=tuple(terms),
             recentring=recentred - influence,
+            strata=None if rows.strata is None else strata_rows(self.total, rows),
         )

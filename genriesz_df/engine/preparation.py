@@ -15,26 +15,35 @@ from ..learners.training import Training
 from ..notices.log import Log
 from ..samples.moments import Moments
 from ..samples.rows import Design, Rows
+from ..samples.sample import Sample
 from ..solvers.newton import Limits
+from .absorption import with_level_terms
 from .options import Options
-from .rare_categories import review_cluster_effects
+from .rare_categories import has_cluster_effects
 from .responses import ResponseFacts
 from .stage import Stage
+from .strata import strata_of, thin_slopes
 
 
 def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Log]]:
     """All the rows, with τ set; and a log for each response. The columns are scaled if every model takes them so."""
     functional = stage.functional
     target = functional.target
-    sample = functional.with_sides(stage.sample)
-    if sample.levels:
-        raise DataError("Fixed effects are not fitted yet.")
+    sample, absorbed = with_level_terms(functional.with_sides(stage.sample), target, options)
     design = Design.fit(sample, with_treatment=not target.arms)
     if sample.lazy:
         design.check_row_wise(sample.table, None, "one Dask partition at a time")
     moves = functional.freeze(design, sample, log)
     jobs = options["n_jobs"]
-    blocks = sample.blocks(lambda part: design.blocks(part, moves(part), jobs), jobs)
+    strata = strata_of(design, absorbed, target, options)
+    if target.differentiates:
+        log.extend(thin_slopes(design, sample))
+
+    def blocks_of(part: Sample) -> list[Rows]:
+        codes = np.array([stratum.codes(part, absorbed) for stratum in strata], dtype=np.int32).T if strata else None
+        return design.blocks(part, moves(part), jobs, None if absorbed is None else absorbed.levels, codes)
+
+    blocks = sample.blocks(blocks_of, jobs)
 
     def sums(rows: Rows) -> tuple[Moments, tuple[ResponseFacts, ...], list[int]]:
         facts = tuple(ResponseFacts.of(rows, outcome, target) for outcome in rows.responses.T)
@@ -57,7 +66,10 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
         blocks = blocks.map(lambda rows: replace(rows, share=share * (rows.side == population)))
     outcome_info = info if design.outcome_terms is None else design.outcome_terms.columns
     columns = Columns(info, outcome_info, None if design.treatment is None else design.treatment.columns)
-    splits_clusters = sample.cluster is not None and review_cluster_effects(blocks, columns, options, log)
+    if absorbed is not None:
+        columns = replace(columns, levels=absorbed.levels.count, shares_levels=absorbed.shared)
+    is_tuned = any(learner.is_tuned for learner in options.learners)
+    splits_clusters = is_tuned and sample.cluster is not None and has_cluster_effects(blocks, columns)
     if options.uses_formula_columns:
         scaled = scaling_in_place(blocks, columns, scaling, target.sides)
         blocks = blocks.map(scaled)
@@ -75,6 +87,7 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
         seed=options["seed"],
         needs_equations=not options.cross_fit,
         tuning_splits_clusters=splits_clusters,
+        strata={stratum.label: stratum.count for stratum in strata},
     )
     return training, logs
 

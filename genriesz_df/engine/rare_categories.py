@@ -10,9 +10,8 @@ from ..core.errors import DataError
 from ..core.matrices import Array, vstack
 from ..learners.features import Columns
 from ..notices.log import Log
-from ..notices.models import CROSS_FITTING_WAYS_OUT, ManyUnseenCategories, PenalisedClusterEffects, UnseenCategories
+from ..notices.models import CROSS_FITTING_WAYS_OUT, ManyUnseenCategories, UnseenCategories
 from ..samples.rows import Rows
-from .options import Options
 
 FEW_UNSEEN = 0.01  # of the rows
 MANY_UNSEEN = 0.25
@@ -38,20 +37,9 @@ def confined(blocks: Blocks[Rows], columns: Columns, labels: Array) -> tuple[int
     return int(is_confined.sum()), list(dict.fromkeys(terms))
 
 
-def review_cluster_effects(blocks: Blocks[Rows], columns: Columns, options: Options, log: Log) -> bool:
-    """Warn where cluster fixed effects inflate CRV3, and tell whether tuning must split clusters to see them."""
-    # A penalty leaves I − H_gg nearly singular, so the pseudo-inverse no longer takes a cluster's own effect out.
-    is_penalised = any(learner.has_smooth_penalty for learner in options.learners)
-    inflates = options.cov_type == "CRV3" and is_penalised and not options.cross_fit
-    is_tuned = any(learner.is_tuned for learner in options.learners)
-    if blocks.lazy or not (inflates or is_tuned):
-        return False
+def has_cluster_effects(blocks: Blocks[Rows], columns: Columns) -> bool:
     clusters = np.concatenate([rows.cluster for rows in blocks.collect()]).astype(np.intp)
-    if confined(blocks, columns, clusters)[0] <= FEW_UNSEEN * len(clusters):
-        return False
-    if inflates:
-        log.tell(PenalisedClusterEffects())
-    return is_tuned
+    return confined(blocks, columns, clusters)[0] > FEW_UNSEEN * len(clusters)
 
 
 def check_seen_in_training(blocks: Blocks[Rows], columns: Columns, log: Log) -> None:

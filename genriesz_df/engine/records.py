@@ -21,6 +21,7 @@ from .options import Options
 from .preparation import prepare
 from .review import review_models, review_weights
 from .scoring import Scorer
+from .small_levels import fit_with_fixed_effects
 from .stage import Stage
 
 NARROW = 300  # columns, below which a solve gains nothing from threads
@@ -28,10 +29,16 @@ NARROW = 300  # columns, below which a solve gains nothing from threads
 
 def fit_stage(stage: Stage, options: Options, log: Log) -> list[Record]:
     """`log` gets what concerns all the responses, and each record holds the notices of its own."""
+    if stage.sample.levels:
+        return fit_with_fixed_effects(_fit_as_stated, stage, options, log)
+    return _fit_as_stated(stage, options, log)
+
+
+def _fit_as_stated(stage: Stage, options: Options, log: Log) -> list[Record]:
     if len(stage.responses) > 1 and any(basis._supervised for basis in options.uses.bases):
         # Such a basis is learnt from the response, so the weights differ too.
         places = range(len(stage.responses))
-        return [record for place in places for record in fit_stage(stage.with_response(place), options, log)]
+        return [record for place in places for record in _fit_as_stated(stage.with_response(place), options, log)]
     whole, logs = prepare(stage, options, log)
     # Once woken between two passes, BLAS's own threads spin and crowd out those that sum the blocks.
     is_narrow = options.uses_formula_columns and len(whole.columns.terms.names) < NARROW

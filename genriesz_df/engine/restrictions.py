@@ -15,35 +15,43 @@ from ..learners.weights.logit import LogitPropensity, fit_logit
 from ..notices.log import Log
 from ..notices.overlap import NothingTrimmed, PopulationKept, PopulationNarrowed, Restriction
 from ..record.description import RowAccount
-from ..samples.categories import lacking_categories
+from ..samples.categories import lacking_categories, lacking_levels
 from ..samples.sample import Sample
 from .options import Options
 from .preparation import prepare
 from .stage import Response, Stage
 
 DROP = "overlap='drop'"
+LACKING_LEVELS = "in levels that lack an arm"
 
 
 def restrict(sample: Sample, target: Target, options: Options, log: Log) -> tuple[Sample, RowAccount]:
     """The rows that remain, and the account of the others. Trimming can leave a category without an arm."""
     account = RowAccount()
     drops = options["overlap"] == "drop"
-    if drops:
-        sample, account = _without_lacking(sample, account, target, log)
+    sample, account = _without_lacking(sample, account, target, drops, log)
     if options["trim"] is not None:
         sample, account = _trimmed(sample, account, target, options, log)
-        if drops:
-            sample, account = _without_lacking(sample, account, target, log)
+        sample, account = _without_lacking(sample, account, target, drops, log)
     return sample, account
 
 
-def _without_lacking(sample: Sample, account: RowAccount, target: Target, log: Log) -> tuple[Sample, RowAccount]:
-    while lacking := lacking_categories(sample, target.sides):
+def _without_lacking(
+    sample: Sample, account: RowAccount, target: Target, drops_categories: bool, log: Log
+) -> tuple[Sample, RowAccount]:
+    """A fixed effect's levels that lack an arm always go."""
+    while target.arms:
+        lacking = lacking_levels(sample, target.sides)
+        keyword, reason, part = "The fit", LACKING_LEVELS, "levels"
+        if not lacking and drops_categories:
+            lacking = lacking_categories(sample, target.sides)
+            keyword, reason, part = DROP, DROP, "categories"
+        if not lacking:
+            break
         gone = np.logical_or.reduce([one.rows for one in lacking])
-        what = f"{' and '.join(map(str, lacking))}, which lack an arm"
-        sample = _left_out(sample, target, gone, DROP, what, log)
+        sample = _left_out(sample, target, gone, keyword, f"{' and '.join(map(str, lacking))}, which lack an arm", log)
         count = int(gone.sum())
-        account += RowAccount(left_out={DROP: count}, restricted=count, dropped_parts=frozenset(["categories"]))
+        account += RowAccount(left_out={reason: count}, restricted=count, dropped_parts=frozenset([part]))
     return sample, account
 
 
@@ -75,9 +83,10 @@ def _left_out(sample: Sample, target: Target, gone: Array, keyword: str, what: s
     lost = np.bincount(sample.sides[gone], minlength=target.sides)
     emptied = lost == np.bincount(sample.sides, minlength=target.sides)
     if emptied.any():
+        advice = " A fixed effect needs a treatment that varies within its levels." * bool(sample.levels)
         raise OverlapError(
             f"{keyword} leaves out {what}, and no rows with {target.arms[int(np.argmax(emptied))]} remain. The arms do "
-            "not overlap: use coarser or fewer terms.",
+            f"not overlap: use coarser or fewer terms.{advice}",
             [term.label for term in sample.model.terms],
         )
     members = np.ones(len(sample), dtype=bool) if target.population is None else sample.sides == target.population

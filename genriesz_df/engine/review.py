@@ -45,7 +45,7 @@ def review_weights(fit: Fit, options: Options) -> Iterator[Notice]:
     if summary.clipped_in_tmle and options.outcome is not None:
         yield ClippedInTMLE(summary.clipped_in_tmle)
     is_exact = options.riesz.balances_exactly and options.uses_formula_columns
-    if fit.columns.after is not None and fit.has_weights and not is_exact:
+    if fit.columns.after is not None and fit.has_weights and not (is_exact or options.riesz.keeps_only_shares):
         smd = np.ptp(fit.columns.after.value.mean, axis=0) / before.smd_scale(fit.target.population)
         worst = int(np.argmax(smd * fit.columns.is_covariate))
         if fit.columns.is_covariate[worst] and smd[worst] > poor_balance(sampling_ess):
@@ -76,8 +76,10 @@ def review_models(fit: Fit, reports: tuple[ModelReport, ...], options: Options) 
 def _refuse_saturation(fit: Fit, reports: tuple[ModelReport, ...]) -> None:
     """With a coefficient for every row, residuals are zero whatever the noise."""
     rows = dict(zip(fit.target.arms, fit.counts.astype(int))) | {"all": int(fit.counts.sum())}
+    levels = () if fit.scores is None or fit.scores.strata is None else fit.scores.strata.counts
     for report in reports:
-        if report.lam == 0 and 1 < rows[report.arm] <= report.columns:
+        # Where each row is alone in its level, the noise is measured across levels.
+        if report.lam == 0 and 1 < rows[report.arm] <= report.columns and rows[report.arm] not in levels:
             where = "" if report.arm == "all" else f" with {report.arm}"
             raise DataError(
                 f"There is no standard error: {report.columns} columns fit the {rows[report.arm]} rows{where} exactly, "

@@ -12,6 +12,7 @@ from ..core.errors import DataError
 from ..core.matrices import Array
 from ..inference.effects import Effects
 from ..inference.scores import Scores
+from ..inference.strata import Strata
 from ..learners.base import OutcomeLearner
 from ..learners.training import Training
 from ..notices.log import Log
@@ -23,6 +24,7 @@ from .influence import FeatureMeans, Influence
 from .options import Options
 from .orthogonal import OrthogonalScore
 from .predicted import Predicted, functional
+from .strata import inflation_for_slopes, strata_rows
 
 
 def counts_models_as_fixed(options: Options) -> bool:
@@ -39,6 +41,13 @@ class Scorer:
         self.options = options
         self.quantities = whole.target.quantities(whole.points)
         self.means = FeatureMeans(whole.total, nuisances.demands)
+        self.strata = None
+        if whole.strata:
+            rows = whole.blocks.deferred_map(partial(strata_rows, whole.total))
+            target = whole.target
+            self.strata = Strata(
+                tuple(whole.strata), tuple(whole.strata.values()), target.sides, target.population, rows
+            )
 
     def effects(
         self, place: int, blocks: Blocks[Predicted], learner: OutcomeLearner | None, log: Log
@@ -81,7 +90,13 @@ class Scorer:
             of_outcome = tuple(one.equation for one in self.nuisances.regressions[place] if one.equation is not None)
             influence = Influence(estimate, whole.target, self.quantities, whole.weights, equations, of_outcome)
             make = partial(influence.score_blocks, blocks, self.means)
-        return Scores(Deferred(make), whole.count(None), _parameters(self.nuisances.reports[place]))
+        reports = self.nuisances.reports[place]
+        inflation = 1.0
+        if self.strata is not None and self.options.riesz.keeps_only_shares and estimator.uses_gamma:
+            inflation = inflation_for_slopes(self.strata, whole, reports)
+        return Scores(
+            Deferred(make), whole.count(None), _parameters(reports), strata=self.strata, level_inflation=inflation
+        )
 
     def _by_row(self, blocks: Blocks[Predicted], estimate: Estimate) -> tuple[Array, Array, Array]:
         """Positions, residuals, and m(W, γ) for each quantity."""

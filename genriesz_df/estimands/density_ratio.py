@@ -134,7 +134,7 @@ def _predict(design: Design, features: Features, ratio: IndexModel, data: Any) -
     values = np.full(len(frame), np.nan)
     clipped = 0
     for rows in design.blocks(selection.sample(complete), [Move(None, 1.0, 0)], None) if len(complete) else ():
-        index = features(rows).observed.terms @ ratio.coefficients
+        index = ratio.layout.features(features(rows).observed) @ ratio.coefficients
         held = ratio.clip(index)
         values[rows.position] = ratio.loss.slope(held)
         clipped += int(np.count_nonzero(np.abs(held - index) > 1e-9))

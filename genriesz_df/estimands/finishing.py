@@ -1,4 +1,4 @@
-"""What a call adds to an estimand's records: its description, its rows, and its standard errors."""
+"""What a call adds to an estimand's records: its description, its rows, and its kind of standard error."""
 
 from __future__ import annotations
 
@@ -14,13 +14,16 @@ from ..formula.model import Model, columns_of
 from ..frames.dropped_rows import DroppedRows
 from ..frames.row_map import RowMap
 from ..frames.sources import is_partitioned
-from ..inference.covariance import COVARIANCES, Clustering, Covariance
+from ..inference.choices import COVARIANCES
+from ..inference.covariance import Clustering, Covariance
+from ..learners.base import RieszLearner
+from ..learners.weights.level_shares import LevelShares
 from ..notices.columns import ColumnCaution
+from ..notices.levels import CovariatesNotBalanced, LevelsKeepShares
 from ..notices.log import Log
 from ..notices.panels import FilledGaps
 from ..record.description import Description, RowAccount
 from ..record.record import Record, used_positions
-from ..record.review import reviewed
 from ..record.support import ClusterSupport
 from .call import Call
 
@@ -56,21 +59,21 @@ def finish(
             record,
             notices=tuple(log.notices),
             account=RowAccount(replace(dropped, by_column=by_column), filled=filled) + record.account,
-            description=_described(call, description, model, outcome),
+            description=_described(call, description, model, outcome, _weighting(call, record)),
             specification=replace(call.specification, outcome=call.outcomes[place] if call.outcomes else 0),
             row_map=row_map if row_map is None or outcome is None else _with_checksums(call, row_map, outcome),
             nobs=nobs,
             rows_used=nobs if row_map is None or row_map.owner is None else int(np.count_nonzero(row_map.owner >= 0)),
             estimator=call.options.estimator,
         )
-        finished.append(record if outcome is None else _with_errors(record, covariance))
+        finished.append(record if outcome is None else _with_covariance(record, covariance))
     return finished
 
 
-def _with_errors(record: Record, covariance: Covariance) -> Record:
+def _with_covariance(record: Record, covariance: Covariance) -> Record:
     if record.estimator not in record.effects.by_estimator:
         raise ConvergenceError("TMLE's fluctuation did not converge, so there is no estimate. Use estimator='arw'.")
-    return reviewed(replace(record, covariance=covariance))
+    return replace(record, covariance=covariance)
 
 
 def _covariance(call: Call, record: Record, used: Array | None, clusters: Mapping[str, Array]) -> Covariance:
@@ -82,7 +85,8 @@ def _covariance(call: Call, record: Record, used: Array | None, clusters: Mappin
         else:
             count = int(np.count_nonzero(np.bincount(codes[used])))
         clusterings.append(Clustering(name.rstrip("="), codes, count, shapes_blocks=not way))
-    return COVARIANCES[call.options.cov_type](0 if used is None else len(used), tuple(clusterings))
+    kind = COVARIANCES[call.options.cov_type(bool(call.formula.fixed_effects))]
+    return kind(0 if used is None else len(used), tuple(clusterings), call.options["inference"] == "sample")
 
 
 def _read_by_other_outcomes(call: Call, model: Model, outcome: Expression | None) -> set[str]:
@@ -95,7 +99,15 @@ def _with_checksums(call: Call, row_map: RowMap, outcome: Expression) -> RowMap:
     return replace(row_map, checksums=row_map.checksums | RowMap.of(call.reader, columns_of([outcome])).checksums)
 
 
-def _described(call: Call, description: Description, model: Model, outcome: Expression | None) -> Description:
+def _weighting(call: Call, record: Record) -> RieszLearner:
+    """The learner that gave the weights, where all the fits fell back on the same one."""
+    fell_back = any(isinstance(one, (LevelsKeepShares, CovariatesNotBalanced)) for one in record.notices)
+    return LevelShares() if fell_back else call.options.riesz
+
+
+def _described(
+    call: Call, description: Description, model: Model, outcome: Expression | None, riesz: RieszLearner
+) -> Description:
     options = call.options
     basis = options.riesz.basis
     weights = options["weights"]
@@ -106,8 +118,9 @@ def _described(call: Call, description: Description, model: Model, outcome: Expr
         formula=" ".join(call.specification.formula.split()),
         outcome="" if outcome is None else outcome.label,
         treatment=model.treatment.label,
-        generator=options.riesz.label,
-        weighting=options.riesz.description,
+        fixed_effects=tuple(effect.label for effect in model.fixed_effects),
+        generator=riesz.label,
+        weighting=riesz.description,
         basis="" if basis is None else basis._label(),
         outcome_model="none" if options.outcome is None else options.outcome.label,
         cross_fitting=folds + repeats if options.cross_fit else "",

@@ -21,6 +21,7 @@ from ..notices.log import Log
 from ..notices.merging import ForOutcome
 from ..record.description import Specification
 from ..record.record import Record
+from ..record.review import reviewed
 from ..samples.selection import gaps_in
 from .arms import effect_of_arms
 from .call import Call
@@ -65,11 +66,11 @@ def run(specification: Specification, data: Any) -> list[Record]:
     by_place: dict[int, Record] = {}
     try:
         for places in _sharing_rows(call):
-            own = replace(call, outcomes=places, log=Log(list(call.log.notices)))
-            by_place |= zip(places or (0,), _records(own))
+            by_place |= zip(places or (0,), _records(replace(call, outcomes=places, log=Log(list(call.log.notices)))))
     finally:
         call.options.progress.close()
-    records = [by_place[place] for place in sorted(by_place)]
+    # The columns that were read have been let go by now, which lowers the peak of memory.
+    records = [record if record.covariance is None else reviewed(record) for _, record in sorted(by_place.items())]
     _issue_cautions(records)
     return records
 

@@ -33,6 +33,7 @@ class Term:
 
     factors: tuple[Expression, ...]
     shared: bool = False
+    is_fixed_effect: bool = False
 
     @property
     def label(self) -> str:
@@ -75,7 +76,8 @@ class Factor:
         levels = used_levels(values).categories
         if len(levels) > MAX_LEVELS:
             raise DataError(
-                f"{expression.label} has {len(levels):,} levels, and the limit is {MAX_LEVELS:,}. Use fewer categories."
+                f"{expression.label} has {len(levels):,} levels, and the limit is {MAX_LEVELS:,}. Use fewer "
+                "categories; or make it a fixed effect, after a second '|', which has no limit."
             )
         return cls(expression, state, levels, len(levels), _reference_place(expression, levels))
 
@@ -155,7 +157,12 @@ class Encoding:
 
     @classmethod
     def fit(
-        cls, terms: Sequence[Term], table_for: Callable[[Expression], Table], rows: int, copies: float = 1
+        cls,
+        terms: Sequence[Term],
+        table_for: Callable[[Expression], Table],
+        rows: int,
+        copies: float = 1,
+        is_solved: bool = True,
     ) -> Encoding:
         expressions = {factor.label: factor for term in terms for factor in term.factors}
         factors = {label: Factor.fit(factor, table_for(factor)) for label, factor in expressions.items()}
@@ -169,7 +176,7 @@ class Encoding:
                 f"with {max(widths):,}. Use fewer terms or coarser categories."
             )
         is_sparse = rows * width > SPARSE_CELLS and stored < SPARSE_DENSITY * width
-        check_memory(copies * rows * (2 * stored if is_sparse else width), width, widest)
+        check_memory(copies * rows * (2 * stored if is_sparse else width), width, widest, is_solved)
         return cls(frozen, _describe(terms, frozen), is_sparse)
 
     @property

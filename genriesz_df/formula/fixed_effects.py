@@ -14,10 +14,11 @@ from .syntax import display
 
 @dataclass(frozen=True)
 class FixedEffect:
-    """One level for each combination of the factors' values."""
+    """One level for each combination of the factors' values. A `shared` level has one effect for all arms."""
 
     label: str
     factors: tuple[Expression, ...]
+    shared: bool = False
 
     @property
     def names(self) -> frozenset[str]:

@@ -109,7 +109,7 @@ def bind_model(
     own_terms = None if outcome_terms is None else bind_terms(mask_terms(outcome_terms, reader.names), reader, taken)
     every_term = terms + (own_terms or ())
     _check_roles(outcomes, treatment, every_term)
-    interacted = _interacted(interact, every_term, reader, taken)
+    interacted = _interacted(interact, every_term, fixed_effects, reader, taken)
 
     def moving(factor: Expression) -> Expression:
         return factor if discrete or factor.code is None else replace(factor, moving=treatment.names)
@@ -125,22 +125,30 @@ def bind_model(
         treatment=moving(treatment),
         terms=marked(terms),
         outcome_terms=None if own_terms is None else marked(own_terms),
-        fixed_effects=fixed_effects,
+        fixed_effects=tuple(replace(one, shared=one.names not in interacted) for one in fixed_effects),
     )
 
 
-def _interacted(interact: bool | str, terms: tuple[Term, ...], reader: Reader, taken: set[str]) -> set[frozenset[str]]:
+def _interacted(
+    interact: bool | str,
+    terms: tuple[Term, ...],
+    fixed_effects: tuple[FixedEffect, ...],
+    reader: Reader,
+    taken: set[str],
+) -> set[frozenset[str]]:
+    """The keys of terms, and the columns of fixed effects."""
     keys = {term.key for term in terms}
+    of_levels = {effect.names for effect in fixed_effects}
     if not isinstance(interact, str):
-        return keys if interact else set()
+        return keys | of_levels if interact else set()
     named = bind_terms(mask_terms(interact, reader.names), reader, taken)
     for term in named:
-        if term.key not in keys:
+        if term.key not in keys and term.names not in of_levels:
             hint = suggestion(term.label, [other.label for other in terms])
             raise FormulaError(
                 f"interact= names {term.label}, which is not a term of the formula.{hint or ' Add it there.'}"
             )
-    return {term.key for term in named}
+    return {term.key if term.key in keys else term.names for term in named}
 
 
 def _check_roles(outcomes: list[Expression], treatment: Expression, terms: tuple[Term, ...]) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
@@ -13,7 +13,8 @@ from ..core.errors import DataError
 from ..core.matrices import Array, group_sums
 from .effects import Effects
 from .hats import cluster_deletion
-from .scores import ScoreBlock, Scores, merged
+from .scores import ResidualTerm, ScoreBlock, Scores, merged
+from .strata import SmallLevels, StrataRows, degrees_across_levels, level_totals, small_levels, with_level_totals
 
 
 @dataclass(frozen=True)
@@ -31,19 +32,41 @@ class Clustering:
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """HC0, and what all kinds share. `size` is the number of positions: the frame's rows, or a panel's units."""
+    """HC0, and what all kinds share. `size` is the number of positions: the frame's rows, or a panel's units.
+
+    With `of_sample`, it is for the effect in these rows, and leaves out the spread of the effect over them.
+    """
 
     name: ClassVar[str] = "HC0"
+    mends_levels: ClassVar[bool] = False  # HC0 is the textbook's sum of squares, whatever the design
     size: int
     clusterings: tuple[Clustering, ...] = ()
+    of_sample: bool = False
 
     @property
     def degrees_of_freedom(self) -> float:
+        """The most that any effect has."""
         return np.inf
 
-    def corrected(self, block: ScoreBlock) -> Array:
-        """The block's influence, with this kind's correction for leverage."""
-        return block.influence
+    def degrees_by_effect(self, effects: Effects) -> Array:
+        degrees = np.full(len(effects.names), self.degrees_of_freedom)
+        for part in effects.parts or ():
+            across = degrees_across_levels(self.small_levels(part.source)) if self.mends_levels else np.inf
+            degrees[part.effects] = np.minimum(degrees[part.effects], min(across, part.source.degrees))
+        return degrees
+
+    def loading_change(self, term: ResidualTerm, block: ScoreBlock) -> Array | None:
+        """This kind's correction for leverage."""
+        return None
+
+    def plug_in_change(self, block: ScoreBlock) -> Array | None:
+        return None
+
+    def residual_scale(self, block: ScoreBlock, small: list[SmallLevels]) -> Array | None:
+        return None
+
+    def small_sample_factor(self, clusters: int) -> float:
+        return 1.0
 
     def factor(self, source: Scores) -> float:
         """A correction of all the source's scores at once."""
@@ -68,8 +91,7 @@ class Covariance:
         if len(effects.parts) > 1 or not self._adds_up_by_block(effects.parts[0].source):
             return total + self._from_rows(*self.by_row(effects))
         part = effects.parts[0]
-        loading = part.loading * self.factor(part.source)
-        by_block = self.blocks(part.source).sum(lambda block: self._of_block(block, self._scores(block) @ loading))
+        by_block = self._scored(part.source).sum(lambda pair: self._of_block(pair[0], pair[1] @ part.loading))
         total[np.ix_(part.effects, part.effects)] += by_block
         return total
 
@@ -79,24 +101,89 @@ class Covariance:
         scores = np.zeros((self.size, len(effects.names)), order="F")
         used = np.zeros(self.size, dtype=bool)
         for part in effects.parts:
-            loading = part.loading * self.factor(part.source)
             for position, values in self._remembered(part.source):
-                for effect, column in zip(part.effects, (values @ loading).T):
+                for effect, column in zip(part.effects, (values @ part.loading).T):
                     scores[:, effect][position] += column
                 used[position] = True
         return np.flatnonzero(used), scores if used.all() else scores[used]
 
-    def _scores(self, block: ScoreBlock) -> Array:
-        return self.corrected(block) * block.weight[:, None]
+    def small_levels(self, source: Scores) -> list[SmallLevels]:
+        strata = source.strata
+        if strata is None:
+            return []
+        if strata not in self._memo:
+            is_whole = bool(self.clusterings) and self.clusterings[0].shapes_blocks
+            self._memo[strata] = small_levels(strata, self.clusters_of if self.clusterings else None, is_whole)
+        small: list[SmallLevels] = self._memo[strata]
+        return small
+
+    def clusters_of(self, block: ScoreBlock | StrataRows) -> Array:
+        way = self.clusterings[0]
+        if way.shapes_blocks and block.cluster is not None:
+            return block.cluster
+        assert way.codes is not None
+        return way.codes[block.position]
+
+    def as_asked(self, block: ScoreBlock, small: list[SmallLevels]) -> ScoreBlock:
+        """For the sample's effect, without the spread; but in levels whose noise is all in it, the spread stays."""
+        if not self.of_sample or block.plug_in is None:
+            return block
+        stays = np.zeros((len(block.position), 1), dtype=bool)
+        for levels in small:
+            assert block.strata is not None
+            stays[:, 0] |= levels.unmeasured[block.strata.levels[:, levels.factor]]
+        influence = block.influence if block.recentring is None else block.influence + block.recentring
+        return replace(
+            block,
+            influence=influence - block.plug_in * ~stays,
+            plug_in=block.plug_in * stays,
+            terms=tuple(
+                term if term.sample_hat is None else replace(term, hat=term.sample_hat, memo={}) for term in block.terms
+            ),
+            recentring=None,
+        )
+
+    def _scored(self, source: Scores) -> Blocks[tuple[ScoreBlock, Array]]:
+        """Each block, with its rows' weights times their corrected influence."""
+        blocks = self.blocks(source)
+        small = self.small_levels(source) if self.mends_levels or self.of_sample else []
+        factor = self.factor(source)
+        mended = [levels for levels in small if levels.mended.any() and self.mends_levels]
+        totals: tuple[Array, ...] = ()
+        if mended:
+            blocks = blocks.map(lambda block: block)  # made once, for two passes
+            totals = blocks.sum(lambda block: _level_totals(block, mended))
+            clusters = self.clusterings[0].count if self.clusterings else 0
+            totals = tuple(one * np.sqrt(source.level_inflation / self.small_sample_factor(clusters)) for one in totals)
+
+        def scored(block: ScoreBlock) -> tuple[ScoreBlock, Array]:
+            scores = self._corrected(self.as_asked(block, small), small)
+            scores *= factor * block.weight[:, None]
+            return block, scores if block.strata is None else with_level_totals(block.strata, scores, mended, totals)
+
+        return blocks.deferred_map(scored)
+
+    def _corrected(self, block: ScoreBlock, small: list[SmallLevels]) -> Array:
+        change = self.plug_in_change(block)
+        influence = block.influence.copy(order="F") if change is None else block.influence + change
+        scale = self.residual_scale(block, small)
+        for term in block.terms:
+            change = self.loading_change(term, block)
+            if change is not None and scale is not None and term.of_weights:
+                change = (term.loading + change) * scale[term.rows] - term.loading
+            if change is not None:
+                influence[term.rows, term.quantity] += change * term.residual
+        return influence
 
     def _remembered(self, source: Scores) -> list[tuple[Array, Array]]:
         """Aggregates and the bootstrap ask for the same sources again."""
         if source not in self._memo:
-            self._memo[source] = self.blocks(source).map(lambda block: (block.position, self._scores(block))).collect()
-        return self._memo[source]
+            self._memo[source] = self._scored(source).map(lambda pair: (pair[0].position, pair[1])).collect()
+        scores: list[tuple[Array, Array]] = self._memo[source]
+        return scores
 
     @cached_property
-    def _memo(self) -> dict[Scores, list[tuple[Array, Array]]]:
+    def _memo(self) -> dict[Any, Any]:
         return {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -115,6 +202,7 @@ class Covariance:
 
 class HC1(Covariance):
     name = "HC1"
+    mends_levels = True
 
     def factor(self, source: Scores) -> float:
         if not source.parameters:
@@ -128,14 +216,11 @@ class HC1(Covariance):
 
 class HC2(Covariance):
     name = "HC2"
+    mends_levels = True
     power = 0.5
 
-    def corrected(self, block: ScoreBlock) -> Array:
-        influence = block.influence.copy(order="F")
-        for term in block.terms:
-            growth = term.growth(self.name, partial(term.hat.without_own_row, power=self.power))
-            influence[term.rows, term.quantity] += growth
-        return influence
+    def loading_change(self, term: ResidualTerm, block: ScoreBlock) -> Array:
+        return term.change(self.name, partial(term.hat.without_own_row, power=self.power))
 
 
 class HC3(HC2):
@@ -147,6 +232,7 @@ class CRV1(Covariance):
     """Clusters in one way, or in two by inclusion and exclusion."""
 
     name = "CRV1"
+    mends_levels = True
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -157,13 +243,6 @@ class CRV1(Covariance):
 
     def blocks(self, source: Scores) -> Blocks[ScoreBlock]:
         return source.blocks.value.with_whole_clusters()
-
-    def clusters_of(self, block: ScoreBlock) -> Array:
-        way = self.clusterings[0]
-        if way.shapes_blocks and block.cluster is not None:
-            return block.cluster
-        assert way.codes is not None
-        return way.codes[block.position]
 
     def independent(self, scores: Array, positions: Array) -> Array:
         way = self.clusterings[0]
@@ -193,6 +272,7 @@ class CRV3(CRV1):
     """The cluster jackknife, without a refit."""
 
     name = "CRV3"
+    power = 1.0
 
     def small_sample_factor(self, clusters: int) -> float:
         return (clusters - 1) / clusters
@@ -200,23 +280,25 @@ class CRV3(CRV1):
     def factor(self, source: Scores) -> float:
         """Scores that have no leverage to inflate them get G / (G − 1) in its place."""
         clusters = self.clusterings[0].count
-        return 1.0 if source.has_leverage else clusters / (clusters - 1)
+        return 1.0 if source.has_leverage else (clusters / (clusters - 1)) ** self.power
 
     def blocks(self, source: Scores) -> Blocks[ScoreBlock]:
         if self.clusterings[0].shapes_blocks:
             return super().blocks(source)
         return Blocks([merged(source.blocks.value.collect())])
 
-    def corrected(self, block: ScoreBlock) -> Array:
+    def plug_in_change(self, block: ScoreBlock) -> Array | None:
         if block.plug_in is None:
-            return block.influence
-        cluster = self.clusters_of(block)
-        influence = block.influence if block.recentring is None else block.influence + block.recentring
-        influence = influence + block.plug_in * cluster_deletion(cluster, block.weight * block.target_share)[:, None]
-        for term in block.terms:
-            growth = term.growth(self, partial(term.hat.without_own_cluster, cluster=cluster[term.rows]))
-            influence[term.rows, term.quantity] += growth
-        return influence
+            return None
+        growth = cluster_deletion(self.clusters_of(block), block.weight * block.target_share, self.power)
+        change = block.plug_in * growth[:, None]
+        return change if block.recentring is None else change + block.recentring
+
+    def loading_change(self, term: ResidualTerm, block: ScoreBlock) -> Array:
+        cluster = self.clusters_of(block)[term.rows]
+        return term.change(self, partial(term.hat.without_own_cluster, cluster=cluster, power=self.power))
 
 
-COVARIANCES: dict[str, type[Covariance]] = {kind.name: kind for kind in (Covariance, HC1, HC2, HC3, CRV1, CRV3)}
+def _level_totals(block: ScoreBlock, mended: list[SmallLevels]) -> tuple[Array, ...]:
+    assert block.strata is not None
+    return level_totals(block.strata, block.influence * block.weight[:, None], mended)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core.matrices import CHUNK_CELLS, Array, Matrix, dense, gram, row_norms
-
-SATURATED = 1e-8  # 1 − h below this: the row or cluster has a coefficient of its own
+from .cluster_powers import SATURATED, ClusterColumns
 
 
 @dataclass(frozen=True)
@@ -16,7 +15,8 @@ class Hat:
     """A regression on one block: H = Σ weight · curvature · φφ' (plus any penalty) and root root' = H⁻¹.
 
     The curvature weights the residuals in the normal equations, unless the regression `has_link`: then it is the
-    slope of the fitted mean.
+    slope of the fitted mean. With absorbed levels, the features are taken within each row's `level`, whose own column
+    has the entry `level_root` once whitened. `category_root` is the root with no penalty on categories.
     """
 
     features: Matrix
@@ -24,23 +24,57 @@ class Hat:
     weight: Array
     curvature: Array | float
     has_link: bool = False
+    level: Array | None = None
+    level_root: Array | None = None
+    category_root: Array | None = None
 
     def leverage(self) -> Array:
-        return self.weight * self.curvature * row_norms(self.features, self.root)
+        of_level = 0.0 if self.level_root is None else self.level_root**2
+        return self.weight * self.curvature * (row_norms(self.features, self.root) + of_level)
 
     def without_own_row(self, loading: Array, power: float) -> Array:
         """The loading over (1 − h)^power, and zero where h = 1, as the pseudo-inverse has it."""
         slack = 1 - self.leverage()
         return loading * np.where(slack > SATURATED, np.maximum(slack, SATURATED) ** -power, 0.0)
 
-    def without_own_cluster(self, loading: Array, cluster: Array) -> Array:
-        """The loading with (I − H_gg)⁺ moved onto it from the residuals, which leaves each cluster's total the same.
+    def without_own_cluster(self, loading: Array, cluster: Array, power: float = 1.0) -> Array:
+        """The loading with (I − H_gg)^−power moved onto it from the residuals, which keeps each cluster's total.
 
         It does not depend on the response, so one solve serves every outcome.
         """
-        if self.has_link:
-            return loading + self.cluster_shift(cluster, self.curvature * loading)[0]
-        return loading + self.curvature * self.cluster_shift(cluster, loading)[0]
+        moment = self.curvature * loading if self.has_link else loading
+        is_plain = power == 1 and self.level is None
+        shift = self.cluster_shift(cluster, moment)[0] if is_plain else self._powered_shift(cluster, moment, power)[0]
+        if self.category_root is not None:
+            # Leaving a cluster out takes its own effects with it. Their penalty would pass for others' evidence.
+            own, has_own_effects = replace(self, root=self.category_root)._powered_shift(cluster, moment, power)
+            shift = np.where(has_own_effects, own, shift)
+        return loading + (shift if self.has_link else self.curvature * shift)
+
+    def singular_clusters(self, cluster: Array) -> int:
+        if self.level is None:
+            return self.cluster_shift(cluster, np.zeros(len(cluster)))[1]
+        return len(np.unique(cluster[self._powered_shift(cluster, np.zeros(len(cluster)), 1.0)[1]]))
+
+    def _powered_shift(self, cluster: Array, moment: Array, power: float) -> tuple[Array, Array]:
+        """As `cluster_shift` for any power, and which rows' clusters are singular. In chunks of whole clusters."""
+        shift = np.zeros(len(cluster))
+        is_singular = np.zeros(len(cluster), dtype=bool)
+        mass = np.broadcast_to(self.weight * self.curvature, len(cluster))
+        pull = self.weight * moment
+        rows_before = np.cumsum(np.bincount(cluster))
+        chunk = (rows_before * (self.root.shape[1] + 1) // (CHUNK_CELLS // 4))[cluster]
+        for number in np.flatnonzero(np.bincount(chunk)):
+            rows = _as_slice(np.flatnonzero(chunk == number))
+            columns = ClusterColumns(
+                whitened=dense(self.features[rows] @ self.root),
+                level=None if self.level is None else self.level[rows],
+                unit=None if self.level_root is None else self.level_root[rows],
+                mass=mass[rows],
+                cluster=cluster[rows],
+            )
+            shift[rows], is_singular[rows] = columns.shift(pull[rows], power)
+        return shift, is_singular
 
     def cluster_shift(self, cluster: Array, moment: Array) -> tuple[Array, int]:
         """φ'(H − H_g)⁺ Σ_g weight · moment · φ for each row, and the number of clusters with a singular I − H_gg.
@@ -95,16 +129,21 @@ class MeanHat:
     def without_own_row(self, loading: Array, power: float) -> Array:
         return loading
 
-    def without_own_cluster(self, loading: Array, cluster: Array) -> Array:
+    def as_regression(self) -> Hat:
+        rows = len(self.group)
+        return Hat(np.zeros((rows, 0)), np.zeros((0, 0)), self.mass, 1.0, level=self.group, level_root=np.ones(rows))
+
+    def without_own_cluster(self, loading: Array, cluster: Array, power: float = 1.0) -> Array:
         cell = cluster.astype(np.intp) * (int(self.group.max(initial=0)) + 1) + self.group
-        return loading * (1 + cluster_deletion(cell, self.mass))
+        return loading * (1 + cluster_deletion(cell, self.mass, power))
 
 
-def cluster_deletion(cluster: Array, mass: Array) -> Array:
+def cluster_deletion(cluster: Array, mass: Array, power: float = 1.0) -> Array:
     """How much a row's distance from a mean grows when its cluster is left out. `mass` is its share in that mean."""
     cluster = cluster - cluster.min()
     share = np.bincount(cluster, mass)[cluster]
-    return np.divide(share, 1 - share, out=np.zeros(len(share)), where=np.abs(1 - share) > SATURATED)
+    growth = np.divide(share, 1 - share, out=np.zeros(len(share)), where=np.abs(1 - share) > SATURATED)
+    return growth if power == 1 else np.abs(1 + growth) ** power - 1
 
 
 def _as_slice(rows: Array) -> Array | slice:

@@ -27,6 +27,7 @@ class Inference:
     covariance: Array
     degrees_of_freedom: float
     was_indefinite: bool = False
+    by_effect: Array | None = None  # degrees of freedom, where they differ. `degrees_of_freedom` is then their least.
 
     @classmethod
     def of(cls, splits: Sequence[Effects], covariance: Covariance) -> Inference:
@@ -37,7 +38,21 @@ class Inference:
             was_indefinite = any(new is not old for new, old in zip(mended, matrices))
             matrices = mended
         values, matrix = _median_over_splits([split.values for split in splits], matrices)
-        return cls(splits[0].names, values, matrix, covariance.degrees_of_freedom, was_indefinite)
+        degrees = np.min([covariance.degrees_by_effect(split) for split in splits], axis=0)
+        least = float(degrees.min())
+        by_effect = degrees if degrees.max() > least else None
+        return cls(
+            splits[0].names, values, matrix, int(least) if least.is_integer() else least, was_indefinite, by_effect
+        )
+
+    @property
+    def degrees(self) -> Array:
+        """Each effect's degrees of freedom."""
+        return np.full(len(self.names), float(self.degrees_of_freedom)) if self.by_effect is None else self.by_effect
+
+    def degrees_of(self, matrix: Array) -> float:
+        """For a test of some restrictions: the least among the effects in them."""
+        return self.degrees_of_freedom if self.by_effect is None else float(self.by_effect[matrix.any(axis=0)].min())
 
     @property
     def errors(self) -> Array:
@@ -53,7 +68,7 @@ class Inference:
         lower = -np.abs(self.statistics)
         if np.isinf(self.degrees_of_freedom):
             return 2 * special.ndtr(lower)
-        return 2 * special.stdtr(self.degrees_of_freedom, lower)
+        return 2 * special.stdtr(self.degrees, lower)
 
     def critical_value(self, alpha: float) -> float:
         check_alpha(alpha)
@@ -62,7 +77,8 @@ class Inference:
         return float(special.stdtrit(self.degrees_of_freedom, 1 - alpha / 2))
 
     def interval(self, alpha: float) -> tuple[Array, Array]:
-        half = self.critical_value(alpha) * self.errors
+        critical = self.critical_value(alpha)
+        half = (critical if self.by_effect is None else special.stdtrit(self.by_effect, 1 - alpha / 2)) * self.errors
         return self.values - half, self.values + half
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:

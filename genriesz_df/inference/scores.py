@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from ..core.blocks import Blocks
+from ..core.blocks import Blocks, concatenate
 from ..core.deferred import Deferred
-from ..core.matrices import Array, vstack
+from ..core.matrices import Array
 from .hats import Hat, MeanHat
+from .strata import Strata, StrataRows
 
 
 @dataclass(frozen=True)
@@ -26,16 +28,17 @@ class ResidualTerm:
     loading: Array
     residual: Array
     of_weights: bool = True  # and not of the outcome model
+    sample_hat: Hat | None = None  # in place of `hat` when the spread of the effect is left out
     memo: dict[Hashable, Array] = field(default_factory=dict, repr=False, compare=False)
 
-    def growth(self, key: Hashable, correct: Callable[[Array], Array]) -> Array:
-        """What a correction of the loading adds to the term. The last correction is remembered under its `key`."""
+    def change(self, key: Hashable, correct: Callable[[Array], Array]) -> Array:
+        """What a correction adds to the loading. The last correction is remembered under its `key`."""
         change = self.memo.get(key)
         if change is None:
             change = correct(self.loading) - self.loading
             self.memo.clear()
             self.memo[key] = change
-        return change * self.residual
+        return change
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,7 @@ class ScoreBlock:
     target_share: Array | float = 1.0
     terms: tuple[ResidualTerm, ...] = ()
     recentring: Array | None = None
+    strata: StrataRows | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,16 +74,26 @@ class Scores:
     extra: Array | None = None
     has_leverage: bool = True
     is_matched: bool = False
+    strata: Strata | None = None
+    level_inflation: float = 1.0  # of the variance across levels, for slopes that were fitted across them
+    degrees: float = np.inf  # of freedom, in a file without rows
 
     @classmethod
-    def known(cls, position: Array, values: Array, extra: Array | None = None) -> Scores:
-        """Scores given outright, as weight · influence. With `extra`, they are matching's."""
-        block = ScoreBlock(position, np.ones(len(position)), values)
+    def known(cls, position: Array, values: Array, extra: Array | None = None, is_spread: bool = False) -> Scores:
+        """Scores given outright, as weight · influence. With `extra`, they are matching's.
+
+        `is_spread` marks those of the population's make-up, which the effect in the sample does not have.
+        """
+        block = ScoreBlock(
+            position, np.ones(len(position)), values, plug_in=values if is_spread else None, target_share=0.0
+        )
         return cls(Deferred.of(Blocks([block])), extra=extra, has_leverage=False, is_matched=extra is not None)
 
     @classmethod
-    def without_rows(cls, covariance: Array, is_matched: bool) -> Scores:
-        return cls(Deferred.of(Blocks([])), extra=covariance, has_leverage=False, is_matched=is_matched)
+    def without_rows(cls, covariance: Array, is_matched: bool, degrees: float) -> Scores:
+        return cls(
+            Deferred.of(Blocks([])), extra=covariance, has_leverage=False, is_matched=is_matched, degrees=degrees
+        )
 
 
 def merged(blocks: Sequence[ScoreBlock]) -> ScoreBlock:
@@ -102,6 +116,7 @@ def merged(blocks: Sequence[ScoreBlock]) -> ScoreBlock:
         target_share=_by_row([block.target_share for block in blocks]),
         terms=tuple(_merged_term(terms, sizes, starts) for terms in zip(*(block.terms for block in blocks))),
         recentring=joined("recentring"),
+        strata=concatenate([block.strata for block in blocks]),
     )
 
 
@@ -114,20 +129,21 @@ def _merged_term(terms: Sequence[ResidualTerm], sizes: list[int], starts: Array)
         loading=np.concatenate([term.loading for term in terms]),
         residual=np.concatenate([term.residual for term in terms]),
         of_weights=terms[0].of_weights,
+        sample_hat=None if terms[0].sample_hat is None else _merged_regression([term.sample_hat for term in terms]),
     )
 
 
-def _merged_hat(hats: Sequence[Hat | MeanHat]) -> Hat | MeanHat:
-    regressions = [hat for hat in hats if isinstance(hat, Hat)]
-    if not regressions:
-        means = [hat for hat in hats if isinstance(hat, MeanHat)]
-        return MeanHat(np.concatenate([hat.group for hat in means]), np.concatenate([hat.mass for hat in means]))
-    return replace(
-        regressions[0],
-        features=vstack([hat.features for hat in regressions]),
-        weight=np.concatenate([hat.weight for hat in regressions]),
-        curvature=_by_row([hat.curvature for hat in regressions]),
-    )
+def _merged_hat(hats: Sequence[Any]) -> Hat | MeanHat:
+    return concatenate(hats) if isinstance(hats[0], MeanHat) else _merged_regression(hats)
+
+
+def _merged_regression(hats: Sequence[Any]) -> Hat:
+    by_row = {
+        name: concatenate([getattr(hat, name) for hat in hats])
+        for name in ("features", "weight", "level", "level_root")
+    }
+    merged_hat: Hat = replace(hats[0], curvature=_by_row([hat.curvature for hat in hats]), **by_row)
+    return merged_hat
 
 
 def _by_row(values: Sequence[Array | float]) -> Array | float:

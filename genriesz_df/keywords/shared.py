@@ -162,8 +162,20 @@ class Keywords(WeightKeywords, total=False):
     ]
     repeats: Annotated[int, Keyword(1, "The number of splits, combined by their median.", checks.count())]
     cov_type: Annotated[
-        Literal["HC0", "HC1", "HC2", "HC3", "CRV1", "CRV3", "cluster"] | None,
-        Keyword(None, "'HC0' to 'HC3', 'CRV1' or 'CRV3'. By default 'HC3'; 'CRV3' with one cluster, 'CRV1' with two."),
+        Literal["HC0", "HC1", "HC2", "HC3", "CRV1", "CRV2", "CRV3", "cluster"] | None,
+        Keyword(
+            None,
+            "'HC0' to 'HC3', or 'CRV1' to 'CRV3'. By default 'HC3'; 'CRV3' with one cluster, 'CRV1' with two. With "
+            "fixed effects, 'HC2' and 'CRV2'.",
+        ),
+    ]
+    inference: Annotated[
+        Literal["population", "sample"],
+        Keyword(
+            "population",
+            "'sample' gives an interval for the effect in these rows, without its spread over them.",
+            checks.one_of("population", "sample"),
+        ),
     ]
     cov_kwds: Annotated[
         Mapping[str, Any] | None,

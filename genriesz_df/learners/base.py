@@ -97,6 +97,7 @@ class Learner:
 
     basis: Basis | None = None
     is_flexible = True
+    absorbs_levels = False  # whether it takes a factor's codes in place of its dummies
 
     @property
     def label(self) -> str:
@@ -109,7 +110,7 @@ class Learner:
         return self.is_flexible
 
     @property
-    def has_smooth_penalty(self) -> bool:
+    def is_penalised(self) -> bool:
         return False
 
 
@@ -159,6 +160,7 @@ class RieszLearner(Learner, ABC):
     additive_scores = True
     works_on_dask = False
     weighs = True
+    keeps_only_shares = False  # of the absorbed levels, and balances nothing else
 
     @abstractmethod
     def fit(self, training: Training) -> Representer:

@@ -7,12 +7,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..core.matrices import Array
+from ..core.matrices import Array, Matrix
 from ..generators.losses import expit
 from ..samples.rows import Rows
 from .layouts import Layout
@@ -30,10 +30,14 @@ class Correction:
 
 @dataclass(frozen=True)
 class WeightEquation(ABC):
-    """`root` is L with L L' = H⁻¹ for the α′-weighted regression on the layout's features, which sets the leverage."""
+    """`root` is L with L L' = H⁻¹ for the α′-weighted regression on the layout's features, which sets the leverage.
+
+    `category_root` is the same with no penalty on categories, where they have one.
+    """
 
     layout: Layout
-    root: Array
+    root: Matrix
+    category_root: Array | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def moments(self, rows: Rows, omega: Array, slope: Array, residual: Array) -> Any:
@@ -116,5 +120,6 @@ class OutcomeEquation:
     """mean[ψ e] = the penalty's slope. `mean_slope` gives dγ/d(index) from γ, and is None for a linear model."""
 
     layout: Layout
-    root: Array
+    root: Matrix
     mean_slope: Callable[[Array], Array] | None = None
+    category_root: Array | None = None

@@ -28,6 +28,8 @@ class Columns:
     outcome_terms: ColumnInfo
     treatment: ColumnInfo | None
     scalings: dict[str, Scaling] = field(default_factory=dict)
+    levels: int = 0  # of the factor that is absorbed, and in no matrix
+    shares_levels: bool = False  # between the arms
 
     def of(self, for_outcome: bool) -> ColumnInfo:
         return self.outcome_terms if for_outcome else self.terms
@@ -65,7 +67,7 @@ class Features:
             terms if self.outcome_terms is None else self.outcome_terms(inputs.outcome_terms, inputs.treatment)
         )
         treatment = None if self.treatment is None else self.treatment(inputs.treatment, None)
-        return Inputs(terms, outcome_terms, treatment, inputs.side)
+        return Inputs(terms, outcome_terms, treatment, inputs.side, inputs.level)
 
     def __call__(self, rows: Rows) -> Rows:
         done: dict[int, Inputs] = {}

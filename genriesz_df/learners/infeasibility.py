@@ -52,7 +52,7 @@ def infeasible(training: Training, layout: Layout, terms: list[str], rows: Array
 def terms_along(training: Training, layout: Layout, size: Array) -> list[str]:
     """The terms whose features weigh most, intercepts aside."""
     labels = training.columns.of(layout.for_outcome).terms
-    size = np.where(layout.source == 0, 0.0, np.abs(size))
+    size = np.where(layout.source == 0, 0.0, np.abs(size[: len(layout.source)]))
     ranked = [feature for feature in np.argsort(-size, kind="stable") if size[feature] > 0.2 * size.max()]
     return list(dict.fromkeys(labels[layout.source[feature]] for feature in ranked))[:MOST_TERMS]
 
@@ -74,7 +74,7 @@ def from_direction(layout: Layout, training: Training, direction: Array, iterati
     """For one arm, the rows at fault are the target's that lie beyond all of the arm's."""
     if layout.side is None or training.blocks.lazy:
         return infeasible(training, layout, terms_along(training, layout, direction), None, iterations=iterations)
-    alone = _out_of_reach(layout, training, floor)
+    alone = np.zeros(0) if layout.levels else _out_of_reach(layout, training, floor)
     if alone.any():
         direction = alone * (np.abs(alone) == np.abs(alone).max())
     edge = training.blocks.sum(lambda rows: Span.of(layout.observed(rows) @ direction)).high

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..core.levels import WithLevels
 from ..core.matrices import Array, Matrix, dense, hstack, scale_rows
 from ..formula.encoding import ColumnInfo
 from ..functionals import Target
@@ -18,6 +19,9 @@ class Layout:
 
     `source` is the column behind each feature. Those made of column 0 are intercepts, and go unpenalised.
     The features in `replaced` are nearly collinear with others, and give way to `combinations` that are not.
+
+    The features end in a column for each of the `levels` of an absorbed factor, whose entries are `level_scale` in
+    size. With `level_means`, the others are first taken within those levels, plus one.
     """
 
     for_outcome: bool
@@ -25,6 +29,13 @@ class Layout:
     source: Array
     replaced: Array | None = field(default=None, kw_only=True)
     combinations: Array | None = field(default=None, kw_only=True)
+    levels: int = field(default=0, kw_only=True)
+    level_scale: float = field(default=1.0, kw_only=True)
+    level_means: Matrix | None = field(default=None, kw_only=True)
+
+    @property
+    def width(self) -> int:
+        return len(self.source) + self.levels
 
     def columns(self, inputs: Inputs) -> Matrix:
         return inputs.outcome_terms if self.for_outcome else inputs.terms
@@ -34,7 +45,29 @@ class Layout:
         return self.columns(inputs)
 
     def features(self, inputs: Inputs) -> Matrix:
-        written = self.written(inputs)
+        others = self.written(inputs)
+        if not self.levels and self.level_means is None:
+            return self._with_combinations(others)
+        assert inputs.level is not None
+        sign = np.broadcast_to(self.level_sign(inputs), len(inputs.level))
+        features = WithLevels(others, inputs.level, self.level_scale * sign, self.levels)
+        if self.level_means is not None:
+            within = dense(features.less_means(self.level_means)) + sign[:, None]
+            within[:, 0] = sign
+            others = self._with_combinations(within)
+        return replace(features, others=others) if self.levels else others
+
+    def level_sign(self, inputs: Inputs) -> Array | float:
+        return self.sign(inputs)
+
+    def onto_levels(self, coefficients: Array) -> Array:
+        """The coefficients that give the same index with the levels in place of the first intercept."""
+        moved = coefficients.copy()
+        moved[len(self.source) :] += coefficients[0] / self.level_scale
+        moved[0] = 0
+        return moved
+
+    def _with_combinations(self, written: Matrix) -> Matrix:
         if self.replaced is None:
             return written
         combined = written @ self.combinations
@@ -46,17 +79,10 @@ class Layout:
         order[self.replaced] = len(order) + np.arange(len(self.replaced))
         return hstack([written, combined])[:, order]
 
-    def as_written(self, coefficients: Array) -> Array:
-        """The coefficients that give the same index with no feature replaced."""
-        if self.replaced is None:
-            return coefficients
-        others = coefficients.copy()
-        others[self.replaced] = 0
-        return others + self.combinations @ coefficients[self.replaced]
-
     def observed(self, rows: Rows) -> Matrix:
-        features = self.features(rows.observed)
-        return features if self.side is None else features[rows.of_side(self.side)]
+        if self.side is None:
+            return self.features(rows.observed)
+        return self.features(rows.observed.of_rows(rows.of_side(self.side)))
 
     def sign(self, inputs: Inputs) -> Array | float:
         """The sign of α that is folded into the features, so that every solve is for |α|."""
@@ -72,7 +98,7 @@ class Layout:
 
     def demand(self, rows: Rows, points: tuple[int, ...]) -> Array:
         """Σ weight · m(W, φ): what the weighted features must add up to."""
-        total = np.zeros(len(self.source))
+        total = np.zeros(self.width)
         for point in (rows.points[number] for number in points):
             loading = rows.weight * (rows.share * point.coefficient * self.sign(point.inputs))
             total += self.features(point.inputs).T @ loading
@@ -101,18 +127,31 @@ class ArmsLayout(Layout):
         parts += [scale_rows(shared, member - members[0]) for member in members[1:]] if self.contrasts else [shared]
         return hstack(parts)
 
+    def level_sign(self, inputs: Inputs) -> Array | float:
+        return 2.0 * inputs.side - 1 if self.contrasts else 1.0
+
+    def onto_levels(self, coefficients: Array) -> Array:
+        # The control's intercept is the levels less the other arms' intercepts; or with contrasts, the reverse.
+        first = -coefficients[0] if self.contrasts else coefficients[0]
+        moved = np.concatenate(
+            [coefficients[: len(self.source)], coefficients[len(self.source) :] + first / self.level_scale]
+        )
+        moved[np.flatnonzero(self.source == 0)] -= first
+        moved[0] = 0
+        return moved
+
 
 @dataclass(frozen=True, eq=False)
 class CrossedLayout(Layout):
-    """The columns, then each of the treatment's `levels` times the `crossed` columns."""
+    """The columns, then each of the treatment's columns `doses` times the `crossed` columns."""
 
-    levels: Array
+    doses: Array
     crossed: Array
     signed: bool
 
     def written(self, inputs: Inputs) -> Matrix:
         assert inputs.treatment is not None
-        columns, treatment = self.columns(inputs), dense(inputs.treatment[:, self.levels])
+        columns, treatment = self.columns(inputs), dense(inputs.treatment[:, self.doses])
         crossed = columns[:, self.crossed]
         features = hstack([columns, *(scale_rows(crossed, level) for level in treatment.T)])
         return scale_rows(features, 2.0 * np.asarray(inputs.side) - 1) if self.signed else features
@@ -129,7 +168,9 @@ def constant_layout(side: int | None) -> Layout:
     return ConstantLayout(False, side, np.zeros(1, dtype=np.intp))
 
 
-def layouts_for(target: Target, info: ColumnInfo, treatment: ColumnInfo | None, for_outcome: bool) -> list[Layout]:
+def layouts_for(
+    target: Target, info: ColumnInfo, treatment: ColumnInfo | None, for_outcome: bool, shares_levels: bool
+) -> list[Layout]:
     """One layout for each arm where the problem splits by arm, and otherwise one for all."""
     own, shared, arms = np.flatnonzero(~info.shared), np.flatnonzero(info.shared), len(target.arms)
     if treatment is not None:
@@ -137,7 +178,7 @@ def layouts_for(target: Target, info: ColumnInfo, treatment: ColumnInfo | None, 
         source = np.concatenate([np.arange(len(info.names)), np.tile(own, len(levels))])
         return [CrossedLayout(for_outcome, None, source, levels, own, target.signed and not for_outcome)]
     # An arm that is the target keeps constant weights, so matching it is matching the target.
-    if not len(shared) or (target.population is not None and not for_outcome):
+    if not (len(shared) or shares_levels) or (target.population is not None and not for_outcome):
         return [plain_layout(info, arm, for_outcome) for arm in range(arms)]
     source = np.concatenate([np.tile(own, arms), np.tile(shared, 1 if for_outcome else arms - 1)])
     return [ArmsLayout(for_outcome, None, source, arms, own, shared, contrasts=not for_outcome)]

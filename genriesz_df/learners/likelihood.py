@@ -47,4 +47,4 @@ class Likelihood(Program):
         intercepts = self.layout.source == 0
         if training.columns.treatment is not None:
             intercepts[1:] = False  # the others are the treatment's own columns
-        return np.where(intercepts, self.loss.index_of(self.mean), 0.0), None
+        return np.pad(np.where(intercepts, self.loss.index_of(self.mean), 0.0), (0, self.layout.levels)), None

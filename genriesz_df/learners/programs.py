@@ -13,9 +13,10 @@ from ..core.matrices import Array
 from ..generators import Loss
 from ..record.fit import ModelReport
 from ..samples.rows import Rows
-from ..solvers.newton import Limits, Solution, SolverFailure, Stalled, minimise
+from ..solvers.newton import Limits, Solution, SolverFailure, Stalled, embedded_root, minimise
 from ..solvers.penalties import Penalty
 from ..solvers.problem import Problem, Weighted
+from .absorbed_rank import absorbed_rank
 from .gauge import Gauge
 from .layouts import Layout
 from .rank import Rank, RankFinder, feature_names
@@ -33,10 +34,6 @@ class Shrinkage:
 
     lam: float | None = 0.0
     order: float = 2.0
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.lam != 0 and self.order > 1
 
 
 @dataclass(frozen=True)
@@ -72,18 +69,28 @@ class Program(ABC):
         total = training.total * size
         blocks = training.blocks.map(lambda rows: Weighted(layout.observed(rows), self.weight(rows) / total))
         rows = training.count(layout.side)
-        gram = self.gram(training) / size if self.loss.constant_curvature and len(columns) <= rows else None
-        problem = Problem(blocks, self.loss, self.target(training) / size, columns, rows, gram)
+        gram = (
+            self.gram(training) / size
+            if self.loss.constant_curvature and (layout.levels or len(columns) <= rows)
+            else None
+        )
+        problem = Problem(
+            blocks, self.loss, self.target(training) / size, columns, rows, gram, has_levels=bool(layout.levels)
+        )
         start, mass = self.start(problem, training)
-        return replace(problem, mass=mass), start
+        return replace(problem, mass=mass), layout.onto_levels(start) if layout.levels else start
 
     def strength(self, columns: Array, lam: float | Array) -> Array:
-        return np.where(self.layout.source == 0, 0.0, lam / self.gauge.size)[columns]
+        """Intercepts and absorbed levels are never penalised."""
+        strength = np.where(self.layout.source == 0, 0.0, lam / self.gauge.size)
+        return np.pad(strength, (0, self.layout.levels))[columns]
 
     def rank(self, training: Training, penalised: bool) -> Rank:
         """Without a penalty, collinear features go. With one, only those that are collinear on all rows do."""
         layout = self.layout
         candidates = np.flatnonzero(~training.columns.of(layout.for_outcome).reference[layout.source])
+        if layout.levels:
+            return absorbed_rank(training, layout, self.demands, self.weight, candidates, penalised)
         if not penalised:
             finder = RankFinder(training, layout, self.demands, layout.side, self.weight, self.gram(training))
         elif training.basis(layout) is None and len(candidates) <= training.count(None):
@@ -123,6 +130,28 @@ class Program(ABC):
             lost=feature_names(training, self.layout, rank.lost),
             blurred=feature_names(training, self.layout, rank.blurred),
         )
+
+    def category_root(
+        self, training: Training, rank: Rank, solution: Solution, report: ModelReport, order: float
+    ) -> Array | None:
+        """The root with no penalty on categories, by which a cluster's own effects are told in spite of it."""
+        layout = rank.layout
+        if (
+            solution.root is None
+            or report.lam == 0
+            or order == 1
+            or layout.levels
+            or training.basis(layout) is not None
+        ):
+            return None
+        is_dummy = training.columns.of(layout.for_outcome).dummy[layout.source[rank.columns]]
+        if not is_dummy.any():
+            return None
+        curvature = Penalty(self.strength(rank.columns, report.lam), order).curvature(
+            solution.coefficients[rank.columns]
+        )
+        root = embedded_root(solution.hessian, np.where(is_dummy, 0.0, curvature), rank.columns, layout.width)
+        return root / np.sqrt(self.gauge.size * self.gauge.unit)
 
     def tuned_penalty(self, training: Training, columns: Array, order: float) -> float:
         """The λ with the least held-out loss, along a warm-started path that stops once the loss has turned."""

@@ -115,7 +115,7 @@ class RankFinder:
         origins = columns.scaling(layout.for_outcome).origins[layout.source]
         if isinstance(layout, CrossedLayout):
             first = len(columns.of(layout.for_outcome).names)
-            origins[first:] += np.repeat(columns.scalings["treatment"].origins[layout.levels], len(layout.crossed))
+            origins[first:] += np.repeat(columns.scalings["treatment"].origins[layout.doses], len(layout.crossed))
         return origins
 
     def _rounding(self) -> Array:
@@ -208,7 +208,7 @@ def feature_names(training: Training, layout: Layout, features: Array) -> tuple[
         name = own[column]
         if isinstance(layout, CrossedLayout) and feature >= len(own) and column not in features:
             assert columns.treatment is not None
-            level = columns.treatment.names[layout.levels[(feature - len(own)) // len(layout.crossed)]]
+            level = columns.treatment.names[layout.doses[(feature - len(own)) // len(layout.crossed)]]
             name = f"{level}:{name}" if column else level
         names.append(name)
     return tuple(dict.fromkeys(names))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..bases import Basis
 from ..core.blocks import Blocks
-from ..core.matrices import Array, gram
+from ..core.matrices import Array, Matrix, gram
 from ..functionals import Target
 from ..samples.folds import fold_numbers, split_at, with_folds
 from ..samples.moments import Moments
@@ -43,6 +43,7 @@ class Training:
     seed: int = 0
     needs_equations: bool = True
     tuning_splits_clusters: bool = False  # whole held-out clusters would make their own fixed effects look useless
+    strata: dict[str, int] = field(default_factory=dict)  # the levels of each column of the rows' `strata`
     demands: Demands = field(default_factory=dict)
     _grams: dict[object, Array] = field(default_factory=dict)
     _layouts: dict[tuple[bool, bool], list[Layout]] = field(default_factory=dict)
@@ -87,8 +88,13 @@ class Training:
     def layouts(self, for_outcome: bool) -> list[Layout]:
         """One for each arm, or one for all. Two models with the same features get the same objects."""
         if (for_outcome, False) not in self._layouts:
-            found = layouts_for(self.target, self.columns.of(for_outcome), self.columns.treatment, for_outcome)
-            self._layouts[for_outcome, False] = found if found[0].side is None else self.arm_layouts(for_outcome)
+            columns = self.columns
+            found = layouts_for(
+                self.target, columns.of(for_outcome), columns.treatment, for_outcome, columns.shares_levels
+            )
+            self._layouts[for_outcome, False] = (
+                [self._with_levels(found[0])] if found[0].side is None else self.arm_layouts(for_outcome)
+            )
         return self._layouts[for_outcome, False]
 
     def arm_layouts(self, for_outcome: bool) -> list[Layout]:
@@ -96,9 +102,14 @@ class Training:
         own = self._has_own_matrix(for_outcome)
         if (own, True) not in self._layouts:
             self._layouts[own, True] = [
-                plain_layout(self.columns.of(own), arm, own) for arm in range(self.target.sides)
+                self._with_levels(plain_layout(self.columns.of(own), arm, own)) for arm in range(self.target.sides)
             ]
         return self._layouts[own, True]
+
+    def _with_levels(self, layout: Layout) -> Layout:
+        """Their columns are scaled to about unit variance, so that one tolerance serves all features."""
+        levels = self.columns.levels
+        return replace(layout, levels=levels, level_scale=levels**0.5) if levels else layout
 
     def points_of(self, layout: Layout) -> tuple[tuple[int, ...], ...]:
         """For each quantity that the layout serves, the points at which m evaluates it."""
@@ -111,13 +122,13 @@ class Training:
             self.demands[layout, points] = self.blocks.sum(lambda rows: layout.demand(rows, points)) / self.total
         return self.demands[layout, points]
 
-    def gram(self, layout: Layout) -> Array:
+    def gram(self, layout: Layout) -> Matrix:
         """The mean of φφ' over all rows, with those outside the layout's side counted as zero."""
 
         def of_block(rows: Rows, one: Layout) -> Array:
             return gram(one.observed(rows), rows.weight[rows.of_side(one.side)])
 
-        if type(layout) is not Layout or layout.replaced is not None:
+        if type(layout) is not Layout or layout.replaced is not None or layout.levels:
             if layout not in self._grams:
                 self._grams[layout] = self.blocks.sum(lambda rows: of_block(rows, layout)) / self.total
             return self._grams[layout]

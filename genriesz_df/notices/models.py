@@ -78,15 +78,6 @@ class ManyUnseenCategories(Caution):
 
 
 @dataclass(frozen=True)
-class PenalisedClusterEffects(Caution):
-    def __str__(self) -> str:
-        return (
-            "With a penalty on cluster fixed effects, CRV3 can overstate the standard error several times. Use "
-            "cov_type='CRV1', or no penalty."
-        )
-
-
-@dataclass(frozen=True)
 class UnidentifiedOutcome(Caution):
     """`arm` is empty for a model of all the rows."""
 

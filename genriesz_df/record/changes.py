@@ -12,8 +12,8 @@ import pandas as pd
 from ..core.errors import DataError, GRRError, choose, counted
 from ..frames.reader import Reader
 from ..frames.row_map import RowMap
-from ..inference.choices import MATCHING_HAS_NO_CLUSTERS, read_covariance
-from ..inference.covariance import COVARIANCES, Clustering
+from ..inference.choices import COVARIANCES, MATCHING_HAS_NO_CLUSTERS, check_sample_inference, read_covariance
+from ..inference.covariance import Clustering
 from ..notices.base import WordedCaution, issue
 from ..notices.log import Log
 from ..notices.uncertainty import IndefiniteCovariance
@@ -38,7 +38,9 @@ def with_estimator(record: Record, name: str) -> Record:
     return _changed(record, replace(record, estimator=estimator))
 
 
-def with_covariance(record: Record, cov_type: str | None, cluster: Any, data: Any) -> Record:
+def with_covariance(
+    record: Record, cov_type: str | None, cluster: Any, data: Any, inference: str | None = None
+) -> Record:
     record.require_rows("with_covariance()")
     old = record.covariance
     assert old is not None
@@ -46,9 +48,14 @@ def with_covariance(record: Record, cov_type: str | None, cluster: Any, data: An
         clusterings = () if str(cov_type).upper().startswith("HC") else old.clusterings
         cov_type = read_covariance(cov_type or old.name, [way.name for way in clusterings] or None)[0]
     else:
-        cov_type, ways = read_covariance(cov_type, cluster)
+        cov_type, ways = read_covariance(cov_type, cluster, has_fixed_effects=bool(record.description.fixed_effects))
         clusterings = _new_clusterings(record, ways, data)
-    return _changed(record, replace(record, covariance=COVARIANCES[cov_type](old.size, clusterings)))
+    of_sample = (
+        old.of_sample if inference is None else choose("inference", inference, ("population", "sample")) == "sample"
+    )
+    if of_sample:
+        check_sample_inference(any(splits[0].is_matched for splits in record.effects.by_estimator.values()))
+    return _changed(record, replace(record, covariance=COVARIANCES[cov_type](old.size, clusterings, of_sample)))
 
 
 def aggregated(record: Record, kind: str, window: Sequence[float] | None = None) -> Record:

@@ -24,6 +24,7 @@ class Description:
     outcome_model: str = ""
     cross_fitting: str = ""
     sampling_weights: str = ""
+    fixed_effects: tuple[str, ...] = ()
     unit: str = ""  # of a long panel
 
 

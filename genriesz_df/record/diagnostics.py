@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.matrices import Array
+from ..inference.cluster_powers import SATURATED
 from ..inference.covariance import CRV3, Covariance
-from ..inference.hats import SATURATED, Hat
+from ..inference.hats import Hat
 from ..inference.scores import ScoreBlock
 from .fit import OUTCOME_MODEL, Fit
 from .record import Record
@@ -109,7 +110,7 @@ def _saturated(fit: Fit, covariance: Covariance) -> Array:
             found[0] += np.count_nonzero(1 - term.hat.leverage() <= SATURATED)
             if isinstance(covariance, CRV3):
                 cluster = covariance.clusters_of(block)[term.rows]
-                found[1] += term.hat.cluster_shift(cluster, np.zeros(len(cluster)))[1]
+                found[1] += term.hat.singular_clusters(cluster)
         return found
 
     return np.asarray(covariance.blocks(fit.scores).sum(counts))

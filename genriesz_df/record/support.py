@@ -10,8 +10,9 @@ import numpy as np
 from ..core.blocks import concatenate
 from ..core.errors import DataError
 from ..core.matrices import Array
-from ..inference.covariance import Clustering
+from ..inference.covariance import Clustering, Covariance
 from ..notices.base import Notice
+from ..notices.levels import NoiseAcrossLevels, NoiseLost, SpreadKept
 from ..notices.merging import merged
 from ..notices.uncertainty import FewClusters, FewEffectiveClusters, FewUnits, LoneCohort
 from .fit import Fit
@@ -67,6 +68,7 @@ def review_support(record: Record) -> list[Notice]:
             found = list(_review_fit(fit, clusterings, is_cell=record.timing is not None))
         except DataError as error:
             raise DataError(f"In {fit.title}: {error}" if fit.title else str(error)) from None
+        found += _review_levels(fit, record.covariance, record.is_panel)
         own += [notice for notice in found if notice not in own]
     return notices + merged(by_part)
 
@@ -100,6 +102,19 @@ def _review_fit(fit: Fit, clusterings: tuple[Clustering, ...], is_cell: bool) ->
                 yield LoneCohort(clustering.name)
             elif count > 1 and effective < FEW_EFFECTIVE_CLUSTERS and clustering.count >= FEW_CLUSTERS:
                 yield FewEffectiveClusters(clustering.name, arms[side], int(count), round(float(effective), 1))
+
+
+def _review_levels(fit: Fit, covariance: Covariance, is_panel: bool) -> Iterator[Notice]:
+    """Say where residuals cannot measure the noise."""
+    if fit.scores is None or fit.scores.strata is None:
+        return
+    unit = "cluster" if covariance.clusterings else "unit" if is_panel else "row"
+    for label, small in zip(fit.scores.strata.labels, covariance.small_levels(fit.scores)):
+        levels = int(np.count_nonzero(small.share))
+        if mended := int(small.mended.sum()):
+            yield (NoiseAcrossLevels if covariance.mends_levels else NoiseLost)(label, mended, levels, unit)
+        if covariance.of_sample and (unmeasured := int(small.unmeasured.sum())):
+            yield SpreadKept(label, unmeasured, levels, unit)
 
 
 def _carrying(fit: Fit, clustering: Clustering) -> tuple[Array, Array]:

@@ -43,7 +43,7 @@ def trimming(record: Record) -> str:
     account = record.account
     is_staggered = record.timing is not None
     # A staggered design loses a group as it loses a cell: for want of units to compare.
-    lacking_an_arm = ("categories",) if is_staggered else ("categories", "groups")
+    lacking_an_arm = ("levels", "categories") if is_staggered else ("levels", "categories", "groups")
     lacking = [part for part in lacking_an_arm if part in account.dropped_parts]
     causes = [f"in {' or '.join(lacking)} that lack an arm"] if lacking else []
     if account.trim is not None:

@@ -133,9 +133,15 @@ class Results(Weighting, ResultsWrapper):
         """The same fit with 'ra', 'rw', 'arw' or 'tmle' as the headline."""
         return type(self)(changes.with_estimator(self._record, name))
 
-    def with_covariance(self, cov_type: str | None = None, cluster: Any = None, data: Any = None) -> Results:
+    def with_covariance(
+        self,
+        cov_type: str | None = None,
+        cluster: Any = None,
+        data: Any = None,
+        inference: Literal["population", "sample"] | None = None,
+    ) -> Results:
         """The same fit with other standard errors. A `cluster` that is given by name needs `data`."""
-        return type(self)(changes.with_covariance(self._record, cov_type, cluster, data))
+        return type(self)(changes.with_covariance(self._record, cov_type, cluster, data, inference))
 
     def aggregate(
         self, kind: Literal["event", "cohort", "overall"] = "overall", window: Sequence[float] | None = None

@@ -24,11 +24,12 @@ class Lacking:
     rows: Array
     twins: list[str]
     absent: list[int]  # the arms that some of them lack
+    noun: str = "categories"
 
     def __str__(self) -> str:
         spelling = f"; {listed(self.twins, most=4)} differ only by case or outer spaces" if self.twins else ""
         return (
-            f"{len(self.levels):,} of {self.out_of:,} categories of {self.term} "
+            f"{len(self.levels):,} of {self.out_of:,} {self.noun} of {self.term} "
             f"({listed(self.levels, quote=False)}; {counted(self.rows.sum(), 'row')}{spelling})"
         )
 
@@ -48,6 +49,19 @@ def lacking_categories(sample: Sample, arms: int, target: int | None = None) -> 
             out_of = int(present.any(axis=1).sum())
             absent = np.flatnonzero(~present[lacking].all(axis=0)).tolist()
             found.append(Lacking(term.label, levels, out_of, lacking[cells.codes], near_duplicates(cells), absent))
+    return found
+
+
+def lacking_levels(sample: Sample, arms: int) -> list[Lacking]:
+    """The same for each fixed effect."""
+    found = []
+    for levels in sample.levels:
+        present = levels.counts_by(sample.sides, arms) > 0
+        lacking = np.asarray(~present.all(axis=1))
+        if lacking.any():
+            names = list(map(_legible, levels.names(np.flatnonzero(lacking))))
+            absent = np.flatnonzero(~present.all(axis=0)).tolist()
+            found.append(Lacking(levels.label, names, levels.count, lacking[levels.codes], [], absent, "levels"))
     return found
 
 

@@ -31,9 +31,17 @@ class Levels:
     def take(self, rows: Array) -> Levels:
         return Levels(self.label, *_dense(self.codes[rows]), tuple(part[rows] for part in self.parts))
 
-    def name(self, code: int) -> str:
-        row = int(np.argmax(self.codes == code))
-        return "^".join(str(part[row]) for part in self.parts)
+    def names(self, codes: Array | None = None) -> list[str]:
+        """Of some levels, or of all. Values that print alike, such as 1 and '1', are numbered."""
+        first_row = np.zeros(self.count, dtype=np.intp)
+        first_row[self.codes] = np.arange(len(self.codes))
+        rows = first_row if codes is None else first_row[codes]
+        names = ["^".join(map(str, values)) for values in zip(*(part[rows] for part in self.parts))]
+        return names if len(set(names)) == len(names) else [f"{name} ({place})" for place, name in enumerate(names)]
+
+    def counts_by(self, side: Array, sides: int, weight: Array | None = None) -> Array:
+        """The rows, or their weight, with a row for each level and a column for each side."""
+        return np.bincount(self.codes * sides + side, weight, self.count * sides).reshape(self.count, sides)
 
 
 def _dense(codes: Array) -> tuple[Array, int]:

@@ -15,6 +15,7 @@ from ..formula.encoding import Encoding, Term
 from ..formula.expressions import Expression
 from ..formula.model import Model
 from ..frames.reader import Table
+from .levels import Levels
 from .sample import Sample
 from .sides import BySide
 
@@ -27,6 +28,17 @@ class Inputs:
     outcome_terms: Matrix
     treatment: Matrix | None
     side: Array | int
+    level: Array | None = None  # of the factor that is absorbed
+
+    def of_rows(self, rows: slice) -> Inputs:
+        terms = self.terms[rows]
+        return Inputs(
+            terms=terms,
+            outcome_terms=terms if self.outcome_terms is self.terms else self.outcome_terms[rows],
+            treatment=None if self.treatment is None else self.treatment[rows],
+            side=self.side if isinstance(self.side, int) else self.side[rows],
+            level=None if self.level is None else self.level[rows],
+        )
 
 
 @dataclass(frozen=True)
@@ -53,6 +65,7 @@ class Rows(BySide):
     observed: Inputs
     points: tuple[Point, ...]
     share: Array | float = 1.0
+    strata: Array | None = None  # a column of levels for each factor within which the arms are fitted apart
 
     @property
     def outcome(self) -> Array:
@@ -114,18 +127,28 @@ class Design:
             side if isinstance(side, int) else side[order],
         )
 
-    def blocks(self, sample: Sample, moves: Sequence[Move], jobs: int | None) -> list[Rows]:
+    def blocks(
+        self,
+        sample: Sample,
+        moves: Sequence[Move],
+        jobs: int | None,
+        absorbed: Levels | None = None,
+        strata: Array | None = None,
+    ) -> list[Rows]:
         width = self.terms.stored_width
-        # A block's p × p sums should cost less than its rows do.
+        # A block's p × p sums, and its sums by level, should cost less than its rows do.
         cells_per_row = width if len(self.terms.columns.names) < 200 else 8
-        order, cuts = block_order(sample.sides, sample.cluster, cells_per_row)
-        observed = self.inputs(sample.table, order, sample.sides, jobs)
+        order, cuts = block_order(
+            sample.sides, sample.cluster, cells_per_row, 0 if absorbed is None else 5 * absorbed.count
+        )
+        level = None if absorbed is None else absorbed.codes[order]
+        observed = replace(self.inputs(sample.table, order, sample.sides, jobs), level=level)
         assert isinstance(observed.side, np.ndarray)
         points = tuple(
             Point(
-                Inputs(observed.terms, observed.outcome_terms, observed.treatment, move.side)
+                replace(observed, side=move.side)
                 if move.table is None
-                else self.inputs(move.table, order, move.side, jobs),
+                else replace(self.inputs(move.table, order, move.side, jobs), level=level),
                 move.coefficient if isinstance(move.coefficient, float) else move.coefficient[order],
             )
             for move in moves
@@ -139,6 +162,7 @@ class Design:
             fold=None if sample.fold is None else sample.fold[order],
             observed=observed,
             points=points,
+            strata=None if strata is None else strata[order],
         )
         return [rows] if len(cuts) == 2 else [take(rows, slice(*ends)) for ends in pairwise(cuts)]
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.blocks import Span
-from ..core.matrices import Array
+from ..core.matrices import Array, Matrix
+from .absorbed import absorbed_root, absorbed_step
 from .linear import inverse_root
 from .penalties import Penalty
 from .problem import Problem, State
@@ -38,7 +39,8 @@ class Solution:
     iterations: int
     violation: float
     escaping: tuple[bool, bool]
-    root: Array | None
+    root: Matrix | None
+    hessian: Matrix | None = None  # of the columns in play, without the penalty
 
 
 class SolverFailure(Exception):
@@ -74,7 +76,9 @@ def minimise(problem: Problem, penalty: Penalty, start: Array, limits: Limits, w
     final = search.polish(state, violation, with_root)
     escaping = (final.span.low < state.span.low - 0.2, final.span.high > state.span.high + 0.2)
     root = _root(problem, penalty, final) if with_root else None
-    return Solution(problem.embed(final.beta), final.span, iterations, search.violation(final), escaping, root)
+    return Solution(
+        problem.embed(final.beta), final.span, iterations, search.violation(final), escaping, root, final.hessian
+    )
 
 
 class _Search:
@@ -87,7 +91,7 @@ class _Search:
         self.problem, self.penalty, self.last_below, self.contraction = problem, penalty, last_below, 1.0
         self.in_row_space = problem.is_wide and penalty.order == 2 and bool(penalty.strength.any())
         self.reuses = problem.rows * len(problem.columns) ** 2 > COSTLY_HESSIAN and not problem.blocks.lazy
-        self.hessian: Array | None = None
+        self.hessian: Matrix | None = None
 
     def violation(self, state: State) -> float:
         return self.penalty.violation(state.beta, state.gradient)
@@ -104,7 +108,7 @@ class _Search:
         """On many rows, solve a subsample first, and take one step from there with its Hessian."""
         problem = self.problem
         every = problem.rows // (PILOT_ROWS_PER_COLUMN * len(problem.columns))
-        if not self.reuses or every < 4 or problem.loss.constant_curvature is not None:
+        if not self.reuses or every < 4 or problem.has_levels or problem.loss.constant_curvature is not None:
             return None
         thinned = problem.thinned(every)
         try:
@@ -127,6 +131,8 @@ class _Search:
         elif self.hessian is None:
             self.hessian = self.problem.evaluate(state.beta, True).hessian
         assert self.hessian is not None
+        if self.problem.has_levels:
+            return absorbed_step(self.penalty, state.beta, state.gradient, self.hessian)
         return self.penalty.newton_step(state.beta, state.gradient, self.hessian)
 
     def advance(self, state: State, violation: float) -> State | None:
@@ -172,12 +178,19 @@ class _Search:
         return state
 
 
-def _root(problem: Problem, penalty: Penalty, state: State) -> Array:
+def _root(problem: Problem, penalty: Penalty, state: State) -> Matrix:
     assert state.hessian is not None
     curvature = penalty.curvature(state.beta)
+    if problem.has_levels:
+        return absorbed_root(state.hessian, curvature, problem.columns, len(problem.target))
+    return embedded_root(state.hessian, curvature, problem.columns, len(problem.target))
+
+
+def embedded_root(hessian: Matrix, curvature: Array, columns: Array, features: int) -> Array:
+    """The root of the Hessian plus a penalty's curvature, with a row for every feature."""
     active = np.isfinite(curvature)
-    hessian = state.hessian if active.all() else state.hessian[np.ix_(active, active)]
+    hessian = hessian if active.all() else hessian[np.ix_(active, active)]
     root = inverse_root(hessian + np.diag(curvature[active]))
-    full = np.zeros((len(problem.target), root.shape[1]))
-    full[problem.columns[active]] = root
+    full = np.zeros((features, root.shape[1]))
+    full[columns[active]] = root
     return full

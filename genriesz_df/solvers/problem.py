@@ -31,7 +31,7 @@ class State:
     value: float
     magnitude: float
     gradient: Array
-    hessian: Array | None
+    hessian: Matrix | None
     span: Span
     index_sums: tuple[float, float]  # of the index, and of its positive part
 
@@ -48,19 +48,22 @@ class Problem:
     target: Array
     columns: Array
     rows: int
-    gram: Array | None = None
+    gram: Matrix | None = None
     mass: float | None = None
+    has_levels: bool = False  # the features end in absorbed levels, and Hessians are `Bordered`
 
     @property
     def is_wide(self) -> bool:
-        return len(self.columns) > self.rows and not self.blocks.lazy
+        return len(self.columns) > self.rows and not self.blocks.lazy and not self.has_levels
 
     def embed(self, beta: Array) -> Array:
         full = np.zeros((len(self.target), *beta.shape[1:]))
         full[self.columns] = beta
         return full
 
-    def restrict(self, matrix: Array) -> Array:
+    def restrict(self, matrix: Matrix) -> Matrix:
+        if self.has_levels:
+            return matrix.restricted(self.columns)
         return matrix if len(self.columns) == len(matrix) else matrix[np.ix_(self.columns, self.columns)]
 
     def evaluate(self, beta: Array, with_hessian: bool) -> State:

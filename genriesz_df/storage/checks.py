@@ -11,7 +11,7 @@ import numpy as np
 from ..core.matrices import Array
 from ..frames.row_map import RowMap
 from ..inference.effects import Estimates
-from ..inference.hats import Hat
+from ..inference.hats import Hat, MeanHat
 from ..inference.scores import ResidualTerm, ScoreBlock, Scores
 from ..record.fit import Fit
 from ..record.record import Record, used_positions
@@ -117,12 +117,17 @@ class _Checker:
         else:
             self._within("the residuals", term.rows, of_rows)
             rows = len(term.rows)
-        hat = term.hat
+        _shaped("the residuals", (rows,), term.loading, term.residual)
+        for hat in (term.hat, term.sample_hat):
+            if hat is not None:
+                self._check_hat(hat, rows)
+
+    def _check_hat(self, hat: Hat | MeanHat, rows: int) -> None:
         if isinstance(hat, Hat):
-            _shaped("the residuals", (rows,), term.loading, term.residual, hat.weight, hat.curvature)
+            _shaped("the residuals", (rows,), hat.weight, hat.curvature, hat.level, hat.level_root)
             _require(hat.root.ndim == 2 and hat.features.shape == (rows, len(hat.root)), "the models' features")
         else:
-            _shaped("the residuals", (rows,), term.loading, term.residual, hat.group, hat.mass)
+            _shaped("the residuals", (rows,), hat.group, hat.mass)
             self._within("the residuals", hat.group, self.size)
 
     def _check_fit(self, fit: Fit) -> None:

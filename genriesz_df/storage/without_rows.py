@@ -57,7 +57,7 @@ def _on_one_source(many: tuple[Effects, ...], covariance: Covariance | None) -> 
     if covariance is None or not with_errors:
         return [replace(effects, parts=None) for effects in many]
     joint = Effects.stack(with_errors)
-    source = Scores.without_rows(covariance.matrix(joint), joint.is_matched)
+    source = Scores.without_rows(covariance.matrix(joint), joint.is_matched, covariance.degrees_by_effect(joint).min())
     start = 0
     changed = []
     for effects in many:

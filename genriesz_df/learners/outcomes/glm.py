@@ -92,8 +92,10 @@ class GLM(OutcomeLearner):
 
         equation = None
         if solution.root is not None:
-            root = solution.root if link.centres else solution.root / np.sqrt(scale)
-            equation = OutcomeEquation(rank.layout, root, link.mean_slope)
+            unit = 1.0 if link.centres else np.sqrt(scale)
+            of_categories = program.category_root(training, rank, solution, report, self.shrinkage.order)
+            category_root = None if of_categories is None else of_categories / unit
+            equation = OutcomeEquation(rank.layout, solution.root / unit, link.mean_slope, category_root)
         return Regression(side, function, report, equation)
 
     def _scale(self, training: Training, side: int | None, link: Link, mean: float, half_range: float) -> float:
@@ -141,8 +143,12 @@ class GLM(OutcomeLearner):
         return self.shrinkage.lam is None
 
     @property
-    def has_smooth_penalty(self) -> bool:
-        return self.shrinkage.is_smooth
+    def is_penalised(self) -> bool:
+        return self.shrinkage.lam != 0
+
+    @property
+    def absorbs_levels(self) -> bool:  # type: ignore[override]
+        return not self.is_tuned
 
 
 def location(training: Training, side: int | None) -> tuple[float, float]:

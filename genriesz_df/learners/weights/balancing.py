@@ -18,7 +18,7 @@ from ...notices.base import Notice
 from ...notices.weights import ArmsMatchEachOther, EqualByConstruction, SameAsOLS
 from ...samples.moments import Scaling
 from ...samples.rows import Rows
-from ...solvers.newton import Unbounded
+from ...solvers.newton import Solution, Unbounded
 from ..auto import AutoBasis
 from ..base import OutcomeLearner, RieszLearner
 from ..equations import BalanceEquation
@@ -73,10 +73,17 @@ class Balancing(RieszLearner):
             raise from_direction(rank.layout, training, failure.direction, failure.iterations, loss.bounds[0]) from None
         equation = None
         if solution.root is not None:
-            equation = BalanceEquation(rank.layout, solution.root, points, training.demand(rank.layout, points))
-        coefficients = rank.layout.as_written(solution.coefficients)
-        spans = _spans(training, layout, loss, coefficients, solution.span if rank.layout is layout else None)
-        return IndexModel(layout, program.loss, coefficients, spans, report, equation, program.gauge.unit)
+            equation = BalanceEquation(
+                layout=rank.layout,
+                root=solution.root,
+                points=points,
+                demand=training.demand(rank.layout, points),
+                category_root=program.category_root(
+                    training, rank, solution, report, 1 if bounds is not None else shrinkage.order
+                ),
+            )
+        spans = _spans(training, rank.layout, loss, solution)
+        return IndexModel(rank.layout, program.loss, solution.coefficients, spans, report, equation, program.gauge.unit)
 
     def _allowed_imbalance(self, training: Training, layout: Layout) -> Array | None:
         """`max_smd` in each feature's own standard deviations, a hair inside so that rounding never exceeds it."""
@@ -137,8 +144,12 @@ class Balancing(RieszLearner):
         return self.shrinkage.lam is None
 
     @property
-    def has_smooth_penalty(self) -> bool:
-        return self.shrinkage.is_smooth
+    def is_penalised(self) -> bool:
+        return not self.balances_exactly
+
+    @property
+    def absorbs_levels(self) -> bool:  # type: ignore[override]
+        return not self.is_tuned
 
     @property
     def balances_exactly(self) -> bool:
@@ -152,6 +163,7 @@ class Balancing(RieszLearner):
             is_pooled = (target.population is not None or len(target.arms) > 2) and any(t.shared for t in model.terms)
             yield EqualByConstruction(includes_regression=is_linear and outcome.is_least_squares and not is_pooled)
         has_one_slope = _has_unmatched_terms(model, target) and all(term.shared for term in model.terms)
+        has_one_slope &= all(factor.shared for factor in model.fixed_effects)
         if is_linear and has_one_slope and len(target.arms) == 2 and not target.is_instrument:
             yield SameAsOLS()
 
@@ -167,22 +179,26 @@ SHRINK_BOTH_MODELS = Remedy(
 
 def _has_unmatched_terms(model: Model, target: Target) -> bool:
     is_shared = any(term.shared and not model.mentions_treatment(term) for term in model.terms)
+    is_shared |= any(effect.shared for effect in model.fixed_effects)
     return is_shared and bool(target.arms) and target.population is None
 
 
 def _varying(layout: Layout, bounds: Array) -> Rank:
     """A constant column has no bound, and is left out."""
     columns = np.flatnonzero(np.isfinite(bounds) | (layout.source == 0))
-    return Rank(layout, columns, np.setdiff1d(np.arange(len(bounds)), columns))
+    dropped = np.setdiff1d(np.arange(len(bounds)), columns)
+    if layout.levels:  # they stand in for the first intercept
+        columns = np.concatenate([columns[1:], np.arange(len(bounds), layout.width)])
+    return Rank(layout, columns, dropped)
 
 
-def _spans(training: Training, layout: Layout, loss: Loss, coefficients: Array, known: Span | None) -> tuple[Span, ...]:
+def _spans(training: Training, layout: Layout, loss: Loss, solution: Solution) -> tuple[Span, ...]:
     if layout.side is not None or np.isinf(loss.bounds[0]) or not training.counts.all():
-        return (known or training.blocks.sum(lambda rows: Span.of(layout.observed(rows) @ coefficients)),)
+        return (solution.span,)
     sides = range(training.target.sides)
 
     def by_side(rows: Rows) -> tuple[Span, ...]:
-        index = layout.observed(rows) @ coefficients
+        index = layout.observed(rows) @ solution.coefficients
         return tuple(Span.of(index[rows.of_side(side)]) for side in sides)
 
     return tuple(training.blocks.sum(by_side))

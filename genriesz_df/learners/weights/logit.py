@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,8 +14,7 @@ from ...generators import UKL
 from ...generators.losses import Exponential, Logistic
 from ...record.fit import ModelReport
 from ...samples.rows import Rows
-from ...solvers.linear import inverse_root
-from ...solvers.newton import Solution
+from ...solvers.newton import Solution, embedded_root
 from ..auto import AutoBasis
 from ..base import RieszLearner
 from ..equations import LogitEquation
@@ -82,8 +82,19 @@ class LogitPropensity(RieszLearner):
         equation = None
         if solution.root is not None:
             ridge = report.lam if self.shrinkage.order == 2 else 0.0
-            root = _leverage_root(hessian / mass, np.flatnonzero(solution.root.any(axis=1)), ridge)
-            equation = LogitEquation(layout, root, solution.coefficients, solution.root, sides)
+            used = np.flatnonzero(solution.root.any(axis=1))
+            curvature = np.where(used > 0, ridge, 0.0)
+            is_dummy = training.columns.terms.dummy[used] & (self.basis is None)
+            # Leverage is that of the α′-weighted regression on the arm, on the columns that the logit used.
+            root_with = partial(embedded_root, hessian[np.ix_(used, used)] / mass, columns=used, features=layout.width)
+            equation = LogitEquation(
+                layout=layout,
+                root=root_with(curvature),
+                coefficients=solution.coefficients,
+                likelihood_root=solution.root,
+                sides=sides,
+                category_root=root_with(curvature * ~is_dummy) if ridge and is_dummy.any() else None,
+            )
         return IndexModel(layout, loss, solution.coefficients, (span,), report, equation, 1 / mass)
 
     @property
@@ -91,8 +102,8 @@ class LogitPropensity(RieszLearner):
         return self.shrinkage.lam is None
 
     @property
-    def has_smooth_penalty(self) -> bool:
-        return self.shrinkage.is_smooth
+    def is_penalised(self) -> bool:
+        return self.shrinkage.lam != 0
 
 
 def fit_logit(
@@ -111,11 +122,3 @@ def fit_logit(
     rank = program.rank(training, penalised=shrinkage.lam != 0)
     solution, report = program.solve(training, rank, shrinkage)
     return rank.layout, solution, replace(report, arm=training.label(arm))
-
-
-def _leverage_root(hessian: Array, used: Array, ridge: float) -> Array:
-    """Leverage is that of the α′-weighted regression on the arm, on the columns that the logit used."""
-    inner = inverse_root(hessian[np.ix_(used, used)] + np.diag(np.where(used > 0, ridge, 0.0)))
-    root = np.zeros((len(hessian), inner.shape[1]))
-    root[used] = inner
-    return root

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.errors import GRRError
+from ...core.levels import Bordered
 from ...core.matrices import Array
 from ...generators import Generator, Loss
 from ...samples.rows import Rows
@@ -58,7 +59,20 @@ class BalanceProgram(Program):
         if not np.all((floor < means) & (means < ceiling)):
             raise infeasible(training, self.layout, [], None, bounded=True)
         start[intercepts] = [self.loss.index_of(mean) for mean in means]
+        if self.layout.levels and self.layout.side is not None:
+            start[len(self.layout.source) :] = (
+                self._level_indexes(problem, training) - start[0]
+            ) / self.layout.level_scale
         return start, float(np.sum((means - floor) * shares)) if np.isfinite(floor) else None
+
+    def _level_indexes(self, problem: Problem, training: Training) -> Array:
+        """About the index at which each level's weights add up to its target, which spares Newton many damped steps."""
+        floor, ceiling = self.loss.bounds
+        mass = training.gram(self.layout).diagonal / self.layout.level_scale
+        means = problem.target[len(self.layout.source) :] / np.where(mass > 0, mass, np.inf)
+        excess = np.log(np.clip(means - floor, 1e-9, 0.999 * (ceiling - floor)))
+        grid = np.linspace(excess.min(), excess.max(), 40)
+        return np.interp(excess, grid, [self.loss.index_of(floor + value) for value in np.exp(grid)])
 
     def _start_by_projection(self, problem: Problem, training: Training) -> Array:
         """With no intercept for each sign, the coefficients whose index is nearest to a constant."""
@@ -67,10 +81,18 @@ class BalanceProgram(Program):
         level = self.loss.index_of(0.0 if floor < 0 < ceiling else floor + min(size, (ceiling - floor) / 2))
         sums = problem.blocks.sum(lambda block: block.features.T @ block.weight) * size
         gram = self.gram(training)
-        for columns in (np.flatnonzero(self.layout.source == 0), problem.columns):
+        others = problem.columns
+        if isinstance(gram, Bordered):
+            gram = gram.core
+            others = np.append(0, problem.columns[: -self.layout.levels])
+        for columns in (np.flatnonzero(self.layout.source == 0), others):
             start = np.zeros(len(sums))
             start[columns] = level * solve_definite(gram[np.ix_(columns, columns)], sums[columns])
-            if np.isfinite(problem.evaluate(start[problem.columns], False).value):
+            if np.isfinite(
+                problem.evaluate(
+                    (self.layout.onto_levels(start) if self.layout.levels else start)[problem.columns], False
+                ).value
+            ):
                 return start
         raise GRRError(
             "The formula's terms cannot tell the rows of positive sign from those of negative sign, and this "

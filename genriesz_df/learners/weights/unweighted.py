@@ -13,6 +13,7 @@ class Unweighted(RieszLearner):
 
     is_flexible = False
     works_on_dask = True
+    absorbs_levels = True
     weighs = False
 
     def fit(self, training: Training) -> FittedFunction:

@@ -54,6 +54,7 @@ def method_facts(record: Record) -> dict[str, str]:
     description = record.description
     return {
         "Formula": description.formula,
+        "Fixed effects": ", ".join(description.fixed_effects),
         "Weights": description.weighting if is_weighted(record) else "none, since none can balance the terms",
         "Basis": description.basis,
         "Cross-fitting": description.cross_fitting,

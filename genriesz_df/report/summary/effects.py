@@ -43,7 +43,7 @@ def summarise(record: Record, alpha: float) -> SummaryReport:
     assert record.covariance is not None
     inference = record.inference()
     decimals = summary_decimals(inference.errors, inference.values)
-    letter = "t" if record.covariance.clusterings else "z"
+    letter = "t" if np.isfinite(inference.degrees_of_freedom) else "z"
     sample = {
         **_control_mean(record, decimals),
         **sample_facts(record),
@@ -105,7 +105,13 @@ def _standard_errors(record: Record) -> str:
     kind = f"clustered by {' and '.join(ways)}" if ways else "robust to heteroskedasticity"
     if record.headline[0].is_matched:
         kind = f"for matching, {kind}"
-    return f"{record.cov_type} ({kind})"
+    assert record.covariance is not None
+    inference = record.inference()
+    if inference.degrees_of_freedom < record.covariance.degrees_of_freedom:
+        kind += (
+            f"; {'at least ' * (inference.by_effect is not None)}{inference.degrees_of_freedom:.1f} degrees of freedom"
+        )
+    return f"{record.cov_type} ({kind}){', for the effect in this sample' * record.covariance.of_sample}"
 
 
 def _control_mean(record: Record, decimals: Decimals) -> dict[str, str]:

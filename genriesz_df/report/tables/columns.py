@@ -55,6 +55,7 @@ def _ours(record: Record, alpha: float) -> FitColumn:
         "target_arm": target_arm(record),
         "several_arms": len(compared_arms(record)) > 1,
         "sampling_weights": bool(description.sampling_weights),
+        "fixed_effects": list(description.fixed_effects) or None,
         "estimator": record.estimator,
         "generator": description.generator if weighted else None,
         "outcome_model": description.outcome_model,

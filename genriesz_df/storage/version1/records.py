@@ -9,7 +9,8 @@ import numpy as np
 
 from ...frames.dropped_rows import DroppedRows
 from ...frames.row_map import RowMap
-from ...inference.covariance import COVARIANCES, Clustering
+from ...inference.choices import COVARIANCES
+from ...inference.covariance import Clustering
 from ...inference.effects import Estimates
 from ...notices.base import WordedCaution, WordedNote
 from ...record.description import Description, RowAccount, Specification

@@ -26,6 +26,7 @@ def write_description(description: Description) -> Json:
         "outcome_model": description.outcome_model,
         "cross_fitting": description.cross_fitting,
         "sampling_weights": description.sampling_weights,
+        "fixed_effects": description.fixed_effects,
         "unit": description.unit,
     }
 
@@ -43,6 +44,7 @@ def read_description(stored: Json) -> Description:
         outcome_model=stored["outcome_model"],
         cross_fitting=stored["cross_fitting"],
         sampling_weights=stored["sampling_weights"],
+        fixed_effects=tuple(stored["fixed_effects"]),
         unit=stored["unit"],
     )
 

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ...inference.covariance import COVARIANCES, Clustering, Covariance
+from ...inference.choices import COVARIANCES
+from ...inference.covariance import Clustering, Covariance
 from ...inference.scores import Scores
 from ...record.record import Record
 from ...record.timing import Aggregation, CohortPeriod, Timing
@@ -70,7 +71,11 @@ def read_record(stored: Json, arrays: ArrayReader, scores: Mapping[int, Scores],
 
 def _write_covariance(covariance: Covariance, arrays: ArrayWriter) -> Json:
     ways = [{"name": way.name, "count": way.count, "codes": arrays.add(way.codes)} for way in covariance.clusterings]
-    return {"cov_type": covariance.name, "clusters": ways}
+    return {
+        "cov_type": covariance.name,
+        "clusters": ways,
+        "inference": "sample" if covariance.of_sample else "population",
+    }
 
 
 def _read_covariance(stored: Json, size: int, arrays: ArrayReader) -> Covariance:
@@ -78,7 +83,9 @@ def _read_covariance(stored: Json, size: int, arrays: ArrayReader) -> Covariance
         Clustering(name=way["name"], codes=arrays.optional(way["codes"]), count=int(way["count"]))
         for way in stored["clusters"]
     )
-    return COVARIANCES[stored["cov_type"]](size, clusterings)
+    return COVARIANCES[stored["cov_type"]](
+        size, clusterings, {"sample": True, "population": False}[stored["inference"]]
+    )
 
 
 def _write_timing(timing: Timing, arrays: ArrayWriter, scores: ScoreWriter) -> Json:

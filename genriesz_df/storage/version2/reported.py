@@ -48,12 +48,16 @@ def _write_table(inference: Inference, arrays: ArrayWriter) -> Json:
         "std_errors": write_numbers(inference.errors),
         "covariance": write_numbers(inference.covariance) if is_small else arrays.covariance(inference.covariance),
         "degrees_of_freedom": write_number(inference.degrees_of_freedom),
+        "degrees_by_effect": None
+        if inference.by_effect is None
+        else [write_number(one) for one in inference.by_effect],
         "was_indefinite": inference.was_indefinite,
     }
 
 
 def _read_table(stored: Json, arrays: ArrayReader) -> Inference:
     covariance = stored["covariance"]
+    by_effect = stored["degrees_by_effect"]
     degrees_of_freedom = read_number(stored["degrees_of_freedom"], null=np.inf)
     return Inference(
         names=tuple(stored["names"]),
@@ -61,4 +65,5 @@ def _read_table(stored: Json, arrays: ArrayReader) -> Inference:
         covariance=read_numbers(covariance) if isinstance(covariance, list) else arrays.covariance(covariance),
         degrees_of_freedom=int(degrees_of_freedom) if degrees_of_freedom.is_integer() else degrees_of_freedom,
         was_indefinite=bool(stored["was_indefinite"]),
+        by_effect=None if by_effect is None else np.array([read_number(one, null=np.inf) for one in by_effect]),
     )

@@ -13,8 +13,9 @@ from ...core.deferred import Deferred
 from ...core.matrices import Array
 from ...inference.hats import Hat, MeanHat
 from ...inference.scores import ResidualTerm, ScoreBlock, Scores
+from ...inference.strata import Strata, StrataRows
 from .arrays import ArrayReader, ArrayWriter
-from .numbers import Json
+from .numbers import Json, read_number, write_number
 
 
 class ScoreWriter:
@@ -40,6 +41,9 @@ def _write_scores(scores: Scores, arrays: ArrayWriter) -> Json:
         "has_leverage": scores.has_leverage,
         "is_matched": scores.is_matched,
         "added_covariance": arrays.covariance(scores.extra),
+        "strata": None if scores.strata is None else _write_strata(scores.strata),
+        "inflation_across_levels": float(scores.level_inflation),
+        "degrees_of_freedom": write_number(scores.degrees),
         "by_row": _write_blocks(blocks, arrays) if blocks else None,
     }
 
@@ -69,7 +73,33 @@ def read_scores(stored: Json, arrays: ArrayReader) -> Scores:
         extra=None if stored["added_covariance"] is None else arrays.covariance(stored["added_covariance"]),
         has_leverage=bool(stored["has_leverage"]),
         is_matched=bool(stored["is_matched"]),
+        strata=None if stored["strata"] is None else _read_strata(stored["strata"], blocks[0]),
+        level_inflation=float(stored["inflation_across_levels"]),
+        degrees=read_number(stored["degrees_of_freedom"], null=np.inf),
     )
+
+
+def _write_strata(strata: Strata) -> Json:
+    return {"names": strata.labels, "levels": strata.counts, "sides": strata.sides, "population": strata.population}
+
+
+def _read_strata(stored: Json, block: ScoreBlock) -> Strata:
+    rows = block.strata
+    counts = tuple(map(int, stored["levels"]))
+    sides = int(stored["sides"])
+    if (
+        rows is None
+        or rows.levels.shape != (len(block.position), len(counts))
+        or rows.side.shape != block.position.shape
+    ):
+        raise ValueError("its strata do not fit its scores")
+    if (
+        rows.levels.min() < 0
+        or (rows.levels.max(axis=0) >= counts).any()
+        or not 0 <= rows.side.min() <= rows.side.max() < sides
+    ):
+        raise ValueError("a row's level or arm lies outside its strata")
+    return Strata(tuple(stored["names"]), counts, sides, stored["population"], Blocks([rows]))
 
 
 def _write_blocks(blocks: Sequence[ScoreBlock], arrays: ArrayWriter) -> Json:
@@ -82,13 +112,15 @@ def _write_blocks(blocks: Sequence[ScoreBlock], arrays: ArrayWriter) -> Json:
         "plug_in": arrays.joined([block.plug_in for block in blocks]),
         "target_share": arrays.joined([block.target_share for block in blocks]),
         "recentring": arrays.joined([block.recentring for block in blocks]),
+        "side": arrays.joined([block.strata and block.strata.side for block in blocks]),
+        "level": arrays.joined([block.strata and block.strata.levels for block in blocks]),
         "residual_terms": [_write_term(by_block, sizes, arrays) for by_block in terms],
     }
 
 
 def _read_block(stored: Json, arrays: ArrayReader) -> ScoreBlock:
     position = arrays[stored["position"]]
-    return ScoreBlock(
+    block = ScoreBlock(
         position=position,
         weight=arrays[stored["weight"]],
         influence=arrays[stored["influence"]],
@@ -97,6 +129,10 @@ def _read_block(stored: Json, arrays: ArrayReader) -> ScoreBlock:
         terms=tuple(_read_term(term, len(position), arrays) for term in stored["residual_terms"]),
         recentring=arrays.optional(stored["recentring"]),
     )
+    if stored["level"] is None:
+        return block
+    mass = block.weight * block.target_share
+    return replace(block, strata=StrataRows(position, None, arrays[stored["side"]], mass, arrays[stored["level"]]))
 
 
 def _write_term(terms: Sequence[ResidualTerm], sizes: list[int], arrays: ArrayWriter) -> Json:
@@ -107,6 +143,7 @@ def _write_term(terms: Sequence[ResidualTerm], sizes: list[int], arrays: ArrayWr
         "loading": arrays.joined([term.loading for term in terms]),
         "residual": arrays.joined([term.residual for term in terms]),
         "leverage": _write_hat([term.hat for term in terms], arrays),
+        "leverage_in_sample": terms[0].sample_hat and _write_hat([term.sample_hat for term in terms], arrays),
     }
 
 
@@ -118,6 +155,7 @@ def _read_term(stored: Json, size: int, arrays: ArrayReader) -> ResidualTerm:
         loading=arrays[stored["loading"]],
         residual=arrays[stored["residual"]],
         of_weights={"weights": True, "outcome": False}[stored["model"]],
+        sample_hat=stored["leverage_in_sample"] and _read_regression(stored["leverage_in_sample"], arrays),
     )
 
 
@@ -166,6 +204,9 @@ def _write_hat(hats: Sequence[Any], arrays: ArrayWriter) -> Json:
         "weight": arrays.joined([hat.weight for hat in hats]),
         "curvature": arrays.joined([hat.curvature for hat in hats]),
         "has_link": hats[0].has_link,
+        "level": arrays.joined([hat.level for hat in hats]),
+        "whitened_level": arrays.joined([hat.level_root for hat in hats]),
+        "root_without_category_penalty": arrays.add(hats[0].category_root),
     }
 
 
@@ -174,10 +215,17 @@ def _read_hat(stored: Json, arrays: ArrayReader) -> Hat | MeanHat:
         return MeanHat(group=arrays[stored["group"]], mass=arrays[stored["mass"]])
     if stored["kind"] != "regression":
         raise ValueError(f"it holds leverage of the unknown kind {stored['kind']!r}")
+    return _read_regression(stored, arrays)
+
+
+def _read_regression(stored: Json, arrays: ArrayReader) -> Hat:
     return Hat(
         features=arrays.matrix(stored["features"]),
         root=arrays[stored["inverse_hessian_root"]],
         weight=arrays[stored["weight"]],
         curvature=arrays.by_row(stored["curvature"]),
         has_link=bool(stored["has_link"]),
+        level=arrays.optional(stored["level"]),
+        level_root=arrays.optional(stored["whitened_level"]),
+        category_root=arrays.optional(stored["root_without_category_penalty"]),
     )
