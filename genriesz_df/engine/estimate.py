@@ -5,11 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ..core.errors import ConvergenceError, GRRError
+from ..learners.extrapolation.reach import Reach
 from ..learners.infeasibility import Infeasible
 from ..learners.weights.unweighted import Unweighted
 from ..notices.log import Log
 from ..notices.overlap import RegressionAlone
 from ..record.record import Record
+from .extrapolation import AUTO_LIMIT, can_extrapolate, fit_extrapolating, reach_of, with_borrowing, with_one_warning
 from .options import Options
 from .records import fit_stage
 from .restrictions import restrict
@@ -31,16 +33,50 @@ def estimate(stage: Stage, options: Options) -> list[Record]:
 
 
 def _fit(stage: Stage, options: Options, log: Log) -> list[Record]:
+    if options["overlap"] == "extrapolate":
+        return _fit_or_extrapolate(stage, options, log)
     needs_no_weights = options.estimator == "RA" and not counts_models_as_fixed(options)
     try:
         return fit_stage(stage, options, log)
     except Infeasible as failure:
-        error = explained(failure, stage, options)
-        if not needs_no_weights:
-            raise error from None
-        log.tell(RegressionAlone(tuple(error.terms)))
+        if needs_no_weights:
+            log.tell(RegressionAlone(tuple(explained(failure, stage, options).terms)))
+        elif options["overlap"] == "auto" and can_extrapolate(stage, options) and not stage.sample.lazy:
+            return _extrapolate_a_little(failure, stage, options, log)
+        else:
+            raise explained(failure, stage, options) from None
     except ConvergenceError:
         if not needs_no_weights:
             raise
         log.tell(RegressionAlone(()))  # if the outcome model was at fault, it fails again
     return fit_stage(stage, replace(options, riesz=Unweighted()), log)
+
+
+def _fit_or_extrapolate(stage: Stage, options: Options, log: Log) -> list[Record]:
+    try:
+        # Weights that are only asked for approximate balance may exist though an arm lacks a category.
+        return fit_stage(*with_borrowing(stage, options), log)
+    except Infeasible as failure:
+        if failure.bounded or not can_extrapolate(stage, options):
+            raise explained(failure, stage, options) from None
+        terms = list(failure.terms)
+    except ConvergenceError:
+        if not can_extrapolate(stage, options):
+            raise
+        terms = []
+    return _extrapolate(reach_of(stage, options), terms, stage, options, log)
+
+
+def _extrapolate_a_little(failure: Infeasible, stage: Stage, options: Options, log: Log) -> list[Record]:
+    reach = reach_of(stage, options, AUTO_LIMIT)
+    if not reach.is_complete or reach.share > AUTO_LIMIT:
+        raise explained(failure, stage, options, reach.share) from None
+    return _extrapolate(reach, list(failure.terms), stage, options, log)
+
+
+def _extrapolate(reach: Reach, terms: list[str], stage: Stage, options: Options, log: Log) -> list[Record]:
+    try:
+        records = fit_extrapolating(stage, options, log)
+    except Infeasible as failure:
+        raise explained(failure, stage, options) from None
+    return with_one_warning(records, reach, terms, has_model=options.outcome is not None)

@@ -12,9 +12,12 @@ from ..core.errors import GRRError, OverlapError, counted, listed
 from ..core.matrices import Array
 from ..functionals import ArmMeans, Target
 from ..learners.infeasibility import Infeasible
+from ..learners.outcomes.glm import GLM
 from ..notices.log import Log
+from ..notices.overlap import percent
 from ..samples.categories import Lacking, lacking_categories
 from .driver import fit_nuisances
+from .extrapolation import AUTO_LIMIT, can_extrapolate, fit_extrapolating
 from .options import Options
 from .preparation import prepare
 from .restrictions import restrict
@@ -54,11 +57,15 @@ class NoOverlap(OverlapError):
         return "\n".join([self.cause + rows, "Ways out:", *(f"  - {way}" for way in self.ways())])
 
 
-def explained(failure: Infeasible, stage: Stage, options: Options) -> NoOverlap:
+def explained(failure: Infeasible, stage: Stage, options: Options, share: float = 0.0) -> NoOverlap:
+    """`share` is the part of the target that was found to be out of reach, where that was looked into."""
     sample = stage.sample
     target = stage.functional.target
     lacking = lacking_categories(sample, target.sides, target.population) if target.arms and not sample.lazy else []
     cause = _cause(failure, target, lacking)
+    if share > AUTO_LIMIT:
+        part = "All" if share > 1 - 1e-9 else f"At least {percent(share)}"
+        cause += f" {part} of the target is out of reach, and by default only up to 1% is extrapolated."
     ways = partial(_ways_out, failure, stage, options, bool(lacking))
     if lacking and not failure.bounded:
         rows = sample.position[np.logical_or.reduce([one.rows for one in lacking])]
@@ -74,6 +81,13 @@ def _cause(failure: Infeasible, target: Target, lacking: list[Lacking]) -> str:
     whose = f"the rows with {target.arms[failure.side]}" if target.arms and failure.side is not None else "the rows"
     if failure.bounded:
         return f"No weights on {whose} can add up to the target within the generator's floor and upper bound."
+    if failure.fixes_arm and failure.too_wide:
+        return "No outcome model can extrapolate: the terms have more columns than there are rows."
+    if failure.fixes_arm:
+        return (
+            f"The arms do not overlap at all: a row's arm can be read off {names}, so no outcome model can tell the "
+            "treatment's effect from theirs."
+        )
     if not target.arms:
         return f"No weights can balance {names}: the estimand asks for values of them that the rows do not span."
     if lacking:
@@ -106,12 +120,35 @@ def _ways_out(failure: Infeasible, stage: Stage, options: Options, has_lacking: 
             "fewer or coarser terms, above all where they fix the treatment.",
             "riesz_lam='cv', which balances approximately.",
         ]
+    if failure.fixes_arm:
+        return ["fewer or coarser terms."]
     if stage.sample.lazy:
         return [
+            *_extrapolating(stage, options, is_affordable=False),
             "leaving out of the frame the rows or categories that have no counterpart, or fewer or coarser terms.",
             "max_smd=, or another estimand. A fit on data.sample(frac=...).compute() tells which of these work.",
         ]
     return list(_Trials(stage, options).ways(failure, has_lacking))
+
+
+def _extrapolating(stage: Stage, options: Options, is_affordable: bool) -> Iterator[str]:
+    if not can_extrapolate(stage, options):
+        if options["overlap"] in ("auto", "extrapolate"):
+            keyword = "outcome_model='none'" if options.outcome is None else "estimator='rw'"
+            yield f"an outcome model, with overlap='extrapolate': {keyword} leaves nothing to extrapolate with."
+        return
+    rest = "to the outcome model" if options.outcome else "as it is"
+    way = f"overlap='extrapolate' keeps the population, and leaves what cannot be balanced {rest}."
+    if not is_affordable:
+        yield way + NOT_TRIED
+        return
+    # A learner extrapolates wherever a linear model can.
+    quick = replace(options.weights_only(), outcome=options.outcome and GLM())
+    try:
+        fit_extrapolating(stage.with_response(0), quick, Log())
+    except GRRError:
+        return
+    yield way
 
 
 class _Trials:
@@ -120,6 +157,7 @@ class _Trials:
     def __init__(self, stage: Stage, options: Options) -> None:
         sample = stage.sample
         self.stage = replace(stage.with_response(0), own_responses=(Response("", is_outcome=False),))
+        self.whole_stage = stage
         self.target = stage.functional.target
         self.given = options
         self.base = options.weights_only().with_keywords(trim=None, overlap="raise")
@@ -131,8 +169,9 @@ class _Trials:
                 "riesz_lam='cv' or cross_fit=False: the whole sample can be balanced exactly, but a training fold "
                 "cannot."
             )
+            yield from _extrapolating(self.whole_stage, self.given, self.is_affordable)
             return
-        if has_lacking and self.given["overlap"] == "raise":
+        if has_lacking and self.given["overlap"] in ("raise", "auto", "extrapolate"):
             way = "overlap='drop' leaves out the categories that lack an arm, which changes the population."
             works = not self.is_affordable or self._rows_kept(self.base.with_keywords(overlap="drop"))
             yield way if works else f"{way} It is not enough alone."
@@ -145,6 +184,7 @@ class _Trials:
             if population != self.target.population:
                 way = f"{call} estimates the effect for those with {self.target.arms[population]}."
                 yield from self._first_working({way: (self.base, replace(self.target, population=population))})
+        yield from _extrapolating(self.whole_stage, self.given, self.is_affordable)
         yield "fewer or coarser terms."
 
     def _trimming(self) -> Iterator[str]:

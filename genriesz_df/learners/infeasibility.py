@@ -40,6 +40,8 @@ class Infeasible(OverlapError):
     too_wide = False  # more columns than rows
     bounded = False  # the generator's own floor or ceiling is at fault
     has_floor = False  # the weights are inverse propensities, and so at least 1
+    fixes_arm = False  # the terms give away the arm, so no outcome model can tell its effect from theirs
+    separation: tuple[Layout, Array] | None = None  # a direction in which the target lies beyond the rows
     remedies: Sequence[Sequence[Remedy]] = ()
 
 
@@ -73,7 +75,8 @@ def from_collinearity(program: Program, training: Training, directions: Array) -
 def from_direction(layout: Layout, training: Training, direction: Array, iterations: int, floor: float) -> Infeasible:
     """For one arm, the rows at fault are the target's that lie beyond all of the arm's."""
     if layout.side is None or training.blocks.lazy:
-        return infeasible(training, layout, terms_along(training, layout, direction), None, iterations=iterations)
+        terms = terms_along(training, layout, direction)
+        return infeasible(training, layout, terms, None, iterations=iterations, separation=(layout, direction))
     alone = _out_of_reach(layout, training, floor)
     if alone.any():
         direction = alone * (np.abs(alone) == np.abs(alone).max())
@@ -85,7 +88,8 @@ def from_direction(layout: Layout, training: Training, direction: Array, iterati
 
     rows = np.concatenate(training.blocks.map(beyond).collect())
     terms = terms_along(training, layout, np.sign(alone) if alone.any() else direction)
-    return infeasible(training, layout, terms, rows if len(rows) else None, iterations=iterations)
+    named = rows if len(rows) else None
+    return infeasible(training, layout, terms, named, iterations=iterations, separation=(layout, direction))
 
 
 def _out_of_reach(layout: Layout, training: Training, floor: float) -> Array:

@@ -1,0 +1,80 @@
+"""overlap='extrapolate': the whole target is kept, and the outcome model makes up for what the weights cannot do."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..learners.extrapolation.outcomes import borrowing
+from ..learners.extrapolation.reach import Reach, out_of_reach
+from ..learners.extrapolation.weights import relaxed
+from ..learners.features import learn_features
+from ..notices.log import Log
+from ..notices.overlap import CoefficientsBorrowed, Extrapolated
+from ..notices.weights import Unbalanced
+from ..record.fit import Fit
+from ..record.record import Record
+from .options import Options
+from .preparation import prepare
+from .records import fit_stage
+from .stage import Stage
+
+AUTO_LIMIT = 0.01 + 1e-12  # of the target, with room for rounding
+
+
+def can_extrapolate(stage: Stage, options: Options) -> bool:
+    """An estimate needs the outcome model for it. Weights alone are no estimate, and can be given as they are."""
+    uses_outcome_model = options.outcome is not None and options.estimator != "RW"
+    return bool(stage.functional.target.arms) and (uses_outcome_model or not stage.sample.model.outcomes)
+
+
+def with_borrowing(stage: Stage, options: Options) -> tuple[Stage, Options]:
+    responses = tuple(replace(response, learner=borrowing(response.learner)) for response in stage.responses)
+    return replace(stage, own_responses=responses), replace(options, outcome=borrowing(options.outcome))
+
+
+def reach_of(stage: Stage, options: Options, limit: float = 1.0) -> Reach:
+    """On the whole sample, whatever the folds."""
+    alone = options.weights_only()
+    training = replace(prepare(stage.with_response(0), alone, Log())[0], needs_equations=False)
+    if not alone.uses_formula_columns:
+        features = learn_features(training.blocks, training.columns, training.target, training.uses, training.seed)
+        training = training.on(training.blocks.map(features), features.columns)
+    return out_of_reach(options.riesz, training, limit)
+
+
+def fit_extrapolating(stage: Stage, options: Options, log: Log) -> list[Record]:
+    stage, options = with_borrowing(stage, options)
+    return fit_stage(stage, replace(options, riesz=relaxed(options.riesz)), log)
+
+
+def with_one_warning(records: list[Record], reach: Reach, failed_terms: list[str], has_model: bool) -> list[Record]:
+    """It takes the place of those that say a part of the same."""
+    notices = [notice for record in records for notice in record.notices]
+    borrowed = [term for notice in notices if isinstance(notice, CoefficientsBorrowed) for term in notice.terms]
+    column, smd = _largest_imbalance(records[0].fits[0])
+    warning = Extrapolated(
+        terms=reach.terms or tuple(failed_terms),
+        rows=len(reach.rows),
+        share=reach.share,
+        is_complete=reach.is_complete,
+        column=column,
+        smd=smd,
+        borrowed=tuple(dict.fromkeys(borrowed)),
+        has_outcome_model=has_model,
+    )
+    said = (CoefficientsBorrowed, Unbalanced)
+    return [
+        replace(record, notices=(warning, *(one for one in record.notices if not isinstance(one, said))))
+        for record in records
+    ]
+
+
+def _largest_imbalance(fit: Fit) -> tuple[str, float]:
+    columns = fit.columns
+    assert columns.after is not None
+    smd = np.ptp(columns.after.value.mean, axis=0) / columns.before.smd_scale(fit.target.population)
+    smd *= columns.is_covariate
+    worst = int(np.argmax(smd))
+    return columns.names[worst], float(smd[worst])
