@@ -133,6 +133,14 @@ def test_the_default_extrapolates_up_to_one_percent_of_the_target():
         grr.ate(FORMULA, few.assign(w=np.where(few.g == "a", 3.0, 1.0)), weights="w")
 
 
+def test_the_default_extrapolates_for_a_training_fold():
+    df = gaps(lone=2, shift=0, noise=0)
+    df.loc[0, ["d", "y"]] = 0, df.level[0]
+    result, told = with_warnings(grr.ate, FORMULA, df.assign(fold=(df.index + 1) // 2 % 2), folds="fold")
+    assert any("a training fold cannot" in warning for warning in told)
+    np.testing.assert_allclose(result.params, 2)
+
+
 def test_a_few_rows_do_not_hide_a_larger_failure():
     with pytest.raises(grr.OverlapError, match="of the target"):
         grr.ate(FORMULA, gaps(lone=1))
@@ -206,8 +214,9 @@ def test_an_estimand_without_arms_refuses_the_keyword():
 
 
 def test_a_dask_frame_extrapolates_when_asked():
-    partitioned = pytest.importorskip("dask.dataframe").from_pandas(gaps(shift=0), npartitions=2)
-    witness.assert_same(grr.att(FORMULA, partitioned, **ANYWAY), grr.att(FORMULA, gaps(shift=0), **ANYWAY))
+    partitioned = pytest.importorskip("dask.dataframe").from_pandas(gaps(), npartitions=2)
+    keywords = {"generator": "sq", **ANYWAY}
+    witness.assert_same(grr.att(FORMULA, partitioned, **keywords), grr.att(FORMULA, gaps(), **keywords))
 
 
 @pytest.mark.parametrize("keywords", [{}, {"cross_fit": True, "folds": 2}], ids=str)

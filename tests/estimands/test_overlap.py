@@ -82,7 +82,7 @@ def test_max_smd_is_offered_where_it_works():
     data = frame(3000)
     data["rare"] = ((data.d == 1) & (data.index < 4)).astype(float) * data.p
     with pytest.raises(grr.OverlapError, match=r"max_smd=0\.05"):
-        grr.att("y ~ d | x1 + rare", data)
+        grr.att("y ~ d | x1 + rare", data, overlap="raise")
     with pytest.warns(grr.GRRWarning, match="cannot estimate all of rare"):
         assert grr.att("y ~ d | x1 + rare", data, max_smd=0.05).balance()["smd_after"].abs().max() <= 0.05
 
@@ -95,7 +95,7 @@ def test_the_generators_own_bound_is_named():
 def test_a_training_fold_that_cannot_be_balanced_is_told_apart():
     data = frame().assign(g=lambda df: df.g.mask(df.index.isin(df.groupby("d").head(1).index), "pair"))
     with pytest.raises(grr.OverlapError, match="training fold cannot"):
-        grr.ate(FORMULA, data, generator="sq", cross_fit=True)
+        grr.ate(FORMULA, data, generator="sq", cross_fit=True, overlap="raise")
 
 
 @pytest.mark.parametrize(
