@@ -119,6 +119,7 @@ def _refuse_keywords_for_arms(options: Options) -> None:
         "max_smd=": options["max_smd"] is not None,
         "trim=": options["trim"] is not None,
         "overlap='drop'": options["overlap"] == "drop",
+        "overlap='extrapolate'": options["overlap"] == "extrapolate",
     }
     for keyword, used in for_arms.items():
         if used:

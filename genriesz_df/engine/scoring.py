@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ..notices.models import NoTMLE
 from ..record.fit import ModelReport
 from .driver import Nuisances
 from .estimators import RA, RW, Estimate, estimates
+from .extrapolation_noise import ExtrapolationNoise
 from .influence import FeatureMeans, Influence
 from .options import Options
 from .orthogonal import OrthogonalScore
@@ -77,11 +78,17 @@ class Scorer:
             if not is_debiased:
                 return None
             make = partial(OrthogonalScore(estimate, whole.target, self.quantities, whole.total).score_blocks, blocks)
+            if has_model and self.options.riesz.extrapolates:
+                make = partial(self._extrapolation_noise.added_to, make)
         else:
             of_outcome = tuple(one.equation for one in self.nuisances.regressions[place] if one.equation is not None)
             influence = Influence(estimate, whole.target, self.quantities, whole.weights, equations, of_outcome)
             make = partial(influence.score_blocks, blocks, self.means)
         return Scores(Deferred(make), whole.count(None), _parameters(self.nuisances.reports[place]))
+
+    @cached_property
+    def _extrapolation_noise(self) -> ExtrapolationNoise:
+        return ExtrapolationNoise.of(self.whole, self.nuisances.blocks, self.options.uses.outcome_basis)
 
     def _by_row(self, blocks: Blocks[Predicted], estimate: Estimate) -> tuple[Array, Array, Array]:
         """Positions, residuals, and m(W, γ) for each quantity."""

@@ -17,6 +17,7 @@ from ..frames.sources import is_partitioned
 from ..inference.covariance import COVARIANCES, Clustering, Covariance
 from ..notices.columns import ColumnCaution
 from ..notices.log import Log
+from ..notices.overlap import has_extrapolated
 from ..notices.panels import FilledGaps
 from ..record.description import Description, RowAccount
 from ..record.record import Record, used_positions
@@ -56,7 +57,7 @@ def finish(
             record,
             notices=tuple(log.notices),
             account=RowAccount(replace(dropped, by_column=by_column), filled=filled) + record.account,
-            description=_described(call, description, model, outcome),
+            description=_described(call, description, model, outcome, record),
             specification=replace(call.specification, outcome=call.outcomes[place] if call.outcomes else 0),
             row_map=row_map if row_map is None or outcome is None else _with_checksums(call, row_map, outcome),
             nobs=nobs,
@@ -95,7 +96,9 @@ def _with_checksums(call: Call, row_map: RowMap, outcome: Expression) -> RowMap:
     return replace(row_map, checksums=row_map.checksums | RowMap.of(call.reader, columns_of([outcome])).checksums)
 
 
-def _described(call: Call, description: Description, model: Model, outcome: Expression | None) -> Description:
+def _described(
+    call: Call, description: Description, model: Model, outcome: Expression | None, record: Record
+) -> Description:
     options = call.options
     basis = options.riesz.basis
     weights = options["weights"]
@@ -107,7 +110,7 @@ def _described(call: Call, description: Description, model: Model, outcome: Expr
         outcome="" if outcome is None else outcome.label,
         treatment=model.treatment.label,
         generator=options.riesz.label,
-        weighting=options.riesz.description,
+        weighting=options.riesz.description + " where possible" * has_extrapolated(record.notices),
         basis="" if basis is None else basis._label(),
         outcome_model="none" if options.outcome is None else options.outcome.label,
         cross_fitting=folds + repeats if options.cross_fit else "",

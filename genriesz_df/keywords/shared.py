@@ -95,8 +95,13 @@ class WeightKeywords(TypedDict, total=False):
         ),
     ]
     overlap: Annotated[
-        Literal["raise", "drop"],
-        Keyword("raise", "'drop' leaves out the categories that lack an arm.", checks.one_of("raise", "drop")),
+        Literal["auto", "raise", "drop", "extrapolate"],
+        Keyword(
+            "auto",
+            "'extrapolate' leaves to the outcome model what no weights can balance; 'auto' does so for up to 1% of the "
+            "target; 'raise' never does; 'drop' leaves out the categories that lack an arm.",
+            checks.one_of("auto", "raise", "drop", "extrapolate"),
+        ),
     ]
     trim: Annotated[
         tuple[float, float] | None,

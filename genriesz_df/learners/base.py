@@ -159,6 +159,7 @@ class RieszLearner(Learner, ABC):
     additive_scores = True
     works_on_dask = False
     weighs = True
+    extrapolates = False  # it leaves an imbalance that does not vanish in large samples
 
     @abstractmethod
     def fit(self, training: Training) -> Representer:
