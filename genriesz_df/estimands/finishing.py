@@ -21,6 +21,7 @@ from ..learners.weights.level_shares import LevelShares
 from ..notices.columns import ColumnCaution
 from ..notices.levels import CovariatesNotBalanced, LevelsKeepShares
 from ..notices.log import Log
+from ..notices.overlap import has_extrapolated
 from ..notices.panels import FilledGaps
 from ..record.description import Description, RowAccount
 from ..record.record import Record, used_positions
@@ -59,7 +60,7 @@ def finish(
             record,
             notices=tuple(log.notices),
             account=RowAccount(replace(dropped, by_column=by_column), filled=filled) + record.account,
-            description=_described(call, description, model, outcome, _weighting(call, record)),
+            description=_described(call, description, model, outcome, record),
             specification=replace(call.specification, outcome=call.outcomes[place] if call.outcomes else 0),
             row_map=row_map if row_map is None or outcome is None else _with_checksums(call, row_map, outcome),
             nobs=nobs,
@@ -100,15 +101,16 @@ def _with_checksums(call: Call, row_map: RowMap, outcome: Expression) -> RowMap:
 
 
 def _weighting(call: Call, record: Record) -> RieszLearner:
-    """The learner that gave the weights, where all the fits fell back on the same one."""
+    """The learner that gave the weights."""
     fell_back = any(isinstance(one, (LevelsKeepShares, CovariatesNotBalanced)) for one in record.notices)
     return LevelShares() if fell_back else call.options.riesz
 
 
 def _described(
-    call: Call, description: Description, model: Model, outcome: Expression | None, riesz: RieszLearner
+    call: Call, description: Description, model: Model, outcome: Expression | None, record: Record
 ) -> Description:
     options = call.options
+    riesz = _weighting(call, record)
     basis = options.riesz.basis
     weights = options["weights"]
     folds = f"{options['folds']} folds" if options.fold_column is None else "given folds"
@@ -120,7 +122,7 @@ def _described(
         treatment=model.treatment.label,
         fixed_effects=tuple(effect.label for effect in model.fixed_effects),
         generator=riesz.label,
-        weighting=riesz.description,
+        weighting=riesz.description + " where possible" * has_extrapolated(record.notices),
         basis="" if basis is None else basis._label(),
         outcome_model="none" if options.outcome is None else options.outcome.label,
         cross_fitting=folds + repeats if options.cross_fit else "",

@@ -31,7 +31,7 @@ class ClusterColumns:
         self.whitened = whitened
         self.cell = np.zeros(len(mass), dtype=np.intp)
         self.unit = np.zeros(len(mass))
-        self.bound = np.bincount(self.cluster, mass * np.einsum("ij,ij->i", whitened, whitened), len(distinct))
+        self.bound: Array = np.bincount(self.cluster, mass * np.einsum("ij,ij->i", whitened, whitened), len(distinct))
         self.own_levels = np.zeros(len(distinct), dtype=bool)
         if level is not None and unit is not None:
             self.cell, cells = pd.factorize(level.astype(np.int64) * len(distinct) + self.cluster)
@@ -41,7 +41,7 @@ class ClusterColumns:
             self.own_levels[cells[is_nested] % len(distinct)] = True
             largest = np.zeros(len(distinct))
             np.maximum.at(largest, cells % len(distinct), np.where(is_nested, 0.0, share))
-            self.bound: Array = self.bound + largest
+            self.bound += largest
 
     def shift(self, pull: Array, power: float) -> tuple[Array, Array]:
         """φ' g(H_g) Σ_g pull · φ for each row, with 1 + λ g(λ) = (1 − λ)^−power; and if its cluster is saturated."""

@@ -161,6 +161,7 @@ class RieszLearner(Learner, ABC):
     works_on_dask = False
     weighs = True
     keeps_only_shares = False  # of the absorbed levels, and balances nothing else
+    extrapolates = False  # it leaves an imbalance that does not vanish in large samples
 
     @abstractmethod
     def fit(self, training: Training) -> Representer:
