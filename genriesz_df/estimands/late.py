@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,12 +14,17 @@ from ..engine.estimate import estimate
 from ..engine.options import Options
 from ..engine.stage import Response, Stage
 from ..formula.expressions import Expression
-from ..formula.model import columns_of
+from ..formula.model import Model, columns_of
+from ..frames.dropped_rows import DroppedRows
+from ..frames.reader import Column
 from ..functionals import ArmMeans, Target
 from ..inference.effects import Effects, Estimates
+from ..learners.base import OutcomeLearner
+from ..learners.choice import choose_learners
+from ..notices.log import Log
 from ..record.description import Description
 from ..record.record import Record
-from ..samples.arms import Arms, conventional_order, distinct_values, read_two_arms
+from ..samples.arms import Arms, conventional_order, distinct_values, read_amounts, read_two_arms
 from ..samples.binary_advice import binary_term
 from .arms import TREATED_LESS_CONTROL
 from .call import Call, refuse_matching
@@ -26,9 +32,29 @@ from .finishing import finish
 from .groups import by_groups
 
 
+@dataclass(frozen=True)
+class InstrumentStage:
+    """The instrument's effect on the outcomes and, last, on take-up. `model` has the formula's treatment."""
+
+    stage: Stage
+    description: Description
+    model: Model
+    dropped: DroppedRows
+
+
 def complier_effect(call: Call, instrument: Any, control: Any = None, treated: Any = None) -> list[Record]:
+    read = instrument_stage(call, instrument, control, treated)
+    return finish(call, by_groups(call, read.stage, _ratios), read.description, read.model, read.dropped)
+
+
+def instrument_stage(
+    call: Call, instrument: Any, control: Any, treated: Any, others: Sequence[Column] = ()
+) -> InstrumentStage:
+    """`others` are further columns that a row needs."""
     offer = call.expression("instrument", instrument, as_labels=True)
     selection = call.select(discrete=True, others=columns_of([offer]))
+    if others:  # they stay among the columns of a '.'
+        selection.roles = replace(selection.roles, others=(*selection.roles.others, *others))
     sample, dropped = call.cross_section(selection, discrete=True)
     model = sample.model
     for term in model.all_terms:
@@ -36,44 +62,54 @@ def complier_effect(call: Call, instrument: Any, control: Any = None, treated: A
             raise FormulaError(
                 f"The term {term.label} reads the treatment or the instrument. In grr.late, terms are covariates alone."
             )
-    taken = read_two_arms(model.treatment, sample.treatment, control, treated)
+    amounts = read_amounts(model.treatment, sample.treatment, control, treated, call.log)
+    taken = None
+    if amounts is None:
+        taken = read_two_arms(model.treatment, sample.treatment, control, treated)
+        amounts = taken.codes(sample.treatment)
     offers = selection.evaluate(offer, sample.position)
     offered = _instrument_arms(offer, offers)
     refuse_matching(call, "a LATE's two stages", "estimate each stage with grr.ate")
     learner = call.options.outcome
-    take_up = Response(model.treatment.label, is_outcome=False, learner=learner and learner.for_take_up())
+    learner = learner_for_amounts(call.options) if taken is None else learner and learner.for_take_up()
+    take_up = Response(model.treatment.label, is_outcome=False, learner=learner)
     stage = Stage(
         sample=replace(
             sample,
             model=replace(model, treatment=offer),
-            responses=np.vstack([sample.responses.T, taken.codes(sample.treatment)]).T,
+            responses=np.vstack([sample.responses.T, amounts]).T,
             treatment=offers,
             arm=offered.codes(offers),
         ),
         functional=ArmMeans(Target(offered.labels, is_instrument=True)),
-        names=(taken.effect_name(1),),
+        names=(model.treatment.label if taken is None else taken.effect_name(1),),
         contrasts=TREATED_LESS_CONTROL,
         own_responses=(*(Response(outcome.label) for outcome in model.outcomes), take_up),
     )
-    return finish(call, by_groups(call, stage, _ratios), Description("LATE", arms=taken.labels), model, dropped)
+    return InstrumentStage(stage, Description("LATE", arms=(taken or offered).labels), model, dropped)
+
+
+def learner_for_amounts(options: Options) -> OutcomeLearner | None:
+    """The outcome's learner, or a linear model where that takes only shares or counts."""
+    if options.outcome is None or options.outcome.takes_any_number:
+        return options.outcome
+    return choose_learners({**options.keywords, "outcome_model": "linear"}, True, Log())[1]
 
 
 def _ratios(stage: Stage, options: Options) -> list[Record]:
     """The last response is take-up."""
     *reduced_forms, first = estimate(stage, options)
-    records = []
-    for reduced in reduced_forms:
-        stages = Estimates.stack([reduced.effects, first.effects])
-        effects = stages.map(partial(_ratio, stage.sample.model.treatment.label))
-        records.append(
-            replace(
-                reduced,
-                effects=effects,
-                stages=stages,
-                notices=tuple(dict.fromkeys([*reduced.notices, *first.notices])),
-            )
-        )
-    return records
+    return [over_first_stage(stage, reduced, first) for reduced in reduced_forms]
+
+
+def over_first_stage(stage: Stage, reduced: Record, first: Record) -> Record:
+    stages = Estimates.stack([reduced.effects, first.effects])
+    return replace(
+        reduced,
+        effects=stages.map(partial(_ratio, stage.sample.model.treatment.label)),
+        stages=stages,
+        notices=tuple(dict.fromkeys([*reduced.notices, *first.notices])),
+    )
 
 
 def _ratio(instrument: str, both: Effects) -> Effects:

@@ -95,3 +95,11 @@ def holm(p_values: Array) -> Array:
     adjusted = np.empty(len(order))
     adjusted[order] = np.minimum(1, np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1)))
     return adjusted
+
+
+def false_discovery(p_values: Array, method: str) -> Array:
+    """An effect without a p-value gets none, and counts as a test that finds nothing."""
+    from statsmodels.stats.multitest import multipletests
+
+    adjusted = multipletests(np.nan_to_num(p_values, nan=1.0), method=method)[1]
+    return np.where(np.isnan(p_values), np.nan, adjusted)

@@ -7,6 +7,13 @@ from dataclasses import dataclass
 from ..core.errors import counted, shown
 from .base import Caution
 
+_REDRAW = "If the treatment is as good as random, randomization_test(data) gives p-values that hold with so few."
+WHOLE_SAMPLE = "the sample"  # stands for the arm, where an estimand has none
+
+
+def _way_out(arm: str) -> str:
+    return "" if arm == WHOLE_SAMPLE else f" {_REDRAW}"
+
 
 @dataclass(frozen=True)
 class FewClusters(Caution):
@@ -31,7 +38,7 @@ class FewEffectiveClusters(Caution):
     def __str__(self) -> str:
         return (
             f"Few clusters carry the estimate: {self.count} clusters of {self.name} hold {self.arm}, effectively "
-            f"{self.effective:.1f} by their weights. The interval may be too narrow."
+            f"{self.effective:.1f} by their weights. The interval may be too narrow.{_way_out(self.arm)}"
         )
 
 
@@ -47,7 +54,7 @@ class FewUnits(Caution):
     def __str__(self) -> str:
         return (
             f"Few units carry the estimate: there are fewer than {self.limit} for {self.arm}. The interval may be too "
-            "narrow."
+            f"narrow.{_way_out(self.arm)}"
         )
 
 
@@ -65,7 +72,8 @@ class LoneCohort(Caution):
         what = f"one cluster of {self.clustering}" if self.clustering else "one unit"
         return (
             f"A cohort of {what} enters with a zero residual, so its own standard errors leave out the treated side's "
-            "noise, and those of aggregates leave out its share. Joint tests, such as of pre-trends, reject too often."
+            "noise, and those of aggregates leave out its share. Joint tests, such as of pre-trends, reject too often. "
+            f"{_REDRAW}"
         )
 
 
@@ -74,7 +82,7 @@ class LoneCohortInTest(Caution):
     def __str__(self) -> str:
         return (
             "This test counts a cohort of one unit as free of noise, so its p-value is far too small. Refit without "
-            "such cohorts, or test a window that they are not in."
+            "such cohorts, or test a window that they are not in. randomization_test(data) tests each event time."
         )
 
 

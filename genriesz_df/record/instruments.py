@@ -12,6 +12,7 @@ from .record import Record
 
 def first_stage(record: Record) -> pd.DataFrame:
     table = _stages(record, "first_stage").tidy().iloc[1::2]
+    table = table[~table.index.duplicated()]  # the compliers' means all share one first stage
     return table.assign(f_statistic=table["statistic"] ** 2)
 
 

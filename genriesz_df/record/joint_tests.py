@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,13 @@ from ..inference.covariance import Covariance
 from ..inference.effects import Effects
 from ..inference.hypotheses import wald_test
 from ..inference.intervals import Inference
-from ..inference.resampling import Draws, holm
+from ..inference.resampling import Draws, false_discovery, holm
 from ..notices.base import issue
 from ..notices.uncertainty import LoneCohortInTest
 from .changes import aggregated
 from .record import Record, used_positions
+
+Adjustment = Literal["holm", "romano_wolf", "fdr_bh", "fdr_by"]
 
 
 def bootstrap(records: Sequence[Record], reps: int, seed: int, alpha: float) -> pd.DataFrame:
@@ -41,8 +43,10 @@ def bootstrap(records: Sequence[Record], reps: int, seed: int, alpha: float) -> 
 
 
 def adjusted_p_values(records: Sequence[Record], method: str, reps: int, seed: int) -> Array:
-    if choose("method", method, ("holm", "romano_wolf")) == "holm":
-        return holm(np.concatenate([record.inference().p_values for record in records]))
+    method = choose("method", method, get_args(Adjustment))
+    if method != "romano_wolf":
+        p_values = np.concatenate([record.inference().p_values for record in records])
+        return holm(p_values) if method == "holm" else false_discovery(p_values, method)
     draws, inference = _draws(records, "Romano–Wolf", reps, seed)
     return draws.romano_wolf(inference)
 

@@ -67,11 +67,17 @@ class ResultSet(OutcomeFamily):
         """Multiplier-bootstrap intervals, with a band that covers every outcome's effects jointly."""
         return joint_tests.bootstrap(self._records, reps, seed, alpha).set_axis(self.tidy().index)
 
-    def adjusted_pvalues(
-        self, method: Literal["holm", "romano_wolf"] = "holm", reps: int = 1999, seed: int = 0
-    ) -> pd.Series:
-        """p-values that hold the family-wise error rate over every outcome's effects."""
+    def adjusted_pvalues(self, method: joint_tests.Adjustment = "holm", reps: int = 1999, seed: int = 0) -> pd.Series:
+        """p-values that hold the family-wise error rate over every outcome's effects.
+
+        'fdr_bh' and 'fdr_by' hold the false discovery rate instead.
+        """
         return pd.Series(joint_tests.adjusted_p_values(self._records, method, reps, seed), index=self.tidy().index)
+
+    def randomization_test(self, data: Any, reps: int = 1999, seed: int = 0) -> pd.DataFrame:
+        """Each outcome's `Results.randomization_test`."""
+        tests = {name: result.randomization_test(data, reps, seed) for name, result in self.items()}
+        return pd.concat(tests, names=["outcome", "term"])
 
     def summary(self) -> Any:
         """The outcomes side by side, as `grr.table` sets them."""

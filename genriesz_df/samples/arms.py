@@ -13,6 +13,8 @@ from ..core.limits import MAX_ARMS
 from ..core.matrices import Array
 from ..formula.expressions import Expression
 from ..frames.columns import Values, is_categorical, near_duplicates, numbers_of, used_levels
+from ..notices.experiments import AverageCausalResponse, StrayTreatmentValue
+from ..notices.log import Log
 from .binary_advice import binary_term
 
 _CONVENTIONS = [
@@ -113,6 +115,28 @@ def read_two_arms(expression: Expression, values: Values, control: Any, treated:
             * (len(levels) == 3 and len(stray) == 1)
         )
     return read_arms(expression, values, control, treated)
+
+
+def read_amounts(expression: Expression, values: Values, control: Any, treated: Any, log: Log) -> Array | None:
+    """A treatment of more than two numbers, such as years of schooling. None for one of two values, or of labels."""
+    label = expression.label
+    levels = distinct_values(label, values, "treatment")
+    if len(levels) == 2 or expression.categorical or not all(isinstance(level, (int, float)) for level in levels):
+        return None
+    if control is not None or treated is not None:
+        term = binary_term(expression, values, control)
+        raise DataError(
+            f"The treatment {label} takes {len(levels):,} values, and control= and treated= are for two. Leave them "
+            f"out for the effect of one more unit, or make it binary{f', as in {term}' if term else ''}."
+        )
+    stray = [level for level in levels if level not in (0, 1)]
+    if len(levels) == 3 and len(stray) == 1 and not 0 < stray[0] <= 2:
+        log.tell(StrayTreatmentValue(label, stray[0]))
+    log.tell(AverageCausalResponse(label, len(levels)))
+    if not is_categorical(values):
+        return np.asarray(values, dtype=float)
+    labels = used_levels(values)
+    return np.array(_levels(labels), dtype=float)[labels.codes]
 
 
 def _check_few_values(expression: Expression, values: Values, control: Any) -> None:

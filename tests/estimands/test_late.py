@@ -1,4 +1,7 @@
+import pickle
+
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
@@ -112,9 +115,110 @@ def test_full_compliance_gives_the_ate(df):
         (LATE, {"instrument": "g"}, "must be binary"),
         (LATE + " + d", {"instrument": "d"}, "reads the treatment or the instrument"),
         ("y ~ arm | x1", {"instrument": "d", "control": "none"}, "takes two"),
+        ("y ~ C(h) | x1", {"instrument": "d"}, "takes two"),
+        ("y ~ h | x1", {"instrument": "d", "control": 0}, r"Leave them out.*I\(h != 0\)"),
         (LATE, {"instrument": "d", "riesz_method": "nn_matching"}, "no covariance between"),
     ],
 )
 def test_refusals(df, formula, keywords, message):
     with pytest.raises(grr.GRRError, match=message):
         grr.late(formula, df, **keywords)
+
+
+@pytest.fixture
+def schooling(df):
+    return df.assign(years=9 + 3 * df.took + df.h % 3)
+
+
+@pytest.mark.parametrize("dtype", ["int64", "float32", "Int8", "category", "str"])
+def test_many_values_give_two_stage_least_squares(schooling, dtype):
+    from linearmodels.iv import IV2SLS
+
+    peer = IV2SLS.from_formula("y ~ 1 + x1 + x2 + [years ~ d]", schooling, weights=schooling.w).fit()
+    data = schooling.astype({"years": dtype})
+    result = grr.late(
+        "y ~ years | x1 + x2", data, instrument="d", generator="sq", interact=False, cov_type="HC0", weights="w"
+    )
+    assert (result.params["years"], result.bse["years"]) == pytest.approx(
+        (peer.params["years"], peer.std_errors["years"])
+    )
+    assert "average causal response" in " ".join(str(result.summary()).split())
+
+
+@pytest.mark.parametrize("model", ["linear", "logit", "poisson", "classifier"])
+def test_an_amount_has_a_linear_first_stage(schooling, model):
+    from sklearn.linear_model import LogisticRegression
+
+    data = schooling.assign(y=(schooling.y > 1).astype(int))
+    keywords = {"outcome_model": LogisticRegression() if model == "classifier" else model, "cross_fit": False}
+    result = grr.late("y ~ years | x1 + x2", data, instrument="d", **keywords)
+    reduced = grr.ate(witness.FORMULA, data, **keywords)
+    first = grr.ate("years ~ d | x1 + x2", data)
+    assert result.params["years"] == pytest.approx(reduced.params["d"] / first.params["d"])
+    assert result.compliers("before", data).params["before"] == pytest.approx(
+        grr.late("I(before * years) ~ years | x1 + x2", data, instrument="d").params["years"]
+    )
+
+
+def test_a_code_for_missing_is_not_an_amount_in_silence(df):
+    with pytest.warns(grr.GRRWarning, match="If 99 means missing"):
+        grr.late(LATE, df.assign(took=df.took.mask(df.h == 0, 99)), instrument="d")
+
+
+@pytest.mark.parametrize("keywords", [{}, {"cluster": "g", "weights": "w"}, {"by": "time"}, {"trim": 0.35}])
+def test_the_compliers_mean_is_the_late_of_the_product(df, keywords):
+    late = grr.late(LATE, df, instrument="d", **keywords)
+    found = late.compliers("before + group", data=df).tidy()
+    for name, values in {"before": df.before, "group[a]": df.group == "a", "group[b]": df.group == "b"}.items():
+        expected = grr.late(LATE, df.assign(y=values * df.took), instrument="d", **keywords).tidy()
+        own = found.loc[[term.replace("took", name) for term in expected.index]]
+        np.testing.assert_allclose(own[expected.columns], expected, rtol=1e-6)
+        weight = late.sample * (df.w if "weights" in keywords else 1)
+        groups = df.time if "by" in keywords else 0 * df.time
+        np.testing.assert_allclose(
+            own.sample_mean, (weight * values).groupby(groups).sum() / weight.groupby(groups).sum()
+        )
+
+
+def test_compliers_are_found_where_both_arms_hold_the_same_people():
+    people = pd.DataFrame({"kind": np.repeat(["never", "complier", "always"], 20), "age": np.arange(60) ** 1.5})
+    data = people.merge(pd.DataFrame({"z": [0, 1]}), how="cross")
+    data = data.assign(d=(data.kind == "always") | (data.kind == "complier") & (data.z == 1), y=np.sin(data.index))
+    means = grr.late("y ~ d", data, instrument="z").compliers("age", data=data)
+    assert means.params["age"] == pytest.approx(people.age[20:40].mean())
+    assert f"{people.age.mean():.0f}" in str(means.summary())
+
+
+def test_compliers_keep_changed_errors_and_tell_of_lost_rows(df):
+    df["before"] = df.before.mask(df.g == 3)
+    late = grr.late(LATE, df, instrument="d").with_covariance(cluster="g", data=df)
+    with pytest.warns(grr.GRRWarning, match=f"leave out {(df.g == 3).sum()} rows"):
+        means = late.compliers("before", data=df)
+    expected = grr.late("I(before * took) ~ took | x1 + x2", df, instrument="d", cluster="g")
+    np.testing.assert_allclose(means.conf_int(), expected.conf_int())
+
+
+@pytest.mark.parametrize("rows", [True, False])
+def test_new_results_survive_files(schooling, tmp_path, rows):
+    late = grr.late("y ~ years | x1", schooling, instrument="d", by="time")
+    for result in (late, late.compliers("before + group", schooling)):
+        result.save(tmp_path / "result.grr", rows=rows)
+        for copy in (grr.load(tmp_path / "result.grr"), pickle.loads(pickle.dumps(result))):
+            pd.testing.assert_frame_equal(copy.tidy(), result.tidy())
+            assert str(copy.summary()) == str(result.summary())
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [("took", "reads the"), ("I(d * x1)", "reads the"), ("1", "needs a term"), (["x1"], "as text")],
+)
+def test_refused_terms(df, terms, message):
+    with pytest.raises(grr.FormulaError, match=message):
+        grr.late(LATE, df, instrument="d").compliers(terms, df)
+
+
+def test_compliers_need_the_instrument_of_the_fit(df):
+    with pytest.raises(grr.DataError, match="same fit"):
+        grr.late(LATE, df, instrument="d").compliers("x1", df.assign(d=df.d.mask(df.h == 0, 0)))
+    with pytest.raises(grr.GRRError, match="has an instrument"):
+        grr.ate(witness.FORMULA, df).compliers("x1", df)

@@ -53,6 +53,18 @@ def test_adjusted_p_values_over_effects():
     np.testing.assert_allclose(events.adjusted_pvalues("romano_wolf", REPS), expected, atol=0.012)
 
 
+@pytest.mark.parametrize("method", ["fdr_bh", "fdr_by"])
+@pytest.mark.parametrize("formula", ["y + near + before + x2 ~ d | x1", "y ~ arm | x1"])
+def test_false_discovery_rates(df, formula, method):
+    df["y"] += 1.5 * df.d + 2 * (df.arm == "cash")
+    results = grr.ate(formula, df, by="group", control="none" if "arm" in formula else 0)
+    p = results.tidy().p_value
+    penalty = 1 if method == "fdr_bh" else sum(1 / rank for rank in range(1, len(p) + 1))
+    steps = penalty * p * len(p) / p.rank()
+    expected = p.map(lambda own: min(1.0, steps[p >= own].min()))
+    pd.testing.assert_series_equal(results.adjusted_pvalues(method), expected, check_names=False)
+
+
 def test_adjusted_p_values_over_outcomes_with_their_own_rows(df):
     df.iloc[:20, df.columns.get_loc("near")] = np.nan
     results = grr.ate("y + near + before ~ d | x1", df, cov_type="HC0")

@@ -30,7 +30,7 @@ def offered(call):
 
 
 def test_years_of_schooling_are_cut_at_the_median(df):
-    term = offered(lambda: grr.late("y ~ educ | x", df, instrument="z"))
+    term = offered(lambda: grr.late("y ~ educ | x", df, instrument="z", treated=12))
     assert term == f"I(educ > {df.educ.quantile(0.5, 'lower')})"
     assert grr.late(f"y ~ {term} | x", df, instrument="z").first_stage["f_statistic"].item() > 10
 

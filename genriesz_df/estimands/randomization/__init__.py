@@ -1,0 +1,1 @@
+"""Randomisation tests: the treatment is redrawn as it was assigned."""

@@ -1,0 +1,110 @@
+"""What was assigned to treatment, and within which strata."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.errors import DataError
+from ...core.matrices import Array
+from ...inference.assignments import Assignments
+from ...inference.covariance import Clustering
+from ...notices.base import issue
+from ...notices.experiments import ClustersNearlyWhole
+from ...samples.levels import Levels
+
+
+@dataclass(frozen=True)
+class Units:
+    """The units that hold some observations. `of` is each observation's unit, and `cluster` each unit's cluster."""
+
+    assignments: Assignments
+    of: Array
+    cluster: Array | None
+
+    def sums(self, values: Array, among: Array | slice = slice(None)) -> Array:
+        return np.bincount(self.of[among], values, len(self.assignments.label))
+
+
+@dataclass(frozen=True)
+class Design:
+    """By observation: the `unit` that it was assigned with, its stratum, and a `cluster` that holds several units."""
+
+    unit: Array
+    stratum: Array
+    cluster: Array | None
+    words: str
+
+    @classmethod
+    def of(
+        cls,
+        label: Array,
+        positions: Array,
+        clusterings: Sequence[Clustering],
+        noun: str,
+        fixed_effects: Sequence[Levels],
+        categories: Sequence[Levels] = (),
+    ) -> Design:
+        """The strata are the first fixed effect's levels, or else those of the first category that can serve.
+
+        To hold the arms' counts in a category is valid whether or not the experiment did.
+        """
+        ways = [(way.name, _codes(way, positions)) for way in clusterings]
+        whole = [(name, codes) for name, codes in ways if is_constant_within(codes, label)]
+        name, unit = min(whole, key=lambda way: way[1].max(), default=("", np.arange(len(label))))
+        if ways and not whole:
+            _warn_if_nearly_whole(*ways[0], label)
+        candidates = fixed_effects[:1] or categories
+        strata = next((levels for levels in candidates if is_constant_within(unit, levels.codes)), None)
+        if fixed_effects and strata is None:
+            first = fixed_effects[0].label
+            raise DataError(
+                f"Clusters of {name} were treated whole, and some lie in several levels of {first}, so they cannot be "
+                f"redrawn within those. Put the design's strata first among the fixed effects; or if there were none, "
+                f"write {first} as a C() term."
+            )
+        holds_several = bool(ways) and ways[0][1] is not unit and is_constant_within(unit, ways[0][1])
+        return cls(
+            unit=unit,
+            stratum=np.zeros(len(label), dtype=np.intp) if strata is None else strata.codes,
+            cluster=ways[0][1] if holds_several else None,
+            words=(f"clusters of {name}" if whole else noun) + ("" if strata is None else f" within {strata.label}"),
+        )
+
+    def units(self, chosen: Array, label: Array) -> Units:
+        """`label` is that of each of the `chosen` observations."""
+        _, first, of = np.unique(self.unit[chosen], return_index=True, return_inverse=True)
+        cluster = None if self.cluster is None else np.unique(self.cluster[chosen[first]], return_inverse=True)[1]
+        return Units(Assignments.of(self.stratum[chosen[first]], label[first].astype(np.intp)), of, cluster)
+
+
+def has_clusters(positions: Array, clusterings: Sequence[Clustering]) -> Array:
+    """False only outside the fit, where a cluster that was given afterwards may be missing."""
+    known = np.ones(len(positions), dtype=bool)
+    for way in clusterings:
+        assert way.codes is not None
+        known &= np.append(way.codes, -1)[np.minimum(positions, len(way.codes))] >= 0
+    return known
+
+
+def is_constant_within(groups: Array, values: Array) -> bool:
+    any_value = np.zeros(groups.max() + 1, dtype=values.dtype)
+    any_value[groups] = values
+    return bool((any_value[groups] == values).all())
+
+
+def _codes(clustering: Clustering, positions: Array) -> Array:
+    assert clustering.codes is not None
+    return np.unique(clustering.codes[positions], return_inverse=True)[1]
+
+
+def _warn_if_nearly_whole(name: str, cluster: Array, label: Array) -> None:
+    label = np.unique(label, return_inverse=True)[1]
+    sizes = np.bincount(cluster)
+    kinds = label.max() + 1
+    mixed = int(np.count_nonzero(np.bincount(np.unique(cluster * kinds + label) // kinds) > 1))
+    chance = 1 - ((np.bincount(label) / len(label))[:, None] ** sizes).sum(axis=0)
+    if mixed < min(chance.sum() / 2, chance.sum() - 3 * np.sqrt(np.abs(chance * (1 - chance)).sum())):
+        issue(ClustersNearlyWhole(name, mixed, len(sizes)))

@@ -1,0 +1,78 @@
+"""An experiment's Table 1: the arms side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ...record.baseline import Baseline, BaselineRow
+from .entries import as_list
+from .export import Table
+from .grid import Grid, Row, TableCell, TablePanel, one_line, spanning, words
+from .names import Labels
+from .numbers import check_digits, decimals_for, decimals_for_means, number
+
+
+def set_baseline(
+    baseline: Baseline,
+    labels: Mapping[str, str] | None,
+    digits: int | None,
+    title: str | None,
+    notes: str | Sequence[str] | None,
+    legend: bool,
+) -> Table:
+    label = Labels(labels)
+    fixed = None if digits is None else check_digits(digits)
+    arms = [label.setting(arm) for arm in baseline.arms]
+    compared = len(arms) - 1
+    titles = [*arms, *[label("Difference"), label("p-value")] * compared, label("N")]
+    header: list[Row] = [[TableCell(), *map(words, titles)]]
+    if compared > 1:
+        pairs = [f"{arm} against {arms[0]}" for arm in arms[1:] for _ in range(2)]
+        header = [*spanning([*[label("Mean")] * len(arms), *pairs, ""]), *header]
+
+    def counts(name: str, by_arm: Sequence[int], total: int | None = None) -> Row:
+        return [words(name), *(number(count, 0) for count in by_arm), *[TableCell()] * (2 * compared), number(total, 0)]
+
+    footer = [counts(label("Observations"), baseline.rows.tolist(), int(baseline.rows.sum()))]
+    footer += [counts(f"{label('Clusters')} ({label(name)})", own.tolist()) for name, own in baseline.clusters.items()]
+    blanks = [TableCell()] * (len(titles) - 2)
+    footer.append([words(label("Joint test (p-value)")), *blanks, number(baseline.joint_p_value, 3), TableCell()])
+    body = [row for covariate in baseline.covariates for row in _rows(covariate, fixed, label)]
+    all_notes = [note for note in map(one_line, [_legend(baseline, label) * legend, *as_list(notes)]) if note]
+    return Table(Grid(header, [TablePanel(body), TablePanel(footer)], one_line(title or ""), all_notes, "right"))
+
+
+def _rows(covariate: BaselineRow, digits: int | None, label: Labels) -> list[Row]:
+    """Means and differences, and below them standard deviations and standard errors."""
+    found = covariate.differences
+    absent = np.full(len(covariate.means) - 1, np.nan)
+    values, errors, p_values = (absent,) * 3 if found is None else (found.values, found.errors, found.p_values)
+    automatic = decimals_for_means(covariate.means) if found is None else decimals_for(errors, covariate.means)
+    decimals = automatic if digits is None else digits
+    first = [words(label(covariate.name)), *(number(mean, decimals) for mean in covariate.means)]
+    second = [TableCell(), *(number(deviation, decimals, brackets="[]") for deviation in covariate.deviations)]
+    for value, error, p_value in zip(values, errors, p_values):
+        first += [number(value, decimals), number(p_value, 3)]
+        second += [number(error, decimals, brackets="()"), TableCell()]
+    return [[*first, number(covariate.rows, 0)], [*second, TableCell()]]
+
+
+def _legend(baseline: Baseline, label: Labels) -> str:
+    errors = f"clustered by {' and '.join(map(label, baseline.clusters))}" if baseline.clusters else "robust"
+    strata = " and ".join(map(label, baseline.strata))
+    source = f"by redrawing the arms across {baseline.redrawn}" if baseline.redrawn else "from the χ² distribution"
+    sentences = {
+        "Means, with standard deviations in brackets.": True,
+        f"Differences are within {strata}, so they need not equal the gaps between the means.": bool(strata),
+        f"Standard errors in parentheses are {errors} ({', '.join(baseline.cov_types)}).": bool(baseline.cov_types),
+        "Sampling weights are used.": baseline.is_weighted,
+        "Each covariate uses the N rows that have it.": any(
+            covariate.rows < baseline.rows.sum() for covariate in baseline.covariates
+        ),
+        f"The joint test is of all covariates and arms, with its p-value {source}.": np.isfinite(
+            baseline.joint_p_value
+        ),
+    }
+    return " ".join(sentence for sentence, applies in sentences.items() if applies)
