@@ -68,6 +68,7 @@ def baseline(formula: str, data: Any, control: Any, cluster: Any, weights: Any, 
         issue(notice)
     by_arm = [sample.position[sample.sides == arm] for arm in range(len(arms.levels))]
     return Baseline(
+        treatment=arms.column,
         arms=arms.labels,
         covariates=tuple(covariates),
         rows=np.bincount(sample.sides),

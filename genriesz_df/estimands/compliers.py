@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from ..formula.encoding import Term
 from ..formula.model import bind_terms
 from ..formula.parts import mask_terms
 from ..inference.effects import Estimates
+from ..notices.experiments import ImpossibleComplierMean
 from ..record.record import Record
 from ..samples.selection import Selection
 from ..samples.term_columns import term_columns
@@ -47,6 +50,7 @@ def complier_means(call: Call, terms: Any, instrument: Any, control: Any = None,
         replace(
             record,
             description=replace(record.description, outcome="Compliers' mean"),
+            notices=(*record.notices, *_impossible_means(record, values)),
             sample_means=_sample_means(record, sample.position, values),
         )
     ]
@@ -89,6 +93,15 @@ def _means(stage: Stage, options: Options) -> list[Record]:
             notices=tuple(dict.fromkeys(notice for ratio in ratios for notice in ratio.notices)),
         )
     ]
+
+
+def _impossible_means(record: Record, values: Array) -> Iterator[ImpossibleComplierMean]:
+    """The effects list every term for one group, and then for the next."""
+    inference = record.inference()
+    ranges = cycle(zip(values.min(axis=0).tolist(), values.max(axis=0).tolist()))
+    for name, mean, (low, high) in zip(inference.names, inference.values, ranges):
+        if low < high and max(low - mean, mean - high) > 1e-6 * (high - low):
+            yield ImpossibleComplierMean(name, low, high)
 
 
 def _sample_means(record: Record, positions: Array, values: Array) -> tuple[float, ...]:

@@ -77,3 +77,17 @@ class ComplierRowsDropped(Caution):
             f"The compliers' means leave out {counted(self.rows, 'row')} of the fit, where a term is missing. Ask for "
             "each term alone to have it on all its own rows."
         )
+
+
+@dataclass(frozen=True)
+class ImpossibleComplierMean(Caution):
+    term: str
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return (
+            f"The compliers' mean of {self.term} lies outside its values, which run from {self.low:g} to "
+            f"{self.high:g}. Either it is noisy, or the instrument's arms differ in it: balance them by adding it to "
+            "the covariates."
+        )

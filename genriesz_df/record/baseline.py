@@ -26,6 +26,7 @@ class Baseline:
     `redrawn` says what the joint test redrew, and is empty where it used the χ² distribution.
     """
 
+    treatment: str
     arms: tuple[str, ...]
     covariates: tuple[BaselineRow, ...]
     rows: Array

@@ -198,6 +198,13 @@ def test_compliers_keep_changed_errors_and_tell_of_lost_rows(df):
     np.testing.assert_allclose(means.conf_int(), expected.conf_int())
 
 
+def test_an_impossible_mean_is_told(schooling):
+    data = schooling.assign(near=1 * (schooling.h < 3 + 6 * schooling.d))
+    with pytest.warns(grr.GRRWarning, match="mean of near lies outside its values, which run from 0 to 1"):
+        means = grr.late("y ~ years | x1", data, instrument="d").compliers("x1 + near", data)
+    assert means.params["near"] > 1
+
+
 @pytest.mark.parametrize("rows", [True, False])
 def test_new_results_survive_files(schooling, tmp_path, rows):
     late = grr.late("y ~ years | x1", schooling, instrument="d", by="time")

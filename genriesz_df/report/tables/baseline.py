@@ -26,11 +26,14 @@ def set_baseline(
     fixed = None if digits is None else check_digits(digits)
     arms = [label.setting(arm) for arm in baseline.arms]
     compared = len(arms) - 1
+    if compared > 1:  # the treatment's name stands once, above the arms
+        levels = [arm.removeprefix(f"{baseline.treatment}=") for arm in baseline.arms]
+        arms = [own if arm in (labels or {}) else level for arm, own, level in zip(baseline.arms, arms, levels)]
     titles = [*arms, *[label("Difference"), label("p-value")] * compared, label("N")]
     header: list[Row] = [[TableCell(), *map(words, titles)]]
     if compared > 1:
-        pairs = [f"{arm} against {arms[0]}" for arm in arms[1:] for _ in range(2)]
-        header = [*spanning([*[label("Mean")] * len(arms), *pairs, ""]), *header]
+        pairs = [f"{arm} vs {arms[0]}" for arm in arms[1:] for _ in range(2)]
+        header = [*spanning([*[label(baseline.treatment)] * len(arms), *pairs, ""]), *header]
 
     def counts(name: str, by_arm: Sequence[int], total: int | None = None) -> Row:
         return [words(name), *(number(count, 0) for count in by_arm), *[TableCell()] * (2 * compared), number(total, 0)]
