@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from . import datasets
 from ._version import __version__
 from .api.effects import ame, atc, ate, att, balance, functional, late, policy_effect
+from .api.experiments import baseline_table
 from .api.panels import did
 from .bases import Catchment, ForestLeaves, Nystroem, Polynomial, RandomFourier, TorchEmbedding
 from .core.errors import ConvergenceError, DataError, FormulaError, GRRError, GRRWarning, OverlapError
@@ -69,6 +70,7 @@ __all__ = [
     "att",
     "balance",
     "balance_table",
+    "baseline_table",
     "datasets",
     "density_ratio",
     "did",

@@ -24,6 +24,7 @@ from ..record.record import Record
 from ..samples.selection import gaps_in
 from .arms import effect_of_arms
 from .call import Call
+from .compliers import complier_means
 from .did.designs import difference_in_differences
 from .did.two_periods import baselines
 from .functionals import marginal_effect, policy_effect, user_functional
@@ -51,6 +52,7 @@ ESTIMANDS = {
     "balance": Estimand(effect_of_arms, has_outcome=False),
     "did": Estimand(difference_in_differences, paired=baselines),
     "late": Estimand(complier_effect),
+    "compliers": Estimand(complier_means),
     "ame": Estimand(marginal_effect, has_arms=False, takes_partitions=True),
     "functional": Estimand(user_functional, has_arms=False),
     "policy_effect": Estimand(policy_effect, has_arms=False),
@@ -81,6 +83,17 @@ def run_without(specification: Specification, data: Any, terms: Sequence[str], r
         keywords["missing"] = "drop"
     call = _call(replace(specification, keywords=keywords), data)
     return _records(replace(call, outcomes=(specification.outcome,), without=terms, rows=rows))[0]
+
+
+def read_call(specification: Specification, data: Any) -> Call:
+    """The call of the one outcome that a specification is of."""
+    call = _call(replace(specification, keywords=specification.keywords | {"progress": False}), data)
+    return replace(call, outcomes=(specification.outcome,) if call.outcomes else ())
+
+
+def run_quietly(call: Call) -> Record:
+    """The record of a call of one outcome. It issues no warning."""
+    return _records(call)[0]
 
 
 def _call(specification: Specification, data: Any) -> Call:

@@ -35,6 +35,7 @@ class Record:
     fits: tuple[Fit, ...]
     means: Estimates | None = None
     stages: Estimates | None = None
+    sample_means: tuple[float, ...] = ()  # to show beside the compliers' means
     timing: Timing | None = None
     groups: tuple[str, ...] = ()
     notices: tuple[Notice, ...] = ()

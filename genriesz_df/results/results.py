@@ -19,6 +19,7 @@ from ..record import changes, joint_tests, per_row
 from ..record.instruments import anderson_rubin_sets, first_stage
 from ..record.record import Record
 from .collection import ResultSet
+from .experiment import Experiment
 from .sensitivity import Sensitivity, analyse
 from .weighting import Weighting
 
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-class Results(Weighting, ResultsWrapper):
+class Results(Experiment, Weighting, ResultsWrapper):
     """Estimates with their standard errors, balance and diagnostics.
 
     `params`, `bse` and the other statsmodels members are those of the headline estimator.
@@ -95,7 +96,8 @@ class Results(Weighting, ResultsWrapper):
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The headline: a row for each effect."""
-        return self._inference.tidy(alpha)
+        table = self._inference.tidy(alpha)
+        return table.assign(sample_mean=self._record.sample_means) if self._record.sample_means else table
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -152,10 +154,11 @@ class Results(Weighting, ResultsWrapper):
         """Multiplier-bootstrap intervals, by cluster if there are clusters. The band covers all effects jointly."""
         return joint_tests.bootstrap([self._record], reps, seed, alpha)
 
-    def adjusted_pvalues(
-        self, method: Literal["holm", "romano_wolf"] = "holm", reps: int = 1999, seed: int = 0
-    ) -> pd.Series:
-        """p-values that hold the family-wise error rate over this result's effects."""
+    def adjusted_pvalues(self, method: joint_tests.Adjustment = "holm", reps: int = 1999, seed: int = 0) -> pd.Series:
+        """p-values that hold the family-wise error rate over this result's effects.
+
+        'fdr_bh' and 'fdr_by' hold the false discovery rate instead.
+        """
         return self._series(joint_tests.adjusted_p_values([self._record], method, reps, seed))
 
     def sensitivity(

@@ -47,6 +47,7 @@ class _Checker:
                 self._check_estimates(estimates)
         if record.stages is not None:
             _require(len(record.stages.names) == 2 * len(record.effects.names), "the stages")
+        _require(len(record.sample_means) in (0, len(record.effects.names)), "the sample's means")
         if record.timing is not None:
             _require(len(record.timing.cells) == len(record.effects.names) == len(record.fits), "the cells")
             _require(len(record.timing.cohorts) == len(record.timing.shares.names), "the cohorts")

@@ -11,6 +11,7 @@ from ...record.record import Record
 from ..samples import clusterings
 from ..tables.grid import Grid
 from ..tables.numbers import Decimals, written
+from .compliers import complier_grid
 from .design import glossary, method_facts, overlap_grids, sample_facts
 from .grids import assemble, effect_grid, fact_grid, summary_decimals
 from .summary_report import SummaryReport
@@ -23,6 +24,7 @@ TITLES = {
     "Staggered DID": "Staggered difference in differences (ATT) of {treatment} on {outcome}",
     "AME": "Average marginal effect (AME) of {treatment} on {outcome}",
     "LATE": "Effect on compliers (LATE) of {treatment} on {outcome}",
+    "Compliers": "Means among the compliers with {treatment}, beside the sample's",
     "Policy effect": "Effect on mean {outcome} of a policy that changes {treatment}",
     "Functional": "Linear functional of the regression of {outcome} on {treatment}",
 }
@@ -73,6 +75,8 @@ def _effect_grids(record: Record, alpha: float, letter: str, decimals: Decimals)
     template = TITLES.get(description.estimand, "{estimand} of {treatment} on {outcome}")
     title = template.format(estimand=description.estimand, treatment=description.treatment, outcome=description.outcome)
     frames = {title: record.inference().tidy(alpha)}
+    if record.sample_means:
+        return [complier_grid(title, frames[title], record.sample_means, alpha)]
     if timing is not None and record.aggregation is None and any(cell.event >= 0 for cell in timing.cells):
         frames = {
             f"{title}, overall": aggregated(record, "overall").inference().tidy(alpha),
@@ -87,7 +91,7 @@ def _first_stage_grids(record: Record, alpha: float, letter: str) -> list[Grid]:
     stage = first_stage(record)
     off, on = record.fits[0].target.arms
     strength = ("F = " if len(stage) == 1 else "smallest F = ") + f"{stage['f_statistic'].min():,.1f}"
-    title = f"First stage: take-up with {on} against {off} ({strength})"
+    title = f"First stage: {record.description.treatment} with {on} against {off} ({strength})"
     return [effect_grid(title, stage, alpha, letter, summary_decimals(stage["std_error"], stage["estimate"]))]
 
 
