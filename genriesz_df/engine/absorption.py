@@ -29,6 +29,8 @@ class Absorbed:
 
 
 def can_absorb(options: Options) -> bool:
+    if options.needs_dummies and not options.riesz.keeps_only_shares:
+        return False
     return options.uses_formula_columns and all(learner.absorbs_levels for learner in options.learners)
 
 
@@ -97,7 +99,7 @@ def _has_needed_arms(levels: Levels, term: Term, sample: Sample, target: Target,
         return True
     if options.riesz.balances_exactly:
         failure = Infeasible(f"Some levels of {term.label} lack an arm.", [term.label])
-        failure.collinear = True
+        failure.collinear = failure.lacks_levels = True
         raise failure
     return False
 

@@ -11,7 +11,16 @@ from ..learners.weights.unweighted import Unweighted
 from ..notices.log import Log
 from ..notices.overlap import RegressionAlone
 from ..record.record import Record
-from .extrapolation import AUTO_LIMIT, can_extrapolate, fit_extrapolating, reach_of, with_borrowing, with_one_warning
+from .extrapolation import (
+    AUTO_LIMIT,
+    can_extrapolate,
+    fit_extrapolating,
+    is_affordable_by_default,
+    lacking_share,
+    reach_of,
+    with_borrowing,
+    with_one_warning,
+)
 from .options import Options
 from .records import fit_stage
 from .restrictions import restrict
@@ -68,6 +77,10 @@ def _fit_or_extrapolate(stage: Stage, options: Options, log: Log) -> list[Record
 
 
 def _extrapolate_a_little(failure: Infeasible, stage: Stage, options: Options, log: Log) -> list[Record]:
+    if not is_affordable_by_default(stage):
+        raise explained(failure, stage, options) from None
+    if failure.lacks_levels and (share := lacking_share(stage)) > AUTO_LIMIT:
+        raise explained(failure, stage, options, share) from None
     reach = reach_of(stage, options, AUTO_LIMIT)
     if not reach.is_complete or reach.share > AUTO_LIMIT:
         raise explained(failure, stage, options, reach.share) from None

@@ -15,18 +15,37 @@ from ..notices.overlap import CoefficientsBorrowed, Extrapolated
 from ..notices.weights import Unbalanced
 from ..record.fit import Fit
 from ..record.record import Record
+from ..samples.categories import lacking_categories
 from .options import Options
 from .preparation import prepare
 from .records import fit_stage
+from .small_levels import has_small_levels, without_levels
 from .stage import Stage
 
 AUTO_LIMIT = 0.01 + 1e-12  # of the target, with room for rounding
+AUTO_LEVELS = 2000
 
 
 def can_extrapolate(stage: Stage, options: Options) -> bool:
     """An estimate needs the outcome model for it. Weights alone are no estimate, and can be given as they are."""
     uses_outcome_model = options.outcome is not None and options.estimator != "RW"
     return bool(stage.functional.target.arms) and (uses_outcome_model or not stage.sample.model.outcomes)
+
+
+def is_affordable_by_default(stage: Stage) -> bool:
+    """Extrapolation takes a column for each level, and its time grows with their cube."""
+    return has_small_levels(stage) or all(levels.count <= AUTO_LEVELS for levels in stage.sample.levels)
+
+
+def lacking_share(stage: Stage) -> float:
+    """The part of the target in categories that lack an arm, which is out of reach whatever else is."""
+    sample = stage.sample
+    target = stage.functional.target
+    lacking = lacking_categories(sample, target.sides, target.population)
+    if not lacking:
+        return 0.0
+    weight = sample.weight if target.population is None else sample.weight * (sample.sides == target.population)
+    return float(weight[np.logical_or.reduce([one.rows for one in lacking])].sum() / weight.sum())
 
 
 def with_borrowing(stage: Stage, options: Options) -> tuple[Stage, Options]:
@@ -36,7 +55,9 @@ def with_borrowing(stage: Stage, options: Options) -> tuple[Stage, Options]:
 
 def reach_of(stage: Stage, options: Options, limit: float = 1.0) -> Reach:
     """On the whole sample, whatever the folds."""
-    alone = options.weights_only()
+    alone = replace(options.weights_only(), needs_dummies=True)
+    if has_small_levels(stage):
+        stage = replace(stage, sample=without_levels(stage.sample))
     training = replace(prepare(stage.with_response(0), alone, Log())[0], needs_equations=False)
     if not alone.uses_formula_columns:
         features = learn_features(training.blocks, training.columns, training.target, training.uses, training.seed)
@@ -46,7 +67,7 @@ def reach_of(stage: Stage, options: Options, limit: float = 1.0) -> Reach:
 
 def fit_extrapolating(stage: Stage, options: Options, log: Log) -> list[Record]:
     stage, options = with_borrowing(stage, options)
-    return fit_stage(stage, replace(options, riesz=relaxed(options.riesz)), log)
+    return fit_stage(stage, replace(options, riesz=relaxed(options.riesz), needs_dummies=True), log)
 
 
 def with_one_warning(records: list[Record], reach: Reach, failed_terms: list[str], has_model: bool) -> list[Record]:

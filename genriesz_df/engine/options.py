@@ -29,6 +29,7 @@ class Options:
     estimator: str
     clusters: tuple[Any, ...]
     progress: Progress
+    needs_dummies: bool = False  # a column for each level, where they could be absorbed
 
     def __getitem__(self, name: str) -> Any:
         return self.keywords[name]

@@ -14,6 +14,7 @@ from ..notices.levels import CovariatesNotBalanced, LevelsKeepShares
 from ..notices.log import Log
 from ..record.record import Record
 from ..samples.levels import Levels
+from ..samples.sample import Sample
 from .absorption import can_absorb
 from .options import Options
 from .stage import Response, Stage
@@ -28,24 +29,18 @@ FitStage = Callable[[Stage, Options, Log], list[Record]]
 def fit_with_fixed_effects(fit: FitStage, stage: Stage, options: Options, log: Log) -> list[Record]:
     """The exact fit where the levels can bear it. Else the weights keep their shares, and the outcome model adjusts."""
     sample = stage.sample
-    target = stage.functional.target
     largest = max(sample.levels, key=lambda levels: levels.count)
     by_shares = replace(options, riesz=LevelShares())
     has_other_terms = bool(sample.model.all_terms) or len(sample.levels) > 1
-    is_shared = all(effect.shared for effect in sample.model.fixed_effects)
-    weighted = [arm for arm in range(len(target.arms)) if arm != target.population]
-    rows = np.bincount(sample.sides, minlength=target.sides)[weighted]
-    is_joint = is_shared and target.population is None
-    if is_joint or not (weighted and has_other_terms and options.riesz.weighs and can_absorb(by_shares)):
-        return fit(stage, options, log)
-    if rows.min() >= SMALL_LEVEL * largest.count:
+    if not (has_small_levels(stage) and has_other_terms and options.riesz.weighs and can_absorb(by_shares)):
         return fit(stage, options, log)
 
     own_log = Log()
     columns = len(sample.model.terms) + sum(levels.count for levels in sample.levels) - largest.count
     failure: GRRError | None = None
     try:
-        if rows.min() - largest.count >= max(1, FREE_ROWS_PER_COLUMN * columns):
+        has_room = _least_rows(stage) - largest.count >= max(1, FREE_ROWS_PER_COLUMN * columns)
+        if has_room and not options.riesz.extrapolates:
             records = fit(stage, options, own_log)
             if _is_stable(records[0], stage, largest):
                 log.extend(own_log.notices)
@@ -57,7 +52,30 @@ def fit_with_fixed_effects(fit: FitStage, stage: Stage, options: Options, log: L
     model = sample.model
     shared = tuple(replace(effect, shared=True) for effect in model.fixed_effects)
     model = replace(model, fixed_effects=shared)
+    if options.riesz.extrapolates:  # one arm may not identify its own coefficients
+        model = replace(model, terms=tuple(replace(term, shared=True) for term in model.terms))
     return fit(replace(stage, sample=replace(sample, model=model)), by_shares, log)
+
+
+def has_small_levels(stage: Stage) -> bool:
+    """Levels that all arms share are balanced between the arms, which any size allows."""
+    sample = stage.sample
+    target = stage.functional.target
+    is_joint = target.population is None and all(effect.shared for effect in sample.model.fixed_effects)
+    if is_joint or not sample.levels or not target.arms:
+        return False
+    return _least_rows(stage) < SMALL_LEVEL * max(levels.count for levels in sample.levels)
+
+
+def without_levels(sample: Sample) -> Sample:
+    return replace(sample, model=replace(sample.model, fixed_effects=()), levels=())
+
+
+def _least_rows(stage: Stage) -> int:
+    """Among the arms that get weights."""
+    target = stage.functional.target
+    weighted = [arm for arm in range(len(target.arms)) if arm != target.population]
+    return int(np.bincount(stage.sample.sides, minlength=target.sides)[weighted].min())
 
 
 def _is_stable(record: Record, stage: Stage, levels: Levels) -> bool:
@@ -73,8 +91,7 @@ def _is_stable(record: Record, stage: Stage, levels: Levels) -> bool:
 
 def _check_overlap_without_levels(fit: FitStage, stage: Stage, options: Options, failure: GRRError | None) -> None:
     """Covariates that cannot be balanced even across levels are a failure of overlap after all."""
-    sample = stage.with_response(0).sample
-    pooled = replace(sample, model=replace(sample.model, fixed_effects=()), levels=())
+    pooled = without_levels(stage.with_response(0).sample)
     try:
         fit(
             replace(stage, sample=pooled, own_responses=(Response("", is_outcome=False),)),

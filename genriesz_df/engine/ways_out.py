@@ -16,6 +16,7 @@ from ..learners.outcomes.glm import GLM
 from ..notices.log import Log
 from ..notices.overlap import percent
 from ..samples.categories import Lacking, lacking_categories
+from .absorption import LARGE_CATEGORY
 from .driver import fit_nuisances
 from .extrapolation import AUTO_LIMIT, can_extrapolate, fit_extrapolating
 from .options import Options
@@ -162,6 +163,7 @@ class _Trials:
         self.given = options
         self.base = options.weights_only().with_keywords(trim=None, overlap="raise")
         self.is_affordable = len(sample) * (len(sample.model.terms) + 1) ** 2 < PROBE_COST and len(sample) < 300_000
+        self.has_few_levels = all(levels.count < LARGE_CATEGORY for levels in sample.levels)
 
     def ways(self, failure: Infeasible, has_lacking: bool) -> Iterator[str]:
         if self.given.cross_fit and self.is_affordable and self._rows_kept(self.base):
@@ -175,7 +177,8 @@ class _Trials:
             way = "overlap='drop' leaves out the categories that lack an arm, which changes the population."
             works = not self.is_affordable or self._rows_kept(self.base.with_keywords(overlap="drop"))
             yield way if works else f"{way} It is not enough alone."
-        yield from self._trimming()
+        if not failure.lacks_levels:
+            yield from self._trimming()
         for remedies in failure.remedies:
             yield from (remedy.advice for remedy in remedies if remedy.learner is None)
             tried = [remedy for remedy in remedies if remedy.learner is not None]
@@ -184,7 +187,8 @@ class _Trials:
             if population != self.target.population:
                 way = f"{call} estimates the effect for those with {self.target.arms[population]}."
                 yield from self._first_working({way: (self.base, replace(self.target, population=population))})
-        yield from _extrapolating(self.whole_stage, self.given, self.is_affordable)
+        is_affordable = self.is_affordable and self.has_few_levels and not failure.lacks_levels
+        yield from _extrapolating(self.whole_stage, self.given, is_affordable)
         yield "fewer or coarser terms."
 
     def _trimming(self) -> Iterator[str]:

@@ -24,7 +24,7 @@ class Draws:
     statistics: Array
 
     @classmethod
-    def of(cls, splits: Sequence[Effects], covariance: Covariance, reps: int, seed: int) -> Draws:
+    def of(cls, splits: Sequence[Effects], covariance: Covariance, df: float, reps: int, seed: int) -> Draws:
         check_count("reps", reps, least=19)
         check_count("seed", seed, least=0)
         if len(splits) > 1:
@@ -46,7 +46,6 @@ class Draws:
                 else 2.0 * random.integers(2, size=shape, dtype=np.int8) - 1
             )
             sums[start : start + step] = multipliers @ scores
-        df = covariance.degrees_of_freedom
         if np.isfinite(df):
             sums *= np.sqrt(df / random.chisquare(df, (reps, 1)))  # the errors are estimated from G clusters too
         errors = np.linalg.norm(scores, axis=0)

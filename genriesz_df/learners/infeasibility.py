@@ -37,6 +37,7 @@ class Infeasible(OverlapError):
     side: int | None = None
     iterations = 0
     collinear = False
+    lacks_levels = False  # seen at a glance, in a category with many levels
     too_wide = False  # more columns than rows
     bounded = False  # the generator's own floor or ceiling is at fault
     has_floor = False  # the weights are inverse propensities, and so at least 1

@@ -57,8 +57,9 @@ def _draws(records: Sequence[Record], purpose: str, reps: int, seed: int) -> tup
     covariance = _joint_covariance(records)
     splits = [Effects.stack(split) for split in zip(*(record.headline for record in records))]
     variances = np.concatenate([record.inference().errors for record in records]) ** 2
-    inference = Inference(splits[0].names, splits[0].values, np.diag(variances), covariance.degrees_of_freedom)
-    return Draws.of(splits, covariance, reps, seed), inference
+    df = min(record.inference().degrees_of_freedom for record in records)
+    inference = Inference(splits[0].names, splits[0].values, np.diag(variances), df)
+    return Draws.of(splits, covariance, df, reps, seed), inference
 
 
 def _joint_covariance(records: Sequence[Record]) -> Covariance:

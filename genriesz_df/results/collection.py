@@ -53,9 +53,15 @@ class ResultSet(OutcomeFamily):
         """Each outcome's `Results.with_estimator`."""
         return ResultSet(result.with_estimator(name) for result in self.values())
 
-    def with_covariance(self, cov_type: str | None = None, cluster: Any = None, data: Any = None) -> ResultSet:
+    def with_covariance(
+        self,
+        cov_type: str | None = None,
+        cluster: Any = None,
+        data: Any = None,
+        inference: Literal["population", "sample"] | None = None,
+    ) -> ResultSet:
         """Each outcome's `Results.with_covariance`."""
-        return ResultSet(result.with_covariance(cov_type, cluster, data) for result in self.values())
+        return ResultSet(result.with_covariance(cov_type, cluster, data, inference) for result in self.values())
 
     def aggregate(
         self, kind: Literal["event", "cohort", "overall"] = "overall", window: Sequence[float] | None = None

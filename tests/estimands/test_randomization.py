@@ -251,3 +251,31 @@ def test_a_loaded_result_is_tested_alike(tmp_path):
 def test_refusals(call, message):
     with pytest.raises(grr.GRRError, match=message):
         call(witness.cross_section())
+
+
+def test_the_first_fixed_effect_gives_the_strata():
+    df = blocked()
+    # estimatr: difference_in_means(y ~ dp, df, blocks = pair)$statistic
+    found = grr.ate("y ~ dp | 1 | pair + block", df).randomization_test(df).iloc[0]
+    assert (found.statistic, found.redrawn) == (pytest.approx(1.239332971511), "rows within pair")
+    df = df[:24]
+    result = grr.ate("y ~ dv | 1 | block", df, cluster="v", cov_type="CRV1")
+    found = result.randomization_test(df).iloc[0]
+    refits = [
+        grr.ate("y ~ dv | C(block)", df.assign(dv=1 * df.v.isin(first + second)), cluster="v", cov_type="CRV1").tvalues
+        for first, second in product(combinations(range(4), 2), combinations(range(4, 8), 2))
+    ]
+    assert (found.draws, found.p_value) == (36, pytest.approx(share_as_large(refits, found.statistic).item()))
+
+
+def test_clusters_across_strata_are_refused():
+    df = blocked().assign(sex=np.arange(48) % 2)
+    with pytest.raises(grr.DataError, match="several levels of sex"):
+        grr.ate("y ~ dv | 1 | sex", df, cluster="v").randomization_test(df)
+
+
+def test_cohorts_are_redrawn_within_regions():
+    df = with_cohorts(witness.panel(12, periods=3, starts=(np.inf,)), [2, 2] + [np.inf] * 10)
+    df["region"] = 1 * (df.unit % 3 == 0)
+    found = grr.did("y ~ d | 1 | region", df, **PANEL).aggregate().randomization_test(df).iloc[0]
+    assert (found.draws, found.redrawn) == (4 * 8, "units within region")

@@ -88,3 +88,16 @@ def test_labels_and_awkward_names():
 def test_refusals(formula, message):
     with pytest.raises(grr.GRRError, match=message):
         grr.baseline_table(formula, witness.cross_section())
+
+
+def test_differences_and_the_joint_test_are_within_strata():
+    df = witness.cross_section()
+    df["x1"] += 5 * df.time
+    df["d"] = 1 * (df.h < 3 + 6 * df.time)
+    table = numbers("d ~ x1 | time", df)
+    means = df.pivot_table("x1", "time", "d")
+    assert table.loc["x1", "Difference"] == pytest.approx((means[1] - means[0]) @ df.time.value_counts(normalize=True))
+    assert table.loc["x1", "p-value"] == pytest.approx(grr.ate("x1 ~ d | 1 | time", df).pvalues["d"])
+    shifted = numbers("d ~ I(x1 - 5 * time) | time", df)
+    assert table.loc[JOINT, "p-value"] == shifted.loc[JOINT, "p-value"]
+    assert numbers("d ~ x1", df).loc[JOINT, "p-value"] == 1 / 2000

@@ -118,7 +118,7 @@ class BorrowingGLM(GLM):
     """One regression for all the arms where any of them borrows, so that the lender's noise enters the influence."""
 
     def fit(self, training: Training, log: Log) -> tuple[Regression, ...]:
-        if self.shrinkage.lam != 0 and _is_wide(training):
+        if training.columns.levels or (self.shrinkage.lam != 0 and _is_wide(training)):
             return super().fit(training, log)
         joint = JointModel.of(training)
         if not joint.terms:
