@@ -130,8 +130,9 @@ class Labels:
             return name if labelled == parts else " × ".join(labelled)
         parsed = Name.of(name)
         variable = self._variable(parsed.variable)
+        parts = [*parsed.qualifiers, *(part for qualifier in parsed.qualifiers for part in qualifier.split(", "))]
         if variable is None and not any(
-            known in self._labels for part in parsed.qualifiers for known in (part, part.partition("=")[0])
+            known in self._labels for part in parts for known in (part, part.partition("=")[0])
         ):
             return name
         levels = [part for part in (parsed.level, *(part for part in parsed.qualifiers if "=" not in part)) if part]

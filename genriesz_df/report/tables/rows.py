@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from ...core.errors import GRRError, listed, suggestion
 from ...notices.base import issue
 from ...notices.exhibits import UnlikeContrasts
+from .event_rows import check_reference_periods, our_spellings
 from .fit_column import FitColumn
 from .names import Labels, Name, Patterns, compared, factors, same_level, select
 
@@ -80,16 +81,30 @@ def _all_rows(columns: Sequence[FitColumn], rename: Mapping[str, str]) -> dict[N
     }
     rows: dict[Name, TermRow] = {}
     for place, column in sorted(enumerate(columns), key=lambda item: item[1].treatment is None):
-        keys = _keys(column, dummies)
+        events = our_spellings(column, columns)
+        keys = _keys(column, dummies) | {term: _parsed(ours) for term, ours in events.items()}
         moved = {term: _parsed(rename[term]) for term in keys if term in rename}
         if len(set(moved.values())) < len(moved):
             raise GRRError(f"rename= puts several terms of column ({place + 1}) in one row: {listed(moved)}.")
         for term, key in (keys | moved).items():
             if term in moved or key not in moved.values():
                 row = rows.setdefault(key, TermRow())
+                if term in events and term not in moved:
+                    row.spellings.append(events[term])
                 row.spellings.append(rename.get(term, term))
                 row.terms[place] = term
-    return rows
+    return _in_order_of_time(rows, columns)
+
+
+def _in_order_of_time(rows: dict[Name, TermRow], columns: Sequence[FitColumn]) -> dict[Name, TermRow]:
+    """An event time that only a later column has goes among the others of its effect."""
+    first: dict[str, int] = {}
+    ranks = {}
+    for place, (key, row) in enumerate(rows.items()):
+        column, term = next(iter(row.terms.items()))
+        time = columns[column].event_times.get(term) if key.qualifiers and key.level is None else None
+        ranks[key] = (place, 0.0) if time is None else (first.setdefault(key.variable, place), time)
+    return {key: rows[key] for key in sorted(rows, key=ranks.__getitem__)}
 
 
 def _of_treatment(columns: Sequence[FitColumn], rows: Mapping[Name, TermRow]) -> list[Name]:
@@ -134,4 +149,5 @@ def choose_rows(
     if not chosen:
         raise GRRError("keep= and drop= leave no term to show. Keep at least one.")
     _check_references(columns, chosen)
+    check_reference_periods(columns, [row.terms for row in chosen])
     return chosen

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ..fit_column import FitColumn, term_frame
+from .event_times import event_times
 from .facts import cluster_counts
 
 _ESTIMATORS = {
@@ -33,7 +34,7 @@ def read_pyfixest(fit: Any, alpha: float) -> FitColumn:
         "r2": getattr(fit, "_r2", None),
     }
     terms = term_frame(fit.coef().index, fit.coef(), fit.se(), fit.tstat(), fit.pvalue(), fit.confint(alpha=alpha))
-    return FitColumn(str(fit._depvar), terms, facts)
+    return FitColumn(str(fit._depvar), terms, facts, event_times=event_times(fit, terms.index))
 
 
 def _errors(fit: Any) -> str:
