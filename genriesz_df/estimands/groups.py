@@ -53,26 +53,27 @@ def by_groups(call: Call, stage: Stage, fit: Callable[[Stage, Options], list[Rec
 
 def for_each_group(call: Call, codes: Array, fit: Callable[[Array], list[Record]]) -> list[Record]:
     """`fit` on the places of each group's members, whose `codes` are given."""
-    name = str(call.roles.by)
-    levels = call.reader.labels(name).categories
+    grouping = call.grouping
+    assert grouping is not None
+    titles = list(grouping.titles)
     order = np.argsort(codes, kind="stable")
     order = order[codes[order] >= 0]
     present, starts = np.unique(codes[order], return_index=True)
     if len(present) > max(20, len(codes) // 8):
-        raise DataError(
-            f"by={name!r} makes {len(present):,} groups of {len(codes):,} rows. Bin it first, as with pd.qcut."
-        )
+        asked = f"by={titles[0]!r}" if len(titles) == 1 else f"by={titles}"
+        way_out = "Bin it first" if len(titles) == 1 else "List fewer columns, or bin them first"
+        raise DataError(f"{asked} makes {len(present):,} groups of {len(codes):,} rows. {way_out}, as with pd.qcut.")
+    labels = grouping.labels(call.reader).categories[present]
     call.options.progress.expect(len(present) * call.options.fits_per_stage)
     fitted: dict[str, list[Record]] = {}
     causes: dict[str, str] = {}
     account = RowAccount()
-    for code, members in zip(present, np.split(order, starts[1:])):
-        label = f"{name.rstrip('=')}={levels[code]}"
+    for label, members in zip(labels, np.split(order, starts[1:])):
         try:
             fitted[label] = fit(members)
         except EmptyArm as error:
             if call.options["overlap"] != "drop":
-                raise OverlapError(f"In {label}: {error} overlap='drop' leaves out such groups.", [name]) from None
+                raise OverlapError(f"In {label}: {error} overlap='drop' leaves out such groups.", titles) from None
             causes[label] = str(error)
             account += RowAccount(
                 left_out={DROP: len(members)}, restricted=len(members), dropped_parts=frozenset(["groups"])
@@ -82,7 +83,8 @@ def for_each_group(call: Call, codes: Array, fit: Callable[[Array], list[Record]
             raise
     if not fitted:
         raise OverlapError(
-            f"No group of {name} has every arm, so no effect can be estimated. Use other groups.", [name]
+            f"No group of {' and '.join(titles)} has every arm, so no effect can be estimated. Use other groups.",
+            titles,
         )
     if causes:
         call.log.tell(GroupsLeftOut(tuple(causes), next(iter(causes.values()))))
@@ -116,8 +118,10 @@ def _in_group(estimates: Estimates, group: str) -> Estimates:
 def _joined_timing(timings: dict[str, Timing]) -> Timing | None:
     if not timings:
         return None
+    references = {own.reference_event for own in timings.values()}
     return replace(
         next(iter(timings.values())),
+        reference_event=references.pop() if len(references) == 1 else None,
         cells=tuple(replace(cell, group=group) for group, own in timings.items() for cell in own.cells),
         shares=Estimates.stack([own.shares for own in timings.values()]),
         treated_units=sum(own.treated_units for own in timings.values()),
