@@ -9,14 +9,16 @@ from .base import Caution
 
 
 @dataclass(frozen=True)
-class SingularEventCovariance(Caution):
+class LastSlopeCarried(Caution):
     effect: str
+    slopes: int
+    clusters: int
 
     def __str__(self) -> str:
         return (
-            f"The covariance of the event times is singular, as with fewer clusters than periods, so it cannot say "
-            f"how to weigh the earlier slopes. The intervals for {self.effect} carry the last one forward, and may be "
-            "longer than need be. aggregate('event', window=...) takes fewer periods."
+            f"The covariance of the event times, from {self.clusters:,} clusters or units, is singular or too rough "
+            f"to choose weights for {self.slopes} earlier slopes. The intervals for {self.effect} carry the last slope "
+            "forward, and may be longer than need be. aggregate('event', window=...) takes fewer periods."
         )
 
 

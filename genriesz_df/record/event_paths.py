@@ -116,10 +116,7 @@ def _path(events: Record, group: str, event: float | str) -> EventPath:
 
 def _chosen(times: Array, before: int, event: float | str) -> Array:
     later = times[before:]
-    if event == AVERAGE:
-        is_chosen = later >= 0
-    else:
-        is_chosen = np.isclose(later, event, rtol=10 * _SAME_TIME, atol=_SAME_TIME)
+    is_chosen = later >= 0 if event == AVERAGE else np.isclose(later, event, rtol=10 * _SAME_TIME, atol=_SAME_TIME)
     if not (later >= 0).any():
         raise GRRError("There is no effect from event time 0 on. Aggregate with a window= that holds some.")
     if not is_chosen.any():
@@ -138,7 +135,8 @@ def _universal_reference(timing: Timing) -> float:
 
 def _varying_reference(timing: Timing) -> float:
     steps = np.array([-cell.event / cell.lead for cell in timing.cells if cell.lead])
-    if np.ptp(steps) > _SAME_TIME * steps.max():
+    # A file of format 1 does not say how its periods are spaced, but its cells show every step after the first.
+    if not timing.is_evenly_spaced or np.ptp(steps) > _SAME_TIME * steps.max():
         raise _uneven("the changes of base_period='varying' span different lengths of time")
     return next(cell.event for cell in timing.cells if cell.lead == timing.anticipation + 1)
 

@@ -16,12 +16,14 @@ from ..inference.trends.relative import relative_interval
 from ..inference.trends.slopes import Slopes
 from ..inference.trends.smooth import is_singular, shortest_extrapolation
 from ..notices.base import Notice
-from ..notices.trends import LoneCohortInTrend, NoisyExtrapolation, SingularEventCovariance
+from ..notices.trends import LastSlopeCarried, LoneCohortInTrend, NoisyExtrapolation
 from .event_paths import EventPath
 from .record import Record
 
 # Each tuned weight shrinks the standard error by about one part in the number of clusters.
-MOST_WEIGHTS_PER_CLUSTER = 0.1
+HARMLESS_WEIGHTS_PER_CLUSTER = 0.1
+MOST_WEIGHTS_PER_CLUSTER = 0.5
+FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +36,7 @@ class TrendBounds:
     _paths: tuple[EventPath, ...]
     _critical_value: float
     _degrees_of_freedom: float
+    _clusters: int  # or units
     _outcome: str
     _cautions: tuple[Notice, ...] = ()
 
@@ -74,12 +77,12 @@ class TrendBounds:
         return pd.Series(values, name="breakdown").rename_axis("term")
 
     def _interval_of(self, path: EventPath) -> Callable[[float], tuple[float, float]]:
-        # The theory is normal. Errors are widened by t's ratio to the normal, so that no violation is the usual interval.
+        # The theory is normal. Widened by t's ratio to the normal, no violation gives the usual interval.
         widening = self._critical_value / special.ndtri(1 - self.alpha / 2)
         slopes = replace(path.slopes, covariance=widening**2 * path.slopes.covariance)
         if self.kind == "relative":
             return lambda bound: relative_interval(slopes, bound, self.alpha)
-        tunes = not is_singular(slopes)
+        tunes = _can_tune(slopes, self._clusters)
 
         def smooth(bound: float) -> tuple[float, float]:
             shortest = shortest_extrapolation(slopes, bound, self.alpha, tunes)
@@ -108,17 +111,23 @@ def doubts(events: Record, bounds: TrendBounds) -> tuple[Notice, ...]:
     found: list[Notice] = []
     if lone := sorted({event for path in bounds._paths for event in _lone_events(events, path)}):
         found.append(LoneCohortInTrend(tuple(lone)))
-    clusters = int(min(bounds._degrees_of_freedom + 1, events.nobs))
+    clusters = bounds._clusters
     for path in bounds._paths if bounds.kind == "smooth" else ():
         if path.slopes.before == 1:
             continue
-        if is_singular(path.slopes):
-            found.append(SingularEventCovariance(path.name))
+        if not _can_tune(path.slopes, clusters):
+            found.append(LastSlopeCarried(path.name, path.slopes.before, clusters))
             continue
         tuned = shortest_extrapolation(path.slopes, min(bounds.M), bounds.alpha).tuned
-        if tuned > MOST_WEIGHTS_PER_CLUSTER * clusters:
+        if tuned > HARMLESS_WEIGHTS_PER_CLUSTER * clusters:
             found.append(NoisyExtrapolation(path.name, tuned, clusters))
     return tuple(found)
+
+
+def _can_tune(slopes: Slopes, clusters: int) -> bool:
+    """Weights that are chosen by a poor covariance find combinations that only seem to be precise."""
+    most = HARMLESS_WEIGHTS_PER_CLUSTER if clusters < FEW_CLUSTERS else MOST_WEIGHTS_PER_CLUSTER
+    return slopes.before - 1 <= most * clusters and not is_singular(slopes)
 
 
 def _lone_events(events: Record, path: EventPath) -> list[float]:

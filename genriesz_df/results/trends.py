@@ -58,8 +58,8 @@ class TrendMethods(RecordHolder):
         """
         chosen = choose("kind", kind, ("relative", "smooth"))
         check_alpha(alpha)
-        if not 1e-10 <= alpha <= 0.5:
-            raise GRRError(f"alpha={alpha!r} must lie between 1e-10 and 0.5. For a 95% interval, use alpha=0.05.")
+        if not 1e-10 <= alpha <= 0.49:
+            raise GRRError(f"alpha={alpha!r} must lie between 1e-10 and 0.49. For a 95% interval, use alpha=0.05.")
         events = event_study(self._record)
         paths = event_paths(events, _read_event(event))
         check_has_noise(paths)
@@ -71,6 +71,7 @@ class TrendMethods(RecordHolder):
             _paths=tuple(paths),
             _critical_value=inference.critical_value(alpha),
             _degrees_of_freedom=inference.degrees_of_freedom,
+            _clusters=int(min(inference.degrees_of_freedom + 1, events.nobs)),
             _outcome=events.description.outcome,
         )
         cautions = doubts(events, analysis)

@@ -14,7 +14,7 @@ from scipy import optimize, special
 from ...core.matrices import Array
 from .slopes import Slopes, square_root
 
-_LOG_PRICES = (-100.0, 10.0)  # of squared bias against variance; the best is near 1 for a small bias, and then falls
+_LOG_PRICES = (-25.0, 10.0)  # of squared bias against variance; the best is near 1 for a small bias, and then falls
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def shortest_extrapolation(slopes: Slopes, bound: float, alpha: float, tunes: bo
     def mispricing(log_price: float) -> float:
         """Zero where the length trades bias for noise at this very price. The length is convex, so that is best."""
         noise, bias = noise_and_bias(last + amounts_at(log_price) @ signed)
-        ratio = bias / noise
+        ratio = float(np.clip(bias / noise, 1e-8, 1e8))  # beyond, one of the two is lost in rounding
         critical = folded_normal_quantile(ratio, alpha)
         gradient = np.tanh(ratio * critical)
         return float(log_price - np.log(gradient / ratio / (critical - ratio * gradient)))

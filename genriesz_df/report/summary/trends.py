@@ -64,4 +64,6 @@ def _period(path: EventPath) -> str:
     steps = np.diff(np.unique([*path.events, path.reference]))
     if np.allclose(steps, 1):
         return ""
-    return f"{path.period:g} of event time" + ("" if np.allclose(steps, path.period) else "; longer steps count as more")
+    return f"{path.period:g} of event time" + (
+        "" if np.allclose(steps, path.period) else "; longer steps count as more"
+    )
