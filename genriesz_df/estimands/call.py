@@ -16,6 +16,7 @@ from ..formula.model import bind_model
 from ..formula.parts import Formula, parse_design_formula, parse_formula
 from ..formula.syntax import mask_names
 from ..frames.dropped_rows import DroppedRows
+from ..frames.groupings import Grouping, group_keys
 from ..frames.reader import Column, Reader
 from ..frames.sources import empty_frame_of, is_partitioned
 from ..notices.log import Log
@@ -51,6 +52,10 @@ class Call:
         return parse(self.specification.formula, self.reader.names)
 
     @cached_property
+    def grouping(self) -> Grouping | None:
+        return None if self.options["by"] is None else Grouping.read(self.reader, self.options["by"])
+
+    @cached_property
     def roles(self) -> Roles:
         """The columns that the shared keywords name."""
         options = self.options
@@ -62,7 +67,8 @@ class Call:
             clusters=tuple(self.reader.name_of("cluster" + "2" * way, one) for way, one in enumerate(options.clusters)),
             weights=named("weights", options["weights"]),
             fold=named("folds", options.fold_column),
-            by=named("by", options["by"]),
+            by=self.grouping.name if self.grouping else None,
+            by_columns=self.grouping.columns if self.grouping else (),
             missing=options["missing"],
         )
 
@@ -81,12 +87,13 @@ class Call:
         options = self.options
         reader = reader or self.reader
         roles = replace(self.roles, others=tuple(others))
-        given = (*options.clusters, options["weights"], options.fold_column, options["by"])
+        given = (*options.clusters, options["weights"], options.fold_column, *group_keys(options["by"], reader))
         spoken_for = {*roles.names, *taken, *(value.name for value in given if hasattr(value, "iloc"))}
         outcome_terms = options["outcome_basis"] if isinstance(options["outcome_basis"], str) else None
         model = bind_model(self.formula, reader, spoken_for, discrete, options["interact"], outcome_terms)
-        if roles.by is not None and model.treatment.names == {roles.by}:
-            raise GRRError(f"by={roles.by!r} is the treatment itself. Name a covariate that splits the sample.")
+        for name in roles.by_columns:
+            if model.treatment.names == {name}:
+                raise GRRError(f"by={name!r} is the treatment itself. Name a covariate that splits the sample.")
         model = replace(model, outcomes=tuple(model.outcomes[place] for place in self.outcomes))
         return Selection(reader, model.without(self.without), roles, self.rows)
 

@@ -112,13 +112,6 @@ def folds(name: str, value: Any) -> Any:
     return value
 
 
-def by(name: str, value: Any) -> Any:
-    if isinstance(value, (list, tuple)) and len(value) <= 5:
-        names = list(value) if value and all(isinstance(one, str) for one in value) else ["a", "b"]
-        raise GRRError(f"by= takes one column. For several, combine them: by=data.groupby({names}).ngroup().")
-    return value
-
-
 def trim(name: str, value: Any) -> tuple[float, float]:
     bounds = (value, 1 - value) if isinstance(value, float) else value
     is_pair = isinstance(bounds, (tuple, list)) and len(bounds) == 2 and all(isinstance(end, Real) for end in bounds)

@@ -84,7 +84,7 @@ class WeightKeywords(TypedDict, total=False):
     cluster: Annotated[Any, Keyword(None, "A column's name, an array, or two names.")]
     weights: Annotated[Any, Keyword(None, "Sampling weights: a column's name or an array.")]
     by: Annotated[
-        Any, Keyword(None, "A column: one effect for each of its groups, balanced within the group.", checks.by)
+        Any, Keyword(None, "A column, or a list of them: one effect for each group, balanced within the group.")
     ]
     missing: Annotated[
         Literal["drop", "raise", "indicator"],

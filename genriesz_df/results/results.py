@@ -20,6 +20,7 @@ from ..record.instruments import anderson_rubin_sets, first_stage
 from ..record.record import Record
 from .collection import ResultSet
 from .sensitivity import Sensitivity, analyse
+from .trends import TrendMethods
 from .weighting import Weighting
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-class Results(Weighting, ResultsWrapper):
+class Results(TrendMethods, Weighting, ResultsWrapper):
     """Estimates with their standard errors, balance and diagnostics.
 
     `params`, `bse` and the other statsmodels members are those of the headline estimator.

@@ -133,7 +133,7 @@ def read_panel(selection: Selection, unit: str, time: str, cohort: str | None, c
             f"A panel cannot be clustered by {time}: each unit enters as a change between periods. Cluster by the "
             "unit, or by groups of units."
         )
-    for name in (*roles.clusters, roles.by, roles.fold, cohort):
+    for name in (*roles.clusters, *roles.by_columns, roles.fold, cohort):
         if name is not None:
             _check_constant(reader.labels(name).codes, grid, name, labels.categories)
 

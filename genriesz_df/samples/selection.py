@@ -33,13 +33,14 @@ class Roles:
     weights: str | None = None
     clusters: tuple[str, ...] = ()
     fold: str | None = None
-    by: str | None = None
+    by: str | None = None  # a level for each combination of `by_columns`
+    by_columns: tuple[str, ...] = ()
     others: tuple[Column, ...] = ()
     missing: str = "drop"
 
     @property
     def labels(self) -> list[Column]:
-        return [Column(name, True) for name in (*self.clusters, self.fold, self.by) if name is not None]
+        return [Column(name, True) for name in (*self.clusters, self.fold, *self.by_columns) if name is not None]
 
     @property
     def names(self) -> set[str]:

@@ -219,4 +219,5 @@ def _timing(panel: Panel, cells: list[Cell], comparison: Comparison, shares: Est
         anticipation=comparison.anticipation,
         reference_event=references.pop() if comparison.universal_base and len(references) == 1 else None,
         treated_units=treated_units,
+        is_evenly_spaced=bool(np.allclose(np.diff(periods.clock), periods.elapsed(0, 1))),
     )

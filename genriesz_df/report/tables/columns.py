@@ -75,7 +75,14 @@ def _ours(record: Record, alpha: float) -> FitColumn:
     inference = record.inference()
     statistics = [inference.values, inference.errors, inference.statistics, inference.p_values]
     terms = term_frame(inference.names, *statistics, *inference.interval(alpha))
-    return FitColumn(description.outcome, terms, facts, description.treatment, levels)
+    return FitColumn(description.outcome, terms, facts, description.treatment, levels, _event_times(record))
+
+
+def _event_times(record: Record) -> dict[str, float]:
+    """A group's effects have no counterpart in another package's fit."""
+    if record.aggregate is None or record.aggregation is None or record.aggregation.kind != "event" or record.groups:
+        return {}
+    return {name: cell.event for name, cell in zip(record.reported.names, record.aggregate.cells)}
 
 
 def _treated(record: Record) -> int | None:

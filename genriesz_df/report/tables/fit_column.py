@@ -20,6 +20,7 @@ class FitColumn:
     facts: dict[str, Any]
     treatment: str | None = None
     levels: tuple[str, ...] = field(default=())  # the treatment's, with the control first
+    event_times: dict[str, float] = field(default_factory=dict)  # of the terms of an event study
 
 
 def term_frame(names: Any, *statistics: Any) -> pd.DataFrame:

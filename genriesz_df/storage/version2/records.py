@@ -100,6 +100,7 @@ def _write_timing(timing: Timing, arrays: ArrayWriter, scores: ScoreWriter) -> J
         "anticipation": timing.anticipation,
         "reference_event_time": None if timing.reference_event is None else float(timing.reference_event),
         "treated_units": timing.treated_units,
+        "evenly_spaced": timing.is_evenly_spaced,
     }
 
 
@@ -118,6 +119,7 @@ def _read_timing(stored: Json, arrays: ArrayReader, scores: Mapping[int, Scores]
         anticipation=int(stored["anticipation"]),
         reference_event=None if reference is None else float(reference),
         treated_units=int(stored["treated_units"]),
+        is_evenly_spaced=bool(stored.get("evenly_spaced", True)),
     )
 
 
