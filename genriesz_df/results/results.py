@@ -21,6 +21,7 @@ from ..record.record import Record
 from .collection import ResultSet
 from .experiment import Experiment
 from .sensitivity import Sensitivity, analyse
+from .trends import TrendMethods
 from .weighting import Weighting
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-class Results(Experiment, Weighting, ResultsWrapper):
+class Results(Experiment, TrendMethods, Weighting, ResultsWrapper):
     """Estimates with their standard errors, balance and diagnostics.
 
     `params`, `bse` and the other statsmodels members are those of the headline estimator.

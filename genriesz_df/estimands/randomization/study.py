@@ -35,12 +35,9 @@ class Study:
 
     def in_group(self, group: str, positions: Array) -> Array:
         """Which of these rows of the frame are in a group of `by`."""
-        name = self.call.roles.by
-        if name is None:
+        if self.call.roles.by is None:
             return np.ones(len(positions), dtype=bool)
-        labels = self.call.reader.labels(name)
-        is_it = [f"{name.rstrip('=')}={level}" == group for level in labels.categories]
-        return np.array([*is_it, False])[labels.codes[positions]]
+        return np.asarray(self.call.grouping.labels(self.call.reader)[positions] == group)
 
     def studentiser(self, units: Units) -> Studentiser:
         return Studentiser(self.record.cov_type, units.cluster)
