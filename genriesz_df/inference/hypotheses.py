@@ -1,4 +1,8 @@
-"""Linear hypotheses, and the Anderson–Rubin set for a ratio."""
+"""Linear hypotheses, and the Anderson–Rubin set for a ratio.
+
+Text is parsed here because formulaic's LinearConstraints refuses 'a = -1', '1e-3' and '==', and reads 'a = b = 1' as
+the one restriction a − b = −1.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +20,7 @@ from ..core.matrices import Array
 from ..notices.base import issue
 from ..notices.uncertainty import DeficientRank
 from .intervals import Inference
+from .log_scale import RatioInference
 
 
 def _restrictions(hypothesis: Any, names: tuple[str, ...]) -> tuple[Array, Array]:
@@ -40,12 +45,33 @@ def _restrictions(hypothesis: Any, names: tuple[str, ...]) -> tuple[Array, Array
     )
 
 
-def _parsed(text: str, names: tuple[str, ...]) -> tuple[Array, Array]:
-    """Equations between commas; one with no '=' is set to zero, and 'a = b = c' is two."""
+def linear_combination(text: str, names: tuple[str, ...]) -> tuple[Array, float]:
+    """The coefficient of each effect in text such as 'a - b', and the constant."""
+    try:
+        aliased, forms = _aliased(text, names)
+        form = _linear_form(ast.parse(aliased.strip(), mode="eval").body, forms)
+        if np.isfinite(form).all() and form[:-1].any():
+            return form[:-1], float(form[-1])
+    except (SyntaxError, ValueError, TypeError, KeyError):
+        pass
+    example = f"{names[1]} - {names[0]}" if len(names) > 1 else f"100 * {names[0]}"
+    raise GRRError(
+        f"Cannot read the contrast {text!r}. Write a sum of the effects ({listed(names)}) times numbers, with no '=' "
+        f"between its sides, as in {example!r}."
+    )
+
+
+def _aliased(text: str, names: tuple[str, ...]) -> tuple[str, dict[str, Array]]:
+    """The text with a Python name for each effect, and the linear form of each such name."""
     aliases = {name: f"effect{place}_" for place, name in enumerate(names)}
     longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     text = re.sub(rf"`?(?<!\w)({longest_first})(?!\w)`?", lambda found: aliases[found[1]], text)
-    forms = dict(zip([*aliases.values(), "1"], np.eye(len(names) + 1)))
+    return text, dict(zip([*aliases.values(), "1"], np.eye(len(names) + 1)))
+
+
+def _parsed(text: str, names: tuple[str, ...]) -> tuple[Array, Array]:
+    """Equations between commas; one with no '=' is set to zero, and 'a = b = c' is two."""
+    text, forms = _aliased(text, names)
     rows: list[Array] = []
     for equation in text.split(","):
         sides = [_linear_form(ast.parse(side.strip(), mode="eval").body, forms) for side in re.split("==?", equation)]
@@ -73,10 +99,36 @@ def _linear_form(node: ast.expr, forms: dict[str, Array]) -> Array:
     raise ValueError("not linear")
 
 
+def _on_scale_of_tests(inference: Inference, hypothesis: Any) -> tuple[Inference, Array, Array]:
+    """The estimates, R and q. Ratios are tested by their logs, so a restriction on them must be linear in those too."""
+    matrix, values = _restrictions(hypothesis, inference.names)
+    if not isinstance(inference, RatioInference):
+        return inference, matrix, values
+    matrix = matrix.copy()
+    values = values.copy()
+    for place, row in enumerate(matrix):
+        effects = np.flatnonzero(row)
+        if not inference.is_ratio[effects].any():
+            continue
+        is_equality = len(effects) == 2 and not row.sum() and not values[place]
+        if len(effects) == 1:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                values[place] = inference.logarithm(np.full(len(row), values[place] / row.sum()))[effects[0]]
+            row[effects] = 1
+        elif not (is_equality and len({inference.scales[effect] for effect in effects}) == 1):
+            values[place] = np.nan
+    if not np.isfinite(values).all():
+        raise GRRError(
+            f"Ratios are tested on the log scale, where {hypothesis!r} is not linear. Set a ratio to a value that it "
+            "can take, where no effect is 1, or 0 in percent; or set two ratios equal. For other sums, use contrast()."
+        )
+    return inference.logged, matrix, values
+
+
 def t_test(inference: Inference, hypothesis: Any) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
-    matrix, values = _restrictions(hypothesis, inference.names)
+    inference, matrix, values = _on_scale_of_tests(inference, hypothesis)
     effect, error = (matrix @ inference.values, np.sqrt(np.einsum("ij,jk,ik->i", matrix, inference.covariance, matrix)))
     statistic, df = (effect - values) / error, inference.degrees_of_freedom
     if np.isfinite(df):
@@ -88,7 +140,7 @@ def wald_test(inference: Inference, hypothesis: Any) -> Any:
     """χ², or with clusters Hotelling's F on (q, G − q) degrees of freedom, as the covariance is estimated."""
     from statsmodels.stats.contrast import ContrastResults
 
-    matrix, values = _restrictions(hypothesis, inference.names)
+    inference, matrix, values = _on_scale_of_tests(inference, hypothesis)
     if not np.allclose(matrix @ np.linalg.lstsq(matrix, values, rcond=None)[0], values, atol=1e-9 * abs(values).max()):
         raise GRRError(f"The restrictions {hypothesis!r} contradict each other. Test them one by one, with t_test().")
     gap, spread = matrix @ inference.values - values, matrix @ inference.covariance @ matrix.T

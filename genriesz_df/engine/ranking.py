@@ -1,0 +1,63 @@
+"""Each row's predicted effect, by an outcome model that has seen only earlier folds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.blocks import Blocks, take
+from ..core.errors import GRRError
+from ..core.matrices import Array
+from ..core.progress import Progress
+from ..learners.weights.unweighted import Unweighted
+from ..notices.log import Log
+from ..samples.folds import fold_numbers, split_at
+from ..samples.rows import Rows
+from .driver import drawn_folds, train_and_predict
+from .options import Options
+from .preparation import prepare
+from .stage import Stage
+
+
+@dataclass(frozen=True)
+class RankedFold:
+    """`effects` has a row for each response."""
+
+    position: Array
+    weight: Array
+    effects: Array
+
+
+def ranked_folds(stage: Stage, options: Options, log: Log) -> list[RankedFold]:
+    """Every fold but the first, for the stage's one contrast of arms. They are the folds of any cross-fitting."""
+    options = replace(options, riesz=Unweighted(), cross_fit=True, progress=Progress(False))
+    whole, _ = prepare(stage, options, Log())
+    blocks = whole.blocks if stage.sample.fold is not None else drawn_folds(whole, options["folds"], 0)
+    learners = [(options.outcome, log)] * len(stage.responses)
+    folds = fold_numbers(blocks)
+    seeds = np.random.default_rng((whole.seed, 3)).integers(2**31, size=len(folds)).tolist()
+    found = []
+    for fold, seed in zip(folds[1:], seeds):
+        try:
+            fitted = train_and_predict(
+                whole, options, learners, None, _before(blocks, fold), split_at(blocks, fold)[1], seed
+            )
+        except GRRError as error:
+            error.args = (f"In ranking fold {folds.index(fold) + 1} by the earlier ones: {error.args[0]}",)
+            raise
+        held_out = fitted.blocks.collect()
+        effects = [[stage.contrasts[0] @ own.gamma_at for own in block.predictions] for block in held_out]
+        found.append(
+            RankedFold(
+                position=np.concatenate([block.rows.position for block in held_out]),
+                weight=np.concatenate([block.rows.weight for block in held_out]),
+                effects=np.hstack(effects),
+            )
+        )
+    return found
+
+
+def _before(blocks: Blocks[Rows], fold: int) -> Blocks[Rows]:
+    chosen = [(rows, np.flatnonzero(np.less(rows.fold, fold))) for rows in blocks.collect()]  # type: ignore[arg-type]
+    return Blocks([take(rows, places) for rows, places in chosen if len(places)], blocks.jobs)

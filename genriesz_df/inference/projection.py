@@ -1,0 +1,111 @@
+"""The least-squares projection of a conditional effect on some columns, with its influence.
+
+With a row's signal ψ = m(W, γ) + α e and its share τ of the population, β solves mean[b (ψ − τ b'β)] = 0. For
+compliers, the signal of take-up stands in the place of τ.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from ..core.matrices import Array, gram
+from .effects import Effects, Part
+from .hats import Hat
+from .scores import ResidualTerm, ScoreBlock, Scores
+from .signals import FixedSignal, Signal, SignalRows, moments, scores_like
+
+COLLINEAR = 1e-9  # of a column's size: what the earlier ones leave of it
+
+
+def first_collinear(columns: Array, weight: Array) -> int | None:
+    """The first column that the earlier ones span, on the rows with weight."""
+    rooted = columns * np.sqrt(weight)[:, None]
+    left = np.zeros(columns.shape[1])
+    diagonal = np.abs(np.linalg.qr(rooted, mode="r").diagonal())
+    left[: len(diagonal)] = diagonal
+    spanned = np.flatnonzero(left <= COLLINEAR * np.linalg.norm(rooted, axis=0))
+    return int(spanned[0]) if len(spanned) else None
+
+
+@dataclass(frozen=True)
+class Moderators:
+    """By position. `basis` is the columns times `rotation`: orthonormal in the target population, a constant first.
+
+    `outside` spans what the weights' own regression lacks of them, and so what its leverage does not cover.
+    """
+
+    basis: Array
+    rotation: Array
+    outside: Array
+
+    @classmethod
+    def of(cls, columns: Array, unexplained: Array, mass: Array) -> Moderators:
+        """`unexplained` is what the weights' columns leave of the `columns`. `mass` adds up to 1."""
+        root = np.sqrt(mass)[:, None]
+        rotation = linalg.solve_triangular(np.linalg.qr(columns * root, mode="r"), np.eye(columns.shape[1]))
+        rest = unexplained @ rotation
+        squares, directions = np.linalg.eigh(gram(rest, mass))
+        kept = squares > 1e-8
+        return cls(columns @ rotation, rotation, rest @ (directions[:, kept] / np.sqrt(squares[kept])))
+
+
+def cross_moments(signal: Signal, moderators: Moderators) -> Array:
+    """mean[ψ b b']."""
+    rows = signal.rows()
+    basis = moderators.basis[rows.position]
+    return basis.T @ (basis * (rows.weight * rows.total)[:, None])
+
+
+def projected(
+    names: list[str], source: Scores, outcome: Signal, take_up: Signal | None, moderators: Moderators
+) -> Effects:
+    """`source` is the scores of the effect that `outcome` is the signal of."""
+    basis = moderators.basis
+    rows = outcome.rows()
+    population = take_up or FixedSignal.of_shares(source, rows)
+    inverse = np.linalg.inv(cross_moments(population, moderators))
+    of_outcome = moments(outcome, basis)
+    coefficients = inverse @ of_outcome.values
+    fitted = basis @ coefficients
+    of_fit = moments(population, basis * fitted[:, None])
+    leverage = _own_leverage(rows, population.rows(), fitted, moderators)
+    identity = np.eye(len(names))
+    part = Part(scores_like(source, leverage), np.arange(len(names)), identity)
+    pieces = Effects.stack([of_outcome, of_fit, Effects(tuple(names), np.zeros(len(names)), (part,))])
+    jacobian = moderators.rotation @ inverse @ np.hstack([identity, -identity, identity])
+    return pieces.transform(names, moderators.rotation @ coefficients, jacobian)
+
+
+def _own_leverage(outcome: SignalRows, population: SignalRows, fitted: Array, moderators: Moderators) -> ScoreBlock:
+    """No influence, and only what a row's or a cluster's pull on the projection itself adds to it.
+
+    The models' leverage is in their own scores, and so is that of the constant, which is taken off here.
+    """
+    position = outcome.position
+    row_of = np.empty(len(fitted), dtype=np.intp)
+    row_of[population.position] = np.arange(len(position))
+    rows = np.flatnonzero(outcome.share)
+    same = row_of[position[rows]]
+    own = position[rows]
+    mass = (outcome.weight * outcome.share)[rows]
+    residuals = (
+        (moderators.basis[own, 1:], outcome.plug_in[rows] - fitted[own] * population.plug_in[same]),
+        (moderators.outside[own], outcome.correction[rows] - fitted[own] * population.correction[same]),
+    )
+    loadings = list(moderators.basis[own].T)
+    constant = np.ones((len(rows), 1))
+    terms = []
+    for features, residual in residuals:
+        if not features.shape[1]:
+            continue
+        for columns, signed in ((np.hstack([constant, features]), residual), (constant, -residual)):
+            hat = Hat(columns, np.eye(columns.shape[1]), mass, 1.0)
+            terms += [
+                ResidualTerm(place, rows, hat, loading, signed, of_weights=False)
+                for place, loading in enumerate(loadings)
+            ]
+    zeros = np.zeros((len(position), len(loadings)))
+    return ScoreBlock(position, outcome.weight, zeros, plug_in=zeros, target_share=outcome.share, terms=tuple(terms))

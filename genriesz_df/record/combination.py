@@ -1,0 +1,208 @@
+"""Several fits on one frame as one record, so that their effects have a joint covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import DataError, GRRError
+from ..frames.row_map import RowMap
+from ..frames.sources import as_frame
+from ..inference.covariance import Clustering, Covariance
+from ..inference.effects import Effects, Estimates
+from ..notices.base import Notice, issue
+from ..notices.derived import FramesNotCompared
+from ..notices.merging import merged
+from .derivation import Derivation, Member
+from .description import Description
+from .record import Record, used_positions
+from .relocation import on_whole_frame
+from .review import reviewed
+from .subgroups import review_subgroups
+from .timing import qualified
+
+
+def combined(records: Mapping[str, Record], data: Any) -> Record:
+    for label, record in records.items():
+        _check_has_scores(label, record)
+    given = records
+    if data is not None:
+        frame = as_frame(data)
+        records = {label: _on_frame(label, record, frame) for label, record in records.items()}
+    row_map, doubts = _shared_row_map(records, is_verified=data is not None)
+    fits = tuple(
+        replace(
+            fit,
+            label=", ".join(filter(None, (label, fit.label))),
+            names=tuple(qualified(name, label) for name in fit.names),
+        )
+        for label, record in records.items()
+        for fit in record.fits
+    )
+    nobs = int(used_positions(fits, row_map.size).sum())
+    estimator = "/".join(dict.fromkeys(record.estimator for record in records.values()))
+    effects = _stacked(records, estimator)
+    derivation = Derivation(
+        method="grr.combine",
+        title=_joined([record.title for record in records.values()]),
+        effects=effects,
+        scales=tuple(scale for record in records.values() for scale in record.scales),
+        equalities=np.diff(np.eye(len(records)), axis=0) if len(effects.names) == len(records) else None,
+        members=tuple(
+            Member(label, record.title, record.description.formula, record.estimator, record.nobs)
+            for label, record in records.items()
+        ),
+    )
+    # The clusters are reviewed again, and notes stay in each fit's own summary.
+    told = {
+        label: [notice for notice in (*record.notices, *record.headline_notices) if notice.is_warning]
+        + review_subgroups(record)
+        for label, record in given.items()
+    }
+    record = Record(
+        effects=effects,
+        fits=fits,
+        groups=tuple(records),
+        notices=(*doubts, *merged(told)),
+        description=_description(records),
+        row_map=row_map,
+        nobs=nobs,
+        rows_used=nobs if row_map.owner is None else int(np.count_nonzero(row_map.owner >= 0)),
+        estimator=estimator,
+        covariance=_shared_covariance(records, row_map.size),
+        derivation=derivation,
+    )
+    for notice in doubts:
+        issue(notice)
+    return reviewed(record)
+
+
+def _check_has_scores(label: str, record: Record) -> None:
+    if record.covariance is None:
+        raise GRRError(f"{label!r} holds weights without an outcome, so it has no estimate to combine.")
+    record.rows_in_memory("grr.combine")
+    if record.headline[0].is_matched:
+        raise GRRError(
+            f"{label!r} is by matching, whose variance is not a sum over rows and gives no covariance with another "
+            "fit. Use riesz_method='bregman' or 'logit'."
+        )
+    if len(record.headline) > 1:
+        raise GRRError(f"{label!r} is a median over splits, which has no single influence. Use repeats=1.")
+    if record.reported.by_estimator[record.estimator][0].parts is None:
+        raise GRRError(
+            f"The {record.estimator} of {label!r} only borrows ARW's standard error, so it has no covariance with "
+            "another fit. Use with_estimator('arw')."
+        )
+
+
+def _on_frame(label: str, record: Record, frame: pd.DataFrame) -> Record:
+    try:
+        return on_whole_frame(record, frame)
+    except DataError as error:
+        raise DataError(f"For {label!r}: {error}") from None
+
+
+def _shared_row_map(records: Mapping[str, Record], is_verified: bool) -> tuple[RowMap, list[Notice]]:
+    (first, joint), *others = ((label, record.rows_in_memory("grr.combine")) for label, record in records.items())
+    doubts: list[Notice] = []
+    for label, own in others:
+        pair = f"The results {first!r} and {label!r}"
+        if records[label].description.unit != records[first].description.unit:
+            raise DataError(
+                f"{pair} do not count the same units: a long panel combines only with fits that have the same unit=."
+            )
+        if not own.index.equals(joint.index):
+            raise DataError(
+                f"{pair} were fitted on frames with different rows. If those are parts of one frame, pass it as data=; "
+                "otherwise fit both on one frame."
+            )
+        shared = [name for name in own.checksums if name in joint.checksums]
+        if changed := [name for name in shared if own.checksums[name] != joint.checksums[name]]:
+            raise DataError(
+                f"{pair} were fitted on different frames: column {changed[0]!r} has other values, or they are in "
+                "another order. Fit both on one frame, with a column for each version."
+            )
+        if not shared and not is_verified:
+            doubts.append(FramesNotCompared(first, label))
+        # A panel numbers all the frame's units, whichever a fit uses.
+        owner = None if joint.owner is None or own.owner is None else np.maximum(joint.owner, own.owner)
+        joint = replace(joint, checksums=joint.checksums | own.checksums, owner=owner)
+    return joint, doubts
+
+
+def _shared_covariance(records: Mapping[str, Record], size: int) -> Covariance:
+    covariances = {label: record.covariance for label, record in records.items() if record.covariance is not None}
+    kinds = {
+        label: " by ".join([own.name, *(way.name for way in own.clusterings)]) for label, own in covariances.items()
+    }
+    if len(set(kinds.values())) > 1:
+        found = ", ".join(f"{label!r} has {kind}" for label, kind in kinds.items())
+        raise GRRError(
+            f"A joint covariance needs one kind of standard error, and {found}. Give them the same one first, with "
+            "with_covariance()."
+        )
+    first = next(iter(covariances.values()))
+    clusterings = tuple(_shared_clusters(records, size, way) for way in range(len(first.clusterings)))
+    return replace(first, size=size, clusterings=clusterings)
+
+
+def _shared_clusters(records: Mapping[str, Record], size: int, way: int) -> Clustering:
+    """Codes number the labels of the whole frame, so the same clusters have the same codes wherever both have one."""
+    codes = np.full(size, -1)
+    used = np.zeros(size, dtype=bool)
+    for label, record in records.items():
+        assert record.covariance is not None
+        clustering = record.covariance.clusterings[way]
+        assert clustering.codes is not None
+        own_used = used_positions(record.fits, size)
+        own = np.full(size, -1)
+        own[: len(clustering.codes)] = clustering.codes
+        if record.is_panel:
+            own[~own_used] = -1
+        if ((own != codes) & (own >= 0) & (codes >= 0)).any():
+            raise DataError(
+                f"{label!r} has other clusters of {clustering.name} than the results before it. Give them all the same "
+                "ones, with with_covariance(cluster=..., data=...)."
+            )
+        codes = np.maximum(codes, own)
+        used |= own_used
+    return Clustering(clustering.name, codes, len(np.unique(codes[used])))
+
+
+def _stacked(records: Mapping[str, Record], headline: str) -> Estimates:
+    """By each estimator that all have a standard error for, and by their own headlines."""
+
+    def stack(parts: Iterator[Effects]) -> Effects:
+        return Effects.stack(
+            [
+                own.renamed(lambda name, label=label: qualified(name, label))  # type: ignore[misc]
+                for label, own in zip(records, parts)
+            ]
+        )
+
+    tables = [record.reported.by_estimator for record in records.values()]
+    found = {
+        name: (stack(table[name][0] for table in tables),)
+        for name in tables[0]
+        if all(name in table and table[name][0].parts is not None and not table[name][0].is_matched for table in tables)
+    }
+    return Estimates(found | {headline: (stack(record.headline[0] for record in records.values()),)})
+
+
+def _joined(texts: list[str]) -> str:
+    return ", ".join(dict.fromkeys(filter(None, texts)))
+
+
+def _description(records: Mapping[str, Record]) -> Description:
+    descriptions = [record.description for record in records.values()]
+    return Description(
+        estimand="Combination",
+        outcome=_joined([own.outcome for own in descriptions]),
+        treatment=_joined([own.treatment for own in descriptions]),
+        sampling_weights=_joined([own.sampling_weights for own in descriptions]),
+        unit=descriptions[0].unit,
+    )

@@ -1,0 +1,50 @@
+"""Whether each subgroup with an estimate of its own has rows and clusters enough, in every arm."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.errors import DataError, counted
+from ..core.matrices import Array
+from ..notices.base import Notice
+from ..notices.derived import ThinSubgroup
+from .fit import Fit
+from .record import Record
+from .support import FEW_EFFECTIVE_CLUSTERS
+
+
+def review_subgroups(record: Record) -> list[Notice]:
+    """Refuse an arm with one row or one cluster in a subgroup, and warn of the thinnest if it has few."""
+    derivation = record.derivation
+    # A combination's fits have other arms than the subgroups of its members.
+    if derivation is None or derivation.members or not derivation.subgroups:
+        return []
+    assert record.covariance is not None
+    size = record.covariance.size
+    units = {f"{way.name} cluster": way.codes for way in record.covariance.clusterings if way.codes is not None}
+    units = units or {"unit" if record.is_panel else "row": np.arange(size)}
+    found = []
+    for fit in record.fits:
+        arms = _arm_by_position(fit, size)
+        for label, positions in derivation.subgroups.items():
+            for place, arm in enumerate(fit.target.arms or ("an outcome",)):
+                own = positions[arms[positions] == place]
+                subgroup = ", ".join(filter(None, (label, fit.group)))
+                if not fit.target.arms or fit.contrasts[:, place].any():
+                    found += [
+                        ThinSubgroup(subgroup, arm, len(np.unique(codes[own])), what) for what, codes in units.items()
+                    ]
+    thinnest = min(found, key=lambda notice: notice.count)
+    if thinnest.count < 2:
+        raise DataError(
+            f"There is no standard error, because {thinnest.subgroup} has {counted(thinnest.count, thinnest.what)} "
+            f"with {thinnest.arm}. Use fewer, larger groups."
+        )
+    return [thinnest] if thinnest.count < FEW_EFFECTIVE_CLUSTERS else []
+
+
+def _arm_by_position(fit: Fit, size: int) -> Array:
+    arms = np.full(size, -1)
+    for rows in fit.held_rows():
+        arms[rows.position] = rows.side if fit.target.arms else 0
+    return arms
