@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -118,7 +119,7 @@ def _of_plug_in(influence: Influence, blocks: Blocks[Predicted], multiplier: Arr
 
     estimator = influence.estimate.estimator
     values = _means(influence, blocks, multiplier)[0]
-    changes = {
+    changes: dict[str, Any] = {
         "estimate": Estimate(estimator if estimator.uses_gamma else ARW, values, values),
         "outcome_equations": influence.outcome_equations if estimator.uses_gamma else (),
         # Times b, an arm that is its own target leans on its model's slopes like any other.

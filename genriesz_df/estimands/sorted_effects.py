@@ -98,7 +98,7 @@ def _sorted(record: Record, folds: list[RankedFold], response: int, groups: int,
     matrix = np.vstack([identity[1:] + identity[0], identity[-1] - identity[1]])
     names = [qualified(record.effects.names[0], label) for label in (*labels, "top-bottom")]
     effects = project(record, [design], ["", *labels], ["ARW"]).linear(names, matrix)
-    notices: list[Notice] = [RankedByEarlierFolds(len(folds) + 1, record.nobs - np.count_nonzero(group))]
+    notices: list[Notice] = [RankedByEarlierFolds(len(folds) + 1, record.nobs - int(np.count_nonzero(group)))]
     notices += [TiesInRanking(tied)] if tied else []
     derivation = replace(derivation, effects=effects, equalities=identity[1:-1] - identity[0])
     record = without_notes_on_average(record)

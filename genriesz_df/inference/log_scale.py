@@ -55,7 +55,9 @@ class RatioInference(Inference):
 def on_scales(inference: Inference, scales: Sequence[str]) -> Inference:
     if not any(scales):
         return inference
-    return RatioInference(**(vars(inference) | {"scales": tuple(scales)}))
+    fields = dict(vars(inference))
+    fields["scales"] = tuple(scales)
+    return RatioInference(**fields)
 
 
 def ends(inference: Inference, critical: Array | float) -> tuple[Array, Array]:

@@ -24,7 +24,7 @@ def first_collinear(columns: Array, weight: Array) -> int | None:
     """The first column that the earlier ones span, on the rows with weight."""
     rooted = columns * np.sqrt(weight)[:, None]
     left = np.zeros(columns.shape[1])
-    diagonal = np.abs(np.linalg.qr(rooted, mode="r").diagonal())
+    diagonal = np.abs(np.diagonal(np.linalg.qr(rooted, mode="r")))
     left[: len(diagonal)] = diagonal
     spanned = np.flatnonzero(left <= COLLINEAR * np.linalg.norm(rooted, axis=0))
     return int(spanned[0]) if len(spanned) else None
@@ -96,16 +96,15 @@ def _own_leverage(outcome: SignalRows, population: SignalRows, fitted: Array, mo
         (moderators.outside[own], outcome.correction[rows] - fitted[own] * population.correction[same]),
     )
     loadings = list(moderators.basis[own].T)
-    constant = np.ones((len(rows), 1))
+    constant = np.ones(len(rows))
+    of_mean = Hat(constant[:, None], np.eye(1), mass, 1.0)
     terms = []
     for features, residual in residuals:
         if not features.shape[1]:
             continue
-        for columns, signed in ((np.hstack([constant, features]), residual), (constant, -residual)):
-            hat = Hat(columns, np.eye(columns.shape[1]), mass, 1.0)
-            terms += [
-                ResidualTerm(place, rows, hat, loading, signed, of_weights=False)
-                for place, loading in enumerate(loadings)
-            ]
+        hat = Hat(np.column_stack([constant, features]), np.eye(1 + features.shape[1]), mass, 1.0)
+        for place, loading in enumerate(loadings):
+            terms.append(ResidualTerm(place, rows, hat, loading, residual, of_weights=False))
+            terms.append(ResidualTerm(place, rows, of_mean, constant, -loading * residual, of_weights=False))
     zeros = np.zeros((len(position), len(loadings)))
     return ScoreBlock(position, outcome.weight, zeros, plug_in=zeros, target_share=outcome.share, terms=tuple(terms))

@@ -214,7 +214,8 @@ def _grid(table: Table) -> tuple[Table, list[Any]]:
     values = next(iter(table.values()))
     codes, levels = pd.factorize(values, sort=True)
     if all(map(is_numeric, table.values())) and len(levels) > MOST_LEVELS:
-        points = np.linspace(*np.quantile(values, [0.01, 0.99]), GRID_POINTS)
+        low, high = np.quantile(values, [0.01, 0.99])
+        points = np.linspace(low, high, GRID_POINTS)
         points = np.unique(points.round()) if (values % 1 == 0).all() else points
         return dict.fromkeys(table, points), points.tolist()
     first = np.unique(codes, return_index=True)[1]

@@ -74,3 +74,11 @@ def test_anderson_rubin_sets_match_a_grid():
         assert [value in accepted for value in grid] == list(np.abs(values[0] - grid * values[1]) <= 1.96 * errors)
         shapes.add((len(accepted.intervals), accepted.is_bounded))
     assert shapes == {(1, True), (1, False), (2, False)}
+
+
+def test_a_name_that_holds_another_is_read_whole():
+    df = witness.cross_section()
+    slopes = grr.ate("y ~ d | x1", df).heterogeneity("x1 + I(x1**2) + C(group)", df)
+    assert list(slopes.params.index) == ["d", "d:x1", "d:I(x1 ** 2)", "d:C(group)[T.b]"]
+    test = slopes.t_test("d + 2 * d:x1 + 4 * d:I(x1 ** 2) - d:C(group)[T.b] == -1")
+    assert test.effect[0] == pytest.approx(slopes.params @ [1, 2, 4, -1])
