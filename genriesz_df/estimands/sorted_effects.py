@@ -87,7 +87,9 @@ def _sorted(record: Record, folds: list[RankedFold], response: int, groups: int,
         tied += _tied_across_groups(effect, group[fold.position])
     labels = [f"group={number}" for number in range(1, groups + 1)]
     subgroups = {label: np.flatnonzero(group == number) for number, label in enumerate(labels, start=1)}
-    derivation = Derivation("grr.sorted_effects", "Sorted effects (ATE)", record.effects, subgroups=subgroups)
+    derivation = Derivation(
+        "grr.sorted_effects", "Sorted effects (ATE)", record.effects, subgroups=subgroups, is_projected=True
+    )
     review_subgroups(replace(record, derivation=derivation))
 
     # The first fold is the reference level, so a group's effect is the intercept plus its own coefficient.

@@ -42,14 +42,17 @@ class RatioInference(Inference):
     def logged(self) -> Inference:
         slopes = np.where(self.is_ratio, 1 / (self.values - origins(self.scales)), 1.0)
         covariance = self.covariance * np.outer(slopes, slopes)
-        return Inference(self.names, self.logarithm(self.values), covariance, self.degrees_of_freedom)
+        return Inference(
+            self.names, self.logarithm(self.values), covariance, self.degrees_of_freedom, by_effect=self.by_effect
+        )
 
     @property
     def statistics(self) -> Array:
         return self.logged.statistics
 
     def interval(self, alpha: float) -> tuple[Array, Array]:
-        return ends(self, self.critical_value(alpha))
+        low, high = super().interval(alpha)
+        return ends(self, (high - low) / (2 * np.where(self.errors > 0, self.errors, 1)))
 
 
 def on_scales(inference: Inference, scales: Sequence[str]) -> Inference:

@@ -51,6 +51,7 @@ def combined(records: Mapping[str, Record], data: Any) -> Record:
         title=_joined([record.title for record in records.values()]),
         effects=effects,
         scales=tuple(scale for record in records.values() for scale in record.scales),
+        is_projected=any(own.derivation is not None and own.derivation.is_projected for own in records.values()),
         equalities=np.diff(np.eye(len(records)), axis=0) if len(effects.names) == len(records) else None,
         members=tuple(
             Member(label, record.title, record.description.formula, record.estimator, record.nobs)
@@ -137,7 +138,8 @@ def _shared_row_map(records: Mapping[str, Record], is_verified: bool) -> tuple[R
 def _shared_covariance(records: Mapping[str, Record], size: int) -> Covariance:
     covariances = {label: record.covariance for label, record in records.items() if record.covariance is not None}
     kinds = {
-        label: " by ".join([own.name, *(way.name for way in own.clusterings)]) for label, own in covariances.items()
+        label: " by ".join([own.name, *(way.name for way in own.clusterings)]) + " for the sample" * own.of_sample
+        for label, own in covariances.items()
     }
     if len(set(kinds.values())) > 1:
         found = ", ".join(f"{label!r} has {kind}" for label, kind in kinds.items())

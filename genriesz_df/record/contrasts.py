@@ -30,7 +30,9 @@ def contrasted(record: Record, contrasts: Any) -> Record:
     effects = record.reported.map(lambda own: own.transform(list(named), matrix @ own.values + constants, matrix))
     derivation = Derivation("contrast()", f"Contrast ({record.title})", effects)
     if (earlier := record.derivation) is not None:
-        derivation = replace(derivation, subgroups=earlier.subgroups, members=earlier.members)
+        derivation = replace(
+            derivation, subgroups=earlier.subgroups, members=earlier.members, is_projected=earlier.is_projected
+        )
     new = derived(replace(record, groups=()), derivation)
     _check_vary(new, np.abs(matrix) @ record.inference().errors)
     return new

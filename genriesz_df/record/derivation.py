@@ -76,3 +76,4 @@ class Derivation:
     subgroups: dict[str, Array] = field(default_factory=dict)
     projection: Projection | None = None
     members: tuple[Member, ...] = ()
+    is_projected: bool = False  # the effects rest on a projection's scores, and not on the fit's own

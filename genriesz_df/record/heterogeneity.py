@@ -89,6 +89,7 @@ def projection_on(record: Record, text: str, frame: pd.DataFrame) -> Record:
         method="heterogeneity()",
         title=f"Heterogeneity in the {record.title}",
         effects=effects,
+        is_projected=True,
         equalities=slopes if len(slopes) and not record.groups else None,
         subgroups={label: positions[rows] for label, rows in moderation.subgroups().items()},
         projection=moderation.frozen(text, record.effects.names, mass[positions]),

@@ -21,6 +21,7 @@ from ..inference.scores import ScoreBlock, Scores
 from ..notices.log import Log
 from .fit import Fit
 from .record import Record, used_positions
+from .subgroups import has_small_levels
 
 
 def on_whole_frame(record: Record, frame: pd.DataFrame) -> Record:
@@ -36,6 +37,8 @@ def on_whole_frame(record: Record, frame: pd.DataFrame) -> Record:
             "Its rows cannot be found in data= by their index. Give the whole frame a unique index, and keep it in the "
             "parts that you fit."
         )
+    if has_small_levels(record):
+        raise DataError("Its categories have levels so small that it must be fitted on all of data=. Use by=.")
     places = frame.index.get_indexer(row_map.index)
     row_map.verified(frame.iloc[places].set_axis(row_map.index), "")
     reader = Reader(frame, {}, Log())
@@ -46,7 +49,7 @@ def on_whole_frame(record: Record, frame: pd.DataFrame) -> Record:
 
     @cache
     def moved_scores(source: Scores) -> Scores:
-        return replace(source, blocks=Deferred(partial(_score_blocks, source, places)), signal=None)
+        return replace(source, blocks=Deferred(partial(_score_blocks, source, places)), signal=None, strata=None)
 
     def moved(effects: Effects) -> Effects:
         if effects.parts is None:
@@ -69,7 +72,7 @@ def _moved(places: Array, block: Any) -> Any:
 
 
 def _score_blocks(source: Scores, places: Array) -> Blocks[ScoreBlock]:
-    return source.blocks.value.deferred_map(partial(_moved, places))
+    return source.blocks.value.map(lambda block: replace(_moved(places, block), strata=None))
 
 
 def _fit(fit: Fit, places: Array) -> Fit:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.errors import DataError, counted
+from ..core.errors import DataError, GRRError, counted
 from ..core.matrices import Array
 from ..notices.base import Notice
 from ..notices.derived import ThinSubgroup
@@ -13,9 +13,30 @@ from .record import Record
 from .support import FEW_EFFECTIVE_CLUSTERS
 
 
+def has_small_levels(record: Record) -> bool:
+    """Whether the standard errors measure some noise across the levels of a category or a fixed effect."""
+    covariance = record.covariance
+    assert covariance is not None
+    sources = [fit.scores for fit in record.fits if fit.scores is not None]
+    return any(levels.mended.any() for source in sources for levels in covariance.small_levels(source))
+
+
+def _check_has_errors(record: Record) -> None:
+    assert record.covariance is not None
+    if record.covariance.of_sample:
+        raise GRRError("A projection's standard errors are for the population. Leave out inference='sample'.")
+    if has_small_levels(record):
+        raise GRRError(
+            "Some levels of the fit's categories or fixed effects are too small to show their own noise, and a "
+            "projection's standard errors cannot allow for that. Merge the small levels, or fit with by=."
+        )
+
+
 def review_subgroups(record: Record) -> list[Notice]:
     """Refuse an arm with one row or one cluster in a subgroup, and warn of the thinnest if it has few."""
     derivation = record.derivation
+    if derivation is not None and derivation.is_projected:
+        _check_has_errors(record)
     # A combination's fits have other arms than the subgroups of its members.
     if derivation is None or derivation.members or not derivation.subgroups:
         return []

@@ -18,6 +18,7 @@ FITS = {
     "common slopes": lambda df, **own: grr.ate("y ~ d | x + z", df, interact=False, generator="sq", **own),
     "basis": lambda df, **own: grr.ate("y ~ d | x", df, basis=grr.Polynomial(2), cross_fit=False, **own),
     "arms by group": lambda df, **own: grr.ate("y ~ arm | x", df, control="none", by="offer", **own),
+    "fixed effects": lambda df, **own: grr.ate("y ~ d | x | race", df, **own),
     "late": lambda df, **own: grr.late("y ~ d | x + z", df, instrument="offer", **own),
     "cross-sections": lambda df, **own: grr.did("y ~ d | x", df, time="offer", **own),
     "ame": lambda df, **own: grr.ame("y ~ dose | x + z", df, **own),
@@ -195,6 +196,12 @@ def test_fits_without_a_projection_are_refused():
         grr.ate("y ~ d | x", DF, estimator="tmle").heterogeneity("x", DF)
     with pytest.raises(grr.GRRError, match="sets d:young to zero"):
         grr.ate("y ~ d | x", DF, estimator="ra").heterogeneity("x + young", DF)
+    with pytest.raises(grr.GRRError, match="for the population"):
+        grr.ate("y ~ d | x", DF, inference="sample").heterogeneity("x", DF)
+    with pytest.raises(grr.GRRError, match="too small"):
+        grr.ate("y ~ d | 1 | pair", DF.assign(pair=DF.index // 2, d=DF.index % 2)).heterogeneity(
+            "x", DF.assign(d=DF.index % 2)
+        )
     with pytest.raises(grr.GRRError, match="Matching"):
         grr.ate("y ~ d | x", DF, riesz_method="nn_matching").heterogeneity("x", DF)
     with pytest.raises(grr.DataError, match="1 race cluster"):

@@ -25,6 +25,7 @@ def write_derivation(derivation: Derivation, arrays: ArrayWriter, scores: ScoreW
         "equalities": arrays.add(derivation.equalities),
         "subgroups": [[label, arrays.add(positions)] for label, positions in derivation.subgroups.items()],
         "projection": None if projection is None else _write_projection(projection, arrays, values),
+        "is_projected": derivation.is_projected,
         "members": [asdict(member) for member in derivation.members],
     }
 
@@ -43,6 +44,7 @@ def read_derivation(stored: Json, arrays: ArrayReader, scores: Mapping[int, Scor
         equalities=arrays.optional(stored["equalities"]),
         subgroups={label: arrays[positions] for label, positions in stored["subgroups"]},
         projection=None if projection is None else _read_projection(projection, arrays, values),
+        is_projected=bool(stored["is_projected"]),
         members=tuple(Member(**member) for member in stored["members"]),
     )
 
