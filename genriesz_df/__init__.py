@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import datasets
 from ._version import __version__
+from .api.derived import combine, sorted_effects
 from .api.effects import ame, atc, ate, att, balance, functional, late, policy_effect
 from .api.panels import did
 from .bases import Catchment, ForestLeaves, Nystroem, Polynomial, RandomFourier, TorchEmbedding
@@ -69,6 +70,7 @@ __all__ = [
     "att",
     "balance",
     "balance_table",
+    "combine",
     "datasets",
     "density_ratio",
     "did",
@@ -78,6 +80,7 @@ __all__ = [
     "plot_balance",
     "plot_estimates",
     "policy_effect",
+    "sorted_effects",
     "table",
 ]
 

@@ -42,7 +42,7 @@ def fit_nuisances(stage: Stage, whole: Training, options: Options, log: Log, log
     """One for each repeated split. `logs` has one for each response."""
     sample = stage.sample
     learners = [response.learner or options.outcome for response in stage.responses]
-    train = partial(_train_and_predict, whole, options, list(zip(learners, logs)))
+    train = partial(train_and_predict, whole, options, list(zip(learners, logs)))
     if not options.cross_fit:
         return [train(None, whole.blocks, whole.blocks, whole.seed)]
 
@@ -51,7 +51,7 @@ def fit_nuisances(stage: Stage, whole: Training, options: Options, log: Log, log
         splits = [whole.blocks]
     else:
         options.progress.expect(options.fits_per_stage)
-        splits = [_drawn_folds(whole, options["folds"], split) for split in range(options["repeats"])]
+        splits = [drawn_folds(whole, options["folds"], split) for split in range(options["repeats"])]
     for split, blocks in enumerate(splits):
         check_seen_in_training(blocks, whole.columns, Log() if split else log)
     representer = None if options.riesz.fitted_by_fold else options.riesz.fit(whole)
@@ -67,7 +67,7 @@ def fit_nuisances(stage: Stage, whole: Training, options: Options, log: Log, log
     return found
 
 
-def _drawn_folds(whole: Training, folds: int, split: int) -> Blocks[Rows]:
+def drawn_folds(whole: Training, folds: int, split: int) -> Blocks[Rows]:
     blocks = with_folds(whole.blocks, folds, (whole.seed, 0, split))
     if (found := len(fold_numbers(blocks))) < folds:
         raise DataError(f"folds={folds} needs as many rows, or clusters, and there are {found}. Use fewer folds.")
@@ -81,7 +81,7 @@ def _joined(folds: list[Nuisances], whole: Training, representer: Representer | 
     return Nuisances(blocks, representer, ((),) * len(reports), reports, {})
 
 
-def _train_and_predict(
+def train_and_predict(
     whole: Training,
     options: Options,
     outcome_learners: list[tuple[OutcomeLearner | None, Log]],

@@ -24,6 +24,7 @@ from .influence import FeatureMeans, Influence
 from .options import Options
 from .orthogonal import OrthogonalScore
 from .predicted import Predicted, functional
+from .signal import FittedSignal
 from .strata import inflation_for_slopes, strata_rows
 
 
@@ -80,6 +81,7 @@ class Scorer:
         whole = self.whole
         if estimator.uses_alpha and representer is not None and not self.options.riesz.additive_scores:
             return representer.own_scores(*self._by_row(blocks, estimate), estimate.values)
+        signal = None
         equations = () if representer is None else representer.equations
         if counts_models_as_fixed(self.options) or (estimator.uses_alpha and not equations):
             is_debiased = estimator.uses_alpha and (estimator.uses_gamma or not has_model)
@@ -90,12 +92,18 @@ class Scorer:
             of_outcome = tuple(one.equation for one in self.nuisances.regressions[place] if one.equation is not None)
             influence = Influence(estimate, whole.target, self.quantities, whole.weights, equations, of_outcome)
             make = partial(influence.score_blocks, blocks, self.means)
+            signal = partial(FittedSignal, influence, blocks)
         reports = self.nuisances.reports[place]
         inflation = 1.0
         if self.strata is not None and self.options.riesz.keeps_only_shares and estimator.uses_gamma:
             inflation = inflation_for_slopes(self.strata, whole, reports)
         return Scores(
-            Deferred(make), whole.count(None), _parameters(reports), strata=self.strata, level_inflation=inflation
+            Deferred(make),
+            whole.count(None),
+            _parameters(reports),
+            strata=self.strata,
+            level_inflation=inflation,
+            signal=signal,
         )
 
     def _by_row(self, blocks: Blocks[Predicted], estimate: Estimate) -> tuple[Array, Array, Array]:

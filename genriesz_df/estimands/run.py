@@ -29,6 +29,7 @@ from .did.designs import difference_in_differences
 from .did.two_periods import baselines
 from .functionals import marginal_effect, policy_effect, user_functional
 from .late import complier_effect
+from .sorted_effects import effects_by_rank
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ ESTIMANDS = {
     "att": Estimand(partial(effect_of_arms, estimand="att"), takes_partitions=True),
     "atc": Estimand(partial(effect_of_arms, estimand="atc"), takes_partitions=True),
     "balance": Estimand(effect_of_arms, has_outcome=False),
+    "sorted_effects": Estimand(effects_by_rank),
     "did": Estimand(difference_in_differences, paired=baselines),
     "late": Estimand(complier_effect),
     "ame": Estimand(marginal_effect, has_arms=False, takes_partitions=True),

@@ -179,6 +179,11 @@ class Encoding:
         check_memory(copies * rows * (2 * stored if is_sparse else width), width, widest, is_solved)
         return cls(frozen, _describe(terms, frozen), is_sparse)
 
+    @classmethod
+    def of_factors(cls, terms: Sequence[Term], frozen: tuple[tuple[Factor, ...], ...]) -> Encoding:
+        """From factors that were fitted earlier."""
+        return cls(frozen, _describe(terms, frozen), is_sparse=False)
+
     @property
     def stored_width(self) -> int:
         return 1 + sum(map(_stored_width, self.terms)) if self.is_sparse else len(self.columns.names)

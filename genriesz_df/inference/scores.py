@@ -66,6 +66,7 @@ class Scores:
     """The influence of one estimator on one fit. `rows` and `parameters` are HC1's n and k.
 
     `extra` is a covariance that no row carries: matching's reuse of rows, or all of it in a file without rows.
+    `signal` takes these scores and a loading to a `signals.Signal`, where the models have equations. No file holds it.
     """
 
     blocks: Deferred[Blocks[ScoreBlock]]
@@ -77,6 +78,7 @@ class Scores:
     strata: Strata | None = None
     level_inflation: float = 1.0  # of the variance across levels, for slopes that were fitted across them
     degrees: float = np.inf  # of freedom, in a file without rows
+    signal: Callable[[Scores, Array], Any] | None = None
 
     @classmethod
     def known(cls, position: Array, values: Array, extra: Array | None = None, is_spread: bool = False) -> Scores:

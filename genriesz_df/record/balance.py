@@ -19,6 +19,8 @@ def balance_frame(
     record: Record, terms: str | Sequence[str] | None = None, data: Any = None, binary: str = "std"
 ) -> pd.DataFrame:
     """By term; with several groups, cells or arms, by comparison and term."""
+    if record.is_combination:
+        record.require_own_effects("balance()")
     raw_binary = choose("binary", binary, ("std", "raw")) == "raw"
     tables = {}
     if record.fits[0].target.arms:

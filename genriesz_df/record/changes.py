@@ -14,10 +14,11 @@ from ..frames.reader import Reader
 from ..frames.row_map import RowMap
 from ..inference.choices import COVARIANCES, MATCHING_HAS_NO_CLUSTERS, check_sample_inference, read_covariance
 from ..inference.covariance import Clustering
-from ..notices.base import WordedCaution, issue
+from ..notices.base import Notice, WordedCaution, issue
 from ..notices.log import Log
 from ..notices.uncertainty import IndefiniteCovariance
 from ..samples.folds import spans_folds
+from .derivation import Derivation
 from .record import Record, used_positions
 from .review import reviewed
 from .timing import Aggregation
@@ -26,9 +27,11 @@ ESTIMATORS = ("ra", "rw", "arw", "tmle")
 
 
 def with_estimator(record: Record, name: str) -> Record:
-    estimator = choose("estimator", name, ESTIMATORS).upper()
-    present = record.effects.by_estimator
+    present = record.reported.by_estimator
+    estimator = name if str(name) in present else choose("estimator", name, ESTIMATORS).upper()
     if estimator not in present:
+        if record.derivation is not None:
+            raise GRRError(f"This result of {record.derivation.method} has no {estimator}, only {', '.join(present)}.")
         if not all(fit.has_weights for fit in record.fits):
             raise GRRError(
                 f"This fit has only RA, because no weights can balance its terms. Fit with estimator={name!r} to see "
@@ -59,6 +62,7 @@ def with_covariance(
 
 
 def aggregated(record: Record, kind: str, window: Sequence[float] | None = None) -> Record:
+    record.require_own_effects("aggregate()")
     if record.timing is None:
         raise GRRError("aggregate() needs grr.did on a long panel with more than two periods.")
     try:
@@ -69,6 +73,10 @@ def aggregated(record: Record, kind: str, window: Sequence[float] | None = None)
     if averaged.inference().was_indefinite:
         issue(IndefiniteCovariance())
     return averaged
+
+
+def derived(record: Record, derivation: Derivation, notices: Sequence[Notice] = ()) -> Record:
+    return _changed(record, replace(record, derivation=derivation, notices=(*record.notices, *notices)))
 
 
 def _changed(old: Record, new: Record) -> Record:

@@ -16,6 +16,7 @@ def first_stage(record: Record) -> pd.DataFrame:
 
 
 def anderson_rubin_sets(record: Record, alpha: float) -> dict[str, ConfidenceSet]:
+    record.require_own_effects("anderson_rubin()")
     stages = _stages(record, "anderson_rubin()")
     critical = stages.critical_value(alpha)
     pairs = {name: slice(2 * place, 2 * place + 2) for place, name in enumerate(record.effects.names)}

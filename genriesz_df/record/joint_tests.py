@@ -15,6 +15,7 @@ from ..inference.covariance import Covariance
 from ..inference.effects import Effects
 from ..inference.hypotheses import wald_test
 from ..inference.intervals import Inference
+from ..inference.log_scale import ends, on_scales
 from ..inference.resampling import Draws, holm
 from ..notices.base import issue
 from ..notices.uncertainty import LoneCohortInTest
@@ -26,16 +27,16 @@ def bootstrap(records: Sequence[Record], reps: int, seed: int, alpha: float) -> 
     """Pointwise intervals, and a band that covers every record's effects jointly."""
     draws, inference = _draws(records, "bootstrap()", reps, seed)
     values = inference.values
-    half = draws.pointwise(alpha) * inference.errors
-    band = draws.joint(alpha) * inference.errors
+    low, high = ends(inference, draws.pointwise(alpha))
+    band_low, band_high = ends(inference, draws.joint(alpha))
     table = {
         "estimate": values,
         "std_error": inference.errors,
         "p_value": draws.p_values(inference),
-        "conf_low": values - half,
-        "conf_high": values + half,
-        "band_low": values - band,
-        "band_high": values + band,
+        "conf_low": low,
+        "conf_high": high,
+        "band_low": band_low,
+        "band_high": band_high,
     }
     return pd.DataFrame(table, index=pd.Index(inference.names, name="term"))
 
@@ -54,7 +55,8 @@ def _draws(records: Sequence[Record], purpose: str, reps: int, seed: int) -> tup
     splits = [Effects.stack(split) for split in zip(*(record.headline for record in records))]
     variances = np.concatenate([record.inference().errors for record in records]) ** 2
     inference = Inference(splits[0].names, splits[0].values, np.diag(variances), covariance.degrees_of_freedom)
-    return Draws.of(splits, covariance, reps, seed), inference
+    scales = [scale for record in records for scale in record.scales]
+    return Draws.of(splits, covariance, reps, seed), on_scales(inference, scales)
 
 
 def _joint_covariance(records: Sequence[Record]) -> Covariance:
@@ -73,6 +75,8 @@ def _joint_covariance(records: Sequence[Record]) -> Covariance:
 
 
 def equality_test(record: Record) -> Any:
+    if record.derivation is not None and record.derivation.equalities is not None:
+        return wald_test(record.inference(), record.derivation.equalities)
     names = record.inference().names
     families: dict[str, list[int]] = {}
     for place, name in enumerate(names):
@@ -86,6 +90,7 @@ def equality_test(record: Record) -> Any:
 
 
 def pretrend_test(record: Record) -> Any:
+    record.require_own_effects("pretrend_test()")
     timing = record.timing
     if timing is None:
         raise GRRError("pretrend_test() needs grr.did on a long panel with more than two periods.")

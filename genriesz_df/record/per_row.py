@@ -29,7 +29,7 @@ def sample(record: Record) -> Any:
 
 
 def balancing_weights(record: Record) -> Any:
-    if not record.fits[0].target.arms:
+    if not all(fit.target.arms for fit in record.fits):
         raise AbsentError("This estimand has no arms to weight. Its signed weights are in .riesz.")
     require_weights(record, "balancing_weights")
 

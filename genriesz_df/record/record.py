@@ -14,7 +14,9 @@ from ..frames.row_map import RowMap
 from ..inference.covariance import Covariance
 from ..inference.effects import Effects, Estimates
 from ..inference.intervals import Inference
+from ..inference.log_scale import on_scales
 from ..notices.base import Notice
+from .derivation import Derivation
 from .description import Description, RowAccount, Specification
 from .fit import Fit
 from .timing import Aggregate, Aggregation, Timing, aggregate
@@ -49,6 +51,7 @@ class Record:
     estimator: str = "ARW"
     covariance: Covariance | None = None
     aggregation: Aggregation | None = None
+    derivation: Derivation | None = None
     covariance_notices: tuple[Notice, ...] = ()
     headline_notices: tuple[Notice, ...] = ()
 
@@ -63,8 +66,24 @@ class Record:
 
     @property
     def reported(self) -> Estimates:
-        """The effects, or their aggregates."""
+        """The effects, or their aggregates, or what was derived from those."""
+        if self.derivation is not None:
+            return self.derivation.effects
         return self.effects if self.aggregate is None else self.aggregate.effects
+
+    @property
+    def title(self) -> str:
+        """What the reported effects are."""
+        return self.description.estimand if self.derivation is None else self.derivation.title
+
+    @property
+    def scales(self) -> tuple[str, ...]:
+        """For each reported effect, what kind of ratio it is, if any."""
+        return (self.derivation.scales if self.derivation else ()) or ("",) * len(self.reported.names)
+
+    @property
+    def is_combination(self) -> bool:
+        return self.derivation is not None and bool(self.derivation.members)
 
     @property
     def headline(self) -> tuple[Effects, ...]:
@@ -78,7 +97,7 @@ class Record:
             splits = estimates.headline(estimator) if estimator == self.estimator else estimates.by_estimator[estimator]
             assert self.covariance is not None
             self.inferences[table, estimator] = Inference.of(splits, self.covariance)
-        return self.inferences[table, estimator]
+        return on_scales(self.inferences[table, estimator], self.scales if table == "effects" else ())
 
     @property
     def cov_type(self) -> str:
@@ -115,6 +134,13 @@ class Record:
     def has_rows(self) -> bool:
         """False only for a file that was saved without them."""
         return self.fits[0].rows is not None
+
+    def require_own_effects(self, what: str) -> None:
+        if self.derivation is not None:
+            raise GRRError(
+                f"{what} works on a fit's own effects, and this result comes from {self.derivation.method}. Use it on "
+                "the result of an estimator such as grr.ate."
+            )
 
     def require_rows(self, what: str) -> None:
         if not self.has_rows:

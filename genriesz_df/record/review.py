@@ -9,8 +9,10 @@ import numpy as np
 
 from ..core.errors import GRRError
 from ..notices.base import Notice
+from ..notices.derived import OnLogScale
 from ..notices.uncertainty import CrossFittedHeadline, IndefiniteCovariance, PenalisedHeadline, WeakFirstStage
 from .record import Record
+from .subgroups import review_subgroups
 from .support import review_support
 
 WEAK_FIRST_STAGE = 10
@@ -19,7 +21,7 @@ WEAK_FIRST_STAGE = 10
 def reviewed(record: Record) -> Record:
     """The record with its standard errors computed, and with the warnings that go with them."""
     if record.has_rows:
-        record = replace(record, covariance_notices=tuple(review_support(record)))
+        record = replace(record, covariance_notices=(*review_support(record), *review_subgroups(record)))
     if not np.isfinite(record.inference().errors).all():
         raise GRRError("The standard error overflows. Rescale the outcome and the sampling weights.")
     finished = replace(record, headline_notices=tuple(_review_headline(record)))
@@ -36,6 +38,8 @@ def _review_headline(record: Record) -> Iterator[Notice]:
         yield PenalisedHeadline(estimator)
     if record.inference().was_indefinite:
         yield IndefiniteCovariance()
+    if any(record.scales):
+        yield OnLogScale()
     if record.stages is not None:
         stages = record.inference("stages")
         for name, statistic in zip(stages.names[1::2], stages.statistics[1::2]):

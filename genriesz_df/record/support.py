@@ -59,13 +59,14 @@ def review_support(record: Record) -> list[Notice]:
     assert record.covariance is not None
     clusterings = record.covariance.clusterings
     notices = [notice for clustering in clusterings for notice in _review_count(clustering)]
+    has_cells = record.timing is not None or (record.is_combination and record.is_panel)
     by_part: dict[str, list[Notice]] = {}
     for place, fit in enumerate(record.fits):
         # A cohort's cells share its units, so a warning names the cohort once.
         label = fit.label if record.timing is None else f"cohort={record.timing.cells[place].cohort}"
         own = by_part.setdefault(", ".join(filter(None, (label, fit.group))), [])
         try:
-            found = list(_review_fit(fit, clusterings, is_cell=record.timing is not None))
+            found = list(_review_fit(fit, clusterings, is_cell=has_cells))
         except DataError as error:
             raise DataError(f"In {fit.title}: {error}" if fit.title else str(error)) from None
         found += _review_levels(fit, record.covariance, record.is_panel)

@@ -21,7 +21,7 @@ def benchmark_table(record: Record, scale: BiasScale, benchmark: Any, data: Any,
     sets = _sets(benchmark)
     if not sets:
         return None
-    _check_same_fit(record, data)
+    same_fit_again(record, data)
     tables = {" + ".join(names): _benchmark(record, scale, names, data, rho) for names in sets}
     table = pd.concat(tables, names=["benchmark", "term"])
     return table.droplevel("term") if len(record.reported.names) == 1 else table
@@ -37,18 +37,19 @@ def _sets(benchmark: Any) -> list[list[str]]:
     return sets
 
 
-def _check_same_fit(record: Record, data: Any) -> None:
+def same_fit_again(record: Record, data: Any) -> Record:
     """A result checks only its outcome and treatment against `data`; other changes would pass for a benchmark's."""
     specification = record.specification
     if record.timing is not None and specification is not None and specification.keywords.get("trim") is not None:
         raise GRRError("With trim=, each cell has its own units, which a benchmark cannot keep. Trim the data first.")
-    again = _refit(record, (), data).headline[0].values
+    again = _refit(record, (), data)
     inference = record.inference()
-    if not np.allclose(again, inference.values, rtol=1e-9, atol=1e-4 * inference.errors):
+    if not np.allclose(again.headline[0].values, inference.values, rtol=1e-9, atol=1e-4 * inference.errors):
         raise DataError(
             "data= does not give the same fit again, so a covariate, a keyword's column or a variable of the formula "
             "has changed. Pass the frame as it was, or fit again."
         )
+    return again
 
 
 def _refit(record: Record, names: Sequence[str], data: Any) -> Record:

@@ -19,6 +19,7 @@ from ..record import changes, joint_tests, per_row
 from ..record.instruments import anderson_rubin_sets, first_stage
 from ..record.record import Record
 from .collection import ResultSet
+from .derived import Deriving
 from .sensitivity import Sensitivity, analyse
 from .weighting import Weighting
 
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-class Results(Weighting, ResultsWrapper):
+class Results(Deriving, Weighting, ResultsWrapper):
     """Estimates with their standard errors, balance and diagnostics.
 
     `params`, `bse` and the other statsmodels members are those of the headline estimator.
@@ -193,9 +194,16 @@ class Results(Weighting, ResultsWrapper):
         return next(iter(sets.values())) if len(sets) == 1 else sets
 
     def plot(self, *, ax: Axes | None = None, **options: Any) -> Axes:
-        """The estimates with their intervals; for a staggered design, the event study."""
-        from ..report.plots import plot_estimates
+        """The estimates with their intervals; for a staggered design, the event study.
 
+        After `heterogeneity`, the effect `along=` a moderator, with a joint band.
+        """
+        from ..report.plots import plot_estimates
+        from ..report.plots.moderators import plot_along
+
+        derivation = self._record.derivation
+        if derivation is not None and derivation.projection is not None:
+            return plot_along(self._record, ax=ax, **options)
         return plot_estimates(self, ax=ax, **options)
 
     @classmethod

@@ -42,6 +42,7 @@ class Sensitivity(BiasBounds):
 def analyse(
     record: Record, cf_y: float, cf_d: float, rho: float, benchmark: Any, data: Any, alpha: float
 ) -> Sensitivity:
+    record.require_own_effects("sensitivity()")
     record.rows_in_memory("sensitivity()")
     _check_range("cf_y", cf_y, 0, 1)
     _check_range("cf_d", cf_d, 0, 1 - 1e-12)

@@ -42,7 +42,8 @@ class _Checker:
         for fit in record.fits:
             self._check_fit(fit)
         shares = None if record.timing is None else record.timing.shares
-        for estimates in (record.effects, record.means, record.stages, shares):
+        derived = None if record.derivation is None else record.derivation.effects
+        for estimates in (record.effects, record.means, record.stages, shares, derived):
             if estimates is not None:
                 self._check_estimates(estimates)
         if record.stages is not None:

@@ -27,11 +27,16 @@ def without_rows(record: Record) -> Record:
         clusterings = tuple(replace(way, codes=None, shapes_blocks=False) for way in covariance.clusterings)
         covariance = replace(covariance, size=0, clusterings=clusterings)
     assert effects is not None
+    if (derivation := record.derivation) is not None:
+        (reported,) = _on_joint_covariances([derivation.effects], record.covariance)
+        assert reported is not None
+        derivation = replace(derivation, effects=reported, subgroups={})
     return replace(
         record,
         effects=effects,
         means=means,
         stages=stages,
+        derivation=derivation,
         timing=None if timing is None or shares is None else replace(timing, shares=shares),
         fits=tuple(replace(fit, rows=None, predictions=None, scores=None, folds=()) for fit in record.fits),
         specification=None,

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.errors import GRRError, choose
+from ...inference.log_scale import no_effect
 from ...record.changes import aggregated, with_estimator
 from ...record.holders import OutcomeFamily
 from ...record.joint_tests import bootstrap
@@ -79,18 +80,23 @@ def plot_estimates(
         canvas.listed(Line2D([], [], solid_capstyle="butt", **_band_look(canvas, 0)), f"{level} joint band")
     outcomes = {one.record.description.outcome for one in series}
     what = f"Effect on {canvas.label(outcomes.pop())}" if len(outcomes) == 1 else "Effect"
+    if len(scales := {scale for one in series for scale in one.record.scales}) == 1 and any(scales):
+        what += ", as a ratio" if "ratio" in scales else ", in percent"
     title = f"{what} ({level} interval)"
     return canvas.finish("Time since treatment", title) if by_event else canvas.finish(title)
 
 
 def _is_by_period(record: Record) -> bool:
     aggregation = record.aggregation
-    return record.timing is not None and (aggregation is None or aggregation.kind == "event")
+    return (
+        record.timing is not None and record.derivation is None and (aggregation is None or aggregation.kind == "event")
+    )
 
 
 def _event_study(record: Record, window: Sequence[float] | None) -> Record:
     if record.timing is None:
         raise GRRError("An event study needs grr.did on a long panel with more than two periods. Use kind='effects'.")
+    record.require_own_effects("An event study")
     earlier = record.aggregation
     if window is None and earlier is not None and earlier.kind == "event":
         return record
@@ -142,7 +148,8 @@ def _rows(series: list[_Series], effects: list[str], ax: Axes | None, labels: An
     merged = {lane: pd.concat(parts) for lane, parts in lanes.items()}
     rows = list(dict.fromkeys(row for table in merged.values() for row in table.index)) if one_each else effects
     canvas = Canvas.with_rows(ax, rows, len(merged), labels, legend)
-    canvas.ax.axvline(0, **GUIDE)
+    for null in {no_effect(scale) for one in series for scale in one.record.scales}:
+        canvas.ax.axvline(null, **GUIDE)
     for style, ((lane, table), offset) in enumerate(zip(merged.items(), offsets(len(merged)))):
         places = pd.Index(rows).get_indexer(table.index) + offset
         _draw(canvas, table, places, joined(*map(canvas.label, lane)), style, upright=False)

@@ -11,6 +11,7 @@ from ...record.record import Record
 from ..samples import clusterings
 from ..tables.grid import Grid
 from ..tables.numbers import Decimals, written
+from .combination import summarise_combination
 from .design import glossary, method_facts, overlap_grids, sample_facts
 from .grids import assemble, effect_grid, fact_grid, summary_decimals
 from .summary_report import SummaryReport
@@ -40,6 +41,8 @@ AGGREGATES = {
 
 
 def summarise(record: Record, alpha: float) -> SummaryReport:
+    if record.is_combination:
+        return summarise_combination(record, alpha)
     assert record.covariance is not None
     inference = record.inference()
     decimals = summary_decimals(inference.errors, inference.values)
@@ -69,9 +72,9 @@ def summarise(record: Record, alpha: float) -> SummaryReport:
 
 def _effect_grids(record: Record, alpha: float, letter: str, decimals: Decimals) -> list[Grid]:
     description = record.description
-    timing = record.timing
-    template = TITLES.get(description.estimand, "{estimand} of {treatment} on {outcome}")
-    title = template.format(estimand=description.estimand, treatment=description.treatment, outcome=description.outcome)
+    timing = None if record.derivation else record.timing
+    template = TITLES.get(record.title, "{estimand} of {treatment} on {outcome}")
+    title = template.format(estimand=record.title, treatment=description.treatment, outcome=description.outcome)
     frames = {title: record.inference().tidy(alpha)}
     if timing is not None and record.aggregation is None and any(cell.event >= 0 for cell in timing.cells):
         frames = {

@@ -48,9 +48,9 @@ def _ours(record: Record, alpha: float) -> FitColumn:
     description = record.description
     ways = clusterings(record)
     trimmed = trimming(record)
-    weighted = is_weighted(record)
+    weighted = is_weighted(record) and not record.is_combination
     facts = {
-        "estimand": description.estimand + ", trimmed" * bool(trimmed),
+        "estimand": record.title + ", trimmed" * bool(trimmed),
         "trimming": trimmed,
         "target_arm": target_arm(record),
         "several_arms": len(compared_arms(record)) > 1,
@@ -90,7 +90,7 @@ def _treated(record: Record) -> int | None:
 
 def _effective_sizes(record: Record) -> dict[str, float]:
     """They add up over groups and compared arms, but not over a staggered design's cells."""
-    if record.timing is not None or not is_weighted(record):
+    if record.timing is not None or record.is_combination or not is_weighted(record):
         return {}
     sizes = by_arm(record)["ess"]
     if not record.description.arms:

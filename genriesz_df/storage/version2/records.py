@@ -14,6 +14,7 @@ from ...record.timing import Aggregation, CohortPeriod, Timing
 from ..values import ValueReader, ValueWriter
 from . import calls
 from .arrays import ArrayReader, ArrayWriter
+from .derivations import read_derivation, write_derivation
 from .effects import read_estimates, write_estimates
 from .fits import read_fit, write_fit
 from .numbers import Json, read_number, write_number
@@ -21,7 +22,9 @@ from .scores import ScoreWriter
 
 
 def write_record(record: Record, arrays: ArrayWriter, scores: ScoreWriter, values: ValueWriter) -> Json:
+    derivation = record.derivation
     return {
+        **({} if derivation is None else {"derivation": write_derivation(derivation, arrays, scores, values)}),
         "description": calls.write_description(record.description),
         "call": calls.write_call(record.specification, values),
         "frame": None if record.row_map is None else calls.write_frame(record.row_map, arrays, values),
@@ -61,6 +64,7 @@ def read_record(stored: Json, arrays: ArrayReader, scores: Mapping[int, Scores],
         stages=None if stored["stages"] is None else read_estimates(stored["stages"], arrays, scores),
         timing=None if stored["adoption"] is None else _read_timing(stored["adoption"], arrays, scores),
         aggregation=None if stored["aggregation"] is None else _read_aggregation(stored["aggregation"]),
+        derivation=read_derivation(stored["derivation"], arrays, scores, values) if "derivation" in stored else None,
         estimator=stored["estimator"],
         covariance=None if errors is None else _read_covariance(errors, size, arrays),
         notices=calls.read_notices(stored["notices_of_fit"]),
