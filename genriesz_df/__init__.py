@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import datasets
 from ._version import __version__
+from .api.derived import combine, sorted_effects
 from .api.effects import ame, atc, ate, att, balance, functional, late, policy_effect
 from .api.experiments import baseline_table
 from .api.panels import did
@@ -71,6 +72,7 @@ __all__ = [
     "balance",
     "balance_table",
     "baseline_table",
+    "combine",
     "datasets",
     "density_ratio",
     "did",
@@ -80,6 +82,7 @@ __all__ = [
     "plot_balance",
     "plot_estimates",
     "policy_effect",
+    "sorted_effects",
     "table",
 ]
 
