@@ -31,7 +31,8 @@ class ClusterColumns:
         self.whitened = whitened
         self.cell = np.zeros(len(mass), dtype=np.intp)
         self.unit = np.zeros(len(mass))
-        self.bound: Array = np.bincount(self.cluster, mass * np.einsum("ij,ij->i", whitened, whitened), len(distinct))
+        self.bound = np.zeros(len(distinct))
+        self.bound += np.bincount(self.cluster, mass * np.einsum("ij,ij->i", whitened, whitened), len(distinct))
         self.own_levels = np.zeros(len(distinct), dtype=bool)
         if level is not None and unit is not None:
             self.cell, cells = pd.factorize(level.astype(np.int64) * len(distinct) + self.cluster)

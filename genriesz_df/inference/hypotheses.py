@@ -130,7 +130,7 @@ def t_test(inference: Inference, hypothesis: Any) -> Any:
 
     inference, matrix, values = _on_scale_of_tests(inference, hypothesis)
     effect, error = (matrix @ inference.values, np.sqrt(np.einsum("ij,jk,ik->i", matrix, inference.covariance, matrix)))
-    statistic, df = (effect - values) / error, inference.degrees_of_freedom
+    statistic, df = (effect - values) / error, inference.degrees_of(matrix)
     if np.isfinite(df):
         return ContrastResults(effect=effect, t=statistic, sd=error, df_denom=df)
     return ContrastResults(effect=effect, statistic=statistic, sd=error, df_denom=df, distribution="norm")
@@ -147,7 +147,7 @@ def wald_test(inference: Inference, hypothesis: Any) -> Any:
     scale = np.sqrt(np.where(spread.diagonal() > 0, spread.diagonal(), 1))
     eigenvalues, vectors = np.linalg.eigh(spread / np.outer(scale, scale))
     kept = eigenvalues > 1e-10
-    rank, df = int(kept.sum()), inference.degrees_of_freedom
+    rank, df = int(kept.sum()), inference.degrees_of(matrix)
     if rank == 0 or rank > df:
         raise GRRError(
             f"The {len(gap)} restrictions cannot be tested jointly: their covariance has too little information. "

@@ -79,6 +79,14 @@ class Layout:
         order[self.replaced] = len(order) + np.arange(len(self.replaced))
         return hstack([written, combined])[:, order]
 
+    def as_written(self, coefficients: Array) -> Array:
+        """The coefficients that give the same index with no feature replaced."""
+        if self.replaced is None:
+            return coefficients
+        others = coefficients.copy()
+        others[self.replaced] = 0
+        return others + self.combinations @ coefficients[self.replaced]
+
     def observed(self, rows: Rows) -> Matrix:
         if self.side is None:
             return self.features(rows.observed)

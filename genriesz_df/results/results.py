@@ -62,6 +62,11 @@ class Results(Deriving, Experiment, TrendMethods, Weighting, ResultsWrapper):
         return self._series(self._inference.p_values)
 
     @property
+    def degrees_of_freedom(self) -> pd.Series:
+        """Of each effect's t distribution. They are infinite where it is the normal."""
+        return self._series(self._inference.degrees)
+
+    @property
     def cov_type(self) -> str:
         return self._record.cov_type
 

@@ -59,7 +59,7 @@ class _Checker:
     def _check_covariance(self) -> None:
         covariance = self.record.covariance
         assert covariance is not None
-        ways = {"CRV1": (1, 2), "CRV3": (1,)}.get(covariance.name, (0,))
+        ways = {"CRV1": (1, 2), "CRV2": (1,), "CRV3": (1,)}.get(covariance.name, (0,))
         _require(covariance.size == self.size and len(covariance.clusterings) in ways, "the standard errors")
         for way in covariance.clusterings:
             _require(isinstance(way.name, str) and way.count > 1, "the clusters")

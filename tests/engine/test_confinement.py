@@ -71,13 +71,11 @@ def test_tuning_does_not_shrink_cluster_effects_away(penalty):
     assert_recovers(result, 1, largest_error=0.06)
 
 
-def test_penalised_cluster_effects_warn_of_crv3_and_crv1_is_the_jackknife():
+def test_errors_under_penalised_cluster_effects_are_the_jackknife():
     def fit(data, **keywords):
         return grr.ame(FIXED_EFFECTS, data, interact=False, cluster="g", riesz_lam=0.1, outcome_lam=0.01, **keywords)
 
     data = schools()
-    with pytest.warns(grr.GRRWarning, match="CRV3 can overstate .* cov_type='CRV1'"):
-        fit(data)
-    advised = fit(data, cov_type="CRV1")
-    assert not any("CRV3" in warning for warning in advised.diagnostics.warnings)
-    assert advised.bse["d"] == pytest.approx(jackknife(lambda part: fit(part).params["d"], data, data.g), rel=0.05)
+    expected = jackknife(lambda part: fit(part).params["d"], data, data.g)
+    assert fit(data).bse["d"] == pytest.approx(expected, rel=0.05)
+    assert fit(data, cov_type="CRV1").bse["d"] == pytest.approx(expected, rel=0.05)

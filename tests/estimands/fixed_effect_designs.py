@@ -37,4 +37,6 @@ def stratified(random, sizes, rows_per_unit=1, effect=0.0, spread=0.5):
     shock = random.normal(size=len(stratum)) * (rows_per_unit > 1)
     baseline = (2 * random.normal(size=len(sizes)))[stratum] + shock
     y = (baseline + treated * effects[stratum])[village] + x + random.normal(size=len(village))
-    return pd.DataFrame({"y": y, "d": treated[village].astype(int), "x": x, "stratum": stratum[village], "village": village})
+    return pd.DataFrame(
+        {"y": y, "d": treated[village].astype(int), "x": x, "stratum": stratum[village], "village": village}
+    )

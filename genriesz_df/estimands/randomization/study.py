@@ -35,7 +35,7 @@ class Study:
 
     def in_group(self, group: str, positions: Array) -> Array:
         """Which of these rows of the frame are in a group of `by`."""
-        if self.call.roles.by is None:
+        if self.call.grouping is None:
             return np.ones(len(positions), dtype=bool)
         return np.asarray(self.call.grouping.labels(self.call.reader)[positions] == group)
 

@@ -1,0 +1,67 @@
+"""Standard errors for pairs, small strata, few clusters and the sample's own effect."""
+
+import numpy as np
+import pytest
+
+import genriesz_df as grr
+from tests.estimands.fixed_effect_designs import regions, stratified
+
+# estimatr's lm_robust: the estimate, its CR2 error, and Bell and McCaffrey's degrees of freedom.
+LM_ROBUST = {
+    ("region", "firm"): (1.468693013182, 0.113083945567, 36.467253462127),
+    ("region", "region"): (1.46869301318, 0.12269157651, 12.80416919729),
+    ("region + year", "firm"): (1.5401710265861, 0.0962019784776, 36.4842769288013),
+}
+
+
+@pytest.mark.parametrize("levels, cluster", LM_ROBUST)
+def test_crv2_is_that_of_estimatr(levels, cluster):
+    result = grr.ate(f"y ~ d | x | {levels}", regions(), generator="sq", interact=False, cluster=cluster)
+    assert result.cov_type == "CRV2"
+    found = result.params["d"], result.bse["d"], result.degrees_of_freedom["d"]
+    assert found == pytest.approx(LM_ROBUST[levels, cluster], rel=1e-6)
+    assert result.t_test("d = 0").pvalue == pytest.approx(result.pvalues["d"])
+
+
+def differences(data):
+    means = data.groupby(["stratum", "d"]).y.mean().unstack()
+    return means[1] - means[0]
+
+
+@pytest.mark.parametrize("inference", ["population", "sample"])
+@pytest.mark.parametrize("rows, cluster", [(1, None), (4, "village"), (4, "stratum")])
+def test_pairs_have_the_error_of_the_paired_t_test(rows, cluster, inference):
+    data = stratified(np.random.default_rng(0), [2] * 25, rows)
+    result = grr.ate("y ~ d | 1 | stratum", data, cluster=cluster, inference=inference)
+    assert result.params["d"] == pytest.approx(differences(data).mean())
+    assert result.bse["d"] == pytest.approx(differences(data).sem())
+    assert result.degrees_of_freedom["d"] == pytest.approx(24)
+
+
+def test_pairs_in_a_categorical_term_are_mended_too():
+    data = stratified(np.random.default_rng(0), [2] * 25, 4)
+    result = grr.ate("y ~ d | C(stratum)", data, cluster="village")
+    assert result.bse["d"] == pytest.approx(differences(data).sem(), rel=0.03)
+    assert "across" in " ".join(result.diagnostics.notes)
+
+
+def test_hc0_leaves_the_noise_of_pairs_out_and_says_so():
+    data = stratified(np.random.default_rng(0), [2] * 25)
+    with pytest.warns(grr.GRRWarning, match="HC0 leaves out"):
+        grr.ate("y ~ d | 1 | stratum", data, cov_type="HC0")
+
+
+@pytest.mark.parametrize("rows, cluster", [(1, None), (3, "village")])
+def test_the_effect_in_the_sample_has_neymans_variance(rows, cluster):
+    data = stratified(np.random.default_rng(1), [4] * 12, rows, spread=3)
+    units = data.groupby(["stratum", "d", "village"]).y.mean()
+    neyman = np.sqrt((units.groupby(["stratum", "d"]).var() / 2).sum()) / 12
+    population = grr.ate("y ~ d | 1 | stratum", data, cluster=cluster)
+    assert population.with_covariance(inference="sample").bse["d"] == pytest.approx(neyman)
+    assert grr.ate("y ~ d | 1 | stratum", data, cluster=cluster, inference="sample").bse["d"] == pytest.approx(neyman)
+    assert population.bse["d"] > 1.2 * neyman
+
+
+def test_other_calls_keep_their_defaults():
+    assert grr.ate("y ~ d | x", regions(), cluster="firm").cov_type == "CRV3"
+    assert grr.ate("y ~ d | x | region", regions()).cov_type == "HC2"
