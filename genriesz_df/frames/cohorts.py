@@ -20,8 +20,8 @@ from .periods import NEVER, Periods, sorts_as_time, time_numbers
 _NEVER_WORDS = ("0", "0.0", "never", "inf")
 
 
-def read_cohorts(name: str, by_unit: pd.Categorical, periods: Periods, log: Log) -> Array:
-    """Each unit's first treated period, counted on past the last one. Missing, zero and infinite mean never."""
+def read_cohorts(name: str, by_unit: pd.Categorical, periods: Periods, log: Log, member: str = "unit") -> Array:
+    """Each member's first treated period, counted on past the last one. Missing, zero and infinite mean never."""
     by_unit = used_levels(by_unit)
     numbers = time_numbers(by_unit) if periods.is_numeric else None
     if numbers is None:
@@ -32,7 +32,7 @@ def read_cohorts(name: str, by_unit: pd.Categorical, periods: Periods, log: Log)
     if between.any():
         log.tell(CohortBetweenPeriods(name, tuple(map(label_text, by_unit.categories[between]))))
     if missing := int(np.count_nonzero(by_unit.codes < 0)):
-        log.tell(MissingCohort(name, missing))
+        log.tell(MissingCohort(name, missing, member))
     return np.append(starts, NEVER)[by_unit.codes]
 
 

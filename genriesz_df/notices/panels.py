@@ -60,13 +60,117 @@ class UnitsLeftOut(Caution):
 
 
 @dataclass(frozen=True)
-class EarlyControls(Note):
-    units: int
+class RowsLeftOut(Caution):
+    reason: str
+    rows: int
+
+    @property
+    def subject(self) -> str:
+        return self.reason
+
+    def __str__(self) -> str:
+        return f"Left out {counted(self.rows, 'row')} of cohorts {self.reason}."
+
+
+@dataclass(frozen=True)
+class UntreatedRows(Caution):
+    """Of the `reached` rows, which by their cohort and eligibility should be treated, some are not."""
+
+    treatment: str
+    rows: int
+    reached: int
+
+    @property
+    def subject(self) -> str:
+        return self.treatment
 
     def __str__(self) -> str:
         return (
-            f"Treatment starts just after the last period for {counted(self.units, 'unit')}, used as controls only "
-            "until they may anticipate it."
+            f"{self.treatment} is off on {self.rows:,} of the {self.reached:,} rows that their cohort's treatment has "
+            "reached. They count as treated, so the effect is that of the policy, whether or not it was taken up."
+        )
+
+
+@dataclass(frozen=True)
+class CrossingUnits(Caution):
+    """`units` holds their labels as the user would type them."""
+
+    treatment: str
+    units: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return (
+            f"In {counted(len(self.units), 'unit')} ({listed(self.units, 3, quote=False)}), {self.treatment} goes both "
+            "above and below its initial value. Each is left out from the period in which it has done both, when its "
+            "effect is neither that of more treatment nor that of less."
+        )
+
+
+@dataclass(frozen=True)
+class FirstChanges(Note):
+    treatment: str
+    increases: int
+    decreases: int
+
+    def __str__(self) -> str:
+        return (
+            f"The first change in {self.treatment} is up in {counted(self.increases, 'unit')}, and down in "
+            f"{self.decreases:,}, whose effects count with the sign reversed. An effect is that of the first change "
+            f"and all that follow it, and is not per unit of {self.treatment}."
+        )
+
+
+@dataclass(frozen=True)
+class ThinControls(Caution):
+    cohorts: tuple[str, ...]
+    cells: int
+
+    def __str__(self) -> str:
+        return (
+            f"Some cohorts ({listed(self.cohorts, quote=False)}) were left out of the controls of "
+            f"{counted(self.cells, 'cell')}. A triple difference compares with each cohort apart, which takes two "
+            "independent observations among its eligible, and two among its ineligible."
+        )
+
+
+@dataclass(frozen=True)
+class UnbalancedEvents(Caution):
+    events: tuple[float, ...]
+
+    def __str__(self) -> str:
+        return (
+            "Some of the cohorts that balanced= keeps have no cell at event time "
+            f"{listed((f'{event:g}' for event in self.events), quote=False)}, so the cohorts still differ between "
+            "event times. Leave those cohorts out of the data, or take a smaller balanced=."
+        )
+
+
+@dataclass(frozen=True)
+class UnrecordedInCells(Caution):
+    column: str
+    cells: tuple[str, ...]
+
+    @property
+    def subject(self) -> str:
+        return self.column
+
+    def __str__(self) -> str:
+        return (
+            f"{self.column} is missing on every row of {counted(len(self.cells), 'cell')} "
+            f"({listed(self.cells, 3, False, '; ')}). Those effects are not adjusted for it, and its balance there "
+            "means nothing."
+        )
+
+
+@dataclass(frozen=True)
+class EarlyControls(Note):
+    units: int
+    member: str = "unit"
+
+    def __str__(self) -> str:
+        return (
+            f"Treatment starts just after the last period for {counted(self.units, self.member)}, used as controls "
+            "only until they may anticipate it."
         )
 
 

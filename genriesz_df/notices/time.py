@@ -98,13 +98,14 @@ class CohortBetweenPeriods(Caution):
 class MissingCohort(Note):
     column: str
     units: int
+    member: str = "unit"
 
     @property
     def subject(self) -> str:
         return self.column
 
     def __str__(self) -> str:
-        return f"{self.column} is missing for {counted(self.units, 'unit')}, read as never treated."
+        return f"{self.column} is missing for {counted(self.units, self.member)}, read as never treated."
 
 
 @dataclass(frozen=True)

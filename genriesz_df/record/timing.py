@@ -6,18 +6,34 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.errors import GRRError
+from ..core.checks import check_number
+from ..core.errors import GRRError, choose
 from ..inference.effects import Effects, Estimates
+from ..notices.panels import UnbalancedEvents
+
+KINDS = ("event", "cohort", "calendar", "overall")
 
 
 @dataclass(frozen=True)
 class CohortPeriod:
-    """`lead` counts the periods until treatment starts."""
+    """`lead` counts the periods until treatment starts. `time` names the cell's period, and `period` is its place.
+
+    `time` is empty in a file of format 1. Where cells are weighted by their own units, `subset` numbers the cohort's
+    distinct sets of them. `own_arms` holds the places, in the cell's fit, of the arms that the cohort makes up.
+    """
 
     cohort: str
     event: float
     lead: int
     group: str = ""
+    time: str = ""
+    period: int = 0
+    subset: int = 0
+    own_arms: tuple[int, ...] = (1,)
+
+    @property
+    def share_key(self) -> tuple[str, str, int]:
+        return self.group, self.cohort, self.subset
 
 
 @dataclass(frozen=True)
@@ -35,15 +51,28 @@ class Timing:
     treated_units: int
 
     @property
-    def cohorts(self) -> list[tuple[str, str]]:
-        """Each group's cohorts, as the cells first name them."""
-        return list(dict.fromkeys((cell.group, cell.cohort) for cell in self.cells))
+    def cohorts(self) -> list[tuple[str, str, int]]:
+        """Each group's cohorts, or their subsets, as the cells first name them."""
+        return list(dict.fromkeys(cell.share_key for cell in self.cells))
 
 
 @dataclass(frozen=True)
 class Aggregation:
+    """`balanced` keeps the cohorts that are seen that long after their start, up to that event time."""
+
     kind: str
     window: tuple[float, float] | None = None
+    balanced: float | None = None
+
+    @classmethod
+    def of(cls, kind: str, window: tuple[float, float] | None, balanced: float | None) -> Aggregation:
+        kind = choose("kind", kind, KINDS)
+        if balanced is None:
+            return cls(kind, window)
+        check_number("balanced", balanced, zero_allowed=True)
+        if kind != "event":
+            raise GRRError(f"balanced= is for aggregate('event'), and not for {kind!r}.")
+        return cls(kind, window, float(balanced))
 
 
 @dataclass(frozen=True)
@@ -62,40 +91,88 @@ def aggregate(effects: Estimates, timing: Timing, aggregation: Aggregation) -> A
     """Cells are weighted by their cohort's share, whose own uncertainty enters by the delta method."""
     members = _members(timing, aggregation)
     cells = len(timing.cells)
-    chosen = np.zeros((len(members), cells))
-    for row, places in zip(chosen, members.values()):
-        row[places] = 1
-    place_of = {cohort: place for place, cohort in enumerate(timing.cohorts)}
-    of_cohort = np.eye(len(place_of))[[place_of[cell.group, cell.cohort] for cell in timing.cells]]
+    place_of = {key: place for place, key in enumerate(timing.cohorts)}
+    # One entry for each cell that is averaged: its place, its aggregate's, and that of its share.
+    chosen = np.concatenate(list(members.values()))
+    row = np.repeat(np.arange(len(members)), [len(places) for places in members.values()])
+    share = cells + np.array([place_of[timing.cells[place].share_key] for place in chosen])
 
     def averaged(both: Effects) -> Effects:
-        estimates = both.values[:cells]
-        shares = of_cohort @ both.values[cells:]
-        total = (chosen @ shares)[:, None]
-        weights = chosen * shares / total
-        values = weights @ estimates
-        by_share = (chosen * (estimates - values[:, None]) / total) @ of_cohort
-        return both.transform(list(members), values, np.hstack([weights, by_share]))
+        total = np.bincount(row, both.values[share])[row]
+        weights = both.values[share] / total
+        values = np.bincount(row, weights * both.values[chosen])
+        jacobian = np.zeros((len(members), len(both.values)), order="F")
+        jacobian[row, chosen] = weights
+        np.add.at(jacobian, (row, share), (both.values[chosen] - values[row]) / total)
+        return both.transform(list(members), values, jacobian)
 
     averages = Estimates.stack([effects, timing.shares]).map(averaged)
     return Aggregate(averages, tuple(timing.cells[places[0]] for places in members.values()))
 
 
+def lacking_balance(timing: Timing, aggregation: Aggregation) -> list[UnbalancedEvents]:
+    """A cohort that is seen long enough may still lack a cell on the way, if that cell was left out."""
+    if aggregation.balanced is None:
+        return []
+    cells = [timing.cells[place] for places in _members(timing, aggregation).values() for place in places]
+    seen: dict[str, dict[float, set[str]]] = {}
+    for cell in cells:
+        if cell.event >= 0:
+            seen.setdefault(cell.group, {}).setdefault(cell.event, set()).add(cell.cohort)
+    lacking = {
+        event
+        for by_event in seen.values()
+        for event, cohorts in by_event.items()
+        if cohorts != set().union(*by_event.values())
+    }
+    return [UnbalancedEvents(tuple(sorted(lacking)))] if lacking else []
+
+
 def _members(timing: Timing, aggregation: Aggregation) -> dict[str, list[int]]:
     """Each aggregate's name, and the places of its cells."""
-    by_event = aggregation.kind == "event"
+    kind = aggregation.kind
+    if kind == "calendar" and not timing.cells[0].time:
+        raise GRRError("This result was saved without its cells' periods, so it has no calendar averages. Fit again.")
     low, high = aggregation.window or (-np.inf, np.inf)
     groups = {group: place for place, group in enumerate(dict.fromkeys(cell.group for cell in timing.cells))}
-    ranked = sorted(enumerate(timing.cells), key=lambda item: (groups[item[1].group], item[1].event * by_event))
+
+    def rank(place: int) -> tuple[int, float]:
+        cell = timing.cells[place]
+        return groups[cell.group], {"event": cell.event, "calendar": cell.period}.get(kind, 0)
+
     members: dict[str, list[int]] = {}
-    for place, cell in ranked:
-        if low <= cell.event <= high and (by_event or cell.event >= 0):
-            key = {"event": f"event={cell.event:g}", "cohort": f"cohort={cell.cohort}", "overall": ""}[aggregation.kind]
-            members.setdefault(qualified(qualified(timing.treatment, key), cell.group), []).append(place)
+    for place in sorted(_balanced(timing, aggregation.balanced), key=rank):
+        cell = timing.cells[place]
+        if low <= cell.event <= high and (kind == "event" or cell.event >= 0):
+            members.setdefault(qualified(qualified(timing.treatment, _key(cell, kind)), cell.group), []).append(place)
     if not members:
-        events = sorted({cell.event for cell in timing.cells})
+        events = sorted({timing.cells[place].event for place in _balanced(timing, aggregation.balanced)})
         raise GRRError(
-            f"No {'cell' if by_event else 'treated cell'} lies in window={aggregation.window}. Event times run from "
-            f"{events[0]:g} to {events[-1]:g}."
+            f"No {'cell' if kind == 'event' else 'treated cell'} lies in window={aggregation.window}. Event times run "
+            f"from {events[0]:g} to {events[-1]:g}."
         )
     return members
+
+
+def _key(cell: CohortPeriod, kind: str) -> str:
+    keys = {"event": f"event={cell.event:g}", "cohort": f"cohort={cell.cohort}", "calendar": f"time={cell.time}"}
+    return keys.get(kind, "")
+
+
+def _balanced(timing: Timing, horizon: float | None) -> list[int]:
+    """The places of the cells up to an event time, in the cohorts that are seen that long."""
+    if horizon is None:
+        return list(range(len(timing.cells)))
+    horizon = round(horizon, 9)  # as event times are
+    lasting = {(cell.group, cell.cohort) for cell in timing.cells if cell.event >= horizon}
+    places = [
+        place
+        for place, cell in enumerate(timing.cells)
+        if cell.event <= horizon and (cell.group, cell.cohort) in lasting
+    ]
+    if not places:
+        raise GRRError(
+            f"No cohort is seen for balanced={horizon:g} periods after its start. The longest is seen for "
+            f"{max(cell.event for cell in timing.cells):g}."
+        )
+    return places

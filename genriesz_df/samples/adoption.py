@@ -10,7 +10,7 @@ import pandas as pd
 from ..core.errors import DataError, GRRError, counted, shown
 from ..core.matrices import Array
 from ..frames.periods import NEVER, Periods
-from ..notices.panels import UnknownStart
+from ..notices.panels import UnknownStart, UntreatedRows
 from .arms import Arms, read_two_arms
 from .selection import Selection
 
@@ -20,16 +20,23 @@ def start_from_indicator(
 ) -> tuple[Arms, Array]:
     expression = selection.model.treatment
     values = selection.evaluate(expression, rows)
-    arms = read_two_arms(expression, values, control, treated)
+    try:
+        arms = read_two_arms(expression, values, control, treated)
+    except DataError as error:
+        if values.ndim == 1 and len(pd.unique(values)) > 2:
+            error.args = (f"{error} For doses that change over time, pass switchers=True.",)
+        raise
     status = np.full(selection.size + 1, -1)
     status[rows] = arms.codes(values)
-    on, off = status[grid] == 1, status[grid] == 0
+    by_period = status[grid]
+    on = by_period == 1
+    off = by_period == 0
     start = np.where(on.any(axis=1), on.argmax(axis=1), NEVER)
     reverts = (off & (np.arange(grid.shape[1]) > start[:, None])).any(axis=1)
     if reverts.any():
         raise DataError(
             f"The treatment {expression.label} switches off again in {counted(reverts.sum(), 'unit')}, such as "
-            f"{shown(units[reverts][0])}. DID here takes a treatment that stays on: leave out those units, or give "
+            f"{shown(units[reverts][0])}. For a treatment that does not stay on, pass switchers=True; or give "
             "the first treated period as cohort=."
         )
     if (on.any(axis=1) & off.any(axis=1)).any():
@@ -54,22 +61,45 @@ def _without_unknown_starts(selection: Selection, start: Array, off: Array, peri
     return start
 
 
-def check_against_treatment(
-    selection: Selection, cohort: str, start: Array, grid: Array, units: pd.Index, named: tuple[Any, Any]
-) -> None:
-    """With cohort=, the treatment only names the effects; but no treated period may pass for an untreated one."""
+def treatment_status(selection: Selection, named: tuple[Any, Any]) -> Array | None:
+    """For each row 1, 0, or −1 where it is missing, and a last −1. None if it is no indicator, and so says nothing."""
     expression = selection.model.treatment
     known = np.flatnonzero(~selection.any_of(selection.gaps_in([expression])))
     try:
         values = selection.evaluate(expression, known)
         arms = read_two_arms(expression, values, *named)
     except GRRError:
-        return  # it is not an indicator, and so says nothing
-    status = np.full(selection.size + 1, -1)
+        return None
+    status = np.full(selection.size + 1, -1, dtype=np.int8)
     status[known] = arms.codes(values)
-    on, before = status[grid] == 1, np.arange(grid.shape[1]) < start[:, None]
+    return status
+
+
+def check_eligible_treated(
+    selection: Selection, name: str | None, status: Array, has_started: Array, eligible: Array | None
+) -> None:
+    """The treatment should be on for just the eligible of the cohorts that have started."""
+    treatment = selection.model.treatment.label
+    if eligible is not None and (wrong := np.count_nonzero((status == 1) & ~eligible)):
+        raise DataError(
+            f"{treatment} is on for {counted(wrong, 'row')} that eligible={name!r} marks as ineligible. The treatment "
+            "marks the rows that are actually treated: the eligible, once their cohort has started."
+        )
+    reached = has_started & (status >= 0) & (True if eligible is None else eligible)
+    if untreated := int(np.count_nonzero(reached & (status == 0))):
+        selection.reader.log.tell(UntreatedRows(treatment, untreated, int(reached.sum())))
+
+
+def check_against_treatment(selection: Selection, cohort: str, start: Array, status: Array, units: pd.Index) -> None:
+    """With cohort=, the treatment only names the effects; but no treated period may pass for an untreated one.
+
+    `status` is by unit and period.
+    """
+    expression = selection.model.treatment
+    on = status == 1
+    before = np.arange(status.shape[1]) < start[:, None]
     # A treatment that marks the group is on throughout, and so says nothing of the start.
-    early = (on & before).any(axis=1) & (status[grid] == 0).any(axis=1) & (start != NEVER)
+    early = (on & before).any(axis=1) & (status == 0).any(axis=1) & (start != NEVER)
     if early.any():
         raise DataError(
             f"{expression.label} switches on before the period that cohort={cohort!r} gives, in "

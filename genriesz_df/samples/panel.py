@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,12 @@ from ..frames.dropped_rows import DroppedRows
 from ..frames.periods import NEVER, Periods
 from ..frames.reader import Column
 from ..notices.panels import UnrecordedCovariate
-from .adoption import check_against_treatment, start_from_indicator
+from .adoption import check_against_treatment, check_eligible_treated, start_from_indicator, treatment_status
 from .arms import Arms
+from .eligibility import check_both_in_cohorts, read_eligible
 from .sample import Sample
 from .selection import Selection
+from .switches import Switches, read_switches
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,8 @@ class Panel:
     """`grid[unit, period]` is a row of the frame with an outcome, or −1. `start` is the first treated period.
 
     A unit first treated after the last period has the start `NEVER`, and its `onset` counts on past that period.
-    `filled` marks, by covariate, the rows in which missing='indicator' filled a gap.
+    `filled` marks, by covariate, the rows in which missing='indicator' filled a gap. `eligible` is for triple
+    differences. With `switches`, a unit's start is its first change.
     """
 
     unit_codes: Array
@@ -60,42 +64,81 @@ class Panel:
     covariate_row: Array
     gaps: Gaps
     filled: dict[str, Array]
+    eligible: Array | None = None
+    switches: Switches | None = None
 
-    def seen_in(self, units: Array, base: int, period: int) -> Array:
-        """Those of the units that have an outcome in both periods, and covariates in the earlier."""
-        later = self.grid[units, max(base, period)]
-        return units[(later >= 0) & (self.sources(units, min(base, period)) >= 0)]
+    @cached_property
+    def has_outcome(self) -> Array:
+        """By period and unit, as are the tables below: a cell reads whole periods."""
+        return self.grid.T >= 0
+
+    @cached_property
+    def _source(self) -> Array:
+        return self.covariate_row[self.grid.T]
+
+    @cached_property
+    def _has_covariates(self) -> Array:
+        return self._source >= 0
+
+    @cached_property
+    def _outcomes(self) -> list[Array]:
+        return [outcome[self.grid.T] for outcome in self.outcomes.T]
+
+    def never_changes(self, units: Array, outcome: int) -> bool:
+        by_period = np.where(self.has_outcome, self._outcomes[outcome], np.nan)
+        return bool((np.fmin.reduce(by_period) == np.fmax.reduce(by_period))[units].all())
+
+    def seen_in(self, earlier: int, later: int) -> Array:
+        """Marks the units that have an outcome in both periods, and covariates in the earlier."""
+        return self._has_covariates[earlier] & self.has_outcome[later]
 
     def sources(self, units: Array, period: int) -> Array:
         """The row of `covariates` that holds each unit in a period, or −1."""
-        return self.covariate_row[self.grid[units, period]]
+        return self._source[period][units]
 
-    def changes(self, units: Array, cohort: int, pairs: Sequence[tuple[int, int]]) -> Sample:
-        """The cohort against the other units, with a response for each outcome's change over each (base, period).
+    def treated_among(self, units: Array, cohort: int) -> Array:
+        members = units[self.start[units] == cohort]
+        return members if self.eligible is None else members[self.eligible[members]]
+
+    def changes(self, units: Array, pairs: Sequence[tuple[int, int]]) -> Sample:
+        """The units, with a response for each outcome's change over each (base, period).
 
         Covariates and weights come from the earlier period of the first pair.
         """
-        changes = [
-            outcome[self.grid[units, period]] - outcome[self.grid[units, base]]
-            for base, period in pairs
-            for outcome in self.outcomes.T
-        ]
-        arm = (self.start[units] == cohort).astype(np.int8)
+        changes = np.empty((len(pairs), len(self._outcomes), len(units)))
+        for own, (base, period) in zip(changes, pairs):
+            for change, outcome in zip(own, self._outcomes):
+                np.subtract(outcome[period][units], outcome[base][units], out=change)
         sample = self.covariates.take(self.sources(units, min(pairs[0])))
-        return replace(sample, position=units, responses=np.array(changes).T, arm=arm, treatment=arm.astype(float))
+        return replace(sample, position=units, responses=changes.reshape(len(pairs) * len(self._outcomes), -1).T)
 
-    def has_same_covariates(self, units: Array, period: int, other: int) -> bool:
-        """Whether the units' covariates and weights are the same in two periods, so that one fit serves both."""
+    def has_same_covariates(self, marked: Array, period: int, other: int) -> bool:
+        """Whether the marked units' covariates and weights are the same in two periods, so that one fit serves both."""
         if period == other:
             return True
-        held = [self.covariates.weight, *self.covariates.table.values(), *self.covariates.levels]
-        columns: list[Any] = [getattr(values, "codes", values) for values in held]
+        units = self._changing[marked[self._changing]]
         for some in (units[:16], units):  # a few units tell most that differ
             here = self.sources(some, period)
             there = self.sources(some, other)
-            if not all(np.array_equal(values[here], values[there]) for values in columns):
+            if not all(np.array_equal(values[here], values[there]) for values in self._held):
                 return False
         return True
+
+    @cached_property
+    def _held(self) -> list[Array]:
+        """All that a fit reads of a unit in its earlier period."""
+        held: list[Any] = [self.covariates.weight, *self.covariates.table.values(), *self.covariates.levels]
+        return [getattr(values, "codes", values) for values in held]
+
+    @cached_property
+    def _changing(self) -> Array:
+        """The units whose covariates or weights are not the same in all periods."""
+        owner = self.unit_codes[self.covariates.position]
+        one_row = self._source.max(axis=0)[owner]
+        differs = np.zeros(len(owner), dtype=bool)
+        for values in self._held:
+            differs |= (values != values[one_row]).reshape(len(owner), -1).any(axis=1)
+        return np.flatnonzero(np.bincount(owner[differs]))
 
     def unrecorded_covariates(self, samples: Iterable[tuple[Array, int]]) -> list[UnrecordedCovariate]:
         """Covariates that no unit of some cell has. Each cell is given by its units and its earlier period."""
@@ -111,13 +154,29 @@ class Panel:
         ]
 
 
-def read_panel(selection: Selection, unit: str, time: str, cohort: str | None, control: Any, treated: Any) -> Panel:
+@dataclass(frozen=True)
+class PanelKeywords:
+    """The columns that place a panel's rows, and how its treatment is read. `named` holds control= and treated=."""
+
+    unit: str
+    time: str
+    cohort: str | None = None
+    eligible: str | None = None
+    switchers: bool = False
+    named: tuple[Any, Any] = (None, None)
+
+
+def read_panel(selection: Selection, keywords: PanelKeywords) -> Panel:
+    unit = keywords.unit
+    time = keywords.time
+    cohort = keywords.cohort
     reader = selection.reader
     model = selection.model
     roles = selection.roles
     place_gaps = selection.gaps_in([], [Column(unit, True), Column(time, True)])
     treatment_gaps = {} if cohort is not None else selection.gaps_in([model.treatment])
-    outcome_gaps = selection.gaps_in(selection.essential[1:]) | treatment_gaps | place_gaps
+    eligibility = [] if keywords.eligible is None else [Column(keywords.eligible, True)]
+    outcome_gaps = selection.gaps_in(selection.essential[1:], eligibility) | treatment_gaps | place_gaps
     covariate_gaps = selection.covariate_gaps()
     placed = np.flatnonzero(~selection.any_of(place_gaps))
     observed = ~selection.any_of(outcome_gaps)
@@ -133,7 +192,7 @@ def read_panel(selection: Selection, unit: str, time: str, cohort: str | None, c
             f"A panel cannot be clustered by {time}: each unit enters as a change between periods. Cluster by the "
             "unit, or by groups of units."
         )
-    for name in (*roles.clusters, roles.by, roles.fold, cohort):
+    for name in (*roles.clusters, roles.by, roles.fold, cohort, keywords.eligible):
         if name is not None:
             _check_constant(reader.labels(name).codes, grid, name, labels.categories)
 
@@ -151,22 +210,25 @@ def read_panel(selection: Selection, unit: str, time: str, cohort: str | None, c
             f"No unit has a complete row before the last period ({ledger.columns_text}). Mend those columns."
         )
 
-    if cohort is None:
-        known = np.flatnonzero(~selection.any_of(treatment_gaps | place_gaps))
-        arms, start = start_from_indicator(selection, known, grid, labels.categories, periods, control, treated)
+    arms = Arms(model.treatment.label, (0, 1), 1, is_dummy=True)
+    eligible = switches = None
+    known = np.flatnonzero(~selection.any_of(treatment_gaps | place_gaps))
+    if keywords.switchers:
+        switches, start = read_switches(selection, known, grid, labels.categories)
+    elif cohort is None:
+        arms, start = start_from_indicator(selection, known, grid, labels.categories, periods, *keywords.named)
     else:
-        arms = Arms(model.treatment.label, (0, 1), 1, is_dummy=True)
-        cohorts = reader.labels(cohort)
-        by_unit = pd.Categorical.from_codes(per_unit(cohorts.codes, grid), cohorts.categories)
-        start = read_cohorts(cohort, by_unit, periods, reader.log)
-        check_against_treatment(selection, cohort, start, grid, labels.categories, (control, treated))
+        start, eligible = _given_cohorts(
+            selection, keywords, np.flatnonzero(observed), grid, labels.categories, periods
+        )
     outcomes = np.full((selection.size, len(model.outcomes)), np.nan, order="F")
     outcomes[observed] = selection.responses(np.flatnonzero(observed))
     covariates = selection.sample(rows, outcomes[rows], treatment=np.zeros(len(rows)))
     check_categories(covariates.model.all_terms, covariates.table, len(covariates))
     covariate_row = np.full(selection.size + 1, -1)
     covariate_row[rows] = np.arange(len(rows))
-    grid = np.where(np.append(observed, False)[grid], grid, -1)
+    if not observed.all():
+        grid[~np.append(observed, False)[grid]] = -1
     return Panel(
         unit_codes=unit_codes,
         units=labels.categories,
@@ -180,7 +242,35 @@ def read_panel(selection: Selection, unit: str, time: str, cohort: str | None, c
         covariate_row=covariate_row,
         gaps=gaps,
         filled=selection.gaps_in(model.factors) if roles.missing == "indicator" else {},
+        eligible=eligible,
+        switches=switches,
     )
+
+
+def _given_cohorts(
+    selection: Selection, keywords: PanelKeywords, observed: Array, grid: Array, units: pd.Index, periods: Periods
+) -> tuple[Array, Array | None]:
+    """Each unit's first treated period, and in a triple difference whether it is eligible."""
+    assert keywords.cohort is not None
+    reader = selection.reader
+    cohorts = reader.labels(keywords.cohort)
+    by_unit = pd.Categorical.from_codes(per_unit(cohorts.codes, grid), cohorts.categories)
+    start = read_cohorts(keywords.cohort, by_unit, periods, reader.log)
+    status = treatment_status(selection, keywords.named)
+    if status is not None:
+        check_against_treatment(selection, keywords.cohort, start, status[grid], units)
+    if keywords.eligible is None:
+        return start, None
+    by_row = np.full(selection.size, -1, dtype=np.int8)
+    by_row[observed] = read_eligible(selection, keywords.eligible, observed)
+    codes = per_unit(by_row, grid)
+    known = codes >= 0
+    if status is not None:
+        has_started = np.arange(len(periods)) >= start[known, None]
+        check_eligible_treated(selection, keywords.eligible, status[grid[known]], has_started, codes[known, None] == 1)
+    if (start[known] < len(periods)).any():
+        check_both_in_cohorts(keywords.eligible, codes[known] == 1, np.where(start < len(periods), start, NEVER)[known])
+    return start, codes == 1
 
 
 def _grid(unit_codes: Array, units: pd.Index, periods: Periods, rows: Array, names: tuple[str, str]) -> Array:
@@ -189,10 +279,10 @@ def _grid(unit_codes: Array, units: pd.Index, periods: Periods, rows: Array, nam
             f"{len(units):,} units in {len(periods):,} periods have only {len(rows):,} rows between them. "
             f"Check that unit={names[0]!r} and time={names[1]!r} are the right columns, or use coarser periods."
         )
-    grid = np.full((len(units), len(periods)), -1)
+    grid = np.full((len(units), len(periods)), -1, order="F")
     grid[unit_codes[rows], periods.codes[rows]] = rows
-    repeated = rows[grid[unit_codes[rows], periods.codes[rows]] != rows]
-    if len(repeated):
+    if np.count_nonzero(grid >= 0) < len(rows):
+        repeated = rows[grid[unit_codes[rows], periods.codes[rows]] != rows]
         raise DataError(
             f"A unit and time is repeated on {counted(len(repeated), 'row')}, such as "
             f"{names[0]}={shown(units[unit_codes[repeated[0]]])} at "
@@ -204,12 +294,16 @@ def _grid(unit_codes: Array, units: pd.Index, periods: Periods, rows: Array, nam
 
 def per_unit(codes: Array, grid: Array) -> Array:
     """A label's code for each unit, from any of its rows that has one."""
-    return np.append(codes, -1)[grid].max(axis=1)
+    return _by_period(codes, grid).max(axis=0).astype(np.intp)
+
+
+def _by_period(codes: Array, grid: Array) -> Array:
+    return np.append(codes, np.int8(-1))[grid.T]
 
 
 def _check_constant(codes: Array, grid: Array, name: str, units: pd.Index) -> None:
-    by_period = np.append(codes, -1)[grid]
-    varies = ((by_period >= 0) & (by_period != per_unit(codes, grid)[:, None])).any(axis=1)
+    by_period = _by_period(codes, grid)
+    varies = ((by_period >= 0) & (by_period != by_period.max(axis=0))).any(axis=0)
     if varies.any():
         raise DataError(
             f"{name!r} changes over time within {counted(varies.sum(), 'unit')}, such as {shown(units[varies][0])}. "

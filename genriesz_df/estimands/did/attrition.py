@@ -15,13 +15,15 @@ from ...notices.panels import LostComparisons, ManyLostComparisons, StrandedUnit
 from ...record.description import RowAccount
 from ...record.fit import Fit
 from ...samples.panel import Panel
+from .comparison import Cell
 
 
 @dataclass(frozen=True)
 class Usage:
-    """Marks on the frame's rows: those given to some fit, and those that `trim` and `overlap` left in one.
+    """Marks on the rows that were given to some fit, and on those that `trim` and `overlap` left in one.
 
-    `pairs` counts the times that a row is the earlier of two whose outcomes a cell could compare.
+    `pairs` counts the times that a row is the earlier of two whose outcomes a cell could compare. The arrays are by
+    period and unit while the cells are fitted, and `on_rows` puts them on the frame's rows.
     """
 
     offered: Array
@@ -29,30 +31,44 @@ class Usage:
     pairs: Array
 
     @classmethod
-    def of(cls, rows: int) -> Usage:
-        return cls(np.zeros(rows, dtype=bool), np.zeros(rows, dtype=bool), np.zeros(rows, dtype=int))
+    def of(cls, panel: Panel) -> Usage:
+        shape = panel.has_outcome.shape
+        return cls(np.zeros(shape, dtype=bool), np.zeros(shape, dtype=bool), np.zeros(shape, dtype=np.int32))
 
-    def count_pairs(self, panel: Panel, units: Array, base: int, period: int) -> None:
-        earlier = panel.grid[units, min(base, period)]
-        later = panel.grid[units, max(base, period)]
-        self.pairs[earlier[(earlier >= 0) & (later >= 0)]] += 1
+    def count_pairs(self, panel: Panel, marked: Array, cell: Cell) -> None:
+        self.pairs[cell.earlier] += marked & panel.has_outcome[cell.earlier] & panel.has_outcome[cell.later]
 
-    def mark(self, panel: Panel, units: Array, periods: set[int], fit: Fit) -> Array:
+    def mark(self, units: Array, periods: set[int], fit: Fit) -> Array:
         """Note that the units were given to a fit with these periods, and return those that entered it."""
         entered = np.concatenate([rows.position for rows in fit.held_rows()])
-        for period in periods:
-            self.offered[panel.grid[units, period]] = True
-            self.entered[panel.grid[entered, period]] = True
+        for marks, own in ((self.offered, units), (self.entered, entered)):
+            marked = np.zeros(marks.shape[1], dtype=bool)
+            marked[own] = True
+            marks[sorted(periods)] |= marked
         return entered
+
+    def on_rows(self, panel: Panel) -> Usage:
+        # A row without a unit or a period reads the last place, which is blank.
+        is_placed = panel.unit_codes >= 0
+        place = np.where(is_placed, panel.periods.codes * len(panel.units) + panel.unit_codes, -1)
+        tables = (self.offered, self.entered, self.pairs)
+        return Usage(*(np.append(table, table.dtype.type(0))[place] for table in tables))
 
 
 def in_rows(of_fits: RowAccount, panel: Panel, units: Array, usage: Usage) -> RowAccount:
     """The fits counted the units that they left out. Count rows instead, so that used and dropped add up."""
-    lost = np.isin(panel.unit_codes, units) & ~(usage.entered | panel.gaps.incomplete | panel.gaps.unweighted)
-    restricted = int(np.count_nonzero(lost & usage.offered))
+    is_usable = np.zeros(len(panel.units) + 1, dtype=bool)
+    is_usable[units] = True
+    lost = is_usable[panel.unit_codes] & ~(usage.entered | panel.gaps.incomplete | panel.gaps.unweighted)
+    return of_lost_rows(of_fits, lost, usage.offered)
+
+
+def of_lost_rows(of_fits: RowAccount, lost: Array, offered: Array) -> RowAccount:
+    """A row is in several cells, and is `lost` only if it entered none."""
+    restricted = int(np.count_nonzero(lost & offered))
     left_out = {
         " or ".join(of_fits.left_out): restricted,
-        "in no comparison of two periods": int(np.count_nonzero(lost & ~usage.offered)),
+        "in no comparison of two periods": int(np.count_nonzero(lost & ~offered)),
     }
     return replace(of_fits, left_out={reason: rows for reason, rows in left_out.items() if rows}, restricted=restricted)
 
@@ -70,10 +86,11 @@ def tell_of_lost_comparisons(panel: Panel, usage: Usage, log: Log) -> None:
 def warn_of_stranded_units(panel: Panel, units: Array, anticipation: int, log: Log) -> None:
     """Treated units that may still serve in cells before treatment, and so count as used."""
     treated = units[panel.start[units] != NEVER]
+    treated = treated if panel.eligible is None else treated[panel.eligible[treated]]
     start = panel.start[treated]
     base = start - 1 - anticipation
     base_row = panel.grid[treated, base]
-    is_seen_later = ((panel.grid[treated] >= 0) & (np.arange(len(panel.periods)) >= start[:, None])).any(axis=1)
+    is_seen_later = (panel.has_outcome[:, treated] & (np.arange(len(panel.periods))[:, None] >= start)).any(axis=0)
     counts = ~np.append(panel.gaps.unweighted, False)[base_row]
     stranded = counts & ~(is_seen_later & (panel.covariate_row[base_row] >= 0))
     if not stranded.any():

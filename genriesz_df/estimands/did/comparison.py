@@ -6,20 +6,29 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ...core.matrices import Array
+from ...frames.periods import NEVER
 
 
 @dataclass(frozen=True)
 class Cell:
-    """A cohort's change from `base` to `period`. All three are places among the panel's periods."""
+    """A cohort's change from `base` to `period`. All three are places among the data's periods.
+
+    `switch` tells apart the cohorts of switchers that change in one period, as in 'up from 0'.
+    """
 
     cohort: int
     period: int
     base: int
+    switch: str = ""
 
     @property
     def earlier(self) -> int:
-        """The period that the covariates and weights come from."""
+        """In a panel, the period that the covariates and weights come from."""
         return min(self.base, self.period)
+
+    @property
+    def later(self) -> int:
+        return max(self.base, self.period)
 
 
 @dataclass(frozen=True)
@@ -37,5 +46,9 @@ class Comparison:
 
     def controls(self, onset: Array, cell: Cell, periods: int) -> Array:
         """The units that neither have the treatment nor anticipate it: in the cell's periods, or in any."""
-        last = max(cell.period, cell.base) if self.uses_not_yet else periods - 1
+        last = cell.later if self.uses_not_yet else periods - 1
         return (onset > last + self.anticipation) & (onset != cell.cohort)
+
+    def anticipates(self, onset: Array, periods: int) -> Array:
+        """Those who start after the last period, but so soon that they may react before it."""
+        return (onset >= periods) & (onset != NEVER) & (onset < periods + self.anticipation)

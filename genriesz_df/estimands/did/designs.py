@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...core.checks import check_count
+from ...core.checks import check_count, check_flag
 from ...core.errors import GRRError, choose
 from ...record.record import Record
+from ...samples.panel import PanelKeywords
 from ..call import Call
 from .comparison import Comparison
 from .long_panel import long_panel
 from .two_periods import cross_sections, wide_panel
+from .waves import cohorts_in_waves
 
 
 def difference_in_differences(
@@ -19,13 +21,18 @@ def difference_in_differences(
     time: Any = None,
     pre: Any = None,
     cohort: Any = None,
-    comparison: str = "never",
+    eligible: Any = None,
+    switchers: bool = False,
+    comparison: str | None = None,
     base_period: str = "universal",
     anticipation: int = 0,
     control: Any = None,
     treated: Any = None,
 ) -> list[Record]:
     check_count("anticipation", anticipation, least=0)
+    switchers = check_flag("switchers", switchers)
+    if comparison is None:
+        comparison = "not_yet" if switchers else "never"
     design = Comparison(
         uses_not_yet=choose("comparison", comparison, ("never", "not_yet")) == "not_yet",
         universal_base=choose("base_period", base_period, ("universal", "varying")) == "universal",
@@ -37,13 +44,49 @@ def difference_in_differences(
             "In a panel, the outcome model is of each unit's change, which can be negative, so it cannot be a logit, "
             "a Poisson or a classifier. Use outcome_model='linear' or a regressor."
         )
-    if pre is None and unit is not None and time is not None:
-        return long_panel(call, unit, time, cohort, design, control, treated)
-    if unit is not None or (pre is None) == (time is None):
+    is_long = pre is None and unit is not None and time is not None
+    if not is_long and (unit is not None or (pre is None) == (time is None)):
         raise GRRError(
             "grr.did needs unit= and time= for a long panel, pre= alone for a wide one, or time= alone for repeated "
             "cross-sections."
         )
-    if cohort is not None or design != Comparison():
-        raise GRRError("cohort=, comparison=, base_period= and anticipation= need a long panel. Pass unit= and time=.")
-    return cross_sections(call, time, control, treated) if pre is None else wide_panel(call, control, treated)
+    if switchers:
+        _check_switchers(is_long, design, cohort=cohort, eligible=eligible, control=control, treated=treated)
+    if pre is not None:
+        if cohort is not None or eligible is not None or design != Comparison():
+            raise GRRError(
+                "cohort=, eligible=, comparison=, base_period= and anticipation= need a long panel, or repeated "
+                "cross-sections. Pass time= in place of pre=, with unit= for a panel."
+            )
+        return wide_panel(call, control, treated)
+    if eligible is not None and cohort is None:
+        raise GRRError(
+            "eligible= needs cohort=: the period in which each group's eligible are first treated, given for its "
+            "ineligible too, and 0 or missing for groups that never are."
+        )
+    if not is_long and cohort is None:
+        if design != Comparison():
+            raise GRRError(
+                "comparison=, base_period= and anticipation= need a long panel, or cohorts. Pass unit=, or cohort=."
+            )
+        return cross_sections(call, time, control, treated)
+
+    given = {"unit": unit, "time": time, "cohort": cohort, "eligible": eligible}
+    names = {keyword: call.reader.name_of(keyword, value) for keyword, value in given.items() if value is not None}
+    if is_long:
+        return long_panel(call, PanelKeywords(**names, switchers=switchers, named=(control, treated)), design)
+    return cohorts_in_waves(call, names["time"], names["cohort"], names.get("eligible"), design, (control, treated))
+
+
+def _check_switchers(is_long: bool, design: Comparison, **unused: Any) -> None:
+    if not is_long:
+        raise GRRError(
+            "switchers=True follows each unit's treatment over time. Pass a long panel, with unit= and time=."
+        )
+    given = [name for name, value in unused.items() if value is not None]
+    given += ["base_period"] * (not design.universal_base) + ["anticipation"] * bool(design.anticipation)
+    if given:
+        raise GRRError(
+            f"switchers=True does not take {given[0]}=. It reads each unit's first change from the treatment, and "
+            "measures every effect from the period before it."
+        )

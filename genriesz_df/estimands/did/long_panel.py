@@ -3,50 +3,47 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ...core.errors import DataError, FormulaError, shown
 from ...core.matrices import Array
 from ...engine.estimate import estimate
-from ...engine.stage import Stage
 from ...engine.ways_out import NoOverlap
 from ...formula.model import Model, columns_of
 from ...frames.periods import NEVER
 from ...frames.reader import Column
 from ...frames.row_map import RowMap
-from ...functionals import ArmMeans, Target
 from ...notices.panels import ChangeBetweenPeriods, EarlyControls, UnitsLeftOut
 from ...record.description import Description, RowAccount
 from ...record.record import Record
-from ...samples.panel import Panel, per_unit, read_panel
-from ..arms import TREATED_LESS_CONTROL
+from ...samples.panel import Panel, PanelKeywords, per_unit, read_panel
 from ..call import Call, check_varies
 from ..finishing import finish
 from ..groups import EmptyArm, for_each_group
 from .attrition import Usage, in_rows, tell_of_lost_comparisons, warn_of_stranded_units
-from .comparison import Comparison
-from .staggered import changes_in, staggered_effects
+from .cells import cell_effects, design_name
+from .comparison import Cell, Comparison
+from .staggered import PanelCells, changes_in
+from .switchers import SwitcherCells, first_changes, unmatched_switchers
 
 
-def long_panel(
-    call: Call, unit: Any, time: Any, cohort: Any, comparison: Comparison, control: Any, treated: Any
-) -> list[Record]:
-    reader = call.reader
-    unit = reader.name_of("unit", unit)
-    time = reader.name_of("time", time)
-    cohort = None if cohort is None else reader.name_of("cohort", cohort)
-    selection = call.select(discrete=True, taken=[unit, time, cohort])
+def long_panel(call: Call, keywords: PanelKeywords, comparison: Comparison) -> list[Record]:
+    unit = keywords.unit
+    time = keywords.time
+    selection = call.select(
+        discrete=True, taken=[name for name in (unit, time, keywords.cohort, keywords.eligible) if name]
+    )
     model = selection.model
     _check_terms(model, unit)
-    panel = read_panel(selection, unit, time, cohort, control, treated)
+    panel = read_panel(selection, keywords)
     for outcome, values in zip(model.outcomes, panel.outcomes.T):
         check_varies(outcome.label, values[~np.isnan(values)])
     units, unusable = _usable_units(panel, comparison, call)
     _check_changes(panel, units, model)
-    usage = Usage.of(selection.size)
+    usage = Usage.of(panel)
     records = _effects(call, panel, units, comparison, usage)
+    usage = usage.on_rows(panel)
 
     dropped = panel.gaps.ledger(~usage.entered)
     call.log.extend(dropped.check(call.roles.missing, selection.covariates))
@@ -56,11 +53,11 @@ def long_panel(
         tell_of_lost_comparisons(panel, usage, call.log)
     account = unusable + in_rows(records[0].account, panel, units, usage)
     identity = [*columns_of([model.treatment]), Column(unit), Column(time)]
-    row_map = RowMap.of(reader, identity, np.where(usage.entered, panel.unit_codes, -1), panel.periods.codes)
+    row_map = RowMap.of(call.reader, identity, np.where(usage.entered, panel.unit_codes, -1), panel.periods.codes)
     return finish(
         call,
         [replace(record, account=account) for record in records],
-        Description("Staggered DID" if is_staggered else "DID", arms=panel.arms.labels, unit=unit.rstrip("=")),
+        _description(panel, is_staggered, unit.rstrip("=")),
         model,
         dropped,
         row_map=row_map,
@@ -68,13 +65,21 @@ def long_panel(
     )
 
 
+def _description(panel: Panel, is_staggered: bool, unit: str) -> Description:
+    if panel.switches is not None:
+        return Description("Switchers DID", arms=("units that have not changed", "switchers"), unit=unit)
+    return Description(design_name(is_staggered, panel.eligible is not None), arms=panel.arms.labels, unit=unit)
+
+
 def _effects(call: Call, panel: Panel, units: Array, comparison: Comparison, usage: Usage) -> list[Record]:
     def fit(chosen: Array) -> list[Record]:
         if (panel.start[chosen] == NEVER).all():
             raise EmptyArm("There are no treated units.")
+        if panel.switches is not None:
+            return cell_effects(call, SwitcherCells(panel, chosen, comparison, usage))
         if len(panel.periods) > 2:
-            return staggered_effects(call, panel, chosen, comparison, usage)
-        return _two_periods(call, panel, chosen, usage)
+            return cell_effects(call, PanelCells(panel, chosen, comparison, usage))
+        return _two_periods(call, panel, chosen, comparison, usage)
 
     try:
         if call.roles.by is None:
@@ -86,24 +91,20 @@ def _effects(call: Call, panel: Panel, units: Array, comparison: Comparison, usa
         raise
 
 
-def _two_periods(call: Call, panel: Panel, units: Array, usage: Usage) -> list[Record]:
-    units = panel.seen_in(units, 0, 1)
-    sample = panel.changes(units, cohort=1, pairs=[(0, 1)])
-    counts = np.bincount(sample.sides, minlength=2)
-    if not counts.all():
+def _two_periods(call: Call, panel: Panel, units: Array, comparison: Comparison, usage: Usage) -> list[Record]:
+    units = units[panel.seen_in(0, 1)[units]]
+    arms = PanelCells(panel, units, comparison, usage).arms(units, Cell(cohort=1, period=1, base=0))[0]
+    if not arms.is_complete:
+        lacking = int(np.argmin(arms.counts))
+        who = ("controls", "treated units")[lacking] if panel.eligible is None else f"units of {arms.labels[lacking]}"
         raise EmptyArm(
-            f"No {'controls' if counts[0] == 0 else 'treated units'} are complete in both periods, once incomplete "
-            "units are dropped. Check their missing values."
+            f"No {who} are complete in both periods, once incomplete units are dropped. Check their missing values."
         )
-    stage = Stage(
-        sample=sample,
-        functional=ArmMeans(Target(panel.arms.labels, population=1)),
-        names=(panel.arms.effect_name(1),),
-        contrasts=TREATED_LESS_CONTROL,
-        own_responses=changes_in(sample.model),
-    )
-    records = estimate(stage, call.options)
-    usage.mark(panel, units, {0, 1}, records[0].fits[0])
+    if panel.eligible is None:
+        arms = replace(arms, labels=panel.arms.labels)
+    sample = panel.changes(units, [(0, 1)])
+    records = estimate(arms.stage(sample, panel.arms.effect_name(1), changes_in(sample.model)), call.options)
+    usage.mark(units, {0, 1}, records[0].fits[0])
     notices = (*panel.unrecorded_covariates([(units, 0)]), ChangeBetweenPeriods(*panel.periods.names))
     return [replace(record, notices=(*record.notices, *notices)) for record in records]
 
@@ -118,9 +119,8 @@ def _check_terms(model: Model, unit: str) -> None:
 
 
 def _check_changes(panel: Panel, units: Array, model: Model) -> None:
-    for outcome, values in zip(model.outcomes, panel.outcomes.T):
-        by_period = np.append(values, np.nan)[panel.grid[units]]
-        if (np.nanmin(by_period, axis=1) == np.nanmax(by_period, axis=1)).all():
+    for place, outcome in enumerate(model.outcomes):
+        if panel.never_changes(units, place):
             raise DataError(
                 f"The outcome {outcome.label} never changes within a unit, so there is no effect to estimate. Check "
                 "the column."
@@ -133,22 +133,26 @@ def _by_unit(call: Call, name: str, panel: Panel) -> Array:
 
 def _usable_units(panel: Panel, comparison: Comparison, call: Call) -> tuple[Array, RowAccount]:
     left_out = {}
-    once = (panel.grid >= 0).sum(axis=1) < 2
+    once = panel.has_outcome.sum(axis=0) < 2
     always = ~once & (panel.start <= comparison.anticipation)
-    anticipates = ~once & (panel.start == NEVER) & (panel.onset < len(panel.periods) + comparison.anticipation)
+    anticipates = ~once & comparison.anticipates(panel.onset, len(panel.periods))
     soon = anticipates & (not comparison.uses_not_yet)
+    unmatched = np.zeros_like(once) if panel.switches is None else ~once & unmatched_switchers(panel, ~once, comparison)
     complete = np.append(~(panel.gaps.incomplete | panel.gaps.unweighted), False)
     for gone, reason in (
         (always, "treated from their first period" + (", or anticipating it then" if comparison.anticipation else "")),
         (soon, "treated so soon after the last period that they may anticipate it"),
         (once, "seen with an outcome in one period at most"),
+        (unmatched, "whose initial treatment no control has"),
     ):
         if gone.any():
             call.log.tell(UnitsLeftOut(reason, tuple(map(shown, panel.units[gone]))))
             left_out[f"units {reason}"] = int(np.count_nonzero(complete[panel.grid[gone]]))
     if comparison.uses_not_yet and anticipates.any():
         call.log.tell(EarlyControls(int(anticipates.sum())))
-    units = np.flatnonzero(~(always | soon | once))
+    units = np.flatnonzero(~(always | soon | once | unmatched))
+    if panel.switches is not None:
+        call.log.tell(first_changes(panel, units))
     if (panel.start[units] == NEVER).all():
         raise DataError(
             "No treated units are left after dropping those that are always treated or incomplete. DID needs units "

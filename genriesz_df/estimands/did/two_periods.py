@@ -83,15 +83,16 @@ def cross_sections(call: Call, time: Any, control: Any, treated: Any) -> list[Re
     periods = Periods.read(call.reader, time, sample.position)
     if len(periods) != 2:
         raise DataError(
-            f"Repeated cross-sections take two periods, and {time} has {len(periods)} ({listed(periods.labels)}). Keep "
-            "two, or pass unit= if the data are a panel."
+            f"Without cohort=, repeated cross-sections take two periods, and {time} has {len(periods)} "
+            f"({listed(periods.labels)}). Pass cohort=, the period in which each row's group is first treated; or keep "
+            "two; or pass unit= if the data are a panel."
         )
     labels = tuple(f"{arm}, {time}={periods.name(period)}" for period in (0, 1) for arm in arms.labels)
     sample = replace(sample, arm=(arms.codes(sample.treatment) + 2 * periods.codes[sample.position]).astype(np.int8))
     if not (counts := np.bincount(sample.sides, minlength=4)).all():
         raise DataError(
             f"There are no rows with {labels[int(np.argmin(counts))]}. In repeated cross-sections, the treatment must "
-            "mark the treated group in both periods; for a panel, pass unit=."
+            "mark the treated group in both periods, unless cohort= does; for a panel, pass unit=."
         )
     stage = Stage(sample, ArmMeans(Target(labels, population=3)), (arms.effect_name(1),), np.array([[1.0, -1, -1, 1]]))
     return finish(call, by_groups(call, stage), Description("DID", arms=arms.labels), sample.model, dropped)

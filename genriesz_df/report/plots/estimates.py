@@ -1,8 +1,8 @@
-"""Estimates with their intervals: a row for each effect, or an event study."""
+"""Estimates with their intervals: a row for each effect, an event study, or effects by period."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -20,6 +20,8 @@ from .choices import chosen, named_records
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+TICK_CHARACTERS = 70  # that fit along an axis
+
 
 @dataclass(frozen=True)
 class _Series:
@@ -36,7 +38,7 @@ def plot_estimates(
     *,
     ax: Axes | None = None,
     alpha: float = 0.05,
-    kind: Literal["auto", "event", "effects"] = "auto",
+    kind: Literal["auto", "event", "calendar", "effects"] = "auto",
     window: Sequence[float] | None = None,
     estimators: str | Sequence[str] | None = None,
     keep: str | Sequence[str] | None = None,
@@ -48,17 +50,20 @@ def plot_estimates(
 ) -> Axes:
     """Estimates with 1 − `alpha` intervals, for one result or a list, dict or `ResultSet` of them.
 
-    A staggered design gives its event study, within `window`; kind='effects' gives a row for each effect instead.
+    A staggered design gives its event study, within `window`; kind='calendar' gives its effects by period, and
+    kind='effects' a row for each effect.
     `estimators` is 'all' or some names, in place of the headline. `keep` picks and orders the effects. `band` adds
     the joint band of `bootstrap(reps, seed)`. `labels` maps any name to the text to print.
     """
     named = named_records(results)
     if any(record.covariance is None for record in named.values()):
         raise GRRError("grr.balance has no outcome, so there are no estimates to plot. Use plot_balance().")
-    shape = choose("kind", kind, ("auto", "event", "effects"))
-    by_event = shape == "event" or (shape == "auto" and all(map(_is_by_period, named.values())))
-    if by_event:
-        named = {name: _event_study(record, window) for name, record in named.items()}
+    shape = choose("kind", kind, ("auto", "event", "calendar", "effects"))
+    if shape == "auto":
+        shapes = set(map(_own_shape, named.values()))
+        shape = shapes.pop() if len(shapes) == 1 else "effects"
+    if shape != "effects":
+        named = {name: _over_time(record, shape, window) for name, record in named.items()}
     elif window is not None:
         raise GRRError("window= limits an event study, and this plot is not one. Use keep= to pick effects.")
     series = [
@@ -72,7 +77,10 @@ def plot_estimates(
     series = [replace(one, table=one.table.assign(shown=one.table.index.isin(effects))) for one in series]
     series = [one for one in series if one.table["shown"].any()]
     level = f"{100 * (1 - alpha):g}%"
-    canvas = _events(series, ax, labels, legend) if by_event else _rows(series, effects, ax, labels, legend)
+    if shape == "effects":
+        canvas = _rows(series, effects, ax, labels, legend)
+    else:
+        canvas = (_events if shape == "event" else _calendar)(series, ax, labels, legend)
     if band:
         from matplotlib.lines import Line2D
 
@@ -80,21 +88,26 @@ def plot_estimates(
     outcomes = {one.record.description.outcome for one in series}
     what = f"Effect on {canvas.label(outcomes.pop())}" if len(outcomes) == 1 else "Effect"
     title = f"{what} ({level} interval)"
-    return canvas.finish("Time since treatment", title) if by_event else canvas.finish(title)
+    if shape == "effects":
+        return canvas.finish(title)
+    return canvas.finish("Time since treatment" if shape == "event" else "Period", title)
 
 
-def _is_by_period(record: Record) -> bool:
-    aggregation = record.aggregation
-    return record.timing is not None and (aggregation is None or aggregation.kind == "event")
+def _own_shape(record: Record) -> str:
+    kind = "event" if record.aggregation is None else record.aggregation.kind
+    return kind if record.timing is not None and kind in ("event", "calendar") else "effects"
 
 
-def _event_study(record: Record, window: Sequence[float] | None) -> Record:
+def _over_time(record: Record, kind: str, window: Sequence[float] | None) -> Record:
     if record.timing is None:
-        raise GRRError("An event study needs grr.did on a long panel with more than two periods. Use kind='effects'.")
+        raise GRRError(
+            f"{'An event study' if kind == 'event' else 'A plot by period'} needs grr.did on more than two periods of "
+            "a long panel, or of cross-sections. Use kind='effects'."
+        )
     earlier = record.aggregation
-    if window is None and earlier is not None and earlier.kind == "event":
-        return record
-    return aggregated(record, "event", window)
+    if earlier is None or earlier.kind != kind:
+        return aggregated(record, kind, window)
+    return record if window is None else aggregated(record, kind, window, earlier.balanced)
 
 
 def _by_estimator(record: Record, estimators: str | Sequence[str] | None) -> dict[str, Record]:
@@ -149,16 +162,49 @@ def _rows(series: list[_Series], effects: list[str], ax: Axes | None, labels: An
     return canvas
 
 
-def _events(series: list[_Series], ax: Axes | None, labels: Any, legend: bool | str) -> Canvas:
-    canvas = Canvas(ax, 3.6, labels, legend)
-    lanes: list[tuple[str, pd.DataFrame, float | None]] = []
+def _lanes(series: list[_Series], canvas: Canvas) -> Iterator[tuple[str, pd.DataFrame, Record]]:
+    """For each series and group, its name and its effects, with their places in time."""
     for one in series:
         assert one.record.aggregate is not None
         cells = one.record.aggregate.cells
-        table = one.table.assign(event=[cell.event for cell in cells], group=[cell.group for cell in cells])
+        table = one.table.assign(**{key: [getattr(cell, key) for cell in cells] for key in ("event", "time", "period")})
+        table["group"] = [cell.group for cell in cells]
         for group, own in table[table["shown"]].groupby("group", sort=False):
-            name = joined(*map(canvas.label, (one.name, one.estimator, group)))
-            lanes.append((name, own, _reference_event(one.record, own["event"])))
+            yield joined(*map(canvas.label, (one.name, one.estimator, group))), own, one.record
+
+
+def _calendar(series: list[_Series], ax: Axes | None, labels: Any, legend: bool | str) -> Canvas:
+    """Periods that are numbers lie at their values, and others side by side."""
+    canvas = Canvas(ax, 3.6, labels, legend)
+    lanes = list(_lanes(series, canvas))
+    names = _in_order([table for _, table, _ in lanes])
+    numbers = pd.to_numeric(names, errors="coerce").to_numpy(float)
+    places = pd.Series(np.arange(len(names)) if np.isnan(numbers).any() else numbers, index=names).sort_values()
+    spacing = np.diff(places).min() if len(places) > 1 else 1.0
+    canvas.marker_size = float(np.clip(200 / (len(places) * len(lanes)), 3, 5.5))
+    for style, ((name, table, _), shift) in enumerate(zip(lanes, 0.6 * spacing * offsets(len(lanes), 1.0))):
+        _draw(canvas, table, places[table["time"]].to_numpy() + shift, name, style, upright=True)
+    canvas.ax.axhline(0, **GUIDE)
+    canvas.ax.set_xlim(places.iloc[0] - 0.6 * spacing, places.iloc[-1] + 0.6 * spacing)
+    ticks = places.iloc[:: 1 + len(places) * (max(map(len, names)) + 2) // TICK_CHARACTERS]
+    canvas.ax.set_xticks(ticks.to_numpy(), [canvas.label(name) for name in ticks.index])
+    return canvas
+
+
+def _in_order(tables: list[pd.DataFrame]) -> pd.Index:
+    """The names of the periods. Results on other data number their periods differently, so names tie them together."""
+    places: dict[str, float] = {}
+    for table in tables:
+        own = dict(zip(table["time"], table["period"]))
+        after_all = max(places.values(), default=0) + 1
+        shift = next((places[name] - period for name, period in own.items() if name in places), after_all)
+        places = {name: period + shift for name, period in own.items()} | places
+    return pd.Index(sorted(places, key=places.__getitem__))
+
+
+def _events(series: list[_Series], ax: Axes | None, labels: Any, legend: bool | str) -> Canvas:
+    canvas = Canvas(ax, 3.6, labels, legend)
+    lanes = [(name, own, _reference_event(record, own["event"])) for name, own, record in _lanes(series, canvas)]
     references = [reference for _, _, reference in lanes if reference is not None]
     times = np.unique(np.concatenate([references, *(table["event"] for _, table, _ in lanes)]))
     spacing = np.diff(times).min() if len(times) > 1 else 1.0

@@ -1,0 +1,118 @@
+"""A cell's arms, and the contrast of their means that is its effect."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core.matrices import Array
+from ...engine.stage import Response, Stage
+from ...frames.periods import NEVER, Periods
+from ...functionals import ArmMeans, Target
+from ...samples.sample import Sample
+
+COHORT = "the cohort"
+CONTROLS = "the controls"
+
+
+@dataclass(frozen=True)
+class CellArms:
+    """`codes` is each member's arm. The last arm is the target, and `own` holds the places of the cohort's arms."""
+
+    codes: Array
+    labels: tuple[str, ...]
+    contrast: Array
+    own: tuple[int, ...]
+
+    @classmethod
+    def of_cohort(cls, in_cohort: Array, sign: int = 1) -> CellArms:
+        return cls(in_cohort.astype(np.int8), (CONTROLS, COHORT), sign * np.array([-1.0, 1.0]), (1,))
+
+    @property
+    def counts(self) -> Array:
+        return np.bincount(self.codes, minlength=len(self.labels))
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether there are controls, and members in every arm."""
+        return len(self.labels) > len(self.own) and bool(self.counts.all())
+
+    def by_eligibility(self, eligible: Array) -> CellArms:
+        """Each arm becomes its eligible less its ineligible."""
+        return CellArms(
+            codes=2 * self.codes + eligible,
+            labels=tuple(f"the {part} in {label}" for label in self.labels for part in ("ineligible", "eligible")),
+            contrast=np.kron(self.contrast, [-1.0, 1.0]),
+            own=tuple(2 * arm + part for arm in self.own for part in (0, 1)),
+        )
+
+    def by_period(self, is_base: Array) -> CellArms:
+        """Each arm becomes its rows in the cell's period less those in the base period."""
+        arms = len(self.labels)
+        return CellArms(
+            codes=np.where(is_base, self.codes, self.codes + arms),
+            labels=(*(f"{label} in the base period" for label in self.labels), *self.labels),
+            contrast=np.kron([-1.0, 1.0], self.contrast),
+            own=(*self.own, *(arm + arms for arm in self.own)),
+        )
+
+    def stage(self, sample: Sample, name: str, responses: tuple[Response, ...] | None = None) -> Stage:
+        """Every arm is balanced to the last."""
+        codes = self.codes.astype(np.int8) if len(self.labels) < 64 else self.codes
+        return Stage(
+            sample=replace(sample, arm=codes),
+            functional=ArmMeans(Target(self.labels, population=len(self.labels) - 1)),
+            names=(name,),
+            contrasts=self.contrast[None, :],
+            own_responses=responses,
+        )
+
+
+@dataclass(frozen=True)
+class Members:
+    """The units or rows of one cell. `eligible` is for triple differences, and `is_base` for cross-sections."""
+
+    start: Array
+    weight: Array
+    cluster: Array | None
+    eligible: Array | None = None
+    is_base: Array | None = None
+
+    def arms(self, cohort: int, periods: Periods) -> tuple[CellArms, Array]:
+        """The arms, and the starts of any cohorts of controls that are too thin to have arms, and so are in none.
+
+        A triple difference allows each cohort a trend of its own. In a pool of cohorts those trends would not cancel,
+        since the eligible and the ineligible mix the cohorts differently. So each cohort of controls has its own arms,
+        and their triple differences, which all estimate the same effect, are averaged.
+        """
+        in_cohort = self.start == cohort
+        pooled = self._split(CellArms.of_cohort(in_cohort))
+        others = np.zeros(0, dtype=int) if self.eligible is None else np.unique(self.start[~in_cohort])
+        if len(others) < 2:
+            return pooled, others[:0]
+        precision = np.array([self._precision(self.start == other) for other in others])
+        kept = others[precision > 0]
+        is_kept = in_cohort | np.isin(self.start, kept)
+        groups = CellArms(
+            codes=np.where(in_cohort, len(kept), np.searchsorted(kept, self.start)),
+            labels=(*(CONTROLS if one == NEVER else f"the controls from {periods.name(one)}" for one in kept), COHORT),
+            contrast=np.append(-precision[precision > 0] / (precision.sum() or 1), 1.0),
+            own=(len(kept),),
+        )
+        arms = self._split(groups)
+        return replace(arms, codes=arms.codes[is_kept]), others[precision == 0]
+
+    def _split(self, arms: CellArms) -> CellArms:
+        arms = arms if self.eligible is None else arms.by_eligibility(self.eligible)
+        return arms if self.is_base is None else arms.by_period(self.is_base)
+
+    def _precision(self, controls: Array) -> float:
+        """Of a cohort's difference, were all members equally noisy. Zero if some arm could have no standard error."""
+        assert self.eligible is not None
+        part = (self.eligible + (0 if self.is_base is None else 2 * self.is_base))[controls].astype(np.intp)
+        parts = 2 if self.is_base is None else 4
+        draws = part if self.cluster is None else np.unique(self.cluster[controls] * parts + part) % parts
+        if np.bincount(draws, minlength=parts).min() < 2:
+            return 0.0
+        return float(1 / np.sum(1 / np.bincount(part, self.weight[controls])))

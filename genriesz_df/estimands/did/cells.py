@@ -1,0 +1,249 @@
+"""A design of many periods as two-period cells: each is fitted on the engine, and all are joined in one record."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core.errors import GRRError, OverlapError
+from ...core.matrices import Array
+from ...engine.estimate import estimate
+from ...engine.stage import Stage
+from ...engine.ways_out import NoOverlap
+from ...frames.periods import NEVER, Periods
+from ...inference.effects import Effects, Estimates
+from ...inference.scores import Scores
+from ...notices.base import Notice
+from ...notices.merging import merged
+from ...notices.overlap import CellsLeftOut
+from ...notices.panels import EmptyCells, ThinControls
+from ...record.description import RowAccount
+from ...record.fit import Fit
+from ...record.record import Record
+from ...record.timing import CohortPeriod, Timing, qualified
+from ..call import Call, refuse_matching
+from ..groups import EmptyArm
+from .cell_arms import CellArms
+from .comparison import Cell, Comparison
+
+
+@dataclass(frozen=True)
+class SharedCells:
+    """Cells of one cohort with the same members, covariates and weights. One fit of the weights serves them all.
+
+    `thin` holds the starts of the cohorts of controls that were left out.
+    """
+
+    members: Array
+    arms: CellArms
+    cells: list[Cell]
+    thin: Sequence[int] = ()
+
+
+class CellDesign(ABC):
+    """What the data's shape decides. Its members are a panel's units, or the rows of cross-sections."""
+
+    member = "unit"
+
+    def __init__(self, periods: Periods, comparison: Comparison, treatment: str) -> None:
+        self.periods = periods
+        self.comparison = comparison
+        self.treatment = treatment
+
+    @abstractmethod
+    def plan(self) -> list[Cell]:
+        """Every cell that the periods allow, by cohort."""
+
+    @abstractmethod
+    def gather(self, plan: list[Cell]) -> list[SharedCells]:
+        """The cells that have members in every arm."""
+
+    @abstractmethod
+    def stage(self, group: SharedCells) -> Stage:
+        """With a response for each cell and, within it, for each outcome."""
+
+    @abstractmethod
+    def enter(self, group: SharedCells, fit: Fit) -> None:
+        """Note which members entered a fit."""
+
+    @abstractmethod
+    def shares(self, cells: list[Cell]) -> tuple[Effects, int]:
+        """The weights of the cohorts, or of their subsets, as the cells first name them; and the number treated."""
+
+    @abstractmethod
+    def notices(self, fitted: list[SharedCells]) -> Sequence[Notice]: ...
+
+    def subset(self, cell: Cell) -> int:
+        return 0
+
+    def cohort_name(self, cell: Cell) -> str:
+        return f"{self.periods.name(cell.cohort)} {cell.switch}".rstrip()
+
+    def label(self, cell: Cell) -> str:
+        return f"cohort={self.cohort_name(cell)}, time={self.periods.name(cell.period)}"
+
+    def cohort_cells(self, start: Array) -> list[Cell]:
+        """The plan for members that start in these periods."""
+        if not self.comparison.uses_not_yet and not (start == NEVER).any():
+            raise EmptyArm(
+                f"No {self.member} is never treated, so there are no controls. Use comparison='not_yet'; or, if a code "
+                "in cohort= means never, make it 0 or missing."
+            )
+        return list(self.comparison.cells(np.flatnonzero(np.bincount(start[start != NEVER])), len(self.periods)))
+
+
+def design_name(is_staggered: bool, is_triple: bool) -> str:
+    return ("Staggered " if is_staggered else "") + ("DDD" if is_triple else "DID")
+
+
+def cohort_shares(start: Array, weight: Array, cells: list[Cell]) -> Effects:
+    """Each cohort's share of the weight, with its influence. Both arrays are by position."""
+    positions = np.flatnonzero(weight)
+    own = weight[positions] / weight.sum()
+    cohorts = list(dict.fromkeys(cell.cohort for cell in cells))
+    members = start[positions, None] == cohorts
+    shares = own @ members
+    return Effects.of(list(map(str, cohorts)), shares, Scores.known(positions, own[:, None] * (members - shares)))
+
+
+def cell_effects(call: Call, design: CellDesign) -> list[Record]:
+    """A record for each outcome, with an effect for each cell."""
+    refuse_matching(call, "the cells of a staggered design", "keep two periods")
+    plan = design.plan()
+    shared = design.gather(plan)
+    if not shared:
+        raise EmptyArm(
+            f"No cohort has both its own {design.member}s and controls in two periods, so there is no effect to "
+            "estimate."
+        )
+    fitted, causes = _fit_all(call, design, shared)
+    cells = [cell for cell in plan if cell in fitted]
+    notices = _notices(design, plan, shared, causes)
+    account = RowAccount(dropped_parts=frozenset(["cells"] if causes else []))
+    shares, treated = design.shares(cells)
+    places = _places(design, cells, shared)
+    records = []
+    for by_cell in zip(*(fitted[cell] for cell in cells)):
+        effects = Estimates.stack([record.effects for record in by_cell])
+        timing = Timing(
+            treatment=design.treatment,
+            cells=places,
+            shares=effects.map(lambda _: shares),
+            anticipation=design.comparison.anticipation,
+            reference_event=_reference_event(design, cells),
+            treated_units=treated,
+        )
+        records.append(
+            Record(
+                effects=effects,
+                fits=tuple(record.fits[0] for record in by_cell),
+                timing=timing,
+                notices=(*notices, *merged({record.fits[0].label: record.notices for record in by_cell})),
+                account=sum((record.account for record in by_cell), account),
+            )
+        )
+    return records
+
+
+def _fit_all(
+    call: Call, design: CellDesign, shared: list[SharedCells]
+) -> tuple[dict[Cell, list[Record]], dict[Cell, str]]:
+    """For each cell, a record for each outcome; or else why overlap='drop' left it out."""
+    drops = call.options["overlap"] == "drop"
+    # A cell is kept whole or left out whole, so that a cohort is the same units in every period.
+    options = call.options.with_keywords(overlap="whole cells") if drops else call.options
+    options.progress.expect(len(shared) * options.fits_per_stage)
+    fitted: dict[Cell, list[Record]] = {}
+    causes: dict[Cell, str] = {}
+    for group in shared:
+        stage = design.stage(group)
+        try:
+            _check_controls(group.arms, design.member)
+            records = estimate(stage, options)
+        except OverlapError as failure:
+            if not drops:
+                raise _offering_drop(failure, design.label(group.cells[0])) from None
+            causes |= dict.fromkeys(group.cells, str(failure.args[0]))
+            continue
+        except GRRError as error:
+            error.args = (f"In the cell {design.label(group.cells[0])}: {error}",)
+            raise
+        design.enter(group, records[0].fits[0])
+        outcomes = len(records) // len(group.cells)
+        for place, cell in enumerate(group.cells):
+            own = records[place * outcomes : (place + 1) * outcomes]
+            fitted[cell] = [_as_cell(record, design.label(cell), cell) for record in own]
+    if not fitted:
+        terms = [term.label for term in stage.sample.model.terms]
+        raise OverlapError("overlap='drop' left out every cell. Use fewer or coarser terms, or max_smd=.", terms)
+    return fitted, causes
+
+
+def _check_controls(arms: CellArms, member: str) -> None:
+    for arm, count in enumerate(arms.counts):
+        if count == 1 and arm not in arms.own:
+            what = f"control {member}" if len(arms.labels) == 2 else f"{member} for {arms.labels[arm]}"
+            raise NoOverlap(f"There is only one {what}, so there is no standard error.")
+
+
+def _as_cell(record: Record, label: str, cell: Cell) -> Record:
+    fit = record.fits[0]
+    names = (qualified(fit.names[0], label),)
+    return replace(
+        record,
+        effects=record.effects.map(lambda effects: Effects(names, effects.values, effects.parts)),
+        fits=(replace(fit, names=names, label=label, period=cell.earlier),),
+    )
+
+
+def _offering_drop(failure: OverlapError, label: str) -> NoOverlap:
+    known = failure if isinstance(failure, NoOverlap) else NoOverlap(str(failure), terms=failure.terms)
+    error = NoOverlap(
+        cause=f"In the cell {label}: {known.cause}",
+        ways=lambda: ["overlap='drop' leaves out such cells.", *known.ways()],
+        terms=known.terms,
+        rows=known.rows,
+        unreached=known.unreached,
+    )
+    error.cautions = failure.cautions
+    return error
+
+
+def _notices(design: CellDesign, plan: list[Cell], shared: list[SharedCells], causes: dict[Cell, str]) -> list[Notice]:
+    notices: list[Notice] = []
+    if left_out := [cell for cell in plan if cell in causes]:
+        notices.append(CellsLeftOut(tuple(map(design.label, left_out)), len(plan), causes[left_out[0]]))
+    gathered = {cell for group in shared for cell in group.cells}
+    if empty := [cell for cell in plan if cell not in gathered]:
+        notices.append(EmptyCells(tuple(map(design.label, empty))))
+    fitted = [group for group in shared if group.cells[0] not in causes]
+    if thin := sorted({start for group in fitted for start in group.thin}):
+        names = tuple("never treated" if start == NEVER else design.periods.name(start) for start in thin)
+        notices.append(ThinControls(names, sum(len(group.cells) for group in fitted if len(group.thin))))
+    return [*notices, *design.notices(fitted), *design.periods.event_time_notices()]
+
+
+def _places(design: CellDesign, cells: list[Cell], shared: list[SharedCells]) -> tuple[CohortPeriod, ...]:
+    own_arms = {cell: group.arms.own for group in shared for cell in group.cells}
+    return tuple(
+        CohortPeriod(
+            cohort=design.cohort_name(cell),
+            event=design.periods.elapsed(cell.cohort, cell.period),
+            lead=cell.cohort - cell.period,
+            time=design.periods.name(cell.period),
+            period=cell.period,
+            subset=design.subset(cell),
+            own_arms=own_arms[cell],
+        )
+        for cell in cells
+    )
+
+
+def _reference_event(design: CellDesign, cells: list[Cell]) -> float | None:
+    if not design.comparison.universal_base:
+        return None
+    references = {design.periods.elapsed(cell.cohort, cell.base) for cell in cells}
+    return references.pop() if len(references) == 1 else None

@@ -1,0 +1,155 @@
+"""Repeated cross-sections with cohort=: staggered adoption and triple differences, with new rows in every period."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...core.errors import DataError
+from ...core.matrices import Array
+from ...engine.estimate import estimate
+from ...engine.stage import Stage
+from ...frames.periods import NEVER
+from ...frames.reader import Column
+from ...inference.effects import Effects
+from ...notices.base import Notice
+from ...notices.panels import EarlyControls, RowsLeftOut, UnrecordedInCells
+from ...record.description import Description, RowAccount
+from ...record.fit import Fit
+from ...record.record import Record, used_positions
+from ...samples.waves import Waves, read_waves
+from ..call import Call
+from ..finishing import finish
+from ..groups import EmptyArm, for_each_group
+from .attrition import of_lost_rows
+from .cell_arms import Members
+from .cells import CellDesign, SharedCells, cell_effects, cohort_shares, design_name
+from .comparison import Cell, Comparison
+
+
+def cohorts_in_waves(
+    call: Call, time: str, cohort: str, eligible: str | None, comparison: Comparison, named: tuple[Any, Any]
+) -> list[Record]:
+    own = [Column(name, as_labels=True) for name in (time, eligible) if name is not None]
+    selection = call.select(True, own, taken=[cohort])
+    sample, dropped = call.cross_section(selection, discrete=True)
+    waves = read_waves(selection, sample, time, cohort, eligible, named)
+    rows, unusable = _usable_rows(waves, comparison, call)
+    offered = np.zeros(len(sample), dtype=bool)
+
+    def fit(chosen: Array) -> list[Record]:
+        if (waves.start[chosen] == NEVER).all():
+            raise EmptyArm("There are no rows of a treated cohort.")
+        design = WaveCells(waves, chosen, comparison, offered)
+        return cell_effects(call, design) if len(waves.periods) > 2 else _two_periods(call, design)
+
+    if sample.group is None:
+        records = fit(rows)
+    else:
+        records = for_each_group(call, sample.group.codes[rows], lambda members: fit(rows[members]))
+    entered = used_positions(records[0].fits, selection.size)[sample.position]
+    account = unusable + of_lost_rows(records[0].account, ~entered[rows], offered[rows])
+    name = design_name(is_staggered=records[0].timing is not None, is_triple=eligible is not None)
+    records = [replace(record, account=account) for record in records]
+    return finish(call, records, Description(name, arms=waves.arms.labels), sample.model, dropped)
+
+
+class WaveCells(CellDesign):
+    """`rows` are places in the waves' sample, among which `offered` marks those that were given to some fit."""
+
+    member = "row"
+
+    def __init__(self, waves: Waves, rows: Array, comparison: Comparison, offered: Array) -> None:
+        super().__init__(waves.periods, comparison, waves.arms.effect_name(1))
+        self.waves = waves
+        self.rows = rows
+        self.offered = offered
+        period = waves.period[rows]
+        ends = np.cumsum(np.bincount(period, minlength=len(self.periods)))
+        self.by_period = np.split(rows[np.argsort(period, kind="stable")], ends[:-1])
+        self.is_counted = np.zeros(len(waves.sample), dtype=bool)
+
+    def plan(self) -> list[Cell]:
+        return self.cohort_cells(self.waves.start[self.rows])
+
+    def gather(self, plan: list[Cell]) -> list[SharedCells]:
+        return [group for group in map(self.group, plan) if group.arms.is_complete]
+
+    def group(self, cell: Cell) -> SharedCells:
+        """No two cells have the same rows, so each is fitted alone."""
+        waves = self.waves
+        rows = np.sort(np.concatenate([self.by_period[cell.base], self.by_period[cell.period]]), kind="stable")
+        controls = self.comparison.controls(waves.onset[rows], cell, len(self.periods))
+        rows = rows[controls | (waves.start[rows] == cell.cohort)]
+        members = Members(
+            start=waves.start[rows],
+            weight=waves.sample.weight[rows],
+            cluster=None if waves.sample.cluster is None else waves.sample.cluster[rows],
+            eligible=None if waves.eligible is None else waves.eligible[rows],
+            is_base=waves.period[rows] == cell.base,
+        )
+        arms, thin = members.arms(cell.cohort, self.periods)
+        return SharedCells(rows[~np.isin(members.start, thin)], arms, [cell], thin.tolist())
+
+    def stage(self, group: SharedCells) -> Stage:
+        return group.arms.stage(self.waves.sample.take(group.members), self.treatment)
+
+    def enter(self, group: SharedCells, fit: Fit) -> None:
+        waves = self.waves
+        self.offered[group.members] = True
+        entered = np.searchsorted(waves.sample.position, np.concatenate([rows.position for rows in fit.held_rows()]))
+        own = entered[waves.start[entered] == group.cells[0].cohort]
+        self.is_counted[own if waves.eligible is None else own[waves.eligible[own]]] = True
+
+    def shares(self, cells: list[Cell]) -> tuple[Effects, int]:
+        """A cohort's size is that of its rows in all periods."""
+        waves = self.waves
+        position = waves.sample.position
+        start = np.full(position[-1] + 1, NEVER)
+        start[position] = waves.start
+        weight = np.zeros(len(start))
+        weight[position] = waves.sample.weight * self.is_counted
+        treated = np.count_nonzero(self.is_counted & (waves.period >= waves.start))
+        return cohort_shares(start, weight, cells), int(treated)
+
+    def notices(self, fitted: list[SharedCells]) -> Sequence[Notice]:
+        notices = []
+        for name, is_filled in self.waves.filled.items():
+            if lacking := [self.label(group.cells[0]) for group in fitted if is_filled[group.members].all()]:
+                notices.append(UnrecordedInCells(name, tuple(lacking)))
+        return notices
+
+
+def _two_periods(call: Call, design: WaveCells) -> list[Record]:
+    group = design.group(Cell(cohort=1, period=1, base=0))
+    if not group.arms.is_complete:
+        raise EmptyArm(f"There are no rows for {group.arms.labels[int(np.argmin(group.arms.counts))]}.")
+    records = estimate(design.stage(group), call.options)
+    design.enter(group, records[0].fits[0])
+    return [replace(record, notices=(*record.notices, *design.notices([group]))) for record in records]
+
+
+def _usable_rows(waves: Waves, comparison: Comparison, call: Call) -> tuple[Array, RowAccount]:
+    always = waves.start <= comparison.anticipation
+    anticipates = comparison.anticipates(waves.onset, len(waves.periods))
+    soon = anticipates & (not comparison.uses_not_yet)
+    left_out = {}
+    for gone, reason in (
+        (always, "treated from the first period" + (", or anticipating it then" if comparison.anticipation else "")),
+        (soon, "treated so soon after the last period that they may anticipate it"),
+    ):
+        if count := int(gone.sum()):
+            call.log.tell(RowsLeftOut(reason, count))
+            left_out[f"cohorts {reason}"] = count
+    if comparison.uses_not_yet and anticipates.any():
+        call.log.tell(EarlyControls(int(anticipates.sum()), "row"))
+    rows = np.flatnonzero(~(always | soon))
+    if (waves.start[rows] == NEVER).all():
+        raise DataError(
+            "No cohort is seen both before and after its treatment starts. Check that cohort= holds first treated "
+            "periods, in the form of time=."
+        )
+    return rows, RowAccount(left_out=left_out)

@@ -1,0 +1,77 @@
+"""When each unit's treatment first changes, from what, and which way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import DataError, listed, shown
+from ..core.matrices import Array
+from ..frames.calendars import label_text
+from ..frames.columns import is_categorical, numbers_of, used_levels
+from ..frames.periods import NEVER
+from ..notices.panels import CrossingUnits
+from .arms import conventional_order
+from .selection import Selection
+
+
+@dataclass(frozen=True)
+class Switches:
+    """By unit. `initial` is a place among the `levels`, and `direction` is 1, −1, or 0 for one that never changes.
+
+    From the period `crossing` on, a unit has been both above and below its initial treatment.
+    """
+
+    levels: tuple[str, ...]
+    initial: Array
+    direction: Array
+    crossing: Array
+
+
+def read_switches(selection: Selection, rows: Array, grid: Array, units: pd.Index) -> tuple[Switches, Array]:
+    """Also the period of each unit's first change. The treatment is known on `rows`."""
+    label = selection.model.treatment.label
+    levels, ranks = _ranks(selection, rows)
+    by_row = np.full(selection.size + 1, -1)
+    by_row[rows] = ranks
+    dose = by_row[grid]
+    known = dose >= 0
+    initial = dose[np.arange(len(dose)), known.argmax(axis=1)]
+    rise = _first(dose > initial[:, None])
+    fall = _first(known & (dose < initial[:, None]))
+    start = np.minimum(rise, fall)
+    if (start == NEVER).all():
+        raise DataError(
+            f"The treatment {label} never changes within a unit, so there are no switchers. Give the treatment that "
+            "each unit has in each period."
+        )
+    crossing = np.maximum(rise, fall)
+    if (crosses := crossing != NEVER).any():
+        selection.reader.log.tell(CrossingUnits(label, tuple(map(shown, units[crosses]))))
+    return Switches(levels, initial, np.sign(fall - rise), crossing), start
+
+
+def _first(marks: Array) -> Array:
+    return np.where(marks.any(axis=1), marks.argmax(axis=1), NEVER)
+
+
+def _ranks(selection: Selection, rows: Array) -> tuple[tuple[str, ...], Array]:
+    """The treatment's values from least to most, and each row's place among them."""
+    expression = selection.model.treatment
+    values = selection.evaluate(expression, rows)
+    if values.ndim != 1:
+        raise DataError(f"The treatment {expression.label} has several columns. switchers=True takes one dose.")
+    labels = used_levels(values) if is_categorical(values) else pd.Categorical(values)
+    levels = labels.categories.tolist()
+    if (numbers := numbers_of(labels)) is not None:
+        doses, ranks = np.unique(numbers, return_inverse=True)
+        return tuple(str(int(dose) if dose.is_integer() else dose) for dose in doses.tolist()), ranks[labels.codes]
+    order = conventional_order(levels) or (levels if labels.ordered else None)
+    if order is None:
+        raise DataError(
+            f"The treatment {expression.label} holds labels, such as {listed(levels[:3])}, which do not say what is "
+            "more and what is less. Make it numbers, or an ordered categorical."
+        )
+    return tuple(map(label_text, order)), np.array([order.index(level) for level in levels])[labels.codes]
