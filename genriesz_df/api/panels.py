@@ -44,6 +44,8 @@ def did(
     `base_period` says whether earlier periods are compared with the last untreated one or each with the one before.
     Effects may start `anticipation` periods early.
     """
+    if comparison is None:
+        comparison = "not_yet" if switchers else "never"
     design: dict[str, Any] = {"comparison": comparison, "base_period": base_period, "anticipation": anticipation}
     design |= {"eligible": eligible, "switchers": switchers}
     own = {"unit": unit, "time": time, "pre": pre, "cohort": cohort, "control": control, "treated": treated}

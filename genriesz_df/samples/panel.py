@@ -88,9 +88,12 @@ class Panel:
         by_period = np.where(self.has_outcome, self._outcomes[outcome], np.nan)
         return bool((np.fmin.reduce(by_period) == np.fmax.reduce(by_period))[units].all())
 
-    def seen_in(self, earlier: int, later: int) -> Array:
+    def is_seen(self, earlier: int, later: int) -> Array:
         """Marks the units that have an outcome in both periods, and covariates in the earlier."""
         return self._has_covariates[earlier] & self.has_outcome[later]
+
+    def seen_in(self, units: Array, base: int, period: int) -> Array:
+        return units[self.is_seen(min(base, period), max(base, period))[units]]
 
     def sources(self, units: Array, period: int) -> Array:
         """The row of `covariates` that holds each unit in a period, or −1."""
@@ -100,8 +103,8 @@ class Panel:
         members = units[self.start[units] == cohort]
         return members if self.eligible is None else members[self.eligible[members]]
 
-    def changes(self, units: Array, pairs: Sequence[tuple[int, int]]) -> Sample:
-        """The units, with a response for each outcome's change over each (base, period).
+    def changes(self, units: Array, cohort: int, pairs: Sequence[tuple[int, int]]) -> Sample:
+        """The cohort against the other units, with a response for each outcome's change over each (base, period).
 
         Covariates and weights come from the earlier period of the first pair.
         """
@@ -110,7 +113,9 @@ class Panel:
             for change, outcome in zip(own, self._outcomes):
                 np.subtract(outcome[period][units], outcome[base][units], out=change)
         sample = self.covariates.take(self.sources(units, min(pairs[0])))
-        return replace(sample, position=units, responses=changes.reshape(len(pairs) * len(self._outcomes), -1).T)
+        responses = changes.reshape(len(pairs) * len(self._outcomes), len(units)).T
+        arm = (self.start[units] == cohort).astype(np.int8)
+        return replace(sample, position=units, responses=responses, arm=arm, treatment=arm.astype(float))
 
     def has_same_covariates(self, marked: Array, period: int, other: int) -> bool:
         """Whether the marked units' covariates and weights are the same in two periods, so that one fit serves both."""
@@ -154,28 +159,23 @@ class Panel:
         ]
 
 
-@dataclass(frozen=True)
-class PanelKeywords:
-    """The columns that place a panel's rows, and how its treatment is read. `named` holds control= and treated=."""
-
-    unit: str
-    time: str
-    cohort: str | None = None
-    eligible: str | None = None
-    switchers: bool = False
-    named: tuple[Any, Any] = (None, None)
-
-
-def read_panel(selection: Selection, keywords: PanelKeywords) -> Panel:
-    unit = keywords.unit
-    time = keywords.time
-    cohort = keywords.cohort
+def read_panel(
+    selection: Selection,
+    unit: str,
+    time: str,
+    cohort: str | None,
+    control: Any,
+    treated: Any,
+    *,
+    eligible: str | None = None,
+    switchers: bool = False,
+) -> Panel:
     reader = selection.reader
     model = selection.model
     roles = selection.roles
     place_gaps = selection.gaps_in([], [Column(unit, True), Column(time, True)])
     treatment_gaps = {} if cohort is not None else selection.gaps_in([model.treatment])
-    eligibility = [] if keywords.eligible is None else [Column(keywords.eligible, True)]
+    eligibility = [] if eligible is None else [Column(eligible, True)]
     outcome_gaps = selection.gaps_in(selection.essential[1:], eligibility) | treatment_gaps | place_gaps
     covariate_gaps = selection.covariate_gaps()
     placed = np.flatnonzero(~selection.any_of(place_gaps))
@@ -192,7 +192,7 @@ def read_panel(selection: Selection, keywords: PanelKeywords) -> Panel:
             f"A panel cannot be clustered by {time}: each unit enters as a change between periods. Cluster by the "
             "unit, or by groups of units."
         )
-    for name in (*roles.clusters, roles.by, roles.fold, cohort, keywords.eligible):
+    for name in (*roles.clusters, roles.by, roles.fold, cohort, eligible):
         if name is not None:
             _check_constant(reader.labels(name).codes, grid, name, labels.categories)
 
@@ -211,16 +211,24 @@ def read_panel(selection: Selection, keywords: PanelKeywords) -> Panel:
         )
 
     arms = Arms(model.treatment.label, (0, 1), 1, is_dummy=True)
-    eligible = switches = None
-    known = np.flatnonzero(~selection.any_of(treatment_gaps | place_gaps))
-    if keywords.switchers:
-        switches, start = read_switches(selection, known, grid, labels.categories)
-    elif cohort is None:
-        arms, start = start_from_indicator(selection, known, grid, labels.categories, periods, *keywords.named)
+    units = labels.categories
+    is_eligible = switches = None
+    if cohort is None:
+        known = np.flatnonzero(~selection.any_of(treatment_gaps | place_gaps))
+        if switchers:
+            switches, start = read_switches(selection, known, grid, units)
+        else:
+            arms, start = start_from_indicator(selection, known, grid, units, periods, control, treated)
     else:
-        start, eligible = _given_cohorts(
-            selection, keywords, np.flatnonzero(observed), grid, labels.categories, periods
-        )
+        cohorts = reader.labels(cohort)
+        by_unit = pd.Categorical.from_codes(per_unit(cohorts.codes, grid), cohorts.categories)
+        start = read_cohorts(cohort, by_unit, periods, reader.log)
+        status = treatment_status(selection, (control, treated))
+        if status is not None:
+            status = status[grid]
+            check_against_treatment(selection, cohort, start, status, units)
+        if eligible is not None:
+            is_eligible = _eligible_units(selection, eligible, np.flatnonzero(observed), grid, start, status)
     outcomes = np.full((selection.size, len(model.outcomes)), np.nan, order="F")
     outcomes[observed] = selection.responses(np.flatnonzero(observed))
     covariates = selection.sample(rows, outcomes[rows], treatment=np.zeros(len(rows)))
@@ -242,35 +250,27 @@ def read_panel(selection: Selection, keywords: PanelKeywords) -> Panel:
         covariate_row=covariate_row,
         gaps=gaps,
         filled=selection.gaps_in(model.factors) if roles.missing == "indicator" else {},
-        eligible=eligible,
+        eligible=is_eligible,
         switches=switches,
     )
 
 
-def _given_cohorts(
-    selection: Selection, keywords: PanelKeywords, observed: Array, grid: Array, units: pd.Index, periods: Periods
-) -> tuple[Array, Array | None]:
-    """Each unit's first treated period, and in a triple difference whether it is eligible."""
-    assert keywords.cohort is not None
-    reader = selection.reader
-    cohorts = reader.labels(keywords.cohort)
-    by_unit = pd.Categorical.from_codes(per_unit(cohorts.codes, grid), cohorts.categories)
-    start = read_cohorts(keywords.cohort, by_unit, periods, reader.log)
-    status = treatment_status(selection, keywords.named)
-    if status is not None:
-        check_against_treatment(selection, keywords.cohort, start, status[grid], units)
-    if keywords.eligible is None:
-        return start, None
+def _eligible_units(
+    selection: Selection, name: str, observed: Array, grid: Array, start: Array, status: Array | None
+) -> Array:
+    """`status` is the treatment's, by unit and period."""
     by_row = np.full(selection.size, -1, dtype=np.int8)
-    by_row[observed] = read_eligible(selection, keywords.eligible, observed)
+    by_row[observed] = read_eligible(selection, name, observed)
     codes = per_unit(by_row, grid)
     known = codes >= 0
+    eligible = codes == 1
+    periods = grid.shape[1]
     if status is not None:
-        has_started = np.arange(len(periods)) >= start[known, None]
-        check_eligible_treated(selection, keywords.eligible, status[grid[known]], has_started, codes[known, None] == 1)
-    if (start[known] < len(periods)).any():
-        check_both_in_cohorts(keywords.eligible, codes[known] == 1, np.where(start < len(periods), start, NEVER)[known])
-    return start, codes == 1
+        has_started = np.arange(periods) >= start[known, None]
+        check_eligible_treated(selection, name, status[known], has_started, eligible[known, None])
+    if (start[known] < periods).any():
+        check_both_in_cohorts(name, eligible[known], np.where(start < periods, start, NEVER)[known])
+    return np.asarray(eligible)
 
 
 def _grid(unit_codes: Array, units: pd.Index, periods: Periods, rows: Array, names: tuple[str, str]) -> Array:

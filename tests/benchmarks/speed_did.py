@@ -1,15 +1,64 @@
-import numpy as np, pandas as pd
+"""Staggered difference in differences beside the `diff-diff` package: a study that speed.py runs."""
+
+import numpy as np
+import pandas as pd
+
+import genriesz_df as grr
+
+COVARIATES = ["x1", "x2", "x3"]
 
 
 def staggered(units, periods, cohorts):
+    """A balanced panel in which 30% are never treated, and the effect is 1."""
     random = np.random.default_rng(0)
     starts = np.linspace(periods // 4, periods - 1, cohorts).round().astype(int)
     cohort = np.where(random.random(units) < 0.3, 0, random.choice(starts, units))
     x = random.normal(size=(units, 3)) + 0.2 * (cohort > 0)[:, None]
-    data = pd.DataFrame(np.repeat(x, periods, axis=0), columns=["x1", "x2", "x3"])
+    data = pd.DataFrame(np.repeat(x, periods, axis=0), columns=COVARIATES)
     data["unit"] = np.repeat(np.arange(units), periods)
     data["time"] = np.tile(np.arange(1, periods + 1), units)
     data["cohort"] = np.repeat(cohort, periods)
     data["d"] = ((data.cohort > 0) & (data.time >= data.cohort)).astype(int)
     data["y"] = data.d + 0.1 * data.time + data.x1 + random.normal(size=len(data))
     return data
+
+
+def cells(data, covariates=()):
+    formula = f"y ~ d | {' + '.join(covariates)}" if covariates else "y ~ d"
+    return grr.did(formula, data, unit="unit", time="time", cohort="cohort")
+
+
+def overall_calls(data, covariates):
+    """Ours and the peer's, which each give the overall effect and its standard error."""
+    from diff_diff import CallawaySantAnna
+
+    def own():
+        result = cells(data, covariates).aggregate("overall")
+        return result.params.iloc[0], result.bse.iloc[0]
+
+    def peer():
+        result = CallawaySantAnna().fit(
+            data, outcome="y", unit="unit", time="time", first_treat="cohort", covariates=list(covariates) or None
+        )
+        return result.overall_att, result.overall_se
+
+    return [own, peer]
+
+
+def study(race, check_equal, faster, time_over):
+    """The rows of the table, by speed.py's own ways to time and to judge."""
+    for name, shape, bars in (
+        ("100,000 units, 20 periods, 10 cohorts", (100_000, 20, 10), (1, 2)),
+        ("10,000 units, 100 periods, 40 cohorts", (10_000, 100, 40), (1,)),
+    ):
+        data = staggered(*shape)
+        for covariates, bar in zip(((), COVARIATES), bars):
+            (own, theirs), results = race(overall_calls(data, covariates), 3)
+            check_equal(*results, 0.01)  # the peer has a logit's weights, and no correction for leverage
+            yield faster(f"{name}, {len(covariates)} covariates: diff-diff / ours", theirs, own, bar)
+
+    few = cells(staggered(10_000, 50, 20))
+    many = cells(data)
+    for kind in ("overall", "event"):
+        (small, large), _ = race([lambda own=own, kind=kind: own.aggregate(kind).bse for own in (few, many)], 5)
+        yield time_over(f"aggregate({kind!r}): 3,960 cells / 980 cells", large, small, 5)

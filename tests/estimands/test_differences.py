@@ -22,7 +22,7 @@ def widened(long):
 
 
 def rows_accounted_for(result):
-    ledger = result._record.ledger
+    ledger = result._record.account.missing
     return result.sample.sum() + ledger.incomplete + sum(result.diagnostics.left_out.values())
 
 

@@ -188,7 +188,7 @@ def test_a_cell_that_cannot_be_balanced_is_named_or_left_out(df):
         grr.did(FORMULA, df, **PANEL)
     assert "x2" in error.value.terms
     assert set(df.loc[error.value.rows, "first"]) == {3}
-    with pytest.warns(grr.GRRWarning, match="left out the cell cohort=3, time=3"):
+    with pytest.warns(grr.GRRWarning, match=r"left out 2 of 8 cells \(cohort=3, time=3; cohort=3, time=4\)"):
         result = grr.did(FORMULA, df, overlap="drop", **PANEL)
     assert_same(result.aggregate(), grr.did(FORMULA, df[df["first"] != 3], **PANEL).aggregate())
     assert rows_accounted_for(result) == len(df)

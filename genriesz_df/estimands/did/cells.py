@@ -159,7 +159,7 @@ def _fit_all(
     fitted: dict[Cell, list[Record]] = {}
     causes: dict[Cell, str] = {}
     for group in shared:
-        stage = design.stage(group)
+        stage = replace(design.stage(group), is_kept_whole=True)
         try:
             _check_controls(group.arms, design.member)
             records = estimate(stage, options)

@@ -7,7 +7,6 @@ from typing import Any
 from ...core.checks import check_count, check_flag
 from ...core.errors import GRRError, choose
 from ...record.record import Record
-from ...samples.panel import PanelKeywords
 from ..call import Call
 from .comparison import Comparison
 from .long_panel import long_panel
@@ -23,7 +22,7 @@ def difference_in_differences(
     cohort: Any = None,
     eligible: Any = None,
     switchers: bool = False,
-    comparison: str | None = None,
+    comparison: str = "never",
     base_period: str = "universal",
     anticipation: int = 0,
     control: Any = None,
@@ -31,8 +30,6 @@ def difference_in_differences(
 ) -> list[Record]:
     check_count("anticipation", anticipation, least=0)
     switchers = check_flag("switchers", switchers)
-    if comparison is None:
-        comparison = "not_yet" if switchers else "never"
     design = Comparison(
         uses_not_yet=choose("comparison", comparison, ("never", "not_yet")) == "not_yet",
         universal_base=choose("base_period", base_period, ("universal", "varying")) == "universal",
@@ -74,8 +71,8 @@ def difference_in_differences(
     given = {"unit": unit, "time": time, "cohort": cohort, "eligible": eligible}
     names = {keyword: call.reader.name_of(keyword, value) for keyword, value in given.items() if value is not None}
     if is_long:
-        return long_panel(call, PanelKeywords(**names, switchers=switchers, named=(control, treated)), design)
-    return cohorts_in_waves(call, names["time"], names["cohort"], names.get("eligible"), design, (control, treated))
+        return long_panel(call, design, control, treated, switchers, **names)
+    return cohorts_in_waves(call, design, control, treated, **names)
 
 
 def _check_switchers(is_long: bool, design: Comparison, **unused: Any) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ...frames.row_map import RowMap
 from ...notices.panels import ChangeBetweenPeriods, EarlyControls, UnitsLeftOut
 from ...record.description import Description, RowAccount
 from ...record.record import Record
-from ...samples.panel import Panel, PanelKeywords, per_unit, read_panel
+from ...samples.panel import Panel, per_unit, read_panel
 from ..call import Call, check_varies
 from ..finishing import finish
 from ..groups import EmptyArm, for_each_group
@@ -28,15 +29,22 @@ from .staggered import PanelCells, changes_in
 from .switchers import SwitcherCells, first_changes, unmatched_switchers
 
 
-def long_panel(call: Call, keywords: PanelKeywords, comparison: Comparison) -> list[Record]:
-    unit = keywords.unit
-    time = keywords.time
-    selection = call.select(
-        discrete=True, taken=[name for name in (unit, time, keywords.cohort, keywords.eligible) if name]
-    )
+def long_panel(
+    call: Call,
+    comparison: Comparison,
+    control: Any,
+    treated: Any,
+    switchers: bool,
+    *,
+    unit: str,
+    time: str,
+    cohort: str | None = None,
+    eligible: str | None = None,
+) -> list[Record]:
+    selection = call.select(discrete=True, taken=[name for name in (unit, time, cohort, eligible) if name is not None])
     model = selection.model
     _check_terms(model, unit)
-    panel = read_panel(selection, keywords)
+    panel = read_panel(selection, unit, time, cohort, control, treated, eligible=eligible, switchers=switchers)
     for outcome, values in zip(model.outcomes, panel.outcomes.T):
         check_varies(outcome.label, values[~np.isnan(values)])
     units, unusable = _usable_units(panel, comparison, call)
@@ -92,7 +100,7 @@ def _effects(call: Call, panel: Panel, units: Array, comparison: Comparison, usa
 
 
 def _two_periods(call: Call, panel: Panel, units: Array, comparison: Comparison, usage: Usage) -> list[Record]:
-    units = units[panel.seen_in(0, 1)[units]]
+    units = panel.seen_in(units, 0, 1)
     arms = PanelCells(panel, units, comparison, usage).arms(units, Cell(cohort=1, period=1, base=0))[0]
     if not arms.is_complete:
         lacking = int(np.argmin(arms.counts))
@@ -102,7 +110,7 @@ def _two_periods(call: Call, panel: Panel, units: Array, comparison: Comparison,
         )
     if panel.eligible is None:
         arms = replace(arms, labels=panel.arms.labels)
-    sample = panel.changes(units, [(0, 1)])
+    sample = panel.changes(units, cohort=1, pairs=[(0, 1)])
     records = estimate(arms.stage(sample, panel.arms.effect_name(1), changes_in(sample.model)), call.options)
     usage.mark(units, {0, 1}, records[0].fits[0])
     notices = (*panel.unrecorded_covariates([(units, 0)]), ChangeBetweenPeriods(*panel.periods.names))

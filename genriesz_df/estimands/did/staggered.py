@@ -66,7 +66,7 @@ class PanelCells(CellDesign):
         for cell in plan:
             candidates = self.candidates(cell)
             self.usage.count_pairs(panel, candidates, cell)
-            seen = candidates & panel.seen_in(cell.earlier, cell.later)
+            seen = candidates & panel.is_seen(cell.earlier, cell.later)
             groups = by_units.setdefault((cell.cohort, cell.switch, np.packbits(seen).tobytes()), [])
             alike = (
                 one for one in reversed(groups) if panel.has_same_covariates(seen, cell.earlier, one.cells[0].earlier)
@@ -85,7 +85,8 @@ class PanelCells(CellDesign):
         )
 
     def stage(self, group: SharedCells) -> Stage:
-        sample = self.panel.changes(group.members, [(cell.base, cell.period) for cell in group.cells])
+        pairs = [(cell.base, cell.period) for cell in group.cells]
+        sample = self.panel.changes(group.members, group.cells[0].cohort, pairs)
         return group.arms.stage(sample, self.treatment, changes_in(sample.model) * len(group.cells))
 
     def enter(self, group: SharedCells, fit: Fit) -> None:

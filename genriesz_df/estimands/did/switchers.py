@@ -75,7 +75,7 @@ class SwitcherCells(PanelCells):
         horizon = cell.base + abs(cell.period - cell.base)
         controls = panel.start > horizon if self.comparison.uses_not_yet else panel.start == NEVER
         cohort = (panel.start == cell.cohort) & (switches.direction == direction) & (switches.crossing > horizon)
-        return self.is_chosen & (switches.initial == initial) & (controls | cohort) & panel.seen_in(cell.base, horizon)
+        return self.is_chosen & (switches.initial == initial) & (controls | cohort) & panel.is_seen(cell.base, horizon)
 
     def arms(self, units: Array, cell: Cell) -> tuple[CellArms, Array]:
         return CellArms.of_cohort(self.panel.start[units] == cell.cohort, self.kinds[cell.switch][1]), units[:0]

@@ -31,12 +31,19 @@ from .comparison import Cell, Comparison
 
 
 def cohorts_in_waves(
-    call: Call, time: str, cohort: str, eligible: str | None, comparison: Comparison, named: tuple[Any, Any]
+    call: Call,
+    comparison: Comparison,
+    control: Any,
+    treated: Any,
+    *,
+    time: str,
+    cohort: str,
+    eligible: str | None = None,
 ) -> list[Record]:
     own = [Column(name, as_labels=True) for name in (time, eligible) if name is not None]
     selection = call.select(True, own, taken=[cohort])
     sample, dropped = call.cross_section(selection, discrete=True)
-    waves = read_waves(selection, sample, time, cohort, eligible, named)
+    waves = read_waves(selection, sample, time, cohort, eligible, (control, treated))
     rows, unusable = _usable_rows(waves, comparison, call)
     offered = np.zeros(len(sample), dtype=bool)
 
