@@ -51,15 +51,14 @@ class Periods:
 
     @classmethod
     def read(cls, reader: Reader, name: str, rows: Array) -> Periods:
-        labels = used_levels(reader.labels(name)[rows])
+        labels = labels_on(reader, name, rows)
         levels = labels.categories
         numbers = time_numbers(labels)
         calendar = _calendar_of(labels) if numbers is None else None
         positions = None if calendar is None else calendar.positions(levels.tolist())
         keys = numbers if numbers is not None else positions if positions is not None else _time_order(name, labels)
         distinct, first, ranks = np.unique(keys, return_index=True, return_inverse=True)
-        codes = np.full(len(reader.frame), -1)
-        codes[rows] = ranks[labels.codes]
+        codes = on_frame(ranks[labels.codes], rows, len(reader.frame))
         if len(distinct) < 2:
             raise DataError(f"time={name!r} takes only the value {shown(levels[0])}. DID needs two periods or more.")
         if numbers is None:
@@ -113,6 +112,21 @@ class Periods:
         if self.is_numeric:
             return [] if _is_even(self.clock) else [UnevenNumbers(tuple(self.labels))]
         return [UnevenDates() if self.seems_uneven else EventTimeCountsWaves()]
+
+
+def labels_on(reader: Reader, name: str, rows: Array) -> pd.Categorical:
+    """A column on some of the frame's rows, given in order, with only the levels that they have."""
+    labels = reader.labels(name)
+    return labels if len(rows) == len(labels) else used_levels(labels[rows])
+
+
+def on_frame(codes: Array, rows: Array, size: int) -> Array:
+    """The codes of those rows, and −1 for the frame's others."""
+    if len(rows) == size:
+        return codes.astype(np.intp, copy=False)
+    spread = np.full(size, -1)
+    spread[rows] = codes
+    return spread
 
 
 def time_numbers(labels: pd.Categorical) -> Array | None:

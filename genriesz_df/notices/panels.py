@@ -87,7 +87,8 @@ class UntreatedRows(Caution):
     def __str__(self) -> str:
         return (
             f"{self.treatment} is off on {self.rows:,} of the {self.reached:,} rows that their cohort's treatment has "
-            "reached. They count as treated, so the effect is that of the policy, whether or not it was taken up."
+            "reached. They count as treated, so the effect is that of the policy, whether or not it was taken up. If "
+            "it was not meant for them, eligible= makes them a further comparison."
         )
 
 

@@ -14,9 +14,8 @@ from ..core.errors import DataError, counted, shown
 from ..core.matrices import Array
 from ..formula.encoding import check_categories
 from ..frames.cohorts import read_cohorts
-from ..frames.columns import used_levels
 from ..frames.dropped_rows import DroppedRows
-from ..frames.periods import NEVER, Periods
+from ..frames.periods import NEVER, Periods, labels_on, on_frame
 from ..frames.reader import Column
 from ..notices.panels import UnrecordedCovariate
 from .adoption import check_against_treatment, check_eligible_treated, start_from_indicator, treatment_status
@@ -109,9 +108,10 @@ class Panel:
         Covariates and weights come from the earlier period of the first pair.
         """
         changes = np.empty((len(pairs), len(self._outcomes), len(units)))
+        bases = {base: [outcome[base].take(units) for outcome in self._outcomes] for base in dict(pairs)}
         for own, (base, period) in zip(changes, pairs):
-            for change, outcome in zip(own, self._outcomes):
-                np.subtract(outcome[period][units], outcome[base][units], out=change)
+            for change, outcome, before in zip(own, self._outcomes, bases[base]):
+                np.subtract(outcome[period].take(units), before, out=change)
         sample = self.covariates.take(self.sources(units, min(pairs[0])))
         responses = changes.reshape(len(pairs) * len(self._outcomes), len(units)).T
         arm = (self.start[units] == cohort).astype(np.int8)
@@ -138,10 +138,13 @@ class Panel:
     @cached_property
     def _changing(self) -> Array:
         """The units whose covariates or weights are not the same in all periods."""
+        varying = [values for values in self._held if (values != values[0]).any()]
+        if not varying:
+            return np.zeros(0, dtype=int)
         owner = self.unit_codes[self.covariates.position]
         one_row = self._source.max(axis=0)[owner]
         differs = np.zeros(len(owner), dtype=bool)
-        for values in self._held:
+        for values in varying:
             differs |= (values != values[one_row]).reshape(len(owner), -1).any(axis=1)
         return np.flatnonzero(np.bincount(owner[differs]))
 
@@ -182,9 +185,8 @@ def read_panel(
     observed = ~selection.any_of(outcome_gaps)
     if not observed.any():
         DroppedRows(selection.size, selection.size, 0, {n: int(g.sum()) for n, g in outcome_gaps.items()}).check("drop")
-    labels = used_levels(reader.labels(unit)[placed])
-    unit_codes = np.full(selection.size, -1)
-    unit_codes[placed] = labels.codes
+    labels = labels_on(reader, unit, placed)
+    unit_codes = on_frame(labels.codes, placed, selection.size)
     periods = Periods.read(reader, time, placed)
     grid = _grid(unit_codes, labels.categories, periods, placed, (unit, time))
     if time in roles.clusters:
@@ -231,7 +233,7 @@ def read_panel(
             is_eligible = _eligible_units(selection, eligible, np.flatnonzero(observed), grid, start, status)
     outcomes = np.full((selection.size, len(model.outcomes)), np.nan, order="F")
     outcomes[observed] = selection.responses(np.flatnonzero(observed))
-    covariates = selection.sample(rows, outcomes[rows], treatment=np.zeros(len(rows)))
+    covariates = selection.sample(rows, np.zeros((len(rows), 0)), treatment=np.broadcast_to(0.0, len(rows)))
     check_categories(covariates.model.all_terms, covariates.table, len(covariates))
     covariate_row = np.full(selection.size + 1, -1)
     covariate_row[rows] = np.arange(len(rows))
@@ -279,8 +281,10 @@ def _grid(unit_codes: Array, units: pd.Index, periods: Periods, rows: Array, nam
             f"{len(units):,} units in {len(periods):,} periods have only {len(rows):,} rows between them. "
             f"Check that unit={names[0]!r} and time={names[1]!r} are the right columns, or use coarser periods."
         )
-    grid = np.full((len(units), len(periods)), -1, order="F")
-    grid[unit_codes[rows], periods.codes[rows]] = rows
+    # Held period by period, since a cell reads whole periods.
+    places = np.full(len(periods) * len(units), -1)
+    places[(periods.codes * len(units) + unit_codes)[rows]] = rows
+    grid = places.reshape(len(periods), len(units)).T
     if np.count_nonzero(grid >= 0) < len(rows):
         repeated = rows[grid[unit_codes[rows], periods.codes[rows]] != rows]
         raise DataError(

@@ -36,7 +36,8 @@ class Usage:
         return cls(np.zeros(shape, dtype=bool), np.zeros(shape, dtype=bool), np.zeros(shape, dtype=np.int32))
 
     def count_pairs(self, panel: Panel, marked: Array, cell: Cell) -> None:
-        self.pairs[cell.earlier] += marked & panel.has_outcome[cell.earlier] & panel.has_outcome[cell.later]
+        if panel.gaps.by_column:  # without gaps, no comparison is lost
+            self.pairs[cell.earlier] += marked & panel.has_outcome[cell.earlier] & panel.has_outcome[cell.later]
 
     def mark(self, units: Array, periods: set[int], fit: Fit) -> Array:
         """Note that the units were given to a fit with these periods, and return those that entered it."""
@@ -44,15 +45,17 @@ class Usage:
         for marks, own in ((self.offered, units), (self.entered, entered)):
             marked = np.zeros(marks.shape[1], dtype=bool)
             marked[own] = True
-            marks[sorted(periods)] |= marked
+            for period in periods:
+                marks[period] |= marked
         return entered
 
     def on_rows(self, panel: Panel) -> Usage:
-        # A row without a unit or a period reads the last place, which is blank.
-        is_placed = panel.unit_codes >= 0
-        place = np.where(is_placed, panel.periods.codes * len(panel.units) + panel.unit_codes, -1)
-        tables = (self.offered, self.entered, self.pairs)
-        return Usage(*(np.append(table, table.dtype.type(0))[place] for table in tables))
+        def spread(table: Array) -> Array:
+            by_row = np.zeros(len(panel.unit_codes) + 1, dtype=table.dtype)
+            by_row[panel.grid.T] = table
+            return by_row[:-1]  # which took the grid's gaps
+
+        return Usage(spread(self.offered), spread(self.entered), spread(self.pairs))
 
 
 def in_rows(of_fits: RowAccount, panel: Panel, units: Array, usage: Usage) -> RowAccount:
