@@ -49,6 +49,7 @@ class Timing:
     anticipation: int
     reference_event: float | None
     treated_units: int
+    is_evenly_spaced: bool = True
 
     @property
     def cohorts(self) -> list[tuple[str, str, int]]:

@@ -135,6 +135,7 @@ def cell_effects(call: Call, design: CellDesign) -> list[Record]:
             anticipation=design.comparison.anticipation,
             reference_event=_reference_event(design, cells),
             treated_units=treated,
+            is_evenly_spaced=bool(np.allclose(np.diff(design.periods.clock), design.periods.elapsed(0, 1))),
         )
         records.append(
             Record(
