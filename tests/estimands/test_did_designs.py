@@ -451,3 +451,11 @@ def test_learners_tests_tables_plots_and_files(design, tmp_path):
         loaded = grr.load(tmp_path / "events.grr")
         assert str(loaded.summary()) == str(events.summary())
         assert_figures(figures(loaded.aggregate("calendar")), figures(cells.aggregate("calendar")))
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_strata_as_fixed_effects_are_their_dummies(design):
+    draw, keywords = DESIGNS[design]
+    data = draw()
+    found = [grr.did(f"y ~ d | x {strata}", data, cov_type="HC0", **keywords) for strata in ("| half", "+ C(half)")]
+    assert_figures(*map(figures, found))
