@@ -25,6 +25,13 @@ def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
     return sparse.csr_matrix((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
 
 
+def times(matrix: Matrix, coefficients: Array) -> Array:
+    """matrix @ coefficients. With a lone column, such as an intercept, `@` takes a loop ten times as slow."""
+    if isinstance(matrix, np.ndarray) and coefficients.shape == (1,):
+        return matrix[:, 0] * coefficients[0]
+    return matrix @ coefficients
+
+
 def gram(matrix: Matrix, weight: Array) -> Array:
     """X' diag(weight) X for non-negative weights, as one symmetric rank-k update."""
     if hasattr(matrix, "gram"):  # absorbed levels have their own

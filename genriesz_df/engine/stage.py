@@ -29,7 +29,7 @@ class Stage:
     """One functional of the regressions of some responses on one sample. The weights are fitted once for them all.
 
     The effects in `names` are `contrasts` of the functional's quantities. `other_populations` names, by arm, the calls
-    that target it instead, for an error to offer.
+    that target it instead, for an error to offer. overlap='drop' keeps all or none of a stage that `is_kept_whole`.
     """
 
     sample: Sample
@@ -38,6 +38,7 @@ class Stage:
     contrasts: Array = field(default_factory=lambda: np.ones((1, 1)))
     own_responses: tuple[Response, ...] | None = None
     other_populations: dict[int, str] = field(default_factory=dict)
+    is_kept_whole: bool = False
 
     @property
     def responses(self) -> tuple[Response, ...]:

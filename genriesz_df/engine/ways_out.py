@@ -111,7 +111,7 @@ def _ways_out(failure: Infeasible, stage: Stage, options: Options, has_lacking: 
             "leaving out of the frame the rows or categories that have no counterpart, or fewer or coarser terms.",
             "max_smd=, or another estimand. A fit on data.sample(frac=...).compute() tells which of these work.",
         ]
-    return list(_Trials(stage, options).ways(failure, has_lacking))
+    return list(_Trials(stage, options).ways(failure, has_lacking and not stage.is_kept_whole))
 
 
 class _Trials:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.matrices import Array, Matrix
+from ..core.matrices import Array, Matrix, times
 from ..generators.losses import expit
 from ..samples.rows import Rows
 from .layouts import Layout
@@ -72,7 +72,7 @@ class BalanceEquation(WeightEquation):
 
     def explain(self, rows: Rows, omega: Array, correction: Correction, plug_in: Array, remainder: Array) -> Array:
         plug_in += self.layout.at_points(rows, self.points, correction.coefficients)
-        return self.layout.observed(rows) @ correction.coefficients
+        return times(self.layout.observed(rows), correction.coefficients)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..core.levels import WithLevels
-from ..core.matrices import Array, Matrix, dense, hstack, scale_rows
+from ..core.matrices import Array, Matrix, dense, hstack, scale_rows, times
 from ..formula.encoding import ColumnInfo
 from ..functionals import Target
 from ..samples.rows import Inputs, Rows
@@ -90,10 +90,10 @@ class Layout:
 
     def at_points(self, rows: Rows, points: tuple[int, ...], coefficients: Array) -> Array:
         """m(W, φ'coefficients) for each row, for one vector of coefficients or several."""
-        total = 0.0
+        total: Array | float = 0.0
         for point in (rows.points[number] for number in points):
             loading = rows.share * point.coefficient * self.sign(point.inputs)
-            total = total + (self.features(point.inputs) @ coefficients).T * loading
+            total = total + times(self.features(point.inputs), coefficients).T * loading
         return np.asarray(total).T
 
     def demand(self, rows: Rows, points: tuple[int, ...]) -> Array:

@@ -20,7 +20,7 @@ from ..notices.uncertainty import IndefiniteCovariance
 from ..samples.folds import spans_folds
 from .record import Record, used_positions
 from .review import reviewed
-from .timing import Aggregation
+from .timing import Aggregation, lacking_balance
 
 ESTIMATORS = ("ra", "rw", "arw", "tmle")
 
@@ -58,14 +58,19 @@ def with_covariance(
     return _changed(record, replace(record, covariance=COVARIANCES[cov_type](old.size, clusterings, of_sample)))
 
 
-def aggregated(record: Record, kind: str, window: Sequence[float] | None = None) -> Record:
+def aggregated(
+    record: Record, kind: str, window: Sequence[float] | None = None, balanced: float | None = None
+) -> Record:
     if record.timing is None:
-        raise GRRError("aggregate() needs grr.did on a long panel with more than two periods.")
+        raise GRRError("aggregate() needs grr.did on more than two periods of a long panel, or of cross-sections.")
     try:
         ends = None if window is None else (float(window[0]), float(window[1]))
     except (TypeError, ValueError, IndexError):
         raise GRRError(f"window={window!r} must be the first and last event time, such as (-3, 3).") from None
-    averaged = replace(record, aggregation=Aggregation(choose("kind", kind, ("event", "cohort", "overall")), ends))
+    aggregation = Aggregation.of(kind, ends, balanced)
+    averaged = replace(record, aggregation=aggregation)
+    for notice in lacking_balance(record.timing, aggregation):
+        issue(notice)
     if averaged.inference().was_indefinite:
         issue(IndefiniteCovariance())
     return averaged

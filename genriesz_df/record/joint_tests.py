@@ -88,7 +88,7 @@ def equality_test(record: Record) -> Any:
 def pretrend_test(record: Record) -> Any:
     timing = record.timing
     if timing is None:
-        raise GRRError("pretrend_test() needs grr.did on a long panel with more than two periods.")
+        raise GRRError("pretrend_test() needs grr.did on more than two periods of a long panel, or of cross-sections.")
     is_event_study = record.aggregation is not None and record.aggregation.kind == "event"
     events = record if is_event_study else aggregated(record, "event")
     assert events.aggregate is not None
@@ -96,6 +96,6 @@ def pretrend_test(record: Record) -> Any:
     if not earlier.any():
         raise GRRError("There are no effects before treatment to test: that takes two untreated periods.")
     tested = {cell.event for cell, is_earlier in zip(events.aggregate.cells, earlier) if is_earlier}
-    if any(cell.event in tested and fit.counts[1] == 1 for cell, fit in zip(timing.cells, record.fits)):
+    if any(cell.event in tested and fit.counts[-1] == 1 for cell, fit in zip(timing.cells, record.fits)):
         issue(LoneCohortInTest())
     return wald_test(events.inference(), np.eye(len(earlier))[earlier])

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.errors import GRRError
+from ..inference.intervals import Inference
 from ..notices.base import Notice
 from ..notices.uncertainty import CrossFittedHeadline, IndefiniteCovariance, PenalisedHeadline, WeakFirstStage
 from .record import Record
@@ -20,11 +21,29 @@ def reviewed(record: Record) -> Record:
     """The record with its standard errors computed, and with the warnings that go with them."""
     if record.has_rows:
         record = replace(record, covariance_notices=tuple(review_support(record)))
-    if not np.isfinite(record.inference().errors).all():
+    if not np.isfinite(_checked_inference(record).errors).all():
         raise GRRError("The standard error overflows. Rescale the outcome and the sampling weights.")
     finished = replace(record, headline_notices=tuple(_review_headline(record)))
     finished.inferences.update(record.inferences)
     return finished
+
+
+def _defers_covariance(record: Record) -> bool:
+    """The cells' covariance grows with their square, and no aggregate needs it. Only two-way clusters can fault it."""
+    assert record.covariance is not None
+    return record.timing is not None and record.aggregation is None and len(record.covariance.clusterings) < 2
+
+
+def _checked_inference(record: Record) -> Inference:
+    """Where the covariance waits, the sum of the treated cells meets its errors, from scores that aggregates reuse."""
+    if not _defers_covariance(record):
+        return record.inference()
+    assert record.covariance is not None and record.timing is not None
+    for part in record.headline[0].parts or ():
+        record.covariance.factor(part.source)  # which refuses a cell that is too small for it
+    is_treated = np.array([[cell.lead <= 0 for cell in record.timing.cells]], dtype=float)
+    sums = [split.linear(["sum"], is_treated if is_treated.any() else 1 - is_treated) for split in record.headline]
+    return Inference.of(sums, record.covariance)
 
 
 def _review_headline(record: Record) -> Iterator[Notice]:
@@ -34,7 +53,7 @@ def _review_headline(record: Record) -> Iterator[Notice]:
         yield CrossFittedHeadline(estimator, has_own_error)
     elif estimator in ("RA", "RW") and _is_penalised(record, outcome_model=estimator == "RA"):
         yield PenalisedHeadline(estimator)
-    if record.inference().was_indefinite:
+    if not _defers_covariance(record) and record.inference().was_indefinite:
         yield IndefiniteCovariance()
     if record.stages is not None:
         stages = record.inference("stages")

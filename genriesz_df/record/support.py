@@ -64,8 +64,9 @@ def review_support(record: Record) -> list[Notice]:
         # A cohort's cells share its units, so a warning names the cohort once.
         label = fit.label if record.timing is None else f"cohort={record.timing.cells[place].cohort}"
         own = by_part.setdefault(", ".join(filter(None, (label, fit.group))), [])
+        cohort = () if record.timing is None else record.timing.cells[place].own_arms
         try:
-            found = list(_review_fit(fit, clusterings, is_cell=record.timing is not None))
+            found = list(_review_fit(fit, clusterings, cohort))
         except DataError as error:
             raise DataError(f"In {fit.title}: {error}" if fit.title else str(error)) from None
         found += _review_levels(fit, record.covariance, record.is_panel)
@@ -82,14 +83,13 @@ def _review_count(clustering: Clustering) -> Iterator[Notice]:
         yield FewClusters(clustering.name, clustering.count)
 
 
-def _review_fit(fit: Fit, clusterings: tuple[Clustering, ...], is_cell: bool) -> Iterator[Notice]:
-    """A staggered design's cohort may be a single unit or cluster: that gets a warning in place of the error."""
+def _review_fit(fit: Fit, clusterings: tuple[Clustering, ...], cohort: tuple[int, ...]) -> Iterator[Notice]:
+    """A staggered design's `cohort` arms may be a single unit or cluster: that gets a warning, not the error."""
     arms = fit.target.arms or ("the sample",)
     rows = fit.counts if fit.target.arms else fit.counts.sum(keepdims=True)
-    cohort = fit.target.population if is_cell else None
     for side, count in enumerate(rows):
-        if count == 1 and side != cohort:
-            raise _alone(arms[side], "one unit" if is_cell else "one row", "Use more data")
+        if count == 1 and side not in cohort:
+            raise _alone(arms[side], "one unit" if cohort else "one row", "Use more data")
         if count == 1:
             yield LoneCohort()
         elif 1 < count < FEW_EFFECTIVE_CLUSTERS and not clusterings:
@@ -97,7 +97,7 @@ def _review_fit(fit: Fit, clusterings: tuple[Clustering, ...], is_cell: bool) ->
     for clustering in clusterings:
         for side, (count, effective) in enumerate(zip(*_carrying(fit, clustering))):
             if count == 1 and rows[side] > 1:
-                if side != cohort:
+                if side not in cohort:
                     raise _alone(arms[side], f"one cluster of {clustering.name}", "Cluster at a finer level")
                 yield LoneCohort(clustering.name)
             elif count > 1 and effective < FEW_EFFECTIVE_CLUSTERS and clustering.count >= FEW_CLUSTERS:

@@ -58,10 +58,14 @@ class ResultSet(OutcomeFamily):
         return ResultSet(result.with_covariance(cov_type, cluster, data) for result in self.values())
 
     def aggregate(
-        self, kind: Literal["event", "cohort", "overall"] = "overall", window: Sequence[float] | None = None
+        self,
+        kind: Literal["event", "cohort", "calendar", "overall"] = "overall",
+        window: Sequence[float] | None = None,
+        *,
+        balanced: float | None = None,
     ) -> ResultSet:
         """Each outcome's `Results.aggregate`."""
-        return ResultSet(result.aggregate(kind, window) for result in self.values())
+        return ResultSet(result.aggregate(kind, window, balanced=balanced) for result in self.values())
 
     def bootstrap(self, reps: int = 1999, seed: int = 0, alpha: float = 0.05) -> pd.DataFrame:
         """Multiplier-bootstrap intervals, with a band that covers every outcome's effects jointly."""

@@ -144,13 +144,18 @@ class Results(Weighting, ResultsWrapper):
         return type(self)(changes.with_covariance(self._record, cov_type, cluster, data, inference))
 
     def aggregate(
-        self, kind: Literal["event", "cohort", "overall"] = "overall", window: Sequence[float] | None = None
+        self,
+        kind: Literal["event", "cohort", "calendar", "overall"] = "overall",
+        window: Sequence[float] | None = None,
+        *,
+        balanced: float | None = None,
     ) -> Results:
-        """Average a staggered design's cells by time since treatment, by cohort, or over all treated periods.
+        """Average a staggered design's cells by time since treatment, by cohort, by period, or over all treated cells.
 
-        `window=(low, high)` keeps the cells whose event time lies within, ends included.
+        `window=(low, high)` keeps the cells whose event time lies within, ends included. In an event study,
+        `balanced=k` keeps the cohorts that are seen for k periods after their start, and stops there.
         """
-        return type(self)(changes.aggregated(self._record, kind, window))
+        return type(self)(changes.aggregated(self._record, kind, window, balanced))
 
     # Checks
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..core.blocks import Blocks, Span, concatenate
-from ..core.matrices import Array, Matrix, dense, gram, scale_rows
+from ..core.matrices import Array, Matrix, dense, gram, scale_rows, times
 from ..generators import Loss
 from .linear import solve_definite
 from .penalties import Penalty
@@ -129,7 +129,7 @@ class Problem:
 
 def _block_sums(loss: Loss, beta: Array, with_hessian: bool, block: Weighted) -> tuple[Any, ...]:
     with np.errstate(over="ignore", invalid="ignore"):
-        index = block.features @ beta
+        index = times(block.features, beta)
         value, slope, curvature = loss.derivatives(index)
         total = float(block.weight @ value)
         hessian = gram(block.features, block.weight * curvature) if with_hessian else None

@@ -18,6 +18,7 @@ import warnings
 import causaldata
 import numpy as np
 import pandas as pd
+import speed_did
 import statsmodels.formula.api as smf
 from tabulate import tabulate
 from threadpoolctl import threadpool_limits
@@ -207,6 +208,10 @@ def loading():
     yield time_over(f"{len(loaded.params):,} staggered cells: load / fit", reading, fitting, 1)
 
 
+def did():
+    return speed_did.study(race, check_equal, faster, time_over)
+
+
 def imports():
     def importing(modules):
         code = f"import time; start = time.perf_counter(); import {modules}; print(time.perf_counter() - start)"
@@ -217,7 +222,7 @@ def imports():
 
 
 def main():
-    studies = {study.__name__: study for study in (nsw, small, imports, outcomes, loading, million, scaling)}
+    studies = {study.__name__: study for study in (nsw, small, imports, outcomes, loading, did, million, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=os.cpu_count())
     parser.add_argument("--only", nargs="+", choices=studies, default=list(studies))

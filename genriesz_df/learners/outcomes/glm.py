@@ -10,7 +10,7 @@ import numpy as np
 from ...bases import Basis
 from ...core.blocks import Span
 from ...core.errors import ConvergenceError, DataError
-from ...core.matrices import Array
+from ...core.matrices import Array, times
 from ...generators import Loss
 from ...generators.losses import Exponential, Logistic, Quadratic
 from ...notices.log import Log
@@ -88,7 +88,7 @@ class GLM(OutcomeLearner):
             log.tell(SeparatedOutcome(self.link, arm))
 
         def function(inputs: Inputs) -> Array:
-            return centre + scale * link.loss.slope(rank.layout.features(inputs) @ solution.coefficients)
+            return centre + scale * link.loss.slope(times(rank.layout.features(inputs), solution.coefficients))
 
         equation = None
         if solution.root is not None:

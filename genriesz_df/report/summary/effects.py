@@ -21,6 +21,9 @@ TITLES = {
     "ATC": "Average effect on the controls (ATC) of {treatment} on {outcome}",
     "DID": "Difference in differences (ATT) of {treatment} on {outcome}",
     "Staggered DID": "Staggered difference in differences (ATT) of {treatment} on {outcome}",
+    "DDD": "Triple difference (ATT) of {treatment} on {outcome}",
+    "Staggered DDD": "Staggered triple difference (ATT) of {treatment} on {outcome}",
+    "Switchers DID": "Effect on {outcome} of a first change in {treatment}",
     "AME": "Average marginal effect (AME) of {treatment} on {outcome}",
     "LATE": "Effect on compliers (LATE) of {treatment} on {outcome}",
     "Policy effect": "Effect on mean {outcome} of a policy that changes {treatment}",
@@ -36,6 +39,7 @@ AGGREGATES = {
     "overall": "all cohorts' treated periods",
     "event": "cohorts, at each time since treatment",
     "cohort": "each cohort's treated periods",
+    "calendar": "the cohorts that are treated, in each period",
 }
 
 
@@ -132,4 +136,5 @@ def _averaging(record: Record) -> str:
     if (aggregation := record.aggregation) is None:
         return ""
     window = ", for event times {:g} to {:g}".format(*aggregation.window) if aggregation.window else ""
-    return AGGREGATES[aggregation.kind] + window
+    balanced = "" if aggregation.balanced is None else f", among those seen to event time {aggregation.balanced:g}"
+    return AGGREGATES[aggregation.kind] + window + balanced

@@ -104,4 +104,6 @@ def _roles(record: Record) -> tuple[Array, Array]:
     is_used = np.concatenate([fit.contrasts.any(axis=0) for fit in record.fits])
     # Repeated cross-sections list the arms once for each period.
     is_control = np.arange(len(is_used)) % len(record.description.arms) == 0
+    if record.description.estimand == "DDD":  # of each period's four arms, only the last is treated
+        is_control = np.arange(len(is_used)) % 4 != 3
     return is_control, is_used & ~is_control

@@ -90,7 +90,16 @@ def _read_covariance(stored: Json, size: int, arrays: ArrayReader) -> Covariance
 
 def _write_timing(timing: Timing, arrays: ArrayWriter, scores: ScoreWriter) -> Json:
     cells = [
-        {"cohort": cell.cohort, "event_time": float(cell.event), "lead": cell.lead, "group": cell.group}
+        {
+            "cohort": cell.cohort,
+            "event_time": float(cell.event),
+            "lead": cell.lead,
+            "group": cell.group,
+            "time": cell.time,
+            "period": cell.period,
+            "subset": cell.subset,
+            "own_arms": list(cell.own_arms),
+        }
         for cell in timing.cells
     ]
     return {
@@ -106,7 +115,14 @@ def _write_timing(timing: Timing, arrays: ArrayWriter, scores: ScoreWriter) -> J
 def _read_timing(stored: Json, arrays: ArrayReader, scores: Mapping[int, Scores]) -> Timing:
     cells = tuple(
         CohortPeriod(
-            cohort=cell["cohort"], event=float(cell["event_time"]), lead=int(cell["lead"]), group=cell["group"]
+            cohort=cell["cohort"],
+            event=float(cell["event_time"]),
+            lead=int(cell["lead"]),
+            group=cell["group"],
+            time=str(cell.get("time", "")),
+            period=int(cell.get("period", 0)),
+            subset=int(cell.get("subset", 0)),
+            own_arms=tuple(map(int, cell.get("own_arms", [1]))),
         )
         for cell in stored["cells"]
     )
@@ -123,11 +139,12 @@ def _read_timing(stored: Json, arrays: ArrayReader, scores: Mapping[int, Scores]
 
 def _write_aggregation(aggregation: Aggregation) -> Json:
     window = None if aggregation.window is None else [write_number(end) for end in aggregation.window]
-    return {"kind": aggregation.kind, "window": window}
+    return {"kind": aggregation.kind, "window": window, "balanced": aggregation.balanced}
 
 
 def _read_aggregation(stored: Json) -> Aggregation:
+    balanced = None if stored.get("balanced") is None else float(stored["balanced"])
     if stored["window"] is None:
-        return Aggregation(stored["kind"])
+        return Aggregation(stored["kind"], None, balanced)
     low, high = stored["window"]
-    return Aggregation(stored["kind"], (read_number(low, null=-np.inf), read_number(high, null=np.inf)))
+    return Aggregation(stored["kind"], (read_number(low, null=-np.inf), read_number(high, null=np.inf)), balanced)
