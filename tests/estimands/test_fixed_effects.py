@@ -47,7 +47,9 @@ def test_instruments_policies_and_weights_take_fixed_effects():
         grr.policy_effect("y ~ d | x + C(region)", data, interact="x", **keywords),
     )
     weighting = grr.balance("d ~ x | region", data)
-    np.testing.assert_allclose(weighting.weights, grr.balance("d ~ x + C(region)", data).weights, rtol=1e-7)
+    np.testing.assert_allclose(
+        weighting.balancing_weights, grr.balance("d ~ x + C(region)", data).balancing_weights, rtol=1e-7
+    )
     assert list(weighting.balance().index) == ["x"]
 
 

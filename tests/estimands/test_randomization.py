@@ -279,3 +279,28 @@ def test_cohorts_are_redrawn_within_regions():
     df["region"] = 1 * (df.unit % 3 == 0)
     found = grr.did("y ~ d | 1 | region", df, **PANEL).aggregate().randomization_test(df).iloc[0]
     assert (found.draws, found.redrawn) == (4 * 8, "units within region")
+
+
+def test_cross_sections_by_cohort_match_a_refit_of_every_assignment():
+    df = witness.panel(24, periods=4, starts=(np.inf,))
+    df["state"] = df.unit**2 % 7
+
+    def fit(first):
+        data = with_cohorts(df.assign(unit=pd.factorize(df.state)[0]), first)
+        cells = grr.did("y ~ d", data, time="time", cohort="first", cluster="state", cov_type="CRV1")
+        return [cells.aggregate(kind) for kind in ("event", "calendar", "overall")], data
+
+    first = [np.inf, 2, np.inf, 3]
+    refits = [fit(cohorts)[0] for cohorts in arrangements(first)]
+    results, data = fit(first)
+    for place, result in enumerate(results):
+        found = result.randomization_test(data)
+        np.testing.assert_allclose(found.statistic, result.tvalues)
+        expected = share_as_large([own[place].tvalues for own in refits], result.tvalues.to_numpy())
+        np.testing.assert_allclose(found.p_value, expected)
+
+
+def test_switchers_are_refused_by_name():
+    df = witness.panel()
+    with pytest.raises(grr.GRRError, match="with switchers="):
+        grr.did("y ~ d", df, switchers=True, **PANEL).randomization_test(df)
