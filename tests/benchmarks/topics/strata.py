@@ -29,15 +29,32 @@ class Trial:
         return stratified(random, SIZES[self.design], self.rows_per_unit, EFFECT, spread)
 
 
-def run(covariates, population, random):
-    cluster = "village" if population.rows_per_unit > 1 else None
+@dataclass(frozen=True)
+class VillageEffects(Trial):
+    """The villages are the draws from the population, as errors clustered on them assume."""
+
+    def draw(self, random):
+        data = stratified(random, SIZES[self.design], self.rows_per_unit, EFFECT, 0.0)
+        own = 0.5 * random.normal(size=data.village.max() + 1)
+        return data.assign(y=data.y + data.d * own[data.village])
+
+
+def run(covariates, population, random, cluster="village"):
+    cluster = cluster if population.rows_per_unit > 1 else None
     return {"": scored(grr.ate(f"y ~ d | {covariates} | stratum", population.draw(random), cluster=cluster), EFFECT)}
 
 
 def cells():
-    return [
+    found = [
         Cell(SECTION, f"{design}{clusters}{adjusted}", Trial(design, rows), partial(run, covariates))
         for design in SIZES
         for rows, clusters in ((1, ""), (5, ", clusters"))
         for covariates, adjusted in (("1", ""), ("x", ", a covariate"))
     ]
+    for covariates, adjusted in (("1", ""), ("x", ", a covariate")):
+        name = f"mixed sizes, clusters{adjusted}"
+        by_village = VillageEffects("mixed sizes", 5)
+        found.append(Cell(SECTION, f"{name}; effects vary by village", by_village, partial(run, covariates)))
+        on_strata = partial(run, covariates, cluster="stratum")
+        found.append(Cell(SECTION, f"{name}; clustered on strata", Trial("mixed sizes", 5), on_strata))
+    return found
