@@ -19,6 +19,7 @@ import causaldata
 import numpy as np
 import pandas as pd
 import speed_did
+import speed_fixed_effects
 import statsmodels.formula.api as smf
 from tabulate import tabulate
 from threadpoolctl import threadpool_limits
@@ -212,6 +213,10 @@ def did():
     return speed_did.study(race, check_equal, faster, time_over)
 
 
+def fixed_effects():
+    return speed_fixed_effects.study(race, check_near, time_over, at_most, peak_bytes)
+
+
 def imports():
     def importing(modules):
         code = f"import time; start = time.perf_counter(); import {modules}; print(time.perf_counter() - start)"
@@ -222,7 +227,10 @@ def imports():
 
 
 def main():
-    studies = {study.__name__: study for study in (nsw, small, imports, outcomes, loading, did, million, scaling)}
+    studies = {
+        study.__name__: study
+        for study in (nsw, small, imports, outcomes, loading, did, fixed_effects, million, scaling)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=os.cpu_count())
     parser.add_argument("--only", nargs="+", choices=studies, default=list(studies))
