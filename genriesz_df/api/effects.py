@@ -17,13 +17,27 @@ if TYPE_CHECKING:
 
 
 @with_keywords(Keywords)
-def ate(formula: str, data: Any, *, control: Any = None, treated: Any = None, **keywords: Unpack[Keywords]) -> Results:
+def ate(
+    formula: str,
+    data: Any,
+    *,
+    control: Any = None,
+    treated: Any = None,
+    target: Any = None,
+    target_weights: Any = None,
+    **keywords: Unpack[Keywords],
+) -> Results:
     """The average treatment effect; with several arms, each against `control`.
 
     `formula` is 'outcome ~ treatment | terms'. Unless the treatment is 0/1, yes/no or the like, name its
     `control` or its `treated` value. Several outcomes, as in 'y1 + y2 ~ d | x', give a `ResultSet`.
+
+    `target` gives the effect in another population: a frame that holds the covariates, with its sampling weights in
+    `target_weights`; or a dict of the terms' known means, as in {'age': 41.2, 'C(region)': {'north': 0.4, ...}}.
     """
-    return estimate("ate", formula, data, keywords, control=control, treated=treated)
+    population = {"target": target, "target_weights": target_weights}
+    given = {name: value for name, value in population.items() if value is not None}
+    return estimate("ate", formula, data, keywords, control=control, treated=treated, **given)
 
 
 @with_keywords(Keywords)

@@ -15,13 +15,21 @@ from ..samples.arms import read_arms
 from .call import Call
 from .finishing import finish
 from .groups import by_groups
+from .missing_outcomes import offer_reweighting, read_with_gaps, reweighted
+from .populations import check_target, in_target
 
 TREATED_LESS_CONTROL = np.array([[-1.0, 1.0]])
 
 
-def effect_of_arms(call: Call, estimand: str, control: Any = None, treated: Any = None) -> list[Record]:
+def effect_of_arms(
+    call: Call, estimand: str, control: Any = None, treated: Any = None, target: Any = None, target_weights: Any = None
+) -> list[Record]:
     estimand = choose("estimand", estimand, ("ate", "att", "atc"))
-    sample, dropped = call.cross_section(call.select(discrete=True), discrete=True)
+    check_target(call, target, target_weights)
+    selection = call.select(discrete=True)
+    # With a target, the rows that lack an outcome are no part of the population.
+    reweights = call.options["missing"] == "reweight" and target is None
+    sample, dropped = read_with_gaps(call, selection) if reweights else call.cross_section(selection, discrete=True)
     arms = read_arms(sample.model.treatment, sample.treatment, control, treated)
     if estimand == "att" and arms.treated is None:
         raise DataError(
@@ -39,4 +47,8 @@ def effect_of_arms(call: Call, estimand: str, control: Any = None, treated: Any 
         other_populations={arm: spelling.format(name) for name, arm in populations.items() if arm is not None},
     )
     description = Description(estimand.upper(), arms=arms.labels)
-    return finish(call, by_groups(call, stage), description, sample.model, dropped)
+    if target is not None:
+        return in_target(call, selection, stage, description, dropped, target, target_weights)
+    offer_reweighting(call, sample.model, dropped)
+    records = reweighted(call, stage) if reweights else by_groups(call, stage)
+    return finish(call, records, description, sample.model, dropped)

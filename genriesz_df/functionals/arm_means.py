@@ -27,7 +27,8 @@ class ArmMeans(Functional):
         design.check_row_wise(sample.table, model.treatment.names, "at another arm")
         own = {column: values for column, values in sample.table.items() if column.name in model.treatment.names}
         examples = [take_table(own, np.flatnonzero(sample.sides == arm)[:1]) for arm in arms]
-        _check_set_by_arm(design, sample, own)
+        in_arms = np.flatnonzero(sample.sides < len(arms))
+        _check_set_by_arm(design, sample.take(in_arms), take_table(own, in_arms))
 
         def moves(part: Sample) -> list[Move]:
             everyone = np.zeros(len(part), dtype=np.intp)

@@ -14,13 +14,23 @@ def gaps_by_column(by_column: tuple[tuple[str, int], ...]) -> str:
     return listed([f"{name}: {rows:,}" for name, rows in ranked], most=8, quote=False)
 
 
-def _way_out(indicator_helps: bool) -> str:
-    advice = " missing='indicator' keeps those that lack only covariates." if indicator_helps else ""
-    return f"The estimate is for the complete rows.{advice}"
+@dataclass(frozen=True, kw_only=True)
+class DroppedRowsCaution(Caution):
+    """With `has_target`, the population lies outside the data, and dropping rows does not change it."""
+
+    reweighting_helps: bool = False
+    has_target: bool = False
+
+    def _way_out(self, indicator_helps: bool) -> str:
+        if self.has_target:
+            return "The complete rows are weighted to the target."
+        advice = " missing='indicator' keeps those that lack only covariates." * indicator_helps
+        advice += " missing='reweight' keeps those that lack only the outcome." * self.reweighting_helps
+        return f"The estimate is for the complete rows.{advice}"
 
 
 @dataclass(frozen=True)
-class ManyRowsDropped(Caution):
+class ManyRowsDropped(DroppedRowsCaution):
     dropped: int
     rows: int
     by_column: tuple[tuple[str, int], ...]
@@ -29,18 +39,19 @@ class ManyRowsDropped(Caution):
     def __str__(self) -> str:
         return (
             f"{self.dropped:,} of {self.rows:,} rows ({self.dropped / self.rows:.0%}) were dropped for "
-            f"missing values ({gaps_by_column(self.by_column)}). {_way_out(self.indicator_helps)}"
+            f"missing values ({gaps_by_column(self.by_column)}). {self._way_out(self.indicator_helps)}"
         )
 
 
 @dataclass(frozen=True)
-class RowsDroppedUnevenly(Caution):
+class RowsDroppedUnevenly(DroppedRowsCaution):
     share_by_arm: tuple[tuple[str, float], ...]
     indicator_helps: bool
 
     def __str__(self) -> str:
         shares = ", ".join(f"{share:.0%} of {arm}" for arm, share in self.share_by_arm)
-        return f"Rows dropped for missing values fall unevenly on the arms: {shares}. {_way_out(self.indicator_helps)}"
+        way_out = self._way_out(self.indicator_helps)
+        return f"Rows dropped for missing values fall unevenly on the arms: {shares}. {way_out}"
 
 
 @dataclass(frozen=True)

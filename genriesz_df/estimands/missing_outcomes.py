@@ -1,0 +1,101 @@
+"""missing='reweight': rows that lack only the outcome stay in the target population."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..core.errors import DataError, GRRError
+from ..core.matrices import Array
+from ..engine.estimate import estimate
+from ..engine.options import Options
+from ..engine.restrictions import restrict
+from ..engine.stage import Stage
+from ..formula.model import Model
+from ..frames.dropped_rows import DroppedRows
+from ..frames.sources import is_partitioned
+from ..functionals import ArmMeans, Target
+from ..notices.log import Log
+from ..notices.populations import OutcomesReweighted
+from ..notices.rows import DroppedRowsCaution
+from ..record.description import RowAccount
+from ..record.record import Record
+from ..samples.copies import check_no_copies
+from ..samples.sample import Sample
+from ..samples.selection import Selection
+from .call import Call, check_varies
+from .groups import EmptyArm, by_groups
+
+OUTSIDE = "no outcome, and not in the target population"
+
+
+def offer_reweighting(call: Call, model: Model, dropped: DroppedRows) -> None:
+    """The warnings about dropped rows name missing='reweight', if an outcome's gaps took some."""
+    lacks_outcome = any(name in dropped.by_column for outcome in model.outcomes for name in outcome.names)
+    if lacks_outcome and not is_partitioned(call.data) and not model.fixed_effects:
+        call.log.notices[:] = [
+            replace(one, reweighting_helps=True) if isinstance(one, DroppedRowsCaution) else one
+            for one in call.log.notices
+        ]
+
+
+def read_with_gaps(call: Call, selection: Selection) -> tuple[Sample, DroppedRows]:
+    """The rows that have all but the outcome. A response is NaN where that is missing."""
+    if is_partitioned(call.data):
+        raise GRRError("A Dask frame does not support missing='reweight'. Leave it out, or pass data.compute().")
+    model = selection.model
+    others = Selection(selection.reader, replace(model, outcomes=()), selection.roles, selection.allowed)
+    sample, dropped = call.cross_section(others, discrete=True)
+    known = np.flatnonzero(~selection.any_of(selection.gaps_in(model.outcomes))[sample.position])
+    if not len(known):
+        raise DataError(f"The outcome {model.outcomes[0].label} is missing on every row used. Check that column.")
+    responses = np.full((len(sample), len(model.outcomes)), np.nan)
+    responses[known] = selection.responses(sample.position[known])
+    sample = replace(sample, model=model, responses=responses)
+    for outcome, values in zip(model.outcomes, responses[known].T):
+        check_varies(outcome.label, values)
+    check_no_copies(sample.take(known))
+    return sample, dropped
+
+
+def reweighted(call: Call, stage: Stage) -> list[Record]:
+    """The stage's arms are the rows' own, whether or not they have an outcome."""
+    target = stage.functional.target
+    is_lacking = np.isnan(stage.sample.responses[:, 0])
+    if (is_lacking & np.isin(stage.sample.sides, target.members)).any():
+        if stage.sample.model.fixed_effects:
+            raise GRRError("missing='reweight' does not take fixed effects. Write them as C() among the terms.")
+        target = replace(target, unobserved="missing")
+    return by_groups(call, stage, partial(_fit, target))
+
+
+def _fit(target: Target, stage: Stage, options: Options) -> list[Record]:
+    log = Log()
+    # The propensity that trim= cuts is of the treatment alone.
+    trimming = options.with_keywords(overlap="raise")
+    sample, account = restrict(stage.sample, stage.functional.target, trimming, log)
+    is_lacking = np.isnan(sample.responses[:, 0])
+    _tell_of_gaps(sample, is_lacking, target, log)
+    is_kept = ~is_lacking | np.isin(sample.sides, target.members)
+    if outside := int(np.count_nonzero(~is_kept)):
+        account += RowAccount(left_out={OUTSIDE: outside})
+    sample = replace(
+        sample,
+        # No model sees the stand-in, which only has to be a value that the outcome can take.
+        responses=np.where(is_lacking[:, None], sample.responses[np.argmin(is_lacking)], sample.responses),
+        arm=np.where(is_lacking, len(target.arms), sample.sides).astype(np.int8),
+    )
+    stage = replace(stage, sample=sample.take(np.flatnonzero(is_kept)), functional=ArmMeans(target))
+    records = estimate(replace(stage, other_populations={}), options.with_keywords(trim=None))
+    return [replace(one, notices=(*log.notices, *one.notices), account=account + one.account) for one in records]
+
+
+def _tell_of_gaps(sample: Sample, is_lacking: Array, target: Target, log: Log) -> None:
+    given = np.bincount(sample.sides, minlength=len(target.arms))
+    lost = np.bincount(sample.sides[is_lacking], minlength=len(target.arms))
+    if (lost == given).any():
+        raise EmptyArm(f"No row with {target.arms[int(np.argmax(lost == given))]} has an outcome.")
+    if lost.any():
+        log.tell(OutcomesReweighted(tuple(zip(target.arms, lost.tolist(), given.tolist()))))

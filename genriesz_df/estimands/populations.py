@@ -1,0 +1,249 @@
+"""`target=`: the arms' means in a population outside the data, of which we have a sample or the terms' means."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import DataError, FormulaError, GRRError, OverlapError, listed
+from ..core.matrices import Array
+from ..engine.estimate import estimate
+from ..engine.options import Options
+from ..engine.stage import Stage
+from ..engine.ways_out import NoOverlap
+from ..formula.margins import is_margins
+from ..formula.model import columns_of
+from ..frames.dropped_rows import DroppedRows
+from ..frames.reader import take_table
+from ..frames.row_map import RowMap
+from ..frames.sources import is_partitioned
+from ..functionals import ArmMeans
+from ..functionals.known_means import KnownMeans
+from ..inference.effects import Estimates
+from ..inference.survey import Strata, nested
+from ..notices.overlap import GroupsLeftOut
+from ..notices.populations import TargetIsKnown, TargetIsSample
+from ..notices.rows import DroppedRowsCaution
+from ..record.description import Description
+from ..record.record import Record
+from ..samples.other_sample import OtherSample, check_levels_are_shared, joined, with_target_rows
+from ..samples.sample import Sample
+from ..samples.selection import Selection
+from .call import Call
+from .finishing import finish
+from .groups import EmptyArm, by_groups
+from .surveys import read_strata
+
+
+def check_target(call: Call, target: Any, target_weights: Any) -> None:
+    if target_weights is not None and (target is None or is_margins(target)):
+        raise GRRError("target_weights= are those of the rows of a frame in target=. For the data's, use weights=.")
+    if target is None:
+        return
+    if isinstance(target, str):
+        raise GRRError(
+            f"target={target!r} is not known: it takes a frame of covariates, or a dict of the terms' means. For the "
+            "treated or the controls, use grr.att or grr.atc."
+        )
+    if is_partitioned(call.data):
+        raise GRRError("A Dask frame does not support target=. Pass data.compute().")
+    if call.options["trim"] is not None:
+        raise GRRError("trim= would change the population that target= names. Select the rows of both frames first.")
+    if call.formula.fixed_effects:
+        raise GRRError("target= does not take fixed effects. Write them as C() among the terms.")
+
+
+def in_target(
+    call: Call,
+    selection: Selection,
+    stage: Stage,
+    description: Description,
+    dropped: DroppedRows,
+    target: Any,
+    target_weights: Any,
+) -> list[Record]:
+    """The finished records of a stage of arms' means, for the population in `target`."""
+    call.log.notices[:] = [
+        replace(one, has_target=True) if isinstance(one, DroppedRowsCaution) else one for one in call.log.notices
+    ]
+    sample = stage.sample
+    other = None
+    fit: Callable[[Stage, Options], list[Record]]
+    if is_margins(target):
+        _check_takes_means(call.options, sample)
+        call.log.tell(TargetIsKnown())
+        appended = 1 if sample.group is None else len(sample.group.categories)
+    else:
+        other = OtherSample.read(target, target_weights, sample, selection)
+        named = target_weights if isinstance(target_weights, str) else "target_weights=" * (target_weights is not None)
+        call.log.tell(TargetIsSample(named))
+        appended = other.size
+    clusters, strata = _design(call, other, appended)
+    codes = next(iter(clusters.values()), None)
+    if other is None:
+        fit = partial(_for_means, call, target, codes)
+    else:
+        fit = partial(_for_sample, call, other, _groups(call, sample, other), codes)
+    try:
+        records = by_groups(call, replace(stage, other_populations={}), fit)
+    except NoOverlap as failure:
+        raise _with_labels(failure, call, other) from None
+    row_map = replace(RowMap.of(call.reader, columns_of([sample.model.treatment])), appended=appended)
+    finished = finish(call, records, description, sample.model, dropped, row_map, clusters, strata)
+    # Only a refit needs the call, and it would keep the target's frame alive.
+    return [replace(record, specification=None) for record in finished]
+
+
+def _for_sample(
+    call: Call, other: OtherSample, groups: Array | None, clusters: Array | None, stage: Stage, options: Options
+) -> list[Record]:
+    sample = stage.sample
+    target = replace(stage.functional.target, unobserved="sample")
+    own = np.arange(len(other.rows))
+    if groups is not None and sample.group is not None:
+        own = np.flatnonzero(groups == sample.group.codes[0])
+    if not len(own):
+        raise EmptyArm("The target has no rows.")
+    # The two samples' weights come in unrelated units.
+    weight = other.weight[own] * (sample.weight.sum() / other.weight[own].sum())
+    position = len(call.reader.frame) + other.rows[own]
+    both = with_target_rows(sample, len(target.arms), take_table(other.table, own), position, weight)
+    if options["overlap"] != "drop":
+        check_levels_are_shared(both.model, both, both.sides == len(target.arms))
+    both = _with_units(both, len(sample), clusters)
+    return estimate(replace(stage, sample=both, functional=ArmMeans(target)), options)
+
+
+def _for_means(
+    call: Call, means: Mapping[Any, Any], clusters: Array | None, stage: Stage, options: Options
+) -> list[Record]:
+    sample = stage.sample
+    target = replace(stage.functional.target, unobserved="means")
+    place = 0
+    if sample.group is not None:
+        place = int(sample.group.codes[0])
+        means = _of_group(means, sample.group[0])
+    position = np.array([len(call.reader.frame) + place])
+    both = with_target_rows(sample, len(target.arms), {}, position, sample.weight.sum(keepdims=True))
+    stage = replace(stage, sample=_with_units(both, len(sample), clusters), functional=KnownMeans(target, means))
+    return [
+        replace(record, effects=_without_tmle(record.effects), means=record.means and _without_tmle(record.means))
+        for record in estimate(stage, options)
+    ]
+
+
+def _without_tmle(estimates: Estimates) -> Estimates:
+    """TMLE averages the weights over the target, which the terms' means do not tell."""
+    return Estimates({name: splits for name, splits in estimates.by_estimator.items() if name != "TMLE"})
+
+
+def _of_group(means: Mapping[Any, Any], group: Any) -> Mapping[Any, Any]:
+    own = means.get(group, means.get(str(group)))
+    if not isinstance(own, Mapping):
+        raise DataError(
+            f"With by=, target= needs the means in each group, as in target={{{str(group)!r}: {{...}}, ...}}."
+        )
+    return own
+
+
+def _check_takes_means(options: Options, sample: Sample) -> None:
+    """Means of the terms are enough only for what is linear in them."""
+    riesz = options.riesz
+    outcome = options.outcome
+    needs_rows = {
+        "basis=": options.uses.bases,
+        riesz.keyword: riesz.needs_arms or riesz.is_flexible,
+        "an outcome model that is not linear": outcome is not None and not outcome.is_linear,
+        "cross-fitting": options.cross_fit,
+        "a penalty chosen by 'cv'": any(learner.is_tuned for learner in options.learners),
+        "estimator='tmle'": options.estimator == "TMLE",
+        "overlap='drop'": options["overlap"] == "drop",
+        "missing='indicator'": options["missing"] == "indicator",
+    }
+    for what, is_used in needs_rows.items():
+        if is_used:
+            raise GRRError(
+                f"A dict in target= gives only the terms' means, and {what} needs the target's rows. Leave it out, or "
+                "pass a frame."
+            )
+    model = sample.model
+    for factor in model.factors:
+        if model.mentions_treatment(factor) or not factor.is_row_wise(sample.table, None):
+            raise FormulaError(
+                f"The term {factor.label} depends on the treatment or on the data's other rows, so a dict in target= "
+                "cannot give its mean. Write plain terms, such as x + I(x**2), or pass a frame."
+            )
+
+
+def _groups(call: Call, sample: Sample, other: OtherSample) -> Array | None:
+    """The code that the data give to the group of each of the target's rows."""
+    if sample.group is None:
+        return None
+    name = str(call.roles.by)
+    both = joined(sample.group, other.reader.labels(name)[other.rows])
+    codes = both.codes[len(sample) :]
+    absent = tuple(f"{name}={level}" for level in both.categories[np.setdiff1d(codes, sample.group.codes)])
+    if absent and call.options["overlap"] != "drop":
+        raise OverlapError(
+            f"The target has rows with {listed(absent, quote=False)}, and the data have none. overlap='drop' leaves "
+            "out such groups.",
+            [name],
+        )
+    if absent:
+        call.log.tell(GroupsLeftOut(absent, "The data have no rows."))
+    return np.asarray(codes)
+
+
+def _design(call: Call, other: OtherSample | None, appended: int) -> tuple[dict[str, Array], Strata | None]:
+    """Clusters and strata, for the data's rows and then the target's.
+
+    A target that lacks the cluster's column is drawn row by row, and one that lacks the strata's is one stratum.
+    """
+    reader = call.reader
+
+    def in_both(column: Any) -> Array | None:
+        return other.labels(reader, column) if other is not None and isinstance(column, str) else None
+
+    shared = [in_both(column) for column in call.options.clusters]
+    clusters = {}
+    for name, codes in zip(call.roles.clusters, shared):
+        own = reader.labels(name).codes.astype(np.intp)
+        clusters[name] = np.append(own, own.max() + 1 + np.arange(appended)) if codes is None else codes
+    if call.roles.strata is None:
+        return clusters, None
+    strata = read_strata(reader, call.roles.strata)
+    size = len(strata.codes)
+    codes = in_both(call.options["survey_strata"])
+    if codes is None:
+        codes = np.append(strata.codes, np.full(appended, len(strata.labels)))
+    elif not shared or shared[0] is None:  # with no units in common, the target's strata are its own
+        codes[size:] += len(strata.labels) * (codes[size:] >= 0)
+    return {name: nested(codes, own) for name, own in clusters.items()}, replace(strata, codes=codes)
+
+
+def _with_units(sample: Sample, own_rows: int, clusters: Array | None) -> Sample:
+    """With the clusters of both samples, and for the target's rows some of the folds that the data were given."""
+    cluster = None if clusters is None else clusters[sample.position]
+    if sample.fold is None:
+        return replace(sample, cluster=cluster)
+    unit = pd.factorize(sample.position if cluster is None else cluster)[0]
+    folds = np.unique(sample.fold)
+    fold_of_unit = folds[np.arange(unit.max() + 1) % len(folds)]
+    fold_of_unit[unit[:own_rows]] = sample.fold[:own_rows]
+    return replace(sample, cluster=cluster, fold=np.append(sample.fold[:own_rows], fold_of_unit[unit[own_rows:]]))
+
+
+def _with_labels(failure: NoOverlap, call: Call, other: OtherSample | None) -> OverlapError:
+    """The error's rows are those of the target that no weights can reach."""
+    if other is None or failure.rows is None:
+        failure.unreached = 0
+        return OverlapError(str(failure), failure.terms)
+    size = len(call.reader.frame)
+    return OverlapError(
+        str(failure), failure.terms, other.reader.frame.index[failure.rows[failure.rows >= size] - size]
+    )

@@ -1,0 +1,151 @@
+"""Standard errors for a stratified survey, in which only the differences between a stratum's units are noise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..core.errors import DataError, GRRError
+from ..core.matrices import Array
+from .covariance import CRV1, CRV3, HC3, Clustering, Covariance
+from .scores import Scores
+
+MATCHING_HAS_NO_STRATA = (
+    "Matching's variance is not a sum over rows, so it takes no survey_strata=. Use riesz_method='bregman' or 'logit'."
+)
+
+
+@dataclass(frozen=True)
+class Strata:
+    """`codes` gives each row's stratum, or −1: for the frame's rows, and then for any of an outside target."""
+
+    name: str
+    codes: Array
+    labels: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class SurveyDesign:
+    """`unit` is each position's sampling unit, and `stratum` each unit's stratum.
+
+    Units that no fit uses stay in: they are outside the domain, with a total of zero. The counts are of the units
+    and strata that hold a row of the data which is used, and `lone` names those of these strata that have one unit.
+    A file without rows keeps no arrays.
+    """
+
+    name: str
+    units_used: int
+    strata_used: int
+    lone: tuple[str, ...] = ()
+    strata: Strata | None = None
+    unit: Array | None = None
+    stratum: Array | None = None
+
+    @classmethod
+    def of(cls, strata: Strata, clusters: Array | None, owner: Array | None, used: Array) -> SurveyDesign:
+        """`clusters` is by row, and None where each position is a unit. `owner` is a panel's position for each row.
+
+        `used` marks the data's own positions that a fit uses.
+        """
+        position = np.arange(len(strata.codes)) if owner is None else owner
+        units = nested(strata.codes, position if clusters is None else clusters)
+        stratum = np.zeros(units.max() + 1, dtype=np.intp)
+        stratum[units[units >= 0]] = strata.codes[units >= 0]
+        rows = np.flatnonzero(position >= 0)
+        unit = np.full(position.max() + 1, -1)
+        unit[position[rows]] = units[rows]
+        if (unit[position[rows]] != units[rows]).any():
+            raise DataError(f"The stratum {strata.name!r} changes over time within a unit. It must be constant.")
+        units_used = np.unique(unit[np.flatnonzero(used)])
+        strata_used = np.unique(stratum[units_used])
+        lone = strata_used[np.bincount(stratum)[strata_used] == 1]
+        if len(lone) == len(strata_used):
+            raise DataError(
+                f"There is no standard error, because every stratum of {strata.name} has only one sampling unit. Merge "
+                "the strata in pairs; or check that survey_strata= and cluster= are not the other way round."
+            )
+        names = tuple(strata.labels[code] for code in lone)
+        return cls(strata.name, len(units_used), len(strata_used), names, strata, unit, stratum)
+
+
+def nested(strata: Array, clusters: Array) -> Array:
+    """A code for each cluster within each stratum, since surveys number their units afresh in each. −1 stays."""
+    known = (strata >= 0) & (clusters >= 0)
+    pairs = clusters[known].astype(np.int64) * (int(strata.max()) + 1) + strata[known]
+    codes = np.full(len(strata), -1)
+    codes[known] = np.unique(pairs, return_inverse=True)[1]
+    return codes
+
+
+@dataclass(frozen=True, eq=False)
+class Stratified(Covariance):
+    """Units drawn with replacement within strata: Σ n / (n − 1) Σ (a unit's total − its stratum's mean)²."""
+
+    name = "HC1"
+    design: SurveyDesign = field(kw_only=True)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return max(1, self.design.units_used - self.design.strata_used)
+
+    def independent(self, scores: Array, positions: Array) -> Array:
+        unit = self.design.unit
+        stratum = self.design.stratum
+        assert unit is not None and stratum is not None
+        totals = _sums(scores, unit[positions], len(stratum))
+        sizes = np.bincount(stratum)
+        # A lone unit is held against the mean of all units, which is zero.
+        means = _sums(totals, stratum, len(sizes)) / np.where(sizes > 1, sizes, np.inf)[:, None]
+        return (totals - means[stratum]) * np.sqrt(sizes / np.maximum(sizes - 1, 1))[stratum, None]
+
+    def _adds_up_by_block(self, source: Scores) -> bool:
+        return False
+
+    def _from_rows(self, positions: Array, scores: Array) -> Array:
+        return Covariance._from_rows(self, positions, scores)
+
+
+class StratifiedHC3(Stratified, HC3):
+    name = "HC3"
+
+
+class StratifiedCRV1(Stratified, CRV1):
+    name = "CRV1"
+
+
+class StratifiedCRV3(Stratified, CRV3):
+    name = "CRV3"
+
+    def factor(self, source: Scores) -> float:
+        """A cluster's leverage in a mean is G / (G − 1) already, for which the strata's own factor stands."""
+        clusters = self.clusterings[0].count
+        return (clusters - 1) / clusters if source.has_leverage else 1.0
+
+
+STRATIFIED = {kind.name: kind for kind in (Stratified, StratifiedHC3, StratifiedCRV1, StratifiedCRV3)}
+
+
+def stratified_type(cov_type: str | None, ways: int) -> str:
+    """By default, the linearisation of Stata's svy and R's survey. `ways` counts the ways of clustering."""
+    if ways > 1:
+        raise GRRError("survey_strata= takes one cluster=: the sampling unit that was drawn first within each stratum.")
+    plain, corrected = ("CRV1", "CRV3") if ways else ("HC1", "HC3")
+    if cov_type not in (None, plain, corrected):
+        raise GRRError(
+            f"cov_type={cov_type!r} has no form for survey_strata=. Use {plain!r}, the usual linearisation, or "
+            f"{corrected!r}, which corrects it for leverage."
+        )
+    return cov_type or plain
+
+
+def stratified(cov_type: str, size: int, clusterings: tuple[Clustering, ...], design: SurveyDesign) -> Covariance:
+    return STRATIFIED[stratified_type(cov_type, len(clusterings))](size, clusterings, design=design)
+
+
+def design_of(covariance: Covariance | None) -> SurveyDesign | None:
+    return covariance.design if isinstance(covariance, Stratified) else None
+
+
+def _sums(values: Array, groups: Array, count: int) -> Array:
+    return np.column_stack([np.bincount(groups, column, count) for column in values.T])
