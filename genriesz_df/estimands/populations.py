@@ -25,7 +25,7 @@ from ..frames.sources import is_partitioned
 from ..functionals import ArmMeans
 from ..functionals.known_means import KnownMeans
 from ..inference.effects import Estimates
-from ..inference.survey import Strata, nested
+from ..inference.survey import SURVEY_IS_OF_POPULATION, Strata, nested
 from ..notices.overlap import GroupsLeftOut
 from ..notices.populations import TargetIsKnown, TargetIsSample
 from ..notices.rows import DroppedRowsCaution
@@ -54,6 +54,8 @@ def check_target(call: Call, target: Any, target_weights: Any) -> None:
         raise GRRError("A Dask frame does not support target=. Pass data.compute().")
     if call.options["trim"] is not None:
         raise GRRError("trim= would change the population that target= names. Select the rows of both frames first.")
+    if call.options["inference"] == "sample":
+        raise GRRError(SURVEY_IS_OF_POPULATION)
     if call.formula.fixed_effects:
         raise GRRError("target= does not take fixed effects. Write them as C() among the terms.")
 

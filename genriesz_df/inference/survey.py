@@ -14,6 +14,9 @@ from .scores import Scores
 MATCHING_HAS_NO_STRATA = (
     "Matching's variance is not a sum over rows, so it takes no survey_strata=. Use riesz_method='bregman' or 'logit'."
 )
+SURVEY_IS_OF_POPULATION = (
+    "inference='sample' is for the rows at hand, and survey_strata= and target= are for a population. Leave one out."
+)
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,7 @@ class Stratified(Covariance):
     """Units drawn with replacement within strata: Σ n / (n − 1) Σ (a unit's total − its stratum's mean)²."""
 
     name = "HC1"
+    mends_levels = False  # a stratum's mean would cancel the totals that lone rows were given
     design: SurveyDesign = field(kw_only=True)
 
     @property
