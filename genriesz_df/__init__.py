@@ -13,6 +13,7 @@ from .api.derived import combine, sorted_effects
 from .api.effects import ame, atc, ate, att, balance, functional, late, policy_effect
 from .api.experiments import baseline_table
 from .api.panels import did
+from .api.populations import calibrate
 from .bases import Catchment, ForestLeaves, Nystroem, Polynomial, RandomFourier, TorchEmbedding
 from .core.errors import ConvergenceError, DataError, FormulaError, GRRError, GRRWarning, OverlapError
 from .generators import BKL, BP, PU, UKL, Bregman
@@ -72,6 +73,7 @@ __all__ = [
     "balance",
     "balance_table",
     "baseline_table",
+    "calibrate",
     "combine",
     "datasets",
     "density_ratio",

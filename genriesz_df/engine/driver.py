@@ -22,6 +22,7 @@ from .options import Options
 from .predicted import Predicted, normalised
 from .rare_categories import check_seen_in_training
 from .stage import Stage
+from .unobserved import of_arms_alone
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,7 @@ def train_and_predict(
         return Predicted(
             rows=rows if options.cross_fit else featured,  # only an equation needs the features again
             columns=rows.observed.terms,
-            weights=representer.predict(featured),
+            weights=of_arms_alone(representer.predict(featured), rows, whole.target),
             predictions=tuple(predict(own, featured) for own in regressions),
             memos=tuple({} for _ in representer.equations),
         )
@@ -136,6 +137,7 @@ def _with_fine_steps(
 
 def _check_has_every_arm(training: Training, whole: Training) -> None:
     lost = (training.counts == 0) & (whole.counts > 0)
+    lost[whole.target.weighted_sides :] &= whole.target.is_external
     if lost.any():
         raise DataError(
             f"A training fold has no rows with {training.label(int(np.argmax(lost)))}, which all lie in one fold "

@@ -74,7 +74,9 @@ def estimates(blocks: Blocks[Predicted], target: Target, total: float, bernoulli
         return _plug_in(block, target, RA), by_side, curvature
 
     plug_in, (of_outcome, of_residual), curvature = (part / total for part in blocks.sum(sums))
-    weighted_mean, correction = (part if target.arms else part.sum(keepdims=True) for part in (of_outcome, of_residual))
+    weighted_mean, correction = (
+        part[: len(target.arms)] if target.arms else part.sum(keepdims=True) for part in (of_outcome, of_residual)
+    )
     found = [
         Estimate(RA, plug_in, plug_in),
         Estimate(RW, weighted_mean, np.zeros(len(plug_in))),

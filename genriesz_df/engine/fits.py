@@ -48,7 +48,7 @@ def fit_of_weights(stage: Stage, whole: Training, blocks: Blocks[Predicted], opt
         columns=columns,
         models=(),
         weights=Deferred(partial(_summary, blocks, rows, target)),
-        outcome_rmse=Deferred.of(np.full(target.sides, np.nan)),
+        outcome_rmse=Deferred.of(np.full(target.weighted_sides, np.nan)),
         rows=rows,
         predictions=None,
         is_cross_fitted=counts_models_as_fixed(options),
@@ -59,7 +59,7 @@ def fit_of_weights(stage: Stage, whole: Training, blocks: Blocks[Predicted], opt
 def predictions_of(blocks: Blocks[Predicted], whole: Training) -> tuple[Blocks[PredictedRows], Deferred[Array]]:
     """One response's rows, and its outcome model's error."""
     predictions = blocks.deferred_map(partial(_predicted_rows, whole.target))
-    return predictions, Deferred(partial(outcome_rmse, predictions, whole.weights))
+    return predictions, Deferred(partial(outcome_rmse, predictions, whole.weights[: whole.target.weighted_sides]))
 
 
 def fold_labels(blocks: Blocks[Predicted]) -> tuple[Array, Array]:

@@ -225,7 +225,7 @@ class Influence:
     def _own_target_hat(self, block: Predicted, place: int, weight: Array) -> Hat | None:
         """The outcome model's, in an arm that is its own target. Without the plug-in, its residuals stand alone."""
         equation = self._equations(place)[1]
-        if equation is None or equation.layout.side is None or place != self.target.population:
+        if equation is None or equation.layout.side is None or place != self.target.unweighted_arm:
             return None
         own = block.rows.of_side(place)
         return _outcome_hat(block, equation, equation.layout.observed(block.rows), weight[own], own)
@@ -237,7 +237,7 @@ class Influence:
         own = block.rows.of_side(side)
         features = equation.layout.observed(block.rows)
         hat = _outcome_hat(block, equation, features, weight[own], own)
-        if side is None or side != self.target.population:
+        if side is None or side != self.target.unweighted_arm:
             return ResidualTerm(place, own, hat, features @ a, residual[own], of_weights=False)
         # The arm's mean is then its own, whatever the model.
         root = np.array([[np.sqrt(self._total / self.side_weights[side])]])

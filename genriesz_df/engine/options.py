@@ -10,6 +10,7 @@ from typing import Any
 from ..core.errors import GRRError
 from ..core.progress import Progress
 from ..inference.choices import MATCHING_HAS_NO_CLUSTERS, check_sample_inference, read_covariance
+from ..inference.survey import MATCHING_HAS_NO_STRATA, SURVEY_IS_OF_POPULATION, stratified_type
 from ..keywords import AUTO, DEFAULTS, checked
 from ..learners.base import Learner, OutcomeLearner, RieszLearner
 from ..learners.choice import choose_learners
@@ -57,7 +58,8 @@ class Options:
         return not (self.uses.bases or self.uses.in_own_units or self.cross_fit)
 
     def cov_type(self, has_fixed_effects: bool) -> str:
-        return read_covariance(self["cov_type"], self["cluster"], self["cov_kwds"], has_fixed_effects)[0]
+        name = read_covariance(self["cov_type"], self["cluster"], self["cov_kwds"], has_fixed_effects)[0]
+        return name if self["survey_strata"] is None else stratified_type(self["cov_type"] and name, len(self.clusters))
 
     @property
     def fold_column(self) -> Any:
@@ -88,6 +90,12 @@ def read_options(keywords: Mapping[str, Any], has_arms: bool, signed: bool, log:
     options = replace(options, cross_fit=_cross_fits(options, "folds" in keywords, log))
     if not has_arms:
         _refuse_keywords_for_arms(options)
+    if given["survey_strata"] is not None:
+        options.cov_type(has_fixed_effects=False)  # refused before the fit, if it has no stratified form
+        if not riesz.additive_scores:
+            raise GRRError(MATCHING_HAS_NO_STRATA)
+        if given["inference"] == "sample":
+            raise GRRError(SURVEY_IS_OF_POPULATION)
     if clusters and not riesz.additive_scores:
         raise GRRError(MATCHING_HAS_NO_CLUSTERS)
     if given["inference"] == "sample":
@@ -141,6 +149,7 @@ def check_partitioned(options: Options) -> None:
         "riesz_lam='cv'": options.riesz.is_tuned,
         "outcome_lam='cv'": options.outcome is not None and options.outcome.is_tuned,
         "two-way cluster=": len(options.clusters) > 1,
+        "survey_strata=": options["survey_strata"] is not None,
         "by=": options["by"] is not None,
         "missing='indicator'": options["missing"] == "indicator",
         "overlap='drop'": options["overlap"] == "drop",

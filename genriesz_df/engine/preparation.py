@@ -44,6 +44,8 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
         return design.blocks(part, moves(part), jobs, None if absorbed is None else absorbed.levels, codes)
 
     blocks = sample.blocks(blocks_of, jobs)
+    if target.unobserved:
+        blocks = blocks.map(lambda rows: functional.completed(design, rows))
 
     def sums(rows: Rows) -> tuple[Moments, tuple[ResponseFacts, ...], list[int]]:
         facts = tuple(ResponseFacts.of(rows, outcome, target) for outcome in rows.responses.T)
@@ -58,12 +60,12 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
         if response.is_outcome:
             own_facts.check(response.label, response.learner or options.outcome, moments, info)
             own_log.extend(own_facts.few_events(response.label, target))
-    _check_no_copy_of_treatment(sample.model, moments, info, target)
+    _check_no_copy_of_treatment(sample.model, target.of_weighted_sides(moments), info, target)
 
-    if target.population is not None:
-        population = target.population
-        share = moments.total / moments.weight[population]
-        blocks = blocks.map(lambda rows: replace(rows, share=share * (rows.side == population)))
+    if not target.is_everyone:
+        shares = np.zeros(target.sides)
+        shares[target.members] = moments.total / moments.weight[target.members].sum()
+        blocks = blocks.map(lambda rows: replace(rows, share=shares[rows.side]))
     outcome_info = info if design.outcome_terms is None else design.outcome_terms.columns
     columns = Columns(info, outcome_info, None if design.treatment is None else design.treatment.columns)
     if absorbed is not None:

@@ -44,13 +44,13 @@ def _without_lacking(
         lacking = lacking_levels(sample, target.sides)
         keyword, reason, part = "The fit", LACKING_LEVELS, "levels"
         if not lacking and drops_categories:
-            lacking = lacking_categories(sample, target.sides)
+            lacking = lacking_categories(sample, target.weighted_sides)
             keyword, reason, part = DROP, DROP, "categories"
         if not lacking:
             break
         gone = np.logical_or.reduce([one.rows for one in lacking])
+        count = int(gone[sample.sides < target.sides - target.is_external].sum())
         sample = _left_out(sample, target, gone, keyword, f"{' and '.join(map(str, lacking))}, which lack an arm", log)
-        count = int(gone.sum())
         account += RowAccount(left_out={reason: count}, restricted=count, dropped_parts=frozenset([part]))
     return sample, account
 
@@ -82,15 +82,19 @@ def _trimmed(
 def _left_out(sample: Sample, target: Target, gone: Array, keyword: str, what: str, log: Log) -> Sample:
     lost = np.bincount(sample.sides[gone], minlength=target.sides)
     emptied = lost == np.bincount(sample.sides, minlength=target.sides)
+    emptied[target.weighted_sides :] &= target.is_external
     if emptied.any():
+        side = target.side_label(int(np.argmax(emptied)))
         advice = " A fixed effect needs a treatment that varies within its levels." * bool(sample.levels)
         raise OverlapError(
-            f"{keyword} leaves out {what}, and no rows with {target.arms[int(np.argmax(emptied))]} remain. The arms do "
+            f"{keyword} leaves out {what}, and no rows with {side} remain. The arms do "
             f"not overlap: use coarser or fewer terms.{advice}",
             [term.label for term in sample.model.terms],
         )
-    members = np.ones(len(sample), dtype=bool) if target.population is None else sample.sides == target.population
+    members = np.isin(sample.sides, target.members)
     share = float(sample.weight[gone & members].sum() / sample.weight[members].sum())
-    restriction = Restriction(keyword, what, tuple(zip(target.arms, lost.tolist())), len(sample))
+    restriction = Restriction(
+        keyword, what, tuple(zip(map(target.side_label, range(target.sides)), lost.tolist())), len(sample)
+    )
     log.tell(PopulationNarrowed(restriction, 1 - share) if share else PopulationKept(restriction))
     return sample.take(np.flatnonzero(~gone))

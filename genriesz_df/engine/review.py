@@ -19,6 +19,7 @@ from ..notices.weights import (
     UnevenSamplingWeights,
 )
 from ..record.fit import Fit, ModelReport
+from ..record.target_balance import facing_target
 from .options import Options
 
 FEW_EFFECTIVE_ROWS = 20
@@ -30,7 +31,7 @@ POOR_BALANCE = (0.25, 0.5)  # in between, an SMD is poor if chance cannot explai
 def review_weights(fit: Fit, options: Options) -> Iterator[Notice]:
     summary = fit.weights.value
     before = fit.columns.before
-    sampling_ess = before.weight**2 / np.where(before.weight > 0, before.squared_weight, 1)
+    sampling_ess = (before.weight**2 / np.where(before.weight > 0, before.squared_weight, 1))[: len(summary.rows)]
     for side, (rows, ess, share) in enumerate(zip(summary.rows.tolist(), summary.ess, summary.largest_share)):
         arm = fit.target.arms[side] if fit.target.arms else ""
         is_concentrated = ess < FEW_EFFECTIVE_ROWS or share > LARGE_SHARE or ess < min(100, 0.01 * rows)
@@ -46,7 +47,8 @@ def review_weights(fit: Fit, options: Options) -> Iterator[Notice]:
         yield ClippedInTMLE(summary.clipped_in_tmle)
     is_exact = options.riesz.balances_exactly and options.uses_formula_columns
     if fit.columns.after is not None and fit.has_weights and not (is_exact or options.riesz.keeps_only_shares):
-        smd = np.ptp(fit.columns.after.value.mean, axis=0) / before.smd_scale(fit.target.population)
+        after = facing_target(fit.target, before, fit.columns.after.value)
+        smd = np.ptp(after.mean, axis=0) / fit.target.smd_scale(before)
         worst = int(np.argmax(smd * fit.columns.is_covariate))
         if fit.columns.is_covariate[worst] and smd[worst] > poor_balance(sampling_ess):
             yield Unbalanced(fit.columns.names[worst], float(smd[worst]))
@@ -59,7 +61,7 @@ def poor_balance(rows: Array) -> float:
 
 def review_models(fit: Fit, reports: tuple[ModelReport, ...], options: Options) -> Iterator[Notice]:
     """An arm that is its own target needs no model, so nothing is said of it."""
-    population = fit.target.population
+    population = fit.target.unweighted_arm
     reports = tuple(report for report in reports if population is None or report.arm != fit.target.arms[population])
     if not fit.is_cross_fitted:
         _refuse_saturation(fit, reports)
@@ -75,7 +77,8 @@ def review_models(fit: Fit, reports: tuple[ModelReport, ...], options: Options) 
 
 def _refuse_saturation(fit: Fit, reports: tuple[ModelReport, ...]) -> None:
     """With a coefficient for every row, residuals are zero whatever the noise."""
-    rows = dict(zip(fit.target.arms, fit.counts.astype(int))) | {"all": int(fit.counts.sum())}
+    counts = fit.counts[: fit.target.weighted_sides].astype(int)
+    rows = dict(zip(fit.target.arms, counts)) | {"all": int(counts.sum())}
     levels = () if fit.scores is None or fit.scores.strata is None else fit.scores.strata.counts
     for report in reports:
         # Where each row is alone in its level, the noise is measured across levels.

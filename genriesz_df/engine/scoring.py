@@ -27,6 +27,7 @@ from .orthogonal import OrthogonalScore
 from .predicted import Predicted, functional
 from .signal import FittedSignal
 from .strata import inflation_for_slopes, strata_rows
+from .unobserved import centred_by_sample
 
 
 def counts_models_as_fixed(options: Options) -> bool:
@@ -96,13 +97,15 @@ class Scorer:
             influence = Influence(estimate, whole.target, self.quantities, whole.weights, equations, of_outcome)
             make = partial(influence.score_blocks, blocks, self.means)
             signal = partial(FittedSignal, influence, blocks)
+        if whole.target.is_external:
+            make = partial(centred_by_sample, make)
         reports = self.nuisances.reports[place]
         inflation = 1.0
         if self.strata is not None and self.options.riesz.keeps_only_shares and estimator.uses_gamma:
             inflation = inflation_for_slopes(self.strata, whole, reports)
         return Scores(
             Deferred(make),
-            whole.count(None),
+            int(whole.counts[: whole.target.weighted_sides].sum()),
             _parameters(reports),
             strata=self.strata,
             level_inflation=inflation,

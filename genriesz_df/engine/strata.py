@@ -51,7 +51,7 @@ def _category_terms(design: Design) -> Iterator[tuple[Stratum, bool, bool]]:
 
 def strata_of(design: Design, absorbed: Absorbed | None, target: Target, options: Options) -> list[Stratum]:
     """With the most levels first. A residual is zero only where a level's own effect is fitted to it in full."""
-    if not target.arms or not options.uses_formula_columns:
+    if not target.arms or target.unobserved or not options.uses_formula_columns:
         return []
     of_absorbed = [] if absorbed is None else [Stratum(absorbed.levels.label, absorbed.levels.count)]
     if options.riesz.keeps_only_shares:

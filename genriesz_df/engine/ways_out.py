@@ -62,7 +62,8 @@ def explained(failure: Infeasible, stage: Stage, options: Options, share: float 
     """`share` is the part of the target that was found to be out of reach, where that was looked into."""
     sample = stage.sample
     target = stage.functional.target
-    lacking = lacking_categories(sample, target.sides, target.population) if target.arms and not sample.lazy else []
+    members = None if target.unobserved == "means" else target.members
+    lacking = lacking_categories(sample, len(target.arms), members) if target.arms and not sample.lazy else []
     cause = _cause(failure, target, lacking)
     if share > AUTO_LIMIT:
         part = "All" if share > 1 - 1e-9 else f"At least {percent(share)}"
@@ -109,6 +110,7 @@ def _cause(failure: Infeasible, target: Target, lacking: list[Lacking]) -> str:
     if failure.side is None:
         return f"The arms do not overlap: no {weights} make them match each other on {names}."
     goal = "the whole sample" if target.population is None else f"those with {target.arms[target.population]}"
+    goal = "the target" if target.is_external else goal
     collinear = " Those terms are constant or collinear within that arm, and not in the target." * failure.collinear
     return f"The arms do not overlap: no {weights} on {whose} can match {goal} on {names}.{collinear}"
 
@@ -173,11 +175,15 @@ class _Trials:
             )
             yield from _extrapolating(self.whole_stage, self.given, self.is_affordable)
             return
-        if has_lacking and self.given["overlap"] in ("raise", "auto", "extrapolate"):
+        if (
+            has_lacking
+            and self.given["overlap"] in ("raise", "auto", "extrapolate")
+            and self.target.unobserved != "means"
+        ):
             way = "overlap='drop' leaves out the categories that lack an arm, which changes the population."
             works = not self.is_affordable or self._rows_kept(self.base.with_keywords(overlap="drop"))
             yield way if works else f"{way} It is not enough alone."
-        if not failure.lacks_levels:
+        if not (failure.lacks_levels or self.target.unobserved):
             yield from self._trimming()
         for remedies in failure.remedies:
             yield from (remedy.advice for remedy in remedies if remedy.learner is None)
@@ -210,10 +216,11 @@ class _Trials:
 
     def _rows_kept(self, options: Options, target: Target | None = None) -> int:
         """Zero if the weights cannot be fitted."""
-        target = target or self.target
+        functional = self.stage.functional if target is None else ArmMeans(target)
+        target = functional.target
         try:
             sample = restrict(self.stage.sample, target, options, Log())[0]
-            stage = replace(self.stage, sample=sample, functional=ArmMeans(target))
+            stage = replace(self.stage, sample=sample, functional=functional)
             whole, logs = prepare(stage, options, Log())
             fit_nuisances(stage, whole, options, Log(), logs)
         except GRRError:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -24,6 +24,9 @@ from ..record.description import Specification
 from ..samples.partitioned import read_partitioned
 from ..samples.sample import Sample
 from ..samples.selection import Roles, Selection, read_sample
+from .surveys import within_strata
+
+Parser = Callable[[str, Container[str]], Formula]
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Call:
     outcomes: tuple[int, ...]
     without: Sequence[str] = ()
     rows: Array | None = None
+    parse: Parser | None = None  # for an estimand whose formula has a form of its own
 
     @cached_property
     def reader(self) -> Reader:
@@ -48,7 +52,7 @@ class Call:
 
     @cached_property
     def formula(self) -> Formula:
-        parse = parse_formula if self.outcomes else parse_design_formula
+        parse = self.parse or (parse_formula if self.outcomes else parse_design_formula)
         return parse(self.specification.formula, self.reader.names)
 
     @cached_property
@@ -63,8 +67,11 @@ class Call:
         def named(keyword: str, value: Any) -> str | None:
             return None if value is None else self.reader.name_of(keyword, value)
 
+        strata = named("survey_strata", options["survey_strata"])
+        clusters = [self.reader.name_of("cluster" + "2" * way, one) for way, one in enumerate(options.clusters)]
         return Roles(
-            clusters=tuple(self.reader.name_of("cluster" + "2" * way, one) for way, one in enumerate(options.clusters)),
+            clusters=tuple(name if strata is None else within_strata(self.reader, name, strata) for name in clusters),
+            strata=strata,
             weights=named("weights", options["weights"]),
             fold=named("folds", options.fold_column),
             by=self.grouping.name if self.grouping else None,
@@ -87,7 +94,14 @@ class Call:
         options = self.options
         reader = reader or self.reader
         roles = replace(self.roles, others=tuple(others))
-        given = (*options.clusters, options["weights"], options.fold_column, *group_keys(options["by"], reader))
+        given = (
+            *options.clusters,
+            options["weights"],
+            options.fold_column,
+            *group_keys(options["by"], reader),
+            options["survey_strata"],
+        )
+        taken = [*taken, *(way for way in options.clusters if isinstance(way, str))]
         spoken_for = {*roles.names, *taken, *(value.name for value in given if hasattr(value, "iloc"))}
         outcome_terms = options["outcome_basis"] if isinstance(options["outcome_basis"], str) else None
         model = bind_model(self.formula, reader, spoken_for, discrete, options["interact"], outcome_terms)

@@ -16,6 +16,7 @@ from ..frames.row_map import RowMap
 from ..frames.sources import is_partitioned
 from ..inference.choices import COVARIANCES
 from ..inference.covariance import Clustering, Covariance
+from ..inference.survey import Strata, stratified
 from ..learners.base import RieszLearner
 from ..learners.weights.level_shares import LevelShares
 from ..notices.columns import ColumnCaution
@@ -24,9 +25,10 @@ from ..notices.log import Log
 from ..notices.overlap import has_extrapolated
 from ..notices.panels import FilledGaps
 from ..record.description import Description, RowAccount
-from ..record.record import Record, used_positions
+from ..record.record import Record, own_positions
 from ..record.support import ClusterSupport
 from .call import Call
+from .surveys import read_strata, survey_design
 
 
 def finish(
@@ -37,15 +39,23 @@ def finish(
     dropped: DroppedRows,
     row_map: RowMap | None = None,
     clusters: Mapping[str, Array] | None = None,
+    strata: Strata | None = None,
 ) -> list[Record]:
-    """`description` holds the estimand's name and arms. A panel gives its `row_map`, and its `clusters` by unit."""
+    """`description` holds the estimand's name and arms. A panel gives its `row_map`, and its `clusters` by unit.
+
+    So does a fit with a target outside the data, and its `strata` too.
+    """
     if row_map is None and not is_partitioned(call.data):
         row_map = RowMap.of(call.reader, columns_of([model.treatment]))
         clusters = {name: call.reader.labels(name).codes for name in call.roles.clusters}
     fits = records[0].fits
-    used = None if row_map is None else used_positions(fits, row_map.size)
+    used = None if row_map is None else own_positions(fits, row_map)
     nobs = int(fits[0].counts.sum() if used is None else used.sum())
     covariance = _covariance(call, records[0], used, clusters or {})
+    if call.roles.strata is not None and row_map is not None and used is not None:
+        strata = strata or read_strata(call.reader, call.roles.strata)
+        design = survey_design(call.reader, strata, row_map, clusters or {}, used)
+        covariance = stratified(covariance.name, covariance.size, covariance.clusterings, design)
     filled = {
         one.column: one.rows for one in call.log.notices if isinstance(one, FilledGaps) and not one.is_categorical
     }

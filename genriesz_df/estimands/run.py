@@ -24,7 +24,8 @@ from ..record.record import Record
 from ..record.review import reviewed
 from ..samples.selection import gaps_in
 from .arms import effect_of_arms
-from .call import Call
+from .calibration import calibrated_mean, parse_calibration_formula
+from .call import Call, Parser
 from .compliers import complier_means
 from .did.designs import difference_in_differences
 from .did.two_periods import baselines
@@ -44,14 +45,18 @@ class Estimand:
     has_arms: bool = True
     takes_partitions: bool = False
     has_outcome: bool = True
+    reweights: bool = False  # takes missing='reweight'
+    parse: Parser | None = None
     paired: Callable[[Call], Sequence[Expression]] = lambda call: ()
 
 
 ESTIMANDS = {
-    "ate": Estimand(partial(effect_of_arms, estimand="ate"), takes_partitions=True),
-    "att": Estimand(partial(effect_of_arms, estimand="att"), takes_partitions=True),
-    "atc": Estimand(partial(effect_of_arms, estimand="atc"), takes_partitions=True),
+    "ate": Estimand(partial(effect_of_arms, estimand="ate"), takes_partitions=True, reweights=True),
+    "att": Estimand(partial(effect_of_arms, estimand="att"), takes_partitions=True, reweights=True),
+    "atc": Estimand(partial(effect_of_arms, estimand="atc"), takes_partitions=True, reweights=True),
     "balance": Estimand(effect_of_arms, has_outcome=False),
+    "calibrate": Estimand(calibrated_mean, reweights=True, parse=parse_calibration_formula),
+    "rake": Estimand(calibrated_mean, has_outcome=False, parse=parse_calibration_formula),
     "sorted_effects": Estimand(effects_by_rank),
     "did": Estimand(difference_in_differences, paired=baselines),
     "late": Estimand(complier_effect),
@@ -107,11 +112,21 @@ def _call(specification: Specification, data: Any) -> Call:
         shared["outcome_model"] = "none"
     is_signed = estimand.has_arms or specification.keywords.get("sign") is not None
     options = read_options(shared, estimand.has_arms, is_signed, log)
+    if options["missing"] == "reweight" and not estimand.reweights:
+        raise GRRError("missing='reweight' is for the outcome of grr.ate, grr.att or grr.atc. Use missing='drop'.")
     if estimand.takes_partitions and is_partitioned(data):
         options = options.with_keywords(n_jobs=1)  # Dask runs the partitions side by side
     else:
         data = as_frame(data)
-    return Call(specification, data, callers_scope(), options, log, outcomes=(0,) if estimand.has_outcome else ())
+    return Call(
+        specification,
+        data,
+        callers_scope(),
+        options,
+        log,
+        outcomes=(0,) if estimand.has_outcome else (),
+        parse=estimand.parse,
+    )
 
 
 def _sharing_rows(call: Call) -> list[tuple[int, ...]]:

@@ -23,12 +23,14 @@ class RowMap:
     """`owner` is a long panel's unit for each row that was used, and −1 for the others.
 
     `period` numbers each row's period. `checksums` are of the outcome's and the treatment's columns, by name.
+    The `appended` positions follow the frame's rows, and are those of a target outside it.
     """
 
     index: pd.Index
     checksums: dict[str, int]
     owner: Array | None = None
     period: Array | None = None
+    appended: int = 0
 
     @classmethod
     def of(
@@ -40,12 +42,12 @@ class RowMap:
     @property
     def size(self) -> int:
         """How many positions there are."""
-        return len(self.index) if self.owner is None else int(self.owner.max()) + 1
+        return len(self.index) + self.appended if self.owner is None else int(self.owner.max()) + 1
 
     def spread(self, by_position: Array, absent: Any = np.nan) -> Array:
         """Values by position, on the frame's rows."""
         if self.owner is None:
-            return by_position
+            return by_position[: len(self.index)]
         return np.concatenate([by_position, np.full((1, *by_position.shape[1:]), absent)])[self.owner]
 
     def rows_of(self, positions: Array, period: int) -> Array:

@@ -87,11 +87,12 @@ class WeightKeywords(TypedDict, total=False):
         Any, Keyword(None, "A column, or a list of them: one effect for each group, balanced within the group.")
     ]
     missing: Annotated[
-        Literal["drop", "raise", "indicator"],
+        Literal["drop", "raise", "indicator", "reweight"],
         Keyword(
             "drop",
-            "'drop' or 'raise'; 'indicator' fills a covariate's gaps and adds a dummy.",
-            checks.one_of("drop", "raise", "indicator"),
+            "'drop' or 'raise'; 'indicator' fills a covariate's gaps and adds a dummy; 'reweight' keeps the rows that "
+            "lack only the outcome in the population.",
+            checks.one_of("drop", "raise", "indicator", "reweight"),
         ),
     ]
     overlap: Annotated[
@@ -181,6 +182,9 @@ class Keywords(WeightKeywords, total=False):
             "'sample' gives an interval for the effect in these rows, without its spread over them.",
             checks.one_of("population", "sample"),
         ),
+    ]
+    survey_strata: Annotated[
+        Any, Keyword(None, "A survey's strata, within which cluster= is the sampling unit: a name or an array.")
     ]
     cov_kwds: Annotated[
         Mapping[str, Any] | None,

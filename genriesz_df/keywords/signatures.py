@@ -23,6 +23,14 @@ _OTHER_PROGRAMS = {
     "df": "data",
 }
 
+_ADVICE = {
+    "subset": " Select the rows first, as in data.query(...).",
+    "strata": (
+        " For the strata that a survey was drawn in, use survey_strata=. For those that an experiment was randomised "
+        "in, use the formula's third part, as in 'y ~ d | x | stratum'."
+    ),
+}
+
 
 class KeywordError(GRRError, TypeError):
     """A keyword that the function does not take."""
@@ -42,7 +50,7 @@ def with_keywords(shared: type) -> Callable[[F], F]:
             for name in keywords:
                 if name not in known:
                     hint = "" if name in KEYWORDS else suggestion(_OTHER_PROGRAMS.get(name, name), known)
-                    hint = " Select the rows first, as in data.query(...)." if name == "subset" else hint
+                    hint = _ADVICE.get(name, hint)
                     raise KeywordError(
                         f"grr.{function.__name__} has no keyword "
                         f"{name!r}.{hint or f' See help(grr.{function.__name__}).'}"

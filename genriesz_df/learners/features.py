@@ -189,7 +189,7 @@ class _FeatureLearner:
 
         names = (treatment_info.names[1:] if within and treatment_info else ()) + tuple(info.names[i] for i in taken)
         check_memory(sum(map(len, blocks)) * len(names), len(names), basis._label())
-        examples = self._examples(arguments, names, for_outcome, treatment)
+        examples = self._examples(arguments, names, for_outcome, treatment, basis._supervised)
         feature_map = basis._fit(examples)
         if self.target.differentiates and within:
             _check_differentiable(basis, feature_map, examples.columns)
@@ -216,7 +216,7 @@ class _FeatureLearner:
         return described, expand
 
     def _examples(
-        self, arguments: Transform, names: tuple[str, ...], for_outcome: bool, treatment: Array | None
+        self, arguments: Transform, names: tuple[str, ...], for_outcome: bool, treatment: Array | None, supervised: bool
     ) -> Examples:
         blocks = self.blocks.collect()
         order = np.argsort(np.concatenate([rows.position for rows in blocks]))  # so that block size never matters
@@ -227,6 +227,8 @@ class _FeatureLearner:
         side, outcome, weight = (
             np.concatenate([getattr(rows, name) for rows in blocks]) for name in ("side", "outcome", "weight")
         )
+        if supervised:
+            order = order[side[order] < self.target.weighted_sides]
         assigned = side[:, None] == np.arange(1, self.target.sides) if treatment is None else treatment
         return Examples(columns[order], names, weight[order], outcome[order], assigned[order].astype(float), self.seed)
 

@@ -132,6 +132,8 @@ class ArmsLayout(Layout):
         members = [np.broadcast_to(inputs.side == arm, columns.shape[0]).astype(float) for arm in range(self.arms)]
         own, shared = columns[:, self.own], columns[:, self.shared]
         parts = [scale_rows(own, member) for member in members]
+        if np.max(inputs.side, initial=0) >= self.arms:  # rows without an outcome train nothing
+            shared = scale_rows(shared, np.sum(members, axis=0))
         parts += [scale_rows(shared, member - members[0]) for member in members[1:]] if self.contrasts else [shared]
         return hstack(parts)
 
@@ -186,7 +188,7 @@ def layouts_for(
         source = np.concatenate([np.arange(len(info.names)), np.tile(own, len(levels))])
         return [CrossedLayout(for_outcome, None, source, levels, own, target.signed and not for_outcome)]
     # An arm that is the target keeps constant weights, so matching it is matching the target.
-    if not (len(shared) or shares_levels) or (target.population is not None and not for_outcome):
+    if not (len(shared) or shares_levels) or ((target.population is not None or target.unobserved) and not for_outcome):
         return [plain_layout(info, arm, for_outcome) for arm in range(arms)]
     source = np.concatenate([np.tile(own, arms), np.tile(shared, 1 if for_outcome else arms - 1)])
     return [ArmsLayout(for_outcome, None, source, arms, own, shared, contrasts=not for_outcome)]

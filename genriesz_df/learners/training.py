@@ -80,7 +80,7 @@ class Training:
         return 1.0 if side is None else float(self.weights[side]) / self.total
 
     def label(self, side: int | None) -> str:
-        return self.target.arms[side] if self.target.arms and side is not None else "all"
+        return self.target.side_label(side) if self.target.arms and side is not None else "all"
 
     def basis(self, layout: Layout) -> Basis | None:
         return self.uses.outcome_basis if layout.for_outcome else self.uses.basis
@@ -102,7 +102,8 @@ class Training:
         own = self._has_own_matrix(for_outcome)
         if (own, True) not in self._layouts:
             self._layouts[own, True] = [
-                self._with_levels(plain_layout(self.columns.of(own), arm, own)) for arm in range(self.target.sides)
+                self._with_levels(plain_layout(self.columns.of(own), arm, own))
+                for arm in range(self.target.weighted_sides)
             ]
         return self._layouts[own, True]
 

@@ -13,6 +13,7 @@ from ..functionals import Target
 from .fit import Fit
 from .other_terms import TermMoments, moments_of_terms
 from .record import Record
+from .target_balance import facing_target, target_table
 
 
 def balance_frame(
@@ -29,7 +30,7 @@ def balance_frame(
                 parts = [_arms_table(moments, fit.target, treated, control, raw_binary) for moments in sets]
                 table = parts[0] if len(parts) == 1 else pd.concat(parts)
                 if not fit.has_weights:  # its rows' equal weights balance nothing
-                    table[["mean_treated_after", "mean_control_after", "smd_after", "var_ratio_after"]] = np.nan
+                    table[[name for name in table if name.endswith("_after")]] = np.nan
                 tables[", ".join(filter(None, (label, fit.title)))] = table
     elif terms is None:
         tables = {fit.title: _functional_table(fit) for fit in record.fits}
@@ -52,8 +53,8 @@ def largest_smd(record: Record, when: str) -> float:
     sizes = []
     for fit in record.fits if record.description.arms else ():
         own = _own_moments(fit)
-        mean = getattr(own, when).mean
-        scale = own.before.smd_scale(fit.target.population)
+        mean = facing_target(fit.target, own.before, getattr(own, when)).mean
+        scale = fit.target.smd_scale(own.before)
         sizes += [((mean[one] - mean[other]) / scale)[own.shown] for _, one, other in fit.comparisons()]
     return float(pd.Series(np.concatenate(sizes or [[]])).abs().max())
 
@@ -65,6 +66,8 @@ def _own_moments(fit: Fit) -> TermMoments:
 
 
 def _arms_table(terms: TermMoments, target: Target, treated: int, control: int, raw_binary: bool) -> pd.DataFrame:
+    if target.unobserved:
+        return target_table(target, terms.before, terms.after, treated, raw_binary, terms.names).iloc[terms.shown]
     before = terms.before
     binary = before.is_binary
     scale = np.where(binary & raw_binary, 1.0, before.smd_scale(target.population))

@@ -14,13 +14,15 @@ from ..frames.reader import Reader
 from ..frames.row_map import RowMap
 from ..inference.choices import COVARIANCES, MATCHING_HAS_NO_CLUSTERS, check_sample_inference, read_covariance
 from ..inference.covariance import Clustering
+from ..inference.survey import SURVEY_IS_OF_POPULATION, design_of, nested, stratified_type
 from ..notices.base import Notice, WordedCaution, issue
 from ..notices.log import Log
 from ..notices.uncertainty import IndefiniteCovariance
 from ..samples.folds import spans_folds
 from .derivation import Derivation
-from .record import Record, used_positions
+from .record import Record, own_positions
 from .review import reviewed
+from .surveys import within_same_strata
 from .timing import Aggregation, lacking_balance
 
 ESTIMATORS = ("ra", "rw", "arw", "tmle")
@@ -37,6 +39,8 @@ def with_estimator(record: Record, name: str) -> Record:
                 f"This fit has only RA, because no weights can balance its terms. Fit with estimator={name!r} to see "
                 "the ways out."
             )
+        if record.has_outcome_model and record.fits[0].target.unobserved == "means":
+            raise GRRError("TMLE needs the target's rows, and this fit has only their means. Pass a frame as target=.")
         raise GRRError(f"This fit has no {estimator}, only {', '.join(present)}. Fit with an outcome model.")
     return _changed(record, replace(record, estimator=estimator))
 
@@ -47,15 +51,23 @@ def with_covariance(
     record.require_rows("with_covariance()")
     old = record.covariance
     assert old is not None
+    design = design_of(old)
     if cluster is None:
         clusterings = () if str(cov_type).upper().startswith("HC") else old.clusterings
         cov_type = read_covariance(cov_type or old.name, [way.name for way in clusterings] or None)[0]
     else:
+        is_given = cov_type is not None
         cov_type, ways = read_covariance(cov_type, cluster, has_fixed_effects=bool(record.description.fixed_effects))
+        if design is not None:
+            cov_type = stratified_type(cov_type if is_given else None, len(ways))
         clusterings = _new_clusterings(record, ways, data)
     of_sample = (
         old.of_sample if inference is None else choose("inference", inference, ("population", "sample")) == "sample"
     )
+    if of_sample and (design is not None or record.fits[0].target.is_external):
+        raise GRRError(SURVEY_IS_OF_POPULATION)
+    if design is not None:
+        return _changed(record, replace(record, covariance=within_same_strata(record, cov_type, clusterings)))
     if of_sample:
         check_sample_inference(any(splits[0].is_matched for splits in record.effects.by_estimator.values()))
     return _changed(record, replace(record, covariance=COVARIANCES[cov_type](old.size, clusterings, of_sample)))
@@ -116,8 +128,11 @@ def _new_clusterings(record: Record, ways: tuple[Any, ...], data: Any) -> tuple[
 
 
 def _clustering(record: Record, row_map: RowMap, reader: Reader, name: str) -> Clustering:
-    used = used_positions(record.fits, row_map.size)
-    codes = by_row = reader.labels(name).codes.astype(np.intp)
+    used = own_positions(record.fits, row_map)
+    by_row = reader.labels(name).codes.astype(np.intp)
+    if (design := design_of(record.covariance)) is not None and design.strata is not None:
+        by_row = nested(design.strata.codes[: len(by_row)], by_row)
+    codes = np.append(by_row, by_row.max() + 1 + np.arange(row_map.appended))  # a target's rows are drawn one by one
     if missing := np.count_nonzero(by_row[row_map.spread(used, False)] < 0):
         raise DataError(
             f"The cluster {name.rstrip('=')!r} is missing on {counted(missing, 'row')} of the fit, so this needs a "

@@ -29,6 +29,8 @@ from .timing import qualified
 def combined(records: Mapping[str, Record], data: Any) -> Record:
     for label, record in records.items():
         _check_has_scores(label, record)
+        if record.fits[0].target.is_external:
+            raise GRRError(f"{label!r} has a target=, whose rows grr.combine cannot match between fits. Leave it out.")
     given = records
     if data is not None:
         frame = as_frame(data)

@@ -35,6 +35,8 @@ class BiasScale:
                 "Sensitivity bounds are not valid for matching, whose weights do not converge to the representer. "
                 "Use riesz_method='bregman'."
             )
+        if record.fits[0].target.is_external:
+            raise GRRError("Sensitivity bounds are for a population within the data. Use grr.ate without target=.")
         fits = {fit.scores: fit for fit in record.fits}
         values, residual, representer = np.zeros((3, len(effects.names)))
         parts = []
@@ -56,7 +58,7 @@ def _variances(fit: Fit, loading: Array) -> tuple[float, Array, Scores]:
             block.position,
             block.rows.weight / fit.total,
             np.broadcast_to(block.rows.share, len(block.rows)),
-            (block.outcome - block.gamma) ** 2,
+            (block.outcome - block.gamma) ** 2 * (block.rows.side < fit.target.weighted_sides),
             (block.rows.alpha(fit.target) @ loading) ** 2,
             block.m_alpha @ loading**2,
         )

@@ -48,11 +48,11 @@ def by_arm(record: Record) -> pd.DataFrame:
     labels = [
         ", ".join(filter(None, (fit.target.side_label(side), fit.title)))
         for fit in record.fits
-        for side in range(fit.target.sides)
+        for side in range(fit.target.weighted_sides)
     ]
     names = ("rows", "ess", "largest_share", "negative_rows", "negative_share")
     columns = {name: np.concatenate([getattr(summary, name) for summary in summaries]) for name in names}
-    has_weights = [fit.has_weights for fit in record.fits for _ in range(fit.target.sides)]
+    has_weights = [fit.has_weights for fit in record.fits for _ in range(fit.target.weighted_sides)]
     for name in ("ess", "largest_share"):
         columns[name] = np.where(has_weights, columns[name], np.nan)
     return pd.DataFrame(columns, index=pd.Index(labels, name="arm"))

@@ -103,14 +103,17 @@ class Fit:
 
     def arm_weights(self, rows: WeightedRows) -> Array:
         """Sampling weight times |α|, scaled so that a target arm's are its sampling weights."""
-        population = self.target.population
-        scale = 1.0 if population is None else self.columns.before.weight[population] / self.total
+        weights = self.columns.before.weight
+        scale = 1.0 if self.target.population is None else weights[self.target.members].sum() / self.total
+        scale *= self.target.data_share(weights)
         return rows.weight * rows.omega * scale
 
     def comparisons(self) -> list[tuple[str, int, int]]:
         """A name, an arm and its control; in repeated cross-sections, the target against each other arm."""
         arms = self.target.arms
         population = self.target.population
+        if self.target.unobserved:  # each arm against the population, which stands on the last side
+            return [(label, arm, len(arms)) for arm, label in enumerate(arms)]
         if len(arms) == 2:
             return [("", 1, 0)]
         if np.count_nonzero(self.contrasts[0]) > 2 and population is not None:

@@ -39,6 +39,8 @@ MEANS_OF_CONDITIONAL_EFFECTS = ("ATE", "ATT", "ATC", "DID", "LATE", "AME", "Poli
 def check_has_conditional_effects(record: Record) -> None:
     record.require_own_effects("heterogeneity()")
     record.rows_in_memory("heterogeneity()")
+    if any(fit.target.unobserved for fit in record.fits):
+        raise GRRError("heterogeneity() needs an outcome on every row of the population. Fit with by= instead.")
     estimand = record.description.estimand
     if estimand not in MEANS_OF_CONDITIONAL_EFFECTS:
         raise GRRError(

@@ -16,6 +16,7 @@ from ..formula.model import Model, bind_terms
 from ..formula.parts import mask_terms
 from ..frames.caller import callers_scope
 from ..frames.reader import Reader
+from ..functionals import Target
 from ..notices.base import issue
 from ..notices.log import Log
 from ..notices.weights import BalanceOfKnownRows
@@ -42,6 +43,8 @@ def moments_of_terms(record: Record, text: str, data: Any) -> list[list[TermMome
     row_map = record.row_map
     if row_map is None:
         raise GRRError("A Dask frame does not support balance(terms=). Put the terms in the formula.")
+    if row_map.appended:
+        raise GRRError("A result keeps no copy of target=, so it has no balance(terms=). Put the terms in the formula.")
     reader = Reader(row_map.verified(data, "to evaluate other terms"), callers_scope(), Log())
     terms = bind_terms(mask_terms(text, reader.names), reader, row_map.checksums)
     if not terms:
@@ -50,7 +53,7 @@ def moments_of_terms(record: Record, text: str, data: Any) -> list[list[TermMome
     for fit in record.fits:
         rows = _sorted_by_side(fit)
         frame_rows = row_map.rows_of(rows.position, fit.period)
-        found.append([_moments(term, reader, rows, frame_rows, fit.target.sides) for term in terms])
+        found.append([_moments(term, reader, rows, frame_rows, fit.target) for term in terms])
     for notice in reader.log.cautions:
         issue(notice)
     return found
@@ -61,11 +64,12 @@ def _sorted_by_side(fit: Fit) -> WeightedRows:
     return take(rows, np.argsort(rows.side, kind="stable"))
 
 
-def _moments(term: Term, reader: Reader, rows: WeightedRows, frame_rows: Array, sides: int) -> TermMoments:
+def _moments(term: Term, reader: Reader, rows: WeightedRows, frame_rows: Array, target: Target) -> TermMoments:
+    sides = target.sides
     selection = Selection(reader, Model((), term.factors[0], (term,)), Roles())
     known = ~selection.any_of(selection.gaps_in(term.factors))[frame_rows]
     own = take(rows, np.flatnonzero(known))
-    if len(np.unique(own.side)) < sides:
+    if len(np.unique(own.side[target.with_outcome(own)])) < target.weighted_sides:
         raise DataError(f"{term.label} is missing on all the rows of an arm, so it has no balance. Leave it out.")
     if not known.all():
         reader.log.tell(BalanceOfKnownRows(term.label, int(np.count_nonzero(~known))))

@@ -43,7 +43,8 @@ def riesz(record: Record) -> Any:
     require_weights(record, "riesz")
 
     def columns(fit: Fit, rows: WeightedRows) -> Columns:
-        return dict(zip(fit.names, fit.contrasts @ rows.alpha(fit.target).T * (1.0 if fit.has_weights else np.nan)))
+        scale = fit.target.data_share(fit.columns.before.weight) if fit.has_weights else np.nan
+        return dict(zip(fit.names, fit.contrasts @ rows.alpha(fit.target).T * scale))
 
     return _only(_gathered(record, "rows", columns), "riesz")
 
@@ -61,13 +62,14 @@ def nuisances(record: Record) -> Any:
 
 def _nuisance_columns(fit: Fit, block: PredictedRows, has_model: bool) -> Columns:
     found: Columns = {}
+    has_outcome = block.rows.side < fit.target.weighted_sides
     if has_model:
         arms = ("control", "treated") if len(fit.target.arms) == 2 else fit.target.arms
-        m = fit.contrasts @ block.m_gamma.T
+        m = fit.contrasts @ (block.gamma_by_arm if fit.target.is_external else block.m_gamma).T
         found |= {f"gamma_{arm}": values for arm, values in zip(arms, block.gamma_by_arm.T)}
-        found["gamma"] = block.gamma
+        found["gamma"] = np.where(has_outcome, block.gamma, np.nan)
         found |= {"m": m[0]} if len(m) == 1 else {f"m_{name}": values for name, values in zip(fit.names, m)}
-    found["outcome"] = block.outcome
+    found["outcome"] = np.where(has_outcome, block.outcome, np.nan)
     found["fold"] = np.zeros(len(block.rows)) if block.rows.fold is None else block.rows.fold
     return {(fit.label, name): values for name, values in found.items()} if fit.label else found
 
@@ -93,7 +95,7 @@ def influence(record: Record) -> Any:
             weight[rows.position] = rows.weight
     positions, scores = Covariance(row_map.size).by_row(effects)
     values = np.where(weight > 0, 0.0, np.nan)[:, None] * np.ones(len(names))
-    values[positions] = scores * (weight.sum() / weight[positions])[:, None]
+    values[positions] = scores * (weight[: row_map.size - row_map.appended].sum() / weight[positions])[:, None]
     return _only(pd.DataFrame(row_map.spread(values), index=row_map.index, columns=names), "influence")
 
 

@@ -157,6 +157,13 @@ class Record:
         return self.row_map
 
 
+def own_positions(fits: tuple[Fit, ...], row_map: RowMap) -> Array:
+    """Those that are used, less the rows of a target outside the data."""
+    used = used_positions(fits, row_map.size)
+    used[row_map.size - row_map.appended :] = False
+    return used
+
+
 def used_positions(fits: tuple[Fit, ...], size: int) -> Array:
     used = np.zeros(size, dtype=bool)
     for fit in fits:

@@ -33,7 +33,7 @@ class WeightSummary:
     def of(cls, blocks: Blocks[WeightedRows], target: Target, clipped: int, clipped_in_tmle: int) -> WeightSummary:
         def sums(block: WeightedRows) -> tuple[Array, tuple[Span, ...]]:
             weights = block.weight * (block.omega if target.signed else np.abs(block.omega))
-            parts = [weights[block.of_side(side)] for side in range(target.sides)]
+            parts = [weights[block.of_side(side)] for side in range(target.weighted_sides)]
             table = [[len(part), part.sum(), part @ part, (part < 0).sum(), part[part < 0].sum()] for part in parts]
             return np.array(table).T, tuple(Span.of(part) for part in parts)
 
@@ -61,6 +61,6 @@ def outcome_rmse(blocks: Blocks[PredictedRows], side_weights: Array) -> Array:
     sides = len(side_weights)
 
     def squares(block: PredictedRows) -> Array:
-        return np.bincount(block.rows.side, block.rows.weight * (block.outcome - block.gamma) ** 2, sides)
+        return np.bincount(block.rows.side, block.rows.weight * (block.outcome - block.gamma) ** 2, sides)[:sides]
 
     return np.sqrt(np.divide(blocks.sum(squares), side_weights, out=np.full(sides, np.nan), where=side_weights > 0))

@@ -18,6 +18,7 @@ from ..notices.uncertainty import FewClusters, FewEffectiveClusters, FewUnits, L
 from .fit import Fit
 from .record import Record
 from .rows import WeightedRows
+from .surveys import review_design
 
 FEW_CLUSTERS = 10
 FEW_EFFECTIVE_CLUSTERS = 6
@@ -72,7 +73,7 @@ def review_support(record: Record) -> list[Notice]:
             raise DataError(f"In {fit.title}: {error}" if fit.title else str(error)) from None
         found += _review_levels(fit, record.covariance, record.is_panel)
         own += [notice for notice in found if notice not in own]
-    return notices + merged(by_part)
+    return [*notices, *review_design(record), *merged(by_part)]
 
 
 def _review_count(clustering: Clustering) -> Iterator[Notice]:
@@ -87,7 +88,7 @@ def _review_count(clustering: Clustering) -> Iterator[Notice]:
 def _review_fit(fit: Fit, clusterings: tuple[Clustering, ...], cohort: tuple[int, ...]) -> Iterator[Notice]:
     """A staggered design's `cohort` arms may be a single unit or cluster: that gets a warning, not the error."""
     arms = fit.target.arms or ("the sample",)
-    rows = fit.counts if fit.target.arms else fit.counts.sum(keepdims=True)
+    rows = fit.counts[: len(arms)] if fit.target.arms else fit.counts.sum(keepdims=True)
     for side, count in enumerate(rows):
         if count == 1 and side not in cohort:
             raise _alone(arms[side], "one unit" if cohort else "one row", "Use more data")
@@ -122,7 +123,7 @@ def _carrying(fit: Fit, clustering: Clustering) -> tuple[Array, Array]:
     """For each arm, its clusters and their effective number."""
     support = ClusterSupport.of(fit, clustering.codes)
     if fit.target.arms:
-        return support.counts, support.effective
+        return support.counts[: len(fit.target.arms)], support.effective
     # The sides are then the signs of α, and the thinner one limits the estimate.
     effective = support.effective[support.effective > 0]
     return np.array([support.total]), effective.min(keepdims=True, initial=np.inf)

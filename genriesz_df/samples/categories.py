@@ -34,20 +34,23 @@ class Lacking:
         )
 
 
-def lacking_categories(sample: Sample, arms: int, target: int | None = None) -> list[Lacking]:
-    """For each term made of categories or 0/1 columns. With `target`, only categories that hold that arm."""
+def lacking_categories(sample: Sample, arms: int, target: list[int] | None = None) -> list[Lacking]:
+    """For each term made of categories or 0/1 columns. With `target`, only categories that hold one of those sides."""
+    sides = arms + 1  # rows without an outcome may follow the arms
     found = []
     for term in sample.model.terms:
         cells = None if sample.model.mentions_treatment(term) else _cells(term, sample)
         if cells is None:
             continue
-        counts = np.bincount(cells.codes.astype(np.intp) * arms + sample.sides, minlength=len(cells.categories) * arms)
-        present = counts.reshape(-1, arms) > 0
-        lacking = np.asarray(~present.all(axis=1) & (present.any(axis=1) if target is None else present[:, target]))
+        counts = np.bincount(
+            cells.codes.astype(np.intp) * sides + sample.sides, minlength=len(cells.categories) * sides
+        )
+        present = counts.reshape(-1, sides) > 0
+        lacking = np.asarray(~present[:, :arms].all(axis=1) & present[:, target or slice(None)].any(axis=1))
         if lacking.any():
             levels = [_legible(str(level)) for level in cells.categories[lacking]]
             out_of = int(present.any(axis=1).sum())
-            absent = np.flatnonzero(~present[lacking].all(axis=0)).tolist()
+            absent = np.flatnonzero(~present[lacking, :arms].all(axis=0)).tolist()
             found.append(Lacking(term.label, levels, out_of, lacking[cells.codes], near_duplicates(cells), absent))
     return found
 

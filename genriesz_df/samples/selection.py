@@ -37,10 +37,15 @@ class Roles:
     by_columns: tuple[str, ...] = ()
     others: tuple[Column, ...] = ()
     missing: str = "drop"
+    strata: str | None = None
 
     @property
     def labels(self) -> list[Column]:
-        return [Column(name, True) for name in (*self.clusters, self.fold, *self.by_columns) if name is not None]
+        return [
+            Column(name, True)
+            for name in (*self.clusters, self.strata, self.fold, *self.by_columns)
+            if name is not None
+        ]
 
     @property
     def names(self) -> set[str]:

@@ -139,6 +139,7 @@ class _Checker:
         width = len(columns.names)
         _texts("the fits' names", (fit.label, fit.group, *fit.names, *target.arms, *columns.names))
         _require(target.population is None or target.population in range(sides), "the arms")
+        _require(target.unobserved in ("", "missing", "sample", "means"), "the target population")
         _shaped("the contrasts", (len(fit.names), len(target.quantity_arms)), fit.contrasts)
         _shaped("the columns", (width,), columns.is_reference, columns.is_covariate)
         _check_moments(columns.before, sides, width)
@@ -149,7 +150,7 @@ class _Checker:
             _shaped("the columns", (2, width), columns.supply.value)
         summary = fit.weights.value
         by_side = (summary.rows, summary.ess, summary.largest_share, summary.negative_rows, summary.negative_share)
-        _shaped("the weights' summaries", (sides,), *by_side, fit.outcome_rmse.value)
+        _shaped("the weights' summaries", (target.weighted_sides,), *by_side, fit.outcome_rmse.value)
         _require((fit.rows is not None) == (fit.predictions is not None) == bool(self.size), "the rows")
         if fit.predictions is not None:
             blocks = fit.predictions.collect()

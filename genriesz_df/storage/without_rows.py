@@ -9,6 +9,7 @@ import numpy as np
 from ..inference.covariance import Covariance
 from ..inference.effects import Effects, Estimates, Part
 from ..inference.scores import Scores
+from ..inference.survey import Stratified
 from ..notices.base import WordedCaution
 from ..record.record import Record
 from ..record.review import reviewed
@@ -26,6 +27,8 @@ def without_rows(record: Record) -> Record:
     if covariance is not None:
         clusterings = tuple(replace(way, codes=None, shapes_blocks=False) for way in covariance.clusterings)
         covariance = replace(covariance, size=0, clusterings=clusterings)
+    if isinstance(covariance, Stratified):
+        covariance = replace(covariance, design=replace(covariance.design, strata=None, unit=None, stratum=None))
     assert effects is not None
     if (derivation := record.derivation) is not None:
         (reported,) = _on_joint_covariances([derivation.effects], record.covariance)

@@ -31,6 +31,7 @@ def in_order(training: Training, side: int | None, arrays: Callable[[Rows], tupl
     width = len(training.columns.outcome_terms.names)
     check_memory(2 * training.count(side) * width, width, "among those that the learner gets as one dense array")
     blocks = training.blocks.collect()
-    order = np.argsort(np.concatenate([rows.position[rows.of_side(side)] for rows in blocks]))
-    parts = [[array[rows.of_side(side)] for array in arrays(rows)] for rows in blocks]
+    owns = [training.target.with_outcome(rows) if side is None else rows.of_side(side) for rows in blocks]
+    order = np.argsort(np.concatenate([rows.position[own] for rows, own in zip(blocks, owns)]))
+    parts = [[array[own] for array in arrays(rows)] for rows, own in zip(blocks, owns)]
     return [vstack(versions)[order] for versions in zip(*parts)]

@@ -83,7 +83,7 @@ class GLM(OutcomeLearner):
             raise ConvergenceError(
                 f"The outcome model{whose} has no optimum. Set outcome_lam=, or use fewer terms."
             ) from None
-        is_own_target = side is not None and side == training.target.population
+        is_own_target = side is not None and side == training.target.unweighted_arm
         if any(solution.escaping) and not link.centres and not is_own_target:
             log.tell(SeparatedOutcome(self.link, arm))
 
@@ -104,8 +104,13 @@ class GLM(OutcomeLearner):
             return mean if link.scales else 1.0
         if not half_range or self.shrinkage.lam == 0:
             return half_range or 1.0
-        squares = training.blocks.sum(lambda rows: (rows.weight * (rows.outcome - mean) ** 2)[rows.of_side(side)].sum())
-        return float(np.sqrt(squares / (training.share(side) * training.total))) or 1.0
+
+        def sums(rows: Rows) -> tuple[float, float]:
+            own = training.target.with_outcome(rows) if side is None else rows.of_side(side)
+            return float(rows.weight[own] @ (rows.outcome[own] - mean) ** 2), float(rows.weight[own].sum())
+
+        squares, weight = training.blocks.sum(sums)
+        return float(np.sqrt(squares / weight)) or 1.0
 
     def check_range(self, label: str, span: Span, non_binary: int) -> None:
         low, high = LINKS[self.link].loss.bounds
@@ -154,10 +159,10 @@ class GLM(OutcomeLearner):
 def location(training: Training, side: int | None) -> tuple[float, float]:
     """The outcome's mean on one side, and half its range."""
 
-    def sums(rows: Rows) -> tuple[float, Span]:
-        own = rows.of_side(side)
-        return float(rows.weight[own] @ rows.outcome[own]), Span.of(rows.outcome[own])
+    def sums(rows: Rows) -> tuple[float, float, Span]:
+        own = training.target.with_outcome(rows) if side is None else rows.of_side(side)
+        return float(rows.weight[own] @ rows.outcome[own]), float(rows.weight[own].sum()), Span.of(rows.outcome[own])
 
-    total, span = training.blocks.sum(sums)
-    mean = total / (training.share(side) * training.total) if span.high > span.low else span.low
+    total, weight, span = training.blocks.sum(sums)
+    mean = total / weight if span.high > span.low else span.low
     return mean, (span.high - span.low) / 2

@@ -36,7 +36,7 @@ class StackedLearners(OutcomeLearner):
             cluster = in_order(training, None, lambda rows: (np.asarray(rows.cluster),))[0]
 
         def arm_of(side: Array | int, rows: int) -> Array:
-            return np.broadcast_to(side if arms > 1 else 0, rows).astype(np.intp)
+            return np.broadcast_to(np.minimum(side, arms - 1), rows).astype(np.intp)
 
         cases = Cases(columns, outcome, weight, arm_of(side, len(side)), arms)
         predictor = AutoRegressor().fit(cases, cluster, training.seed)

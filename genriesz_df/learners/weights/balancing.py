@@ -57,7 +57,7 @@ class Balancing(RieszLearner):
             raise
 
     def fit_layout(self, training: Training, layout: Layout, weight_range: WeightRange | None) -> IndexModel:
-        if layout.side is not None and layout.side == training.target.population:
+        if layout.side is not None and layout.side == training.target.unweighted_arm:
             return constant_model(training, layout.side)
         points = sum(training.points_of(layout), ())
         loss = self.generator._loss(weight_range)
@@ -89,14 +89,16 @@ class Balancing(RieszLearner):
         """`max_smd` in each feature's own standard deviations, a hair inside so that rounding never exceeds it."""
         if self.max_smd is None:
             return None
-        population = training.target.population
-        scale = training.moments.smd_scale(population) / Scaling.fit(training.moments, True).scale
+        target = training.target
+        scale = target.smd_scale(training.moments) / Scaling.fit(training.moments, True).scale
+        scale *= target.data_share(training.weights)  # the unit in which the program sees the weights
         # Two arms that each move toward everyone can end twice their bound apart.
-        moves_alone = population is not None or training.columns.terms.shared[layout.source]
+        is_shared = training.columns.terms.shared[layout.source] & (not target.unobserved)
+        moves_alone = target.unweighted_arm is not None or len(target.arms) == 1 or is_shared
         return self.max_smd * (1 - 1e-7) * scale[layout.source] * np.where(moves_alone, 1.0, 0.5)
 
     def _has_floor(self, target: Target) -> bool:
-        return not isinstance(self.generator, SQ) and self.generator.floor is None and target.population is None
+        return not isinstance(self.generator, SQ) and self.generator.floor is None and target.is_everyone
 
     def _remedies(self, failure: Infeasible, target: Target) -> Iterator[list[Remedy]]:
         has_domain = getattr(self.generator, "domain", None) is not None
@@ -160,7 +162,8 @@ class Balancing(RieszLearner):
             return
         is_linear = isinstance(self.generator, SQ)
         if outcome is not None and outcome.is_linear and model.outcome_terms is None and outcome.basis is self.basis:
-            is_pooled = (target.population is not None or len(target.arms) > 2) and any(t.shared for t in model.terms)
+            matches_target = target.population is not None or bool(target.unobserved)
+            is_pooled = (matches_target or len(target.arms) > 2) and any(t.shared for t in model.terms)
             yield EqualByConstruction(includes_regression=is_linear and outcome.is_least_squares and not is_pooled)
         has_one_slope = _has_unmatched_terms(model, target) and all(term.shared for term in model.terms)
         has_one_slope &= all(factor.shared for factor in model.fixed_effects)
@@ -180,7 +183,7 @@ SHRINK_BOTH_MODELS = Remedy(
 def _has_unmatched_terms(model: Model, target: Target) -> bool:
     is_shared = any(term.shared and not model.mentions_treatment(term) for term in model.terms)
     is_shared |= any(effect.shared for effect in model.fixed_effects)
-    return is_shared and bool(target.arms) and target.population is None
+    return is_shared and bool(target.arms) and target.population is None and not target.unobserved
 
 
 def _varying(layout: Layout, bounds: Array) -> Rank:

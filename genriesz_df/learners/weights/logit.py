@@ -55,12 +55,13 @@ class LogitPropensity(RieszLearner):
 
     def _fit_arm(self, training: Training, layout: Layout) -> IndexModel:
         arm = layout.side
-        population = training.target.population
         assert arm is not None
-        if arm == population:
+        members = training.target.members
+        others = [side for side in members if side != arm]
+        if not training.counts[others].any():
             return constant_model(training, arm)
-        sides = tuple(range(training.target.sides)) if population is None else (arm, population)
-        loss = Exponential(1.0 if population is None else 0.0)
+        sides = (arm, *others)
+        loss = Exponential(1.0 if arm in members else 0.0)
         balance = BalanceProgram.of(training, layout, (arm,), loss, UKL())
         if isinstance(self.basis, AutoBasis):  # the features are chosen by balance, and λ by the likelihood
             training = with_chosen_features(balance, training, self.shrinkage)[0]

@@ -28,6 +28,9 @@ class BalanceProgram(Program):
     def of(
         cls, training: Training, layout: Layout, points: tuple[int, ...], loss: Loss, generator: Generator
     ) -> BalanceProgram:
+        if training.target.is_external:  # a generator's floor and bound are for weights on the data's rows alone
+            unit = 1 / training.target.data_share(training.weights)
+            return cls("balancing weights", layout, loss, (points,), gauge=Gauge(unit=unit))
         gauge = Gauge() if training.target.arms else Gauge.of(training.demand(layout, points), loss)
         return cls("balancing weights", layout, gauge.loss(loss, generator), (points,), gauge=gauge)
 

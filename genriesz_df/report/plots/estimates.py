@@ -90,6 +90,8 @@ def plot_estimates(
     what = f"Effect on {canvas.label(outcomes.pop())}" if len(outcomes) == 1 else "Effect"
     if len(scales := {scale for one in series for scale in one.record.scales}) == 1 and any(scales):
         what += ", as a ratio" if "ratio" in scales else ", in percent"
+    if not any(one.record.description.treatment for one in series):
+        what = what.replace("Effect on", "Mean of", 1).replace("Effect", "Mean", 1)
     title = f"{what} ({level} interval)"
     if shape == "effects":
         return canvas.finish(title)

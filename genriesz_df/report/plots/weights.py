@@ -70,8 +70,12 @@ def plot_weights(
     if log:
         raise GRRError("log= is for kind='weights'. The overlap plot has arms on both sides of zero.")
     record.rows_in_memory("the overlap plot")
+    if fits[0].target.unobserved == "means":
+        raise GRRError("A target of known means has no rows to show in an overlap plot. Use kind='weights'.")
+    if fits[0].target.unobserved:
+        arms = (*arms, "target" if fits[0].target.is_external else "no outcome")
     subject = arms[-1] if arm is None else chosen("arm", [arm], arms)[0]
-    return _overlap(Canvas(ax, 3.6, labels, legend), fits, subject, bins)
+    return _overlap(Canvas(ax, 3.6, labels, legend), fits, arms, subject, bins)
 
 
 @dataclass(frozen=True)
@@ -106,7 +110,7 @@ def _of_block(fit: Fit, summarise: Callable[[Array], Any], rows: WeightedRows) -
     if not fit.target.arms:
         return (summarise(rows.alpha(fit.target)[:, 0]),)
     weights = fit.arm_weights(rows)
-    return tuple(summarise(weights[rows.of_side(side)]) for side in range(fit.target.sides))
+    return tuple(summarise(weights[rows.of_side(side)]) for side in range(fit.target.weighted_sides))
 
 
 def _weights(canvas: Canvas, fits: list[Fit], bins: int, log: bool | None) -> Axes:
@@ -177,14 +181,14 @@ def _bars(canvas: Canvas, heights: Array, edges: Array, style: int) -> Any:
     return canvas.ax.stairs(heights, edges, fill=True, hatch=hatch, linewidth=0.9, zorder=2 + style / 100, **look)
 
 
-def _overlap(canvas: Canvas, fits: list[Fit], subject: str, bins: int) -> Axes:
+def _overlap(canvas: Canvas, fits: list[Fit], arms: tuple[str, ...], subject: str, bins: int) -> Axes:
     """The subject arm above the axis and the others below, each as shares of its own total."""
     ax = canvas.ax
     parts = []
-    arms = fits[0].target.arms
     for fit in fits:
         rows = concatenate(fit.held_rows())
-        parts.append((rows.side, propensities(fit, rows, arms.index(subject)), rows.weight, fit.arm_weights(rows)))
+        after = np.where(rows.side < len(fit.target.arms), fit.arm_weights(rows), rows.weight)
+        parts.append((rows.side, propensities(fit, rows, arms.index(subject)), rows.weight, after))
     side, score, before, after = map(np.concatenate, zip(*parts))
     edges = np.linspace(0, 1, bins + 1)
     outlines = []

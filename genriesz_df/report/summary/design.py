@@ -8,6 +8,7 @@ from ...core.errors import counted
 from ...record.balance import largest_smd
 from ...record.diagnostics import by_arm
 from ...record.record import Record
+from ..populations import population
 from ..samples import compared_arms, is_weighted, target_arm
 from ..tables.grid import Grid
 from ..tables.numbers import percent
@@ -18,6 +19,7 @@ ABOUT_SMD = (
     "An SMD is the gap between the arms' means of a covariate, in standard deviations; below 0.1 is commonly "
     "taken as balanced."
 )
+ABOUT_TARGET_SMD = ABOUT_SMD.replace("the arms' means", "the target population's mean and the rows' mean")
 ABOUT_SIZE = "The effective size is the number of equally weighted rows that would be as precise."
 ABOUT_SHARE = "The largest share is the part of the total weight that falls on one row."
 
@@ -30,8 +32,11 @@ def sample_facts(record: Record) -> dict[str, str]:
     gaps = ", ".join(f"{name}: {rows:,}" for name, rows in by_column)
     lost_by_arm = [f"{lost:,} with {arm}" for arm, (lost, _) in missing.by_arm.items() if lost]
     return {
-        "Comparison": f"{', '.join(compared_arms(record))} against {description.arms[0]}" if description.arms else "",
+        "Comparison": f"{', '.join(compared_arms(record))} against {description.arms[0]}"
+        if compared_arms(record)
+        else "",
         "The treated": f"those with {target_arm(record)}; every effect is for them" if target_arm(record) else "",
+        "Population": population(record),
         "Rows used": f"{used:,} of {missing.rows:,}" + f" ({counted(record.nobs, 'unit')})" * record.is_panel,
         "Dropped as missing": f"{missing.incomplete:,} ({gaps})" if missing.incomplete else "",
         "Dropped, by arm": ", ".join(lost_by_arm),
@@ -89,7 +94,11 @@ def overlap_grids(record: Record) -> list[Grid]:
 
 
 def glossary(record: Record) -> list[str]:
-    sentences = [ABOUT_SMD] if np.isfinite(largest_smd(record, "before")) else []
+    sentences = (
+        [ABOUT_TARGET_SMD if record.fits[0].target.unobserved else ABOUT_SMD]
+        if np.isfinite(largest_smd(record, "before"))
+        else []
+    )
     if is_weighted(record):
         sentences.append(f"{ABOUT_SIZE} {ABOUT_SHARE}")
     return sentences

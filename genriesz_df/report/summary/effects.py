@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ...inference.survey import design_of
 from ...record.changes import aggregated
 from ...record.instruments import first_stage
 from ...record.record import Record
+from ..populations import survey
 from ..samples import clusterings
 from ..tables.grid import Grid
 from ..tables.numbers import Decimals, written
@@ -30,6 +32,7 @@ TITLES = {
     "LATE": "Effect on compliers (LATE) of {treatment} on {outcome}",
     "Compliers": "Means among the compliers with {treatment}, beside the sample's",
     "Policy effect": "Effect on mean {outcome} of a policy that changes {treatment}",
+    "Mean": "Mean of {outcome} in the target population",
     "Functional": "Linear functional of the regression of {outcome} on {treatment}",
 }
 ESTIMATORS = {
@@ -57,6 +60,7 @@ def summarise(record: Record, alpha: float) -> SummaryReport:
         **_control_mean(record, decimals),
         **sample_facts(record),
         "Clusters": ", ".join(f"{way.count:,} of {way.name}" for way in record.covariance.clusterings),
+        "Survey design": survey(record),
     }
     method = {
         **method_facts(record),
@@ -81,6 +85,7 @@ def _effect_grids(record: Record, alpha: float, letter: str, decimals: Decimals)
     timing = None if record.derivation else record.timing
     template = TITLES.get(record.title, "{estimand} of {treatment} on {outcome}")
     title = template.format(estimand=record.title, treatment=description.treatment, outcome=description.outcome)
+    title += ", in the target population" * (record.fits[0].target.is_external and bool(description.treatment))
     frames = {title: record.inference().tidy(alpha)}
     if record.sample_means and not record.derivation:
         return [complier_grid(title, frames[title], record.sample_means, alpha)]
@@ -116,6 +121,8 @@ def _standard_errors(record: Record) -> str:
     kind = f"clustered by {' and '.join(ways)}" if ways else "robust to heteroskedasticity"
     if record.headline[0].is_matched:
         kind = f"for matching, {kind}"
+    if design := design_of(record.covariance):
+        kind = f"{kind}, within the strata of {design.name}"
     assert record.covariance is not None
     inference = record.inference()
     if inference.degrees_of_freedom < record.covariance.degrees_of_freedom:
@@ -136,6 +143,10 @@ def _control_mean(record: Record, decimals: Decimals) -> dict[str, str]:
         "ATC": "the controls, as observed",
         "DID": "the change in the treated, had they not been treated",
     }
+    if record.fits[0].target.is_external:
+        meaning[estimand] = "the target population, were no one treated"
+    elif record.fits[0].target.unobserved:
+        meaning["ATC"] = "the controls, with or without an outcome"
     return {"Control mean": f"{written(mean, decimals)} ({meaning.get(estimand, 'everyone, were no one treated')})"}
 
 

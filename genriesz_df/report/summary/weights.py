@@ -18,6 +18,7 @@ MOST_TERMS = 40  # beyond these, a summary shows the worst ones
 def summarise_weights(record: Record) -> SummaryReport:
     description = record.description
     title = f"Weights for the {description.estimand} of {description.treatment}"
+    title = title if description.treatment else "Weights calibrated to the target population"
     grids = [fact_grid(title, sample_facts(record) | method_facts(record)), *overlap_grids(record)]
     balance = balance_frame(record)
     if not balance.empty:

@@ -9,11 +9,13 @@ import numpy as np
 
 from ...core.errors import GRRError
 from ...core.matrices import Array
+from ...inference.survey import design_of
 from ...record.balance import largest_smd
 from ...record.diagnostics import by_arm
 from ...record.holders import OutcomeFamily, RecordHolder, record_of
 from ...record.instruments import first_stage
 from ...record.record import Record
+from ..populations import population
 from ..samples import clusterings, compared_arms, is_weighted, target_arm, trimming
 from .fit_column import FitColumn, term_frame
 from .foreign import package_of, read_foreign
@@ -52,6 +54,8 @@ def _ours(record: Record, alpha: float) -> FitColumn:
     facts = {
         "estimand": record.title + ", trimmed" * bool(trimmed),
         "trimming": trimmed,
+        "population": population(record),
+        "strata": design.name if (design := design_of(record.covariance)) else "",
         "target_arm": target_arm(record),
         "several_arms": len(compared_arms(record)) > 1,
         "sampling_weights": bool(description.sampling_weights),
@@ -75,6 +79,8 @@ def _ours(record: Record, alpha: float) -> FitColumn:
     inference = record.inference()
     statistics = [inference.values, inference.errors, inference.statistics, inference.p_values]
     terms = term_frame(inference.names, *statistics, *inference.interval(alpha))
+    if not description.treatment:  # a mean
+        return FitColumn(description.outcome, terms, facts)
     return FitColumn(description.outcome, terms, facts, description.treatment, levels, _event_times(record))
 
 
@@ -89,7 +95,7 @@ def _treated(record: Record) -> int | None:
     """A LATE has no count, since its arms are the instrument's."""
     if record.timing is not None:
         return record.timing.treated_units
-    if not record.description.arms or record.stages is not None:
+    if len(record.description.arms) < 2 or record.stages is not None:
         return None
     _, is_treated = _roles(record)
     return int(by_arm(record)["rows"][is_treated].sum())
@@ -100,7 +106,7 @@ def _effective_sizes(record: Record) -> dict[str, float]:
     if record.timing is not None or record.is_combination or not is_weighted(record):
         return {}
     sizes = by_arm(record)["ess"]
-    if not record.description.arms:
+    if len(record.description.arms) < 2:
         return {"ess": float(sizes.sum())}
     is_control, is_treated = _roles(record)
     return {"ess_treated": float(sizes[is_treated].sum()), "ess_control": float(sizes[is_control].sum())}

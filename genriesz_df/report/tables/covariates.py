@@ -15,6 +15,7 @@ from ...record.balance import balance_frame
 from ...record.diagnostics import by_arm
 from ...record.holders import OutcomeFamily, RecordHolder, record_of
 from ...record.record import Record
+from ..populations import as_two_arms
 from ..samples import is_weighted, target_arm, trimming
 from .columns import flatten
 from .entries import as_list, one_for_each
@@ -138,6 +139,11 @@ def _titled_records(results: Any) -> list[tuple[Any, Record]]:
         titled.append((title, record))
     if not titled:
         raise GRRError("grr.balance_table was given no results. Pass one, or a list or a dictionary of them.")
+    if len({bool(record.fits[0].target.unobserved) for _, record in titled}) > 1:
+        raise GRRError(
+            "Some of these results compare the arms with each other, and some with a target population. Make a "
+            "balance table for each kind."
+        )
     if isinstance(results, OutcomeFamily):
         frames = [balance_frame(record) for _, record in titled]
         is_shared = all(frame.equals(frames[0]) for frame in frames)
@@ -157,12 +163,19 @@ def _columns(
         raise GRRError("This result has no covariates to tabulate. Name some, as in terms='age + educ', with data=.")
     panels = []  # each panel's heading, and its arms' rows in the table of sizes
     first = 0
+    if record.fits[0].target.unobserved:
+        frame = as_two_arms(frame)
     for fit in record.fits:
         arms = fit.target.arms
         for _, treated, control in fit.comparisons():
-            pair = f"{label.setting(arms[treated])} against {label.setting(arms[control])}" * (len(arms) > 2)
+            sides = {"treated": first + treated, "control": first + control}
+            if fit.target.unobserved:
+                pair = label.setting(arms[treated]) * (len(arms) > 1)
+                del sides["control"]
+            else:
+                pair = f"{label.setting(arms[treated])} against {label.setting(arms[control])}" * (len(arms) > 2)
             heading = one_line("; ".join(filter(None, (label.setting(fit.title), pair))))
-            panels.append((heading, {"treated": first + treated, "control": first + control}))
+            panels.append((heading, sides))
         first += len(arms)
     places = pd.factorize(frame.index.get_level_values(0))[0] if len(panels) > 1 else np.zeros(len(frame), dtype=int)
     keys = [(panels[place][0], str(term)) for place, term in zip(places, frame.index.get_level_values(-1))]
@@ -232,6 +245,8 @@ def _header(columns: Sequence[_BalanceColumn], records: Sequence[Record], label:
         instruments = {record.fits[0].target.arms for record in records}
         if len(instruments) == 1:
             names["control"], names["treated"] = map(label.setting, instruments.pop())
+    if records[0].fits[0].target.unobserved:
+        names |= {"treated": "Sample", "control": "Target"}
     stages = {"before": label("Unweighted"), "after": label("Weighted")}
     last = [TableCell(), *(words(label(names[column.statistic])) for column in columns)]
     if not any(column.title and column.when == "before" for column in columns):
@@ -264,6 +279,8 @@ def _sample_notes(named: Sequence[tuple[str, Record]], terms: Sequence[str], lab
 def _spread(record: Record, label: Labels) -> str:
     population = record.fits[0].target.population
     arm = target_arm(record)
+    if len(record.description.arms) == 1:
+        return "the sample's standard deviation"
     if population is None:
         return "the arms' pooled standard deviation"
     whose = f"those with {label.setting(arm)}" if arm else "the treated" if population else "the controls"
@@ -274,12 +291,13 @@ def _legend(records: Sequence[Record], columns: Sequence[_BalanceColumn], binary
     spreads = {_spread(record, label) for record in records}
     spread = next(iter(spreads)) if len(spreads) == 1 else "the target arm's standard deviation (pooled for an ATE)"
     shown = {column.statistic for column in columns}
+    ratio = "the sample to the target" if records[0].fits[0].target.unobserved else "the treated to the controls"
     sentences = {
         "Entries are means.": shown <= set(_MEANS),
         "Standard deviations are in parentheses.": any(column.spreads for column in columns),
         f"SMD is the difference in means, divided by {spread} before weighting.": "smd" in shown,
         "For a 0/1 term it is the difference in shares.": "smd" in shown and binary.lower() == "raw",
-        "The variance ratio is of the treated to the controls.": "var_ratio" in shown,
+        f"The variance ratio is of {ratio}.": "var_ratio" in shown,
         "The effective sample size is the number of equally weighted rows that would be as precise.": any(
             column.sizes for column in columns if column.when == "after"
         ),

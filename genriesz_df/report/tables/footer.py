@@ -87,11 +87,12 @@ def covariances(columns: Sequence[FitColumn], labels: Labels) -> str:
     def describe(facts: Mapping[str, Any]) -> str:
         kind = facts.get("cov_type") or ""
         ways = " and ".join(map(labels, facts.get("clustered_by", ())))
+        within = f" within the survey's strata of {labels(facts['strata'])}" if facts.get("strata") else ""
         if kind and ways:
-            return f"clustered by {ways} ({kind})"
+            return f"clustered by {ways}{within} ({kind})"
         if kind == "Abadie-Imbens":
             return "those of Abadie and Imbens for matching"
-        return f"robust ({kind})" if kind.startswith("HC") else kind
+        return f"robust{within} ({kind})" if kind.startswith("HC") else kind
 
     return one_line("; ".join(kind + where for kind, where in _by_text(columns, describe)))
 
@@ -100,6 +101,7 @@ def populations(columns: Sequence[FitColumn], labels: Labels) -> list[str]:
     """Whom the estimates are about, where the estimand's name does not say it all."""
     sentences = {
         "trimming": "The sample{where} is trimmed of {text}.",
+        "population": "The population{where} is {text}.",
         "target_arm": "The ATT{where} is for those with {text}.",
     }
     return [
@@ -116,6 +118,8 @@ def glossary(shown: Mapping[str, Row], columns: Sequence[FitColumn]) -> list[str
     sentences = {
         "The control mean is the target population's mean outcome without treatment.": "control_mean" in shown,
         "SMD is the standardised mean difference between arms, after weighting.": "smd" in shown,
+        "Where the population holds rows without an outcome, it is between an arm and the population.": "smd" in shown
+        and some("population"),
         "The rows on the treated add up the arms that are compared with the control.": some("several_arms")
         and {"treated", "ess_treated"} & set(shown),
         "A LATE's arms are those of its instrument.": some("first_stage_f") and {"smd", "ess_treated"} & set(shown),

@@ -11,6 +11,7 @@ import pandas as pd
 from ...core.matrices import Array
 from ...record.balance import balance_moments
 from ...record.record import Record
+from ...record.target_balance import facing_target
 from ...samples.moments import Moments
 
 
@@ -18,12 +19,13 @@ def standard_deviations(record: Record, terms: str | Sequence[str] | None, data:
     """With the rows of `balance(terms, data)`, and the names of its columns of means."""
     parts = []
     for fit, sets in zip(record.fits, balance_moments(record, terms, data)):
-        population = fit.target.population
+        population = -1 if fit.target.unobserved else fit.target.population
         for _, treated, control in fit.comparisons():
             for moments in sets:
-                before = _by_arm(moments.before)
+                before = _by_arm(facing_target(fit.target, moments.before, moments.before))
+                after = _by_arm(facing_target(fit.target, moments.before, moments.after))
                 columns = {"mean_target": _overall(moments.before) if population is None else before[population]}
-                for when, spreads in (("before", before), ("after", _by_arm(moments.after))):
+                for when, spreads in (("before", before), ("after", after)):
                     columns |= {f"mean_treated_{when}": spreads[treated], f"mean_control_{when}": spreads[control]}
                 parts.append(pd.DataFrame(columns).iloc[moments.shown])
     return pd.concat(parts)

@@ -76,6 +76,7 @@ def write_frame(row_map: RowMap, arrays: ArrayWriter, values: ValueWriter) -> Js
         "checksums": row_map.checksums,
         "unit": arrays.add(row_map.owner),
         "period": arrays.add(row_map.period),
+        "target_rows": row_map.appended,
     }
 
 
@@ -85,6 +86,7 @@ def read_frame(stored: Json, arrays: ArrayReader, values: ValueReader) -> RowMap
         checksums=dict(stored["checksums"]),
         owner=arrays.optional(stored["unit"]),
         period=arrays.optional(stored["period"]),
+        appended=int(stored.get("target_rows", 0)),
     )
 
 

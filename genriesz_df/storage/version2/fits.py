@@ -71,6 +71,7 @@ def _write_target(target: Target) -> Json:
         "has_known_sign": target.signed,
         "is_derivative": target.differentiates,
         "is_instrument": target.is_instrument,
+        "side_without_outcome": target.unobserved,
     }
 
 
@@ -81,6 +82,7 @@ def _read_target(stored: Json) -> Target:
         signed=bool(stored["has_known_sign"]),
         differentiates=bool(stored["is_derivative"]),
         is_instrument=bool(stored["is_instrument"]),
+        unobserved=stored.get("side_without_outcome", ""),
     )
 
 

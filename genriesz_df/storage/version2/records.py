@@ -9,6 +9,7 @@ import numpy as np
 from ...inference.choices import COVARIANCES
 from ...inference.covariance import Clustering, Covariance
 from ...inference.scores import Scores
+from ...inference.survey import design_of, stratified
 from ...record.record import Record
 from ...record.timing import Aggregation, CohortPeriod, Timing
 from ..values import ValueReader, ValueWriter
@@ -19,6 +20,7 @@ from .effects import read_estimates, write_estimates
 from .fits import read_fit, write_fit
 from .numbers import Json, read_number, write_number
 from .scores import ScoreWriter
+from .surveys import read_design, write_design
 
 
 def write_record(record: Record, arrays: ArrayWriter, scores: ScoreWriter, values: ValueWriter) -> Json:
@@ -81,6 +83,7 @@ def _write_covariance(covariance: Covariance, arrays: ArrayWriter) -> Json:
         "cov_type": covariance.name,
         "clusters": ways,
         "inference": "sample" if covariance.of_sample else "population",
+        "survey": write_design(design_of(covariance), arrays),
     }
 
 
@@ -89,6 +92,8 @@ def _read_covariance(stored: Json, size: int, arrays: ArrayReader) -> Covariance
         Clustering(name=way["name"], codes=arrays.optional(way["codes"]), count=int(way["count"]))
         for way in stored["clusters"]
     )
+    if stored.get("survey") is not None:
+        return stratified(stored["cov_type"], size, clusterings, read_design(stored["survey"], size, arrays))
     return COVARIANCES[stored["cov_type"]](
         size, clusterings, {"sample": True, "population": False}[stored["inference"]]
     )
