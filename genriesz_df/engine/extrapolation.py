@@ -41,10 +41,10 @@ def lacking_share(stage: Stage) -> float:
     """The part of the target in categories that lack an arm, which is out of reach whatever else is."""
     sample = stage.sample
     target = stage.functional.target
-    lacking = lacking_categories(sample, target.sides, target.population)
+    lacking = lacking_categories(sample, target.weighted_sides, target.members)
     if not lacking:
         return 0.0
-    weight = sample.weight if target.population is None else sample.weight * (sample.sides == target.population)
+    weight = sample.weight * np.isin(sample.sides, target.members)
     return float(weight[np.logical_or.reduce([one.rows for one in lacking])].sum() / weight.sum())
 
 
