@@ -34,6 +34,7 @@ class EventPath:
 
 
 def event_study(record: Record) -> Record:
+    record.require_own_effects("trend_sensitivity()")
     if record.timing is None:
         raise GRRError("trend_sensitivity() needs grr.did with more than two periods, to see earlier trends.")
     if record.aggregation is None:

@@ -232,3 +232,11 @@ def test_designs_without_one_trend(tmp_path):
         did(panel, cohort="cohort", base_period=base_period).save(tmp_path / "uneven.grr", rows=False)
         with pytest.raises(grr.GRRError, match="unevenly spaced"):
             grr.load(tmp_path / "uneven.grr").trend_sensitivity()
+
+
+def test_contrasts_are_not_read_as_event_times():
+    """As many contrasts as event times would fit in their places."""
+    events = grr.did("y ~ d", grr.datasets.staggered_panel(), unit="unit", time="year").aggregate("event")
+    differences = events.contrast([f"2 * {name}" for name in reversed(events.params.index)])
+    with pytest.raises(grr.GRRError, match=r"comes from contrast\(\)"):
+        differences.trend_sensitivity()
