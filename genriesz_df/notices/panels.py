@@ -135,6 +135,17 @@ class ThinControls(Caution):
 
 
 @dataclass(frozen=True)
+class GroupsWithoutCells(Caution):
+    groups: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return (
+            f"This aggregate leaves out {counted(len(self.groups), 'group')} with no cell to average "
+            f"({'; '.join(self.groups)}). Check that window= and balanced= suit every group's cohorts."
+        )
+
+
+@dataclass(frozen=True)
 class UnbalancedEvents(Caution):
     events: tuple[float, ...]
 

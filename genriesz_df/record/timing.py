@@ -9,7 +9,8 @@ import numpy as np
 from ..core.checks import check_number
 from ..core.errors import GRRError, choose
 from ..inference.effects import Effects, Estimates
-from ..notices.panels import UnbalancedEvents
+from ..notices.base import Notice
+from ..notices.panels import GroupsWithoutCells, UnbalancedEvents
 
 KINDS = ("event", "cohort", "calendar", "overall")
 
@@ -111,11 +112,17 @@ def aggregate(effects: Estimates, timing: Timing, aggregation: Aggregation) -> A
     return Aggregate(averages, tuple(timing.cells[places[0]] for places in members.values()))
 
 
-def lacking_balance(timing: Timing, aggregation: Aggregation) -> list[UnbalancedEvents]:
-    """A cohort that is seen long enough may still lack a cell on the way, if that cell was left out."""
-    if aggregation.balanced is None:
-        return []
+def lacking_balance(timing: Timing, aggregation: Aggregation) -> list[Notice]:
+    """The groups that an aggregate lacks, and the cohorts that a balanced one lacks at some event times."""
     cells = [timing.cells[place] for places in _members(timing, aggregation).values() for place in places]
+    averaged = {cell.group for cell in cells}
+    absent = tuple(dict.fromkeys(cell.group for cell in timing.cells if cell.group not in averaged))
+    notices: list[Notice] = [GroupsWithoutCells(absent)] if absent else []
+    return notices if aggregation.balanced is None else [*notices, *_unbalanced_events(cells)]
+
+
+def _unbalanced_events(cells: list[CohortPeriod]) -> list[UnbalancedEvents]:
+    """A cohort that is seen long enough may still lack a cell on the way, if that cell was left out."""
     seen: dict[str, dict[float, set[str]]] = {}
     for cell in cells:
         if cell.event >= 0:

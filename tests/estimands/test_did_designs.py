@@ -459,3 +459,40 @@ def test_strata_as_fixed_effects_are_their_dummies(design):
     data = draw()
     found = [grr.did(f"y ~ d | x {strata}", data, cov_type="HC0", **keywords) for strata in ("| half", "+ C(half)")]
     assert_figures(*map(figures, found))
+
+
+# Fixed effects that differencing has removed, and groups that an aggregate lacks
+
+
+@pytest.mark.parametrize("overlap", ["auto", "drop", "extrapolate"])
+@pytest.mark.parametrize(
+    ("is_panel", "keywords", "effects", "named"),
+    [
+        (True, {"unit": "unit", "time": "year"}, "half + unit + year", "unit"),
+        (True, SWITCHERS | {"by": "half"}, "state", "state"),
+        (True, TRIPLE_PANEL, "half^q", r"half\^q"),
+        (False, WAVES, "half + state + year", "state and year"),
+        (False, TRIPLE_WAVES, "half + year", "year"),
+    ],
+)
+def test_differenced_fixed_effects_are_named(is_panel, keywords, effects, named, overlap):
+    data = groups(300 if is_panel else 1500, is_panel, is_triple="eligible" in keywords)
+    with pytest.raises(grr.GRRError, match=f"^Take {named} out of the fixed effects"):
+        grr.did(f"y ~ d | x | {effects}", data, overlap=overlap, **keywords)
+
+
+def test_strata_are_not_blamed_for_a_covariate_without_overlap():
+    data = groups(300, is_panel=True)
+    data["x"] += 20 * (data.g > 0)
+    with pytest.raises(grr.OverlapError):
+        grr.did("y ~ d | x | half", data, unit="unit", time="year")
+
+
+@pytest.mark.parametrize(("kind", "keywords"), [("event", {"balanced": 2}), ("overall", {"window": (2, 3)})])
+def test_a_group_without_cells_in_an_aggregate_is_told(kind, keywords):
+    data = groups(300, is_panel=True).query("half == 0 or g != 2003")
+    cells = grr.did("y ~ d", data, unit="unit", time="year", by="half")
+    with pytest.warns(grr.GRRWarning, match=r"leaves out 1 group with no cell to average \(half=1\)"):
+        found = cells.aggregate(kind, **keywords)
+    alone = grr.did("y ~ d", data[data.half == 0], unit="unit", time="year").aggregate(kind, **keywords)
+    assert_figures(found.params, alone.params)

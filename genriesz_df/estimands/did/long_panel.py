@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.errors import DataError, FormulaError, shown
+from ...core.errors import DataError, FormulaError, OverlapError, shown
 from ...core.matrices import Array
 from ...engine.estimate import estimate
 from ...engine.ways_out import NoOverlap
@@ -26,6 +26,7 @@ from .attrition import Usage, in_rows, tell_of_lost_comparisons, warn_of_strande
 from .cells import cell_effects, design_name
 from .comparison import Cell, Comparison
 from .staggered import PanelCells, changes_in
+from .strata import refuse_differenced_effects
 from .switchers import SwitcherCells, first_changes, unmatched_switchers
 
 
@@ -93,8 +94,9 @@ def _effects(call: Call, panel: Panel, units: Array, comparison: Comparison, usa
         if call.roles.by is None:
             return fit(units)
         return for_each_group(call, _by_unit(call, call.roles.by, panel)[units], lambda members: fit(units[members]))
-    except NoOverlap as failure:
-        if failure.rows is not None:  # these are units, and the user is told of the frame's rows
+    except OverlapError as failure:
+        _check_fixed_effects(panel)
+        if isinstance(failure, NoOverlap) and failure.rows is not None:  # units, and the user is told of rows
             failure.rows = np.flatnonzero(np.isin(panel.unit_codes, failure.rows))
         raise
 
@@ -124,6 +126,14 @@ def _check_terms(model: Model, unit: str) -> None:
                 f"The term {term.label} reads the treatment or the unit. In a panel, terms are the units' earlier "
                 "covariates; differencing has taken out unit effects already."
             )
+
+
+def _check_fixed_effects(panel: Panel) -> None:
+    owner = panel.unit_codes[panel.covariates.position]
+    parts = {"cohort": panel.start[owner]}
+    if panel.eligible is not None:
+        parts["value of eligible="] = panel.eligible[owner]
+    refuse_differenced_effects(panel.covariates.levels, parts)
 
 
 def _check_changes(panel: Panel, units: Array, model: Model) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.errors import DataError
+from ...core.errors import DataError, OverlapError
 from ...core.matrices import Array
 from ...engine.estimate import estimate
 from ...engine.stage import Stage
@@ -28,6 +28,7 @@ from .attrition import of_lost_rows
 from .cell_arms import Members
 from .cells import CellDesign, SharedCells, cell_effects, cohort_shares, design_name
 from .comparison import Cell, Comparison
+from .strata import refuse_differenced_effects
 
 
 def cohorts_in_waves(
@@ -53,10 +54,14 @@ def cohorts_in_waves(
         design = WaveCells(waves, chosen, comparison, offered)
         return cell_effects(call, design) if len(waves.periods) > 2 else _two_periods(call, design)
 
-    if sample.group is None:
-        records = fit(rows)
-    else:
-        records = for_each_group(call, sample.group.codes[rows], lambda members: fit(rows[members]))
+    try:
+        if sample.group is None:
+            records = fit(rows)
+        else:
+            records = for_each_group(call, sample.group.codes[rows], lambda members: fit(rows[members]))
+    except OverlapError:
+        _check_fixed_effects(waves)
+        raise
     entered = used_positions(records[0].fits, selection.size)[sample.position]
     account = unusable + of_lost_rows(records[0].account, ~entered[rows], offered[rows])
     name = design_name(is_staggered=records[0].timing is not None, is_triple=eligible is not None)
@@ -137,6 +142,13 @@ def _two_periods(call: Call, design: WaveCells) -> list[Record]:
     records = estimate(design.stage(group), call.options)
     design.enter(group, records[0].fits[0])
     return [replace(record, notices=(*record.notices, *design.notices([group]))) for record in records]
+
+
+def _check_fixed_effects(waves: Waves) -> None:
+    parts = {"cohort": waves.start, "period": waves.period}
+    if waves.eligible is not None:
+        parts["value of eligible="] = waves.eligible
+    refuse_differenced_effects(waves.sample.levels, parts)
 
 
 def _usable_rows(waves: Waves, comparison: Comparison, call: Call) -> tuple[Array, RowAccount]:
