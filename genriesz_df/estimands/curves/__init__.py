@@ -1,0 +1,1 @@
+"""Estimands that run along an axis: the dose, or the quantile."""

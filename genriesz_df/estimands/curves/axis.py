@@ -1,0 +1,35 @@
+"""The places along a curve's axis, as the user gives them and as the effects' names show them."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ...core.errors import GRRError
+from ...core.matrices import Array
+
+MOST_PLACES = 200
+
+
+def read_places(keyword: str, given: Any, example: str) -> Array:
+    places = given if isinstance(given, list) else [given]
+    is_numeric = all(isinstance(place, Real) and not isinstance(place, bool) for place in places)
+    if not places or not is_numeric or not np.isfinite(np.array(places, dtype=float)).all():
+        raise GRRError(f"{keyword}= takes one finite number or several, such as {keyword}={example}.")
+    if len(places) > MOST_PLACES:
+        raise GRRError(f"{keyword}= has {len(places):,} values, and the limit is {MOST_PLACES}. Use a coarser grid.")
+    # To the digits of their names, so that np.arange's 0.30000000000000004 is 0.3.
+    rounded = np.array([float(_written(float(place))) for place in places])
+    if len(set(rounded)) < len(rounded):
+        raise GRRError(f"{keyword}= holds the same value twice. Give each once.")
+    return rounded
+
+
+def place_name(keyword: str, place: float) -> str:
+    return f"{keyword}={_written(place)}"
+
+
+def _written(place: float) -> str:
+    return f"{place + 0.0:.12g}"

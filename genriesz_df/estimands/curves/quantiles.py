@@ -1,0 +1,176 @@
+"""Quantile treatment effects, from each arm's doubly robust distribution function.
+
+That function at a threshold is the arm's mean of 1{y ≤ threshold}, which the engine estimates like any other. The
+weights' own distribution gives the first thresholds, and the step from each to the next.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...core.errors import DataError, GRRError, choose, listed
+from ...core.matrices import Array
+from ...engine.estimate import estimate
+from ...engine.options import Options
+from ...engine.stage import Response, Stage
+from ...functionals import ArmMeans, Target
+from ...inference.effects import Effects, Estimates
+from ...notices.curves import QuantilesOfArms, UnsettledQuantiles
+from ...notices.log import Log
+from ...notices.weights import EqualByConstruction
+from ...record.description import Description
+from ...record.record import Record
+from ...record.timing import qualified
+from ...samples.arms import read_arms
+from ..call import Call, refuse_matching
+from ..finishing import finish
+from ..groups import by_groups
+from .axis import place_name, read_places
+from .distributions import Distribution
+from .fitted_once import once_for_all_responses, solved_once
+from .side_by_side import side_by_side
+
+MOST_ROUNDS = 5
+SETTLED = 0.5  # standard errors: a step this short needs no new outcome model
+UNSETTLED = 2.0
+TITLES = {"ate": "QTE", "att": "QTT", "atc": "QTC"}
+
+
+def quantile_effects(call: Call, q: Any, estimand: str, control: Any = None, treated: Any = None) -> list[Record]:
+    estimand = choose("estimand", estimand, tuple(TITLES))
+    quantiles = read_places("q", q, "[0.25, 0.5, 0.75]")
+    if (outside := (quantiles <= 0) | (quantiles >= 1)).any():
+        raise GRRError(
+            f"q= must lie strictly between 0 and 1, and has {listed(quantiles[outside])}. The median is 0.5."
+        )
+    refuse_matching(call, "quantiles", "take the effect on I(y <= c) from grr.ate")
+    sample, dropped = call.cross_section(call.select(discrete=True), discrete=True)
+    for outcome, values in zip(sample.model.outcomes, sample.responses.T):
+        if ((values == values.min()) | (values == values.max())).all():
+            raise DataError(
+                f"The outcome {outcome.label} takes two values, so its quantiles say less than its mean. Use "
+                f"grr.{estimand}."
+            )
+    arms = read_arms(sample.model.treatment, sample.treatment, control, treated)
+    if estimand == "att" and arms.treated is None:
+        raise DataError(
+            f"With several arms, estimand='att' needs the arm that it is for. Pass treated=, one of "
+            f"{listed(arms.levels[1:])}."
+        )
+    compared = list(range(1, len(arms.levels))) if arms.treated is None or estimand == "att" else [arms.treated]
+    identity = np.eye(len(arms.levels))
+    populations = {"atc": 0, "att": arms.treated}
+    stage = Stage(
+        sample=sample.with_arms(arms.codes),
+        functional=ArmMeans(Target(arms.labels, populations.get(estimand))),
+        names=tuple(map(arms.effect_name, compared)),
+        contrasts=identity[compared] - identity[0],
+        other_populations={arm: f"estimand='{name}'" for name, arm in populations.items() if arm is not None},
+    )
+    call.log.tell(QuantilesOfArms())
+    records = by_groups(call, stage, partial(_each_outcome, quantiles))
+    return finish(call, records, Description(TITLES[estimand], arms=arms.labels), sample.model, dropped)
+
+
+def _each_outcome(quantiles: Array, stage: Stage, options: Options) -> list[Record]:
+    options = replace(options, riesz=once_for_all_responses(options.riesz))
+    if options.outcome is not None and options.outcome.is_least_squares:
+        options = replace(options, outcome=solved_once(options.outcome))
+    weighted = estimate(stage, replace(options, outcome=None, estimator="RW"))
+    return [
+        _inverted(stage.with_response(place), options, quantiles, _distributions(record))
+        for place, record in enumerate(weighted)
+    ]
+
+
+def _distributions(weighted: Record) -> list[Distribution]:
+    fit = weighted.fits[0]
+    assert fit.predictions is not None
+    blocks = fit.predictions.collect()
+    side = np.concatenate([block.rows.side for block in blocks])
+    outcome = np.concatenate([block.outcome for block in blocks])
+    weight = np.concatenate([block.rows.weight * block.rows.omega for block in blocks])
+    return [Distribution.of(outcome[side == arm], weight[side == arm]) for arm in range(fit.target.sides)]
+
+
+def _inverted(stage: Stage, options: Options, quantiles: Array, arms: list[Distribution]) -> Record:
+    """Arrays have a row for each arm and a column for each quantile. `shares` are of the weights' distribution."""
+    noise = np.array([arm.noise(quantiles) for arm in arms])
+    shares = np.tile(quantiles, (len(arms), 1))
+    for _ in range(MOST_ROUNDS):
+        places = [arm.places(own) for arm, own in zip(arms, shares)]
+        records = _below(stage, options, np.array([arm.values[own] for arm, own in zip(arms, places)]))
+        reached = _reached(records)
+        weighted = np.array([arm.share_up_to(own) for arm, own in zip(arms, places)])
+        debiased = reached.by_estimator.get("ARW") or reached.by_estimator["RW"]
+        moved = np.median([_shares(quantiles, weighted, split) for split in debiased], axis=0)
+        step = np.abs(moved - shares) / noise
+        shares = moved
+        if step.max() < SETTLED:
+            break
+    log = Log()
+    log.extend(notice for record in records for notice in record.notices)
+    if (is_unsettled := step.max(axis=0) > UNSETTLED).any():
+        log.tell(UnsettledQuantiles(tuple(quantiles[is_unsettled].tolist())))
+    for label, arm, own in zip(stage.functional.target.arms, arms, shares):
+        log.extend(arm.review(arm.places(own), quantiles, stage.responses[0].label, label))
+    windows = [arm.window(own, quantiles) for arm, own in zip(arms, shares)]
+    sparsity = np.array([arm.sparsity(window) for arm, window in zip(arms, windows)])
+    if options.outcome is not None and not _weights_suffice(records[0]):
+        sparsity *= _excess_density(stage, options, arms, windows)
+    if not (np.abs(stage.contrasts) @ sparsity).all():
+        raise DataError(f"The outcome {stage.responses[0].label} is constant within the arms. Check the column.")
+
+    labels = stage.functional.target.arms
+    of_arms = [qualified(arm, place_name("q", quantile)) for quantile in quantiles for arm in labels]
+
+    def as_quantiles(split: Effects) -> Effects:
+        values = [arm.values[arm.places(own)] for arm, own in zip(arms, _shares(quantiles, weighted, split))]
+        return split.transform(of_arms, np.ravel(values, order="F"), np.diag(-sparsity.ravel(order="F")))
+
+    names = [qualified(name, place_name("q", quantile)) for name in stage.names for quantile in quantiles]
+    contrasts = np.vstack([np.kron(np.eye(len(quantiles)), contrast) for contrast in stage.contrasts])
+    central = records[int(np.argmin(np.abs(quantiles - 0.5)))]
+    by_arm = reached.map(as_quantiles)
+    return replace(central, effects=by_arm.linear(names, contrasts), means=by_arm, notices=tuple(log.notices))
+
+
+def _below(stage: Stage, options: Options, thresholds: Array) -> list[Record]:
+    """For each quantile, the arms' shares at or below their own thresholds."""
+    sample = stage.sample
+    is_below = np.array([sample.responses[:, 0] <= own[sample.sides] for own in thresholds.T], dtype=float).T
+    responses = (Response(stage.responses[0].label, is_outcome=False),) * thresholds.shape[1]
+    return estimate(replace(stage, sample=replace(sample, responses=is_below), own_responses=responses), options)
+
+
+def _reached(records: list[Record]) -> Estimates:
+    reached = side_by_side([record.means for record in records if record.means is not None])
+    if not _weights_suffice(records[0]):
+        return reached
+    # ARW's own influence would spend a leverage on each quantile's imbalance, which is the solver's error.
+    return Estimates(reached.by_estimator | {"ARW": reached.by_estimator["RW"]})
+
+
+def _weights_suffice(record: Record) -> bool:
+    """Whether the doubly robust distribution is the weights' own."""
+    return any(isinstance(notice, EqualByConstruction) for notice in record.notices)
+
+
+def _excess_density(stage: Stage, options: Options, arms: list[Distribution], windows: list[Array]) -> Array:
+    """The weights' mass in each window over the doubly robust one, so that the errors too survive wrong weights."""
+    places = [arm.places(window.ravel()) for arm, window in zip(arms, windows)]
+    records = _below(stage, options, np.array([arm.values[own] for arm, own in zip(arms, places)]))
+    reached = np.median([split.values for split in _reached(records).by_estimator["ARW"]], axis=0)
+    weighted = np.array([arm.share_up_to(own) for arm, own in zip(arms, places)])
+    ends = np.array([weighted, reached.reshape(weighted.shape, order="F")]).reshape(2, len(arms), 2, -1)
+    of_weights, debiased = ends[:, :, 1] - ends[:, :, 0]
+    return np.divide(of_weights, debiased, out=np.ones_like(debiased), where=(of_weights > 0) & (debiased > 0))
+
+
+def _shares(quantiles: Array, weighted: Array, split: Effects) -> Array:
+    """Where the weights' distribution must be read for an estimator's own to reach the quantiles."""
+    return quantiles + weighted - split.values.reshape(weighted.shape, order="F")
