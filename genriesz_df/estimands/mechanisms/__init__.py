@@ -1,0 +1,1 @@
+"""Estimands that split a difference into its parts."""

@@ -1,0 +1,81 @@
+"""The reweighted Oaxaca–Blinder decomposition: a gap in means, less the ATT, is what the covariates explain."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...core.errors import FormulaError
+from ...engine.estimate import estimate
+from ...engine.options import Options
+from ...engine.stage import Stage
+from ...functionals import ArmMeans, Target
+from ...inference.effects import Effects
+from ...notices.log import Log
+from ...notices.mechanisms import PartsOfGap
+from ...record.description import Description
+from ...record.record import Record
+from ...samples.arms import read_two_arms
+from ..arms import TREATED_LESS_CONTROL
+from ..call import Call, refuse_matching
+from ..finishing import finish
+from ..groups import by_groups
+from .composition import gap_by_term
+from .two_arms import check_covariates_alone, rows_of
+
+REMAINDER = "specification_error"
+ROUNDING = 1e-8  # of the parts' sizes
+
+
+def decomposition(call: Call, control: Any = None, treated: Any = None) -> list[Record]:
+    refuse_matching(call, "the gap and its parts", "take the unexplained part from grr.att")
+    selection = call.select(discrete=True)
+    check_covariates_alone(selection.model, "grr.decompose")
+    if not selection.model.terms:
+        raise FormulaError("grr.decompose needs terms that may explain the gap, as in 'wage ~ female | educ + exper'.")
+    sample, dropped = call.cross_section(selection, discrete=True)
+    arms = read_two_arms(sample.model.treatment, sample.treatment, control, treated)
+    stage = Stage(
+        sample=sample.with_arms(arms.codes),
+        functional=ArmMeans(Target(arms.labels, population=1)),
+        names=("unexplained",),
+        contrasts=TREATED_LESS_CONTROL,
+    )
+    description = Description("Decomposition", arms=arms.labels)
+    return finish(call, by_groups(call, stage, _decomposed), description, sample.model, dropped)
+
+
+def _decomposed(stage: Stage, options: Options) -> list[Record]:
+    records = estimate(stage, options)
+    stage = replace(stage, sample=rows_of(records[0].fits[0], stage.sample))
+    control, treated = stage.functional.target.arms
+    decomposed = []
+    for place, record in enumerate(records):
+        log = Log(list(record.notices))
+        linear = gap_by_term(stage.with_response(place), options, log)
+        splits = [split for own in record.effects.by_estimator.values() for split in own]
+        has_remainder = any(_has_remainder(linear, split) for split in splits)
+        log.tell(PartsOfGap(control, treated, has_remainder))
+        effects = record.effects.map(partial(_parts, linear, has_remainder))
+        decomposed.append(replace(record, effects=effects, notices=tuple(log.notices)))
+    return decomposed
+
+
+def _has_remainder(linear: Effects, unexplained: Effects) -> bool:
+    """Least squares leaves none, and a ratio of two rounding errors would pass for a t statistic."""
+    parts = np.concatenate([-linear.values[:1], linear.values[1:], unexplained.values])
+    return bool(abs(parts.sum()) > ROUNDING * np.abs(parts).sum())
+
+
+def _parts(linear: Effects, shows_remainder: bool, unexplained: Effects) -> Effects:
+    """`linear` holds the gap, and then each term's part."""
+    both = Effects.stack([unexplained, linear])
+    att, gap, *terms = np.eye(len(both.names))
+    rows = {"gap": gap, "explained": gap - att, "unexplained": att}
+    rows |= {f"explained[{name}]": row for name, row in zip(linear.names[1:], terms)}
+    if shows_remainder:
+        rows[REMAINDER] = (gap - att - sum(terms)) * _has_remainder(linear, unexplained)
+    return both.linear(list(rows), np.array(list(rows.values())))

@@ -1,0 +1,102 @@
+"""The mean of Y(1, M(0)) by nested Riesz regression: mean[ν + α₀ (μ − ν) + α₁ (Y − μ)]."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.matrices import Array
+from ...core.threads import in_threads
+from ...engine.estimators import RW, estimates
+from ...engine.fits import fit_of_weights, fold_labels, predictions_of
+from ...engine.options import Options
+from ...engine.preparation import prepare
+from ...engine.rare_categories import check_seen_in_training
+from ...engine.review import review_models, review_weights
+from ...engine.stage import Stage
+from ...formula.encoding import Term
+from ...inference.effects import Effects, Estimates
+from ...learners.training import Training
+from ...notices.log import Log
+from ...notices.models import NoTMLE
+from ...record.fit import Fit
+from .nested_influence import NestedEstimate, with_rows
+from .nested_models import CONTROL, TREATED, Fitted, by_position, fit_both, joined
+
+Folds = tuple[tuple[Array, Array], ...]
+
+
+def nested_mean(
+    stage: Stage, mediators: tuple[Term, ...], folds: Folds, options: Options, log: Log
+) -> tuple[Estimates, Fit]:
+    """By each estimator on the total effect's `folds`, with the fit of the stage that has the mediators."""
+    model = stage.sample.model
+    outcome_terms = None if model.outcome_terms is None else model.outcome_terms + mediators
+    model = replace(model, terms=model.terms + mediators, outcome_terms=outcome_terms)
+    inner_stage = replace(stage, sample=replace(stage.sample, model=model))
+    outer = prepare(stage, options, Log())[0]
+    inner = prepare(inner_stage, options, Log())[0]
+    size = int(stage.sample.position.max()) + 1
+    splits = list(_splits(outer, inner, folds, options, size, log))
+    by_split = [_by_estimator(*split, outer, options, size) for split in splits]
+    names = [name for name in by_split[0] if all(name in split for split in by_split)]
+    if options.outcome is not None and "TMLE" not in names:
+        log.tell(NoTMLE())
+    fitted = splits[0][1]
+    predictions, outcome_rmse = predictions_of(fitted.blocks, inner)
+    fit = replace(
+        fit_of_weights(inner_stage, inner, fitted.blocks, options),
+        models=tuple(report for _, own in splits for report in own.reports),
+        predictions=predictions,
+        outcome_rmse=outcome_rmse,
+        folds=tuple(fold_labels(own.blocks) for _, own in splits) if folds else (),
+    )
+    log.extend([*review_weights(fit, options), *review_models(fit, fitted.reports, options)])
+    return Estimates({name: tuple(split[name] for split in by_split) for name in names}), fit
+
+
+def _splits(
+    outer: Training, inner: Training, folds: Folds, options: Options, size: int, log: Log
+) -> Iterator[tuple[Fitted, Fitted]]:
+    if not folds:
+        yield fit_both((outer, inner), options, size, log, None, outer.seed)
+    for split, (position, labels) in enumerate(folds):
+        fold = np.zeros(size, dtype=np.intp)
+        fold[position] = labels
+        wholes = _in_folds(outer, fold), _in_folds(inner, fold)
+        check_seen_in_training(wholes[1].blocks, inner.columns, Log() if split else log)
+        # The total effect's seeds, so that the outer weights are its own.
+        seeds = np.random.default_rng((outer.seed, 2, split)).integers(2**31, size=fold.max() + 1).tolist()
+
+        def on_fold(
+            number: int, wholes: tuple[Training, Training] = wholes, seeds: list[int] = seeds
+        ) -> tuple[Fitted, Fitted]:
+            return fit_both(wholes, options, size, log, number, seeds[number])
+
+        found = in_threads(on_fold, np.unique(labels).tolist(), options["n_jobs"] or 1)
+        yield joined([own for own, _ in found], outer), joined([own for _, own in found], inner)
+
+
+def _in_folds(whole: Training, fold: Array) -> Training:
+    return replace(whole, blocks=whole.blocks.map(lambda rows: replace(rows, fold=fold[rows.position])))
+
+
+def _by_estimator(outer: Fitted, inner: Fitted, whole: Training, options: Options, size: int) -> dict[str, Effects]:
+    """Each estimator's μ is the response of the same estimator in the outer stage."""
+    target = whole.target
+    bernoulli = options.outcome is not None and options.outcome.predicts_probability
+    control_weights = by_position(outer.blocks, size, lambda block: block.weights.omega * (block.rows.side == CONTROL))
+    found = {}
+    for first in estimates(with_rows(inner.blocks, share=control_weights), target, whole.total, bernoulli):
+        estimator = first.estimator
+        if options.outcome is None and estimator is not RW:
+            continue
+        imputed = by_position(inner.blocks, size, lambda block: estimator.gamma_at(block, target)[TREATED])  # type: ignore[arg-type,return-value]  # noqa: B023
+        blocks = with_rows(outer.blocks, responses=imputed[:, None])
+        for second in estimates(blocks, target, whole.total, bernoulli):
+            if second.estimator.name == estimator.name:
+                nested = NestedEstimate(replace(outer, blocks=blocks), inner, second, first, whole, options, size)
+                found[estimator.name] = nested.effects()
+    return found
