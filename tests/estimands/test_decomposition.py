@@ -76,6 +76,7 @@ def test_groups_and_outcomes_are_their_own_fits(tmp_path):
     ("formula", "keywords", "message"),
     [
         ("y ~ d | x1", {"riesz_method": "nn_matching"}, "no covariance"),
+        ("y ~ d | x1", {"inference": "sample"}, "population only"),
         ("y ~ d", {}, "needs terms"),
         ("y ~ d | x1 + d:x2", {}, "covariates alone"),
         ("y ~ d | x1 | c", {}, r"as C\(\) terms"),

@@ -144,6 +144,7 @@ def test_groups_and_outcomes_are_their_own_fits(tmp_path):
         ("y ~ d | x1", {"mediator": "m", "riesz_method": "logit"}, "Leave out riesz_method"),
         ("b ~ d | x1", {"mediator": "m", "outcome_model": LogisticRegression()}, "matching regressor"),
         ("y ~ d | x1", {"mediator": "m", "outcome_model": "none", "cross_fit": True}, "too small"),
+        ("y ~ d | x1", {"mediator": "m", "inference": "sample"}, "population only"),
         ("y ~ d | x1", {"mediator": "shifted"}, "mediators do not overlap"),
     ],
 )
