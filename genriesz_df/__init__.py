@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 from . import datasets
 from ._version import __version__
+from .api.curves import dose_response, qte
 from .api.derived import combine, sorted_effects
 from .api.effects import ame, atc, ate, att, balance, functional, late, policy_effect
 from .api.experiments import baseline_table
+from .api.mechanisms import decompose, mediate
 from .api.panels import did
 from .api.populations import calibrate
 from .bases import Catchment, ForestLeaves, Nystroem, Polynomial, RandomFourier, TorchEmbedding
@@ -76,14 +78,18 @@ __all__ = [
     "calibrate",
     "combine",
     "datasets",
+    "decompose",
     "density_ratio",
     "did",
+    "dose_response",
     "functional",
     "late",
     "load",
+    "mediate",
     "plot_balance",
     "plot_estimates",
     "policy_effect",
+    "qte",
     "sorted_effects",
     "table",
 ]

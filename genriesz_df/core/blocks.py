@@ -39,6 +39,14 @@ class Blocks(Generic[T]):
         """As `map`, but the new blocks are made afresh for each pass and never held."""
         return self.map(function) if self.lazy else _DeferredBlocks(self, function)
 
+    @staticmethod
+    def zipped(many: Sequence[Blocks[T]]) -> Blocks[list[T]]:
+        """Versions of the same blocks in memory, together. Deferred ones stay so."""
+        return Blocks(zip(*(own._makers() for own in many), strict=True), many[0].jobs).deferred_map(_made)
+
+    def _makers(self) -> list[Callable[[], T]]:
+        return [functools.partial(self.items.__getitem__, place) for place in range(len(self.items))]
+
     def sum(self, function: Callable[[T], Any]) -> Any:
         """The sum of `function` over the blocks. Tuples add element by element."""
         with self._mapper() as apply:
@@ -74,9 +82,16 @@ class _DeferredBlocks(Blocks[U]):
     def collect(self) -> list[U]:
         return self.source.map(self.make).collect()
 
+    def _makers(self) -> list[Callable[[], U]]:
+        return [functools.partial(self.make, block) for block in self.source.collect()]
+
     @property
     def is_threaded(self) -> bool:
         return self.source.is_threaded
+
+
+def _made(makers: Iterable[Callable[[], T]]) -> list[T]:
+    return [make() for make in makers]
 
 
 def add(left: Any, right: Any) -> Any:

@@ -27,10 +27,14 @@ from .arms import effect_of_arms
 from .calibration import calibrated_mean, parse_calibration_formula
 from .call import Call, Parser
 from .compliers import complier_means
+from .curves.dose_response import dose_response
+from .curves.quantiles import quantile_effects
 from .did.designs import difference_in_differences
 from .did.two_periods import baselines
 from .functionals import marginal_effect, policy_effect, user_functional
 from .late import complier_effect
+from .mechanisms.decomposition import decomposition
+from .mechanisms.mediation import mediation
 from .sorted_effects import effects_by_rank
 
 
@@ -64,6 +68,10 @@ ESTIMANDS = {
     "ame": Estimand(marginal_effect, has_arms=False, takes_partitions=True),
     "functional": Estimand(user_functional, has_arms=False),
     "policy_effect": Estimand(policy_effect, has_arms=False),
+    "dose_response": Estimand(dose_response, has_arms=False),
+    "qte": Estimand(quantile_effects),
+    "decompose": Estimand(decomposition),
+    "mediate": Estimand(mediation),
 }
 
 

@@ -21,6 +21,9 @@ WEAK_FIRST_STAGE = 10
 
 def reviewed(record: Record) -> Record:
     """The record with its standard errors computed, and with the warnings that go with them."""
+    estimand = record.description.estimand
+    if record.covariance is not None and record.covariance.of_sample and estimand in ("Decomposition", "Mediation"):
+        raise GRRError(f"The parts of a {estimand.lower()} have errors for the population only. Leave out inference=.")
     if record.has_rows:
         record = replace(record, covariance_notices=(*review_support(record), *review_subgroups(record)))
     if not np.isfinite(_checked_inference(record).errors).all():

@@ -1,6 +1,6 @@
 """The whole call, formula to standard errors, beside its peers in one run.
 
-    python tests/benchmarks/speed.py [--threads N] [--only NAME ...]
+    python -m tests.benchmarks.speed [--threads N] [--only NAME ...]
 
 Every program gets the same number of threads. Estimates are checked before a ratio is reported.
 """
@@ -25,6 +25,7 @@ from tabulate import tabulate
 from threadpoolctl import threadpool_limits
 
 import genriesz_df as grr
+from tests.benchmarks import speed_curves
 
 NSW_COLUMNS = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
 
@@ -226,10 +227,15 @@ def imports():
     yield time_over("import: ours / pandas and formulaic", own, base, 1.3)
 
 
+def curves():
+    for work, calls in speed_curves.races():
+        yield time_over(work, *race(calls, 5)[0], speed_curves.BAR)
+
+
 def main():
     studies = {
         study.__name__: study
-        for study in (nsw, small, imports, outcomes, loading, did, fixed_effects, million, scaling)
+        for study in (nsw, small, imports, outcomes, loading, did, fixed_effects, million, scaling, curves)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=os.cpu_count())

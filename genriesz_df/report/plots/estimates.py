@@ -17,6 +17,7 @@ from ...record.joint_tests import bootstrap
 from ...record.record import Record
 from .canvas import GUIDE, Canvas, colour_of, joined, offsets
 from .choices import chosen, named_records
+from .curves import are_curves, can_have_band, draw_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +44,7 @@ def plot_estimates(
     window: Sequence[float] | None = None,
     estimators: str | Sequence[str] | None = None,
     keep: str | Sequence[str] | None = None,
-    band: bool = False,
+    band: bool | None = None,
     reps: int = 1999,
     seed: int = 0,
     labels: Mapping[str, str] | None = None,
@@ -54,7 +55,8 @@ def plot_estimates(
     A staggered design gives its event study, within `window`; kind='calendar' gives its effects by period, and
     kind='effects' a row for each effect.
     `estimators` is 'all' or some names, in place of the headline. `keep` picks and orders the effects. `band` adds
-    the joint band of `bootstrap(reps, seed)`. `labels` maps any name to the text to print.
+    the joint band of `bootstrap(reps, seed)`, which a curve has by default. `labels` maps any name to the text
+    to print.
     """
     named = named_records(results)
     if any(record.covariance is None for record in named.values()):
@@ -72,12 +74,16 @@ def plot_estimates(
         for name, record in named.items()
         for estimator, own in _by_estimator(record, estimators).items()
     ]
-    if band:
+    is_curve = str(kind).lower() == "auto" and are_curves(list(named.values()))
+    if band or (band is None and is_curve and all(map(can_have_band, named.values()))):
         series = _with_bands(series, isinstance(results, OutcomeFamily), reps, seed, alpha)
     effects = chosen("keep", keep, (effect for one in series for effect in one.table.index))
     series = [replace(one, table=one.table.assign(shown=one.table.index.isin(effects))) for one in series]
     series = [one for one in series if one.table["shown"].any()]
     level = f"{100 * (1 - alpha):g}%"
+    if is_curve:
+        curves = [((one.name, one.estimator), one.record, one.table[one.table["shown"]]) for one in series]
+        return draw_curves(curves, level, ax, labels, legend)
     if shape == "effects":
         canvas = _rows(series, effects, ax, labels, legend)
     else:
@@ -87,7 +93,8 @@ def plot_estimates(
 
         canvas.listed(Line2D([], [], solid_capstyle="butt", **_band_look(canvas, 0)), f"{level} joint band")
     outcomes = {one.record.description.outcome for one in series}
-    what = f"Effect on {canvas.label(outcomes.pop())}" if len(outcomes) == 1 else "Effect"
+    is_gap = all(one.record.description.estimand == "Decomposition" for one in series)
+    what = f"{'Gap in' if is_gap else 'Effect on'} {canvas.label(outcomes.pop())}" if len(outcomes) == 1 else "Effect"
     if len(scales := {scale for one in series for scale in one.record.scales}) == 1 and any(scales):
         what += ", as a ratio" if "ratio" in scales else ", in percent"
     if not any(one.record.description.treatment for one in series):

@@ -33,6 +33,12 @@ TITLES = {
     "Compliers": "Means among the compliers with {treatment}, beside the sample's",
     "Policy effect": "Effect on mean {outcome} of a policy that changes {treatment}",
     "Mean": "Mean of {outcome} in the target population",
+    "Dose response": "Dose response: mean {outcome} if everyone had each level of the treatment {treatment}",
+    "QTE": "Quantile treatment effects (QTE) of {treatment} on {outcome}",
+    "QTT": "Quantile effects on the treated (QTT) of {treatment} on {outcome}",
+    "QTC": "Quantile effects on the controls (QTC) of {treatment} on {outcome}",
+    "Decomposition": "Reweighted Oaxaca–Blinder decomposition of the gap in {outcome} by {treatment}",
+    "Mediation": "Total, natural direct and indirect effects of {treatment} on {outcome}",
     "Functional": "Linear functional of the regression of {outcome} on {treatment}",
 }
 ESTIMATORS = {
@@ -133,14 +139,15 @@ def _standard_errors(record: Record) -> str:
 
 
 def _control_mean(record: Record, decimals: Decimals) -> dict[str, str]:
-    """A LATE has none, since its arms are the instrument's."""
+    """A LATE has none, since its arms are the instrument's, and a quantile effect's arms have quantiles."""
     estimand = record.description.estimand
     mean = record.control_mean
-    if np.isnan(mean) or estimand == "LATE":
+    if np.isnan(mean) or estimand in ("LATE", "QTE", "QTT", "QTC"):
         return {}
     meaning = {
         "ATT": "the treated, had they not been treated",
         "ATC": "the controls, as observed",
+        "Decomposition": "the controls, with the covariates of the treated",
         "DID": "the change in the treated, had they not been treated",
     }
     if record.fits[0].target.is_external:

@@ -98,18 +98,23 @@ def _treated(record: Record) -> int | None:
     if len(record.description.arms) < 2 or record.stages is not None:
         return None
     _, is_treated = _roles(record)
-    return int(by_arm(record)["rows"][is_treated].sum())
+    return int(_once_each(record, "rows", is_treated))
 
 
 def _effective_sizes(record: Record) -> dict[str, float]:
     """They add up over groups and compared arms, but not over a staggered design's cells."""
     if record.timing is not None or record.is_combination or not is_weighted(record):
         return {}
-    sizes = by_arm(record)["ess"]
     if len(record.description.arms) < 2:
-        return {"ess": float(sizes.sum())}
+        return {"ess": _once_each(record, "ess", slice(None))}
     is_control, is_treated = _roles(record)
-    return {"ess_treated": float(sizes[is_treated].sum()), "ess_control": float(sizes[is_control].sum())}
+    return {"ess_treated": _once_each(record, "ess", is_treated), "ess_control": _once_each(record, "ess", is_control)}
+
+
+def _once_each(record: Record, column: str, chosen: Array | slice) -> float:
+    """A sum over groups and arms. Of fits on the same rows, such as a curve's levels, the least counts."""
+    arms = [f"{side} {fit.group}" for fit in record.fits for side in range(fit.target.sides)]
+    return float(by_arm(record)[column].set_axis(arms).iloc[chosen].groupby(level=0).min().sum())
 
 
 def _roles(record: Record) -> tuple[Array, Array]:
