@@ -5,11 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ..core.errors import ConvergenceError, GRRError
+from ..generators import SQ
 from ..learners.extrapolation.reach import Reach
 from ..learners.infeasibility import Infeasible
 from ..learners.weights.unweighted import Unweighted
 from ..notices.log import Log
 from ..notices.overlap import RegressionAlone
+from ..record.description import RowAccount
 from ..record.record import Record
 from .extrapolation import (
     AUTO_LIMIT,
@@ -27,13 +29,17 @@ from .restrictions import restrict
 from .scoring import counts_models_as_fixed
 from .stage import Stage
 from .ways_out import explained
+from .within_levels import check_outcomes_vary, check_treatment_varies
 
 
 def estimate(stage: Stage, options: Options) -> list[Record]:
     """A record for each of the stage's responses, after any restriction of its rows."""
     log = Log()
     try:
-        sample, account = restrict(stage.sample, stage.functional.target, options, log)
+        sample = stage.sample
+        account = RowAccount()
+        if not _is_regression_with_dummies(stage, options):
+            sample, account = restrict(sample, stage.functional.target, options, log)
         records = _fit(replace(stage, sample=sample), options, log)
     except GRRError as error:
         error.cautions = (*log.cautions, *error.cautions)
@@ -41,13 +47,35 @@ def estimate(stage: Stage, options: Options) -> list[Record]:
     return [replace(record, notices=(*log.notices, *record.notices), account=account) for record in records]
 
 
+def _is_regression_with_dummies(stage: Stage, options: Options) -> bool:
+    """Least squares learns the other slopes from the levels that lack an arm too, such as never-treated units."""
+    model = stage.sample.model
+    target = stage.functional.target
+    return (
+        bool(model.fixed_effects)
+        and all(effect.shared for effect in model.fixed_effects)
+        and all(term.shared for term in model.all_terms)
+        and len(target.arms) == 2
+        and target.population is None
+        and options.riesz.balances_exactly
+        and isinstance(options["generator"], SQ)
+        and options.uses_formula_columns
+        and options["overlap"] != "drop"
+        and options["trim"] is None
+    )
+
+
 def _fit(stage: Stage, options: Options, log: Log) -> list[Record]:
+    check_outcomes_vary(stage)
+    if stage.functional.target.differentiates and not options.riesz.balances_exactly:
+        check_treatment_varies(stage)  # a penalty would hide it
     if options["overlap"] == "extrapolate":
         return _fit_or_extrapolate(stage, options, log)
     needs_no_weights = options.estimator == "RA" and not counts_models_as_fixed(options)
     try:
         return fit_stage(stage, options, log)
     except Infeasible as failure:
+        check_treatment_varies(stage)
         if needs_no_weights:
             log.tell(RegressionAlone(tuple(explained(failure, stage, options).terms)))
         elif options["overlap"] == "auto" and can_extrapolate(stage, options) and not stage.sample.lazy:

@@ -26,7 +26,7 @@ from ..samples.arms import Arms, read_arms
 from ..samples.sample import Sample
 from ..samples.selection import Selection, read_sample
 from ..samples.term_columns import term_columns
-from .randomization.design import Design, is_constant_within
+from .randomization.design import Design
 from .run import read_call, run_quietly
 
 MANY_UNITS = 1000  # in every arm. The joint statistic is then χ², and redrawing would only be slow.
@@ -112,7 +112,8 @@ def _differences(
     keywords: dict[str, Any] = {"control": arms.levels[0]}
     treatment = added(arms.column, pd.Categorical.from_codes(sample.sides, pd.Index(arms.levels, dtype=object)))
     ways = [added(way, codes[sample.position]) for way, codes in clusters.items()]
-    strata = " + ".join(f"`{added(levels.label, levels.codes)}`" for levels in sample.levels)
+    factors = [added(one.label, pd.Categorical.from_codes(one.codes, one.names())) for one in sample.levels]
+    strata = " + ".join(f"`{factor}`" for factor in factors)
     formula = f"`{added(name, values)}` ~ `{treatment}`" + (f" | 1 | {strata}" if strata else "")
     keywords |= {"cluster": ways[0] if len(ways) == 1 else ways or None, "weights": added("weights", sample.weight)}
     try:
@@ -136,7 +137,7 @@ def _obstacle(values: Array, sample: Sample, arms: Arms) -> str:
     if values.min() == values.max():
         return "It takes one value."
     for levels in sample.levels:
-        if is_constant_within(levels.codes, values):
+        if levels.absorbs(values):
             return f"It does not vary within the levels of {levels.label}."
     return ""
 

@@ -36,7 +36,7 @@ class CRV2(CRV3):
 
     def residual_scale(self, block: ScoreBlock, small: list[SmallLevels]) -> Array | None:
         """A level's estimated effect is in the spread of the effect too, with a share of its noise. Count that once."""
-        if block.strata is None or self.of_sample:
+        if block.strata is None or not small or self.of_sample:
             return None
         levels = small[0]
         level = block.strata.levels[:, 0]
@@ -98,12 +98,12 @@ class CRV2(CRV3):
 
 def _unmeasured(block: ScoreBlock, small: list[SmallLevels], cluster: Array) -> tuple[Array, Array]:
     """The rows whose noise is measured across levels, and one cluster to stand for each of those levels."""
-    if block.strata is None:
+    if block.strata is None or not small:
         return np.zeros(len(cluster), dtype=bool), cluster
     level = block.strata.levels[:, 0]
     first = np.zeros(len(small[0].mended), dtype=cluster.dtype)
     first[level] = cluster
-    return small[0].unmeasured[level], np.where(small[0].mended[level], first[level], cluster)
+    return small[0].unmeasured[level], np.where(small[0].one_square[level], first[level], cluster)
 
 
 def _combined(parts: list[tuple[float, Working]]) -> float:

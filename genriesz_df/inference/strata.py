@@ -42,12 +42,14 @@ class SmallLevels:
 
     `lone_rows` has a column for each arm, which counts the rows of its single unit and is zero if it has more. In a
     `mended` level, that unit's noise is in the effects of other units' rows, where squaring by unit would lose it.
+    A level has `one_square` if its noise shows only in its own effect, as in a mended one or a pair under the ATT.
     `concentration` is the sum of the units' squared shares of the level's `share` of the target.
     """
 
     factor: int
     lone_rows: Array
     mended: Array
+    one_square: Array
     share: Array
     concentration: Array
 
@@ -74,9 +76,11 @@ def small_levels(strata: Strata, units_of: Callable[[StrataRows], Array] | None,
         rows, units = census[:, : strata.sides], census[:, strata.sides : -3]
         target_units, share, squares = census[:, -3:].T
         lone_rows = rows * (units == 1) * (share > 0)[:, None]
-        mended = lone_rows[:, weighted_arms].any(axis=1) & (target_units > 1)
+        has_lone_unit = lone_rows[:, weighted_arms].any(axis=1)
+        mended = has_lone_unit & (target_units > 1)
+        one_square = mended if strata.population is None else has_lone_unit
         concentration = np.divide(squares, share**2, out=np.zeros(len(share)), where=share > 0)
-        found.append(SmallLevels(factor, lone_rows, mended, share, concentration))
+        found.append(SmallLevels(factor, lone_rows, mended, one_square, share, concentration))
     return found
 
 
@@ -132,11 +136,11 @@ def with_level_totals(rows: StrataRows, scores: Array, factors: list[SmallLevels
 
 
 def degrees_across_levels(factors: list[SmallLevels]) -> float:
-    """Each mended level gives one square. They limit the degrees of freedom as far as they carry the estimate."""
+    """Levels that give one square each limit the degrees of freedom as far as they carry the estimate."""
     degrees = [
-        max(1, np.count_nonzero(small.mended) - 1) / small.share[small.mended].sum() ** 2
+        max(1, np.count_nonzero(small.one_square) - 1) / small.share[small.one_square].sum() ** 2
         for small in factors
-        if small.mended.any()
+        if small.one_square.any()
     ]
     least = round(min(degrees, default=FEW_DEGREES), 6)
     return least if least < FEW_DEGREES else np.inf

@@ -88,6 +88,6 @@ class ImpossibleComplierMean(Caution):
     def __str__(self) -> str:
         return (
             f"The compliers' mean of {self.term} lies outside its values, which run from {self.low:g} to "
-            f"{self.high:g}. Either it is noisy, or the instrument's arms differ in it: balance them by adding it to "
-            "the covariates."
+            f"{self.high:g}. Either it is noisy, or the instrument's arms differ in it. If it is not among the "
+            "covariates or fixed effects, add it to balance them."
         )

@@ -39,6 +39,12 @@ class Levels:
         names = ["^".join(map(str, values)) for values in zip(*(part[rows] for part in self.parts))]
         return names if len(set(names)) == len(names) else [f"{name} ({place})" for place, name in enumerate(names)]
 
+    def absorbs(self, values: Array) -> bool:
+        """Whether the values are the same on all the rows of each level."""
+        any_value = np.zeros(self.count, dtype=values.dtype)
+        any_value[self.codes] = values
+        return bool((any_value[self.codes] == values).all())
+
     def counts_by(self, side: Array, sides: int, weight: Array | None = None) -> Array:
         """The rows, or their weight, with a row for each level and a column for each side."""
         return np.bincount(self.codes * sides + side, weight, self.count * sides).reshape(self.count, sides)

@@ -2,15 +2,16 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 
 import genriesz_df as grr
 from tests.estimands.fixed_effect_designs import regions, stratified
 
-# estimatr's lm_robust: the estimate, its CR2 error, and Bell and McCaffrey's degrees of freedom.
+# estimatr's lm_robust on all the rows: the estimate, its CR2 error, and Bell and McCaffrey's degrees of freedom.
 LM_ROBUST = {
-    ("region", "firm"): (1.468693013182, 0.113083945567, 36.467253462127),
-    ("region", "region"): (1.46869301318, 0.12269157651, 12.80416919729),
-    ("region + year", "firm"): (1.5401710265861, 0.0962019784776, 36.4842769288013),
+    ("region", "firm"): (1.4855396708321, 0.1128813867264, 36.4944780037049),
+    ("region", "region"): (1.485539670832, 0.122548658187, 12.840433256373),
+    ("region + year", "firm"): (1.55442550042334, 0.09536807350684, 36.51018936941188),
 }
 
 
@@ -36,6 +37,24 @@ def test_pairs_have_the_error_of_the_paired_t_test(rows, cluster, inference):
     assert result.params["d"] == pytest.approx(differences(data).mean())
     assert result.bse["d"] == pytest.approx(differences(data).sem())
     assert result.degrees_of_freedom["d"] == pytest.approx(24)
+
+
+@pytest.mark.parametrize("estimand", [grr.att, grr.atc])
+@pytest.mark.parametrize("rows, cluster", [(1, None), (4, "village")])
+def test_pairs_have_their_degrees_of_freedom_whatever_the_population(estimand, rows, cluster):
+    data = stratified(np.random.default_rng(0), [2] * 8, rows)
+    assert estimand("y ~ d | 1 | stratum", data, cluster=cluster).degrees_of_freedom["d"] == pytest.approx(7)
+
+
+def test_a_projection_has_crv2_errors_beside_fixed_effects():
+    """With clusters of one size that hold both arms, the slope is that of the clusters' own effects."""
+    data = stratified(np.random.default_rng(0), [6] * 30)
+    data["size"] = np.random.default_rng(1).normal(size=30)[data.stratum]
+    result = grr.ate("y ~ d | 1 | stratum", data, cluster="stratum").heterogeneity("size", data)
+    by_stratum = sm.OLS(differences(data), sm.add_constant(data.groupby("stratum")["size"].first())).fit(cov_type="HC2")
+    assert result.cov_type == "CRV2"
+    np.testing.assert_allclose(result.params, by_stratum.params)
+    np.testing.assert_allclose(result.bse, by_stratum.bse, rtol=0.01)
 
 
 def test_pairs_in_a_categorical_term_are_mended_too():

@@ -24,7 +24,7 @@ def assert_same(result, expected):
         {"generator": "ukl", "cov_type": "HC3", "weights": "w"},
         {"generator": "bkl", "cluster": "firm", "cov_type": "CRV3"},
         {"cluster": "firm", "cov_type": "CRV2"},
-        {"generator": "sq", "interact": False, "cov_type": "HC2"},
+        {"generator": "sq", "interact": False, "cov_type": "HC2", "overlap": "drop"},
         {"estimator": "tmle", "cov_type": "HC2", "inference": "sample"},
         {"cross_fit": True, "cov_type": "HC1"},
     ],
@@ -32,7 +32,40 @@ def assert_same(result, expected):
 )
 def test_absorbing_is_the_fit_with_dummies(estimand, keywords):
     absorbed = estimand("y ~ d | x | region + year", regions(), **keywords)
-    assert_same(absorbed, estimand("y ~ d | x + C(region) + C(year)", regions(), overlap="drop", **keywords))
+    assert_same(absorbed, estimand("y ~ d | x + C(region) + C(year)", regions(), **keywords | {"overlap": "drop"}))
+
+
+def test_the_regression_with_dummies_keeps_never_treated_units_and_early_years():
+    panel = grr.datasets.staggered_panel(units=60)
+    result = grr.ate("y ~ d | 1 | unit + year", panel, generator="sq", interact=False)
+    ols = smf.ols("y ~ d + C(unit) + C(year)", panel).fit(cov_type="HC2")
+    assert result.nobs == len(panel)
+    assert (result.params["d"], result.bse["d"]) == pytest.approx((ols.params["d"], ols.bse["d"]))
+
+
+def test_two_stage_least_squares_keeps_levels_where_the_instrument_is_constant():
+    data = regions()
+    result = grr.late("y ~ takes | x | region", data, instrument="d", generator="sq", interact=False)
+    reduced, first = (smf.ols(f"{name} ~ d + x + C(region)", data).fit().params["d"] for name in ("y", "takes"))
+    assert result.params["takes"] == pytest.approx(reduced / first)
+
+
+@pytest.mark.parametrize("keywords", [{}, {"estimator": "ra"}, {"riesz_lam": 0.01}], ids=str)
+@pytest.mark.parametrize("treatment, absorbing", [("size", "region"), ("age", r"region \+ year")])
+def test_a_treatment_that_the_fixed_effects_absorb_is_refused(treatment, absorbing, keywords):
+    data = regions().assign(size=lambda frame: np.sin(frame.region), age=lambda frame: frame.year - frame.region)
+    with pytest.raises(grr.DataError, match=f"treatment {treatment} does not vary .* of {absorbing} are"):
+        grr.ame(f"y ~ {treatment} | x | region + year", data, **keywords)
+
+
+def test_absorbed_arms_and_outcomes_are_refused():
+    data = regions().assign(north=lambda frame: (frame.region > 6).astype(int))
+    with pytest.raises(grr.DataError, match="treatment north does not vary"):
+        grr.ate("y ~ north | x | region", data, generator="sq", interact=False)
+    with pytest.raises(grr.DataError, match="instrument does not vary"):
+        grr.late("y ~ d | x | region", data, instrument="north", generator="sq", interact=False)
+    with pytest.raises(grr.DataError, match="outcome north does not vary within the levels of region"):
+        grr.ate("north ~ d | x | region", data)
 
 
 def test_instruments_policies_and_weights_take_fixed_effects():

@@ -7,6 +7,7 @@ from scipy import stats
 
 import genriesz_df as grr
 from tests.estimands import witness
+from tests.estimands.fixed_effect_designs import regions
 
 JOINT = "Joint test (p-value)"
 
@@ -101,3 +102,9 @@ def test_differences_and_the_joint_test_are_within_strata():
     shifted = numbers("d ~ I(x1 - 5 * time) | time", df)
     assert table.loc[JOINT, "p-value"] == shifted.loc[JOINT, "p-value"]
     assert numbers("d ~ x1", df).loc[JOINT, "p-value"] == 1 / 2000
+
+
+def test_a_stratum_that_lacks_an_arm_is_named_as_in_the_data():
+    data = regions().assign(region=lambda frame: frame.region + 100)
+    with pytest.warns(grr.GRRWarning, match=r"levels of region \(103; 43 rows"):
+        grr.baseline_table("d ~ x | region", data, reps=19)
