@@ -46,8 +46,11 @@ class Comparison:
 
     def controls(self, onset: Array, cell: Cell, periods: int) -> Array:
         """The units that neither have the treatment nor anticipate it: in the cell's periods, or in any."""
-        last = cell.later if self.uses_not_yet else periods - 1
-        return (onset > last + self.anticipation) & (onset != cell.cohort)
+        return (onset > self.untreated_through(cell, periods)) & (onset != cell.cohort)
+
+    def untreated_through(self, cell: Cell, periods: int) -> int:
+        """The cell's controls start after this period."""
+        return (cell.later if self.uses_not_yet else periods - 1) + self.anticipation
 
     def anticipates(self, onset: Array, periods: int) -> Array:
         """Those who start after the last period, but so soon that they may react before it."""

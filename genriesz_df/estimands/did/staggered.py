@@ -35,6 +35,7 @@ class PanelCells(CellDesign):
         self.is_chosen[units] = True
         self.weight_before = np.zeros(len(panel.start))
         self.weight_after = np.zeros(len(panel.start))
+        self._last_candidates: dict[tuple[int, int], Array] = {}  # a cohort's next cell mostly has the same
 
     def plan(self) -> list[Cell]:
         return self.cohort_cells(self.panel.start[self.units])
@@ -42,8 +43,11 @@ class PanelCells(CellDesign):
     def candidates(self, cell: Cell) -> Array:
         """Marks the units that the cell takes if they are seen in its periods."""
         panel = self.panel
-        controls = self.comparison.controls(panel.onset, cell, len(self.periods))
-        return self.is_chosen & (controls | (panel.start == cell.cohort))
+        key = (cell.cohort, self.comparison.untreated_through(cell, len(self.periods)))
+        if key not in self._last_candidates:
+            controls = self.comparison.controls(panel.onset, cell, len(self.periods))
+            self._last_candidates = {key: self.is_chosen & (controls | (panel.start == cell.cohort))}
+        return self._last_candidates[key]
 
     def arms(self, units: Array, cell: Cell) -> tuple[CellArms, Array]:
         panel = self.panel

@@ -15,7 +15,7 @@ from ...generators import Loss
 from ...generators.losses import Exponential, Logistic, Quadratic
 from ...notices.log import Log
 from ...notices.models import SeparatedOutcome, UnidentifiedOutcome
-from ...record.fit import OUTCOME_MODEL
+from ...record.fit import OUTCOME_MODEL, ModelReport
 from ...samples.rows import Inputs, Rows
 from ...solvers.newton import Unbounded
 from ..base import OutcomeLearner, Regression
@@ -62,6 +62,8 @@ class GLM(OutcomeLearner):
         side = layout.side
         arm = "" if side is None else training.label(side)
         mean, half_range = location(training, side)
+        if self.is_least_squares and layout.width == 1 and training.basis(layout) is None:
+            return _intercept_alone(training, layout, mean)
         link = LINKS[self.link if half_range else "linear"]  # a constant may sit on the edge of another link's range
         centre = mean if link.centres else 0.0
         scale = self._scale(training, side, link, mean, half_range)
@@ -154,6 +156,18 @@ class GLM(OutcomeLearner):
     @property
     def absorbs_levels(self) -> bool:  # type: ignore[override]
         return not self.is_tuned
+
+
+def _intercept_alone(training: Training, layout: Layout, mean: float) -> Regression:
+    """Least squares is then the mean, which needs no solver, and its predictions need no memory."""
+    side = layout.side
+
+    def function(inputs: Inputs) -> Array:
+        return np.broadcast_to(mean, inputs.terms.shape[0])
+
+    report = ModelReport(model=OUTCOME_MODEL, arm=training.label(side), columns=1, lam=0.0)
+    root = np.array([[training.share(side) ** -0.5]])
+    return Regression(side, function, report, OutcomeEquation(layout, root) if training.needs_equations else None)
 
 
 def location(training: Training, side: int | None) -> tuple[float, float]:
