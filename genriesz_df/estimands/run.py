@@ -139,6 +139,8 @@ def _call(specification: Specification, data: Any) -> Call:
 
 def _sharing_rows(call: Call) -> list[tuple[int, ...]]:
     """The outcomes' places, in sets that are missing on the same rows, and so share their weights."""
+    if str(call.specification.formula).partition("~")[0].strip().isidentifier():  # one name: no need to parse it twice
+        return [call.outcomes]
     call = replace(call, log=Log())
     outcomes = call.formula.outcomes
     if len(outcomes) < 2:

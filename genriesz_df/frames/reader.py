@@ -40,6 +40,7 @@ class Reader:
         self.labelled = labelled
         self.names = {name for name in (*column_names(frame), *frame.index.names) if isinstance(name, str)}
         self.outside: dict[str, pd.Series] = {}
+        self._series: dict[str, pd.Series] = {}
         self._table: Table = {}
 
     def adopt(self, name: str, values: Any) -> str:
@@ -54,7 +55,11 @@ class Reader:
         return self.adopt(f"{keyword}=", value)
 
     def series(self, name: str) -> pd.Series:
-        return self.outside[name] if name in self.outside else get_column(self.frame, name)
+        if name in self.outside:
+            return self.outside[name]
+        if name not in self._series:
+            self._series[name] = get_column(self.frame, name)
+        return self._series[name]
 
     def read(self, column: Column) -> Values:
         if column not in self._table:
