@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ..core.errors import listed
-from .base import Note
+from .base import Caution, Note
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,20 @@ class PartsOfGap(Note):
             f"The explained part is how the mean with {self.control} would change under the covariates of those with "
             f"{self.treated}. Each term's part is its gap in means times its least-squares coefficient with "
             f"{self.control}.{remainder * self.has_remainder}"
+        )
+
+
+@dataclass(frozen=True)
+class GapNarrowed(Caution):
+    """Leaving out controls keeps an ATT's population, but moves their mean."""
+
+    left_out: int
+    rows: int
+
+    def __str__(self) -> str:
+        return (
+            f"The gap and its parts are of the rows that remain after trim= or overlap='drop' left out "
+            f"{self.left_out:,} of {self.rows:,}. That is not the raw gap in the data."
         )
 
 

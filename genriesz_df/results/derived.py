@@ -12,16 +12,16 @@ import pandas as pd
 from ..core.errors import AbsentError, GRRError
 from ..record import heterogeneity
 from ..record.contrasts import contrasted, ratio_of_means
-from ..record.holders import RecordHolder
 from ..record.moderators import columns_at
 from ..record.record import Record
 from .benchmarks import same_fit_again
+from .experiment import Experiment
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
 
-class Deriving(RecordHolder):
+class Deriving(Experiment):
     """The part of `Results` that reports other effects of the same fit."""
 
     def contrast(self, contrasts: str | Sequence[str] | Mapping[str, str]) -> Self:
@@ -52,6 +52,12 @@ class Deriving(RecordHolder):
         tables = {effect: table.set_axis(index) for effect, table in found.items()}
         return next(iter(tables.values())) if len(tables) == 1 else pd.concat(tables, names=["term"])
 
+    def randomization_test(self, data: Any, reps: int = 1999, seed: int = 0) -> pd.DataFrame:
+        _check_can_redraw(self._record)
+        return super().randomization_test(data, reps, seed)
+
+    randomization_test.__doc__ = Experiment.randomization_test.__doc__
+
     @property
     def sorted_groups(self) -> pd.Series:
         """After `grr.sorted_effects`: each row's group, from 1 for the lowest predicted effect; NaN if it has none."""
@@ -63,6 +69,19 @@ class Deriving(RecordHolder):
         for number, positions in enumerate(derivation.subgroups.values(), start=1):
             groups[positions] = number
         return pd.Series(groups, index=row_map.index, name="group")
+
+
+def _check_can_redraw(record: Record) -> None:
+    """A randomisation test is of a fit's own effects, and is matched to them by name. A ratio has the same null."""
+    if record.derivation is not None and record.derivation.method != "ratio()":
+        record.require_own_effects("randomization_test()")
+    if record.fits[0].target.is_external:
+        raise GRRError(
+            "randomization_test() redraws the arms in the data, and tests that no one there has an effect. Use it on "
+            "grr.ate without target=."
+        )
+    if record.fits[0].target.unobserved:
+        raise GRRError("randomization_test() needs an outcome on every row. Fit with missing='drop'.")
 
 
 def _with_models(record: Record, frame: pd.DataFrame) -> Record:

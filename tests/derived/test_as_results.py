@@ -76,3 +76,20 @@ def test_a_loaded_fit_has_the_same_projection(keywords, tmp_path):
     expected = result.heterogeneity("x + young", DF)
     for again in (grr.load(tmp_path / "result.grr"), pickle.loads(pickle.dumps(result))):
         np.testing.assert_allclose(again.heterogeneity("x + young", DF).tidy(), expected.tidy())
+
+
+@pytest.mark.parametrize("kind", ["contrast", "heterogeneity", "compliers", "combination", "sorted"])
+def test_no_derived_effect_takes_the_randomisation_p_value_of_its_namesake(kind):
+    with pytest.raises(grr.GRRError, match="own effects"):
+        made(kind).randomization_test(DF, reps=19)
+
+
+def test_a_ratio_has_the_randomisation_p_value_of_its_difference():
+    of_difference = grr.att("event ~ d | x", DF).randomization_test(DF, reps=99)
+    assert made("ratio").randomization_test(DF, reps=99).p_value.equals(of_difference.p_value)
+
+
+@pytest.mark.parametrize("kind", ["heterogeneity", "sorted"])
+def test_crv2_lies_between_its_neighbours(kind):
+    low, middle, high = (made(kind).with_covariance(name, "g", DF).bse for name in ("CRV1", "CRV2", "CRV3"))
+    assert (0.97 * low < middle).all() and (middle < 1.01 * high).all()

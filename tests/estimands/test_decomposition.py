@@ -86,3 +86,10 @@ def test_groups_and_outcomes_are_their_own_fits(tmp_path):
 def test_refusals(formula, keywords, message):
     with pytest.raises(grr.GRRError, match=message):
         grr.decompose(formula, DF, **keywords)
+
+
+def test_leaving_out_controls_warns_that_the_gap_has_moved():
+    df = DF.assign(c=DF.c.mask((DF.d == 0) & (DF.y < -1), "z"))
+    with pytest.warns(grr.GRRWarning, match=f"left out {(df.c == 'z').sum()} of 600. That is not the raw gap"):
+        result = grr.decompose(FORMULA, df, overlap="drop")
+    assert result.params["gap"] == pytest.approx(df[df.c != "z"].groupby("d").y.mean().diff()[1])

@@ -160,3 +160,26 @@ def test_refusals(formula, keywords, message):
 def test_there_are_no_sensitivity_bounds(function, treatment, keywords):
     with pytest.raises(grr.GRRError, match="use those of"):
         function(f"y ~ {treatment} | x1", DF, **keywords).sensitivity()
+
+
+def test_poor_overlap_is_not_sent_to_extrapolation():
+    rare = DF.assign(c=DF.c.mask(DF.index == DF.d.idxmin(), "z"))
+    with pytest.raises(grr.OverlapError, match="overlap='drop'") as caught:
+        grr.mediate("y ~ d | x1 + c", rare, mediator="m")
+    assert "extrapolate" not in str(caught.value)
+    with pytest.raises(grr.GRRError, match="does not take overlap='extrapolate'"):
+        grr.mediate("y ~ d | x1 + c", rare, mediator="m", overlap="extrapolate")
+
+
+def test_a_mediator_that_only_the_treated_can_have():
+    df = DF.assign(take_up=DF.d * DF.half)
+    result = grr.mediate("y ~ d", df, mediator="take_up")
+    means = df.groupby(["d", "take_up"]).y.mean()
+    assert result.params["d[direct]"] == pytest.approx(means[1, 0] - means[0, 0], rel=1e-6)
+    assert not result.diagnostics.warnings
+
+
+def test_crv2_lies_between_its_neighbours():
+    fits = (grr.mediate(FORMULA, DF, mediator="m", cluster="g", cov_type=name) for name in ("CRV1", "CRV2", "CRV3"))
+    low, middle, high = (fit.bse for fit in fits)
+    assert (0.97 * low < middle).all() and (middle < 1.01 * high).all()

@@ -130,3 +130,12 @@ def test_groups_and_outcomes_are_their_own_fits(tmp_path):
 def test_refusals(formula, keywords, message):
     with pytest.raises(grr.GRRError, match=message):
         grr.qte(formula, DF, **keywords)
+
+
+def test_poor_overlap_is_not_sent_to_extrapolation():
+    rare = DF.assign(c=DF.c.mask(DF.index == DF.d.idxmin(), "z"))
+    with pytest.raises(grr.OverlapError, match="overlap='drop'") as caught:
+        grr.qte("y ~ d | x1 + c", rare)
+    assert "extrapolate" not in str(caught.value)
+    with pytest.raises(grr.GRRError, match="does not take overlap='extrapolate'"):
+        grr.qte("y ~ d | x1 + c", rare, overlap="extrapolate")

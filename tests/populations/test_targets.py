@@ -146,3 +146,10 @@ def test_what_cannot_be_done_is_refused():
         grr.calibrate("y ~ center(age)", DATA, target={"center(age)": 0})
     with pytest.raises(grr.GRRError, match="missing='reweight' is for"):
         grr.ame("lacking ~ age", DATA, missing="reweight")
+
+
+def test_a_randomisation_test_says_why_it_is_refused():
+    with pytest.raises(grr.GRRError, match="without target="):
+        grr.ate("y ~ d | age", DATA, target=CENSUS).randomization_test(DATA)
+    with pytest.raises(grr.GRRError, match="missing='drop'"):
+        grr.ate("lacking ~ d | age", DATA, missing="reweight").randomization_test(DATA)

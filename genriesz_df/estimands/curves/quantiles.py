@@ -28,6 +28,7 @@ from ...record.timing import qualified
 from ...samples.arms import read_arms
 from ..call import Call, refuse_matching
 from ..finishing import finish
+from ..full_overlap import without_extrapolation
 from ..groups import by_groups
 from .axis import place_name, read_places
 from .distributions import Distribution
@@ -77,6 +78,7 @@ def quantile_effects(call: Call, q: Any, estimand: str, control: Any = None, tre
 
 
 def _each_outcome(quantiles: Array, stage: Stage, options: Options) -> list[Record]:
+    options = without_extrapolation(options, "grr.qte")
     options = replace(options, riesz=once_for_all_responses(options.riesz))
     if options.outcome is not None and options.outcome.is_least_squares:
         options = replace(options, outcome=solved_once(options.outcome))

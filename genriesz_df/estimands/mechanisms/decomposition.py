@@ -15,7 +15,7 @@ from ...engine.stage import Stage
 from ...functionals import ArmMeans, Target
 from ...inference.effects import Effects
 from ...notices.log import Log
-from ...notices.mechanisms import PartsOfGap
+from ...notices.mechanisms import GapNarrowed, PartsOfGap
 from ...record.description import Description
 from ...record.record import Record
 from ...samples.arms import read_two_arms
@@ -50,11 +50,14 @@ def decomposition(call: Call, control: Any = None, treated: Any = None) -> list[
 
 def _decomposed(stage: Stage, options: Options) -> list[Record]:
     records = estimate(stage, options)
+    given = len(stage.sample)
     stage = replace(stage, sample=rows_of(records[0].fits[0], stage.sample))
     control, treated = stage.functional.target.arms
     decomposed = []
     for place, record in enumerate(records):
         log = Log(list(record.notices))
+        if len(stage.sample) < given:
+            log.tell(GapNarrowed(given - len(stage.sample), given))
         linear = gap_by_term(stage.with_response(place), options, log)
         splits = [split for own in record.effects.by_estimator.values() for split in own]
         has_remainder = any(_has_remainder(linear, split) for split in splits)

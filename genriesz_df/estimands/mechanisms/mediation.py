@@ -30,6 +30,7 @@ from ...samples.copies import check_no_copies
 from ..arms import TREATED_LESS_CONTROL
 from ..call import Call
 from ..finishing import finish
+from ..full_overlap import without_extrapolation
 from ..groups import by_groups
 from .nested_mean import nested_mean
 from .two_arms import check_covariates_alone, rows_of
@@ -66,6 +67,7 @@ def mediation(call: Call, mediator: Any, control: Any = None, treated: Any = Non
 
 
 def _split(mediators: tuple[Term, ...], stage: Stage, options: Options) -> list[Record]:
+    options = without_extrapolation(options, "grr.mediate")
     names = [qualified(stage.names[0], part) for part in PARTS]
     # Unlike an ATE's, this RA is never offered without weights.
     totals = estimate(replace(stage, names=(names[0],)), replace(options, estimator="RW"))

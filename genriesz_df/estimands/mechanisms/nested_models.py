@@ -25,6 +25,7 @@ from ...learners.features import learn_features
 from ...learners.infeasibility import Infeasible
 from ...learners.training import Training
 from ...notices.log import Log
+from ...notices.models import UnidentifiedOutcome
 from ...record.fit import ModelReport
 from ...samples.folds import split_at
 from ...samples.rows import Rows
@@ -97,7 +98,11 @@ def fit_both(
     """The outer and the inner stage on the rows of `fold`, from models that saw none of them; or on all the rows."""
     outer, inner = (_Part.of(whole, options, fold, seed) for whole in wholes)
     learner = options.outcome
-    mu = () if learner is None else learner.fit(inner.training, log)
+    of_mu = Log()
+    mu = () if learner is None else learner.fit(inner.training, of_mu)
+    # μ is the treated arm's alone. The controls' own fit may lack values of a mediator, as of take-up, at no cost.
+    control = inner.training.label(CONTROL)
+    log.extend(one for one in of_mu.notices if not (isinstance(one, UnidentifiedOutcome) and one.arm == control))
     imputed = by_position(inner.training.blocks, size, lambda rows: predict(mu, rows).gamma_at[TREATED])
     of_imputed = outer.training.blocks.map(lambda rows: replace(rows, responses=imputed[rows.position, None]))
     nu = () if learner is None else learner.fit(replace(outer.training, blocks=of_imputed), log)
