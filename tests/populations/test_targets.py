@@ -153,3 +153,15 @@ def test_a_randomisation_test_says_why_it_is_refused():
         grr.ate("y ~ d | age", DATA, target=CENSUS).randomization_test(DATA)
     with pytest.raises(grr.GRRError, match="missing='drop'"):
         grr.ate("lacking ~ d | age", DATA, missing="reweight").randomization_test(DATA)
+
+
+@pytest.mark.parametrize("outcome", ["y", "lacking"])
+def test_a_category_that_an_arm_lacks_is_not_extrapolated(outcome):
+    data = DATA.assign(region=DATA.region.mask(DATA.index == DATA.d.idxmin(), "east"))
+    target = CENSUS.assign(region=CENSUS.region.mask(CENSUS.index == "c0", "east"))
+    keywords = {"target": target} if outcome == "y" else {"missing": "reweight"}
+    with pytest.raises(grr.OverlapError, match="overlap='drop'") as caught:
+        grr.ate(f"{outcome} ~ d | {TERMS}", data, **keywords)
+    assert "extrapolate" not in str(caught.value)
+    with pytest.raises(grr.GRRError, match="does not take overlap='extrapolate'"):
+        grr.ate(f"{outcome} ~ d | {TERMS}", data, overlap="extrapolate", **keywords)
