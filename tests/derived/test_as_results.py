@@ -91,5 +91,5 @@ def test_a_ratio_has_the_randomisation_p_value_of_its_difference():
 
 @pytest.mark.parametrize("kind", ["heterogeneity", "sorted"])
 def test_crv2_lies_between_its_neighbours(kind):
-    low, middle, high = (made(kind).with_covariance(name, "g", DF).bse for name in ("CRV1", "CRV2", "CRV3"))
-    assert (0.97 * low < middle).all() and (middle < 1.01 * high).all()
+    errors = [made(kind).with_covariance(name, "g", DF).bse for name in ("CRV1", "CRV2", "CRV3")]
+    np.testing.assert_array_equal(np.median(errors, axis=0), errors[1])

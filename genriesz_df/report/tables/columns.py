@@ -113,7 +113,7 @@ def _effective_sizes(record: Record) -> dict[str, float]:
 
 def _once_each(record: Record, column: str, chosen: Array | slice) -> float:
     """A sum over groups and arms. Of fits on the same rows, such as a curve's levels, the least counts."""
-    arms = [f"{side} {fit.group}" for fit in record.fits for side in range(fit.target.sides)]
+    arms = [f"{side} {fit.group}" for fit in record.fits for side in range(fit.target.weighted_sides)]
     return float(by_arm(record)[column].set_axis(arms).iloc[chosen].groupby(level=0).min().sum())
 
 
