@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import operator
 from dataclasses import replace
 from types import ModuleType
 from typing import Any
@@ -20,6 +21,7 @@ from . import operands, operators
 from .dtypes import term_dtype
 from .elementwise import Elementwise, dtype_may_show
 from .expressions import Expression
+from .integers import is_closed
 from .scope import NamedLevels, Scope, bound_names
 from .syntax import display, unmask
 
@@ -38,6 +40,14 @@ _WRAPPERS = {
     "_signed_": operands.signed,
     "_truth_": operands.truth,
     "_widened_": operands.widened,
+}
+_CLOSED_OPERATORS: dict[type[ast.operator], Any] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
 }
 _ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
@@ -236,6 +246,9 @@ class _Binder(ast.NodeTransformer):
         if any(called is parser for parser in _PARSERS) and node.args and self._holds_text(node.args[0]):
             node.args[0] = self._column(node.args[0], as_labels=True) or node.args[0]
         wrapper = "_widened_" if operands.does_arithmetic(called) else "_operand_"
+        if is_closed(called):
+            node.func = self._keeping_integers(called, operands.widened)
+            wrapper = "_operand_"
         node.args = [self._argument(argument, wrapper) for argument in node.args]
         node.keywords = [ast.keyword(option.arg, self._argument(option.value, wrapper)) for option in node.keywords]
         if method in _FILLS_GAPS:
@@ -249,6 +262,9 @@ class _Binder(ast.NodeTransformer):
         if getattr(function, "__is_stateful_transform__", False):
             self._keep_state(node, function)
         return node
+
+    def _keeping_integers(self, function: Any, convert: Any) -> ast.Name:
+        return self._hold(operands.KeepingIntegers(function, convert))
 
     def _argument(self, node: ast.expr, wrapper: str) -> ast.expr:
         node = self.visit(node)
@@ -321,10 +337,16 @@ class _Binder(ast.NodeTransformer):
         if isinstance(node.op, (ast.FloorDiv, ast.Mod)) and self._is_column(node.left):
             name = unmask(ast.unparse(node.left))
             operators.check_exact(self.label, name, self.reader.series(name))
+        if type(node.op) in _CLOSED_OPERATORS:
+            function = self._keeping_integers(_CLOSED_OPERATORS[type(node.op)], operands.number)
+            return ast.Call(function, [self.visit(node.left), self.visit(node.right)], [])
         convert = "_truth_" if isinstance(node.op, (ast.BitAnd, ast.BitOr)) else "_number_"
         return ast.BinOp(_call(convert, self.visit(node.left)), node.op, _call(convert, self.visit(node.right)))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> Any:
+        if isinstance(node.op, (ast.USub, ast.UAdd)) and not isinstance(node.operand, ast.Constant):
+            sign = operator.neg if isinstance(node.op, ast.USub) else operator.pos
+            return ast.Call(self._keeping_integers(sign, operands.signed), [self.visit(node.operand)], [])
         convert = "_truth_" if isinstance(node.op, ast.Invert) else "_signed_"
         return ast.UnaryOp(node.op, _call(convert, self.visit(node.operand)))
 

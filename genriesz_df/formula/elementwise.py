@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
+from .operands import KeepingIntegers
+
 # The stateful ones replay what they have learnt from all the rows.
 _FUNCTIONS = (
     *(abs, np.where, np.select, np.clip, np.round, np.nan_to_num, pd.isna, pd.notna),
@@ -102,6 +104,8 @@ class Elementwise:
                 return all(map(self._reads_no_column, arguments)) and self.holds_for(call.func.value)
             return call.func.attr in _METHODS and all(map(self.holds_for, [call.func.value, *arguments]))
         function = self.namespace.get(call.func.id) if isinstance(call.func, ast.Name) else None
+        if isinstance(function, KeepingIntegers):
+            return all(map(self.holds_for, arguments))
         if function is pd.cut and len(call.args) == 2:
             has_edges = isinstance(call.args[1], (ast.List, ast.Tuple))
             return has_edges and all(map(self._reads_no_column, arguments[1:])) and self.holds_for(call.args[0])

@@ -1,4 +1,4 @@
-"""A column as a term sees it: in its own pandas dtype until arithmetic is done on it, and in float64 from then on."""
+"""A column as a term sees it: in its own pandas dtype, with any arithmetic done in float64."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import datetime
 import functools
 import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import pandas as pd
 
 from ..core.errors import DataError
 from ..frames.columns import OBJECT
+from .integers import CLOSED_METHODS, as_integers, is_closed
 
 # These only compare or select, so they lose nothing in the column's own dtype.
 _EXACT_UFUNCS = {
@@ -43,10 +45,11 @@ class Operand(pd.Series):
         if "out" in options:
             options["out"] = tuple(map(_as_pandas, options["out"]))
         convert = _compared_values if ufunc in _EXACT_UFUNCS else number
-        return operand(getattr(ufunc, method)(*map(convert, inputs), **options))
+        result = getattr(ufunc, method)(*map(convert, inputs), **options)
+        return operand(as_integers(result, inputs) if is_closed(ufunc) and not options else result)
 
     def __neg__(self) -> Any:
-        return operand(-signed(self))
+        return operand(as_integers(-signed(self), [self]))
 
     def __invert__(self) -> Any:
         return operand(~truth(self))
@@ -60,6 +63,18 @@ class Operand(pd.Series):
     def sum(self, *arguments: Any, **options: Any) -> Any:
         column = _as_pandas(self) if self.dtype.kind in "biu" else number(self)  # a count stays whole
         return column.sum(*arguments, **options)
+
+
+@dataclass(frozen=True)
+class KeepingIntegers:
+    """An elementwise `function` that gives integers for integers. `convert` widens its arguments."""
+
+    function: Callable[..., Any]
+    convert: Callable[[Any], Any]
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        options = {keyword: self.convert(value) for keyword, value in options.items()}
+        return as_integers(self.function(*map(self.convert, arguments), **options), arguments)
 
 
 def operand(value: Any) -> Any:
@@ -158,10 +173,12 @@ def _delegated(name: str) -> Callable[..., Any]:
 
 
 def _arithmetic(name: str) -> Callable[..., Any]:
+    keeps_integers = bool({name.strip("_"), name.strip("_").removeprefix("r")} & CLOSED_METHODS)
+
     def method(self: Operand, *arguments: Any, **options: Any) -> Any:
-        if name != "groupby":
-            arguments = tuple(map(widened, arguments))
-        return operand(getattr(number(self), name)(*arguments, **options))
+        wide = arguments if name == "groupby" else tuple(map(widened, arguments))
+        result = getattr(number(self), name)(*wide, **options)
+        return operand(as_integers(result, [self, *arguments, *options.values()]) if keeps_integers else result)
 
     return method
 

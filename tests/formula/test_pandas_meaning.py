@@ -380,3 +380,42 @@ def test_balance_on_other_terms():
     np.testing.assert_allclose(
         *(result.balance(terms=t, data=df) for t in ("I(dose > 0.1) + I(edu.cat.codes)", "a + b"))
     )
+
+
+def state_of(fips):
+    return (fips // 1000).astype(str)
+
+
+SPELT_INTEGERS = [
+    "(fips // 1000).astype(str).str.zfill(2) == '06'",
+    "(fips % 1000 + 1).astype('string') == '2'",
+    "(-fips * 2 - 1).map(str).str[-1] == '3'",
+    "(age // 10 + flag).astype(str).isin(['2', '5'])",
+    "((fips % 10) ** 2).astype(str) == '9'",
+    "fips.floordiv(1000).astype(str) == '6'",
+    "fips.round(-3).astype(str) == '6000'",
+    "np.floor_divide(fips, 1000).astype(str) == '6'",
+    "np.round(fips, decimals=-3).astype(str) == '6000'",
+    "(np.where(flag, fips, 0) // 1000).astype(str) == '6'",
+    "fips.apply(lambda code: str(code // 1000)) == '6'",
+    "state_of(fips) == '6'",
+    "(fips // 1000.0).astype(str) == '6.0'",
+    "(fips * 2 / 2).astype(str) == '6001.0'",
+]
+
+
+def counties():
+    return people().assign(fips=np.random.default_rng(1).choice([6001, 6013, 36001, 48113], ROWS))
+
+
+@pytest.mark.parametrize("kind", ["pandas", "dask"])
+@pytest.mark.parametrize("term", SPELT_INTEGERS)
+def test_arithmetic_on_integers_is_spelt_as_in_pandas(term, kind):
+    assert 0 < in_pandas(term, counties()).mean() < 1
+    check_term(term, counties(), kind=kind)
+
+
+def test_arithmetic_on_integers_with_gaps_and_beyond_int64():
+    df = counties()
+    check_term("(fips // 1000).fillna(0).astype(str) == '6'", df.assign(fips=df.fips.astype("Int32").where(df.flag)))
+    check_term("fips**5 / 1e20", df, reference="wide(fips)**5 / 1e20")
