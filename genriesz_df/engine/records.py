@@ -15,6 +15,7 @@ from ..notices.base import Notice
 from ..notices.log import Log
 from ..notices.models import TermsReadTreatment
 from ..record.record import Record
+from .carried_events import warn_of_few_carried_events
 from .driver import fit_nuisances
 from .fits import fit_of_weights, fold_labels, predictions_of
 from .options import Options
@@ -52,6 +53,8 @@ def _records(stage: Stage, whole: Training, options: Options, log: Log, logs: li
     shared = [fit_of_weights(stage, whole, split.blocks, options) for split in splits]
     folds = tuple(fold_labels(split.blocks) for split in splits) if options.cross_fit else ()
     of_weights = list(review_weights(shared[0], options))
+    if not whole.target.arms and options.riesz.weighs:
+        warn_of_few_carried_events(splits[0].blocks, whole.target, stage.responses, logs)
     records = []
     for place, (response, own_log) in enumerate(zip(stage.responses, logs)):
         blocks = [split.blocks.map(lambda block, place=place: block.with_response(place)) for split in splits]  # type: ignore[misc]

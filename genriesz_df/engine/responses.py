@@ -51,6 +51,14 @@ class Tally:
             return Tally(None)
         return self._bounded(self.counts + other.counts)
 
+    def few_events(self, label: str, arm: str) -> Iterator[Notice]:
+        """Residuals cannot show noise that the rows happen not to have."""
+        if self.counts:
+            usual, alike = self.counts.most_common(1)[0]
+            rows = self.counts.total()
+            if alike > max(1, rows / 2):
+                yield FewEvents(label, arm, int(usual) if usual.is_integer() else usual, rows - alike, rows)
+
 
 @dataclass(frozen=True)
 class ResponseFacts:
@@ -89,10 +97,5 @@ class ResponseFacts:
             raise DataError(f"The term {info.terms[copies[0]]} is a copy of the outcome {label}. Take it out.")
 
     def few_events(self, label: str, target: Target) -> Iterator[Notice]:
-        """Residuals cannot show noise that the rows happen not to have."""
         for arm, tally in zip(target.arms or ("",), self.tallies):
-            if tally.counts:
-                usual, alike = tally.counts.most_common(1)[0]
-                rows = tally.counts.total()
-                if alike > max(1, rows / 2):
-                    yield FewEvents(label, arm, int(usual) if usual.is_integer() else usual, rows - alike, rows)
+            yield from tally.few_events(label, arm)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.errors import DataError
 from ..core.matrices import Array
+from ..keywords import AUTO
 from ..notices.base import Notice
 from ..notices.collinearity import BlurredByRounding, DroppedColumns, DroppedFeatures, LostToRounding, ShrunkAway
 from ..notices.weights import (
@@ -36,7 +37,8 @@ def review_weights(fit: Fit, options: Options) -> Iterator[Notice]:
         arm = fit.target.arms[side] if fit.target.arms else ""
         is_concentrated = ess < FEW_EFFECTIVE_ROWS or share > LARGE_SHARE or ess < min(100, 0.01 * rows)
         if is_concentrated and ess < 0.5 * sampling_ess[side]:
-            yield ConcentratedWeights(arm, rows, float(ess), float(sampling_ess[side]), float(share))
+            keywords = tuple(_spreading_keywords(fit, options))
+            yield ConcentratedWeights(arm, rows, float(ess), float(sampling_ess[side]), float(share), keywords)
         elif is_concentrated and ess < 0.5 * rows:
             yield UnevenSamplingWeights(arm, rows, float(sampling_ess[side]), float(share))
         if summary.negative_share[side] > MUCH_NEGATIVE:
@@ -52,6 +54,21 @@ def review_weights(fit: Fit, options: Options) -> Iterator[Notice]:
         worst = int(np.argmax(smd * fit.columns.is_covariate))
         if fit.columns.is_covariate[worst] and smd[worst] > poor_balance(sampling_ess):
             yield Unbalanced(fit.columns.names[worst], float(smd[worst]))
+
+
+def _spreading_keywords(fit: Fit, options: Options) -> Iterator[str]:
+    """Those that the call would accept beside its other keywords, and that act on its kind of weights."""
+    if fit.target.arms and not (fit.rows is not None and fit.rows.lazy):
+        yield "trim"
+    method = options["riesz_method"]
+    if options.riesz.keeps_only_shares:
+        return
+    if method == "nn_matching":
+        yield "neighbors"
+    elif method == "bregman" and fit.target.arms and options.riesz.basis is None and options["riesz_lam"] is AUTO:
+        yield "max_smd"
+    elif method in ("bregman", "logit"):
+        yield "riesz_lam"
 
 
 def poor_balance(rows: Array) -> float:

@@ -7,6 +7,13 @@ from dataclasses import dataclass
 from ..core.errors import counted, listed
 from .base import Caution, Note
 
+_SPREADING = {
+    "trim": "a tighter trim=",
+    "max_smd": "a looser max_smd=",
+    "riesz_lam": "a larger riesz_lam=",
+    "neighbors": "a larger neighbors=",
+}
+
 
 @dataclass(frozen=True)
 class BalanceOfKnownRows(Caution):
@@ -34,19 +41,25 @@ class _AboutArm(Caution):
 
 @dataclass(frozen=True)
 class ConcentratedWeights(_AboutArm):
-    """`sampling_ess` is the effective size under the sampling weights alone."""
+    """`sampling_ess` is the effective size under the sampling weights alone.
+
+    `keywords` are those that can spread the weights in this call.
+    """
 
     rows: int
     ess: float
     sampling_ess: float
     largest_share: float
+    keywords: tuple[str, ...]
 
     def __str__(self) -> str:
         before = f" ({self.sampling_ess:.1f} under the sampling weights alone)" * (self.sampling_ess < 0.9 * self.rows)
+        ways = " or ".join(_SPREADING[keyword] for keyword in self.keywords)
+        advice = f" {ways[0].upper()}{ways[1:]} spreads them." if ways else ""
         return (
             f"{self.whose} rest on few rows: the effective sample size is {self.ess:.1f} of {self.rows:,}{before}, and "
-            f"one row carries {self.largest_share:.0%}. Overlap is poor, and the standard error may be too small. "
-            + ("A tighter trim= or a looser max_smd= spreads them." if self.arm else "riesz_lam= spreads them.")
+            f"one row carries {self.largest_share:.0%}. Overlap is poor, and the standard error may be too small."
+            f"{advice}"
         )
 
 

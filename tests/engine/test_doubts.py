@@ -43,6 +43,67 @@ def test_few_events_in_groups_partitions_and_a_continuous_treatment():
     assert told(grr.ame("y ~ x2 | x1", data.query("d == 1")), FewEvents)[0].usual == 1
 
 
+def few_treated(events):
+    """60 of 2,000 rows are treated, and a fifth of the others have an event."""
+    random = np.random.default_rng(0)
+    row = np.arange(2000)
+    return pd.DataFrame(
+        {
+            "d": (row < 60) * 1,
+            "dose": (row < 60) * random.uniform(1, 2, 2000),
+            "x": random.normal(size=2000),
+            "y": np.where(row < 60, row < events, row % 5 == 0) * 1,
+        }
+    )
+
+
+def contrast(df, gamma):
+    return gamma(df.assign(d=1)) - gamma(df.assign(d=0))
+
+
+WITHOUT_ARMS = {
+    "policy": lambda df: grr.policy_effect("y ~ d", df, policy=lambda rows: rows.assign(d=1)),
+    "functional": lambda df: grr.functional("y ~ d", df, m=contrast),
+    "signed": lambda df: grr.functional("y ~ d", df, m=contrast, sign=lambda rows: 2 * rows.d - 1),
+    "cross-fitted": lambda df: grr.functional("y ~ d", df, m=contrast, cross_fit=True),
+    "dose": lambda df: grr.ame("y ~ dose | x", df, interact=False),
+    "dask": lambda df: grr.ame("y ~ dose | x", dd.from_pandas(df, npartitions=3), interact=False),
+}
+
+
+@pytest.mark.parametrize("estimand", WITHOUT_ARMS)
+@pytest.mark.parametrize("events", [0, HANDFUL, HANDFUL + 1])
+def test_few_events_on_the_rows_that_carry_an_estimand_without_arms(estimand, events):
+    expected = [FewEvents("y", "large positive weights", 0, events, 60)] * (events <= HANDFUL)
+    assert told(WITHOUT_ARMS[estimand](few_treated(events)), FewEvents) == expected
+
+
+def test_few_events_among_the_negative_weights_and_for_one_outcome():
+    data = few_treated(0).assign(d=lambda df: 1 - df.d)
+    results = grr.functional("x + y ~ d", data, m=contrast)
+    assert told(results["y"], FewEvents) == [FewEvents("y", "large negative weights", 0, 0, 60)]
+    assert not told(results["x"], FewEvents)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "remedy"),
+    [
+        ({}, {"max_smd": 0.3}),
+        ({"riesz_lam": 1e-6}, {"riesz_lam": 1.0}),
+        ({"riesz_method": "logit"}, {"riesz_lam": 1.0}),
+        ({"riesz_method": "nn_matching"}, {"neighbors": 30}),
+    ],
+)
+def test_the_advice_on_concentrated_weights_spreads_them(keywords, remedy):
+    data = grr.datasets.binary_treatment(300)
+    data["x1"] += 1.3 * data.d
+    notice = told(grr.att("y ~ d | x1", data, **keywords), ConcentratedWeights)[0]
+    assert notice.keywords == ("trim", *remedy)
+    assert ("max_smd" in str(notice)) == ("max_smd" in remedy)
+    weights = grr.att("y ~ d | x1", data, **keywords | remedy).balancing_weights[data.d == 0]
+    assert weights.sum() ** 2 / (weights**2).sum() > 1.2 * notice.ess
+
+
 def test_one_sided_noncompliance_is_no_lack_of_events():
     data = grr.datasets.noncompliance(400)
     assert not told(grr.late("y ~ d | x1", data.assign(d=data.d * data.z), instrument="z"), FewEvents)
