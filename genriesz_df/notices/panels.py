@@ -215,22 +215,25 @@ class EmptyCells(Caution):
 
 @dataclass(frozen=True)
 class UnrecordedCovariate(Caution):
-    """`periods` are those that the `cells` read their covariates in."""
+    """`periods` are those that the `cells` read their covariates in. With `partly`, some of their units have it."""
 
     column: str
     periods: tuple[str, ...]
     cells: int
+    partly: bool = False
 
     @property
     def subject(self) -> str:
         return self.column
 
     def __str__(self) -> str:
+        who = "all or nearly all of a cohort, or of the controls, in" if self.partly else "every unit of"
+        adjusted = "not fully adjusted" if self.partly else "not adjusted"
         return (
-            f"{self.column} is missing for every unit of {counted(self.cells, 'cell')}, whose covariates are read in "
-            f"{listed(self.periods, quote=False)}. Those effects are not adjusted for it, and its balance there means "
-            "nothing. If it is fixed over time, copy it to each of a unit's rows, as with "
-            f"data.groupby(unit)[{self.column!r}].transform('first')."
+            f"{self.column} is missing for {who} {counted(self.cells, 'cell')}, whose covariates are read in "
+            f"{listed(self.periods, quote=False)}. Those effects are {adjusted} for it, and its balance there means "
+            f"{'little' if self.partly else 'nothing'}. If it is fixed over time, copy it to each of a unit's rows, as "
+            f"with data.groupby(unit)[{self.column!r}].transform('first')."
         )
 
 

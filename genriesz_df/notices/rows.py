@@ -55,6 +55,27 @@ class RowsDroppedUnevenly(DroppedRowsCaution):
 
 
 @dataclass(frozen=True)
+class UnrecordedInPeriod(Caution):
+    """A covariate of repeated cross-sections is `missing` on nearly all the `rows` of a period."""
+
+    column: str
+    period: str
+    missing: int
+    rows: int
+
+    @property
+    def subject(self) -> str:
+        return self.column
+
+    def __str__(self) -> str:
+        return (
+            f"{self.column} is missing on {self.missing:,} of the {self.rows:,} rows with {self.period}, so the "
+            "periods cannot be balanced on it. Take it out of the terms: repeated cross-sections need a covariate in "
+            "both periods."
+        )
+
+
+@dataclass(frozen=True)
 class ShiftedColumns(Caution):
     """The last column is empty and the index holds data. Both are given as the user would type them."""
 

@@ -25,6 +25,8 @@ from .sample import Sample
 from .selection import Selection
 from .switches import Switches, read_switches
 
+NEARLY_ALL = 0.9  # of the units or rows. The few others are too few to adjust for a covariate.
+
 
 @dataclass(frozen=True)
 class Gaps:
@@ -149,14 +151,22 @@ class Panel:
         return np.flatnonzero(np.bincount(owner[differs]))
 
     def unrecorded_covariates(self, samples: Iterable[tuple[Array, int]]) -> list[UnrecordedCovariate]:
-        """Covariates that no unit of some cell has. Each cell is given by its units and its earlier period."""
+        """Covariates that nearly all of a cohort lacks in some cell, given by its units and its earlier period."""
+        if not self.filled:
+            return []
         periods: dict[str, list[int]] = {name: [] for name in self.filled}
+        partly = set()
+        cohort = np.minimum(self.start, len(self.periods))
         for units, period in samples:
+            sizes = np.bincount(cohort[units])
             for name, is_filled in self.filled.items():
-                if is_filled[self.grid[units, period]].all():
+                lacks = is_filled[self.grid[units, period]]
+                if (np.bincount(cohort[units], lacks) >= NEARLY_ALL * sizes)[sizes > 0].any():
                     periods[name].append(period)
+                    if not lacks.all():
+                        partly.add(name)
         return [
-            UnrecordedCovariate(name, tuple(map(self.periods.name, sorted(set(own)))), cells=len(own))
+            UnrecordedCovariate(name, tuple(map(self.periods.name, sorted(set(own)))), len(own), name in partly)
             for name, own in periods.items()
             if own
         ]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.errors import DataError, FormulaError, GRRError, counted, listed
+from ...core.errors import DataError, FormulaError, GRRError, OverlapError, counted, listed
 from ...engine.stage import Response, Stage
 from ...formula.expressions import Expression
 from ...formula.model import columns_of
@@ -23,6 +23,7 @@ from ..arms import TREATED_LESS_CONTROL
 from ..call import Call, check_varies
 from ..finishing import finish
 from ..groups import by_groups
+from .period_gaps import refuse_emptied_period, term_marking_period, unrecorded_in_periods
 
 
 def baselines(call: Call) -> list[Expression]:
@@ -80,6 +81,7 @@ def cross_sections(call: Call, time: Any, control: Any, treated: Any) -> list[Re
             raise FormulaError(f"The term {term.label} reads the time. Take it out: each period has its own models.")
     sample, dropped = call.cross_section(selection, discrete=True)
     arms = read_two_arms(sample.model.treatment, sample.treatment, control, treated)
+    refuse_emptied_period(selection, sample.position, time)
     periods = Periods.read(call.reader, time, sample.position)
     if len(periods) != 2:
         raise DataError(
@@ -95,4 +97,17 @@ def cross_sections(call: Call, time: Any, control: Any, treated: Any) -> list[Re
             "mark the treated group in both periods, unless cohort= does; for a panel, pass unit=."
         )
     stage = Stage(sample, ArmMeans(Target(labels, population=3)), (arms.effect_name(1),), np.array([[1.0, -1, -1, 1]]))
-    return finish(call, by_groups(call, stage), Description("DID", arms=arms.labels), sample.model, dropped)
+    unrecorded = unrecorded_in_periods(selection, sample.position, periods, time)
+    try:
+        records = by_groups(call, stage)
+    except (DataError, OverlapError) as error:
+        # The engine knows only four arms, and would blame the treatment for what sets the periods apart.
+        if unrecorded:
+            raise DataError(str(unrecorded[0])) from error
+        if marker := term_marking_period(sample, periods.codes[sample.position]):
+            raise DataError(
+                f"The term {marker} only marks the period. Take it out: each period has its own models."
+            ) from None
+        raise
+    call.log.extend(unrecorded)
+    return finish(call, records, Description("DID", arms=arms.labels), sample.model, dropped)
