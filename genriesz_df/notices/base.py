@@ -39,9 +39,10 @@ class Note(Notice):
 
 @dataclass(frozen=True)
 class WordedCaution(Caution):
-    """A warning read from a file, which keeps the words that it was given."""
+    """A warning read from a file, which keeps the words that it was given, and any that leave out its examples."""
 
     text: str
+    text_without_rows: str = ""
 
     def __str__(self) -> str:
         return self.text
@@ -52,6 +53,7 @@ class WordedNote(Note):
     """A note read from a file."""
 
     text: str
+    text_without_rows: str = ""
 
     def __str__(self) -> str:
         return self.text

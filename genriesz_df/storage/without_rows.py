@@ -10,7 +10,8 @@ from ..inference.covariance import Covariance
 from ..inference.effects import Effects, Estimates, Part
 from ..inference.scores import Scores
 from ..inference.survey import Stratified
-from ..notices.base import WordedCaution
+from ..notices.base import WordedCaution, issue
+from ..notices.withholding import ExamplesKept, FormatOneCaution, without_examples
 from ..record.record import Record
 from ..record.review import reviewed
 
@@ -20,6 +21,8 @@ def without_rows(record: Record) -> Record:
     if not record.covariance_notices and any(isinstance(one, WordedCaution) for one in record.headline_notices):
         # Format 1 has one list for both kinds. Those about the clusters must outlive a change of the headline.
         record = reviewed(record)
+    if any(isinstance(notice, FormatOneCaution) for notice in record.notices):
+        issue(ExamplesKept())
     timing = record.timing
     covariance = record.covariance
     tables = [record.effects, record.means, record.stages, None if timing is None else timing.shares]
@@ -42,6 +45,9 @@ def without_rows(record: Record) -> Record:
         derivation=derivation,
         timing=None if timing is None or shares is None else replace(timing, shares=shares),
         fits=tuple(replace(fit, rows=None, predictions=None, scores=None, folds=()) for fit in record.fits),
+        notices=tuple(map(without_examples, record.notices)),
+        covariance_notices=tuple(map(without_examples, record.covariance_notices)),
+        headline_notices=tuple(map(without_examples, record.headline_notices)),
         specification=None,
         row_map=None,
         covariance=covariance,

@@ -13,6 +13,7 @@ from ...inference.choices import COVARIANCES
 from ...inference.covariance import Clustering
 from ...inference.effects import Estimates
 from ...notices.base import WordedCaution, WordedNote
+from ...notices.withholding import FormatOneCaution
 from ...record.description import Description, RowAccount, Specification
 from ...record.fit import Fit
 from ...record.record import Record, used_positions
@@ -68,7 +69,7 @@ def _record(stored: Stored) -> Record:
         stages=None if study.stages is None else sources.estimates(study.stages),
         timing=None if study.timing is None else _timing(study.timing, effects, fits, sources),
         groups=study.groups,
-        notices=(*map(WordedCaution, stored.description.warnings), *map(WordedNote, stored.description.notes)),
+        notices=(*map(FormatOneCaution, stored.description.warnings), *map(WordedNote, stored.description.notes)),
         account=_account(stored),
         description=_description(stored.description, "" if row_map.owner is None else _unit(specification)),
         specification=specification,

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from ...frames.dropped_rows import DroppedRows
 from ...frames.row_map import RowMap
 from ...notices.base import Notice, WordedCaution, WordedNote
+from ...notices.withholding import without_examples
 from ...record.description import Description, RowAccount, Specification
 from ..values import ValueReader, ValueWriter, is_plain
 from .arrays import ArrayReader, ArrayWriter
@@ -126,8 +127,18 @@ def read_account(stored: Json) -> RowAccount:
 
 
 def write_notices(notices: Iterable[Notice]) -> list[Json]:
-    return [{"is_warning": notice.is_warning, "text": str(notice)} for notice in notices]
+    return [_write_notice(notice) for notice in notices]
+
+
+def _write_notice(notice: Notice) -> Json:
+    """The second wording lets a loaded result be saved again without its rows."""
+    stored = {"is_warning": notice.is_warning, "text": str(notice)}
+    discreet = str(without_examples(notice))
+    return stored if discreet == stored["text"] else stored | {"text_without_rows": discreet}
 
 
 def read_notices(stored: list[Json]) -> tuple[Notice, ...]:
-    return tuple((WordedCaution if notice["is_warning"] else WordedNote)(notice["text"]) for notice in stored)
+    return tuple(
+        (WordedCaution if notice["is_warning"] else WordedNote)(notice["text"], notice.get("text_without_rows", ""))
+        for notice in stored
+    )
