@@ -12,6 +12,7 @@ from .experiments import ImpossibleComplierMean, NoDifference, StrayTreatmentVal
 from .merging import ForOutcome, InParts
 from .overlap import CellsLeftOut, GroupsLeftOut, PopulationKept, PopulationNarrowed
 from .panels import CrossingUnits, StrandedUnits, UnitsLeftOut
+from .populations import InTarget, LoneUnits
 from .rows import ShiftedColumns
 from .terms import ComparedWithAbsentLabels
 from .time import CohortBetweenPeriods
@@ -25,6 +26,7 @@ EXAMPLES: dict[type[Notice], tuple[str, ...]] = {
     CrossingUnits: ("units",),
     GroupsLeftOut: ("groups", "cause"),
     ImpossibleComplierMean: ("low", "high"),
+    LoneUnits: ("strata",),
     MarksReadAsMissing: ("marks",),
     NearDuplicateLabels: ("labels",),
     NoDifference: ("cause",),
@@ -62,7 +64,7 @@ class ExamplesKept(Caution):
 
 
 def without_examples(notice: Notice) -> Notice:
-    if isinstance(notice, (InParts, ForOutcome)):
+    if isinstance(notice, (InParts, ForOutcome, InTarget)):
         return replace(notice, notice=without_examples(notice.notice))
     if isinstance(notice, (WordedCaution, WordedNote)):
         return type(notice)(notice.text_without_rows or notice.text)
