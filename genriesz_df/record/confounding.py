@@ -13,6 +13,7 @@ from ..inference.effects import Effects, Part
 from ..inference.scores import Scores
 from .fit import Fit
 from .record import Record
+from .subgroups import has_small_levels
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class BiasScale:
         parts = []
         for part in effects.parts or ():
             if part.source in fits:  # a cohort's share is a source too
-                sigma2, nu2, scores = _variances(fits[part.source], part.loading)
+                sigma2, nu2, scores = _variances(fits[part.source], part.loading, _overfit(record, fits[part.source]))
                 values[part.effects] += np.sqrt(sigma2 * nu2)
                 residual[part.effects] += sigma2
                 representer[part.effects] += nu2
@@ -50,7 +51,21 @@ class BiasScale:
         return cls(Effects(effects.names, values, tuple(parts)), residual, representer)
 
 
-def _variances(fit: Fit, loading: Array) -> tuple[float, Array, Scores]:
+def _overfit(record: Record, fit: Fit) -> float:
+    """The noise's variance over the mean squared residual. Small levels take a share of it that never vanishes."""
+    if fit.is_cross_fitted or not (record.description.fixed_effects or has_small_levels(record)):
+        return 1.0
+    rows = sum(len(block.position) for block in fit.held_rows())
+    free_rows = rows - sum(model.columns for model in fit.models if model.is_outcome_model)
+    if free_rows < 1:
+        raise GRRError(
+            "The levels fit the outcome exactly, as pairs do, and leave no residual to scale a confounder by. "
+            "Refit with interact=False."
+        )
+    return rows / free_rows
+
+
+def _variances(fit: Fit, loading: Array, overfit: float) -> tuple[float, Array, Scores]:
     """σ², ν² for each column of `loading`, and the scores of σ ν, from the orthogonal scores of both."""
     assert fit.predictions is not None
     pieces = [
@@ -58,7 +73,7 @@ def _variances(fit: Fit, loading: Array) -> tuple[float, Array, Scores]:
             block.position,
             block.rows.weight / fit.total,
             np.broadcast_to(block.rows.share, len(block.rows)),
-            (block.outcome - block.gamma) ** 2 * (block.rows.side < fit.target.weighted_sides),
+            overfit * (block.outcome - block.gamma) ** 2 * (block.rows.side < fit.target.weighted_sides),
             (block.rows.alpha(fit.target) @ loading) ** 2,
             block.m_alpha @ loading**2,
         )
