@@ -13,6 +13,7 @@ from ..core.errors import DataError
 from ..core.matrices import Array, group_sums
 from .effects import Effects
 from .hats import cluster_deletion
+from .level_loss import two_way_inflation
 from .scores import ResidualTerm, ScoreBlock, Scores, merged
 from .strata import SmallLevels, StrataRows, degrees_across_levels, level_totals, small_levels, with_level_totals
 
@@ -240,6 +241,12 @@ class CRV1(Covariance):
 
     def small_sample_factor(self, clusters: int) -> float:
         return clusters / (clusters - 1)
+
+    def factor(self, source: Scores) -> float:
+        ways = [way.codes for way in self.clusterings if way.codes is not None]
+        if len(ways) < 2 or not source.rows or not source.has_leverage:
+            return 1.0
+        return float(np.sqrt(two_way_inflation(merged(source.blocks.value.collect()), ways)))
 
     def blocks(self, source: Scores) -> Blocks[ScoreBlock]:
         return source.blocks.value.with_whole_clusters()
