@@ -53,6 +53,8 @@ def check_target(call: Call, target: Any, target_weights: Any) -> None:
         )
     if is_partitioned(call.data):
         raise GRRError("A Dask frame does not support target=. Pass data.compute().")
+    if call.roles.by in call.reader.outside and not is_margins(target):
+        raise GRRError("With target=, by= takes the name of one column. Put the groups in a column of both frames.")
     if call.options["trim"] is not None:
         raise GRRError("trim= would change the population that target= names. Select the rows of both frames first.")
     if call.options["inference"] == "sample":

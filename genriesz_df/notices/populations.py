@@ -95,6 +95,27 @@ class OutcomesReweighted(Note):
 
 
 @dataclass(frozen=True)
+class NoiseLostInSurvey(Caution):
+    """Levels of `effect` in which an arm has one row or cluster."""
+
+    effect: str
+    levels: int
+    out_of: int
+    unit: str
+
+    @property
+    def subject(self) -> str:
+        return self.effect
+
+    def __str__(self) -> str:
+        return (
+            f"In {self.levels:,} of {counted(self.out_of, 'level')} of {self.effect}, an arm has a single {self.unit}, "
+            "whose noise a survey's standard error leaves out, so it is too small. Merge those levels, or leave out "
+            "survey_strata=."
+        )
+
+
+@dataclass(frozen=True)
 class LoneUnits(Caution):
     """Strata with one sampling unit."""
 

@@ -14,6 +14,7 @@ from ..frames.row_map import RowMap
 from ..frames.sources import as_frame
 from ..inference.covariance import Clustering, Covariance
 from ..inference.effects import Effects, Estimates
+from ..inference.survey import SurveyDesign, design_of, stratified
 from ..notices.base import Notice, issue
 from ..notices.derived import FramesNotCompared
 from ..notices.merging import merged
@@ -151,7 +152,34 @@ def _shared_covariance(records: Mapping[str, Record], size: int) -> Covariance:
         )
     first = next(iter(covariances.values()))
     clusterings = tuple(_shared_clusters(records, size, way) for way in range(len(first.clusterings)))
+    if (design := _shared_design(records, size)) is not None:
+        return stratified(first.name, size, clusterings, design)
     return replace(first, size=size, clusterings=clusterings)
+
+
+def _shared_design(records: Mapping[str, Record], size: int) -> SurveyDesign | None:
+    """The degrees of freedom count the units and strata in any fit."""
+    designs = {label: design_of(record.covariance) for label, record in records.items()}
+    (first, design), *others = designs.items()
+    for label, own in others:
+        if not _is_same_design(design, own):
+            raise GRRError(
+                f"The results {first!r} and {label!r} do not have the same survey strata and sampling units. Fit both "
+                "with the same survey_strata= and cluster=."
+            )
+    if design is None:
+        return None
+    assert design.unit is not None and design.stratum is not None
+    used = used_positions(tuple(fit for record in records.values() for fit in record.fits), size)
+    units = np.unique(design.unit[np.flatnonzero(used)])
+    lone = tuple(dict.fromkeys(name for own in designs.values() if own is not None for name in own.lone))
+    return replace(design, units_used=len(units), strata_used=len(np.unique(design.stratum[units])), lone=lone)
+
+
+def _is_same_design(one: SurveyDesign | None, other: SurveyDesign | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    return np.array_equal(one.unit, other.unit) and np.array_equal(one.stratum, other.stratum)  # type: ignore[arg-type]
 
 
 def _shared_clusters(records: Mapping[str, Record], size: int, way: int) -> Clustering:

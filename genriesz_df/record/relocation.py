@@ -18,6 +18,7 @@ from ..frames.row_map import RowMap
 from ..inference.covariance import Clustering
 from ..inference.effects import Effects
 from ..inference.scores import ScoreBlock, Scores
+from ..inference.survey import design_of
 from ..notices.log import Log
 from .fit import Fit
 from .record import Record, used_positions
@@ -32,6 +33,11 @@ def on_whole_frame(record: Record, frame: pd.DataFrame) -> Record:
         return record
     if record.is_panel:
         raise DataError("A long panel must be fitted on all of data=. For parts of it, fit once with by=.")
+    if design_of(record.covariance) is not None:
+        raise DataError(
+            "A survey must be fitted on all of data=, in its order, since every sampling unit counts in the variance. "
+            "For parts of it, use by=, or a weight of zero for the other rows."
+        )
     if not (frame.index.is_unique and row_map.index.is_unique and row_map.index.isin(frame.index).all()):
         raise DataError(
             "Its rows cannot be found in data= by their index. Give the whole frame a unique index, and keep it in the "

@@ -21,9 +21,8 @@ WEAK_FIRST_STAGE = 10
 
 def reviewed(record: Record) -> Record:
     """The record with its standard errors computed, and with the warnings that go with them."""
-    estimand = record.description.estimand
-    if record.covariance is not None and record.covariance.of_sample and estimand in ("Decomposition", "Mediation"):
-        raise GRRError(f"The parts of a {estimand.lower()} have errors for the population only. Leave out inference=.")
+    if record.covariance is not None and record.covariance.of_sample:
+        _check_has_sample_errors(record)
     if record.has_rows:
         record = replace(record, covariance_notices=(*review_support(record), *review_subgroups(record)))
     if not np.isfinite(_checked_inference(record).errors).all():
@@ -31,6 +30,15 @@ def reviewed(record: Record) -> Record:
     finished = replace(record, headline_notices=tuple(_review_headline(record)))
     finished.inferences.update(record.inferences)
     return finished
+
+
+def _check_has_sample_errors(record: Record) -> None:
+    """A title names every estimand behind a contrast or a combination."""
+    for estimand in ("Decomposition", "Mediation"):
+        if estimand in record.title:
+            raise GRRError(
+                f"The parts of a {estimand.lower()} have errors for the population only. Leave out inference=."
+            )
 
 
 def _defers_covariance(record: Record) -> bool:

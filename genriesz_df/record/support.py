@@ -11,9 +11,11 @@ from ..core.blocks import concatenate
 from ..core.errors import DataError
 from ..core.matrices import Array
 from ..inference.covariance import Clustering, Covariance
+from ..inference.survey import design_of
 from ..notices.base import Notice
 from ..notices.levels import NoiseAcrossLevels, NoiseLost, SpreadKept
 from ..notices.merging import merged
+from ..notices.populations import NoiseLostInSurvey
 from ..notices.uncertainty import FewClusters, FewEffectiveClusters, FewUnits, LoneCohort
 from .fit import Fit
 from .record import Record
@@ -114,7 +116,8 @@ def _review_levels(fit: Fit, covariance: Covariance, is_panel: bool) -> Iterator
     for label, small in zip(fit.scores.strata.labels, covariance.small_levels(fit.scores)):
         levels = int(np.count_nonzero(small.share))
         if mended := int(small.mended.sum()):
-            yield (NoiseAcrossLevels if covariance.mends_levels else NoiseLost)(label, mended, levels, unit)
+            lost = NoiseLost if design_of(covariance) is None else NoiseLostInSurvey
+            yield (NoiseAcrossLevels if covariance.mends_levels else lost)(label, mended, levels, unit)
         if covariance.of_sample and (unmeasured := int(small.unmeasured.sum())):
             yield SpreadKept(label, unmeasured, levels, unit)
 

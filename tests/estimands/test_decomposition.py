@@ -93,3 +93,10 @@ def test_leaving_out_controls_warns_that_the_gap_has_moved():
     with pytest.warns(grr.GRRWarning, match=f"left out {(df.c == 'z').sum()} of 600. That is not the raw gap"):
         result = grr.decompose(FORMULA, df, overlap="drop")
     assert result.params["gap"] == pytest.approx(df[df.c != "z"].groupby("d").y.mean().diff()[1])
+
+
+def test_a_combination_has_no_sample_errors_either():
+    both = grr.combine({"parts": grr.decompose(FORMULA, DF), "whole": grr.ate(FORMULA, DF)})
+    for result in (both, both.contrast("gap[parts] - d[whole]")):
+        with pytest.raises(grr.GRRError, match="population only"):
+            result.with_covariance(inference="sample")

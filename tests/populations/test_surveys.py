@@ -81,3 +81,28 @@ def test_a_panel_is_the_cross_section_of_its_changes():
 def test_refusals(keywords, message):
     with pytest.raises(grr.GRRError, match=message):
         grr.ate("y ~ d | age", DATA, **keywords)
+
+
+@pytest.mark.parametrize("cluster", ["psu", None])
+def test_a_combination_of_domains_is_the_fit_by_groups(cluster):
+    data = DATA.assign(late=DATA.stratum > 1)
+    by_group = like_svyglm(data, by="late", cluster=cluster)
+    parts = {str(late): like_svyglm(data, weights=data.w * (data.late == late), cluster=cluster) for late in (0, 1)}
+    np.testing.assert_allclose(grr.combine(parts).tidy(), by_group.tidy())
+
+
+def test_a_combination_needs_one_design():
+    whole = like_svyglm(DATA, cluster="unit")
+    for strata in (None, DATA.stratum // 2):
+        other = like_svyglm(DATA, cluster="unit", survey_strata=strata, cov_type="CRV1")
+        with pytest.raises(grr.GRRError, match="same survey strata"):
+            grr.combine({"a": other, "b": whole})
+    for part in (DATA[DATA.young == 1], DATA[::-1]):
+        with pytest.raises(grr.DataError, match="all of data="):
+            grr.combine({"a": like_svyglm(part, cluster="unit"), "b": whole}, data=DATA)
+
+
+def test_pairs_in_a_survey_are_not_sent_to_another_cov_type():
+    row = np.arange(len(DATA))
+    with pytest.warns(grr.GRRWarning, match="180 of 180 levels.*leave out survey_strata="):
+        grr.ate("y ~ d | age | pair", DATA.assign(pair=row // 2, d=row % 2), survey_strata="stratum")

@@ -128,6 +128,7 @@ def test_an_overlap_error_names_the_target_s_rows():
         ({"target": CENSUS.drop(columns="age")}, "In target=.*age"),
         ({"target": CENSUS.replace("west", "West")}, "takes 'West'"),
         ({"target": CENSUS, "trim": 0.05}, "trim="),
+        ({"target": CENSUS, "by": ["young", "region"]}, "name of one column"),
         ({"target_weights": "w"}, "use weights="),
         ({"target": {"age": 0.3}}, "no share for"),
         ({"target": MARGINS | {"aeg": 1}}, "no term or column"),
