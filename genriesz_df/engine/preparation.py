@@ -109,6 +109,13 @@ def _check_no_copy_of_treatment(model: Model, moments: Moments, info: ColumnInfo
     set_by_arm = moments.scatter.sum(axis=0) <= 1e-20 * moments.total * moments.overall_variance
     for term in dict.fromkeys(info.terms[column] for column in np.flatnonzero(~moments.is_constant & set_by_arm)):
         if term not in written and set_by_arm[np.array(info.terms) == term].all():
+            if term.endswith("[missing]"):  # the dummy of missing='indicator'
+                lacking = moments.mean[:, info.terms.index(term)] > 0.5
+                raise DataError(
+                    f"{term.removesuffix('[missing]')} is missing on every row with "
+                    f"{' and with '.join(np.array(target.arms)[lacking[: len(target.arms)]])}, so the arms cannot be "
+                    "balanced on it. Take it out of the terms."
+                )
             raise DataError(
                 f"The term {term} is constant within each arm, so it is a copy of the treatment "
                 f"{model.treatment.label}. Take it out of the terms."

@@ -135,11 +135,13 @@ class DeficientRank(Caution):
 class CrossFittedHeadline(Caution):
     estimator: str
     has_own_error: bool
+    is_cross_fitted: bool
 
     def __str__(self) -> str:
         source = "the weights' score" if self.has_own_error else "ARW"
+        cause = "cross-fitting" if self.is_cross_fitted else "a learner"
         return (
-            f"With cross-fitting, {self.estimator} is not debiased. Its standard error is borrowed from {source}, and "
+            f"With {cause}, {self.estimator} is not debiased. Its standard error is borrowed from {source}, and "
             "leaves out its bias; ARW is the safer headline."
         )
 

@@ -63,7 +63,7 @@ def _review_headline(record: Record) -> Iterator[Notice]:
     estimator = record.estimator
     has_own_error = record.effects.by_estimator[estimator][0].parts is not None
     if not has_own_error or (estimator == "RW" and record.fits[0].is_cross_fitted):
-        yield CrossFittedHeadline(estimator, has_own_error)
+        yield CrossFittedHeadline(estimator, has_own_error, bool(record.description.cross_fitting))
     elif estimator in ("RA", "RW") and _is_penalised(record, outcome_model=estimator == "RA"):
         yield PenalisedHeadline(estimator)
     if not _defers_covariance(record) and record.inference().was_indefinite:

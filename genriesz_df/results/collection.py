@@ -101,7 +101,7 @@ class ResultSet(OutcomeFamily):
 
         return plot_estimates(self, ax=ax, **options)
 
-    def save(self, path: str | os.PathLike[str], rows: bool = True) -> None:
+    def save(self, path: str | os.PathLike[str], rows: bool | None = None) -> None:
         """Write a versioned file, without pickle, that `grr.load` opens. With rows=False, it holds no row's data."""
         from ..storage import write_records
 

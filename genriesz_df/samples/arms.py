@@ -180,6 +180,13 @@ def _named(label: str, levels: list[Any], keyword: str, value: Any) -> Any:
     for level in levels:
         if np.ndim(value) == 0 and (level == value or str(level) == str(value).strip()):
             return level
+    for level in levels:  # a float32 column's 0.1 has been widened to 0.10000000149
+        if (
+            isinstance(level, float)
+            and float(np.float32(level)) == level
+            and str(np.float32(level)) == str(value).strip()
+        ):
+            return level
     raise DataError(
         f"{keyword}={shown(value)} is not a value of {label}.{suggestion(value, levels)} Its values are "
         f"{listed(levels)}."

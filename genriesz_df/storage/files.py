@@ -25,14 +25,18 @@ FIGURE_SUFFIXES = (".pdf", ".png", ".svg", ".eps", ".ps", ".pgf", ".jpg", ".jpeg
 
 
 def write_records(
-    records: Sequence[Record], path: str | os.PathLike[str], rows: bool = True, is_family: bool = False
+    records: Sequence[Record], path: str | os.PathLike[str], rows: bool | None = None, is_family: bool = False
 ) -> None:
     """`is_family` marks the outcomes of one formula. A failure leaves an older file as it was."""
     name = _file_name(path)
     _refuse_exhibit(name, has_estimates=records[0].covariance is not None)
+    if rows is None:
+        rows = records[0].has_rows
     if rows not in (True, False):
         raise GRRError(f"rows={rows!r} must be True, or False for a file without any row's data.")
-    if rows and records[0].has_rows and records[0].row_map is None:
+    if rows:
+        records[0].require_rows("save(rows=True)")
+    if rows and records[0].row_map is None:
         raise GRRError(
             "A result on a Dask frame does not support save() with its rows. Use save(path, rows=False), or fit on "
             "data.compute()."

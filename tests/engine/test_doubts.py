@@ -189,3 +189,9 @@ def test_a_covariate_that_one_group_lacks():
     data = grr.datasets.binary_treatment(400).assign(half=lambda data: data.index % 2)
     result = grr.ate("y ~ d | x1", data.assign(x1=data.x1.where(data.half == 0)), by="half", missing="indicator")
     assert told(result, UnrecordedInGroup) == [UnrecordedInGroup("x1")]
+
+
+def test_a_learner_without_folds_is_not_called_cross_fitted():
+    model = pytest.importorskip("sklearn.linear_model").Ridge()
+    with pytest.warns(grr.GRRWarning, match="With a learner, RA is not debiased"):
+        grr.ate("y ~ d | x1", grr.datasets.binary_treatment(200), outcome_model=model, cross_fit=False, estimator="ra")

@@ -51,3 +51,9 @@ def test_cross_sections_that_can_be_fitted_warn():
 def test_a_copy_of_the_period_is_no_copy_of_the_treatment():
     with pytest.raises(grr.DataError, match="The term post only marks the period"):
         grr.did("y ~ group | c + post", waves(2).assign(post=lambda df: df.t), time="t")
+
+
+def test_an_arm_that_lacks_a_covariate_is_named():
+    df = waves(2)
+    with pytest.raises(grr.DataError, match="c is missing on every row with d=1,"):
+        grr.did("y ~ d | c", df.assign(c=df.c.mask(df.group == 1)), unit="id", time="t", missing="indicator")

@@ -150,3 +150,11 @@ def test_outcomes_as_labels(df):
     same(numbers(grr.ate("a ~ d | x", df.astype({"a": "category"}))), expected)
     with refused("outcome g", "I(g == 'west')"):
         grr.ate("g ~ d | x", df)
+
+
+def test_an_arm_of_a_float32_treatment_is_named_as_it_prints():
+    data = grr.datasets.binary_treatment(200)
+    data["dose"] = (0.3 - 0.2 * data.d).astype("float32")
+    means = data.groupby("d").y.mean()
+    assert grr.ate("y ~ dose", data, control=0.1).params.iloc[0] == pytest.approx(means[0] - means[1])
+    assert grr.ate("y ~ dose", data, treated=0.1).params.iloc[0] == pytest.approx(means[1] - means[0])

@@ -53,7 +53,7 @@ def only(found, members):
     return kept
 
 
-def reloaded(result, folder, rows=True):
+def reloaded(result, folder, rows=None):
     result.save(folder / "result.grr", rows=rows)
     return grr.load(folder / "result.grr")
 

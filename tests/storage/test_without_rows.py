@@ -38,11 +38,16 @@ def test_each_member_gives_the_same_or_says_that_it_needs_rows(case, tmp_path):
             MEMBERS[name](loaded, data)
 
 
-@pytest.mark.parametrize("rows", [True, False])
+@pytest.mark.parametrize("rows", [None, False])
 def test_it_is_saved_again_in_either_way(rows, tmp_path):
     again = reloaded(reloaded(released("events"), tmp_path, rows=False), tmp_path, rows)
     expected = released("events").with_estimator("ra").aggregate("cohort").tidy()
     pd.testing.assert_frame_equal(again.with_estimator("ra").aggregate("cohort").tidy(), expected, rtol=1e-10)
+
+
+def test_rows_that_it_lacks_cannot_be_asked_for(tmp_path):
+    with pytest.raises(grr.GRRError, match=r"save\(rows=True\) needs the rows"):
+        reloaded(released("ate"), tmp_path, rows=False).save(tmp_path / "again.grr", rows=True)
 
 
 def test_a_warning_of_few_clusters_outlives_a_change_of_the_headline(tmp_path):
