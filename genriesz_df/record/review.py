@@ -44,7 +44,8 @@ def _check_has_sample_errors(record: Record) -> None:
 def _defers_covariance(record: Record) -> bool:
     """The cells' covariance grows with their square, and no aggregate needs it. Only two-way clusters can fault it."""
     assert record.covariance is not None
-    return record.timing is not None and record.aggregation is None and len(record.covariance.clusterings) < 2
+    reports_cells = record.timing is not None and record.aggregation is None and record.derivation is None
+    return reports_cells and len(record.covariance.clusterings) < 2
 
 
 def _checked_inference(record: Record) -> Inference:

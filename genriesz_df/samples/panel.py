@@ -239,6 +239,8 @@ def read_panel(
         if status is not None:
             status = status[grid]
             check_against_treatment(selection, cohort, start, status, units)
+            if eligible is None:
+                check_eligible_treated(selection, None, status, np.arange(len(periods)) >= start[:, None], None)
         if eligible is not None:
             is_eligible = _eligible_units(selection, eligible, np.flatnonzero(observed), grid, start, status)
     outcomes = np.full((selection.size, len(model.outcomes)), np.nan, order="F")

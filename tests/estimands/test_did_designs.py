@@ -496,3 +496,22 @@ def test_a_group_without_cells_in_an_aggregate_is_told(kind, keywords):
         found = cells.aggregate(kind, **keywords)
     alone = grr.did("y ~ d", data[data.half == 0], unit="unit", time="year").aggregate(kind, **keywords)
     assert_figures(found.params, alone.params)
+
+
+def test_a_contrast_of_cells():
+    data = groups(300, is_panel=True)
+    cells = grr.did("y ~ d", data, unit="unit", time="year")
+    first, second = cells.params.index[2:4]
+    difference = cells.contrast(f"{second} - {first}")
+    sign = np.array([-1, 1])
+    variance = sign @ cells.cov_params().iloc[2:4, 2:4] @ sign
+    assert_figures(figures(difference), [[cells.params[second] - cells.params[first], np.sqrt(variance)]])
+    with pytest.raises(grr.GRRError, match=r"comes from contrast\(\)"):
+        difference.randomization_test(data)
+
+
+def test_a_panel_tells_of_untreated_rows_in_a_started_cohort():
+    data = groups(300, is_panel=True, is_triple=True)
+    reached = (data.g > 0) & (data.year >= data.g)
+    with pytest.warns(grr.GRRWarning, match=f"off on {(reached & (data.d == 0)).sum()} of the {reached.sum()} rows"):
+        grr.did("y ~ d", data, unit="unit", **WAVES)
