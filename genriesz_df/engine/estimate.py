@@ -17,6 +17,7 @@ from .extrapolation import (
     AUTO_LIMIT,
     can_extrapolate,
     fit_extrapolating,
+    has_misspelt_category,
     is_affordable_by_default,
     lacking_share,
     reach_of,
@@ -105,7 +106,7 @@ def _fit_or_extrapolate(stage: Stage, options: Options, log: Log) -> list[Record
 
 
 def _extrapolate_a_little(failure: Infeasible, stage: Stage, options: Options, log: Log) -> list[Record]:
-    if not is_affordable_by_default(stage):
+    if not is_affordable_by_default(stage) or has_misspelt_category(stage):
         raise explained(failure, stage, options) from None
     if failure.lacks_levels and (share := lacking_share(stage)) > AUTO_LIMIT:
         raise explained(failure, stage, options, share) from None

@@ -37,6 +37,12 @@ def is_affordable_by_default(stage: Stage) -> bool:
     return has_small_levels(stage) or all(levels.count <= AUTO_LEVELS for levels in stage.sample.levels)
 
 
+def has_misspelt_category(stage: Stage) -> bool:
+    """'north ' beside 'north' is a fault of the data, which the error names. It is nothing to extrapolate to."""
+    target = stage.functional.target
+    return any(one.twins for one in lacking_categories(stage.sample, target.weighted_sides, target.members))
+
+
 def lacking_share(stage: Stage) -> float:
     """The part of the target in categories that lack an arm, which is out of reach whatever else is."""
     sample = stage.sample

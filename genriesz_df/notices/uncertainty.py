@@ -7,7 +7,10 @@ from dataclasses import dataclass
 from ..core.errors import counted, shown
 from .base import Caution
 
-_REDRAW = "If the treatment is as good as random, randomization_test(data) gives p-values that hold with so few."
+_REDRAW = (
+    "If the treatment is as good as random, randomization_test(data) gives p-values that hold with so few (though not "
+    "for switchers or triple differences)."
+)
 WHOLE_SAMPLE = "the sample"  # stands for the arm, where an estimand has none
 
 

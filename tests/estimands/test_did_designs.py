@@ -515,3 +515,11 @@ def test_a_panel_tells_of_untreated_rows_in_a_started_cohort():
     reached = (data.g > 0) & (data.year >= data.g)
     with pytest.warns(grr.GRRWarning, match=f"off on {(reached & (data.d == 0)).sum()} of the {reached.sum()} rows"):
         grr.did("y ~ d", data, unit="unit", **WAVES)
+
+
+def test_differenced_fixed_effects_are_named_in_two_cross_sections():
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"state": random.integers(10, size=400), "year": random.integers(2, size=400)})
+    data = data.assign(d=(data.state < 4).astype(int), y=random.normal(size=400))
+    with pytest.raises(grr.GRRError, match="^Take state and year out of the fixed effects"):
+        grr.did("y ~ d | 1 | state + year", data, time="year")

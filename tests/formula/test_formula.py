@@ -118,7 +118,7 @@ def test_spellings_of_one_model(formula, df):
     ("formula", "shown"),
     [
         ("y ~ d + x", "'y ~ d | x'"),
-        ("y ~ d + x | site", "'y ~ d | x + C(site)'"),
+        ("y ~ d + x | site", "'y ~ d | x | site'"),
         ("y ~ d * x", "follow the '|'"),
         ("y ~ d | x + x**2", "I(x**2)"),
         ("y ~ d | x + x^2", "I(x**2)"),
@@ -163,7 +163,7 @@ def test_spellings_of_one_model(formula, df):
         ("y ~", "empty"),
         ("y ~ | x", "empty"),
         ("y ~ d |", "empty"),
-        ("y ~ d | x | g", "one at most"),
+        ("y ~ d | x | g | z", "two at most"),
         ("y ~ d ~ x", "one '~'"),
         ("y = d", "one '~'"),
         ("y ~ d | x +", "'+'"),

@@ -27,10 +27,10 @@ def peak_bytes(call):
         tracemalloc.stop()
 
 
-def check_refused_at_once(terms, data, *words):
+def check_refused_at_once(terms, data, *words, **keywords):
     def call():
         with refused(*words):
-            ate(terms, data)
+            ate(terms, data, **keywords)
 
     assert peak_bytes(call) < 20e6
 
@@ -70,7 +70,7 @@ def test_columns_after_expansion():
 
 def test_levels_of_a_category():
     data = clean(45_000).assign(k=np.arange(45_000) // 2)
-    check_refused_at_once("C(k)", data, "C(k)", "22,500 levels", "20,000")
+    check_refused_at_once("C(k)", data, "C(k)", "22,500 levels", "20,000", riesz_lam=0.1)  # a penalty needs columns
 
 
 def test_too_many_columns_under_the_dot():
@@ -87,7 +87,7 @@ def test_a_basis_is_counted_before_it_is_built(term):
 def test_the_design_against_free_memory(monkeypatch):
     monkeypatch.setattr(limits, "free_memory", lambda: 2e8)
     data = clean(20_000).assign(k=np.arange(20_000) // 5)
-    check_refused_at_once("x + C(k)", data, "C(k)", "0.2 GB")
+    check_refused_at_once("x + C(k)", data, "C(k)", "0.2 GB", riesz_lam=0.1)
 
 
 def test_free_memory_is_a_plausible_number():

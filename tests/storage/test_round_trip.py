@@ -31,6 +31,9 @@ def test_saved_and_pickled_results_are_whole(case, tmp_path):
     assert str(pickle.loads(pickle.dumps(loaded))) == str(result)
 
 
+NOT_SAVED = ("cluster", "shapes_blocks", "memo", "inferences", "signal")  # each is made again when it is needed
+
+
 def assert_same_fields(found, expected, place):
     """A file has one block, so it keeps no cluster by block; and a slice of rows may be written in another way."""
     if isinstance(expected, Deferred):
@@ -43,7 +46,7 @@ def assert_same_fields(found, expected, place):
         assert type(found) is type(expected), place
         for field in dataclasses.fields(expected):
             own = getattr(expected, field.name)
-            if field.name not in ("cluster", "shapes_blocks", "memo", "inferences") and not isinstance(own, slice):
+            if field.name not in NOT_SAVED and not isinstance(own, slice):
                 assert_same_fields(getattr(found, field.name), own, f"{place}.{field.name}")
     elif isinstance(expected, (tuple, list)):
         for own, other in zip(found, expected, strict=True):

@@ -24,6 +24,7 @@ from ..call import Call, check_varies
 from ..finishing import finish
 from ..groups import by_groups
 from .period_gaps import refuse_emptied_period, term_marking_period, unrecorded_in_periods
+from .strata import refuse_differenced_effects
 
 
 def baselines(call: Call) -> list[Expression]:
@@ -104,6 +105,7 @@ def cross_sections(call: Call, time: Any, control: Any, treated: Any) -> list[Re
         # The engine knows only four arms, and would blame the treatment for what sets the periods apart.
         if unrecorded:
             raise DataError(str(unrecorded[0])) from error
+        refuse_differenced_effects(sample.levels, {"group": sample.sides % 2, "period": sample.sides // 2})
         if marker := term_marking_period(sample, periods.codes[sample.position]):
             raise DataError(
                 f"The term {marker} only marks the period. Take it out: each period has its own models."
