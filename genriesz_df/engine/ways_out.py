@@ -92,6 +92,8 @@ def _cause(failure: Infeasible, target: Target, lacking: list[Lacking]) -> str:
         )
     if not target.arms:
         return f"No weights can balance {names}: the estimand asks for values of them that the rows do not span."
+    if len(target.arms) == 1:
+        return f"The target is out of reach: no weights on the data's rows can match it on {names}."
     if lacking:
         cause = f"The arms do not overlap: {' and '.join(map(str, lacking))} lack an arm."
         if len(target.arms) == 2:

@@ -166,3 +166,8 @@ def test_a_category_that_an_arm_lacks_is_not_extrapolated(outcome):
     assert "extrapolate" not in str(caught.value)
     with pytest.raises(grr.GRRError, match="does not take overlap='extrapolate'"):
         grr.ate(f"{outcome} ~ d | {TERMS}", data, overlap="extrapolate", **keywords)
+
+
+def test_margins_out_of_reach_are_not_blamed_on_arms():
+    with pytest.raises(grr.OverlapError, match="no weights on the data's rows can match it on age"):
+        grr.calibrate("y ~ age", DATA, target={"age": 9})
