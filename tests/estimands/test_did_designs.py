@@ -521,5 +521,5 @@ def test_differenced_fixed_effects_are_named_in_two_cross_sections():
     random = np.random.default_rng(0)
     data = pd.DataFrame({"state": random.integers(10, size=400), "year": random.integers(2, size=400)})
     data = data.assign(d=(data.state < 4).astype(int), y=random.normal(size=400))
-    with pytest.raises(grr.GRRError, match="^Take state and year out of the fixed effects"):
+    with pytest.raises(grr.GRRError, match=r"^Take state and year out of the fixed effects"):
         grr.did("y ~ d | 1 | state + year", data, time="year")
