@@ -36,7 +36,7 @@ class ExtrapolationNoise:
         order = np.argsort(position)
         positions = position[order]
         omega = np.concatenate([block.weights.omega for block in predicted.collect()])[order]
-        arms = np.arange(whole.target.sides)
+        arms = np.arange(whole.target.weighted_sides)
         blocks = [(rows, np.searchsorted(positions, rows.position)) for rows in training.blocks.collect()]
         imbalance = np.column_stack([training.demand(layout, (arm,)) for arm in arms.tolist()])
         for rows, places in blocks:

@@ -137,8 +137,6 @@ def _ways_out(failure: Infeasible, stage: Stage, options: Options, has_lacking: 
 
 
 def _extrapolating(stage: Stage, options: Options, is_affordable: bool) -> Iterator[str]:
-    if stage.functional.target.unobserved:
-        return
     if not can_extrapolate(stage, options):
         if options["overlap"] in ("auto", "extrapolate"):
             keyword = "outcome_model='none'" if options.outcome is None else "estimator='rw'"

@@ -26,7 +26,6 @@ from ..samples.copies import check_no_copies
 from ..samples.sample import Sample
 from ..samples.selection import Selection
 from .call import Call, check_varies
-from .full_overlap import without_extrapolation
 from .groups import EmptyArm, by_groups
 
 OUTSIDE = "no outcome, and not in the target population"
@@ -73,8 +72,6 @@ def reweighted(call: Call, stage: Stage) -> list[Record]:
 
 
 def _fit(target: Target, stage: Stage, options: Options) -> list[Record]:
-    if target.unobserved:
-        options = without_extrapolation(options, "missing='reweight'")
     log = Log()
     # The propensity that trim= cuts is of the treatment alone.
     trimming = options.with_keywords(overlap="raise")

@@ -36,7 +36,6 @@ from ..samples.sample import Sample
 from ..samples.selection import Selection
 from .call import Call
 from .finishing import finish
-from .full_overlap import without_extrapolation
 from .groups import EmptyArm, by_groups
 from .surveys import read_strata
 
@@ -121,7 +120,7 @@ def _for_sample(
     if options["overlap"] != "drop":
         check_levels_are_shared(both.model, both, both.sides == len(target.arms))
     both = _with_units(both, len(sample), clusters)
-    return estimate(replace(stage, sample=both, functional=ArmMeans(target)), without_extrapolation(options, "target="))
+    return estimate(replace(stage, sample=both, functional=ArmMeans(target)), options)
 
 
 def _for_means(
@@ -138,7 +137,7 @@ def _for_means(
     stage = replace(stage, sample=_with_units(both, len(sample), clusters), functional=KnownMeans(target, means))
     return [
         replace(record, effects=_without_tmle(record.effects), means=record.means and _without_tmle(record.means))
-        for record in estimate(stage, without_extrapolation(options, "target="))
+        for record in estimate(stage, options)
     ]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from sklearn.linear_model import LinearRegression
 
 import genriesz_df as grr
 from tests.populations.households import MARGINS, TERMS, census, survey
@@ -156,16 +157,16 @@ def test_a_randomisation_test_says_why_it_is_refused():
         grr.ate("lacking ~ d | age", DATA, missing="reweight").randomization_test(DATA)
 
 
+@pytest.mark.parametrize("model", ["linear", LinearRegression()])
 @pytest.mark.parametrize("outcome", ["y", "lacking"])
-def test_a_category_that_an_arm_lacks_is_not_extrapolated(outcome):
-    data = DATA.assign(region=DATA.region.mask(DATA.index == DATA.d.idxmin(), "east"))
-    target = CENSUS.assign(region=CENSUS.region.mask(CENSUS.index == "c0", "east"))
+def test_a_category_that_an_arm_lacks_is_borrowed_from_the_other_arm_alone(outcome, model):
+    data = DATA.assign(region=DATA.region.mask((DATA.d == 0) & (DATA.stratum == 0), "east"))
+    exact = 2 * data.d + data.age + 10 * (data.region == "east") + 1e-3 * data.y
+    data = data.assign(y=exact, lacking=exact.where(data.lacking.notna()))
+    target = CENSUS.assign(region=CENSUS.region.mask(CENSUS.people < 120, "east"))
     keywords = {"target": target} if outcome == "y" else {"missing": "reweight"}
-    with pytest.raises(grr.OverlapError, match="overlap='drop'") as caught:
-        grr.ate(f"{outcome} ~ d | {TERMS}", data, **keywords)
-    assert "extrapolate" not in str(caught.value)
-    with pytest.raises(grr.GRRError, match="does not take overlap='extrapolate'"):
-        grr.ate(f"{outcome} ~ d | {TERMS}", data, overlap="extrapolate", **keywords)
+    result = grr.ate(f"{outcome} ~ d | {TERMS}", data, overlap="extrapolate", outcome_model=model, **keywords)
+    assert result.params["d"] == pytest.approx(2, abs=0.01)
 
 
 def test_margins_out_of_reach_are_not_blamed_on_arms():

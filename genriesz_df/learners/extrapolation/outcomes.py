@@ -52,10 +52,10 @@ class JointModel:
         rank = _rank(training, info.shared)
         arm_of = copy_numbers(rank.layout)
         is_own = ~info.shared[rank.layout.source]
-        widths = np.bincount(arm_of[rank.columns], is_own[rank.columns], training.target.sides)
+        widths = np.bincount(arm_of[rank.columns], is_own[rank.columns], training.target.weighted_sides)
         # An arm with a coefficient for each row has no residual to measure its noise, so it takes all its slopes.
-        is_saturated = (widths >= training.counts) & (widths > 1)
-        is_saturated &= np.arange(training.target.sides) != training.target.population
+        is_saturated = (widths >= training.counts[: len(widths)]) & (widths > 1)
+        is_saturated &= np.arange(training.target.weighted_sides) != training.target.unweighted_arm
         if is_saturated.any():
             rank = _rank(training, np.arange(len(info.names)) > 0)
         layout, open_directions = completed(training, rank, _differences_between_arms(training, rank))
@@ -67,7 +67,7 @@ class JointModel:
 
 
 def _rank(training: Training, is_shared: Array) -> Rank:
-    arms = training.target.sides
+    arms = training.target.weighted_sides
     own = np.flatnonzero(~is_shared)
     shared = np.flatnonzero(is_shared)
     layout = ArmsLayout(True, None, np.concatenate([np.tile(own, arms), shared]), arms, own, shared, contrasts=False)
@@ -80,7 +80,8 @@ def _differences_between_arms(training: Training, rank: Rank) -> Array:
     layout = rank.layout
     arm = copy_numbers(layout)
     is_own = np.bincount(layout.source)[layout.source] > 1
-    share = training.weights / training.total
+    weights = training.weights[: training.target.weighted_sides]
+    share = weights / weights.sum()
     between = np.diag(share) - np.outer(share, share)
     return np.asarray(spread_within_terms(training, layout) * between[np.ix_(arm, arm)] * np.outer(is_own, is_own))
 
@@ -103,8 +104,10 @@ def _refuse_open_effect(training: Training, rank: Rank, directions: Array) -> No
 
 def _is_wide(training: Training) -> bool:
     """Whether the columns outnumber an arm's rows. A penalty or a learner has its own answer to that."""
-    modelled = np.arange(training.target.sides) != training.target.population
-    return bool(np.count_nonzero(~training.columns.outcome_terms.reference) >= training.counts[modelled].min())
+    modelled = np.arange(training.target.weighted_sides) != training.target.unweighted_arm
+    return bool(
+        np.count_nonzero(~training.columns.outcome_terms.reference) >= training.counts[np.flatnonzero(modelled)].min()
+    )
 
 
 def scaled_columns(training: Training, basis: Basis | None = None) -> tuple[Training, Features]:
@@ -149,7 +152,7 @@ class BorrowingLearner(OutcomeLearner):
         log.tell(CoefficientsBorrowed(joint.terms))
         layout = joint.layout
         linear = GLM()._fit_layout(scaled, layout, Log()).function
-        arms = range(training.target.sides)
+        arms = range(training.target.weighted_sides)
 
         def function(inputs: Inputs, side: Array | int) -> Array:
             at = [replace(inputs, side=arm) for arm in arms]
