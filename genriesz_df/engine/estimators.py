@@ -107,8 +107,13 @@ def _plug_in(block: Predicted, target: Target, estimator: Estimator) -> Array:
     rows = block.rows
     weight = rows.weight * rows.share
     at_points = estimator.gamma_at(block, target)
-    by_point = np.array([(weight * point.coefficient) @ gamma for point, gamma in zip(rows.points, at_points)])
+    by_point = np.array([_sum(weight, point.coefficient, gamma) for point, gamma in zip(rows.points, at_points)])
     return by_point if target.arms else by_point.sum(keepdims=True)
+
+
+def _sum(weight: Array, coefficient: Array | float, values: Array | float) -> float:
+    """A coefficient that is the same for all rows needs no pass over them."""
+    return float((weight * coefficient) @ values if np.ndim(coefficient) else coefficient * (weight @ values))
 
 
 def _newton_step(score: Array, curvature: Array) -> Array:

@@ -101,11 +101,25 @@ class Covariance:
         assert effects.parts is not None
         scores = np.zeros((self.size, len(effects.names)), order="F")
         used = np.zeros(self.size, dtype=bool)
-        for part in effects.parts:
-            for position, values in self._remembered(part.source):
-                for effect, column in zip(part.effects, (values @ part.loading).T):
+        # Responses that share their rows are added up first, since scattering to positions is the slow step.
+        pending: dict[int, tuple[Array, dict[int, Array]]] = {}
+
+        def scatter() -> None:
+            for position, columns in pending.values():
+                for effect, column in columns.items():
                     scores[:, effect][position] += column
                 used[position] = True
+            pending.clear()
+
+        for part in effects.parts:
+            blocks = list(self._remembered(part.source))
+            if any(id(position) not in pending for position, _ in blocks):
+                scatter()
+            for position, values in blocks:
+                columns = pending.setdefault(id(position), (position, {}))[1]
+                for effect, column in zip(part.effects, (values @ part.loading).T):
+                    columns[effect] = columns[effect] + column if effect in columns else column
+        scatter()
         return np.flatnonzero(used), scores if used.all() else scores[used]
 
     def small_levels(self, source: Scores) -> list[SmallLevels]:
