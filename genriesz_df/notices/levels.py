@@ -91,3 +91,17 @@ class SlopeInEachLevel(Caution):
             f"fewer than {self.fewest} rows, so the estimate is noisy and its standard error unreliable. For fixed "
             "effects with one slope, put the column after a second '|', as in 'y ~ p | x | state'."
         )
+
+
+@dataclass(frozen=True)
+class HeavyRowsInLargeLevels(Caution):
+    cov_type: str
+    jackknife: str
+    ratio: float
+
+    def __str__(self) -> str:
+        return (
+            f"The weights are so uneven that the {self.cov_type} standard error is probably too small: "
+            f"{self.jackknife} is {self.ratio:.2f} times as large. The levels are large enough for it, so pass "
+            f"cov_type='{self.jackknife}'."
+        )

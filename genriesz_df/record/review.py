@@ -12,6 +12,7 @@ from ..inference.intervals import Inference
 from ..notices.base import Notice
 from ..notices.derived import OnLogScale
 from ..notices.uncertainty import CrossFittedHeadline, IndefiniteCovariance, PenalisedHeadline, WeakFirstStage
+from .leverage import review_leverage
 from .record import Record
 from .subgroups import review_subgroups
 from .support import review_support
@@ -24,7 +25,8 @@ def reviewed(record: Record) -> Record:
     if record.covariance is not None and record.covariance.of_sample:
         _check_has_sample_errors(record)
     if record.has_rows:
-        record = replace(record, covariance_notices=(*review_support(record), *review_subgroups(record)))
+        notices = (*review_support(record), *review_subgroups(record), *review_leverage(record))
+        record = replace(record, covariance_notices=notices)
     if not np.isfinite(_checked_inference(record).errors).all():
         raise GRRError("The standard error overflows. Rescale the outcome and the sampling weights.")
     finished = replace(record, headline_notices=tuple(_review_headline(record)))

@@ -1,6 +1,7 @@
 """Standard errors for pairs, small strata, few clusters and the sample's own effect."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 
@@ -84,3 +85,19 @@ def test_the_effect_in_the_sample_has_neymans_variance(rows, cluster):
 def test_other_calls_keep_their_defaults():
     assert grr.ate("y ~ d | x", regions(), cluster="firm").cov_type == "CRV3"
     assert grr.ate("y ~ d | x | region", regions()).cov_type == "HC2"
+
+
+def test_heavy_rows_in_large_levels_point_to_hc3():
+    random = np.random.default_rng(0)
+    ratios = []
+    for _ in range(8):
+        x = random.normal(size=500)
+        d = (random.random(500) < 1 / (1 + np.exp(-3 * x))).astype(int)
+        data = pd.DataFrame({"x": x, "d": d, "g": np.arange(500) % 5, "y": d + x + random.normal(size=500)})
+        result = grr.ate("y ~ d | x | g", data, overlap="extrapolate")
+        jackknife = result.with_covariance("HC3")
+        ratios.append(jackknife.bse["d"] / result.bse["d"])
+        is_warned = any(f"HC3 is {ratios[-1]:.2f} times as large" in text for text in result.diagnostics.warnings)
+        assert is_warned == (ratios[-1] > 1.2)
+        assert not any("times as large" in text for text in jackknife.diagnostics.warnings)
+    assert max(ratios) > 1.2
