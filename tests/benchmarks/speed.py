@@ -18,14 +18,12 @@ import warnings
 import causaldata
 import numpy as np
 import pandas as pd
-import speed_did
-import speed_fixed_effects
 import statsmodels.formula.api as smf
 from tabulate import tabulate
 from threadpoolctl import threadpool_limits
 
 import genriesz_df as grr
-from tests.benchmarks import speed_curves
+from tests.benchmarks import speed_curves, speed_did, speed_fixed_effects
 
 NSW_COLUMNS = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
 

@@ -29,7 +29,6 @@ _KNOWN_KEYWORDS = frozenset(f"{_OF_DESIGN} {_OF_ESTIMATOR}".split())
 
 
 def randomization_test(record: Record, data: Any, reps: int, seed: int) -> pd.DataFrame:
-    record.require_own_effects("randomization_test()")
     check_count("reps", reps, least=19)
     check_count("seed", seed, least=0)
     if record.specification is not None:
