@@ -41,13 +41,17 @@ class Levels:
 
     def absorbs(self, values: Array) -> bool:
         """Whether the values are the same on all the rows of each level."""
-        any_value = np.zeros(self.count, dtype=values.dtype)
-        any_value[self.codes] = values
-        return bool((any_value[self.codes] == values).all())
+        return is_constant_within(self.codes, values)
 
     def counts_by(self, side: Array, sides: int, weight: Array | None = None) -> Array:
         """The rows, or their weight, with a row for each level and a column for each side."""
         return np.bincount(self.codes * sides + side, weight, self.count * sides).reshape(self.count, sides)
+
+
+def is_constant_within(groups: Array, values: Array) -> bool:
+    any_value = np.zeros(groups.max(initial=0) + 1, dtype=values.dtype)
+    any_value[groups] = values
+    return bool((any_value[groups] == values).all())
 
 
 def _dense(codes: Array) -> tuple[Array, int]:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from ...core.errors import FormulaError
 from ...core.matrices import Array
 from ...samples.levels import Levels
@@ -27,6 +25,4 @@ def refuse_differenced_effects(effects: Sequence[Levels], parts: dict[str, Array
 
 
 def _is_nested(levels: Levels, values: Array) -> bool:
-    of_level = np.empty(levels.count, dtype=values.dtype)
-    of_level[levels.codes] = values
-    return bool((of_level[levels.codes] == values).all() and (values != values[0]).any())
+    return levels.absorbs(values) and bool((values != values[0]).any())

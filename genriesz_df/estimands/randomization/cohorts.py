@@ -18,9 +18,10 @@ from ...inference.scores import Scores
 from ...record.record import Record
 from ...samples.adjustment import adjusted
 from ...samples.arms import read_two_arms
+from ...samples.levels import is_constant_within
 from ...samples.panel import read_panel
 from ...samples.sample import Sample
-from .design import Design, has_clusters, is_constant_within
+from .design import Design, has_clusters
 from .study import Study
 
 Span = tuple[int, ...]  # a period, or the two between which an outcome changes

@@ -13,7 +13,7 @@ from ...inference.assignments import Assignments
 from ...inference.covariance import Clustering
 from ...notices.base import issue
 from ...notices.experiments import ClustersNearlyWhole
-from ...samples.levels import Levels
+from ...samples.levels import Levels, is_constant_within
 
 
 @dataclass(frozen=True)
@@ -87,12 +87,6 @@ def has_clusters(positions: Array, clusterings: Sequence[Clustering]) -> Array:
         assert way.codes is not None
         known &= np.append(way.codes, -1)[np.minimum(positions, len(way.codes))] >= 0
     return known
-
-
-def is_constant_within(groups: Array, values: Array) -> bool:
-    any_value = np.zeros(groups.max() + 1, dtype=values.dtype)
-    any_value[groups] = values
-    return bool((any_value[groups] == values).all())
 
 
 def _codes(clustering: Clustering, positions: Array) -> Array:
