@@ -13,11 +13,11 @@ from ..notices.log import Log
 from ..notices.overlap import RegressionAlone
 from ..record.description import RowAccount
 from ..record.record import Record
+from ..samples.categories import lacking_categories
 from .extrapolation import (
     AUTO_LIMIT,
     can_extrapolate,
     fit_extrapolating,
-    has_misspelt_category,
     is_affordable_by_default,
     lacking_share,
     reach_of,
@@ -106,9 +106,13 @@ def _fit_or_extrapolate(stage: Stage, options: Options, log: Log) -> list[Record
 
 
 def _extrapolate_a_little(failure: Infeasible, stage: Stage, options: Options, log: Log) -> list[Record]:
-    if not is_affordable_by_default(stage) or has_misspelt_category(stage):
+    if not is_affordable_by_default(stage):
         raise explained(failure, stage, options) from None
-    if failure.lacks_levels and (share := lacking_share(stage)) > AUTO_LIMIT:
+    target = stage.functional.target
+    lacking = lacking_categories(stage.sample, target.weighted_sides, target.members)
+    if any(one.twins for one in lacking):  # 'north ' beside 'north' is a fault of the data, which the error names
+        raise explained(failure, stage, options) from None
+    if failure.lacks_levels and (share := lacking_share(stage, lacking)) > AUTO_LIMIT:
         raise explained(failure, stage, options, share) from None
     reach = reach_of(stage, options, AUTO_LIMIT)
     if not reach.is_complete or reach.share > AUTO_LIMIT:

@@ -15,7 +15,7 @@ from ..notices.overlap import CoefficientsBorrowed, Extrapolated
 from ..notices.weights import Unbalanced
 from ..record.fit import Fit
 from ..record.record import Record
-from ..samples.categories import lacking_categories
+from ..samples.categories import Lacking
 from .options import Options
 from .preparation import prepare
 from .records import fit_stage
@@ -37,17 +37,10 @@ def is_affordable_by_default(stage: Stage) -> bool:
     return has_small_levels(stage) or all(levels.count <= AUTO_LEVELS for levels in stage.sample.levels)
 
 
-def has_misspelt_category(stage: Stage) -> bool:
-    """'north ' beside 'north' is a fault of the data, which the error names. It is nothing to extrapolate to."""
-    target = stage.functional.target
-    return any(one.twins for one in lacking_categories(stage.sample, target.weighted_sides, target.members))
-
-
-def lacking_share(stage: Stage) -> float:
+def lacking_share(stage: Stage, lacking: list[Lacking]) -> float:
     """The part of the target in categories that lack an arm, which is out of reach whatever else is."""
     sample = stage.sample
     target = stage.functional.target
-    lacking = lacking_categories(sample, target.weighted_sides, target.members)
     if not lacking:
         return 0.0
     weight = sample.weight * np.isin(sample.sides, target.members)
