@@ -2,46 +2,97 @@
 
 from __future__ import annotations
 
+import contextvars
 import sys
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from .interrupts import raise_if_stopped
 
 PATIENCE_SECONDS = 2.0
+REDRAW_SECONDS = 0.2
 BAR_WIDTH = 24
+SPINNER = "|/-\\"
 
 
 class Progress:
     """Counts fits. `show=None` draws only on long work, and only in a terminal or a notebook."""
 
-    def __init__(self, show: bool | None) -> None:
+    def __init__(self, show: bool | None, label: str = "Fitting") -> None:
         self._show = show
-        self._started = time.monotonic()
-        self._expected = self._done = 0
-        self._drawn = False
+        self._label = label
+        self._started = self._redrawn = time.monotonic()
+        self._expected = self._done = self._frames = 0
+        self._closed = threading.Event()
         self._lock = threading.Lock()
 
     def expect(self, fits: int) -> None:
         """Say that at least this many fits remain."""
         self._expected = max(self._expected, self._done + fits)
 
-    def advance(self) -> None:
+    def advance(self, fits: int = 1) -> None:
         with self._lock:
-            self._done += 1
-            elapsed = time.monotonic() - self._started
-            if self._show or (self._show is None and elapsed > PATIENCE_SECONDS and _is_watched()):
-                total = max(self._expected, self._done)
-                bar = "#" * (BAR_WIDTH * self._done // total)
-                sys.stderr.write(f"\rFitting [{bar:<{BAR_WIDTH}}] {self._done}/{total}, {elapsed:.0f} s")
-                sys.stderr.flush()
-                self._drawn = True
+            self._done += fits
+            self._draw(total=max(self._expected, self._done))
+
+    def redraw(self) -> None:
+        """Show that a fit is under way."""
+        if time.monotonic() - self._redrawn >= REDRAW_SECONDS:
+            with self._lock:
+                self._draw(total=max(self._expected, self._done, 1))
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Be the bar that `pulse` redraws, and close at the end."""
+        token = _CURRENT.set(self)
+        try:
+            if self._is_wanted():
+                threading.Thread(target=self._keep_moving, name="genriesz_df progress", daemon=True).start()
+            yield
+        finally:
+            _CURRENT.reset(token)
+            self.close()
+
+    def close(self) -> None:
+        with self._lock:
+            if self._frames and not self._closed.is_set():
+                sys.stderr.write("\n")
+            self._closed.set()
 
     def __reduce__(self) -> tuple[type, tuple[bool]]:
         return Progress, (False,)  # a copy on a Dask worker draws nothing
 
-    def close(self) -> None:
-        if self._drawn:
-            sys.stderr.write("\n")
+    def _keep_moving(self) -> None:
+        """A user's learner, or one long factorisation, never calls `pulse`."""
+        while not self._closed.wait(REDRAW_SECONDS):
+            self.redraw()
+
+    def _is_wanted(self) -> bool:
+        return sys.stderr is not None and (_is_watched() if self._show is None else self._show)
+
+    def _draw(self, total: int) -> None:
+        self._redrawn = time.monotonic()
+        elapsed = self._redrawn - self._started
+        if self._closed.is_set() or not (self._show or elapsed > PATIENCE_SECONDS) or not self._is_wanted():
+            return
+        bar = "#" * (BAR_WIDTH * self._done // total) + SPINNER[self._frames % len(SPINNER)]
+        sys.stderr.write(f"\r{self._label} [{bar[:BAR_WIDTH]:<{BAR_WIDTH}}] {self._done}/{total}, {elapsed:.0f} s")
+        sys.stderr.flush()
+        self._frames += 1
+
+
+_CURRENT: contextvars.ContextVar[Progress | None] = contextvars.ContextVar("the call's progress", default=None)
+
+
+def pulse() -> None:
+    """For each turn of a long loop: redraw the call's bar, and end a worker whose caller has been interrupted."""
+    raise_if_stopped()
+    progress = _CURRENT.get()
+    if progress is not None:
+        progress.redraw()
 
 
 def _is_watched() -> bool:
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return "ipykernel" in sys.modules or sys.stderr.isatty()

@@ -9,11 +9,14 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
+
+from .interrupts import interruptible
+from .progress import pulse
+from .workers import Workers
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -83,7 +86,14 @@ _KEPT_FILTERS = _SharedContext(
 
 @contextmanager
 def process_kept() -> Iterator[None]:
-    """Undo what other libraries' code, run on several threads, leaves in the warning filters and BLAS's limit."""
+    """Around other libraries' code: let it be interrupted, and undo what it leaves in the process's settings."""
+    with _settings_kept(), interruptible():
+        yield
+
+
+@contextmanager
+def _settings_kept() -> Iterator[None]:
+    """Code that runs on several threads leaves stray warning filters and limits on BLAS."""
     with _KEPT_FILTERS, _KEPT_BLAS:
         yield
 
@@ -114,8 +124,7 @@ def single_threaded_blas() -> Iterator[int]:
 
 
 def _with_callers_settings(function: Callable[[T], U]) -> Callable[[T], U]:
-    """`function`, to be run on another thread with this one's context variables, error state and configuration."""
-    context = contextvars.copy_context()
+    """`function`, to be run on another thread with this one's error state and configuration."""
     errors: dict[str, Any] = {**np.geterr(), "call": np.geterrcall()}  # not a context variable before numpy 2
     sklearn: Any = sys.modules.get("sklearn")
     configured: Callable[[], AbstractContextManager[Any]] = nullcontext
@@ -127,7 +136,14 @@ def _with_callers_settings(function: Callable[[T], U]) -> Callable[[T], U]:
         with np.errstate(**errors), configured(), single_threaded_blas():
             return function(item)
 
-    return lambda item: context.copy().run(run, item)
+    return run
+
+
+def pulsing_map(function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
+    """A `map` on this thread, with a `pulse` before each item."""
+    for item in items:
+        pulse()
+        yield function(item)
 
 
 @contextmanager
@@ -136,9 +152,9 @@ def threaded_map(jobs: int | None) -> Iterator[Mapper]:
     with single_threaded_blas() as freed:
         workers = freed if jobs is None else jobs if jobs > 0 else max(1, (os.cpu_count() or 1) + 1 + jobs)
         if workers == 1:
-            yield map
+            yield pulsing_map
             return
-        with ThreadPoolExecutor(workers) as pool:
+        with Workers(workers) as pool:
 
             def apply(function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
                 return pool.map(_with_callers_settings(function), items)
@@ -148,6 +164,6 @@ def threaded_map(jobs: int | None) -> Iterator[Mapper]:
 
 def in_threads(function: Callable[[T], U], items: Sequence[T], jobs: int | None) -> list[U]:
     if jobs == 1:
-        return [function(item) for item in items]
-    with process_kept(), threaded_map(jobs) as apply:
+        return list(pulsing_map(function, items))
+    with _settings_kept(), threaded_map(jobs) as apply:
         return list(apply(function, items))
