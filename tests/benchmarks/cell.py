@@ -11,13 +11,14 @@ import numpy as np
 class Cell:
     """`run(population, random)` draws a sample, and gives a `scored` or a `verdict` for each target, by its name.
 
-    The population's repr seeds the draws.
+    The population's repr seeds the draws. A topic of slow fits gives its cells fewer `replications`.
     """
 
     section: str
     name: str
     population: Any
     run: Callable
+    replications: int = 1000
 
 
 class Verdict(NamedTuple):
@@ -28,9 +29,23 @@ class Verdict(NamedTuple):
     covered: bool
 
 
+class Watched(NamedTuple):
+    """An estimate, and whether its fit warned."""
+
+    error: float
+    standard_error: float
+    covered: bool
+    warned: bool
+
+
 def scored(result, truth, place=0):
     low, high = result.conf_int().to_numpy()[place]
     return result.params.iloc[place] - truth, result.bse.iloc[place], low <= truth <= high
+
+
+def watched(result, truth, place=0):
+    """As `scored`. The figures also say how often the fit warns, and the coverage when it does not."""
+    return Watched(*scored(result, truth, place), warned=bool(result.warnings))
 
 
 def verdict(covered):

@@ -21,12 +21,13 @@ import numpy as np
 import pandas as pd
 
 import genriesz_df as grr
-from tests.benchmarks.cell import Cell, Verdict, scored, verdict
+from tests.benchmarks.cell import Cell, Verdict, Watched, scored, verdict
 from tests.benchmarks.populations import Population
 
 BAR = (0.93, 0.98)
 FIGURES = Path(__file__).parents[2] / "docs" / "coverage"
 COLUMNS = ["cell", "target", "replications", "refused", "coverage", "bias", "spread", "mean_se"]
+WARNING_COLUMNS = ["warned", "coverage_unwarned"]
 
 
 def formula(population):
@@ -208,7 +209,8 @@ def write_figures(done):
         if all(cell.name in done for cell in cells):
             records = pd.DataFrame([record for cell in cells for record in done[cell.name]])
             FIGURES.mkdir(exist_ok=True)
-            records[COLUMNS].round(4).to_csv(FIGURES / f"{topic}.csv", index=False)
+            columns = COLUMNS + [name for name in WARNING_COLUMNS if name in records]
+            records[columns].round(4).to_csv(FIGURES / f"{topic}.csv", index=False)
 
 
 def measure(cell, replications):
@@ -225,9 +227,13 @@ def measure(cell, replications):
         return [shared | {"target": ""}]
     records = []
     for target in draws[0]:
-        error, standard_error, covered = np.array([draw[target] for draw in draws], dtype=float).T
+        error, standard_error, covered = np.array([draw[target][:3] for draw in draws], dtype=float).T
         figures = {"bias": error.mean(), "spread": error.std(ddof=1), "mean_se": standard_error.mean()}
         figures["is_test"] = isinstance(draws[0][target], Verdict)
+        if isinstance(draws[0][target], Watched):
+            warned = np.array([draw[target].warned for draw in draws])
+            figures["warned"] = warned.mean()
+            figures["coverage_unwarned"] = np.nan if warned.all() else covered[~warned].mean()
         records.append(shared | {"target": target, "coverage": covered.mean()} | figures)
     return records
 
@@ -258,7 +264,7 @@ def table(records):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("words", nargs="*")
-    parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--replications", type=int, help="in place of each cell's own number")
     parser.add_argument("--topic", help="only the cells of this module of tests/benchmarks/topics/")
     parser.add_argument("--log", type=Path, default=Path("coverage.jsonl"))
     parser.add_argument("--again", action="store_true", help="also run the cells that the log has")
@@ -270,8 +276,9 @@ def main():
     cells = [cell for cell in cells if any(word in cell.name for word in arguments.words or [""])]
     done = read_log(arguments.log)
     for cell in [] if arguments.table else cells:
-        if arguments.again or cell.name not in done or done[cell.name][0]["replications"] != arguments.replications:
-            done[cell.name] = measure(cell, arguments.replications)
+        replications = arguments.replications or cell.replications
+        if arguments.again or cell.name not in done or done[cell.name][0]["replications"] != replications:
+            done[cell.name] = measure(cell, replications)
             with arguments.log.open("a") as log:
                 print(json.dumps(done[cell.name]), file=log)
     write_figures(done)
