@@ -45,7 +45,7 @@ def scored(result, truth, place=0):
 
 def watched(result, truth, place=0):
     """As `scored`. The figures also say how often the fit warns, and the coverage when it does not."""
-    return Watched(*scored(result, truth, place), warned=bool(result.warnings))
+    return Watched(*scored(result, truth, place), warned=bool(result.diagnostics.warnings))
 
 
 def verdict(covered):
