@@ -81,11 +81,9 @@ def run(specification: Specification, data: Any) -> list[Record]:
         raise GRRError(f"The formula comes first and the data second: grr.{specification.function}('y ~ d | x', data).")
     call = _call(specification, data)
     by_place: dict[int, Record] = {}
-    try:
+    with call.options.progress.running():
         for places in _sharing_rows(call):
             by_place |= zip(places or (0,), _records(replace(call, outcomes=places, log=Log(list(call.log.notices)))))
-    finally:
-        call.options.progress.close()
     # The columns that were read have been let go by now, which lowers the peak of memory.
     records = [record if record.covariance is None else reviewed(record) for _, record in sorted(by_place.items())]
     _issue_cautions(records)
