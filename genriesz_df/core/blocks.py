@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from .matrices import Array, vstack
-from .threads import Mapper, threaded_map
+from .threads import Mapper, pulsing_map, threaded_map
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -64,7 +64,7 @@ class Blocks(Generic[T]):
         return not self.lazy and self.jobs != 1 and len(self.items) >= MIN_THREADED_BLOCKS
 
     def _mapper(self) -> AbstractContextManager[Mapper]:
-        return threaded_map(self.jobs) if self.is_threaded else nullcontext(map)
+        return threaded_map(self.jobs) if self.is_threaded else nullcontext(pulsing_map)
 
 
 class _DeferredBlocks(Blocks[U]):
