@@ -7,15 +7,18 @@ from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from ..core.blocks import Blocks
 from ..core.errors import DataError
-from ..core.matrices import Array, group_sums
-from .effects import Effects
+from ..core.matrices import Array, Matrix, dense
+from .effects import Effects, Part
+from .gathering import by_position, compactly, families, in_any_order
 from .hats import cluster_deletion
 from .level_loss import two_way_inflation
 from .scores import ResidualTerm, ScoreBlock, Scores, merged
 from .strata import SmallLevels, StrataRows, degrees_across_levels, level_totals, small_levels, with_level_totals
+from .totals import Independent, Product, cross, packed, squares, totals_by
 
 
 @dataclass(frozen=True)
@@ -76,51 +79,58 @@ class Covariance:
     def blocks(self, source: Scores) -> Blocks[ScoreBlock]:
         return source.blocks.value
 
-    def independent(self, scores: Array, positions: Array) -> Array:
-        """A row for each independent draw, scaled so that S'S is the covariance."""
-        return scores
+    def independent(self, scores: Matrix, positions: Array) -> Independent:
+        return Independent(scores)
 
-    def matrix(self, effects: Effects) -> Array:
+    def variances(self, effects: Effects) -> Array:
+        """The diagonal of `matrix`, at a cost that grows with the effects and not with their square."""
         if effects.parts is None:
-            return np.full((len(effects.names),) * 2, np.nan)
-        total = np.zeros((len(effects.names),) * 2)
+            return np.full(len(effects.names), np.nan)
+        total = np.zeros(len(effects.names))
         for part in effects.parts:
             if part.source.extra is not None:
-                total[np.ix_(part.effects, part.effects)] += part.loading.T @ part.source.extra @ part.loading
-        if not self.size and all(not part.source.rows for part in effects.parts):
-            return total  # read from a file without rows
-        if len(effects.parts) > 1 or not self._adds_up_by_block(effects.parts[0].source):
-            return total + self._from_rows(*self.by_row(effects))
-        part = effects.parts[0]
-        by_block = self._scored(part.source).sum(lambda pair: self._of_block(pair[0], pair[1] @ part.loading))
-        total[np.ix_(part.effects, part.effects)] += by_block
+                spread = part.source.extra @ part.loading
+                products = part.loading.multiply(spread) if sparse.issparse(part.loading) else part.loading * spread
+                total[part.effects] += np.ravel(products.sum(axis=0))
+        if self._lacks_rows(effects.parts):
+            return total
+        if len(effects.parts) == 1 and self._adds_up_by_block(effects.parts[0].source):
+            total[effects.parts[0].effects] += self._by_block(effects.parts[0], squares)
+            return total
+        for places, family in families(effects.parts):
+            total[places] += self._from_rows(*in_any_order(family, self._remembered, self.size), squares)
         return total
+
+    def matrix(self, effects: Effects) -> Array:
+        return dense(self.compact_matrix(effects))
+
+    def compact_matrix(self, effects: Effects) -> Matrix:
+        """Sparse where most pairs of effects share no row or cluster, as with many groups."""
+        width = len(effects.names)
+        if effects.parts is None:
+            return np.full((width, width), np.nan)
+        pieces = [
+            _placed(part.loading.T @ part.source.extra @ part.loading, part.effects, width)
+            for part in effects.parts
+            if part.source.extra is not None
+        ]
+        if self._lacks_rows(effects.parts):
+            return _added(pieces, width)
+        if len(effects.parts) == 1 and self._adds_up_by_block(effects.parts[0].source):
+            pieces.append(_placed(self._by_block(effects.parts[0], cross), effects.parts[0].effects, width))
+        else:
+            pieces.append(self._from_rows(*self.compact_rows(effects), cross))
+        return _added(pieces, width)
 
     def by_row(self, effects: Effects) -> tuple[Array, Array]:
         """The positions that the effects use, and the corrected score of each."""
         assert effects.parts is not None
-        scores = np.zeros((self.size, len(effects.names)), order="F")
-        used = np.zeros(self.size, dtype=bool)
-        # Responses that share their rows are added up first, since scattering to positions is the slow step.
-        pending: dict[int, tuple[Array, dict[int, Array]]] = {}
+        return by_position(effects.parts, len(effects.names), self._remembered, self.size)
 
-        def scatter() -> None:
-            for position, columns in pending.values():
-                for effect, column in columns.items():
-                    scores[:, effect][position] += column
-                used[position] = True
-            pending.clear()
-
-        for part in effects.parts:
-            blocks = list(self._remembered(part.source))
-            if any(id(position) not in pending for position, _ in blocks):
-                scatter()
-            for position, values in blocks:
-                columns = pending.setdefault(id(position), (position, {}))[1]
-                for effect, column in zip(part.effects, (values @ part.loading).T):
-                    columns[effect] = columns[effect] + column if effect in columns else column
-        scatter()
-        return np.flatnonzero(used), scores if used.all() else scores[used]
+    def compact_rows(self, effects: Effects) -> tuple[Array, Matrix]:
+        """As `by_row`, but sparse where each effect has rows of its own."""
+        assert effects.parts is not None
+        return compactly(effects.parts, len(effects.names), self._remembered, self.size)
 
     def small_levels(self, source: Scores) -> list[SmallLevels]:
         strata = source.strata
@@ -207,12 +217,18 @@ class Covariance:
     def _adds_up_by_block(self, source: Scores) -> bool:
         return True
 
-    def _of_block(self, block: ScoreBlock, scores: Array) -> Array:
-        return scores.T @ scores
+    def _lacks_rows(self, parts: tuple[Part, ...]) -> bool:
+        """As in a file that was saved without them."""
+        return not parts or (not self.size and all(not part.source.rows for part in parts))
 
-    def _from_rows(self, positions: Array, scores: Array) -> Array:
-        draws = self.independent(scores, positions)
-        return draws.T @ draws
+    def _by_block(self, part: Part, product: Product) -> Matrix:
+        return self._scored(part.source).sum(lambda pair: self._of_block(pair[0], pair[1] @ part.loading, product))
+
+    def _of_block(self, block: ScoreBlock, scores: Array, product: Product) -> Matrix:
+        return product(scores)
+
+    def _from_rows(self, positions: Array, scores: Matrix, product: Product) -> Matrix:
+        return product(scores)
 
 
 class HC1(Covariance):
@@ -265,28 +281,27 @@ class CRV1(Covariance):
     def blocks(self, source: Scores) -> Blocks[ScoreBlock]:
         return source.blocks.value.with_whole_clusters()
 
-    def independent(self, scores: Array, positions: Array) -> Array:
+    def independent(self, scores: Matrix, positions: Array) -> Independent:
         way = self.clusterings[0]
         assert way.codes is not None
-        return group_sums(scores, way.codes[positions]) * np.sqrt(self.small_sample_factor(way.count))
+        return Independent(totals_by(scores, way.codes[positions]) * np.sqrt(self.small_sample_factor(way.count)))
 
     def _adds_up_by_block(self, source: Scores) -> bool:
         return len(self.clusterings) == 1 and self.clusterings[0].shapes_blocks
 
-    def _of_block(self, block: ScoreBlock, scores: Array) -> Array:
-        return self._one_way(scores, self.clusters_of(block), self.clusterings[0].count)
+    def _of_block(self, block: ScoreBlock, scores: Array, product: Product) -> Matrix:
+        return self._one_way(scores, self.clusters_of(block), self.clusterings[0].count, product)
 
-    def _from_rows(self, positions: Array, scores: Array) -> Array:
+    def _from_rows(self, positions: Array, scores: Matrix, product: Product) -> Matrix:
         codes = [way.codes[positions].astype(np.int64) for way in self.clusterings if way.codes is not None]
-        total = sum(self._one_way(scores, own, way.count) for way, own in zip(self.clusterings, codes))
-        if len(codes) == 2:
-            crossed = np.unique(codes[0] * (codes[1].max() + 1) + codes[1], return_inverse=True)[1]
-            total = total - self._one_way(scores, crossed, crossed.max() + 1)
-        return np.asarray(total)
+        by_way = [self._one_way(scores, own, way.count, product) for way, own in zip(self.clusterings, codes)]
+        if len(codes) == 1:
+            return by_way[0]
+        crossed = np.unique(codes[0] * (codes[1].max() + 1) + codes[1], return_inverse=True)[1]
+        return dense(by_way[0]) + dense(by_way[1]) - dense(self._one_way(scores, crossed, crossed.max() + 1, product))
 
-    def _one_way(self, scores: Array, codes: Array, count: int) -> Array:
-        totals = group_sums(scores, codes)
-        return self.small_sample_factor(count) * (totals.T @ totals)
+    def _one_way(self, scores: Matrix, codes: Array, count: int, product: Product) -> Matrix:
+        return self.small_sample_factor(count) * product(totals_by(scores, codes))
 
 
 class CRV3(CRV1):
@@ -318,6 +333,24 @@ class CRV3(CRV1):
     def loading_change(self, term: ResidualTerm, block: ScoreBlock) -> Array:
         cluster = self.clusters_of(block)[term.rows]
         return term.change(self, partial(term.hat.without_own_cluster, cluster=cluster, power=self.power))
+
+
+def _placed(matrix: Matrix, places: Array, width: int) -> Matrix:
+    """The covariance of some effects, among `width` of them."""
+    if np.array_equal(places, np.arange(width)):
+        return matrix
+    entries = sparse.coo_matrix(matrix)
+    return sparse.coo_matrix((entries.data, (places[entries.row], places[entries.col])), shape=(width, width))
+
+
+def _added(pieces: list[Matrix], width: int) -> Matrix:
+    whole = [piece for piece in pieces if isinstance(piece, np.ndarray)]
+    rest = [piece.tocoo() for piece in pieces if not isinstance(piece, np.ndarray)]
+    if not rest:
+        return sum(whole[1:], whole[0]) if whole else np.zeros((width, width))
+    data, rows, columns = (np.concatenate(own) for own in zip(*((one.data, one.row, one.col) for one in rest)))
+    total = sparse.csr_matrix((data, (rows, columns)), shape=(width, width))
+    return sum(whole, dense(total)) if whole else packed(total)
 
 
 def _level_totals(block: ScoreBlock, mended: list[SmallLevels]) -> tuple[Array, ...]:

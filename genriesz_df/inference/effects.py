@@ -6,21 +6,25 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
-from ..core.matrices import Array
+from ..core.matrices import Array, Matrix, dense, hstack
 from .scores import Scores
+
+FEW_COLUMNS = 100
 
 
 @dataclass(frozen=True)
 class Part:
     """A source's share of the influence: its scores times `loading`, which has a column for each of `effects`.
 
-    A cell of a staggered design touches one effect among thousands, so only the places that it touches are held.
+    A cell of a staggered design touches one effect among thousands, so only the places that it touches are held. In
+    a file without rows, one source stands behind all the effects, and `loading` is sparse.
     """
 
     source: Scores
     effects: Array
-    loading: Array
+    loading: Matrix
 
 
 @dataclass(frozen=True)
@@ -36,19 +40,21 @@ class Effects:
         parts = None if source is None else (Part(source, np.arange(len(values)), np.eye(len(values))),)
         return cls(tuple(names), values, parts)
 
-    def transform(self, names: Sequence[str], values: Array, jacobian: Array) -> Effects:
-        """The delta method. `jacobian` has a row for each new effect."""
+    def transform(self, names: Sequence[str], values: Array, jacobian: Matrix) -> Effects:
+        """The delta method. `jacobian` has a row for each new effect, and may be sparse."""
         if self.parts is None:
             return Effects(tuple(names), values, None)
+        by_column = jacobian.tocsc() if sparse.issparse(jacobian) else jacobian
         parts = []
         for part in self.parts:
-            loading = part.loading @ jacobian[:, part.effects].T
+            reached, slopes = _columns(by_column, part.effects)
+            loading = dense(part.loading @ slopes.T)
             touched = np.flatnonzero(loading.any(axis=0))
             if len(touched):
-                parts.append(Part(part.source, touched, loading[:, touched]))
+                parts.append(Part(part.source, reached[touched], loading[:, touched]))
         return Effects(tuple(names), values, tuple(parts))
 
-    def linear(self, names: Sequence[str], matrix: Array) -> Effects:
+    def linear(self, names: Sequence[str], matrix: Matrix) -> Effects:
         return self.transform(names, matrix @ self.values, matrix)
 
     def renamed(self, rename: Callable[[str], str]) -> Effects:
@@ -57,6 +63,11 @@ class Effects:
     @property
     def is_matched(self) -> bool:
         return any(part.source.is_matched for part in self.parts or ())
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether the scores lie in the partitions of a Dask frame."""
+        return any(part.source.blocks.value.lazy for part in self.parts or ())
 
     @staticmethod
     def stack(many: Sequence[Effects]) -> Effects:
@@ -75,11 +86,23 @@ class Effects:
         return Effects(names, values, tuple(map(_side_by_side, by_source.values())))
 
 
+def _columns(jacobian: Matrix, places: Array) -> tuple[Array, Matrix]:
+    """The rows that some columns may reach, and those columns on them, at no cost for a sparse matrix's other rows."""
+    if isinstance(jacobian, np.ndarray) or len(places) > FEW_COLUMNS:
+        return np.arange(jacobian.shape[0]), jacobian[:, places]
+    spans = [slice(*jacobian.indptr[place : place + 2]) for place in places]
+    reached = np.unique(np.concatenate([jacobian.indices[span] for span in spans])).astype(np.intp)
+    slopes = np.zeros((len(reached), len(places)))
+    for column, span in zip(slopes.T, spans):
+        column[reached.searchsorted(jacobian.indices[span])] = jacobian.data[span]
+    return reached, slopes
+
+
 def _side_by_side(parts: list[Part]) -> Part:
     if len(parts) == 1:
         return parts[0]
     effects = np.concatenate([part.effects for part in parts])
-    return Part(parts[0].source, effects, np.hstack([part.loading for part in parts]))
+    return Part(parts[0].source, effects, hstack([part.loading for part in parts]))
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.matrices import CHUNK_CELLS, Array, Matrix, dense, gram, row_norms
 from .cluster_powers import SATURATED, ClusterColumns
+from .totals import narrowed
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Hat:
         is_singular = np.zeros(len(cluster), dtype=bool)
         mass = np.broadcast_to(self.weight * self.curvature, len(cluster))
         pull = self.weight * moment
+        cluster = narrowed(cluster)
         rows_before = np.cumsum(np.bincount(cluster))
         chunk = (rows_before * (self.root.shape[1] + 1) // (CHUNK_CELLS // 4))[cluster]
         for number in np.flatnonzero(np.bincount(chunk)):
@@ -140,7 +142,7 @@ class MeanHat:
 
 def cluster_deletion(cluster: Array, mass: Array, power: float = 1.0) -> Array:
     """How much a row's distance from a mean grows when its cluster is left out. `mass` is its share in that mean."""
-    cluster = cluster - cluster.min()
+    cluster = narrowed(cluster)
     share = np.bincount(cluster, mass)[cluster]
     growth = np.divide(share, 1 - share, out=np.zeros(len(share)), where=np.abs(1 - share) > SATURATED)
     return growth if power == 1 else np.abs(1 + growth) ** power - 1

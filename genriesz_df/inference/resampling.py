@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -13,8 +14,10 @@ from ..core.matrices import CHUNK_CELLS, Array
 from .covariance import Covariance
 from .effects import Effects
 from .intervals import Inference
+from .totals import Independent, squares
 
 FEW_UNITS = 1000
+ROUNDING = 1e-12  # of the largest eigenvalue
 
 
 @dataclass(frozen=True)
@@ -32,24 +35,17 @@ class Draws:
                 "The bootstrap needs one influence for each row, and repeats= gives a median over splits. Use "
                 "repeats=1."
             )
-        scores = _independent_scores(splits[0], covariance)
+        effects = splits[0]
+        _check_has_draws(effects, covariance)
         random = np.random.default_rng(seed)
-        units = len(scores)
-        sums = np.empty((reps, scores.shape[1]))
-        step = max(1, CHUNK_CELLS // units)
-        for start in range(0, reps, step):
-            shape = (min(step, reps - start), units)
-            # With few clusters, signs alone have too few patterns and too light tails.
-            multipliers = (
-                random.standard_normal(shape)
-                if units < FEW_UNITS
-                else 2.0 * random.integers(2, size=shape, dtype=np.int8) - 1
-            )
-            sums[start : start + step] = multipliers @ scores
+        if effects.is_lazy:
+            statistics = _with_normal_multipliers(covariance.matrix(effects), reps, random)
+        else:
+            positions, scores = covariance.compact_rows(effects)
+            statistics = _multiplied(covariance.independent(scores, positions), reps, random)
         if np.isfinite(df):
-            sums *= np.sqrt(df / random.chisquare(df, (reps, 1)))  # the errors are estimated from G clusters too
-        errors = np.linalg.norm(scores, axis=0)
-        return cls(np.abs(np.divide(sums, errors, out=np.zeros_like(sums), where=errors > 0)))
+            statistics *= np.sqrt(df / random.chisquare(df, (reps, 1)))  # the errors are estimated from G clusters too
+        return cls(np.abs(statistics))
 
     def pointwise(self, alpha: float) -> Array:
         check_alpha(alpha)
@@ -71,7 +67,7 @@ class Draws:
         return adjusted
 
 
-def _independent_scores(effects: Effects, covariance: Covariance) -> Array:
+def _check_has_draws(effects: Effects, covariance: Covariance) -> None:
     if len(covariance.clusterings) > 1:
         raise GRRError(
             "The bootstrap resamples clusters in one way. Choose one first, with with_covariance(cluster=...)."
@@ -81,8 +77,34 @@ def _independent_scores(effects: Effects, covariance: Covariance) -> Array:
             "The bootstrap is not valid for matching, whose variance is more than a sum over rows. "
             "Use riesz_method='bregman'."
         )
-    positions, scores = covariance.by_row(effects)
-    return covariance.independent(scores, positions)
+
+
+def _multiplied(draws: Independent, reps: int, random: np.random.Generator) -> Array:
+    units, width = draws.totals.shape
+    sums = np.empty((reps, width))
+    step = max(1, CHUNK_CELLS // units)
+    order: Literal["C", "F"] = "C" if isinstance(draws.totals, np.ndarray) else "F"  # as each product reads them
+    for start in range(0, reps, step):
+        shape = (min(step, reps - start), units)
+        if units < FEW_UNITS:  # signs alone would have too few patterns and too light tails
+            multipliers = random.standard_normal(shape)
+        else:
+            multipliers = (2 * random.integers(2, size=shape, dtype=np.int8) - 1).astype(float, order=order)
+        sums[start : start + step] = draws.sums(multipliers)
+    errors = np.sqrt(np.maximum(draws.product(squares), 0))
+    return np.divide(sums, errors, out=np.zeros_like(sums), where=errors > 0)
+
+
+def _with_normal_multipliers(covariance: Array, reps: int, random: np.random.Generator) -> Array:
+    """Sums of scores times normal multipliers are exactly normal, with the scores' covariance, so no row is needed.
+
+    The symmetric root is unique, so the rounding of another partitioning leaves the draws as they are.
+    """
+    errors = np.sqrt(covariance.diagonal())
+    scale = np.divide(1, errors, out=np.zeros(len(errors)), where=errors > 0)
+    values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
+    roots = np.sqrt(np.where(values > ROUNDING * values[-1], values, 0))
+    return (random.standard_normal((reps, len(errors))) @ vectors * roots) @ vectors.T
 
 
 def _exceedance(draws: Array, observed: Array) -> Array:

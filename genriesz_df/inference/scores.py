@@ -10,7 +10,7 @@ import numpy as np
 
 from ..core.blocks import Blocks, concatenate
 from ..core.deferred import Deferred
-from ..core.matrices import Array
+from ..core.matrices import Array, Matrix
 from .hats import Hat, MeanHat
 from .strata import Strata, StrataRows
 
@@ -72,7 +72,7 @@ class Scores:
     blocks: Deferred[Blocks[ScoreBlock]]
     rows: int = 0
     parameters: float = 0.0
-    extra: Array | None = None
+    extra: Matrix | None = None
     has_leverage: bool = True
     is_matched: bool = False
     strata: Strata | None = None
@@ -92,7 +92,7 @@ class Scores:
         return cls(Deferred.of(Blocks([block])), extra=extra, has_leverage=False, is_matched=extra is not None)
 
     @classmethod
-    def without_rows(cls, covariance: Array, is_matched: bool, degrees: float) -> Scores:
+    def without_rows(cls, covariance: Matrix, is_matched: bool, degrees: float) -> Scores:
         return cls(
             Deferred.of(Blocks([])), extra=covariance, has_leverage=False, is_matched=is_matched, degrees=degrees
         )

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..core.errors import DataError, GRRError
-from ..core.matrices import Array
+from ..core.matrices import Array, Matrix, dense
 from .covariance import CRV1, CRV3, HC3, Clustering, Covariance
 from .scores import Scores
+from .totals import Independent, Product, membership, totals_by
 
 MATCHING_HAS_NO_STRATA = (
     "Matching's variance is not a sum over rows, so it takes no survey_strata=. Use riesz_method='bregman' or 'logit'."
@@ -71,6 +74,12 @@ class SurveyDesign:
         names = tuple(strata.labels[code] for code in lone)
         return cls(strata.name, len(units_used), len(strata_used), names, strata, unit, stratum)
 
+    @cached_property
+    def sizes(self) -> Array:
+        """Each stratum's number of units."""
+        assert self.stratum is not None
+        return np.bincount(self.stratum)
+
 
 def nested(strata: Array, clusters: Array) -> Array:
     """A code for each cluster within each stratum, since surveys number their units afresh in each. −1 stays."""
@@ -93,21 +102,35 @@ class Stratified(Covariance):
     def degrees_of_freedom(self) -> float:
         return max(1, self.design.units_used - self.design.strata_used)
 
-    def independent(self, scores: Array, positions: Array) -> Array:
+    def independent(self, scores: Matrix, positions: Array) -> Independent:
         unit = self.design.unit
         stratum = self.design.stratum
         assert unit is not None and stratum is not None
-        totals = _sums(scores, unit[positions], len(stratum))
-        sizes = np.bincount(stratum)
-        # A lone unit is held against the mean of all units, which is zero.
-        means = _sums(totals, stratum, len(sizes)) / np.where(sizes > 1, sizes, np.inf)[:, None]
-        return (totals - means[stratum]) * np.sqrt(sizes / np.maximum(sizes - 1, 1))[stratum, None]
+        scale, share = _scale_and_share(self.design.sizes)
+        strata = membership(stratum, len(scale))
+        totals = membership(unit[positions], len(stratum)).T @ scores
+        means = sparse.diags(share) @ (strata.T @ totals)
+        scaled = sparse.diags(scale[stratum])
+        if isinstance(scores, np.ndarray):
+            return Independent(scaled @ (totals - means[stratum]))
+        return Independent(scaled @ totals, scaled @ strata, means)
 
     def _adds_up_by_block(self, source: Scores) -> bool:
         return False
 
-    def _from_rows(self, positions: Array, scores: Array) -> Array:
-        return Covariance._from_rows(self, positions, scores)
+    def _from_rows(self, positions: Array, scores: Matrix, product: Product) -> Matrix:
+        if sparse.issparse(scores):
+            return self.independent(scores, positions).product(product)
+        assert self.design.unit is not None and self.design.stratum is not None
+        units, unit = np.unique(self.design.unit[positions], return_inverse=True)
+        strata, stratum, present = np.unique(self.design.stratum[units], return_inverse=True, return_counts=True)
+        sizes = self.design.sizes[strata]
+        scale, share = _scale_and_share(sizes)
+        totals = dense(totals_by(scores, unit))
+        means = totals_by(totals, stratum) * share[:, None]
+        # The units outside the domain have a total of zero, so one row stands for all of a stratum's.
+        absent = means * (scale * np.sqrt(sizes - present))[:, None]
+        return product((totals - means[stratum]) * scale[stratum, None]) + product(absent)
 
 
 class StratifiedHC3(Stratified, HC3):
@@ -151,5 +174,6 @@ def design_of(covariance: Covariance | None) -> SurveyDesign | None:
     return covariance.design if isinstance(covariance, Stratified) else None
 
 
-def _sums(values: Array, groups: Array, count: int) -> Array:
-    return np.column_stack([np.bincount(groups, column, count) for column in values.T])
+def _scale_and_share(sizes: Array) -> tuple[Array, Array]:
+    """√(n / (n − 1)), and a unit's share in its stratum's mean. A lone one is held against that of all: zero."""
+    return np.sqrt(sizes / np.maximum(sizes - 1, 1)), 1 / np.where(sizes > 1, sizes, np.inf)
