@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar
@@ -9,16 +10,18 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
-from ..core.blocks import Blocks
-from ..core.errors import DataError
+from ..core.blocks import Blocks, add
+from ..core.errors import DataError, GRRError
+from ..core.lockstep import in_lockstep
 from ..core.matrices import Array, Matrix, dense
+from ..core.passes import over_partitions
 from .effects import Effects, Part
-from .gathering import by_position, compactly, families, in_any_order
+from .gathering import Scored, by_position, compactly, families, in_any_order
 from .hats import cluster_deletion
 from .level_loss import two_way_inflation
 from .scores import ResidualTerm, ScoreBlock, Scores, merged
 from .strata import SmallLevels, StrataRows, degrees_across_levels, level_totals, small_levels, with_level_totals
-from .totals import Independent, Product, cross, packed, squares, totals_by
+from .totals import Independent, Product, added, cross, placed, squares, totals_by
 
 
 @dataclass(frozen=True)
@@ -97,9 +100,7 @@ class Covariance:
         if len(effects.parts) == 1 and self._adds_up_by_block(effects.parts[0].source):
             total[effects.parts[0].effects] += self._by_block(effects.parts[0], squares)
             return total
-        for places, family in families(effects.parts):
-            total[places] += self._from_rows(*in_any_order(family, self._remembered, self.size), squares)
-        return total
+        return total + self._of_sources(effects, squares)
 
     def matrix(self, effects: Effects) -> Array:
         return dense(self.compact_matrix(effects))
@@ -110,17 +111,17 @@ class Covariance:
         if effects.parts is None:
             return np.full((width, width), np.nan)
         pieces = [
-            _placed(part.loading.T @ part.source.extra @ part.loading, part.effects, width)
+            placed(part.loading.T @ part.source.extra @ part.loading, part.effects, width)
             for part in effects.parts
             if part.source.extra is not None
         ]
         if self._lacks_rows(effects.parts):
-            return _added(pieces, width)
+            return added(pieces, width)
         if len(effects.parts) == 1 and self._adds_up_by_block(effects.parts[0].source):
-            pieces.append(_placed(self._by_block(effects.parts[0], cross), effects.parts[0].effects, width))
+            pieces.append(placed(self._by_block(effects.parts[0], cross), effects.parts[0].effects, width))
         else:
-            pieces.append(self._from_rows(*self.compact_rows(effects), cross))
-        return _added(pieces, width)
+            pieces.append(self._of_sources(effects, cross))
+        return added(pieces, width)
 
     def by_row(self, effects: Effects) -> tuple[Array, Array]:
         """The positions that the effects use, and the corrected score of each."""
@@ -219,7 +220,62 @@ class Covariance:
 
     def _lacks_rows(self, parts: tuple[Part, ...]) -> bool:
         """As in a file that was saved without them."""
-        return not parts or (not self.size and all(not part.source.rows for part in parts))
+        return not parts or (not self.size and all(part.source.extra is not None for part in parts))
+
+    def _of_sources(self, effects: Effects, product: Product) -> Matrix:
+        """For scores that must be brought together by position, since several sources may share a row or a cluster."""
+        assert effects.parts is not None
+        if effects.is_lazy:
+            return self._by_partition(effects.parts, len(effects.names), product)
+        return self._gathered(effects.parts, len(effects.names), self._remembered, product)
+
+    def _gathered(self, parts: Sequence[Part], width: int, scored: Scored, product: Product) -> Matrix:
+        if product is cross:
+            return self._from_rows(*compactly(parts, width, scored, self.size), cross)
+        total = np.zeros(width)
+        for places, family in families(parts):
+            total[places] = self._from_rows(*in_any_order(family, scored, self.size), squares)
+        return total
+
+    def _by_partition(self, parts: Sequence[Part], width: int, product: Product) -> Matrix:
+        """One pass. The sources lie in one Dask frame, and agree on each partition's positions and clusters' codes."""
+        lazy: list[Any] = in_lockstep(self._scored, [part.source for part in parts])
+        makers = [blocks.make for blocks in lazy]
+        if len({blocks.frame._name for blocks in lazy}) > 1:
+            raise GRRError(
+                "These effects read different columns of a Dask frame, so they have no joint covariance. Use "
+                "adjusted_pvalues('holm'), or fit on data.compute()."
+            )
+
+        def of_partition(partition: Any) -> Matrix | None:
+            held: dict[Scores, list[tuple[Array, Array]]] = {}
+            clusters = []
+            for part, make in zip(parts, makers):
+                for block, scores in make(partition):
+                    held.setdefault(part.source, []).append((block.position, scores))
+                    clusters.append((block.position, block.cluster))
+            if not held:
+                return None
+            present = [part for part in parts if part.source in held]
+            return self._within(clusters)._gathered(present, width, held.__getitem__, product)
+
+        def join(left: Matrix | None, right: Matrix | None) -> Matrix | None:
+            return (
+                add(left, right) if left is None or right is None or product is squares else added([left, right], width)
+            )
+
+        return over_partitions(lazy[0].frame, of_partition, join)
+
+    def _within(self, clusters: list[tuple[Array, Array | None]]) -> Covariance:
+        """The same kind for one partition, from its blocks' positions and clusters."""
+        size = 1 + max(int(position.max(initial=0)) for position, _ in clusters)
+        if not self.clusterings:
+            return replace(self, size=size)
+        codes = np.zeros(size, dtype=np.intp)
+        for position, cluster in clusters:
+            assert cluster is not None
+            codes[position] = cluster
+        return replace(self, size=size, clusterings=(replace(self.clusterings[0], codes=codes),))
 
     def _by_block(self, part: Part, product: Product) -> Matrix:
         return self._scored(part.source).sum(lambda pair: self._of_block(pair[0], pair[1] @ part.loading, product))
@@ -333,24 +389,6 @@ class CRV3(CRV1):
     def loading_change(self, term: ResidualTerm, block: ScoreBlock) -> Array:
         cluster = self.clusters_of(block)[term.rows]
         return term.change(self, partial(term.hat.without_own_cluster, cluster=cluster, power=self.power))
-
-
-def _placed(matrix: Matrix, places: Array, width: int) -> Matrix:
-    """The covariance of some effects, among `width` of them."""
-    if np.array_equal(places, np.arange(width)):
-        return matrix
-    entries = sparse.coo_matrix(matrix)
-    return sparse.coo_matrix((entries.data, (places[entries.row], places[entries.col])), shape=(width, width))
-
-
-def _added(pieces: list[Matrix], width: int) -> Matrix:
-    whole = [piece for piece in pieces if isinstance(piece, np.ndarray)]
-    rest = [piece.tocoo() for piece in pieces if not isinstance(piece, np.ndarray)]
-    if not rest:
-        return sum(whole[1:], whole[0]) if whole else np.zeros((width, width))
-    data, rows, columns = (np.concatenate(own) for own in zip(*((one.data, one.row, one.col) for one in rest)))
-    total = sparse.csr_matrix((data, (rows, columns)), shape=(width, width))
-    return sum(whole, dense(total)) if whole else packed(total)
 
 
 def _level_totals(block: ScoreBlock, mended: list[SmallLevels]) -> tuple[Array, ...]:

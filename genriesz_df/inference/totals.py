@@ -34,6 +34,25 @@ def packed(matrix: Matrix) -> Matrix:
     return dense(matrix) if matrix.nnz >= DENSE_SHARE * matrix.shape[0] * matrix.shape[1] else matrix.tocsr()
 
 
+def placed(matrix: Matrix, places: Array, width: int) -> Matrix:
+    """The covariance of some effects, among `width` of them."""
+    if np.array_equal(places, np.arange(width)):
+        return matrix
+    entries = sparse.coo_matrix(matrix)
+    return sparse.coo_matrix((entries.data, (places[entries.row], places[entries.col])), shape=(width, width))
+
+
+def added(pieces: list[Matrix], width: int) -> Matrix:
+    """The sum of some covariances, each dense or sparse."""
+    whole = [piece for piece in pieces if isinstance(piece, np.ndarray)]
+    rest = [piece.tocoo() for piece in pieces if not isinstance(piece, np.ndarray)]
+    if not rest:
+        return sum(whole[1:], whole[0]) if whole else np.zeros((width, width))
+    data, rows, columns = (np.concatenate(own) for own in zip(*((one.data, one.row, one.col) for one in rest)))
+    total = sparse.csr_matrix((data, (rows, columns)), shape=(width, width))
+    return sum(whole, dense(total)) if whole else packed(total)
+
+
 def narrowed(codes: Array) -> Array:
     """Codes in the same order, and none far above their number, so that a count by code costs no more than the rows.
 
