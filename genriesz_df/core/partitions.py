@@ -3,33 +3,22 @@
 from __future__ import annotations
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .blocks import Blocks, add
-from .errors import GRRError, require
+from .errors import GRRError
+from .passes import over_partitions
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 
 def on_partitions(frame: Any, function: Callable[[Any], T]) -> tuple[T, ...]:
-    dask = require("dask", "dask", "A Dask frame")
-    shipped = dask.delayed(_Opaque(function), traverse=False)
-    return tuple(dask.compute(*(dask.delayed(_call)(shipped, part) for part in frame.to_delayed())))
-
-
-class _Opaque:
-    """Keeps Dask from looking inside a function for collections to compute."""
-
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self.function = function
-
-
-def _call(shipped: _Opaque, partition: Any) -> Any:
-    return shipped.function(partition)
+    return over_partitions(frame, lambda part: (function(part),), operator.add)
 
 
 class PartitionedBlocks(Blocks[T]):
@@ -46,8 +35,7 @@ class PartitionedBlocks(Blocks[T]):
 
     def sum(self, function: Callable[[T], Any]) -> Any:
         make = self.make
-        sums = on_partitions(self.frame, lambda part: functools.reduce(add, map(function, make(part)), None))
-        return functools.reduce(add, sums)
+        return over_partitions(self.frame, lambda part: functools.reduce(add, map(function, make(part)), None), add)
 
     def collect(self) -> list[T]:
         raise GRRError("This needs all the rows in memory, so a Dask frame does not support it. Fit on data.compute().")
