@@ -21,6 +21,7 @@ from ..record.record import Record
 from .collection import ResultSet
 from .derived import Deriving
 from .experiment import Experiment
+from .f_tests import as_f_test
 from .sensitivity import Sensitivity, analyse
 from .trends import TrendMethods
 from .weighting import Weighting
@@ -67,6 +68,16 @@ class Results(Deriving, Experiment, TrendMethods, Weighting, ResultsWrapper):
         return self._series(self._inference.degrees)
 
     @property
+    def df_resid(self) -> float:
+        """The degrees of freedom of the tests, and not a count of rows: the least of `degrees_of_freedom`."""
+        return float(self._inference.degrees_of_freedom)
+
+    @property
+    def use_t(self) -> bool:
+        """Whether p-values and intervals are from Student's t, and not the normal."""
+        return bool(np.isfinite(self.df_resid))
+
+    @property
     def cov_type(self) -> str:
         return self._record.cov_type
 
@@ -92,6 +103,10 @@ class Results(Deriving, Experiment, TrendMethods, Weighting, ResultsWrapper):
     def wald_test(self, r_matrix: Any, scalar: bool = True) -> Any:
         """Test the restrictions jointly. `scalar` is there for statsmodels' sake: the statistic always is one."""
         return hypotheses.wald_test(self._inference, r_matrix)
+
+    def f_test(self, r_matrix: Any) -> Any:
+        """`wald_test` as an F statistic, with the same p-value. Without `use_t`, `df_denom` is infinite."""
+        return as_f_test(self.wald_test(r_matrix))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The effect, and then whether to believe it."""

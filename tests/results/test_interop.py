@@ -93,7 +93,7 @@ def test_load_is_the_packages_own(tmp_path):
 def test_attributes_are_found_as_on_any_object():
     result = fitted()
     assert {"params", "summary", "model", "load"} <= set(dir(result))
-    assert not any(hasattr(result, name) for name in ("rsquared", "resid", "df_resid", "_results", "remove_data"))
+    assert not any(hasattr(result, name) for name in ("rsquared", "resid", "_results", "remove_data"))
     with pytest.raises(AttributeError, match="parms"):
         _ = result.parms
 
