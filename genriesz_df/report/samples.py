@@ -38,6 +38,11 @@ def clusterings(record: Record) -> dict[str, int]:
     return {record.description.unit: record.nobs}
 
 
+def lost_only_levels(record: Record) -> bool:
+    """A fixed effect's level that lacks an arm says nothing of the effect, so its loss is not called trimming."""
+    return record.account.dropped_parts == {"levels"} and record.account.trim is None
+
+
 def trimming(record: Record) -> str:
     """What `trim` and overlap='drop' left out, in a paper's words; empty if nothing."""
     account = record.account
@@ -45,7 +50,8 @@ def trimming(record: Record) -> str:
     # A staggered design loses a group as it loses a cell: for want of units to compare.
     lacking_an_arm = ("levels", "categories") if is_staggered else ("levels", "categories", "groups")
     lacking = [part for part in lacking_an_arm if part in account.dropped_parts]
-    causes = [f"in {' or '.join(lacking)} that lack an arm"] if lacking else []
+    kinds = ["fixed-effect levels" if part == "levels" else part for part in lacking]
+    causes = [f"in {' or '.join(kinds)} that lack an arm"] if lacking else []
     if account.trim is not None:
         low, high = account.trim
         causes.append(f"with a propensity outside ({low}, {high})")

@@ -27,8 +27,7 @@ def set_baseline(
     arms = [label.setting(arm) for arm in baseline.arms]
     compared = len(arms) - 1
     if compared > 1:  # the treatment's name stands once, above the arms
-        levels = [arm.removeprefix(f"{baseline.treatment}=") for arm in baseline.arms]
-        arms = [own if arm in (labels or {}) else level for arm, own, level in zip(baseline.arms, arms, levels)]
+        arms = [label.level(arm, baseline.treatment) for arm in baseline.arms]
     titles = [*arms, *[label("Difference"), label("p-value")] * compared, label("N")]
     header: list[Row] = [[TableCell(), *map(words, titles)]]
     if compared > 1:

@@ -10,15 +10,17 @@ import numpy as np
 from ...core.errors import GRRError
 from ...core.matrices import Array
 from ...inference.survey import design_of
+from ...notices.overlap import has_extrapolated
 from ...record.balance import largest_smd
 from ...record.diagnostics import by_arm
 from ...record.holders import OutcomeFamily, RecordHolder, record_of
 from ...record.instruments import first_stage
 from ...record.record import Record
 from ..populations import population
-from ..samples import clusterings, compared_arms, is_weighted, target_arm, trimming
+from ..samples import clusterings, compared_arms, is_weighted, lost_only_levels, target_arm, trimming
 from .fit_column import FitColumn, term_frame
 from .foreign import package_of, read_foreign
+from .methods import estimand_in_words, method_in_words
 
 
 def flatten(results: Any, title: Any = None) -> Iterator[tuple[Any, Any]]:
@@ -43,17 +45,26 @@ def read(fit: Any, alpha: float) -> FitColumn:
     record = record_of(fit)
     if record.covariance is None:
         raise GRRError("grr.balance has no outcome, so it has no estimate for grr.table. Use grr.balance_table.")
-    return _ours(record, alpha)
+    return column_of(record, alpha)
 
 
-def _ours(record: Record, alpha: float) -> FitColumn:
+def column_of(record: Record, alpha: float) -> FitColumn:
     description = record.description
     ways = clusterings(record)
-    trimmed = trimming(record)
+    left_out = trimming(record)
+    trimmed = "" if lost_only_levels(record) else left_out
+    assert record.covariance is not None
     weighted = is_weighted(record) and not record.is_combination
     facts = {
         "estimand": record.title + ", trimmed" * bool(trimmed),
+        "meaning": estimand_in_words(record),
+        "method": method_in_words(record),
         "trimming": trimmed,
+        "lone_levels": "" if trimmed else left_out,
+        "extrapolated": has_extrapolated(record.notices),
+        "filled": list(record.account.filled),
+        "of_sample": record.covariance.of_sample,
+        "has_ratios": "ratio" in record.scales,
         "population": population(record),
         "strata": design.name if (design := design_of(record.covariance)) else "",
         "target_arm": target_arm(record),
@@ -72,7 +83,7 @@ def _ours(record: Record, alpha: float) -> FitColumn:
         "cov_type": record.cov_type,
         "clustered_by": list(ways),
         "first_stage_f": None if record.stages is None else float(first_stage(record)["f_statistic"].min()),
-        "treated_units" if record.is_panel else "treated": _treated(record),
+        **_counts(record),
         **_effective_sizes(record),
     }
     levels = tuple(arm.removeprefix(f"{description.treatment}=") for arm in description.arms)
@@ -89,6 +100,15 @@ def _event_times(record: Record) -> dict[str, float]:
     if record.aggregate is None or record.aggregation is None or record.aggregation.kind != "event" or record.groups:
         return {}
     return {name: cell.event for name, cell in zip(record.reported.names, record.aggregate.cells)}
+
+
+def _counts(record: Record) -> dict[str, int | None]:
+    """Rows without an outcome are in the population, and in no arm."""
+    target = record.fits[0].target
+    if target.unobserved and not target.is_external and not record.is_combination:
+        observed = sum(int(fit.counts[:-1].sum()) for fit in record.fits)
+        return {"observed": observed, "treated_observed": _treated(record)}
+    return {"treated_units" if record.is_panel else "treated": _treated(record)}
 
 
 def _treated(record: Record) -> int | None:

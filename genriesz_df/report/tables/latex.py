@@ -9,13 +9,14 @@ from .grid import Grid, Row, TableCell, placed
 from .latex_text import Escaper
 
 ENVIRONMENTS = ("table", "tabular", "longtable")
+_IN_NUMBERS = str.maketrans({"%": r"\%", "{": r"\{", "}": r"\}", "<": r"$\langle$", ">": r"$\rangle$"})
 
 
 def _content(cell: TableCell, escape: Escaper) -> str:
     if cell.value is None:
         return escape(cell.text)
-    text = re.sub(r"e([-+])0*(\d+)", r"$\\times10^{\1\2}$", cell.text).replace("{+", "{").replace("%", r"\%")
-    text = re.sub(r"(?<!\{)-", "$-$", text)
+    text = re.sub(r"(?<!e)-", "$-$", cell.text.translate(_IN_NUMBERS))
+    text = re.sub(r"e\+?(-?)0*(\d+)", r"$\\times10^{\1\2}$", text)
     if not cell.stars:
         return text
     # Stars take no width, so that the digits stay above their standard error.

@@ -124,12 +124,20 @@ class Labels:
             for part in parts
         )
 
+    def level(self, setting: str, variable: str) -> str:
+        """An arm such as 'arm=cash' where its variable is understood: its own label, or else 'cash'."""
+        return self._labels.get(setting) or self._as_text(setting.removeprefix(f"{variable}="))
+
     def _by_parts(self, name: str) -> str:
         if len(parts := factors(name)) > 1:
             labelled = [self(part) for part in parts]
             return name if labelled == parts else " × ".join(labelled)
         parsed = Name.of(name)
         variable = self._variable(parsed.variable)
+        # The label of an arm, as in 'arm=cash', is that of its effect too.
+        if parsed.level is not None and (arm := f"{bare(parsed.variable)}={parsed.level}") in self._labels:
+            variable = self._labels[arm]
+            parsed = Name(parsed.variable, None, parsed.qualifiers)
         parts = [*parsed.qualifiers, *(part for qualifier in parsed.qualifiers for part in qualifier.split(", "))]
         if variable is None and not any(
             known in self._labels for part in parts for known in (part, part.partition("=")[0])

@@ -6,18 +6,18 @@ from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
-from ...core.errors import GRRError, choose
+from ...core.errors import GRRError
+from .below import family_note, read_show, stack, uncertainty_note, with_adjusted
 from .columns import flatten, read
 from .entries import as_list, one_for_each, own_rows
 from .export import Table
 from .fit_column import FitColumn
-from .footer import covariances, fact_rows, glossary, numbered, populations
+from .footer import SHORT, fact_rows, read_footer
 from .grid import Grid, Row, TableCell, TablePanel, one_line, spanning
 from .names import Labels, Patterns, compared
-from .numbers import Decimals, check_digits, decimals_for, interval, number
+from .notes import covariances, glossary, methods, numbered, populations, ratios
+from .numbers import Decimals, check_digits, decimals_for
 from .rows import TermRow, choose_rows
-
-_BELOW = {"se": "standard errors", "ci": "{level:g}% confidence intervals", "t": "test statistics", "p": "p-values"}
 
 
 def table(
@@ -49,13 +49,14 @@ def table(
     labels: for terms, variables, outcomes and the footer's rows.
     stars: False, p-values such as (0.05, 0.01), or p-values with their symbols.
     show: what stands below an estimate: 'se', 'ci' (at level 1 − `alpha`), 't', 'p', a list of these, or None.
+        'holm', 'romano_wolf', 'fdr_bh' and 'fdr_by' are p-values adjusted over all effects of our results in the table.
     digits: decimals, for all columns or for each. By default they suit each outcome's standard errors.
     title, titles, groups: the caption; a title for each column; and headings over several, as in {'OLS': 2, 'ATT': 3}.
     rows: rows of your own. Each label maps to a list, to one value for all, to a function of the fit, or to a Series
         or dictionary by the columns' titles or outcomes.
-    footer: False, or some of 'estimand', 'estimator', 'generator', 'outcome_model', 'fixed_effects',
-        'sampling_weights', 'control_mean', 'nobs', 'treated', 'clusters', 'ess', 'smd', 'first_stage_f', 'cov_type'
-        and 'r2'.
+    footer: 'short', as a journal prints it, with the method in the notes; False; or some of 'short', 'estimand',
+        'estimator', 'generator', 'outcome_model', 'fixed_effects', 'sampling_weights', 'control_mean', 'nobs',
+        'treated', 'clusters', 'ess', 'smd', 'first_stage_f', 'cov_type' and 'r2'.
     notes, legend: your notes, and whether the one on standard errors and stars comes before them.
     """
     if not (isinstance(alpha, Real) and 0 < alpha < 1):
@@ -66,15 +67,16 @@ def table(
     fits = [fit for _, fit in titled]
     label = Labels(labels)
     marks = _marks(stars)
-    columns = [read(fit, alpha) for fit in fits]
-    below = _below(show)
+    below = read_show(show)
+    entries = read_footer(footer)
+    columns = with_adjusted([read(fit, alpha) for fit in fits], fits, results, below)
     term_rows = choose_rows(columns, keep, drop, rename, label)
     decimals = _decimals(columns, term_rows, digits)
 
     body: list[Row] = []
     for row, own in zip(term_rows, decimals):
         stacks = [
-            _stack(column.terms.loc[row.terms[place]], own[place], marks, below)
+            stack(column.terms.loc[row.terms[place]], own[place], marks, below)
             if place in row.terms
             else [TableCell()] * (1 + len(below))
             for place, column in enumerate(columns)
@@ -84,7 +86,7 @@ def table(
         next((own[place] for row, own in zip(term_rows, decimals) if place in row.terms), 3)
         for place in range(len(columns))
     ]
-    facts = fact_rows(columns, footer, of_outcome, label)
+    facts = fact_rows(columns, entries, of_outcome, label, legend)
     keys = [key for key, _ in titled]
     outcomes = [column.outcome for column in columns]
     names = keys if titles is None else one_for_each("titles=", titles, len(columns))
@@ -94,7 +96,10 @@ def table(
 
     header = _header(headings, names, groups)
     sentences = [
-        _uncertainty_note(below, alpha, covariances(columns, label) if below or marks else ""),
+        *(methods(columns, label) if SHORT in entries else ()),
+        uncertainty_note(below, alpha, covariances(columns, label) if below or marks else ""),
+        family_note(columns, fits, below, bool(marks)),
+        *(ratios(columns) if marks or set(below) - {"se"} else ()),
         _hidden_note(columns, term_rows),
         *populations(columns, label),
         *glossary(facts, columns),
@@ -117,28 +122,6 @@ def _marks(stars: Any) -> list[tuple[float, str]]:
         )
     ranked = enumerate(sorted(levels, reverse=True), 1)
     return [(level, one_line(stars[level]) if isinstance(stars, Mapping) else "*" * count) for count, level in ranked]
-
-
-def _below(show: Any) -> dict[str, str]:
-    """Each statistic with its brackets, no two of which are alike."""
-    kinds = list(dict.fromkeys(choose("show", kind, _BELOW) for kind in as_list(show or None)))
-    free = iter(["()", "{}", "<>"] if "ci" in kinds else ["()", "[]", "{}"])
-    return {kind: "[]" if kind == "ci" else next(free) for kind in kinds}
-
-
-def _stack(
-    term: Any, decimals: Decimals, marks: Sequence[tuple[float, str]], below: Mapping[str, str]
-) -> list[TableCell]:
-    symbol = next((symbol for level, symbol in reversed(marks) if term["p"] < level), "")
-    return [
-        number(term["estimate"], decimals, symbol),
-        *(
-            interval(term["low"], term["high"], decimals)
-            if kind == "ci"
-            else number(term[kind], {"se": decimals, "t": 2, "p": 3}[kind], brackets=brackets)
-            for kind, brackets in below.items()
-        ),
-    ]
 
 
 def _decimals(columns: Sequence[FitColumn], rows: Sequence[TermRow], digits: Any) -> list[list[Decimals]]:
@@ -178,20 +161,6 @@ def _header(outcomes: Sequence[str], titles: Sequence[Any], groups: Any) -> list
     levels = [level for level in (grouped, outcomes, titles) if any(level_title is not None for level_title in level)]
     levels.sort(key=lambda level: len(spanning(level)[0]))
     return spanning(*levels, [numbered([place]) for place in range(len(outcomes))])
-
-
-def _uncertainty_note(below: Mapping[str, str], alpha: float, kinds: str) -> str:
-    if kinds and list(below) == ["se"]:
-        return f"Standard errors, in parentheses, are {kinds}."
-    names = {"()": "parentheses", "[]": "brackets", "{}": "braces", "<>": "angle brackets"}
-    text = ", ".join(
-        f"{_BELOW[kind].format(level=100 * (1 - alpha))} in {names[brackets]}" for kind, brackets in below.items()
-    )
-    sentences = [
-        text if text.startswith("p-") else text[:1].upper() + text[1:],
-        kinds and f"Standard errors are {kinds}",
-    ]
-    return " ".join(f"{sentence}." for sentence in sentences if sentence)
 
 
 def _hidden_note(columns: Sequence[FitColumn], rows: Sequence[TermRow]) -> str:

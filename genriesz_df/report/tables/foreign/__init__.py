@@ -16,7 +16,7 @@ def package_of(fit: Any) -> str:
     return next((name for name in ("pyfixest", "linearmodels") if name in modules), "")
 
 
-def read_foreign(fit: Any, alpha: float) -> FitColumn:
+def read_foreign(fit: Any, alpha: float, caller: str = "grr.table") -> FitColumn:
     if package_of(fit) == "pyfixest" and hasattr(fit, "coef"):
         return read_pyfixest(fit, alpha)
     if package_of(fit) == "linearmodels" and hasattr(getattr(fit, "model", None), "dependent"):
@@ -27,6 +27,6 @@ def read_foreign(fit: Any, alpha: float) -> FitColumn:
         return read_statsmodels(fit, alpha)
     way_out = "Call its fit() first." if hasattr(fit, "fit") else "Pass one, or a list or a dictionary of them."
     raise GRRError(
-        f"grr.table takes single-equation results of genriesz_df, statsmodels, linearmodels and pyfixest, and was "
+        f"{caller} takes single-equation results of genriesz_df, statsmodels, linearmodels and pyfixest, and was "
         f"given a {type(fit).__name__}. {way_out}"
     )

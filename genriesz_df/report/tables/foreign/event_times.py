@@ -27,10 +27,7 @@ class _Family(NamedTuple):
 
 def event_times(fit: Any, terms: pd.Index) -> dict[str, float]:
     """Empty unless exactly one i() can be the event study: a wrong row is worse than a row of its own."""
-    families: dict[_Family, dict[str, float]] = {}
-    for term in terms:
-        for family, time in _readings(term):
-            families.setdefault(family, {})[term] = time
+    families = _families(terms)
     partner_levels = Counter(family[:2] for family in families)
     found = [
         _without_codes(times)
@@ -38,6 +35,20 @@ def event_times(fit: Any, terms: pd.Index) -> dict[str, float]:
         if partner_levels[family[:2]] == 1 and _is_event_study(fit, family, times)
     ]
     return found[0] if len(found) == 1 else {}
+
+
+def numbered_levels(terms: pd.Index) -> dict[str, float]:
+    """Of any package's fit, the terms of the only variable that has a level at 0, and others. Else empty."""
+    found = [_without_codes(times) for times in _families(terms).values() if 0 in times.values() and len(times) > 1]
+    return found[0] if len(found) == 1 else {}
+
+
+def _families(terms: pd.Index) -> dict[_Family, dict[str, float]]:
+    families: dict[_Family, dict[str, float]] = {}
+    for term in terms:
+        for family, time in _readings(term):
+            families.setdefault(family, {})[term] = time
+    return families
 
 
 def _readings(term: str) -> Iterator[tuple[_Family, float]]:

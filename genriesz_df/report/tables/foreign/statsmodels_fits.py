@@ -29,7 +29,9 @@ _GEE_ERRORS = {"robust": "clustered", "bias_reduced": "clustered, bias-reduced",
 
 def read_statsmodels(fit: Any, alpha: float) -> FitColumn:
     if np.ndim(fit.params) != 1:
-        raise GRRError(f"A {type(fit.model).__name__} fit has several equations, and a column of grr.table holds one.")
+        raise GRRError(
+            f"A {type(fit.model).__name__} fit has several equations, and a table or a plot takes fits of one."
+        )
     errors, groups = _errors(fit)
     facts = {
         "estimator": type(fit.model).__name__,
