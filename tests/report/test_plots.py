@@ -447,7 +447,7 @@ def test_a_loaded_result_draws_the_same_pixels(tmp_path):
     ("call", "words"),
     [
         (lambda: plot_estimates([]), "no results"),
-        (lambda: plot_estimates(fit().tidy()), "got DataFrame"),
+        (lambda: plot_estimates(fit().tidy()), "given a DataFrame"),
         (lambda: plot_estimates(fit("balance", "d ~ x1")), "no outcome"),
         (lambda: fit().plot(kind="event"), "long panel"),
         (lambda: fit().plot(window=(0, 1)), "not one"),

@@ -12,6 +12,7 @@ import numpy as np
 from ...core.errors import GRRError, choose, require
 from ...core.matrices import Array
 from ..tables.names import Labels
+from .headroom import clear_legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,6 +51,8 @@ class Canvas:
         self._owns_figure = ax is None
         automatic = "below" if self._owns_figure else "best"  # another's layout may leave no room below
         self._place = automatic if legend is True else choose("legend", legend, _PLACES) if legend else None
+        self._chooses_place = legend is True
+        self.has_intervals = False
         self._entries: list[tuple[Any, str]] = []
         self.marker_size = 5.5
         if ax is None:
@@ -113,6 +116,8 @@ class Canvas:
         self.ax.set_ylabel(plain(ylabel))
         if self._place and self._entries:
             self._draw_legend()
+            if self.has_intervals and self._chooses_place and not self._owns_figure:
+                clear_legend(self.ax)
         return self.ax
 
     def _draw_legend(self) -> None:
