@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,8 @@ from ..core.deferred import Deferred
 from ..core.matrices import Array
 from ..functionals import Target
 from ..learners.training import Training
+from ..notices.base import Notice
+from ..notices.learnt_weights import WorseThanEqualWeights
 from ..record.fit import BalanceColumns, Fit
 from ..record.rows import PredictedRows, WeightedRows
 from ..record.summaries import WeightSummary, outcome_rmse, weighted_moments
@@ -22,6 +25,8 @@ from .options import Options
 from .predicted import Predicted, functional
 from .scoring import counts_models_as_fixed
 from .stage import Stage
+
+FAR_WORSE = 0.5  # squared error beyond that of equal weights, as a share of their mean square
 
 
 def fit_of_weights(stage: Stage, whole: Training, blocks: Blocks[Predicted], options: Options) -> Fit:
@@ -53,7 +58,46 @@ def fit_of_weights(stage: Stage, whole: Training, blocks: Blocks[Predicted], opt
         predictions=None,
         is_cross_fitted=counts_models_as_fixed(options),
         has_weights=options.riesz.weighs,
+        riesz_loss=_riesz_losses(blocks, whole)[0] if _has_held_out_weights(options) else None,
     )
+
+
+def learner_notices(whole: Training, blocks: Blocks[Predicted], options: Options) -> Iterator[Notice]:
+    """What a flexible learner has to say of its weights, and whether they do worse than none at all."""
+    if not options.riesz.is_flexible:
+        return
+    yield from options.riesz.merged([notice for block in blocks.collect() for notice in block.weights.notices])
+    if whole.target.signed and _has_held_out_weights(options):
+        for side, (loss, equal) in enumerate(_riesz_losses(blocks, whole).T.tolist()):
+            if loss > (1 - FAR_WORSE) * equal:
+                yield WorseThanEqualWeights(whole.label(side) if whole.target.arms else "", loss, equal)
+
+
+def _has_held_out_weights(options: Options) -> bool:
+    return options.cross_fit and options.riesz.fitted_by_fold and options.riesz.weighs
+
+
+def _riesz_losses(blocks: Blocks[Predicted], whole: Training) -> Array:
+    """Each side's part of the mean of α² − 2 m(W, α): a row for these weights, and one for equal weights.
+
+    Whatever generator they were fitted with, that is their mean squared error less a constant.
+    """
+    target = whole.target
+
+    def sums(block: Predicted) -> Array:
+        rows = block.rows
+        loss = np.bincount(rows.side, rows.weight * block.weights.omega**2, target.sides)
+        asked = np.zeros(target.sides)
+        for point, omega in zip(rows.points, block.weights.omega_at):
+            side = np.broadcast_to(point.inputs.side, len(rows))
+            demand = rows.weight * rows.share * point.coefficient * target.sign(side)
+            loss -= 2 * np.bincount(side, demand * omega, target.sides)
+            asked += np.bincount(side, demand, target.sides)
+        return np.array([loss, asked])
+
+    loss, asked = blocks.sum(sums)
+    equal = -(asked**2) / np.where(whole.weights > 0, whole.weights, np.inf)
+    return np.array([loss, equal])[:, : target.weighted_sides] / whole.total
 
 
 def predictions_of(blocks: Blocks[Predicted], whole: Training) -> tuple[Blocks[PredictedRows], Deferred[Array]]:

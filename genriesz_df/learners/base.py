@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,13 +27,14 @@ class Weights:
     """ω = |α| on a block (α itself where that has no known sign): observed, and at each point of m.
 
     `slope` is dω/d(index), for weights with an equation. `clipped` counts the rows whose own index was held to its
-    fitted range, and those where a counterfactual one was.
+    fitted range, and those where a counterfactual one was. A flexible learner may add `notices`.
     """
 
     omega: Array
     omega_at: tuple[Array, ...]
     slope: Array | None = None
     clipped: tuple[int, int] = (0, 0)
+    notices: tuple[Notice, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -181,6 +182,10 @@ class RieszLearner(Learner, ABC):
     def balances_exactly(self) -> bool:
         """Whether it balances its features exactly on the rows that train it."""
         return False
+
+    def merged(self, notices: Sequence[Notice]) -> Iterator[Notice]:
+        """What to tell the user, from the notices of its weights on every block of every fold."""
+        return iter(dict.fromkeys(notices))
 
     def whole_sample_notes(self, model: Model, target: Target, outcome: OutcomeLearner | None) -> Iterator[Notice]:
         """Identities that hold without cross-fitting, and would otherwise look like a fault."""

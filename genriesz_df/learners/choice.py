@@ -7,7 +7,7 @@ from typing import Any
 
 from ..bases import Basis
 from ..core.errors import GRRError
-from ..generators import NAMED
+from ..generators import NAMED, Generator
 from ..keywords import AUTO
 from ..notices.log import Log
 from ..notices.models import IdleGenerator, IdlePenalty
@@ -18,6 +18,8 @@ from .outcomes.scikit_model import ScikitModel
 from .outcomes.stacked import StackedLearners
 from .programs import Shrinkage
 from .weights.balancing import Balancing
+from .weights.classifier import ClassifierPropensity
+from .weights.learnt import LearntWeights, Method
 from .weights.logit import LogitPropensity
 from .weights.matching import Matching
 
@@ -25,7 +27,9 @@ from .weights.matching import Matching
 def choose_learners(given: Mapping[str, Any], signed: bool, log: Log) -> tuple[RieszLearner, OutcomeLearner | None]:
     """`given` holds every keyword, checked. `signed` says that the sign of each row's weight is known."""
     basis = AutoBasis() if given["basis"] is AUTO else given["basis"]
-    return _riesz_learner(given, basis, signed, log), _outcome_learner(given, basis, log)
+    riesz = _riesz_learner(given, basis, signed, log)
+    stacks = given["basis"] is AUTO or isinstance(riesz, (LearntWeights, ClassifierPropensity))
+    return riesz, _outcome_learner(given, basis, stacks, log)
 
 
 def _riesz_learner(given: Mapping[str, Any], basis: Basis | None, signed: bool, log: Log) -> RieszLearner:
@@ -41,31 +45,44 @@ def _riesz_learner(given: Mapping[str, Any], basis: Basis | None, signed: bool, 
     if method != "nn_matching" and given["neighbors"] != 1:
         raise GRRError("neighbors= is for riesz_method='nn_matching'. Set that too.")
     if method == "bregman":
-        generator = given["generator"] or NAMED["ukl" if signed else "sq"]
-        if not signed:
-            generator._unsigned_loss()  # refuses one whose weights need a sign, before any work
-        return Balancing(generator, basis, shrinkage, given["max_smd"])
+        return Balancing(_generator(given, signed), basis, shrinkage, given["max_smd"])
     learner: RieszLearner
     if method == "logit":
         learner = LogitPropensity(basis, shrinkage)
     elif basis is not None or shrinkage.lam != 0:
+        name = "Matching" if isinstance(method, str) else type(method).__name__
         raise GRRError(
-            f"{'Matching' if isinstance(method, str) else method.label} is on the formula's columns, with no penalty. "
-            "Leave out basis= and riesz_lam=; outcome_basis= still shapes the bias correction."
+            f"{name} is on the formula's columns, with no penalty. Leave out basis= and riesz_lam=; outcome_basis= "
+            "still shapes the bias correction."
         )
+    elif isinstance(method, Method):
+        method._library()  # names a missing extra, before any work
+        return LearntWeights(method, _generator(given, signed))
+    elif method == "nn_matching":
+        learner = Matching(given["neighbors"])
     else:
-        learner = Matching(given["neighbors"]) if method == "nn_matching" else method
+        learner = method if isinstance(method, RieszLearner) else ClassifierPropensity(method)
     if given["generator"] is not None:
         log.tell(IdleGenerator(learner.keyword))
     return learner
 
 
-def _outcome_learner(given: Mapping[str, Any], weights_basis: Basis | None, log: Log) -> OutcomeLearner | None:
+def _generator(given: Mapping[str, Any], signed: bool) -> Generator:
+    generator: Generator = given["generator"] or NAMED["ukl" if signed else "sq"]
+    if not signed:
+        generator._unsigned_loss()  # refuses one whose weights need a sign, before any work
+    return generator
+
+
+def _outcome_learner(
+    given: Mapping[str, Any], weights_basis: Basis | None, stacks: bool, log: Log
+) -> OutcomeLearner | None:
+    """`stacks` says that the weights are flexible enough for the stack to be the default."""
     model = given["outcome_model"]
     asked = given["outcome_basis"]
     if model == "none":
         return None
-    if model is None and given["basis"] is not AUTO and asked is not AUTO:
+    if model is None and not stacks and asked is not AUTO:
         model = "linear"
     if isinstance(model, str):
         basis = weights_basis if asked is None else AutoBasis() if asked is AUTO else _if_basis(asked)

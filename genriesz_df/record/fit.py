@@ -64,6 +64,7 @@ class Fit:
     Of repeated splits, the rows are those of the one whose first effect is the median. `rows` and `predictions` are
     None in a file without rows. `scores` are ARW's on the first split, or RW's if there is no outcome model.
     `has_weights` is False where no weights could balance and RA stands alone: the rows then hold equal weights.
+    `riesz_loss` is the held-out mean of α² − 2 m(W, α), by side, where the weights were cross-fitted.
     """
 
     target: Target
@@ -82,6 +83,7 @@ class Fit:
     label: str = ""
     group: str = ""
     period: int = 0  # of a panel, the one that its covariates come from
+    riesz_loss: Array | None = None
 
     @property
     def title(self) -> str:

@@ -1,4 +1,4 @@
-"""Whether an object can be an outcome model, and whether it is a classifier."""
+"""Whether an object can be an outcome model or a propensity, and whether it is a classifier."""
 
 from __future__ import annotations
 
@@ -21,9 +21,27 @@ def check_outcome_model(model: Any) -> None:
         raise labels_error(model)
 
 
-def labels_error(model: Any) -> GRRError:
+def check_classifier(model: Any) -> None:
+    """For riesz_method=. A search may turn out to choose a classifier."""
+    if isinstance(model, type) or not hasattr(model, "fit"):
+        shown = model.__name__ if isinstance(model, type) else repr(model)
+        raise GRRError(
+            f"riesz_method={shown} must be 'bregman', 'logit', 'nn_matching', or an instance with its brackets: "
+            "grr.RieszBoost(), grr.RieszForest(), grr.RieszNet(), or a classifier such as LogisticRegression()."
+        )
+    if _may_offer(model, "predict_proba"):
+        return
+    if is_classifier(model):
+        raise labels_error(model, "riesz_method")
+    raise GRRError(
+        f"riesz_method={type(model).__name__} is not a classifier, so it gives no propensity. Use the matching "
+        "classifier, or grr.RieszBoost(), which needs no arms."
+    )
+
+
+def labels_error(model: Any, keyword: str = "outcome_model") -> GRRError:
     return GRRError(
-        f"outcome_model={type(model).__name__} gives labels, not probabilities. Use a classifier with predict_proba, "
+        f"{keyword}={type(model).__name__} gives labels, not probabilities. Use a classifier with predict_proba, "
         "or wrap this one in CalibratedClassifierCV."
     )
 

@@ -23,17 +23,9 @@ def fit_predictor(
 ) -> Callable[[Array], Array]:
     """The outcome's mean as a function of the columns. They must number one or more, and the outcome must vary."""
     name = type(model).__name__
+    clone = fitted_clone(model, "outcome_model", columns, outcome, weight, seed, log)
     with process_kept():
-        clone = seeded_clone(model, seed)
-        try:
-            if np.ptp(weight):
-                fit_weighted(clone, columns, outcome, weight / weight.mean(), log)
-            else:
-                clone.fit(columns, outcome)
-        except Exception as error:
-            raise GRRError(f"outcome_model={name} failed to fit on {len(outcome):,} rows: {error}") from error
         classifies = is_classifier(clone)
-    _check_converged(final_model(clone), name)
     if classifies:
         _check_classifier(clone, outcome)
 
@@ -53,6 +45,22 @@ def fit_predictor(
     if not classifies and _is_binary(outcome) and _holds_classifier(clone) and _is_binary(predict(columns)):
         log.tell(PredictsLikeLabels(name))
     return predict
+
+
+def fitted_clone(model: Any, keyword: str, columns: Array, response: Array, weight: Array, seed: int, log: Log) -> Any:
+    """`keyword` is the one that the user gave the model to."""
+    name = f"{keyword}={type(model).__name__}"
+    with process_kept():
+        clone = seeded_clone(model, seed)
+        try:
+            if np.ptp(weight):
+                fit_weighted(clone, columns, response, weight / weight.mean(), log)
+            else:
+                clone.fit(columns, response)
+        except Exception as error:
+            raise GRRError(f"{name} failed to fit on {len(response):,} rows: {error}") from error
+    _check_converged(final_model(clone), name)
+    return clone
 
 
 def _is_binary(values: Array) -> bool:
@@ -82,6 +90,6 @@ def _check_converged(fitted: Any, name: str) -> None:
     limit = getattr(fitted, "max_iter", None)
     if steps is not None and limit and hasattr(fitted, "coef_") and np.max(steps) >= limit > 0:
         raise ConvergenceError(
-            f"outcome_model={name} used all its max_iter={limit} steps without converging. Raise that, or put a "
+            f"{name} used all its max_iter={limit} steps without converging. Raise that, or put a "
             "StandardScaler before it in a pipeline."
         )

@@ -1,0 +1,77 @@
+"""Gradient boosting on the Bregman–Riesz loss."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ....core.checks import check_count, check_number
+from ....core.errors import GRRError, require
+from ....core.matrices import Array
+from .method import Learnt, Method, Stopping, Task
+from .sites import Sites
+from .trees import Bins, Grower
+
+PATIENCE = 1.5  # rounds without progress, times the learning rate
+LEAF_PRIOR = 5.0  # rows' worth of shrinkage toward zero in each leaf
+LEAST_LEAF = 5.0
+LARGEST_STEP = 2.0
+COLUMN_SHARE = 0.7
+
+
+@dataclass(frozen=True, repr=False)
+class RieszBoost(Method):
+    """Weights learnt by boosted trees, on the loss of `generator=`. Pass it as `riesz_method=`.
+
+    Boosting stops where the held-out loss is least, or at `max_trees`. It needs the extra `lightgbm`.
+    """
+
+    _description = "boosted trees"
+    max_trees: int = 1000
+    learning_rate: float = 0.1
+    max_depth: int = 3
+
+    def __post_init__(self) -> None:
+        check_count("max_trees", self.max_trees)
+        check_number("learning_rate", self.learning_rate)
+        check_count("max_depth", self.max_depth)
+        if self.learning_rate > 1:
+            raise GRRError(f"learning_rate={self.learning_rate!r} must be at most 1, which is a whole Newton step.")
+
+    def _library(self) -> Any:
+        return require("lightgbm", "lightgbm", "RieszBoost")
+
+    def _learn(self, sites: Sites, tasks: list[Task], seed: int) -> list[Learnt]:
+        bins = Bins.of(sites.columns)
+        codes = bins(sites.columns)
+        return [self._boosted(sites, bins, codes, task, seed + place) for place, task in enumerate(tasks)]
+
+    def _boosted(self, sites: Sites, bins: Bins, codes: Array, task: Task, seed: int) -> Learnt:
+        """One sum of trees for each inner fold. They stop together, and their mean uses every row."""
+        grower = Grower(
+            self._library(),
+            bins,
+            codes,
+            members=len(sites.held_out),
+            seed=seed,
+            learning_rate=self.learning_rate,
+            max_depth=self.max_depth,
+            num_leaves=2 ** min(self.max_depth, 10),
+            lambda_l2=LEAF_PRIOR,
+            min_sum_hessian_in_leaf=LEAST_LEAF,
+            max_delta_step=LARGEST_STEP,
+            feature_fraction_bynode=COLUMN_SHARE,
+        )
+        training = task.loss.on(~sites.held_out)
+        stopping = Stopping(task.loss.on(sites.is_judged), task.start, int(np.ceil(PATIENCE / self.learning_rate)))
+        kept = 0
+        for number in range(1, self.max_trees + 1):
+            grower.grow(*training.descent(task.start + grower.sums))
+            if stopping.improves(number, sites.out_of_fold(grower.sums)):
+                kept = grower.rounds
+            if stopping.is_over(number):
+                break
+        return Learnt(partial(grower.mean_sum, kept), stopping.best, sites.is_judged, kept)

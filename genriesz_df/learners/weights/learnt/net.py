@@ -1,0 +1,137 @@
+"""A network whose hidden layers serve both the weights and the outcome."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ....core.checks import check_count, check_number
+from ....core.errors import require
+from ....core.matrices import Array
+from ....core.progress import pulse
+from .layers import Adam, Layers
+from .method import Learnt, Method, Stopping, Task
+from .sites import Sites
+
+BATCH_ROWS = 512
+JUDGED_SITES = 30_000
+CHECK_EVERY = 4  # steps, at the least
+PATIENCE = 8  # checks without progress
+LEARNING_RATE = 0.02
+
+
+@dataclass(frozen=True, repr=False)
+class RieszNet(Method):
+    """Weights learnt by a network, on the loss of `generator=`. Pass it as `riesz_method=`.
+
+    Its `depth` hidden layers also feed a head that predicts the outcome, whose squared error counts `outcome_weight`
+    times; at 0 the weights never see the outcome. That head only shapes the layers: `outcome_model=` gives the
+    regression. Training stops where the held-out Riesz loss is least, or at `max_steps`. It needs the extra `torch`.
+    """
+
+    _description = "neural network"
+    width: int = 32
+    depth: int = 2
+    outcome_weight: float = 1.0
+    max_steps: int = 5000
+
+    def __post_init__(self) -> None:
+        check_count("width", self.width)
+        check_count("depth", self.depth)
+        check_number("outcome_weight", self.outcome_weight, zero_allowed=True)
+        check_count("max_steps", self.max_steps)
+
+    def _library(self) -> Any:
+        return require("torch", "torch", "RieszNet")
+
+    def _learn(self, sites: Sites, tasks: list[Task], seed: int) -> list[Learnt]:
+        """One network for each inner fold, with a head for each task, and one for each response on each side."""
+        outcomes = _Outcomes.of(sites, self.outcome_weight)
+        sizes = (sites.columns.shape[1], *[self.width] * self.depth, len(tasks) + outcomes.heads)
+        layers = Layers(self._library(), len(sites.held_out), sizes)
+        optimiser = Adam(layers.initial(np.random.default_rng((seed, 8))), layers.decays())
+        batches = _batches(sites.row)
+        judged = slice(0, JUDGED_SITES)
+        held_out = sites.held_out[:, judged]
+        interval = int(np.clip(len(batches), CHECK_EVERY, 50))
+        stoppings = [
+            Stopping(task.loss.at(judged).on(sites.is_judged[judged]), task.start[judged], PATIENCE * interval)
+            for task in tasks
+        ]
+        kept = [optimiser.average] * len(tasks)
+        for number in range(1, self.max_steps + 1):
+            pulse()
+            batch = batches[number % len(batches)]
+            slopes = partial(_slopes, tasks, outcomes, batch, ~sites.held_out[:, batch])
+            optimiser.step(layers.gradient(optimiser.parameters, sites.columns[batch], slopes), LEARNING_RATE)
+            if number % interval and number < self.max_steps:
+                continue
+            indexes = layers.outputs(optimiser.average, sites.columns[judged])
+            for place, stopping in enumerate(stoppings):
+                if stopping.improves(number, (indexes[:, place] * held_out).sum(axis=0)):
+                    kept[place] = optimiser.average
+            if all(stopping.is_over(number) for stopping in stoppings):
+                break
+        return [
+            Learnt(
+                function=partial(_mean_output, layers, parameters, place),
+                out_of_fold=sites.out_of_fold(layers.outputs(parameters, sites.columns)[:, place]),
+                is_judged=sites.is_judged,
+                rounds=stopping.best_round,
+            )
+            for place, (parameters, stopping) in enumerate(zip(kept, stoppings))
+        ]
+
+
+@dataclass(frozen=True)
+class _Outcomes:
+    """The standardised responses that vary, a row for each; and each site's weight in each side's squared error."""
+
+    values: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, sites: Sites, importance: float) -> _Outcomes:
+        mass = sites.mass.sum(axis=0)
+        seen = sites.responses[mass > 0]
+        varies = (np.ptp(seen, axis=0) > 0) & (importance > 0)
+        share = mass[mass > 0] / mass.sum()
+        centred = seen[:, varies] - share @ seen[:, varies]
+        values = np.zeros((varies.sum(), len(mass)))
+        values[:, mass > 0] = (centred / np.sqrt(share @ centred**2)).T
+        return cls(values, sites.mass * (importance / mass.sum() / max(1, len(values))))
+
+    @property
+    def heads(self) -> int:
+        return len(self.values) * len(self.weight)
+
+    def slopes(self, batch: slice, predicted: Array) -> Array:
+        members, _, size = predicted.shape
+        errors = predicted.reshape(members, len(self.weight), len(self.values), size) - self.values[:, batch]
+        return (errors * self.weight[:, None, batch]).reshape(predicted.shape)
+
+
+def _slopes(tasks: list[Task], outcomes: _Outcomes, batch: slice, is_training: Array, outputs: Array) -> Array:
+    """The joint loss's slope in each member's, head's and site's output."""
+    slopes = np.empty_like(outputs)
+    for place, task in enumerate(tasks):
+        gradient = task.loss.at(batch).on(is_training).descent(task.start[batch] + outputs[:, place])[0]
+        slopes[:, place] = gradient / task.loss.rows
+    slopes[:, len(tasks) :] = outcomes.slopes(batch, outputs[:, len(tasks) :]) * is_training[:, None]
+    return slopes * (len(tasks[0].start) / outputs.shape[2])
+
+
+def _batches(row: Array) -> list[slice]:
+    """Runs of sites that never part a row from its points."""
+    rows = row[-1] + 1
+    count = -(-rows // BATCH_ROWS)
+    ends = np.searchsorted(row, np.arange(count + 1) * rows // count).tolist()
+    return [slice(first, last) for first, last in pairwise(ends)]
+
+
+def _mean_output(layers: Layers, parameters: Array, head: int, columns: Array) -> Array:
+    return layers.outputs(parameters, columns)[:, head].mean(axis=0)

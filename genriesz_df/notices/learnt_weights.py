@@ -1,0 +1,74 @@
+"""Notices about weights that a learner or a classifier gave."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..core.errors import counted
+from .base import Caution
+
+
+@dataclass(frozen=True)
+class _AboutArm(Caution):
+    """`arm` is empty for an estimand without arms."""
+
+    arm: str
+
+    @property
+    def subject(self) -> str:
+        return self.arm
+
+    @property
+    def whose(self) -> str:
+        return f"The weights of {self.arm}" if self.arm else "The weights"
+
+
+@dataclass(frozen=True)
+class TooFewToLearn(_AboutArm):
+    def __str__(self) -> str:
+        return (
+            f"{self.whose} are equal in some folds, and adjust for nothing there: too few rows, or clusters, were left "
+            "to hold some out from the learner. Leave out riesz_method= for linear balance."
+        )
+
+
+@dataclass(frozen=True)
+class WorseThanEqualWeights(_AboutArm):
+    loss: float
+    equal_loss: float
+
+    def __str__(self) -> str:
+        return (
+            f"{self.whose} have a held-out Riesz loss of {self.loss:.3g}, where equal weights have "
+            f"{self.equal_loss:.3g}: the learner overfits, or overlap is poor. Compare diagnostics.riesz_loss with "
+            "that of a smoother learner."
+        )
+
+
+@dataclass(frozen=True)
+class ExtremePropensities(_AboutArm):
+    """Of the `rows`, `raised` had a probability below `raised_to`, which is one in the number of training rows."""
+
+    rows: int
+    smallest: float
+    raised: int
+    raised_to: float
+
+    def __str__(self) -> str:
+        raised = f" On {self.raised:,} it was raised to {self.raised_to:.2g}, one over the training rows."
+        return (
+            f"The classifier gives {self.arm} a probability near zero on {counted(self.rows, 'row')}, down to "
+            f"{self.smallest:.2g}.{raised if self.raised else ''} Either overlap is poor, or it is overconfident: "
+            "give it larger leaves or a stronger penalty, or wrap it in CalibratedClassifierCV."
+        )
+
+
+@dataclass(frozen=True)
+class PropensityIgnoresWeights(Caution):
+    learner: str
+
+    def __str__(self) -> str:
+        return (
+            f"No sample_weight reaches riesz_method={self.learner}, so the propensity is the sample's and not the "
+            "population's. Use a classifier that takes it, and under metadata routing requests it."
+        )
