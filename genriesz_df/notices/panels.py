@@ -8,6 +8,10 @@ from ..core.errors import counted, listed
 from .base import Caution, Note
 
 
+def _first_units(units: tuple[str, ...], count: int) -> str:
+    return listed(units[:3], quote=False) + (f" and {count - 3:,} more" if count > 3 else "")
+
+
 @dataclass(frozen=True)
 class ChangeBetweenColumns(Note):
     before: str
@@ -46,17 +50,19 @@ class UntransformedBaseline(Caution):
 
 @dataclass(frozen=True)
 class UnitsLeftOut(Caution):
-    """`units` holds their labels as the user would type them."""
+    """`units` holds their labels as the user would type them, but for `more` after the first few."""
 
     reason: str
     units: tuple[str, ...]
+    more: int = 0
 
     @property
     def subject(self) -> str:
         return self.reason
 
     def __str__(self) -> str:
-        return f"Left out {counted(len(self.units), 'unit')} {self.reason} ({listed(self.units, 3, quote=False)})."
+        count = len(self.units) + self.more
+        return f"Left out {counted(count, 'unit')} {self.reason} ({_first_units(self.units, count)})."
 
 
 @dataclass(frozen=True)
@@ -262,16 +268,18 @@ class ManyLostComparisons(Caution):
 
 @dataclass(frozen=True)
 class StrandedUnits(Caution):
-    """`units` holds their labels as the user would type them."""
+    """`units` holds their labels as the user would type them, but for `more` after the first few."""
 
     units: tuple[str, ...]
     treated: int
     rows_by_column: str
+    more: int = 0
 
     def __str__(self) -> str:
         gaps = f" Their missing values, from that period on: {self.rows_by_column}." if self.rows_by_column else ""
+        count = len(self.units) + self.more
         return (
-            f"{len(self.units):,} of {counted(self.treated, 'treated unit')} ({listed(self.units, 3, quote=False)}) "
+            f"{count:,} of {counted(self.treated, 'treated unit')} ({_first_units(self.units, count)}) "
             "enter no effect after treatment, which needs a complete row in the base period and an outcome once "
             f"treated. The effects are for the others.{gaps}"
         )
