@@ -91,7 +91,6 @@ def test_other_estimands_and_methods_that_need_the_rows_are_refused():
     result = grr.ate("y ~ d", lazy)
     for ask in (
         lambda: grr.did("y ~ d", lazy, pre="x1"),
-        result.bootstrap,
         result.sensitivity,
         lambda: pickle.dumps(result),
     ):

@@ -19,7 +19,7 @@ class Part:
     """A source's share of the influence: its scores times `loading`, which has a column for each of `effects`.
 
     A cell of a staggered design touches one effect among thousands, so only the places that it touches are held. In
-    a file without rows, one source stands behind all the effects, and `loading` is sparse.
+    a file without rows, one source stands behind all the effects, and `loading` may be sparse.
     """
 
     source: Scores

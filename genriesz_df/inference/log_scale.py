@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from ..core.deferred import Deferred
 from ..core.matrices import Array
 from .intervals import Inference
 
@@ -41,10 +43,17 @@ class RatioInference(Inference):
     @property
     def logged(self) -> Inference:
         slopes = np.where(self.is_ratio, 1 / (self.values - origins(self.scales)), 1.0)
-        covariance = self.covariance * np.outer(slopes, slopes)
         return Inference(
-            self.names, self.logarithm(self.values), covariance, self.degrees_of_freedom, by_effect=self.by_effect
+            names=self.names,
+            values=self.logarithm(self.values),
+            variances=self.variances * slopes**2,
+            joint=Deferred(partial(self._scaled_covariance, slopes)),
+            degrees_of_freedom=self.degrees_of_freedom,
+            by_effect=self.by_effect,
         )
+
+    def _scaled_covariance(self, slopes: Array) -> Array:
+        return self.covariance * np.outer(slopes, slopes)
 
     @property
     def statistics(self) -> Array:

@@ -14,7 +14,7 @@ from ..core.matrices import Array
 from ..inference.covariance import Covariance
 from ..inference.effects import Effects
 from ..inference.hypotheses import wald_test
-from ..inference.intervals import Inference
+from ..inference.intervals import Inference, deferred_covariance
 from ..inference.log_scale import ends, on_scales
 from ..inference.resampling import Draws, false_discovery, holm
 from ..notices.base import issue
@@ -54,12 +54,12 @@ def adjusted_p_values(records: Sequence[Record], method: str, reps: int, seed: i
 
 def _draws(records: Sequence[Record], purpose: str, reps: int, seed: int) -> tuple[Draws, Inference]:
     """Draws over the rows and clusters that any record uses, and each effect with its own standard error."""
-    records[0].rows_in_memory(purpose)
+    records[0].require_rows(purpose)
     covariance = _joint_covariance(records)
     splits = [Effects.stack(split) for split in zip(*(record.headline for record in records))]
     variances = np.concatenate([record.inference().errors for record in records]) ** 2
     df = min(record.inference().degrees_of_freedom for record in records)
-    inference = Inference(splits[0].names, splits[0].values, np.diag(variances), df)
+    inference = Inference(splits[0].names, splits[0].values, variances, deferred_covariance(splits, covariance), df)
     scales = [scale for record in records for scale in record.scales]
     return Draws.of(splits, covariance, df, reps, seed), on_scales(inference, scales)
 
@@ -69,6 +69,8 @@ def _joint_covariance(records: Sequence[Record]) -> Covariance:
     if len(covariances) == 1:
         return covariances[0]
     size = max(covariance.size for covariance in covariances)
+    if not size:  # on Dask, each partition has its own clusters' codes
+        return covariances[0]
     clusterings = []
     for ways in zip(*(covariance.clusterings for covariance in covariances)):
         codes = np.full(size, -1)

@@ -90,14 +90,16 @@ class Record:
     def headline(self) -> tuple[Effects, ...]:
         return self.reported.headline(self.estimator)
 
+    def splits(self, table: Table, estimator: str) -> tuple[Effects, ...]:
+        estimates: Estimates = self.reported if table == "effects" else getattr(self, table)
+        return estimates.headline(estimator) if estimator == self.estimator else estimates.by_estimator[estimator]
+
     def inference(self, table: Table = "effects", estimator: str | None = None) -> Inference:
         """By the headline estimator, or another. Only the headline borrows a standard error that it lacks."""
         estimator = estimator or self.estimator
         if (table, estimator) not in self.inferences:
-            estimates = self.reported if table == "effects" else getattr(self, table)
-            splits = estimates.headline(estimator) if estimator == self.estimator else estimates.by_estimator[estimator]
             assert self.covariance is not None
-            self.inferences[table, estimator] = Inference.of(splits, self.covariance)
+            self.inferences[table, estimator] = Inference.of(self.splits(table, estimator), self.covariance)
         return on_scales(self.inferences[table, estimator], self.scales if table == "effects" else ())
 
     @property

@@ -75,8 +75,7 @@ class _Checker:
         for (table, estimator), inference in record.inferences.items():
             estimates = record.reported if table == "effects" else getattr(record, table)
             _require(estimator in estimates.by_estimator and inference.names == estimates.names, "the estimates")
-            _shaped("the estimates", (len(inference.names),), inference.values)
-            _shaped("the covariances", (len(inference.names),) * 2, inference.covariance)
+            _shaped("the estimates", (len(inference.names),), inference.values, inference.variances)
         _require(record.estimator in record.effects.by_estimator, "the estimators")
         _require(bool(np.isfinite(record.inference().errors).all()), "the standard errors")
 
@@ -96,7 +95,7 @@ class _Checker:
         if source not in self._quantities:
             blocks = source.blocks.value.collect()
             _require(bool(blocks) == bool(self.size), "the scores")
-            quantities = (blocks[0].influence if blocks else np.asarray(source.extra)).shape[1]
+            quantities = np.shape(blocks[0].influence if blocks else source.extra)[1]  # type: ignore[arg-type]
             _shaped("the covariances", (quantities, quantities), source.extra)
             for block in blocks:
                 self._check_scores(block, quantities)

@@ -5,9 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from ..inference.covariance import Covariance
 from ..inference.effects import Effects, Estimates, Part
+from ..inference.intervals import FEW_EFFECTS
 from ..inference.scores import Scores
 from ..inference.survey import Stratified
 from ..notices.base import WordedCaution, issue
@@ -71,7 +73,9 @@ def _on_one_source(many: tuple[Effects, ...], covariance: Covariance | None) -> 
     if covariance is None or not with_errors:
         return [replace(effects, parts=None) for effects in many]
     joint = Effects.stack(with_errors)
-    source = Scores.without_rows(covariance.matrix(joint), joint.is_matched, covariance.degrees_by_effect(joint).min())
+    source = Scores.without_rows(
+        covariance.compact_matrix(joint), joint.is_matched, covariance.degrees_by_effect(joint).min()
+    )
     start = 0
     changed = []
     for effects in many:
@@ -79,7 +83,8 @@ def _on_one_source(many: tuple[Effects, ...], covariance: Covariance | None) -> 
         if effects.parts is None:
             changed.append(effects)
             continue
-        selection = np.eye(len(joint.names), size, -start)
-        changed.append(replace(effects, parts=(Part(source, np.arange(size), selection),)))
+        selection = sparse.eye(len(joint.names), size, -start, format="csr")
+        loading = selection if len(joint.names) > FEW_EFFECTS else selection.toarray()
+        changed.append(replace(effects, parts=(Part(source, np.arange(size), loading),)))
         start += size
     return changed

@@ -62,15 +62,14 @@ def test_plain_json_gives_the_reported_numbers(tmp_path):
     assert reported["stages"]["estimates"][1::2] == list(result.first_stage.estimate)
 
 
-def test_a_large_covariance_lies_among_the_arrays(tmp_path, monkeypatch):
+@pytest.mark.parametrize("rows", [True, False])
+def test_a_large_covariance_is_left_to_the_scores(tmp_path, monkeypatch, rows):
     monkeypatch.setattr("genriesz_df.storage.version2.reported.MOST_EFFECTS_IN_TEXT", 2)
     result = released("staggered")
-    assert reloaded(result, tmp_path).cov_params().equals(result.cov_params())
-    members = members_of(tmp_path / "result.grr")
-    number = json.loads(members["estimates.json"])[0]["effects"]["ARW"]["covariance"]
-    dtype, shape, offset = json.loads(members["results.json"])["arrays"][number]
-    stored = np.ndarray(shape, dtype, members["arrays/0.bin"], offset)
-    np.testing.assert_array_equal(stored, result.cov_params().to_numpy()[np.tril_indices(len(result.params))])
+    loaded = reloaded(result, tmp_path, rows)
+    assert json.loads(members_of(tmp_path / "result.grr")["estimates.json"])[0]["effects"]["ARW"]["covariance"] is None
+    assert loaded.bse.equals(result.bse)
+    np.testing.assert_allclose(loaded.cov_params(), result.cov_params(), rtol=1e-12, atol=1e-16)
 
 
 def test_every_generator_and_basis_without_code_is_saved_with_all_its_keywords():

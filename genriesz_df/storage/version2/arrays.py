@@ -78,8 +78,10 @@ class ArrayWriter:
             "entries_by_row": self.joined([np.diff(piece.indptr) for piece in pieces], parts),
         }
 
-    def covariance(self, matrix: Array | None) -> int | None:
-        """Its lower triangle alone, row by row, unless rounding has made the upper one differ."""
+    def covariance(self, matrix: Matrix | None) -> Any:
+        """If it is dense, its lower triangle alone, row by row, unless rounding has made the upper one differ."""
+        if sparse.issparse(matrix):
+            return self.matrix([matrix])
         if matrix is None or not np.array_equal(matrix, matrix.T, equal_nan=True):
             return self.add(matrix)
         return self.add(matrix[np.tri(len(matrix), dtype=bool)])
@@ -162,8 +164,8 @@ class ArrayReader:
         array = self._arrays[number]
         return array if array.ndim else float(array)
 
-    def covariance(self, number: int) -> Array:
-        stored = self._arrays[number]
+    def covariance(self, number: Any) -> Matrix:
+        stored = self.matrix(number)
         if stored.ndim == 2:
             return stored
         is_lower = np.tri(math.isqrt(2 * len(stored)), dtype=bool)

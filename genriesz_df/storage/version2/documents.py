@@ -22,7 +22,7 @@ def write(archive: ArchiveWriter, records: Sequence[Record], rows: bool, is_fami
     arrays = ArrayWriter(archive)
     scores = ScoreWriter(arrays)
     values = ValueWriter(arrays.add)
-    archive.write_json(ESTIMATES, [write_reported(record, arrays) for record in records])
+    archive.write_json(ESTIMATES, [write_reported(record) for record in records])
     kept = [without_rows(record) if record.has_rows and not rows else record for record in records]
     results = [write_record(record, arrays, scores, values) for record in kept]
     arrays.finish()
@@ -46,5 +46,5 @@ def read(zipped: zipfile.ZipFile) -> tuple[list[Record], bool]:
     records = [read_record(stored, arrays, scores, values) for stored in document["results"]]
     for record, reported in zip(records, archive.read_json(ESTIMATES), strict=True):
         if record.covariance is not None:
-            record.inferences.update(read_reported(reported, arrays))
+            record.inferences.update(read_reported(reported, record))
     return records, bool(document["is_result_set"])

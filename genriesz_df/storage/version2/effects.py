@@ -30,7 +30,11 @@ def read_estimates(stored: Json, arrays: ArrayReader, scores: Mapping[int, Score
 
 def _write_split(effects: Effects, arrays: ArrayWriter, scores: ScoreWriter) -> Json:
     loadings = [
-        {"scores": scores.add(part.source), "places": arrays.add(part.effects), "loading": arrays.add(part.loading)}
+        {
+            "scores": scores.add(part.source),
+            "places": arrays.add(part.effects),
+            "loading": arrays.matrix([part.loading]),
+        }
         for part in effects.parts or ()
     ]
     return {"estimates": arrays.add(effects.values), "loadings": None if effects.parts is None else loadings}
@@ -38,7 +42,7 @@ def _write_split(effects: Effects, arrays: ArrayWriter, scores: ScoreWriter) -> 
 
 def _read_split(stored: Json, names: tuple[str, ...], arrays: ArrayReader, scores: Mapping[int, Scores]) -> Effects:
     parts = tuple(
-        Part(source=scores[part["scores"]], effects=arrays[part["places"]], loading=arrays[part["loading"]])
+        Part(source=scores[part["scores"]], effects=arrays[part["places"]], loading=arrays.matrix(part["loading"]))
         for part in stored["loadings"] or ()
     )
     return Effects(names, arrays[stored["estimates"]], None if stored["loadings"] is None else parts)
