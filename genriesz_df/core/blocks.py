@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Generic, TypeVar
 
@@ -26,6 +26,7 @@ class Blocks(Generic[T]):
     """Blocks held in memory. Sums add up in block order, so threads never change a result."""
 
     lazy = False
+    numbers_clusters = True  # alike in all blocks
 
     def __init__(self, items: Iterable[T], jobs: int | None = None) -> None:
         self.items = list(items)
@@ -51,6 +52,17 @@ class Blocks(Generic[T]):
         """The sum of `function` over the blocks. Tuples add element by element."""
         with self._mapper() as apply:
             return functools.reduce(add, apply(function, self.items))
+
+    def together(self, tasks: Sequence[Callable[[], U]], whole_clusters: bool = False) -> list[U]:
+        """The results of tasks that do not depend on each other. Where a pass reads the rows again, they share it.
+
+        `whole_clusters` says that one of them needs those, so that the others take the same shuffled rows.
+        """
+        return [task() for task in tasks]
+
+    def remembered(self, key: Hashable, compute: Callable[[], U]) -> U:
+        """`compute()`. Where that would read the rows again, it is kept with these blocks."""
+        return compute()
 
     def collect(self) -> list[T]:
         return self.items
