@@ -9,11 +9,16 @@ import numpy as np
 
 from ..core.errors import DataError, FormulaError, counted
 from ..core.matrices import Array
-from ..frames.cohorts import read_cohorts
-from ..frames.periods import NEVER, Periods
-from .adoption import check_eligible_treated, treatment_status
+from ..frames.periods import NEVER, Periods, labels_on
+from .adoption import (
+    check_eligible_in_cohorts,
+    check_eligible_treated,
+    eligible_on,
+    start_from_cohorts,
+    treatment_status,
+)
 from .arms import Arms
-from .eligibility import check_both_in_cohorts, read_eligible
+from .pooling import Pool, read_periods
 from .sample import Sample
 from .selection import Selection
 
@@ -33,7 +38,13 @@ class Waves:
 
 
 def read_waves(
-    selection: Selection, sample: Sample, time: str, cohort: str, eligible: str | None, named: tuple[Any, Any]
+    selection: Selection,
+    sample: Sample,
+    time: str,
+    cohort: str,
+    eligible: str | None,
+    named: tuple[Any, Any],
+    pool: Pool,
 ) -> Waves:
     reader = selection.reader
     model = selection.model
@@ -44,16 +55,16 @@ def read_waves(
                 f"The term {term.label} reads the treatment, the time or the cohort. Take it out: each cohort has its "
                 "own models in each period."
             )
-    periods = Periods.read(reader, time, rows)
+    periods = read_periods(reader, time, rows, pool)
     period = periods.codes[rows]
-    onset = read_cohorts(cohort, reader.labels(cohort)[rows], periods, reader.log, member="row")
+    onset = start_from_cohorts(cohort, labels_on(reader, cohort, rows), periods, reader.log, pool, member="row")
     start = np.where(onset >= len(periods), NEVER, onset)
-    is_eligible = None if eligible is None else read_eligible(selection, eligible, rows)
-    if (status := treatment_status(selection, named)) is not None:
-        _check_timing(model.treatment.label, cohort, status[rows] == 1, period, onset)
-        check_eligible_treated(selection, eligible, status[rows], period >= onset, is_eligible)
-    if eligible is not None and is_eligible is not None and (start != NEVER).any():
-        check_both_in_cohorts(eligible, is_eligible, start)
+    is_eligible = None if eligible is None else eligible_on(selection, eligible, rows, pool)
+    if (status := treatment_status(selection, named, pool)) is not None:
+        _check_timing(model.treatment.label, cohort, status[rows] == 1, period, onset, pool)
+        check_eligible_treated(selection, eligible, status[rows], period >= onset, is_eligible, pool)
+    if eligible is not None and is_eligible is not None:
+        check_eligible_in_cohorts(eligible, is_eligible, start != NEVER, pool)
     gaps = selection.gaps_in(model.factors) if selection.roles.missing == "indicator" else {}
     return Waves(
         sample=sample,
@@ -67,14 +78,14 @@ def read_waves(
     )
 
 
-def _check_timing(treatment: str, cohort: str, on: Array, period: Array, onset: Array) -> None:
+def _check_timing(treatment: str, cohort: str, on: Array, period: Array, onset: Array, pool: Pool) -> None:
     """No treated row may pass for an untreated one."""
-    if hidden := np.count_nonzero(on & (onset == NEVER)):
+    if hidden := pool.total("treated in no cohort", np.count_nonzero(on & (onset == NEVER))):
         raise DataError(
             f"cohort={cohort!r} marks {counted(hidden, 'row')} as never treated (missing, zero or infinite) on which "
             f"{treatment} is on. Give their first treated period, or leave them out."
         )
-    if early := np.count_nonzero(on & (period < onset)):
+    if early := pool.total("treated early", np.count_nonzero(on & (period < onset))):
         raise DataError(
             f"{treatment} is on before the period that cohort={cohort!r} gives, on {counted(early, 'row')}. With "
             "cohort=, the treatment marks the rows that are actually treated: make the two agree."

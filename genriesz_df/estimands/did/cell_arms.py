@@ -18,12 +18,16 @@ CONTROLS = "the controls"
 
 @dataclass(frozen=True)
 class CellArms:
-    """`codes` is each member's arm. The last arm is the target, and `own` holds the places of the cohort's arms."""
+    """`codes` is each member's arm. The last arm is the target, and `own` holds the places of the cohort's arms.
+
+    Where the members are only some of those in a Dask frame, `totals` counts them all.
+    """
 
     codes: Array
     labels: tuple[str, ...]
     contrast: Array
     own: tuple[int, ...]
+    totals: Array | None = None
 
     @classmethod
     def of_cohort(cls, in_cohort: Array, sign: int = 1) -> CellArms:
@@ -31,7 +35,7 @@ class CellArms:
 
     @property
     def counts(self) -> Array:
-        return np.bincount(self.codes, minlength=len(self.labels))
+        return np.bincount(self.codes, minlength=len(self.labels)) if self.totals is None else self.totals
 
     @property
     def is_complete(self) -> bool:
@@ -79,19 +83,24 @@ class Members:
     eligible: Array | None = None
     is_base: Array | None = None
 
-    def arms(self, cohort: int, periods: Periods) -> tuple[CellArms, Array]:
+    def arms(self, cohort: int, periods: Periods, sizes: Array | None = None) -> tuple[CellArms, Array]:
         """The arms, and the starts of any cohorts of controls that are too thin to have arms, and so are in none.
 
         A triple difference allows each cohort a trend of its own. In a pool of cohorts those trends would not cancel,
         since the eligible and the ineligible mix the cohorts differently. So each cohort of controls has its own arms,
-        and their triple differences, which all estimate the same effect, are averaged.
+        and their triple differences, which all estimate the same effect, are averaged. `sizes` are those of all
+        the partitions, if the members are one's.
         """
         in_cohort = self.start == cohort
         pooled = self._split(CellArms.of_cohort(in_cohort))
-        others = np.zeros(0, dtype=int) if self.eligible is None else np.unique(self.start[~in_cohort])
+        if self.eligible is None:
+            return pooled, np.zeros(0, dtype=int)
+        sizes = self.control_sizes(cohort, len(periods)) if sizes is None else sizes
+        places = np.flatnonzero(sizes[0].any(axis=1))
+        others = np.where(places < len(periods), places, NEVER)
         if len(others) < 2:
             return pooled, others[:0]
-        precision = np.array([self._precision(self.start == other) for other in others])
+        precision = np.array([_precision(*sizes[:, place]) for place in places])
         kept = others[precision > 0]
         is_kept = in_cohort | np.isin(self.start, kept)
         groups = CellArms(
@@ -107,12 +116,19 @@ class Members:
         arms = arms if self.eligible is None else arms.by_eligibility(self.eligible)
         return arms if self.is_base is None else arms.by_period(self.is_base)
 
-    def _precision(self, controls: Array) -> float:
-        """Of a cohort's difference, were all members equally noisy. Zero if some arm could have no standard error."""
+    def control_sizes(self, cohort: int, periods: int) -> Array:
+        """The independent draws, and the weight, by cohort of controls and by its arm. The never treated come last."""
         assert self.eligible is not None
-        part = (self.eligible + (0 if self.is_base is None else 2 * self.is_base))[controls].astype(np.intp)
+        controls = self.start != cohort
         parts = 2 if self.is_base is None else 4
-        draws = part if self.cluster is None else np.unique(self.cluster[controls] * parts + part) % parts
-        if np.bincount(draws, minlength=parts).min() < 2:
-            return 0.0
-        return float(1 / np.sum(1 / np.bincount(part, self.weight[controls])))
+        arms = (periods + 1) * parts
+        part = self.eligible + (0 if self.is_base is None else 2 * self.is_base)
+        arm = (np.minimum(self.start, periods) * parts + part)[controls].astype(np.intp)
+        draws = arm if self.cluster is None else np.unique(self.cluster[controls] * arms + arm) % arms
+        sizes = [np.bincount(draws, minlength=arms), np.bincount(arm, self.weight[controls], arms)]
+        return np.reshape(sizes, (2, periods + 1, parts))
+
+
+def _precision(draws: Array, weight: Array) -> float:
+    """Of a cohort's difference, were all members equally noisy. Zero if some arm could have no standard error."""
+    return 0.0 if draws.min() < 2 else float(1 / np.sum(1 / weight))

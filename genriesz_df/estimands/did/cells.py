@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...core.errors import GRRError, OverlapError
+from ...core.lockstep import in_lockstep
 from ...core.matrices import Array
 from ...engine.estimate import estimate
 from ...engine.stage import Stage
@@ -24,9 +25,10 @@ from ...record.description import RowAccount
 from ...record.fit import Fit
 from ...record.record import Record
 from ...record.timing import CohortPeriod, Timing, qualified
+from ...samples.pooling import Pool
 from ..call import Call, refuse_matching
 from ..groups import EmptyArm
-from .cell_arms import CellArms
+from .cell_arms import CellArms, Members
 from .comparison import Cell, Comparison
 
 
@@ -62,6 +64,10 @@ class CellDesign(ABC):
         """The cells that have members in every arm."""
 
     @abstractmethod
+    def group(self, cell: Cell) -> SharedCells:
+        """One cell alone, whether or not it has members in every arm."""
+
+    @abstractmethod
     def stage(self, group: SharedCells) -> Stage:
         """With a response for each cell and, within it, for each outcome."""
 
@@ -85,27 +91,56 @@ class CellDesign(ABC):
     def label(self, cell: Cell) -> str:
         return f"cohort={self.cohort_name(cell)}, time={self.periods.name(cell.period)}"
 
+
+class HeldCells(CellDesign):
+    """A design whose members are in memory: all of them, or those of one partition, with the totals in `pool`.
+
+    `control_sizes` is then for a triple difference, and holds each cell's from all the partitions.
+    """
+
+    def __init__(self, periods: Periods, comparison: Comparison, treatment: str, pool: Pool) -> None:
+        super().__init__(periods, comparison, treatment)
+        self.pool = pool
+        self.control_sizes: dict[Cell, Array] = {}
+
+    @abstractmethod
+    def members(self, cell: Cell) -> tuple[Array, Members]:
+        """Their places, and what sets their arms."""
+
+    @abstractmethod
+    def mark(self, group: SharedCells, entered: Array) -> None:
+        """Note the positions that entered a fit."""
+
+    def enter(self, group: SharedCells, fit: Fit) -> None:
+        self.mark(group, np.concatenate([rows.position for rows in fit.held_rows()]))
+
     def cohort_cells(self, start: Array) -> list[Cell]:
         """The plan for members that start in these periods."""
-        if not self.comparison.uses_not_yet and not (start == NEVER).any():
+        sizes = self.pool.needed("usable by cohort", by_start(start, len(self.periods)))
+        if not self.comparison.uses_not_yet and not sizes[-1]:
             raise EmptyArm(
                 f"No {self.member} is never treated, so there are no controls. Use comparison='not_yet'; or, if a code "
                 "in cohort= means never, make it 0 or missing."
             )
-        return list(self.comparison.cells(np.flatnonzero(np.bincount(start[start != NEVER])), len(self.periods)))
+        return list(self.comparison.cells(np.flatnonzero(sizes[:-1]), len(self.periods)))
+
+
+def by_start(start: Array, periods: int, weight: Array | None = None) -> Array:
+    """The members, or their weight, by the period in which they start. The never treated come last."""
+    return np.bincount(np.minimum(start, periods), weight, periods + 1)
 
 
 def design_name(is_staggered: bool, is_triple: bool) -> str:
     return ("Staggered " if is_staggered else "") + ("DDD" if is_triple else "DID")
 
 
-def cohort_shares(start: Array, weight: Array, cells: list[Cell]) -> Effects:
-    """Each cohort's share of the weight, with its influence. Both arrays are by position."""
+def cohort_shares(start: Array, weight: Array, totals: Array, cells: list[Cell]) -> Effects:
+    """Each cohort's share of the weight, with its influence. `totals` is by start, and the others are by position."""
     positions = np.flatnonzero(weight)
-    own = weight[positions] / weight.sum()
+    own = weight[positions] / totals.sum()
     cohorts = list(dict.fromkeys(cell.cohort for cell in cells))
     members = start[positions, None] == cohorts
-    shares = own @ members
+    shares = totals[cohorts] / totals.sum()
     return Effects.of(
         list(map(str, cohorts)), shares, Scores.known(positions, own[:, None] * (members - shares), is_spread=True)
     )
@@ -161,26 +196,30 @@ def _fit_all(
     options.progress.expect(len(shared) * options.fits_per_stage)
     fitted: dict[Cell, list[Record]] = {}
     causes: dict[Cell, str] = {}
-    for group in shared:
-        stage = replace(design.stage(group), is_kept_whole=True)
+
+    def fit(group: SharedCells) -> list[Record] | str:
         try:
             _check_controls(group.arms, design.member)
-            records = estimate(stage, options)
+            return estimate(replace(design.stage(group), is_kept_whole=True), options)
         except OverlapError as failure:
             if not drops:
                 raise _offering_drop(failure, design.label(group.cells[0])) from None
-            causes |= dict.fromkeys(group.cells, str(failure.args[0]))
-            continue
+            return str(failure.args[0])
         except GRRError as error:
             error.args = (f"In the cell {design.label(group.cells[0])}: {error}",)
             raise
+
+    for group, records in zip(shared, in_lockstep(fit, shared)):
+        if isinstance(records, str):
+            causes |= dict.fromkeys(group.cells, records)
+            continue
         design.enter(group, records[0].fits[0])
         outcomes = len(records) // len(group.cells)
         for place, cell in enumerate(group.cells):
             own = records[place * outcomes : (place + 1) * outcomes]
             fitted[cell] = [_as_cell(record, design.label(cell), cell) for record in own]
     if not fitted:
-        terms = [term.label for term in stage.sample.model.terms]
+        terms = [term.label for term in design.stage(shared[-1]).sample.model.terms]
         raise OverlapError("overlap='drop' left out every cell. Use fewer or coarser terms, or max_smd=.", terms)
     return fitted, causes
 

@@ -7,25 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from ...core.errors import DataError, FormulaError, OverlapError, shown
+from ...core.blocks import Span
+from ...core.errors import DataError, FormulaError, OverlapError
 from ...core.matrices import Array
 from ...engine.estimate import estimate
 from ...engine.ways_out import NoOverlap
 from ...formula.model import Model, columns_of
+from ...frames.dropped_rows import DroppedRows
 from ...frames.periods import NEVER
 from ...frames.reader import Column
 from ...frames.row_map import RowMap
+from ...notices.log import Log
 from ...notices.panels import ChangeBetweenPeriods, EarlyControls, UnitsLeftOut
 from ...record.description import Description, RowAccount
 from ...record.record import Record
 from ...samples.panel import Panel, per_unit, read_panel
+from ...samples.pooling import WHOLE, Pool, Some
+from ...samples.selection import Selection
 from ..call import Call, check_varies
 from ..finishing import finish
 from ..groups import EmptyArm, for_each_group
 from .attrition import Usage, in_rows, tell_of_lost_comparisons, warn_of_stranded_units
-from .cells import cell_effects, design_name
+from .cells import CellDesign, by_start, cell_effects, design_name
 from .comparison import Cell, Comparison
-from .staggered import PanelCells, changes_in
+from .staggered import PanelCells
 from .strata import refuse_differenced_effects
 from .switchers import SwitcherCells, first_changes, unmatched_switchers
 
@@ -44,29 +49,19 @@ def long_panel(
 ) -> list[Record]:
     selection = call.select(discrete=True, taken=[name for name in (unit, time, cohort, eligible) if name is not None])
     model = selection.model
-    _check_terms(model, unit)
+    check_terms(model, unit)
     panel = read_panel(selection, unit, time, cohort, control, treated, eligible=eligible, switchers=switchers)
-    for outcome, values in zip(model.outcomes, panel.outcomes.T):
-        check_varies(outcome.label, values[~np.isnan(values)])
-    units, unusable = _usable_units(panel, comparison, call)
-    _check_changes(panel, units, model)
+    units, unusable = checked_units(panel, comparison, call.log, WHOLE)
     usage = Usage.of(panel)
     records = _effects(call, panel, units, comparison, usage)
     usage = usage.on_rows(panel)
-
-    dropped = panel.gaps.ledger(~usage.entered)
-    call.log.extend(dropped.check(call.roles.missing, selection.covariates))
-    is_staggered = records[0].timing is not None
-    if is_staggered:
-        warn_of_stranded_units(panel, units, comparison.anticipation, call.log)
-        tell_of_lost_comparisons(panel, usage, call.log)
-    account = unusable + in_rows(records[0].account, panel, units, usage)
+    dropped, account = account_of_rows(selection, panel, units, usage, comparison, records[0].account, WHOLE)
     identity = [*columns_of([model.treatment]), Column(unit), Column(time)]
     row_map = RowMap.of(call.reader, identity, np.where(usage.entered, panel.unit_codes, -1), panel.periods.codes)
     return finish(
         call,
-        [replace(record, account=account) for record in records],
-        _description(panel, is_staggered, unit.rstrip("=")),
+        [replace(record, account=unusable + account) for record in records],
+        describe(panel, unit),
         model,
         dropped,
         row_map=row_map,
@@ -74,10 +69,35 @@ def long_panel(
     )
 
 
-def _description(panel: Panel, is_staggered: bool, unit: str) -> Description:
+def account_of_rows(
+    selection: Selection,
+    panel: Panel,
+    units: Array,
+    usage: Usage,
+    comparison: Comparison,
+    of_fits: RowAccount,
+    pool: Pool,
+) -> tuple[DroppedRows, RowAccount]:
+    """The rows that entered no fit: those with gaps, and the usable units' others. `usage` is on the rows."""
+    log = selection.reader.log
+    dropped = panel.gaps.ledger(pool, "dropped", ~usage.entered)
+    if dropped is not None:
+        log.extend(dropped.check(selection.roles.missing, selection.covariates))
+    if _is_staggered(panel):
+        warn_of_stranded_units(panel, units, comparison.anticipation, log, pool)
+        tell_of_lost_comparisons(panel, usage, log, pool)
+    return dropped or DroppedRows(), in_rows(of_fits, panel, units, usage, pool)
+
+
+def _is_staggered(panel: Panel) -> bool:
+    return len(panel.periods) > 2 or panel.switches is not None
+
+
+def describe(panel: Panel, unit: str) -> Description:
+    unit = unit.rstrip("=")
     if panel.switches is not None:
         return Description("Switchers DID", arms=("units that have not changed", "switchers"), unit=unit)
-    return Description(design_name(is_staggered, panel.eligible is not None), arms=panel.arms.labels, unit=unit)
+    return Description(design_name(_is_staggered(panel), panel.eligible is not None), arms=panel.arms.labels, unit=unit)
 
 
 def _effects(call: Call, panel: Panel, units: Array, comparison: Comparison, usage: Usage) -> list[Record]:
@@ -86,9 +106,7 @@ def _effects(call: Call, panel: Panel, units: Array, comparison: Comparison, usa
             raise EmptyArm("There are no treated units.")
         if panel.switches is not None:
             return cell_effects(call, SwitcherCells(panel, chosen, comparison, usage))
-        if len(panel.periods) > 2:
-            return cell_effects(call, PanelCells(panel, chosen, comparison, usage))
-        return _two_periods(call, panel, chosen, comparison, usage)
+        return panel_effects(call, PanelCells(panel, chosen, comparison, usage))
 
     try:
         if call.roles.by is None:
@@ -101,25 +119,24 @@ def _effects(call: Call, panel: Panel, units: Array, comparison: Comparison, usa
         raise
 
 
-def _two_periods(call: Call, panel: Panel, units: Array, comparison: Comparison, usage: Usage) -> list[Record]:
-    units = panel.seen_in(units, 0, 1)
-    arms = PanelCells(panel, units, comparison, usage).arms(units, Cell(cohort=1, period=1, base=0))[0]
+def panel_effects(call: Call, design: CellDesign) -> list[Record]:
+    if len(design.periods) > 2:
+        return cell_effects(call, design)
+    group = design.group(Cell(cohort=1, period=1, base=0))
+    arms = group.arms
     if not arms.is_complete:
         lacking = int(np.argmin(arms.counts))
-        who = ("controls", "treated units")[lacking] if panel.eligible is None else f"units of {arms.labels[lacking]}"
+        who = ("controls", "treated units")[lacking] if len(arms.labels) == 2 else f"units of {arms.labels[lacking]}"
         raise EmptyArm(
             f"No {who} are complete in both periods, once incomplete units are dropped. Check their missing values."
         )
-    if panel.eligible is None:
-        arms = replace(arms, labels=panel.arms.labels)
-    sample = panel.changes(units, cohort=1, pairs=[(0, 1)])
-    records = estimate(arms.stage(sample, panel.arms.effect_name(1), changes_in(sample.model)), call.options)
-    usage.mark(units, {0, 1}, records[0].fits[0])
-    notices = (*panel.unrecorded_covariates([(units, 0)]), ChangeBetweenPeriods(*panel.periods.names))
+    records = estimate(design.stage(group), call.options)
+    design.enter(group, records[0].fits[0])
+    notices = (*design.notices([group]), ChangeBetweenPeriods(*design.periods.names))
     return [replace(record, notices=(*record.notices, *notices)) for record in records]
 
 
-def _check_terms(model: Model, unit: str) -> None:
+def check_terms(model: Model, unit: str) -> None:
     for term in model.all_terms:
         if model.mentions_treatment(term) or term.names == {unit}:
             raise FormulaError(
@@ -136,20 +153,31 @@ def _check_fixed_effects(panel: Panel) -> None:
     refuse_differenced_effects(panel.covariates.levels, parts)
 
 
-def _check_changes(panel: Panel, units: Array, model: Model) -> None:
-    for place, outcome in enumerate(model.outcomes):
-        if panel.never_changes(units, place):
+def checked_units(panel: Panel, comparison: Comparison, log: Log, pool: Pool) -> tuple[Array, RowAccount]:
+    """The units that a cell may use, and the account of the others' rows."""
+    outcomes = panel.covariates.model.outcomes if pool.checks else ()
+    for place, (outcome, values) in enumerate(zip(outcomes, panel.outcomes.T)):
+        seen = values[~np.isnan(values)]
+        rows, span = pool.total(f"range of outcome {place}", (len(seen), Span.of(seen))) or (0, Span())
+        if rows > 1:
+            check_varies(outcome.label, np.array([span.low, span.high]))
+    units, unusable = _usable_units(panel, comparison, log, pool)
+    changing = [pool.total(f"changes of outcome {at}", panel.changing(units, at)) for at in range(len(outcomes))]
+    _check_arms_remain(panel, units, comparison, pool)
+    for outcome, count in zip(outcomes, changing):
+        if count == 0:
             raise DataError(
                 f"The outcome {outcome.label} never changes within a unit, so there is no effect to estimate. Check "
                 "the column."
             )
+    return units, unusable
 
 
 def _by_unit(call: Call, name: str, panel: Panel) -> Array:
     return per_unit(call.reader.labels(name).codes, panel.grid)
 
 
-def _usable_units(panel: Panel, comparison: Comparison, call: Call) -> tuple[Array, RowAccount]:
+def _usable_units(panel: Panel, comparison: Comparison, log: Log, pool: Pool) -> tuple[Array, RowAccount]:
     left_out = {}
     once = panel.has_outcome.sum(axis=0) < 2
     always = ~once & (panel.start <= comparison.anticipation)
@@ -163,26 +191,38 @@ def _usable_units(panel: Panel, comparison: Comparison, call: Call) -> tuple[Arr
         (once, "seen with an outcome in one period at most"),
         (unmatched, "whose initial treatment no control has"),
     ):
-        if gone.any():
-            call.log.tell(UnitsLeftOut(reason, tuple(map(shown, panel.units[gone]))))
-            left_out[f"units {reason}"] = int(np.count_nonzero(complete[panel.grid[gone]]))
-    if comparison.uses_not_yet and anticipates.any():
-        call.log.tell(EarlyControls(int(anticipates.sum())))
+        own = (Some.of(panel.units, gone), int(np.count_nonzero(complete[panel.grid[gone]])))
+        some, rows = pool.total(reason, own) or (None, 0)
+        if some:
+            log.tell(UnitsLeftOut(reason, some.names, some.unnamed))
+            left_out[f"units {reason}"] = rows
+    if comparison.uses_not_yet and (early := pool.total("early controls", int(anticipates.sum()))):
+        log.tell(EarlyControls(early))
     units = np.flatnonzero(~(always | soon | once | unmatched))
     if panel.switches is not None:
-        call.log.tell(first_changes(panel, units))
-    if (panel.start[units] == NEVER).all():
+        log.tell(first_changes(panel, units))
+    return units, RowAccount(left_out=left_out)
+
+
+def _check_arms_remain(panel: Panel, units: Array, comparison: Comparison, pool: Pool) -> None:
+    periods = len(panel.periods)
+    anticipating = comparison.anticipates(panel.onset, periods) & (panel.has_outcome.sum(axis=0) > 1)
+    own = (int(np.count_nonzero(panel.start == NEVER)), int(np.count_nonzero(anticipating)))
+    never, soon = pool.total("untreated throughout", own) or own
+    usable = pool.needed("usable by cohort", by_start(panel.start[units], periods))
+    if not usable[:-1].any():
         raise DataError(
             "No treated units are left after dropping those that are always treated or incomplete. DID needs units "
             "that are seen before and after their treatment starts."
         )
-    if soon.any() and not (panel.start[units] == NEVER).any():
+    if usable[-1] or comparison.uses_not_yet:
+        return
+    if soon:
         raise DataError(
             "The units that are untreated throughout start so soon after the last period that they may anticipate it, "
             "so there are no controls. With comparison='not_yet', they serve until then."
         )
-    if (panel.start == NEVER).any() and not (panel.start[units] == NEVER).any() and not comparison.uses_not_yet:
+    if never:
         raise DataError(
             "Dropping the incomplete units leaves no controls. Check the controls' missing values and periods."
         )
-    return units, RowAccount(left_out=left_out)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,11 +12,11 @@ from ...engine.stage import Response, Stage
 from ...formula.model import Model
 from ...inference.effects import Effects
 from ...notices.base import Notice
-from ...record.fit import Fit
 from ...samples.panel import Panel
+from ...samples.pooling import WHOLE, Pool
 from .attrition import Usage
 from .cell_arms import CellArms, Members
-from .cells import CellDesign, SharedCells, cohort_shares
+from .cells import HeldCells, SharedCells, by_start, cohort_shares
 from .comparison import Cell, Comparison
 
 
@@ -23,11 +24,11 @@ def changes_in(model: Model) -> tuple[Response, ...]:
     return tuple(Response(f"{outcome.label}'s change") for outcome in model.outcomes)
 
 
-class PanelCells(CellDesign):
+class PanelCells(HeldCells):
     """`units` excludes the always treated."""
 
-    def __init__(self, panel: Panel, units: Array, comparison: Comparison, usage: Usage) -> None:
-        super().__init__(panel.periods, comparison, panel.arms.effect_name(1))
+    def __init__(self, panel: Panel, units: Array, comparison: Comparison, usage: Usage, pool: Pool = WHOLE) -> None:
+        super().__init__(panel.periods, comparison, panel.arms.effect_name(1), pool)
         self.panel = panel
         self.units = units
         self.usage = usage
@@ -51,17 +52,31 @@ class PanelCells(CellDesign):
 
     def arms(self, units: Array, cell: Cell) -> tuple[CellArms, Array]:
         panel = self.panel
-        if panel.eligible is None:
-            return CellArms.of_cohort(panel.start[units] == cell.cohort), units[:0]
+        if panel.eligible is not None:
+            return self._members(units, cell).arms(cell.cohort, self.periods, self.control_sizes.get(cell))
+        arms = CellArms.of_cohort(panel.start[units] == cell.cohort)
+        return arms if len(self.periods) > 2 else replace(arms, labels=panel.arms.labels), units[:0]
+
+    def members(self, cell: Cell) -> tuple[Array, Members]:
+        units = self._seen(cell)
+        return units, self._members(units, cell)
+
+    def _seen(self, cell: Cell) -> Array:
+        return np.flatnonzero(self.candidates(cell) & self.panel.is_seen(cell.earlier, cell.later))
+
+    def _members(self, units: Array, cell: Cell) -> Members:
+        panel = self.panel
         rows = panel.sources(units, cell.earlier)
         cluster = panel.covariates.cluster
-        members = Members(
+        return Members(
             start=panel.start[units],
             weight=panel.covariates.weight[rows],
             cluster=None if cluster is None else cluster[rows],
-            eligible=panel.eligible[units],
+            eligible=None if panel.eligible is None else panel.eligible[units],
         )
-        return members.arms(cell.cohort, self.periods)
+
+    def group(self, cell: Cell) -> SharedCells:
+        return replace(self._group(self._seen(cell), cell), cells=[cell])
 
     def gather(self, plan: list[Cell]) -> list[SharedCells]:
         panel = self.panel
@@ -93,9 +108,9 @@ class PanelCells(CellDesign):
         sample = self.panel.changes(group.members, group.cells[0].cohort, pairs)
         return group.arms.stage(sample, self.treatment, changes_in(sample.model) * len(group.cells))
 
-    def enter(self, group: SharedCells, fit: Fit) -> None:
+    def mark(self, group: SharedCells, entered: Array) -> None:
         periods = {period for cell in group.cells for period in (cell.base, cell.period)}
-        entered = self.usage.mark(group.members, periods, fit)
+        self.usage.mark(group.members, periods, entered)
         treated = self.panel.treated_among(entered, group.cells[0].cohort)
         weight = self.panel.covariates.weight[self.panel.sources(treated, group.cells[0].earlier)]
         self.weigh(group.cells, treated, weight)
@@ -107,13 +122,19 @@ class PanelCells(CellDesign):
     def shares(self, cells: list[Cell]) -> tuple[Effects, int]:
         """A cohort's size is that of the units in its treated cells, if it has any, so base_period cannot move it."""
         start = self.panel.start
-        is_seen_treated = np.isin(start, start[self.weight_after > 0])
-        weight = np.where(is_seen_treated, self.weight_after, self.weight_before)
-        return cohort_shares(start, weight, cells), self.treated_units
+        periods = len(self.periods)
+        treated_units = self.treated_units
+        sums = [by_start(start, periods, weight) for weight in (self.weight_after, self.weight_before)]
+        totals = self.pool.needed("weight by cohort", np.array(sums))
+        after = totals[0]
+        weight = np.where(after[np.minimum(start, periods)] > 0, self.weight_after, self.weight_before)
+        return cohort_shares(start, weight, np.where(after > 0, after, totals[1]), cells), treated_units
 
     @property
     def treated_units(self) -> int:
-        return int(np.count_nonzero(self.weight_after) or np.count_nonzero(self.weight_before))
+        counts = (np.count_nonzero(self.weight_after), np.count_nonzero(self.weight_before))
+        after, before = self.pool.total("treated units", counts) or counts
+        return int(after or before)
 
     def notices(self, fitted: list[SharedCells]) -> Sequence[Notice]:
         sources = ((group.members, cell.earlier) for group in fitted for cell in group.cells)

@@ -16,17 +16,18 @@ from ...frames.periods import NEVER
 from ...frames.reader import Column
 from ...inference.effects import Effects
 from ...notices.base import Notice
+from ...notices.log import Log
 from ...notices.panels import EarlyControls, RowsLeftOut, UnrecordedInCells
 from ...record.description import Description, RowAccount
-from ...record.fit import Fit
 from ...record.record import Record, used_positions
+from ...samples.pooling import WHOLE, Pool
 from ...samples.waves import Waves, read_waves
 from ..call import Call
 from ..finishing import finish
 from ..groups import EmptyArm, for_each_group
 from .attrition import of_lost_rows
 from .cell_arms import Members
-from .cells import CellDesign, SharedCells, cell_effects, cohort_shares, design_name
+from .cells import CellDesign, HeldCells, SharedCells, by_start, cell_effects, cohort_shares, design_name
 from .comparison import Cell, Comparison
 from .strata import refuse_differenced_effects
 
@@ -44,15 +45,14 @@ def cohorts_in_waves(
     own = [Column(name, as_labels=True) for name in (time, eligible) if name is not None]
     selection = call.select(True, own, taken=[cohort])
     sample, dropped = call.cross_section(selection, discrete=True)
-    waves = read_waves(selection, sample, time, cohort, eligible, (control, treated))
-    rows, unusable = _usable_rows(waves, comparison, call)
+    waves = read_waves(selection, sample, time, cohort, eligible, (control, treated), WHOLE)
+    rows, unusable = usable_rows(waves, comparison, call.log, WHOLE)
     offered = np.zeros(len(sample), dtype=bool)
 
     def fit(chosen: Array) -> list[Record]:
         if (waves.start[chosen] == NEVER).all():
             raise EmptyArm("There are no rows of a treated cohort.")
-        design = WaveCells(waves, chosen, comparison, offered)
-        return cell_effects(call, design) if len(waves.periods) > 2 else _two_periods(call, design)
+        return wave_effects(call, WaveCells(waves, chosen, comparison, offered, WHOLE))
 
     try:
         if sample.group is None:
@@ -63,19 +63,19 @@ def cohorts_in_waves(
         _check_fixed_effects(waves)
         raise
     entered = used_positions(records[0].fits, selection.size)[sample.position]
-    account = unusable + of_lost_rows(records[0].account, ~entered[rows], offered[rows])
+    account = unusable + of_lost_rows(records[0].account, ~entered[rows], offered[rows], WHOLE)
     name = design_name(is_staggered=records[0].timing is not None, is_triple=eligible is not None)
     records = [replace(record, account=account) for record in records]
     return finish(call, records, Description(name, arms=waves.arms.labels), sample.model, dropped)
 
 
-class WaveCells(CellDesign):
+class WaveCells(HeldCells):
     """`rows` are places in the waves' sample, among which `offered` marks those that were given to some fit."""
 
     member = "row"
 
-    def __init__(self, waves: Waves, rows: Array, comparison: Comparison, offered: Array) -> None:
-        super().__init__(waves.periods, comparison, waves.arms.effect_name(1))
+    def __init__(self, waves: Waves, rows: Array, comparison: Comparison, offered: Array, pool: Pool) -> None:
+        super().__init__(waves.periods, comparison, waves.arms.effect_name(1), pool)
         self.waves = waves
         self.rows = rows
         self.offered = offered
@@ -90,42 +90,46 @@ class WaveCells(CellDesign):
     def gather(self, plan: list[Cell]) -> list[SharedCells]:
         return [group for group in map(self.group, plan) if group.arms.is_complete]
 
-    def group(self, cell: Cell) -> SharedCells:
-        """No two cells have the same rows, so each is fitted alone."""
+    def members(self, cell: Cell) -> tuple[Array, Members]:
         waves = self.waves
         rows = np.sort(np.concatenate([self.by_period[cell.base], self.by_period[cell.period]]), kind="stable")
         controls = self.comparison.controls(waves.onset[rows], cell, len(self.periods))
         rows = rows[controls | (waves.start[rows] == cell.cohort)]
-        members = Members(
+        return rows, Members(
             start=waves.start[rows],
             weight=waves.sample.weight[rows],
             cluster=None if waves.sample.cluster is None else waves.sample.cluster[rows],
             eligible=None if waves.eligible is None else waves.eligible[rows],
             is_base=waves.period[rows] == cell.base,
         )
-        arms, thin = members.arms(cell.cohort, self.periods)
+
+    def group(self, cell: Cell) -> SharedCells:
+        """No two cells have the same rows, so each is fitted alone."""
+        rows, members = self.members(cell)
+        arms, thin = members.arms(cell.cohort, self.periods, self.control_sizes.get(cell))
         return SharedCells(rows[~np.isin(members.start, thin)], arms, [cell], thin.tolist())
 
     def stage(self, group: SharedCells) -> Stage:
         return group.arms.stage(self.waves.sample.take(group.members), self.treatment)
 
-    def enter(self, group: SharedCells, fit: Fit) -> None:
+    def mark(self, group: SharedCells, entered: Array) -> None:
         waves = self.waves
         self.offered[group.members] = True
-        entered = np.searchsorted(waves.sample.position, np.concatenate([rows.position for rows in fit.held_rows()]))
-        own = entered[waves.start[entered] == group.cells[0].cohort]
+        rows = np.searchsorted(waves.sample.position, entered)
+        own = rows[waves.start[rows] == group.cells[0].cohort]
         self.is_counted[own if waves.eligible is None else own[waves.eligible[own]]] = True
 
     def shares(self, cells: list[Cell]) -> tuple[Effects, int]:
         """A cohort's size is that of its rows in all periods."""
         waves = self.waves
         position = waves.sample.position
-        start = np.full(position[-1] + 1, NEVER)
+        start = np.full(position.max(initial=0) + 1, NEVER)
         start[position] = waves.start
         weight = np.zeros(len(start))
         weight[position] = waves.sample.weight * self.is_counted
         treated = np.count_nonzero(self.is_counted & (waves.period >= waves.start))
-        return cohort_shares(start, weight, cells), int(treated)
+        totals, treated = self.pool.needed("weight by cohort", (by_start(start, len(self.periods), weight), treated))
+        return cohort_shares(start, weight, totals, cells), int(treated)
 
     def notices(self, fitted: list[SharedCells]) -> Sequence[Notice]:
         notices = []
@@ -135,7 +139,9 @@ class WaveCells(CellDesign):
         return notices
 
 
-def _two_periods(call: Call, design: WaveCells) -> list[Record]:
+def wave_effects(call: Call, design: CellDesign) -> list[Record]:
+    if len(design.periods) > 2:
+        return cell_effects(call, design)
     group = design.group(Cell(cohort=1, period=1, base=0))
     if not group.arms.is_complete:
         raise EmptyArm(f"There are no rows for {group.arms.labels[int(np.argmin(group.arms.counts))]}.")
@@ -151,7 +157,7 @@ def _check_fixed_effects(waves: Waves) -> None:
     refuse_differenced_effects(waves.sample.levels, parts)
 
 
-def _usable_rows(waves: Waves, comparison: Comparison, call: Call) -> tuple[Array, RowAccount]:
+def usable_rows(waves: Waves, comparison: Comparison, log: Log, pool: Pool) -> tuple[Array, RowAccount]:
     always = waves.start <= comparison.anticipation
     anticipates = comparison.anticipates(waves.onset, len(waves.periods))
     soon = anticipates & (not comparison.uses_not_yet)
@@ -160,13 +166,13 @@ def _usable_rows(waves: Waves, comparison: Comparison, call: Call) -> tuple[Arra
         (always, "treated from the first period" + (", or anticipating it then" if comparison.anticipation else "")),
         (soon, "treated so soon after the last period that they may anticipate it"),
     ):
-        if count := int(gone.sum()):
-            call.log.tell(RowsLeftOut(reason, count))
+        if count := pool.total(reason, int(gone.sum())):
+            log.tell(RowsLeftOut(reason, count))
             left_out[f"cohorts {reason}"] = count
-    if comparison.uses_not_yet and anticipates.any():
-        call.log.tell(EarlyControls(int(anticipates.sum()), "row"))
+    if comparison.uses_not_yet and (early := pool.total("early controls", int(anticipates.sum()))):
+        log.tell(EarlyControls(early, "row"))
     rows = np.flatnonzero(~(always | soon))
-    if (waves.start[rows] == NEVER).all():
+    if not pool.needed("usable by cohort", by_start(waves.start[rows], len(waves.periods)))[:-1].any():
         raise DataError(
             "No cohort is seen both before and after its treatment starts. Check that cohort= holds first treated "
             "periods, in the form of time=."
