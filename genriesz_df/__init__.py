@@ -22,6 +22,7 @@ from .generators import BKL, BP, PU, UKL, Bregman
 
 if TYPE_CHECKING:
     from .estimands.density_ratio import DensityRatio, density_ratio
+    from .learners.weights.learnt import RieszBoost, RieszForest, RieszNet
     from .report.plots import plot_balance, plot_estimates
     from .report.tables import balance_table, table
     from .results.collection import ResultSet
@@ -33,6 +34,9 @@ if TYPE_CHECKING:
 _ON_FIRST_USE = {
     "ResultSet": "results.collection",
     "Results": "results.results",
+    "RieszBoost": "learners.weights.learnt",
+    "RieszForest": "learners.weights.learnt",
+    "RieszNet": "learners.weights.learnt",
     "Sensitivity": "results.sensitivity",
     "Weighting": "results.weighting",
     "balance_table": "report.tables",
@@ -64,6 +68,9 @@ __all__ = [
     "RandomFourier",
     "ResultSet",
     "Results",
+    "RieszBoost",
+    "RieszForest",
+    "RieszNet",
     "Sensitivity",
     "TorchEmbedding",
     "Weighting",

@@ -63,7 +63,8 @@ def normalised(blocks: Blocks[Predicted], target: Target) -> Blocks[Predicted]:
             omega * factor[point.inputs.side] for omega, point in zip(weights.omega_at, block.rows.points)
         )
         return replace(
-            block, weights=Weights(weights.omega * factor[block.rows.side], at_points, None, weights.clipped)
+            block,
+            weights=replace(weights, omega=weights.omega * factor[block.rows.side], omega_at=at_points, slope=None),
         )
 
     return blocks.map(rescale)

@@ -17,7 +17,7 @@ from ..notices.models import TermsReadTreatment
 from ..record.record import Record
 from .carried_events import warn_of_few_carried_events
 from .driver import fit_nuisances
-from .fits import fit_of_weights, fold_labels, predictions_of
+from .fits import fit_of_weights, fold_labels, learner_notices, predictions_of
 from .options import Options
 from .preparation import prepare
 from .review import review_models, review_weights
@@ -52,7 +52,7 @@ def _records(stage: Stage, whole: Training, options: Options, log: Log, logs: li
     scorers = [Scorer(split, whole, options) for split in splits]
     shared = [fit_of_weights(stage, whole, split.blocks, options) for split in splits]
     folds = tuple(fold_labels(split.blocks) for split in splits) if options.cross_fit else ()
-    of_weights = list(review_weights(shared[0], options))
+    of_weights = [*review_weights(shared[0], options), *learner_notices(whole, splits[0].blocks, options)]
     if not whole.target.arms and options.riesz.weighs:
         warn_of_few_carried_events(splits[0].blocks, whole.target, stage.responses, logs)
     records = []

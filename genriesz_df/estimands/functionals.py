@@ -17,8 +17,8 @@ from .groups import by_groups
 
 
 def marginal_effect(call: Call) -> list[Record]:
-    outcome = call.options.outcome
-    return _mean_of(call, "AME", lambda treatment: Derivative(wide=outcome is not None and outcome.is_flexible))
+    has_learner = any(learner.is_flexible for learner in call.options.learners)
+    return _mean_of(call, "AME", lambda treatment: Derivative(wide=has_learner))
 
 
 def user_functional(call: Call, m: Any, sign: Any = None) -> list[Record]:

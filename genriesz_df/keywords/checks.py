@@ -12,7 +12,7 @@ from ..bases import as_basis
 from ..core.checks import check_count, check_flag, check_number
 from ..core.errors import GRRError, choose, suggestion
 from ..generators import NAMED, Generator
-from ..scikit import check_outcome_model
+from ..scikit import check_classifier, check_outcome_model
 
 Check = Callable[[str, Any], Any]
 
@@ -78,8 +78,11 @@ def interact(name: str, value: Any) -> bool | str:
 
 
 def riesz_method(name: str, value: Any) -> Any:
-    is_learner = hasattr(value, "fitted_by_fold") and not isinstance(value, type)
-    return value if is_learner else choose(name, value, ("bregman", "logit", "nn_matching"))
+    if isinstance(value, str):
+        return choose(name, value, ("bregman", "logit", "nn_matching"))
+    if isinstance(value, type) or not (hasattr(value, "fitted_by_fold") or hasattr(value, "_learn")):
+        check_classifier(value)
+    return value
 
 
 def penalty_order(name: str, value: Any) -> float:
@@ -136,5 +139,10 @@ def jobs(name: str, value: Any) -> Any:
 def outcome_model(name: str, value: Any) -> Any:
     if isinstance(value, str):
         return choose(name, value, ("linear", "logit", "poisson", "none"))
+    if hasattr(value, "_learn"):
+        raise GRRError(
+            f"{name}= takes a regression, and a Riesz learner gives only weights. Pass it as riesz_method=; the "
+            "outcome model is then a stack of learners by default."
+        )
     check_outcome_model(value)
     return value

@@ -50,9 +50,12 @@ class WeightKeywords(TypedDict, total=False):
         ),
     ]
     riesz_method: Annotated[
-        Literal["bregman", "logit", "nn_matching"],
+        Any,
         Keyword(
-            "bregman", "'logit' fits the propensity by maximum likelihood; 'nn_matching' matches.", checks.riesz_method
+            "bregman",
+            "'logit' fits the propensity by maximum likelihood; 'nn_matching' matches; grr.RieszBoost(), "
+            "grr.RieszForest() and grr.RieszNet() learn the weights; a scikit-learn classifier is a propensity.",
+            checks.riesz_method,
         ),
     ]
     neighbors: Annotated[int, Keyword(1, "Matches for each row, with riesz_method='nn_matching'.", checks.count())]
@@ -141,8 +144,8 @@ class Keywords(WeightKeywords, total=False):
         Any,
         Keyword(
             None,
-            "'linear' by default (a stack of models with basis='auto'). Also 'logit', 'poisson', "
-            "a scikit-learn estimator, or 'none' for weighting alone.",
+            "'linear' by default (a stack of models with basis='auto' or a learner as riesz_method). Also 'logit', "
+            "'poisson', a scikit-learn estimator, or 'none' for weighting alone.",
             checks.outcome_model,
         ),
     ]

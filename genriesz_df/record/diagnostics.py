@@ -89,10 +89,16 @@ def diagnose(record: Record) -> Diagnostics:
         saturated = np.sum([_saturated(fit, record.covariance) for fit in record.fits], axis=0)
         found["rows_with_leverage_one"] = int(saturated[0])
         found["singular_clusters"] = int(saturated[1])
+    if any(fit.riesz_loss is not None for fit in record.fits):
+        found["riesz_loss"] = pd.Series(np.concatenate(list(map(_riesz_loss, record.fits))), index=arms.index)
     if record.has_outcome_model:
         errors = np.concatenate([fit.outcome_rmse.value for fit in record.fits])
         found["outcome_rmse"] = pd.Series(errors, index=arms.index)
     return found
+
+
+def _riesz_loss(fit: Fit) -> Array:
+    return np.full(fit.target.weighted_sides, np.nan) if fit.riesz_loss is None else fit.riesz_loss
 
 
 def _saturated(fit: Fit, covariance: Covariance) -> Array:

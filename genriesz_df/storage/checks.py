@@ -150,6 +150,8 @@ class _Checker:
         summary = fit.weights.value
         by_side = (summary.rows, summary.ess, summary.largest_share, summary.negative_rows, summary.negative_share)
         _shaped("the weights' summaries", (target.weighted_sides,), *by_side, fit.outcome_rmse.value)
+        if fit.riesz_loss is not None:
+            _shaped("the Riesz loss", (target.weighted_sides,), fit.riesz_loss)
         _require((fit.rows is not None) == (fit.predictions is not None) == bool(self.size), "the rows")
         if fit.predictions is not None:
             blocks = fit.predictions.collect()

@@ -41,6 +41,11 @@ def dose_response(call: Call, at: Any = None) -> list[Record]:
     options = call.options
     if not (options["generator"] is None or isinstance(options["generator"], SQ)):
         raise GRRError("A curve's weights take either sign, so it takes generator='sq' alone. Leave generator= out.")
+    if options.riesz.is_flexible:
+        raise GRRError(
+            f"The mean at one dose has no representer for {options.riesz.keyword} to learn. Leave it out, and use "
+            "basis='auto' or a learner as outcome_model=; or ask grr.ame or grr.policy_effect."
+        )
     refuse_matching(call, "a curve's levels", "bin the treatment for grr.ate")
     levels = None if at is None else read_places("at", at, "[1, 2, 3]")
     sample, dropped = call.cross_section(call.select(discrete=False), discrete=False)

@@ -51,6 +51,7 @@ def nested_mean(
         models=tuple(report for _, own in splits for report in own.reports),
         predictions=predictions,
         outcome_rmse=outcome_rmse,
+        riesz_loss=None,  # a product of two weights has no one loss
         folds=tuple(fold_labels(own.blocks) for _, own in splits) if folds else (),
     )
     log.extend([*review_weights(fit, options), *review_models(fit, fitted.reports, options)])
