@@ -16,6 +16,7 @@ from ..engine.stage import Stage
 from ..frames.columns import gaps
 from ..frames.reader import Column
 from ..inference.effects import Estimates
+from ..inference.totals import narrowed
 from ..notices.merging import merged
 from ..notices.overlap import GroupsLeftOut, UnrecordedInGroup
 from ..notices.panels import FilledGaps
@@ -40,6 +41,8 @@ def by_groups(call: Call, stage: Stage, fit: Callable[[Stage, Options], list[Rec
 
     def on_members(members: Array) -> list[Record]:
         part = replace(sample.take(members), pooled=sample.table)
+        if part.cluster is not None:
+            part = replace(part, cluster=narrowed(part.cluster))
         if arms and not (counts := np.bincount(part.sides, minlength=len(arms))).all():
             raise EmptyArm(f"There are no rows with {arms[int(np.argmin(counts))]}.")
         unrecorded = [

@@ -11,11 +11,9 @@ from ..core.errors import GRRError
 from ..core.matrices import Array
 from .covariance import CRV3
 from .effects import Effects
-from .satterthwaite import WorkingCovariance, degrees_of_freedom
+from .satterthwaite import Working, WorkingCovariance, degrees_of_freedom
 from .scores import ResidualTerm, ScoreBlock, Scores, merged
 from .strata import SmallLevels
-
-Working = tuple[list[WorkingCovariance], Array]
 
 
 class CRV2(CRV3):
@@ -53,15 +51,17 @@ class CRV2(CRV3):
                 if part.source.has_leverage and (size := loading[np.argmax(np.abs(loading))]):
                     parts[effect].append((size**2, self._working(part.source, tuple(np.round(loading / size, 12)))))
         self._memo.pop("last", None)
-        return np.minimum([_combined(own) for own in parts], self.degrees_of_freedom)
+        return np.minimum([degrees_of_freedom(own) for own in parts], self.degrees_of_freedom)
 
     def _working(self, source: Scores, contrast: tuple[float, ...]) -> Working:
         """Of one contrast of the source's quantities: its regressions, and the variance that they cannot measure."""
         if (source, contrast) not in self._memo:
             small = self.small_levels(source)
             block = self.as_asked(self.blocks(source).collect()[0], small)
-            cluster = self.clusters_of(block)
-            count = int(np.max(self.clusterings[0].codes)) + 1  # type: ignore[arg-type]
+            codes = self.clusterings[0].codes
+            assert codes is not None
+            clusters, cluster = np.unique(codes[block.position], return_inverse=True)
+            count = len(clusters)
             is_unmeasured, owner = _unmeasured(block, small, cluster)
             regressions = []
             across = np.zeros(count)
@@ -72,7 +72,7 @@ class CRV2(CRV3):
                 regressions.append(
                     WorkingCovariance.of(term.hat, weight * corrected * ~lost, cluster[term.rows], count)
                 )
-            self._memo[source, contrast] = regressions, across
+            self._memo[source, contrast] = Working(clusters, regressions, across)
         working: Working = self._memo[source, contrast]
         return working
 
@@ -104,10 +104,3 @@ def _unmeasured(block: ScoreBlock, small: list[SmallLevels], cluster: Array) -> 
     first = np.zeros(len(small[0].mended), dtype=cluster.dtype)
     first[level] = cluster
     return small[0].unmeasured[level], np.where(small[0].one_square[level], first[level], cluster)
-
-
-def _combined(parts: list[tuple[float, Working]]) -> float:
-    regressions = [(factor, one) for factor, (own, _) in parts for one in own]
-    if not regressions:
-        return np.inf
-    return degrees_of_freedom(regressions, np.sum([factor * across for factor, (_, across) in parts], axis=0))
