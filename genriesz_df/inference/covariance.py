@@ -10,15 +10,15 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
-from ..core.blocks import Blocks, add
-from ..core.errors import DataError, GRRError
+from ..core.blocks import Blocks
+from ..core.errors import DataError
 from ..core.lockstep import in_lockstep
 from ..core.matrices import Array, Matrix, dense
-from ..core.passes import over_partitions
 from .effects import Effects, Part
 from .gathering import Scored, by_position, compactly, families, in_any_order
 from .hats import cluster_deletion
 from .level_loss import two_way_inflation
+from .partitioned import PartitionScores, sum_over_partitions
 from .scores import ResidualTerm, ScoreBlock, Scores, merged
 from .strata import SmallLevels, StrataRows, degrees_across_levels, level_totals, small_levels, with_level_totals
 from .totals import Independent, Product, added, cross, placed, squares, totals_by
@@ -225,9 +225,12 @@ class Covariance:
     def _of_sources(self, effects: Effects, product: Product) -> Matrix:
         """For scores that must be brought together by position, since several sources may share a row or a cluster."""
         assert effects.parts is not None
-        if effects.is_lazy:
-            return self._by_partition(effects.parts, len(effects.names), product)
-        return self._gathered(effects.parts, len(effects.names), self._remembered, product)
+        width = len(effects.names)
+        if not effects.is_lazy:
+            return self._gathered(effects.parts, width, self._remembered, product)
+        sources = [part.source for part in effects.parts]
+        in_partition = partial(self._in_partition, effects.parts, width, product)
+        return sum_over_partitions(sources, in_lockstep(self._scored, sources), in_partition)
 
     def _gathered(self, parts: Sequence[Part], width: int, scored: Scored, product: Product) -> Matrix:
         if product is cross:
@@ -237,45 +240,11 @@ class Covariance:
             total[places] = self._from_rows(*in_any_order(family, scored, self.size), squares)
         return total
 
-    def _by_partition(self, parts: Sequence[Part], width: int, product: Product) -> Matrix:
-        """One pass. The sources lie in one Dask frame, and agree on each partition's positions and clusters' codes."""
-        lazy: list[Any] = in_lockstep(self._scored, [part.source for part in parts])
-        makers = [blocks.make for blocks in lazy]
-        if len({blocks.frame._name for blocks in lazy}) > 1:
-            raise GRRError(
-                "These effects read different columns of a Dask frame, so they have no joint covariance. Use "
-                "adjusted_pvalues('holm'), or fit on data.compute()."
-            )
-
-        def of_partition(partition: Any) -> Matrix | None:
-            held: dict[Scores, list[tuple[Array, Array]]] = {}
-            clusters = []
-            for part, make in zip(parts, makers):
-                for block, scores in make(partition):
-                    held.setdefault(part.source, []).append((block.position, scores))
-                    clusters.append((block.position, block.cluster))
-            if not held:
-                return None
-            present = [part for part in parts if part.source in held]
-            return self._within(clusters)._gathered(present, width, held.__getitem__, product)
-
-        def join(left: Matrix | None, right: Matrix | None) -> Matrix | None:
-            return (
-                add(left, right) if left is None or right is None or product is squares else added([left, right], width)
-            )
-
-        return over_partitions(lazy[0].frame, of_partition, join)
-
-    def _within(self, clusters: list[tuple[Array, Array | None]]) -> Covariance:
-        """The same kind for one partition, from its blocks' positions and clusters."""
-        size = 1 + max(int(position.max(initial=0)) for position, _ in clusters)
-        if not self.clusterings:
-            return replace(self, size=size)
-        codes = np.zeros(size, dtype=np.intp)
-        for position, cluster in clusters:
-            assert cluster is not None
-            codes[position] = cluster
-        return replace(self, size=size, clusterings=(replace(self.clusterings[0], codes=codes),))
+    def _in_partition(self, parts: Sequence[Part], width: int, product: Product, held: PartitionScores) -> Matrix:
+        clusterings = tuple(replace(way, codes=held.clusters) for way in self.clusterings)
+        within = replace(self, size=len(held.clusters), clusterings=clusterings)
+        present = [part for part in parts if part.source in held.by_source]
+        return within._gathered(present, width, held.by_source.__getitem__, product)
 
     def _by_block(self, part: Part, product: Product) -> Matrix:
         return self._scored(part.source).sum(lambda pair: self._of_block(pair[0], pair[1] @ part.loading, product))
