@@ -71,7 +71,7 @@ def degrees_of_freedom(parts: Sequence[tuple[float, Working]]) -> float:
     for (factor, part), own in zip(parts, places):
         to_top = np.sqrt(factor) * membership(own, len(clusters)).T.tocsr()[top]
         fitted += [to_top @ columns for regression in part.regressions for columns in regression.fitted]
-    levels = np.count_nonzero(by_level)
+    levels = int(np.count_nonzero(by_level))
     trace = diagonal.sum() + by_level.sum()
     squares = diagonal @ diagonal + by_level @ by_level * levels / max(1, levels - 1)
     if trace <= 1e-9 * scale:
