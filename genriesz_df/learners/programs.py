@@ -154,34 +154,49 @@ class Program(ABC):
         return root / np.sqrt(self.gauge.size * self.gauge.unit)
 
     def tuned_penalty(self, training: Training, columns: Array, order: float) -> float:
-        """The λ with the least held-out loss, along a warm-started path that stops once the loss has turned."""
-        path = RIDGE_PATH if order > 1.5 else LASSO_PATH
-        path = path * self.gauge.size / self.gauge.of_coefficients(self.loss) ** (order - 1)
         if not self.layout.source[columns].any():
             return 0.0
-        splits = training.inner_splits
-        if not splits:
+        return self.best_on_path(self.tuning_splits(training), columns, self.path(order), order)[0]
+
+    def path(self, order: float) -> Array:
+        path = RIDGE_PATH if order > 1.5 else LASSO_PATH
+        return path * self.gauge.size / self.gauge.of_coefficients(self.loss) ** (order - 1)
+
+    def tuning_splits(self, training: Training) -> list[tuple[Training, Blocks[Rows]]]:
+        if not training.inner_splits:
             raise DataError(f"There are too few rows or clusters to choose λ for the {self.name}. Give it as a number.")
+        return training.inner_splits
+
+    def best_on_path(
+        self,
+        splits: list[tuple[Training, Blocks[Rows]]],
+        columns: Array,
+        path: Array,
+        order: float,
+        patience: int = PATIENCE,
+        limits: Limits = PATH_LIMITS,
+    ) -> tuple[float, float]:
+        """The λ with the least held-out loss, and that loss. The path is warm-started, and stops once it has turned."""
         problems, starts = map(list, zip(*(self.problem(train, columns) for train, _ in splits)))
+        margin = 1e-12 * sum(train.total for train, _ in splits)
         best = path[0]
         least = np.inf
         worse = 0
         for lam in path:
             penalty = Penalty(self.strength(columns, lam), order)
             try:
-                solutions = [minimise(problem, penalty, start, PATH_LIMITS) for problem, start in zip(problems, starts)]
+                solutions = [minimise(problem, penalty, start, limits) for problem, start in zip(problems, starts)]
             except SolverFailure:
                 break  # smaller penalties are harder still
             starts = [solution.coefficients for solution in solutions]
             loss = sum(self.held_out(test, solution) for (_, test), solution in zip(splits, solutions))
-            margin = 1e-12 * training.total
             worse = 0 if loss <= least + margin else worse + 1
             if loss < least - margin:
                 best = lam
                 least = loss
-            if worse > PATIENCE:
+            if worse > patience:
                 break
-        return float(best)
+        return float(best), least
 
     def held_out(self, test: Blocks[Rows], solution: Solution) -> float:
         with np.errstate(over="ignore", invalid="ignore"):

@@ -13,10 +13,14 @@ from sklearn.tree import DecisionTreeRegressor
 
 import genriesz_df as grr
 from genriesz_df.learners.auto import AutoRegressor, Cases, trees
+from genriesz_df.learners.auto.adaptive import find_terms
+from genriesz_df.learners.auto.bins import Bins
+from genriesz_df.learners.auto.mixing import convex_weights
+from genriesz_df.learners.auto.proposals import Proposer
 from genriesz_df.learners.auto.ridge import grouped_ridge, ridge
-from genriesz_df.learners.auto.rules import find_rules
 from genriesz_df.learners.auto.splines import Bends
-from genriesz_df.learners.auto.stack import convex_weights
+from genriesz_df.learners.auto.stepwise import stepwise
+from genriesz_df.learners.auto.terms import Factor, Shape, evaluate
 from tests.flexible import FORMULA, assert_recovers, confounded, curved, dosed
 
 
@@ -117,14 +121,68 @@ def test_a_step_is_fitted_at_its_full_height():
     assert_allclose(np.median(left[inside(test)]) - np.median(left[~inside(test)]), 3, atol=0.15)
 
 
-def test_rules_are_found_in_steps_and_seldom_in_lines():
+def test_steps_are_found_where_they_are_and_seldom_in_lines():
     samples = np.random.default_rng(0).normal(size=(40, 300, 5))
-    in_lines = [find_rules(cases(rows[:, 1:], rows[:, 0] + rows[:, 1])) for rows in samples]
-    assert np.mean([bool(rules) for rules in in_lines]) < 0.5
+    in_lines = [find_terms(cases(rows[:, 1:], rows[:, 0] + rows[:, 1])) for rows in samples]
+    assert np.mean([terms == [(Factor(0, Shape.LINE),)] for terms in in_lines]) > 0.8
     for rows in samples:
-        ((column, cut, _),) = find_rules(cases(rows[:, 1:], 0.3 * rows[:, 0] + 2 * (rows[:, 3] > 0.4)))[0]
-        assert column == 2
-        assert abs(cut - 0.4) < 0.1
+        inside = rows[:, 3] > 0.4
+        (step,) = find_terms(cases(rows[:, 1:], 0.3 * rows[:, 0] + 2 * inside))[0]
+        assert (step.column, step.is_step) == (2, True)
+        assert rows[~inside, 3].max() < step.cut < rows[inside, 3].min()
+
+
+def test_a_product_of_a_line_a_kink_and_a_step_is_found_within_one_arm():
+    random = np.random.default_rng(0)
+    train, test = random.normal(size=(2, 2000, 12))
+    arm = np.arange(2000) % 2
+
+    def truth(x):
+        return x[:, 0] + np.maximum(x[:, 3] - 0.5, 0) * (1 + 2 * arm * x[:, 5] * (x[:, 7] > -0.3))
+
+    predict = AutoRegressor().fit(cases(train, truth(train) + 0.2 * random.normal(size=2000), arm=arm), None, 0)
+    assert np.mean((predict(test, arm) - truth(test)) ** 2) < 0.01 * truth(test).var()
+
+
+def test_sums_over_bins_are_those_of_a_comparison():
+    random = np.random.default_rng(0)
+    by_column = np.array([random.normal(size=200), random.random(200) < 0.1, np.zeros(200), random.poisson(1, 200)])
+    values = random.normal(size=(3, 200))
+    bins = Bins(by_column, 16)
+    above, totals = bins.above(bins.sums(values))
+    assert_allclose(above, values @ (by_column[bins.owner] > bins.cuts[:, None]).T, atol=1e-10)
+    assert_allclose(totals, np.tile(values.sum(axis=1)[:, None], 4))
+
+
+def test_a_proposal_s_gain_is_that_of_least_squares():
+    random = np.random.default_rng(0)
+    columns = random.integers(-5, 6, (400, 3)) / 3
+    sample = cases(columns, random.normal(size=400), weight=random.uniform(0.5, 2, 400))
+    proposer = Proposer(sample, columns.T.copy())
+    parent = (Factor(0, Shape.RISING, -0.5),)
+    values = evaluate([parent], columns.T)
+    line, step, kink = proposer._gains([parent], values, sample.outcome)
+
+    def explained(*features):
+        rooted = (np.column_stack(features).T * values * np.sqrt(sample.share)).T
+        return np.sum((rooted @ np.linalg.lstsq(rooted, sample.outcome * np.sqrt(sample.share), rcond=None)[0]) ** 2)
+
+    place = proposer.bins.first[1] + 4
+    x, ones, cut = columns[:, 1], np.ones(400), proposer.bins.cuts[place]
+    assert_allclose(line[0, 1], explained(ones, x) - explained(ones))
+    assert_allclose(step[0, place], explained(ones, x, x > cut) - explained(ones, x))
+    assert_allclose(kink[0, place], explained(ones, x, np.maximum(x - cut, 0)) - explained(ones, x))
+
+
+def test_stepwise_drops_what_later_features_make_idle():
+    random = np.random.default_rng(0)
+    first, second, idle, blur, noise = random.normal(size=(5, 500))
+    features = np.column_stack([first + second + 0.5 * blur, idle, first, second, 2 * first])
+    outcome = first + second + 0.3 * noise
+    both = np.column_stack([features, outcome])
+    places, coefficients = stepwise(both.T @ both, np.full(5, 12.0), 500, start=2, most=10)
+    assert list(places) == [2, 3]
+    assert_allclose(coefficients, np.linalg.lstsq(features[:, 2:4], outcome, rcond=None)[0])
 
 
 def test_a_small_arm_borrows_from_a_large_one():

@@ -34,6 +34,9 @@ class Cases:
     def take(self, rows: Array | slice) -> Cases:
         return Cases(self.columns[rows], self.outcome[rows], self.weight[rows], self.arm[rows], self.arms)
 
+    def thinned(self, most: int) -> Cases:
+        return self.take(slice(None, None, -(-len(self) // most)))
+
     def with_outcome(self, outcome: Array) -> Cases:
         return replace(self, outcome=outcome)
 

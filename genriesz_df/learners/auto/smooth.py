@@ -77,7 +77,7 @@ def additive(cases: Cases) -> Predictor:
     groups = np.repeat(np.arange(columns.shape[1] + len(places)), [1] * columns.shape[1] + curves.widths)
     residual = cases.outcome - grouped_ridge(cases, singles, groups, steps=4)(singles, cases.arm)
     centre = cases.share @ columns
-    left, right = _strongest_pairs(columns - centre, residual, cases.share, count)
+    left, right = strongest_pairs(columns - centre, residual, cases.share, count)
 
     def products(rows: Array) -> Array:
         return (rows[:, left] - centre[left]) * (rows[:, right] - centre[right])
@@ -87,7 +87,7 @@ def additive(cases: Cases) -> Predictor:
     return lambda rows, arm: model(np.hstack([rows, curves(rows), products(rows)]), arm)
 
 
-def _strongest_pairs(centred: Array, residual: Array, share: Array, count: int) -> tuple[Array, Array]:
+def strongest_pairs(centred: Array, residual: Array, share: Array, count: int) -> tuple[Array, Array]:
     """Pairs whose product has a larger robust t statistic than the best of so many would have by chance."""
     left, right = np.triu_indices(centred.shape[1], 1)
     weighted, squares = share * residual, centred**2
@@ -188,7 +188,7 @@ def _gaussian(points: Array, centres: Array) -> Array:
 
 def kernel(cases: Cases) -> Predictor:
     """Kernel ridge that learns each column's bandwidth from its own slopes, and keeps the best evidence."""
-    few = cases.take(slice(None, None, -(-len(cases) // TUNING_ROWS)))
+    few = cases.thinned(TUNING_ROWS)
     count = int(np.clip(4 * np.sqrt(len(few)), 10, 200))
 
     def fitted(relevance: Array, reach: float) -> _KernelFit:

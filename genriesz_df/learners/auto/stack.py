@@ -10,20 +10,21 @@ import numpy as np
 
 from ...bases.base import Scaler
 from ...core.matrices import Array
+from ...core.progress import pulse
 from ...samples.folds import draw_folds
+from .adaptive import adaptive
+from .mixing import Splits, best_mix, held_out_errors, mixed
 from .ridge import Cases, Predictor, ridge
-from .rules import stepped
 from .smooth import Member, additive, informative_columns, kernel, on_columns, screened, separately, single_index
 from .trees import boosted
 
 STACKING_FOLDS = 4
 ONE_SPLIT_ROWS = 20_000  # from here on, one held-out quarter ranks the members well enough
 FEWEST_ROWS = 12
-OWN_MIX_ROWS = 30  # a smaller arm takes the mix that suits all rows
+HEAT_ROWS = 700
+LEAST_WEIGHT = 0.1
 MOST_COLUMNS = 100  # for every member but ridge
 PREDICTION_ROWS = 8192
-
-Splits = Sequence[tuple[Cases, Cases]]
 
 
 @dataclass(frozen=True)
@@ -76,69 +77,59 @@ def _splits(cases: Cases, cluster: Array | None, seed: int) -> Splits:
     return [(cases.take(order[fold[order] != one]), cases.take(order[fold[order] == one])) for one in numbers]
 
 
-def _members(arms: int) -> list[Member]:
-    members: list[Member] = [ridge, *(screened(one, MOST_COLUMNS) for one in (additive, single_index, kernel))]
-    return [*members, screened(stepped, MOST_COLUMNS), *(map(separately, members) if arms > 1 else ())]
+def _challengers(arms: int) -> list[Member]:
+    smooth: list[Member] = [ridge, *(screened(one, MOST_COLUMNS) for one in (additive, single_index, kernel))]
+    return [*smooth, *(map(separately, smooth) if arms > 1 else ())]
+
+
+def _fitted(member: Member, splits: Splits) -> list[Predictor]:
+    fits = []
+    for train, _ in splits:
+        pulse()
+        fits.append(member(train))
+    return fits
+
+
+def _finalists(splits: Splits) -> list[list[Predictor]]:
+    """Each split's fit of the adaptive splines, and of the members that win some weight beside them in a heat.
+
+    The heat has two splits, or part of one. A member that is as good as the splines wins weight even on fewer rows.
+    """
+    holder = _fitted(screened(adaptive, MOST_COLUMNS), splits)
+    train, test = splits[0]
+    rows = max(HEAT_ROWS, len(train) // 5)
+    is_thinned = len(train) > 1.5 * rows
+    heat = [(train.take(slice(rows)), test)] if is_thinned else splits[:2]
+    challengers = _challengers(train.arms)
+    early = [_fitted(member, heat) for member in challengers]
+    weights = best_mix(heat, np.array([held_out_errors(heat, fits) for fits in [*early, holder]])).max(axis=1)
+    done = 0 if is_thinned else len(heat)
+    finalists = np.flatnonzero(weights[:-1] >= LEAST_WEIGHT)
+    return [holder, *(early[place][:done] + _fitted(challengers[place], splits[done:]) for place in finalists)]
 
 
 def _stacked(splits: Splits) -> list[Predictor]:
     """A predictor for each split. Their mean uses every row, and is steadier than one refit."""
-    fits = [[member(train) for train, _ in splits] for member in _members(splits[0][0].arms)]
-    errors = np.array([_errors(splits, one) for one in fits])
-    smooth_mix = _mix(splits, errors)
-    means: list[Predictor] = [partial(_arm_means, train.arm_means(train.outcome)) for train, _ in splits]
-    smooth: list[Predictor] = [partial(_combined, own, smooth_mix) for own in zip(*fits)]
-    steps, patches = _trees_after(splits, means), _trees_after(splits, smooth)
-    fits += [means, steps, patches]
-    arm = np.concatenate([test.arm for _, test in splits])
-    outcome = np.concatenate([test.outcome for _, test in splits])
-    trees_error = _errors(splits, means) + _errors(splits, steps) - outcome
-    patched_error = (smooth_mix[:, arm] * errors).sum(axis=0) + _errors(splits, patches) - outcome
-    *plain, trees, patched = _mix(splits, np.vstack([errors, trees_error, patched_error]))
-    mix = np.vstack([plain + patched * smooth_mix, trees, trees, patched])
-    return [partial(_combined, own, mix) for own in zip(*fits)]
+    fits = _finalists(splits)
+    mix = best_mix(splits, np.array([held_out_errors(splits, one) for one in fits]))
+    starts: list[Predictor] = [partial(mixed, own, mix) for own in zip(*fits)]
+    if len(splits) > 1 and len(splits[0][1]) >= HEAT_ROWS and not _trees_after(splits[:1], starts):
+        return starts
+    return [partial(_plus, *pair) for pair in zip(starts, _trees_after(splits, starts))] or starts
 
 
-def _errors(splits: Splits, predictors: Sequence[Predictor]) -> Array:
-    return np.concatenate([test.outcome - one(test.columns, test.arm) for (_, test), one in zip(splits, predictors)])
-
-
-def _mix(splits: Splits, errors: Array) -> Array:
-    """Each member's weight (rows) in each arm (columns)."""
-    arm = np.concatenate([test.arm for _, test in splits])
-    rooted = errors * np.sqrt(np.concatenate([test.weight for _, test in splits]))
-    owns = [arm == number for number in range(splits[0][0].arms)]
-    return np.column_stack([convex_weights(rooted[:, own] if own.sum() >= OWN_MIX_ROWS else rooted) for own in owns])
-
-
-def convex_weights(errors: Array) -> Array:
-    """The non-negative weights that sum to one and give the rows of `errors` the least sum of squares."""
-    from scipy.optimize import nnls
-
-    products = errors @ errors.T
-    products /= max(products.diagonal().min(), 1e-12 * products.diagonal().max()) or 1.0
-    # A slight ridge shares the weight between members that agree.
-    factor = np.linalg.cholesky(products + np.diag(1e-6 * (1 + products.diagonal()))).T
-    # Scaling all weights alike changes no ratio between them, so a soft constraint on their sum is exact.
-    weights = nnls(np.vstack([factor, np.ones(len(factor))]), np.eye(len(factor) + 1)[-1], maxiter=1000)[0]
-    return np.asarray(weights / weights.sum())
+def _plus(start: Predictor, trees: Predictor, columns: Array, arm: Array) -> Array:
+    return start(columns, arm) + trees(columns, arm)
 
 
 def _arm_means(means: Array, columns: Array, arm: Array) -> Array:
     return means[arm]
 
 
-def _combined(predictors: Sequence[Predictor], mix: Array, columns: Array, arm: Array) -> Array:
-    total = np.zeros(len(columns))
-    for predictor, weights in zip(predictors, mix):
-        if (weight := weights[arm]).any():
-            total += weight * predictor(columns, arm)
-    return total
-
-
 def _trees_after(splits: Splits, starts: Sequence[Predictor]) -> list[Predictor]:
-    """Boosted trees for what each split's `starts` leave."""
-    residuals, kept = [], []
+    """Boosted trees for what each split's `starts` leave. There are none if they do not help."""
+    residuals = []
+    kept = []
     for split, start in zip(splits, starts):
         train, test = (cases.with_outcome(cases.outcome - start(cases.columns, cases.arm)) for cases in split)
         kept.append(places := informative_columns(train, MOST_COLUMNS))
