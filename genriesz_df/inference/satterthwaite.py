@@ -76,7 +76,7 @@ def degrees_of_freedom(parts: Sequence[tuple[float, Working]]) -> float:
     squares = diagonal @ diagonal + by_level @ by_level * levels / max(1, levels - 1)
     if trace <= 1e-9 * scale:
         return np.inf
-    return float(trace**2 / (squares + _squares_off_diagonal(fitted, squares)))
+    return float(trace**2 / (squares + _squares_off_diagonal(fitted, float(squares))))
 
 
 def _squares_off_diagonal(fitted: list[Matrix], beside: float) -> float:
