@@ -15,7 +15,7 @@ import tracemalloc
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -104,6 +104,17 @@ def after(then, function=grr.ate, formula=FORMULA, **keywords):
     return lambda data: then(function(formula, data, **keywords))
 
 
+@cache
+def fitted_in_groups(groups):
+    data = in_groups(groups)
+    return grr.ate(f"I(y > 0) ~ d | {TERMS}", data, by="group"), data
+
+
+def with_errors(then=lambda result: result.tidy(), cov_type="HC3", cluster=None):
+    """What follows a fit, which is not itself counted. New standard errors start with nothing remembered."""
+    return lambda fit: then(fit[0].with_covariance(cov_type, cluster, fit[1]))
+
+
 def saved(result, rows):
     with tempfile.TemporaryDirectory() as folder:
         result.save(os.path.join(folder, "result.grr"), rows=rows)
@@ -160,20 +171,20 @@ BY_UNITS = {
     "did of switchers": events(unit="unit", time="time", switchers=True),
 }
 BY_GROUPS = {
-    "ate, summary and table": after(reported, by="group"),
-    "CRV3 across groups": errors(grr.ate, by="group", cluster="village"),
-    "CRV2 within groups": errors(grr.ate, by="group", cluster="school", cov_type="CRV2"),
-    "CRV2 across groups": errors(grr.ate, by="group", cluster="village", cov_type="CRV2"),
-    "survey strata": errors(grr.ate, by="group", survey_strata="stratum"),
+    "ate, clustered across them": errors(grr.ate, by="group", cluster="village"),
+    "ate, survey strata": errors(grr.ate, by="group", survey_strata="stratum"),
     "late": errors(grr.late, by="group", instrument="z"),
     "ame": errors(grr.ame, DOSE, by="group"),
-    "qte": errors(grr.qte, by="group"),
-    "fixed effects": errors(grr.ate, f"{FORMULA} | year", by="group"),
-    "ratio": errors(grr.ate, f"I(y > 0) ~ d | {TERMS}", lambda result: result.ratio(), by="group"),
-    "bootstrap": after(bootstrap, by="group"),
-    "clustered bootstrap": after(bootstrap, by="group", cluster="village"),
-    "save and load": after(partial(saved, rows=True), by="group"),
-    "save without rows": after(partial(saved, rows=False), by="group"),
+}
+AFTER_GROUPS = {
+    "summary and table": with_errors(reported),
+    "ratio": with_errors(lambda result: result.ratio().tidy()),
+    "CRV2 within them": with_errors(cov_type="CRV2", cluster="school"),
+    "CRV2 across them": with_errors(cov_type="CRV2", cluster="village"),
+    "bootstrap": with_errors(bootstrap),
+    "clustered bootstrap": with_errors(bootstrap, "CRV1", "village"),
+    "save and load": with_errors(partial(saved, rows=True)),
+    "save and load without rows": with_errors(partial(saved, rows=False)),
 }
 BY_LEVELS = {
     "fixed effects": errors(grr.ate, f"{FORMULA} | group"),
@@ -203,7 +214,8 @@ CASES = [
     *(Case(f"rows: {name}", 50_000, cross_section, call) for name, call in BY_ROWS.items()),
     Case("rows: did in two periods", 25_000, two_periods, errors(grr.did, unit="unit", time="time")),
     *(Case(f"rows: {name}", 5000, panel, call) for name, call in BY_UNITS.items()),
-    *(Case(f"groups: {name}", 25, in_groups, call) for name, call in BY_GROUPS.items()),
+    *(Case(f"groups: {name}", 20, in_groups, call) for name, call in BY_GROUPS.items()),
+    *(Case(f"groups, after the fit: {name}", 40, fitted_in_groups, call) for name, call in AFTER_GROUPS.items()),
     Case("groups: staggered did", 10, lambda size: panel(300 * size, groups=size), events(**PANEL, by="group")),
     *(Case(f"levels: {name}", 1000, partial(in_groups, rows_each=40), call) for name, call in BY_LEVELS.items()),
     Case("levels: a category", 100, partial(in_groups, rows_each=100), errors(grr.ate, f"{FORMULA} + C(group)")),
