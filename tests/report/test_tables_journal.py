@@ -66,7 +66,8 @@ def test_derived_results_say_what_they_are():
     assert "Ratios are tested against 1" in prose(short(employed.ratio()))
     assert "linear projection of average treatment" in prose(short(fitted().heterogeneity("x1", frame())))
     overall = staggered()[1].aggregate("overall", window=(0, 1))
-    assert "with never-treated controls, over event times 0 to 1." in prose(short(overall))
+    assert "(ATT), over event times 0 to 1. Controls are the units that are never treated." in prose(short(overall))
+    assert "Effects are against arm = none." in prose(short(fitted(formula="y ~ arm", control="none")))
 
 
 def test_levels_that_lack_an_arm_are_told_and_not_called_trimming():
@@ -94,7 +95,7 @@ def test_adjusted_p_values_are_those_of_statsmodels_over_all_our_effects(method)
     expected = multipletests(np.concatenate([fit.pvalues for fit in fits]), method=method)[1]
     table = grr.table([smf.ols("x1 ~ g", frame()).fit(), *fits], keep=["arm[T.food]", "g"], show=["se", method])
     np.testing.assert_allclose(table.to_frame(formatted=False).iloc[2].astype(float), [np.nan, *expected[1::2]])
-    assert "The adjustment is for 4 effects in (2)–(3); stars are unadjusted." in prose(table)
+    assert "covers 4 effects in (2)–(3); stars are unadjusted." in prose(table)
 
 
 def test_romano_wolf_is_joint_over_separate_fits_or_is_refused():

@@ -49,11 +49,11 @@ def with_adjusted(
     columns: Sequence[FitColumn], fits: Sequence[Any], results: Any, below: Mapping[str, str]
 ) -> list[FitColumn]:
     """The columns with the adjusted p-values that `below` asks for. All our effects are one family, hidden ones too."""
-    records = {place: record_of(fit) for place, fit in enumerate(fits) if isinstance(fit, RecordHolder)}
+    records = {place: record_of(fits[place]) for place in _family(columns, fits)}
     adjusted = list(columns)
     for method in (kind for kind in below if kind in _ADJUSTED):
         if not records:
-            raise GRRError(f"show={method!r} adjusts results of genriesz_df, and this table has none. Use show='p'.")
+            raise GRRError(f"show={method!r} adjusts effects of genriesz_df, and this table has none. Use show='p'.")
         values = _adjusted(list(records.values()), method, isinstance(results, OutcomeFamily))
         ends = np.cumsum([len(columns[place].terms) for place in records])
         by_place = dict(zip(records, np.split(values, ends[:-1])))
@@ -62,6 +62,10 @@ def with_adjusted(
             for place, column in enumerate(adjusted)
         ]
     return adjusted
+
+
+def _family(columns: Sequence[FitColumn], fits: Sequence[Any]) -> list[int]:
+    return [place for place, fit in enumerate(fits) if isinstance(fit, RecordHolder) and not columns[place].holds_means]
 
 
 def _adjusted(records: list[Record], method: str, share_a_call: bool) -> Array:
@@ -109,7 +113,7 @@ def uncertainty_note(below: Mapping[str, str], alpha: float, kinds: str) -> str:
 def family_note(columns: Sequence[FitColumn], fits: Sequence[Any], below: Mapping[str, str], has_stars: bool) -> str:
     if not set(below) & set(_ADJUSTED):
         return ""
-    places = [place for place, fit in enumerate(fits) if isinstance(fit, RecordHolder)]
+    places = _family(columns, fits)
     effects = counted(sum(len(columns[place].terms) for place in places), "effect")
     where = f" in {numbered(places)}" * (len(places) < len(fits))
-    return f"The adjustment is for {effects}{where}{'; stars are unadjusted' * has_stars}."
+    return f"The adjustment for multiple testing covers {effects}{where}{'; stars are unadjusted' * has_stars}."

@@ -14,13 +14,13 @@ from ...notices.overlap import has_extrapolated
 from ...record.balance import largest_smd
 from ...record.diagnostics import by_arm
 from ...record.holders import OutcomeFamily, RecordHolder, record_of
-from ...record.instruments import first_stage
 from ...record.record import Record
 from ..populations import population
 from ..samples import clusterings, compared_arms, is_weighted, lost_only_levels, target_arm, trimming
 from .fit_column import FitColumn, term_frame
 from .foreign import package_of, read_foreign
-from .methods import estimand_in_words, method_in_words
+from .instruments import instrument_facts, sample_column
+from .methods import controls_in_words, estimand_in_words, method_in_words
 
 
 def flatten(results: Any, title: Any = None) -> Iterator[tuple[Any, Any]]:
@@ -39,13 +39,15 @@ def flatten(results: Any, title: Any = None) -> Iterator[tuple[Any, Any]]:
         yield title, results
 
 
-def read(fit: Any, alpha: float) -> FitColumn:
+def read(fit: Any, alpha: float) -> list[FitColumn]:
+    """One column; but the compliers' means have the sample's before them."""
     if not isinstance(fit, RecordHolder):
-        return read_foreign(fit, alpha)
+        return [read_foreign(fit, alpha)]
     record = record_of(fit)
     if record.covariance is None:
         raise GRRError("grr.balance has no outcome, so it has no estimate for grr.table. Use grr.balance_table.")
-    return column_of(record, alpha)
+    column = column_of(record, alpha)
+    return [sample_column(record, column), column] if record.sample_means and column.holds_means else [column]
 
 
 def column_of(record: Record, alpha: float) -> FitColumn:
@@ -59,6 +61,8 @@ def column_of(record: Record, alpha: float) -> FitColumn:
         "estimand": record.title + ", trimmed" * bool(trimmed),
         "meaning": estimand_in_words(record),
         "method": method_in_words(record),
+        "controls": controls_in_words(record),
+        "control_arm": description.arms[0] if len(description.arms) > 2 and not record.derivation else "",
         "trimming": trimmed,
         "lone_levels": "" if trimmed else left_out,
         "extrapolated": has_extrapolated(record.notices),
@@ -82,7 +86,7 @@ def column_of(record: Record, alpha: float) -> FitColumn:
         "smd": largest_smd(record, "after") if weighted else None,
         "cov_type": record.cov_type,
         "clustered_by": list(ways),
-        "first_stage_f": None if record.stages is None else float(first_stage(record)["f_statistic"].min()),
+        **instrument_facts(record, alpha),
         **_counts(record),
         **_effective_sizes(record),
     }
@@ -90,9 +94,12 @@ def column_of(record: Record, alpha: float) -> FitColumn:
     inference = record.inference()
     statistics = [inference.values, inference.errors, inference.statistics, inference.p_values]
     terms = term_frame(inference.names, *statistics, *inference.interval(alpha))
+    holds_means = record.title in ("Compliers", "Mean", "Dose response") and record.derivation is None
     if not description.treatment:  # a mean
-        return FitColumn(description.outcome, terms, facts)
-    return FitColumn(description.outcome, terms, facts, description.treatment, levels, _event_times(record))
+        return FitColumn(description.outcome, terms, facts, holds_means=holds_means)
+    return FitColumn(
+        description.outcome, terms, facts, description.treatment, levels, _event_times(record), holds_means
+    )
 
 
 def _event_times(record: Record) -> dict[str, float]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,6 +22,8 @@ class FitColumn:
     treatment: str | None = None
     levels: tuple[str, ...] = field(default=())  # the treatment's, with the control first
     event_times: dict[str, float] = field(default_factory=dict)  # of the terms of an event study
+    holds_means: bool = False  # and not effects, so that a test of zero tells nothing
+    first_stage_f: Callable[[], float | None] | None = None  # of another package's fit, which may have to compute it
 
 
 def term_frame(names: Any, *statistics: Any) -> pd.DataFrame:

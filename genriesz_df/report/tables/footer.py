@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from ...core.errors import choose
@@ -10,7 +11,7 @@ from .entries import as_list
 from .fit_column import FitColumn
 from .grid import TableCell, words
 from .names import Labels
-from .numbers import Decimals, number
+from .numbers import Decimals, confidence_set, number
 
 # Each entry of footer= gives these facts a row, where any column has them.
 FOOTER = {
@@ -30,14 +31,16 @@ FOOTER = {
         "ess": "Effective sample size, total",
     },
     "smd": {"smd": "Largest SMD"},
+    "first_stage": {"first_stage": "First stage", "first_stage_se": ""},
     "first_stage_f": {"first_stage_f": "First-stage F"},
+    "anderson_rubin": {"anderson_rubin": "Anderson–Rubin set"},
     "cov_type": {"cov_type": "Standard errors"},
     "r2": {"r2": "R²"},
 }
 SHORT = "short"
 _SHORT_ENTRIES = ("fixed_effects", "control_mean", "first_stage_f", "nobs", "clusters")
-_ON_REQUEST = ("outcome_model", "cov_type", "r2")
-_DECIMALS = {"smd": 3, "r2": 3, "first_stage_f": 1}
+_ON_REQUEST = ("outcome_model", "first_stage", "anderson_rubin", "cov_type", "r2")
+_DECIMALS = {"smd": 3, "r2": 3, "first_stage": 3, "first_stage_f": 1}
 
 
 def _fact(name: str, value: Any, decimals: Decimals, labels: Labels) -> TableCell:
@@ -45,6 +48,10 @@ def _fact(name: str, value: Any, decimals: Decimals, labels: Labels) -> TableCel
         return words(", ".join(map(labels, value)))
     if isinstance(value, list):
         return number(value[0], 0) if len(value) == 1 else TableCell(" × ".join(f"{count:,}" for count in value))
+    if name == "anderson_rubin" and value is not None:
+        return confidence_set(value, decimals)
+    if name == "first_stage_se":
+        return number(value, _DECIMALS["first_stage"], brackets="()")
     if isinstance(value, bool):
         return TableCell("Yes" if value else "No")
     if isinstance(value, str):
@@ -56,6 +63,17 @@ def read_footer(footer: Any) -> list[str]:
     if footer is None or footer is True:
         return [entry for entry in FOOTER if entry not in _ON_REQUEST]
     return [] if footer is False else [choose("footer", entry, [SHORT, *FOOTER]) for entry in as_list(footer)]
+
+
+def with_first_stages(columns: Sequence[FitColumn], footer: Sequence[str]) -> list[FitColumn]:
+    """Another package's first stage may cost a regression, so it is read only for a footer that names it."""
+    is_asked = bool({SHORT, "first_stage_f"} & set(footer))
+    return [
+        replace(column, facts=column.facts | {"first_stage_f": column.first_stage_f()})
+        if is_asked and column.first_stage_f
+        else column
+        for column in columns
+    ]
 
 
 def fact_rows(

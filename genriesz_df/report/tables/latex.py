@@ -14,7 +14,7 @@ _IN_NUMBERS = str.maketrans({"%": r"\%", "{": r"\{", "}": r"\}", "<": r"$\langle
 
 def _content(cell: TableCell, escape: Escaper) -> str:
     if cell.value is None:
-        return escape(cell.text)
+        return re.sub(r"(?<== )-(?=\d)", "$-$", escape(cell.text))  # as in event = -2
     text = re.sub(r"(?<!e)-", "$-$", cell.text.translate(_IN_NUMBERS))
     text = re.sub(r"e\+?(-?)0*(\d+)", r"$\\times10^{\1\2}$", text)
     if not cell.stars:
@@ -59,7 +59,10 @@ def _columns(grid: Grid) -> str:
 
 def _gaps(grid: Grid) -> str:
     """Stars hang into the gap after their column, which is widened for them."""
-    return r"\setlength{\tabcolsep}{1em}" * any(cell.stars for row in grid.flat_body() for cell in row)
+    rows = list(grid.flat_body())
+    # Three in the last column would stick out past the rules, where the page has room to prevent that.
+    width = 1.3 if grid.columns <= 6 and any(len(row[-1].stars) > 2 for row in rows) else 1
+    return rf"\setlength{{\tabcolsep}}{{{width}em}}" * any(cell.stars for row in rows for cell in row)
 
 
 def tabular(grid: Grid, escape: Escaper, columns: str = "", width: str = "") -> str:

@@ -17,8 +17,6 @@ _ESTIMANDS = {
     "Switchers DID": "effects of a first change in the treatment",
     "AME": "average marginal effects (AME)",
     "LATE": "average effects on compliers (LATE)",
-    "First stage": "the instrument's effects on take-up",
-    "Reduced form": "the instrument's effects on the outcome",
     "Compliers": "means among the compliers",
     "Policy effect": "effects of a policy on the mean outcome",
     "Mean": "means in the target population",
@@ -61,7 +59,7 @@ _OUTCOME_MODELS = {
     "logit": "a logit outcome model",
     "poisson": "a Poisson outcome model",
 }
-_CONTROLS = {"never": "never-treated", "not_yet": "not-yet-treated"}
+_CONTROLS = {"never": "never treated", "not_yet": "not yet treated"}
 
 
 def estimand_in_words(record: Record) -> str:
@@ -77,13 +75,16 @@ def estimand_in_words(record: Record) -> str:
     return f"{kind} ({record.description.estimand})" if any(record.scales) else f"{kind} of {own}"
 
 
-def _design(record: Record) -> str:
-    """A staggered design's controls, and the event times that one average leaves in."""
-    if record.timing is None:
+def controls_in_words(record: Record) -> str:
+    """Empty where there is only one kind of control."""
+    if record.timing is None or record.specification is None:
         return ""
-    keywords = {} if record.specification is None else record.specification.keywords
-    controls = _CONTROLS.get(str(keywords.get("comparison")).lower())
-    text = f" with {controls} controls" if controls else ""
+    return _CONTROLS.get(str(record.specification.keywords.get("comparison")).lower(), "")
+
+
+def _design(record: Record) -> str:
+    """The event times and cohorts that an average of a staggered design leaves in."""
+    text = ""
     aggregation = record.aggregation
     if aggregation is not None and aggregation.window and aggregation.kind != "event":
         text += ", over event times {:g} to {:g}".format(*aggregation.window)
@@ -97,7 +98,7 @@ def method_in_words(record: Record) -> str:
     if record.is_combination:
         return " and ".join(_ESTIMATORS.get(name, name) for name in record.estimator.split("/"))
     if _compares_raw_means(record):
-        return "an unadjusted comparison"
+        return "an unadjusted comparison" + " of changes" * (record.timing is not None)
     names = _ESTIMATORS if description.arms else _ESTIMATORS | _WITHOUT_ARMS
     parts = []
     if record.estimator != "RA" and is_weighted(record):

@@ -143,8 +143,9 @@ class Labels:
             known in self._labels for part in parts for known in (part, part.partition("=")[0])
         ):
             return name
-        levels = [part for part in (parsed.level, *(part for part in parsed.qualifiers if "=" not in part)) if part]
-        levels = [level for level in levels if level != "True"]
+        # A qualifier may be a term, as in explained[educ].
+        terms = [part if part.isdigit() else self(part) for part in parsed.qualifiers if "=" not in part]
+        levels = [level for level in (parsed.level, *terms) if level and level != "True"]
         settings = ", ".join(self.setting(part) for part in parsed.qualifiers if "=" in part)
         head = bare(parsed.variable) if variable is None else variable
         return ": ".join([head, *levels]) + (f" ({settings})" if settings else "")

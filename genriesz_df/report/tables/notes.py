@@ -70,6 +70,8 @@ def methods(columns: Sequence[FitColumn], labels: Labels) -> list[str]:
     }
     return [
         _listing("Estimates are", columns, lambda facts: facts.get("meaning") or facts.get("estimand")),
+        _listing("Effects are against", columns, lambda facts: labels.setting(facts.get("control_arm", ""))),
+        _listing("Controls are the units that are", columns, lambda facts: facts.get("controls")),
         before + first + after.replace(AIPW, "AIPW"),
         *(
             sentence.format(where=where)
@@ -102,7 +104,7 @@ def ratios(columns: Sequence[FitColumn]) -> list[str]:
     return [f"Ratios{where} are tested against 1, on the log scale." for _, where in found]
 
 
-def glossary(shown: Collection[str], columns: Sequence[FitColumn]) -> list[str]:
+def glossary(shown: Collection[str], columns: Sequence[FitColumn], alpha: float) -> list[str]:
     def some(fact: str) -> bool:
         return any(column.facts.get(fact) for column in columns)
 
@@ -113,6 +115,8 @@ def glossary(shown: Collection[str], columns: Sequence[FitColumn]) -> list[str]:
         and some("population"),
         "The rows on the treated add up the arms that are compared with the control.": some("several_arms")
         and {"treated", "treated_observed", "ess_treated"} & set(shown),
-        "A LATE's arms are those of its instrument.": some("first_stage_f") and {"smd", "ess_treated"} & set(shown),
+        "The first stage is the instrument's effect on take-up.": "first_stage" in shown,
+        f"The {100 * (1 - alpha):g}% Anderson–Rubin set holds however weak the instrument.": "anderson_rubin" in shown,
+        "A LATE's arms are those of its instrument.": some("has_instrument") and {"smd", "ess_treated"} & set(shown),
     }
     return [sentence for sentence, applies in sentences.items() if applies]

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.errors import GRRError
+from ...inference.hypotheses import ConfidenceSet
 from .grid import TableCell, words
 
 MOST_DECIMALS = 15
@@ -75,6 +76,18 @@ def interval(low: float, high: float, decimals: Decimals) -> TableCell:
     return TableCell(f"[{written(low, decimals)}, {written(high, decimals)}]", (float(low), float(high)))
 
 
+def confidence_set(found: ConfidenceSet, decimals: Decimals) -> TableCell:
+    """One interval, two rays or the whole line."""
+    if found.is_bounded:
+        return interval(*found.intervals[0], decimals)
+    parts = [
+        ("(−∞" if math.isinf(low) else f"[{written(low, decimals)}")
+        + (", ∞)" if math.isinf(high) else f", {written(high, decimals)}]")
+        for low, high in found
+    ]
+    return TableCell(" and ".join(parts))
+
+
 def cells_of(values: list[Any]) -> list[TableCell]:
     """A row of anything. Its fractions share their digits."""
     decimals = decimals_for_means(
@@ -84,6 +97,8 @@ def cells_of(values: list[Any]) -> list[TableCell]:
     def cell(value: Any) -> TableCell:
         if isinstance(value, (bool, np.bool_)):
             return TableCell("Yes" if value else "No")
+        if isinstance(value, ConfidenceSet):
+            return confidence_set(value, decimals_for_means(end for ends in value for end in ends))
         if isinstance(value, Real):
             return number(float(value), 0 if isinstance(value, Integral) else decimals)
         return TableCell() if value is None or value is pd.NA else words(value)

@@ -7,17 +7,20 @@ from numbers import Integral, Real
 from typing import Any
 
 from ...core.errors import GRRError
+from ...record.trend_bounds import TrendBounds
 from .below import family_note, read_show, stack, uncertainty_note, with_adjusted
 from .columns import flatten, read
-from .entries import as_list, one_for_each, own_rows
+from .digits import choose_decimals
+from .entries import as_list, one_for_each
 from .export import Table
 from .fit_column import FitColumn
-from .footer import SHORT, fact_rows, read_footer
+from .footer import SHORT, fact_rows, read_footer, with_first_stages
 from .grid import Grid, Row, TableCell, TablePanel, one_line, spanning
-from .names import Labels, Patterns, compared
+from .names import Labels, Patterns
 from .notes import covariances, glossary, methods, numbered, populations, ratios
-from .numbers import Decimals, check_digits, decimals_for
+from .own_rows import own_rows
 from .rows import TermRow, choose_rows
+from .trends import set_trends
 
 
 def table(
@@ -41,7 +44,8 @@ def table(
 ) -> Table:
     """A paper's regression table, with fits of statsmodels, linearmodels and pyfixest beside ours.
 
-    `results` is a result, a list, or a dictionary whose keys are the columns' titles.
+    `results` is a result, a list, or a dictionary whose keys are the columns' titles. Results of
+    `trend_sensitivity` make a table of their intervals.
 
     keep, drop: terms by name, by variable, with * for any text, or by compiled regular expression. By default only
         the treatment's terms are shown, and keep='*' shows all.
@@ -56,7 +60,7 @@ def table(
         or dictionary by the columns' titles or outcomes.
     footer: 'short', as a journal prints it, with the method in the notes; False; or some of 'short', 'estimand',
         'estimator', 'generator', 'outcome_model', 'fixed_effects', 'sampling_weights', 'control_mean', 'nobs',
-        'treated', 'clusters', 'ess', 'smd', 'first_stage_f', 'cov_type' and 'r2'.
+        'treated', 'clusters', 'ess', 'smd', 'first_stage', 'first_stage_f', 'anderson_rubin', 'cov_type' and 'r2'.
     notes, legend: your notes, and whether the one on standard errors and stars comes before them.
     """
     if not (isinstance(alpha, Real) and 0 < alpha < 1):
@@ -64,19 +68,26 @@ def table(
     titled = list(flatten(results))
     if not titled:
         raise GRRError("grr.table was given no results. Pass a result, or a list or a dictionary of them.")
-    fits = [fit for _, fit in titled]
     label = Labels(labels)
-    marks = _marks(stars)
+    if any(isinstance(fit, TrendBounds) for _, fit in titled):
+        if any(option is not None for option in (keep, drop, rename, groups, rows)):
+            raise GRRError("A table of trend_sensitivity() takes only labels, digits, title, titles, notes and legend.")
+        return set_trends(titled, label, digits, title, titles, notes, legend)
+    found = [(key, fit, column) for key, fit in titled for column in read(fit, alpha)]
+    keys = [key for key, _, _ in found]
+    fits = [fit for _, fit, _ in found]
+    columns = [column for _, _, column in found]
+    marks = _marks(stars) * (not all(column.holds_means for column in columns))
     below = read_show(show)
     entries = read_footer(footer)
-    columns = with_adjusted([read(fit, alpha) for fit in fits], fits, results, below)
+    columns = with_adjusted(columns, fits, results, below)
     term_rows = choose_rows(columns, keep, drop, rename, label)
-    decimals = _decimals(columns, term_rows, digits)
+    decimals = choose_decimals(columns, term_rows, digits)
 
     body: list[Row] = []
     for row, own in zip(term_rows, decimals):
         stacks = [
-            stack(column.terms.loc[row.terms[place]], own[place], marks, below)
+            stack(column.terms.loc[row.terms[place]], own[place], [] if column.holds_means else marks, below)
             if place in row.terms
             else [TableCell()] * (1 + len(below))
             for place, column in enumerate(columns)
@@ -86,12 +97,13 @@ def table(
         next((own[place] for row, own in zip(term_rows, decimals) if place in row.terms), 3)
         for place in range(len(columns))
     ]
+    if footer is not None and footer is not True:
+        columns = with_first_stages(columns, entries)
     facts = fact_rows(columns, entries, of_outcome, label, legend)
-    keys = [key for key, _ in titled]
     outcomes = [column.outcome for column in columns]
     names = keys if titles is None else one_for_each("titles=", titles, len(columns))
     headings = [label(outcome) for outcome in outcomes]
-    added = own_rows(rows, fits, columns, [names, keys, outcomes, headings])
+    added = own_rows(rows, fits, columns, [names, keys, outcomes, headings], term_rows)
     panels = [TablePanel(part) for part in (body, [*added, *facts.values()]) if part]
 
     header = _header(headings, names, groups)
@@ -102,7 +114,7 @@ def table(
         *(ratios(columns) if marks or set(below) - {"se"} else ()),
         _hidden_note(columns, term_rows),
         *populations(columns, label),
-        *glossary(facts, columns),
+        *glossary(facts, columns, alpha),
     ]
     key = ", ".join(f"{symbol} p < {level:g}" for level, symbol in marks) + "." * bool(marks)
     explained = [" ".join(filter(None, sentences)), key] if legend else []
@@ -122,33 +134,6 @@ def _marks(stars: Any) -> list[tuple[float, str]]:
         )
     ranked = enumerate(sorted(levels, reverse=True), 1)
     return [(level, one_line(stars[level]) if isinstance(stars, Mapping) else "*" * count) for count, level in ranked]
-
-
-def _decimals(columns: Sequence[FitColumn], rows: Sequence[TermRow], digits: Any) -> list[list[Decimals]]:
-    """By row and column. An outcome's effects share theirs, and a covariate on another scale may take more."""
-    if digits is not None:
-        given = one_for_each("digits=", digits, len(columns)) if len(as_list(digits)) > 1 else as_list(digits)
-        each: list[Decimals] = [check_digits(one) for one in given or [digits]]
-        return [each * (len(columns) // len(each))] * len(rows)
-    outcomes = [compared(column.outcome) for column in columns]
-
-    def suited(some: Sequence[TermRow], outcome: str) -> Decimals:
-        terms = [
-            columns[place].terms.loc[term]
-            for row in some
-            for place, term in row.terms.items()
-            if outcomes[place] == outcome
-        ]
-        return decimals_for([term["se"] for term in terms], [term["estimate"] for term in terms])
-
-    found: dict[str, list[Decimals]] = {}
-    for outcome in set(outcomes):
-        own = [row for row in rows if any(outcomes[place] == outcome for place in row.terms)]
-        effects = [row for row in own if any(columns[place].treatment for place in row.terms)] or own[:1]
-        shared = suited(effects, outcome)
-        needs = [shared if row in effects else suited([row], outcome) for row in rows]
-        found[outcome] = [need if need is None or shared is None else max(need, shared) for need in needs]
-    return [[found[outcome][line] for outcome in outcomes] for line in range(len(rows))]
 
 
 def _header(outcomes: Sequence[str], titles: Sequence[Any], groups: Any) -> list[Row]:

@@ -35,7 +35,16 @@ def read_linearmodels(fit: Any, alpha: float) -> FitColumn:
     intervals = fit.conf_int(level=1 - alpha)
     terms = term_frame(fit.params.index, fit.params, fit.std_errors, fit.tstats, fit.pvalues, intervals)
     dependent = fit.model.dependent
-    return FitColumn(str((dependent.vars if hasattr(dependent, "vars") else dependent.cols)[0]), terms, facts)
+    outcome = str((dependent.vars if hasattr(dependent, "vars") else dependent.cols)[0])
+    return FitColumn(outcome, terms, facts, first_stage_f=lambda: _first_stage_f(fit))
+
+
+def _first_stage_f(fit: Any) -> float | None:
+    """Of one endogenous variable. Under robust errors linearmodels gives χ², which is F times the instruments."""
+    if not hasattr(type(fit), "first_stage") or fit.model.endog.shape[1] != 1:
+        return None
+    test = fit.first_stage.diagnostics.iloc[0]
+    return float(test["f.stat"]) / (fit.model.instruments.shape[1] if test["f.dist"].startswith("chi2") else 1)
 
 
 def _errors(fit: Any) -> tuple[str, list[int]]:

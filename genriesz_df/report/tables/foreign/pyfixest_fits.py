@@ -34,7 +34,20 @@ def read_pyfixest(fit: Any, alpha: float) -> FitColumn:
         "r2": getattr(fit, "_r2", None),
     }
     terms = term_frame(fit.coef().index, fit.coef(), fit.se(), fit.tstat(), fit.pvalue(), fit.confint(alpha=alpha))
-    return FitColumn(str(fit._depvar), terms, facts, event_times=event_times(fit, terms.index))
+    return FitColumn(
+        outcome=str(fit._depvar),
+        terms=terms,
+        facts=facts,
+        event_times=event_times(fit, terms.index),
+        first_stage_f=lambda: _first_stage_f(fit),
+    )
+
+
+def _first_stage_f(fit: Any) -> float | None:
+    """None too if the errors were changed after the fit, which leaves the first stage with the old ones."""
+    stage = getattr(fit, "_model_1st_stage", None)
+    kinds = [(getattr(one, "_vcov_type_detail", None), getattr(one, "_clustervar", None)) for one in (fit, stage)]
+    return getattr(fit, "_f_stat_1st_stage", None) if kinds[0] == kinds[1] else None
 
 
 def _errors(fit: Any) -> str:
