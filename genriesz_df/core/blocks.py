@@ -26,7 +26,7 @@ class Blocks(Generic[T]):
     """Blocks held in memory. Sums add up in block order, so threads never change a result."""
 
     lazy = False
-    numbers_clusters = True  # alike in all blocks
+    cluster_codes = 0  # of lazy blocks, if they all number the clusters alike
 
     def __init__(self, items: Iterable[T], jobs: int | None = None) -> None:
         self.items = list(items)
@@ -127,6 +127,16 @@ class Span:
 
     def __add__(self, other: Span) -> Span:
         return Span(min(self.low, other.low), max(self.high, other.high))
+
+
+@dataclasses.dataclass(frozen=True)
+class Largest:
+    """The same for the greatest value in each place of an array."""
+
+    values: Array
+
+    def __add__(self, other: Largest) -> Largest:
+        return Largest(np.maximum(self.values, other.values))
 
 
 def block_order(side: Array, cluster: Array | None, cells_per_row: int, least: int = 0) -> tuple[Array, Array]:

@@ -89,6 +89,12 @@ class Bordered:
     def __truediv__(self, divisor: float) -> Bordered:
         return self * (1 / divisor)
 
+    def __matmul__(self, vector: Array) -> Array:
+        others, levels = np.split(vector, [len(self.core)])
+        return np.concatenate(
+            [self.core @ others + self.border.T @ levels, self.border @ others + self.diagonal * levels]
+        )
+
     def restricted(self, columns: Array) -> Bordered:
         """`columns` lists some of the core's, and then all the levels."""
         kept = columns[: len(columns) - len(self.diagonal)]

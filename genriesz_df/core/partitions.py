@@ -66,7 +66,7 @@ class _Answer:
 class PartitionedBlocks(Blocks[T]):
     """Nothing is kept on the workers between passes, so memory is bounded and a lost worker loses nothing.
 
-    With `numbers_clusters`, a cluster has the same code in every partition.
+    With `cluster_codes`, a cluster has the same code in every partition, and one below that number.
     """
 
     lazy = True
@@ -77,12 +77,12 @@ class PartitionedBlocks(Blocks[T]):
         make: Callable[[Any], list[T]],
         cluster: str | None,
         watch: Watch | None = None,
-        numbers_clusters: bool = False,
+        cluster_codes: int = 0,
     ) -> None:
         self.frame = frame
         self.cluster = cluster
         self.watch = watch
-        self.numbers_clusters = numbers_clusters
+        self.cluster_codes = cluster_codes
         self.jobs = 1
         self._steps: Steps = (make,)
         self._is_shuffled = False

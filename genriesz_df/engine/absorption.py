@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import pandas as pd
-
 from ..formula.encoding import Term
 from ..formula.expressions import Expression
 from ..frames.columns import is_categorical
@@ -21,11 +19,15 @@ LARGE_CATEGORY = 300  # levels, from which a C() term is absorbed too
 
 @dataclass(frozen=True)
 class Absorbed:
-    """`shared` levels have one effect for all arms. `term` is the formula's, if they are not a fixed effect's."""
+    """`shared` levels have one effect for all arms. They are the fixed effect's at `place`, or else a `term`'s."""
 
     levels: Levels
     shared: bool
     term: Term | None = None
+    place: int | None = None
+
+    def within(self, part: Sample) -> Levels:
+        return self.levels if self.place is None else part.levels[self.place]
 
 
 def can_absorb(options: Options) -> bool:
@@ -37,21 +39,24 @@ def can_absorb(options: Options) -> bool:
 def with_level_terms(sample: Sample, target: Target, options: Options) -> tuple[Sample, Absorbed | None]:
     """The sample with a term for each fixed effect, less the largest factor if that can be absorbed."""
     effects = sample.model.fixed_effects
-    factors = [Absorbed(levels, effect.shared or not target.arms) for effect, levels in zip(effects, sample.levels)]
+    factors = [
+        Absorbed(levels, effect.shared or not target.arms, place=place)
+        for place, (effect, levels) in enumerate(zip(effects, sample.levels))
+    ]
     absorbed = None
-    if can_absorb(options) and not sample.lazy:
-        candidates = [*factors, *_large_categories(sample, target, options)]
+    if can_absorb(options):
+        candidates = [*factors, *(() if sample.lazy else _large_categories(sample, target, options))]
         candidates = [one for one in candidates if _is_diagonal(one, factors, sample, target, options)]
         absorbed = max(candidates, key=lambda one: one.levels.count, default=None)
     if not factors and absorbed is None:
         return sample, None
 
-    table = dict(sample.table)
+    places = {}
     added = []
-    for factor in factors:
+    for place, factor in enumerate(factors):
         if factor is not absorbed:
             column = Column(f"{factor.levels.label}[level]", as_labels=True)
-            table[column] = pd.Categorical.from_codes(factor.levels.codes, factor.levels.names())
+            places[column] = place
             expression = Expression(factor.levels.label, {"_": column}, categorical=True)
             added.append(Term((expression,), factor.shared, is_fixed_effect=True))
 
@@ -60,9 +65,8 @@ def with_level_terms(sample: Sample, target: Target, options: Options) -> tuple[
 
     model = sample.model
     outcome_terms = None if model.outcome_terms is None else changed(model.outcome_terms)
-    return replace(
-        sample, model=replace(model, terms=changed(model.terms), outcome_terms=outcome_terms), table=table
-    ), absorbed
+    model = replace(model, terms=changed(model.terms), outcome_terms=outcome_terms)
+    return replace(sample, model=model).with_level_columns(places), absorbed
 
 
 def _large_categories(sample: Sample, target: Target, options: Options) -> list[Absorbed]:

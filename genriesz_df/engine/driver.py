@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -101,11 +103,15 @@ def train_and_predict(
     if whole.tuning_splits_clusters:
         training = replace(training, blocks=training.blocks.map(lambda rows: replace(rows, cluster=None)))
 
-    representer = known_weights or options.riesz.fit(training)
-    regressions = tuple(
-        () if learner is None else learner.fit(training.for_response(place), log)
-        for place, (learner, log) in enumerate(outcome_learners)
-    )
+    def fit_outcome(place: int) -> tuple[Regression, ...]:
+        learner, log = outcome_learners[place]
+        return () if learner is None else learner.fit(training.for_response(place), log)
+
+    fits: list[Callable[[], Any]] = [lambda: known_weights or options.riesz.fit(training)]
+    fits += [partial(fit_outcome, place) for place in range(len(outcome_learners))]
+    with training.read_ahead():
+        representer, *by_response = training.blocks.together(fits)
+    regressions = tuple(by_response)
 
     def predicted(rows: Rows) -> Predicted:
         featured = rows if features is None else features(rows)

@@ -65,15 +65,15 @@ class Estimate:
 def estimates(blocks: Blocks[Predicted], target: Target, total: float, bernoulli: bool) -> list[Estimate]:
     """RA, RW and ARW; and TMLE, if some ε solves its equation."""
 
-    def sums(block: Predicted) -> tuple[Array, Array, Array]:
+    def sums(block: Predicted) -> tuple[Array, Array, Array, Array]:
         outcome = block.rows.outcome
         residual = outcome - block.prediction.gamma
         weighted = _weighted_alpha(block, target)
         by_side = _by_side(block, target, weighted, (outcome, residual))
         curvature = _by_side(block, target, block.rows.weight * block.weights.omega, (block.weights.omega,))[0]
-        return _plug_in(block, target, RA), by_side, curvature
+        return _plug_in(block, target, RA), by_side, curvature, _moves(block, target)
 
-    plug_in, (of_outcome, of_residual), curvature = (part / total for part in blocks.sum(sums))
+    plug_in, (of_outcome, of_residual), curvature, moves = (part / total for part in blocks.sum(sums))
     weighted_mean, correction = (
         part[: len(target.arms)] if target.arms else part.sum(keepdims=True) for part in (of_outcome, of_residual)
     )
@@ -82,12 +82,12 @@ def estimates(blocks: Blocks[Predicted], target: Target, total: float, bernoulli
         Estimate(RW, weighted_mean, np.zeros(len(plug_in))),
         Estimate(ARW, plug_in + correction, plug_in),
     ]
-    tmle: Estimator | None = Estimator("TMLE", epsilon=_newton_step(of_residual, curvature))
-    if bernoulli:
-        tmle = _targeted_on_log_odds(blocks, target)
-    if tmle is not None:
-        targeted = tmle
-        values = blocks.sum(lambda block: _plug_in(block, target, targeted)) / total
+    if not bernoulli:
+        epsilon = _newton_step(of_residual, curvature)
+        values = plug_in + moves @ epsilon
+        found.append(Estimate(Estimator("TMLE", epsilon=epsilon), values, values))
+    elif (tmle := _targeted_on_log_odds(blocks, target)) is not None:
+        values = blocks.sum(lambda block: _plug_in(block, target, tmle)) / total
         found.append(Estimate(tmle, values, values))
     return found
 
@@ -109,6 +109,20 @@ def _plug_in(block: Predicted, target: Target, estimator: Estimator) -> Array:
     at_points = estimator.gamma_at(block, target)
     by_point = np.array([_sum(weight, point.coefficient, gamma) for point, gamma in zip(rows.points, at_points)])
     return by_point if target.arms else by_point.sum(keepdims=True)
+
+
+def _moves(block: Predicted, target: Target) -> Array:
+    """How far a unit of each side's ε moves each quantity's Σ weight · m(W, γ), where γ moves along α itself."""
+    rows = block.rows
+    weight = rows.weight * rows.share
+    by_point = np.zeros((len(rows.points), target.sides))
+    for own, point, omega in zip(by_point, rows.points, block.weights.omega_at):
+        side = point.inputs.side
+        if np.ndim(side):
+            own[:] = np.bincount(side, weight * point.coefficient * omega * target.sign(side), target.sides)
+        else:
+            own[side] = target.sign(side) * _sum(weight, point.coefficient, omega)
+    return by_point if target.arms else by_point.sum(axis=0, keepdims=True)
 
 
 def _sum(weight: Array, coefficient: Array | float, values: Array | float) -> float:

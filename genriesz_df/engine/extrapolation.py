@@ -15,7 +15,8 @@ from ..notices.overlap import CoefficientsBorrowed, Extrapolated
 from ..notices.weights import Unbalanced
 from ..record.fit import Fit
 from ..record.record import Record
-from ..samples.categories import Lacking
+from ..samples.categories import Lacking, in_any
+from ..samples.sample import Sample
 from .options import Options
 from .preparation import prepare
 from .records import fit_stage
@@ -39,12 +40,16 @@ def is_affordable_by_default(stage: Stage) -> bool:
 
 def lacking_share(stage: Stage, lacking: list[Lacking]) -> float:
     """The part of the target in categories that lack an arm, which is out of reach whatever else is."""
-    sample = stage.sample
-    target = stage.functional.target
     if not lacking:
         return 0.0
-    weight = sample.weight * np.isin(sample.sides, target.members)
-    return float(weight[np.logical_or.reduce([one.rows for one in lacking])].sum() / weight.sum())
+    members = stage.functional.target.members
+
+    def sums(part: Sample) -> tuple[float, float]:
+        weight = part.weight * np.isin(part.sides, members)
+        return weight[in_any(lacking, part)].sum(), weight.sum()
+
+    out_of_reach, total = stage.sample.sum(sums)
+    return float(out_of_reach / total)
 
 
 def with_borrowing(stage: Stage, options: Options) -> tuple[Stage, Options]:

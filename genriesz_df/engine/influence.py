@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -78,9 +79,38 @@ class Influence:
     outcome_equations: tuple[OutcomeEquation, ...]
 
     def score_blocks(self, blocks: Blocks[Predicted], means: FeatureMeans) -> Blocks[ScoreBlock]:
-        moments = blocks.sum(self._moments)
+        moments = self.moments(blocks, means)
         corrections = [self._corrections(blocks, means, place, *own) for place, own in enumerate(moments)]
         return blocks.deferred_map(partial(self._score_block, corrections))
+
+    def moments(self, blocks: Blocks[Predicted], means: FeatureMeans) -> Any:
+        """The sums behind the corrections, which do not depend on the estimate's values.
+
+        Where a pass is costly, the same one finds every other sum that the corrections may ask for.
+        """
+
+        def read() -> Any:
+            others = self._other_sums(blocks, means).values() if blocks.lazy else ()
+            return blocks.together([partial(blocks.sum, self._moments), *others])[0]
+
+        return blocks.remembered((type(self).__name__, self.estimate.estimator.name), read)
+
+    def _other_sums(self, blocks: Blocks[Predicted], means: FeatureMeans) -> dict[Hashable, Callable[[], object]]:
+        sums: dict[Hashable, Callable[[], object]] = {}
+        for place, quantity in enumerate(self.quantities):
+            of_weights, of_outcome = self._equations(place)
+            if of_weights is not None:
+                sums[of_weights.layout] = partial(means.supplied, blocks, of_weights.layout, None)
+            if of_outcome is None:
+                continue
+            layout = of_outcome.layout
+            sums[layout, "normal"] = partial(self._normal_equations, blocks, layout)
+            if of_outcome.mean_slope is None:
+                sums[layout, quantity.points] = partial(means.demanded, blocks, layout, quantity.points)
+            if of_outcome.mean_slope is None and of_weights is not None:
+                key = (layout, quantity.arm) if layout.side is None else layout
+                sums[key] = partial(means.supplied, blocks, layout, (self.target, quantity.arm))
+        return sums
 
     @property
     def _total(self) -> float:
@@ -153,7 +183,7 @@ class Influence:
         if of_outcome is not None:
             a = self._outcome_correction(blocks, means, of_outcome, self.quantities[place], imbalance)
         if of_outcome is not None and a is not None:
-            mean_remainder += a @ blocks.sum(partial(self._normal_equations, of_outcome.layout)) / self._total
+            mean_remainder += a @ self._normal_equations(blocks, of_outcome.layout) / self._total
         return _Corrections(correction, a, mean_plug_in, mean_remainder)
 
     def _outcome_correction(
@@ -174,9 +204,12 @@ class Influence:
         is_balanced = bool(self.target.arms) and np.abs(whitened).max(initial=0) < NEGLIGIBLE
         return None if is_balanced else equation.root @ whitened
 
-    def _normal_equations(self, layout: Layout, block: Predicted) -> Array:
-        rows = block.rows
-        return layout.observed(rows).T @ (rows.weight * self._residual(block))[rows.of_side(layout.side)]
+    def _normal_equations(self, blocks: Blocks[Predicted], layout: Layout) -> Array:
+        def sums(block: Predicted) -> Array:
+            rows = block.rows
+            return layout.observed(rows).T @ (rows.weight * self._residual(block))[rows.of_side(layout.side)]
+
+        return blocks.remembered((self.estimate.estimator.name, layout), lambda: np.asarray(blocks.sum(sums)))
 
     def _score_block(self, corrections: list[_Corrections], block: Predicted) -> ScoreBlock:
         rows = block.rows

@@ -152,7 +152,6 @@ def check_partitioned(options: Options) -> None:
         "survey_strata=": options["survey_strata"] is not None,
         "by=": options["by"] is not None,
         "missing='indicator'": options["missing"] == "indicator",
-        "overlap='drop'": options["overlap"] == "drop",
         "trim=": options["trim"],
     }
     for keyword, used in unsupported.items():

@@ -41,7 +41,7 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
 
     def blocks_of(part: Sample) -> list[Rows]:
         codes = np.array([stratum.codes(part, absorbed) for stratum in strata], dtype=np.int32).T if strata else None
-        return design.blocks(part, moves(part), jobs, None if absorbed is None else absorbed.levels, codes)
+        return design.blocks(part, moves(part), jobs, None if absorbed is None else absorbed.within(part), codes)
 
     blocks = sample.blocks(blocks_of, jobs)
     if target.unobserved:
@@ -90,6 +90,7 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
         needs_equations=not options.cross_fit,
         tuning_splits_clusters=splits_clusters,
         strata={stratum.label: stratum.count for stratum in strata},
+        stored_width=design.terms.stored_width,
     )
     return training, logs
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
+from operator import methodcaller
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from ..record.record import Record
 from .carried_events import warn_of_few_carried_events
 from .driver import fit_nuisances
 from .fits import fit_of_weights, fold_labels, learner_notices, predictions_of
+from .later_sums import with_later_sums
 from .options import Options
 from .preparation import prepare
 from .review import review_models, review_weights
@@ -52,14 +55,21 @@ def _records(stage: Stage, whole: Training, options: Options, log: Log, logs: li
     scorers = [Scorer(split, whole, options) for split in splits]
     shared = [fit_of_weights(stage, whole, split.blocks, options) for split in splits]
     folds = tuple(fold_labels(split.blocks) for split in splits) if options.cross_fit else ()
-    of_weights = [*review_weights(shared[0], options), *learner_notices(whole, splits[0].blocks, options)]
+    by_response = [
+        [split.blocks.map(methodcaller("with_response", place)) for split in splits] for place in range(len(logs))
+    ]
+
+    def effects(place: int) -> list[dict[str, Effects]]:
+        learner = stage.responses[place].learner or options.outcome
+        return [scorer.effects(place, own, learner, logs[place]) for scorer, own in zip(scorers, by_response[place])]
+
     if not whole.target.arms and options.riesz.weighs:
         warn_of_few_carried_events(splits[0].blocks, whole.target, stage.responses, logs)
+    scoring = [partial(effects, place) for place in range(len(logs))]
+    scored = with_later_sums(scoring, scorers[0], shared[0], [blocks[0] for blocks in by_response])
+    of_weights = [*review_weights(shared[0], options), *learner_notices(whole, splits[0].blocks, options)]
     records = []
-    for place, (response, own_log) in enumerate(zip(stage.responses, logs)):
-        blocks = [split.blocks.map(lambda block, place=place: block.with_response(place)) for split in splits]  # type: ignore[misc]
-        learner = response.learner or options.outcome
-        by_split = [scorer.effects(place, own, learner, own_log) for scorer, own in zip(scorers, blocks)]
+    for place, (blocks, by_split, own_log) in enumerate(zip(by_response, scored, logs)):
         names = [name for name in by_split[0] if all(name in split for split in by_split)]
         quantities = Estimates({name: tuple(split[name] for split in by_split) for name in names})
         debiased = quantities.by_estimator.get("ARW") or quantities.by_estimator[names[0]]

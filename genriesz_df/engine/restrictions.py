@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from ..learners.weights.logit import LogitPropensity, fit_logit
 from ..notices.log import Log
 from ..notices.overlap import NothingTrimmed, PopulationKept, PopulationNarrowed, Restriction
 from ..record.description import RowAccount
-from ..samples.categories import lacking_categories, lacking_levels
+from ..samples.categories import in_any, lacking_categories, lacking_levels
 from ..samples.sample import Sample
 from .options import Options
 from .preparation import prepare
@@ -48,9 +50,9 @@ def _without_lacking(
             keyword, reason, part = DROP, DROP, "categories"
         if not lacking:
             break
-        gone = np.logical_or.reduce([one.rows for one in lacking])
-        count = int(gone[sample.sides < target.sides - target.is_external].sum())
-        sample = _left_out(sample, target, gone, keyword, f"{' and '.join(map(str, lacking))}, which lack an arm", log)
+        what = f"{' and '.join(map(str, lacking))}, which lack an arm"
+        sample, lost = _left_out(sample, target, partial(in_any, lacking), keyword, what, log)
+        count = int(lost[: target.sides - target.is_external].sum())
         account += RowAccount(left_out={reason: count}, restricted=count, dropped_parts=frozenset([part]))
     return sample, account
 
@@ -76,12 +78,24 @@ def _trimmed(
     keyword = f"trim={bounds}"
     count = int(gone.sum())
     account += RowAccount(left_out={keyword: count}, restricted=count, trim=bounds)
-    return _left_out(sample, target, gone, keyword, "rows with an extreme logit propensity", log), account
+    return _left_out(sample, target, lambda _: gone, keyword, "rows with an extreme logit propensity", log)[0], account
 
 
-def _left_out(sample: Sample, target: Target, gone: Array, keyword: str, what: str, log: Log) -> Sample:
-    lost = np.bincount(sample.sides[gone], minlength=target.sides)
-    emptied = lost == np.bincount(sample.sides, minlength=target.sides)
+def _left_out(
+    sample: Sample, target: Target, marks: Callable[[Sample], Array], keyword: str, what: str, log: Log
+) -> tuple[Sample, Array]:
+    """The rows that remain, and how many each side lost."""
+
+    def sums(part: Sample) -> Array:
+        gone = marks(part)
+        return np.array(
+            [np.bincount(part.sides, own, target.sides) for own in (gone, None, part.weight * gone, part.weight)]
+        )
+
+    totals = sample.sum(sums)
+    lost, given = totals[:2].astype(int)
+    lost_weight, weight = totals[2:, target.members].sum(axis=1)
+    emptied = lost == given
     emptied[target.weighted_sides :] &= target.is_external
     if emptied.any():
         side = target.side_label(int(np.argmax(emptied)))
@@ -91,10 +105,9 @@ def _left_out(sample: Sample, target: Target, gone: Array, keyword: str, what: s
             f"not overlap: use coarser or fewer terms.{advice}",
             [term.label for term in sample.model.terms],
         )
-    members = np.isin(sample.sides, target.members)
-    share = float(sample.weight[gone & members].sum() / sample.weight[members].sum())
+    share = float(lost_weight / weight)
     restriction = Restriction(
-        keyword, what, tuple(zip(map(target.side_label, range(target.sides)), lost.tolist())), len(sample)
+        keyword, what, tuple(zip(map(target.side_label, range(target.sides)), lost.tolist())), int(given.sum())
     )
     log.tell(PopulationNarrowed(restriction, 1 - share) if share else PopulationKept(restriction))
-    return sample.take(np.flatnonzero(~gone))
+    return sample.without(marks), lost

@@ -47,13 +47,18 @@ def review_weights(fit: Fit, options: Options) -> Iterator[Notice]:
         yield ClippedWeights(summary.clipped)
     if summary.clipped_in_tmle and options.outcome is not None:
         yield ClippedInTMLE(summary.clipped_in_tmle)
-    is_exact = options.riesz.balances_exactly and options.uses_formula_columns
-    if fit.columns.after is not None and fit.has_weights and not (is_exact or options.riesz.keeps_only_shares):
+    if fit.columns.after is not None and checks_balance(fit, options):
         after = facing_target(fit.target, before, fit.columns.after.value)
         smd = np.ptp(after.mean, axis=0) / fit.target.smd_scale(before)
         worst = int(np.argmax(smd * fit.columns.is_covariate))
         if fit.columns.is_covariate[worst] and smd[worst] > poor_balance(sampling_ess):
             yield Unbalanced(fit.columns.names[worst], float(smd[worst]))
+
+
+def checks_balance(fit: Fit, options: Options) -> bool:
+    """Exact balance needs no check, and the levels' shares alone promise none."""
+    is_exact = options.riesz.balances_exactly and options.uses_formula_columns
+    return fit.has_weights and not (is_exact or options.riesz.keeps_only_shares)
 
 
 def _spreading_keywords(fit: Fit, options: Options) -> Iterator[str]:

@@ -14,12 +14,13 @@ from ..inference.effects import Effects
 from ..inference.scores import Scores
 from ..inference.strata import Strata
 from ..learners.base import OutcomeLearner
+from ..learners.equations import WeightEquation
 from ..learners.training import Training
 from ..notices.log import Log
 from ..notices.models import NoTMLE
 from ..record.fit import ModelReport
 from .driver import Nuisances
-from .estimators import RA, RW, Estimate, estimates
+from .estimators import ARW, RA, RW, Estimate, estimates
 from .extrapolation_noise import ExtrapolationNoise
 from .influence import FeatureMeans, Influence
 from .options import Options
@@ -76,6 +77,24 @@ class Scorer:
             for one in found
         }
 
+    def read_ahead(self, place: int, blocks: Blocks[Predicted]) -> None:
+        """The sums behind the headline's standard error, in the pass that finds the estimates."""
+        estimator = {one.name: one for one in (RA, RW, ARW)}.get(self.options.estimator)
+        has_models = self._weight_equations or estimator is RA
+        if estimator is not None and has_models and not counts_models_as_fixed(self.options):
+            unknown = np.full(len(self.quantities), np.nan)
+            self._influence(place, Estimate(estimator, unknown, unknown)).moments(blocks, self.means)
+
+    @property
+    def _weight_equations(self) -> tuple[WeightEquation, ...]:
+        representer = self.nuisances.representer
+        return () if representer is None else representer.equations
+
+    def _influence(self, place: int, estimate: Estimate) -> Influence:
+        whole = self.whole
+        of_outcome = tuple(one.equation for one in self.nuisances.regressions[place] if one.equation is not None)
+        return Influence(estimate, whole.target, self.quantities, whole.weights, self._weight_equations, of_outcome)
+
     def _scores(self, place: int, blocks: Blocks[Predicted], estimate: Estimate, has_model: bool) -> Scores | None:
         """None where the estimator has no valid standard error."""
         estimator = estimate.estimator
@@ -84,8 +103,7 @@ class Scorer:
         if estimator.uses_alpha and representer is not None and not self.options.riesz.additive_scores:
             return representer.own_scores(*self._by_row(blocks, estimate), estimate.values)
         signal = None
-        equations = () if representer is None else representer.equations
-        if counts_models_as_fixed(self.options) or (estimator.uses_alpha and not equations):
+        if counts_models_as_fixed(self.options) or (estimator.uses_alpha and not self._weight_equations):
             is_debiased = estimator.uses_alpha and (estimator.uses_gamma or not has_model)
             if not is_debiased:
                 return None
@@ -93,8 +111,7 @@ class Scorer:
             if has_model and self.options.riesz.extrapolates:
                 make = partial(self._extrapolation_noise.added_to, make)
         else:
-            of_outcome = tuple(one.equation for one in self.nuisances.regressions[place] if one.equation is not None)
-            influence = Influence(estimate, whole.target, self.quantities, whole.weights, equations, of_outcome)
+            influence = self._influence(place, estimate)
             make = partial(influence.score_blocks, blocks, self.means)
             signal = partial(FittedSignal, influence, blocks)
         if whole.target.is_external:

@@ -13,7 +13,7 @@ from ..learners.weights.level_shares import LevelShares
 from ..notices.levels import CovariatesNotBalanced, LevelsKeepShares
 from ..notices.log import Log
 from ..record.record import Record
-from ..samples.levels import Levels
+from ..samples.census import Census
 from ..samples.sample import Sample
 from .absorption import can_absorb
 from .options import Options
@@ -29,7 +29,8 @@ FitStage = Callable[[Stage, Options, Log], list[Record]]
 def fit_with_fixed_effects(fit: FitStage, stage: Stage, options: Options, log: Log) -> list[Record]:
     """The exact fit where the levels can bear it. Else the weights keep their shares, and the outcome model adjusts."""
     sample = stage.sample
-    largest = max(sample.levels, key=lambda levels: levels.count)
+    place = int(np.argmax([levels.count for levels in sample.levels]))
+    largest = sample.levels[place]
     by_shares = replace(options, riesz=LevelShares())
     has_other_terms = bool(sample.model.all_terms) or len(sample.levels) > 1
     if not (has_small_levels(stage) and has_other_terms and options.riesz.weighs and can_absorb(by_shares)):
@@ -42,7 +43,7 @@ def fit_with_fixed_effects(fit: FitStage, stage: Stage, options: Options, log: L
         has_room = _least_rows(stage) - largest.count >= max(1, FREE_ROWS_PER_COLUMN * columns)
         if has_room and not options.riesz.extrapolates:
             records = fit(stage, options, own_log)
-            if _is_stable(records[0], stage, largest):
+            if _is_stable(records[0], stage, place):
                 log.extend(own_log.notices)
                 return records
     except (Infeasible, ConvergenceError) as error:
@@ -75,15 +76,17 @@ def _least_rows(stage: Stage) -> int:
     """Among the arms that get weights."""
     target = stage.functional.target
     weighted = [arm for arm in range(len(target.arms)) if arm != target.population]
-    return int(np.bincount(stage.sample.sides, minlength=target.sides)[weighted].min())
+    return int(Census.of(stage.sample, target.sides).rows[weighted].min())
 
 
-def _is_stable(record: Record, stage: Stage, levels: Levels) -> bool:
-    """Whether balancing the covariates too left the weights most of their precision."""
-    sample = stage.sample
+def _is_stable(record: Record, stage: Stage, place: int) -> bool:
+    """Whether balancing the covariates too left the weights most of their precision. `place` is a fixed effect's."""
     target = stage.functional.target
-    mass = levels.counts_by(sample.sides, target.sides, sample.weight)
-    squares = levels.counts_by(sample.sides, target.sides, sample.weight**2)
+    mass, squares = stage.sample.sum(
+        lambda part: tuple(
+            part.levels[place].counts_by(part.sides, target.sides, part.weight**power) for power in (1, 2)
+        )
+    )
     share = mass.sum(axis=1) if target.population is None else mass[:, target.population]
     ess = share.sum() ** 2 / ((share[:, None] / mass) ** 2 * squares).sum(axis=0)
     return bool((record.fits[0].weights.value.ess >= LEAST_PRECISION * ess).all())

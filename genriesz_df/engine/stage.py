@@ -47,5 +47,4 @@ class Stage:
         return self.own_responses or outcomes or (Response("", is_outcome=False),)
 
     def with_response(self, place: int) -> Stage:
-        sample = replace(self.sample, responses=self.sample.responses[:, place : place + 1])
-        return replace(self, sample=sample, own_responses=(self.responses[place],))
+        return replace(self, sample=self.sample.with_response(place), own_responses=(self.responses[place],))

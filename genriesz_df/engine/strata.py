@@ -36,7 +36,7 @@ class Stratum:
     def codes(self, sample: Sample, absorbed: Absorbed | None) -> Array:
         if not self.factors:
             assert absorbed is not None
-            return absorbed.levels.codes
+            return absorbed.within(sample).codes
         places = [factor.evaluate(sample.table) for factor in self.factors]
         return np.ravel_multi_index(places, [factor.width for factor in self.factors])
 

@@ -15,7 +15,7 @@ from ..learners.infeasibility import Infeasible
 from ..learners.outcomes.glm import GLM
 from ..notices.log import Log
 from ..notices.overlap import percent
-from ..samples.categories import Lacking, lacking_categories
+from ..samples.categories import Lacking, in_any, lacking_categories
 from .absorption import LARGE_CATEGORY
 from .driver import fit_nuisances
 from .extrapolation import AUTO_LIMIT, can_extrapolate, fit_extrapolating
@@ -26,6 +26,7 @@ from .stage import Response, Stage
 
 TRIMS = ((0.01, 0.99), (0.05, 0.95), (0.1, 0.9))
 PROBE_COST = 3e9  # rows × columns², above which ways out are named without being tried
+DROPPING = "overlap='drop' leaves out the categories that lack an arm, which changes the population."
 NOT_TRIED = " (Not tried on data this large.)"
 
 
@@ -63,15 +64,15 @@ def explained(failure: Infeasible, stage: Stage, options: Options, share: float 
     sample = stage.sample
     target = stage.functional.target
     members = None if target.unobserved == "means" else target.members
-    lacking = lacking_categories(sample, len(target.arms), members) if target.arms and not sample.lazy else []
+    lacking = lacking_categories(sample, len(target.arms), members) if target.arms else []
     cause = _cause(failure, target, lacking)
     if share > AUTO_LIMIT:
         part = "All" if share > 1 - 1e-9 else f"At least {percent(share)}"
         cause += f" {part} of the target is out of reach, and by default only up to 1% is extrapolated."
     ways = partial(_ways_out, failure, stage, options, bool(lacking))
     if lacking and not failure.bounded:
-        rows = sample.position[np.logical_or.reduce([one.rows for one in lacking])]
-        return NoOverlap(cause, ways, [one.term for one in lacking], np.sort(rows))
+        rows = None if sample.lazy else np.sort(sample.position[in_any(lacking, sample)])
+        return NoOverlap(cause, ways, [one.term for one in lacking], rows)
     if failure.rows is None:
         return NoOverlap(cause, ways, failure.terms)
     is_counted = bool(target.arms) and failure.side is not None and not failure.too_wide
@@ -128,7 +129,9 @@ def _ways_out(failure: Infeasible, stage: Stage, options: Options, has_lacking: 
     if failure.fixes_arm:
         return ["fewer or coarser terms."]
     if stage.sample.lazy:
+        can_drop = has_lacking and options["overlap"] != "drop" and not stage.is_kept_whole
         return [
+            *[DROPPING + NOT_TRIED] * can_drop,
             *_extrapolating(stage, options, is_affordable=False),
             "leaving out of the frame the rows or categories that have no counterpart, or fewer or coarser terms.",
             "max_smd=, or another estimand. A fit on data.sample(frac=...).compute() tells which of these work.",
@@ -182,9 +185,8 @@ class _Trials:
             and self.given["overlap"] in ("raise", "auto", "extrapolate")
             and self.target.unobserved != "means"
         ):
-            way = "overlap='drop' leaves out the categories that lack an arm, which changes the population."
             works = not self.is_affordable or self._rows_kept(self.base.with_keywords(overlap="drop"))
-            yield way if works else f"{way} It is not enough alone."
+            yield DROPPING if works else f"{DROPPING} It is not enough alone."
         if not (failure.lacks_levels or self.target.unobserved):
             yield from self._trimming()
         for remedies in failure.remedies:

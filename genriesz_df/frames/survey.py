@@ -27,29 +27,59 @@ class Survey:
     @classmethod
     def of(cls, frame: Any, empty: pd.DataFrame, columns: Sequence[Column]) -> Survey:
         """`empty` has the frame's dtypes. A frame of numbers and dates needs no pass."""
-        dtypes = {column.name: get_column(empty, column.name).dtype for column in columns}
-        categorical = [name for name in dtypes if isinstance(dtypes[name], pd.CategoricalDtype) and name in empty]
-        undecided = [column.name for column in columns if not column.as_labels]
-        text = [name for name in undecided if pd.api.types.is_string_dtype(dtypes[name]) and name not in categorical]
-        if not categorical and not text:
-            return cls()
-
-        def look(part: pd.DataFrame) -> dict[str, Any]:
-            levels = {name: part[name].astype("category").dtype for name in categorical}
-            return levels | {name: _counted_values(get_column(part, name), name) for name in text}
-
-        found = on_partitions(frame, look)
-        return cls(
-            frozenset(name for name in text if _holds_labels(name, [part[name] for part in found])),
-            {name: _common_levels(name, [part[name] for part in found]) for name in categorical},
-        )
+        questions = Questions.of(empty, columns)
+        return questions.settled(on_partitions(frame, questions.look)) if questions else cls()
 
     def reader(self, part: pd.DataFrame, scope: Mapping[str, Any], log: Log) -> Reader:
         """A reader of some rows, which reads each column as it would be read in the whole frame."""
         part = part.copy(deep=False)
         for name, dtype in self.categories.items():
-            part[name] = part[name].astype("category").cat.set_categories(dtype.categories, ordered=dtype.ordered)
+            if name in part:
+                part[name] = part[name].astype("category").cat.set_categories(dtype.categories, ordered=dtype.ordered)
         return Reader(part, scope, log, self.labelled)
+
+
+@dataclass(frozen=True)
+class Questions:
+    """The columns that no partition can read alone: the levels of the `categorical`, and what the `text` holds."""
+
+    categorical: tuple[str, ...]
+    text: tuple[str, ...]
+
+    @classmethod
+    def of(cls, empty: pd.DataFrame, columns: Sequence[Column]) -> Questions:
+        dtypes = {column.name: get_column(empty, column.name).dtype for column in columns}
+        categorical = [name for name in dtypes if isinstance(dtypes[name], pd.CategoricalDtype) and name in empty]
+        undecided = [column.name for column in columns if not column.as_labels]
+        text = [name for name in undecided if pd.api.types.is_string_dtype(dtypes[name]) and name not in categorical]
+        return cls(tuple(categorical), tuple(text))
+
+    def __bool__(self) -> bool:
+        return bool(self.categorical or self.text)
+
+    @property
+    def likely(self) -> Survey:
+        """Text mostly holds labels, and a partition's own levels mostly serve."""
+        return Survey(frozenset(self.text))
+
+    def look(self, part: pd.DataFrame) -> dict[str, Any]:
+        levels = {name: part[name].astype("category").dtype for name in self.categorical}
+        return levels | {name: _counted_values(get_column(part, name), name) for name in self.text}
+
+    def settled(self, looks: Sequence[dict[str, Any]]) -> Survey:
+        return Survey(
+            frozenset(name for name in self.text if _holds_labels(name, [part[name] for part in looks])),
+            {name: _common_levels(name, [part[name] for part in looks]) for name in self.categorical},
+        )
+
+    def with_own_levels(self, looks: Sequence[dict[str, Any]]) -> set[str]:
+        """The categoricals whose levels are not the same in all partitions."""
+        first = looks[0]
+        return {
+            name
+            for name in self.categorical
+            if not all(part[name].categories.equals(first[name].categories) for part in looks)
+        }
 
 
 def _counted_values(column: pd.Series, name: str) -> pd.Series:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..core.blocks import Span
+from ..core.blocks import Blocks, Largest, Span
 from ..core.errors import OverlapError
 from ..core.matrices import Array, dense
 from ..samples.rows import Rows
@@ -18,6 +19,8 @@ from .rank import exposure
 from .training import Training
 
 MOST_TERMS = 6
+
+Marks = Callable[[Rows], Array]  # some rows of any block, each by its own values
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Infeasible(OverlapError):
     fixes_arm = False  # the terms give away the arm, so no outcome model can tell its effect from theirs
     separation: tuple[Layout, Array] | None = None  # a direction in which the target lies beyond the rows
     remedies: Sequence[Sequence[Remedy]] = ()
+    find_marks: Callable[[], Marks] | None = None  # in place of `rows`, on a Dask frame
 
 
 def infeasible(training: Training, layout: Layout, terms: list[str], rows: Array | None, **facts: object) -> Infeasible:
@@ -61,47 +65,70 @@ def terms_along(training: Training, layout: Layout, size: Array) -> list[str]:
 
 
 def from_collinearity(program: Program, training: Training, directions: Array) -> Infeasible:
-    rows = None
-    if not training.blocks.lazy:
-        blocks = training.blocks.collect()
-        moves = np.concatenate([exposure(program.layout, program.demands, block, directions) for block in blocks])
-        is_exposed = (moves > 1e-9 * moves.max(axis=0)).any(axis=1)
-        rows = np.concatenate([block.position for block in blocks])[is_exposed]
+    moves = partial(exposure, program.layout, program.demands, directions=directions)
+
+    def exposed() -> Marks:
+        largest = training.blocks.sum(lambda rows: Largest(moves(rows).max(axis=0, initial=0))).values
+        return lambda rows: (moves(rows) > 1e-9 * largest).any(axis=1)
+
     terms = terms_along(training, program.layout, np.abs(directions).max(axis=1))
     columns = np.count_nonzero(~training.columns.terms.reference[program.layout.source])
     too_wide = columns > training.count(program.layout.side)
-    return infeasible(training, program.layout, terms, rows, collinear=True, too_wide=too_wide)
+    return _at_fault(
+        infeasible(training, program.layout, terms, None, collinear=True, too_wide=too_wide), training, exposed
+    )
 
 
 def from_direction(layout: Layout, training: Training, direction: Array, iterations: int, floor: float) -> Infeasible:
     """For one arm, the rows at fault are the target's that lie beyond all of the arm's."""
-    if layout.side is None or training.blocks.lazy:
+    if layout.side is None:
         terms = terms_along(training, layout, direction)
         return infeasible(training, layout, terms, None, iterations=iterations, separation=(layout, direction))
     alone = np.zeros(0) if layout.levels else _out_of_reach(layout, training, floor)
     if alone.any():
         direction = alone * (np.abs(alone) == np.abs(alone).max())
-    edge = training.blocks.sum(lambda rows: Span.of(layout.observed(rows) @ direction)).high
 
-    def beyond(rows: Rows) -> Array:
-        index = layout.features(rows.points[layout.side or 0].inputs) @ direction
-        return rows.position[(index > edge + 1e-9 * (1 + abs(edge))) & (np.asarray(rows.share) != 0)]
+    def beyond() -> Marks:
+        edge = training.blocks.sum(lambda rows: Span.of(layout.observed(rows) @ direction)).high
 
-    rows = np.concatenate(training.blocks.map(beyond).collect())
+        def marks(rows: Rows) -> Array:
+            index = layout.features(rows.points[layout.side or 0].inputs) @ direction
+            return np.asarray((index > edge + 1e-9 * (1 + abs(edge))) & (np.asarray(rows.share) != 0))
+
+        return marks
+
     terms = terms_along(training, layout, np.sign(alone) if alone.any() else direction)
-    named = rows if len(rows) else None
-    return infeasible(training, layout, terms, named, iterations=iterations, separation=(layout, direction))
+    failure = infeasible(training, layout, terms, None, iterations=iterations, separation=(layout, direction))
+    return _at_fault(failure, training, beyond)
+
+
+def positions_of(marks: Marks, blocks: Blocks[Rows]) -> Array:
+    return np.concatenate(blocks.map(lambda rows: rows.position[marks(rows)]).collect())
+
+
+def _at_fault(failure: Infeasible, training: Training, find_marks: Callable[[], Marks]) -> Infeasible:
+    """Rows in memory are named at once. Others have no positions, and wait for whoever needs their marks."""
+    if training.blocks.lazy:
+        failure.find_marks = find_marks
+    elif len(rows := positions_of(find_marks(), training.blocks)):
+        failure.rows = rows
+    return failure
 
 
 def _out_of_reach(layout: Layout, training: Training, floor: float) -> Array:
     """For each feature, by how much the mean that the weights must reach lies outside the arm's range."""
     assert layout.side is not None
-    points, floor = (layout.side,), floor if np.isfinite(floor) else 0.0
-    blocks = [rows for rows in training.blocks.collect() if layout.observed(rows).shape[0]]
-    supplied = sum(layout.observed(rows).T @ rows.weight[rows.of_side(layout.side)] for rows in blocks)
-    needed = training.blocks.sum(lambda rows: layout.demand(rows, points)) - floor * supplied
+    points = (layout.side,)
+    floor = floor if np.isfinite(floor) else 0.0
+
+    def sums(rows: Rows) -> tuple[Array, Largest | None]:
+        features = layout.observed(rows)
+        needed = layout.demand(rows, points) - floor * (features.T @ rows.weight[rows.of_side(layout.side)])
+        if not features.shape[0]:
+            return needed, None
+        return needed, Largest(np.array([-dense(features.min(axis=0)).ravel(), dense(features.max(axis=0)).ravel()]))
+
+    needed, ends = training.blocks.sum(sums)
     mean = needed / needed[0]
-    low = np.min([dense(layout.observed(rows).min(axis=0)).ravel() for rows in blocks], axis=0)
-    high = np.max([dense(layout.observed(rows).max(axis=0)).ravel() for rows in blocks], axis=0)
-    excess = mean - np.clip(mean, low, high)
+    excess = mean - np.clip(mean, -ends.values[0], ends.values[1])
     return np.where(np.abs(excess) > 1e-8, excess, 0.0)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..core.blocks import Blocks
+from ..core.blocks import Blocks, concatenate
 from ..core.errors import ConvergenceError, DataError
 from ..core.matrices import Array
 from ..generators import Loss
@@ -67,7 +67,11 @@ class Program(ABC):
         layout = self.layout
         size = self.gauge.size
         total = training.total * size
-        blocks = training.blocks.map(lambda rows: Weighted(layout.observed(rows), self.weight(rows) / total))
+
+        def weighted(rows: Rows) -> Weighted:
+            return Weighted(layout.observed(rows), self.weight(rows) / total)
+
+        blocks = training.blocks.map(weighted)
         rows = training.count(layout.side)
         gram = (
             self.gram(training) / size
@@ -77,6 +81,8 @@ class Program(ABC):
         problem = Problem(
             blocks, self.loss, self.target(training) / size, columns, rows, gram, has_levels=bool(layout.levels)
         )
+        if training.sketch.blocks and not self.loss.constant_curvature:
+            problem = replace(problem, sketch=concatenate([weighted(rows) for rows in training.sketch.blocks]))
         start, mass = self.start(problem, training)
         return replace(problem, mass=mass), layout.onto_levels(start) if layout.levels else start
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from ..samples.rows import Rows
 from ..solvers.newton import Limits
 from .features import Columns, FeatureUses
 from .layouts import Layout, layouts_for, plain_layout
+from .sketch import Sketch
 
 INNER_FOLDS = 3
 
@@ -47,6 +50,8 @@ class Training:
     demands: Demands = field(default_factory=dict)
     _grams: dict[object, Array] = field(default_factory=dict)
     _layouts: dict[tuple[bool, bool], list[Layout]] = field(default_factory=dict)
+    sketch: Sketch = field(default_factory=Sketch)
+    stored_width: int = 1  # the entries that a row of the formula's columns holds
 
     def on(self, blocks: Blocks[Rows], columns: Columns | None = None, seed: int | None = None) -> Training:
         """The same task on other rows, or other features."""
@@ -64,7 +69,26 @@ class Training:
             demands={},
             _grams={},
             _layouts={},
+            sketch=Sketch(),
         )
+
+    @contextmanager
+    def read_ahead(self) -> Iterator[None]:
+        """Around the fits. Where a pass is costly, a single one finds the sums that they all begin with."""
+        if not self.blocks.lazy:
+            yield
+            return
+        of_weights = self.layouts(for_outcome=False)
+        layouts = of_weights + (self.layouts(for_outcome=True) if self.uses.has_outcome_model else [])
+        tasks: list[Callable[[], object]] = [
+            *(partial(self.gram, layout) for layout in {self._gram_key(one): one for one in layouts}.values()),
+            *(partial(self.demand, layout, sum(self.points_of(layout), ())) for layout in of_weights),
+        ]
+        with self.sketch.rates(self.moments, self.stored_width) as rates:
+            if rates is not None and not self.columns.levels and "terms" in self.columns.scalings:
+                tasks.append(partial(self.sketch.draw, self.blocks, rates, self.moments, self.columns.scaling(False)))
+            self.blocks.together(tasks)
+            yield
 
     def for_response(self, place: int) -> Training:
         return replace(self, blocks=self.blocks.map(lambda rows: rows.with_response(place)))
@@ -129,16 +153,21 @@ class Training:
         def of_block(rows: Rows, one: Layout) -> Array:
             return gram(one.observed(rows), rows.weight[rows.of_side(one.side)])
 
-        if type(layout) is not Layout or layout.replaced is not None or layout.levels:
-            if layout not in self._grams:
-                self._grams[layout] = self.blocks.sum(lambda rows: of_block(rows, layout)) / self.total
-            return self._grams[layout]
-        own = self._has_own_matrix(layout.for_outcome)
-        if own not in self._grams:
+        key = self._gram_key(layout)
+        if key is layout:
+            if key not in self._grams:
+                self._grams[key] = self.blocks.sum(lambda rows: of_block(rows, layout)) / self.total
+            return self._grams[key]
+        if key not in self._grams:
             by_side = [replace(layout, side=side) for side in range(self.target.sides)]
             sums = self.blocks.sum(lambda rows: tuple(of_block(rows, one) for one in by_side))
-            self._grams[own] = np.array(sums) / self.total
-        return self._grams[own].sum(axis=0) if layout.side is None else self._grams[own][layout.side]
+            self._grams[key] = np.array(sums) / self.total
+        return self._grams[key].sum(axis=0) if layout.side is None else self._grams[key][layout.side]
+
+    def _gram_key(self, layout: Layout) -> object:
+        """Plain layouts of the same matrix share one pass, for all the sides."""
+        is_plain = type(layout) is Layout and layout.replaced is None and not layout.levels
+        return self._has_own_matrix(layout.for_outcome) if is_plain else layout
 
     def _has_own_matrix(self, for_outcome: bool) -> bool:
         return for_outcome and self.columns.outcome_terms is not self.columns.terms

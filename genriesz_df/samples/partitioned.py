@@ -3,49 +3,63 @@
 from __future__ import annotations
 
 import contextlib
-import functools
-import operator
-from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from ..core.blocks import Blocks
+from ..core.blocks import Blocks, add
 from ..core.errors import FormulaError, GRRError
-from ..core.limits import MAX_LEVELS
+from ..core.fingerprints import Watch
 from ..core.matrices import Array
-from ..core.partitions import PartitionedBlocks, on_partitions
+from ..core.partitions import PartitionedBlocks, on_partitions, sum_partitions
 from ..formula.encoding import check_categories
 from ..formula.expressions import Expression, State
 from ..formula.model import Model, columns_of
-from ..frames.columns import Values, is_categorical, is_numeric
+from ..frames.columns import Values
 from ..frames.dropped_rows import DroppedRows
-from ..frames.reader import Reader, Table
-from ..frames.survey import Survey
-from ..notices.base import Notice
-from ..notices.columns import ColumnCaution
+from ..frames.reader import Column, Reader, Table
+from ..frames.survey import Questions, Survey
 from ..notices.log import Log
+from .levels import Levels
+from .pilots import Distinct, joined_notices, pilot_rows
 from .sample import Sample
-from .selection import Roles, Selection
+from .selection import Roles, Selection, gaps_in
 
 T = TypeVar("T")
+Coding = Callable[[Values], Array]
+Marks = Callable[[Sample], Array]
 
-PILOT_ROWS = 100
+NUMBERED_CLUSTERS = 500_000  # up to this many get the same codes in all partitions, which saves a shuffle
 
 
 @dataclass(frozen=True)
 class _Reading:
-    """How each partition is read."""
+    """How each partition is read. The `exclusions` mark rows that are left out, once they have their arms."""
 
     model: Model
     roles: Roles
     survey: Survey
+    watch: Watch | None = None
+    coding: Coding | None = None
+    exclusions: tuple[Marks, ...] = ()
+
+    def selection(self, part: pd.DataFrame) -> Selection:
+        return Selection(self.survey.reader(part, {}, Log()), self.model, self.roles)
 
     def select(self, part: pd.DataFrame) -> tuple[Selection, Array, DroppedRows]:
-        selection = Selection(self.survey.reader(part, {}, Log()), self.model, self.roles)
-        return selection, *selection.complete_rows()
+        selection = self.selection(part)
+        rows, ledger = selection.complete_rows()
+        if self.exclusions and len(rows):
+            sample = self.sample(selection, rows)
+            rows = rows[~np.logical_or.reduce([marks(sample) for marks in self.exclusions])]
+        return selection, rows, ledger
+
+    def sample(self, selection: Selection, rows: Array) -> Sample:
+        sample = selection.sample(rows)
+        return sample if self.coding is None else sample.with_arms(self.coding)
 
     def gathered(self, frame: Any, expression: Expression) -> tuple[Table, list[int]]:
         """An expression's columns on all the rows used, and how many of those each partition has."""
@@ -54,7 +68,7 @@ class _Reading:
             selection, rows, _ = self.select(part)
             return pd.DataFrame({name: selection.reader.series(name).array[rows] for name in expression.names})
 
-        parts = on_partitions(frame, own_columns)
+        parts = on_partitions(frame, own_columns, self.watch)
         whole = pd.concat([part for part in parts if len(part)], ignore_index=True)
         reader = Reader(whole, {}, Log(), self.survey.labelled)
         return {column: reader.read(column) for column in columns_of([expression])}, [len(part) for part in parts]
@@ -62,13 +76,24 @@ class _Reading:
 
 @dataclass(frozen=True)
 class PartitionedSample(Sample):
-    """Its own arrays are the pilot's: a few rows of each partition, with every level that occurs anywhere."""
+    """Its own arrays are the pilot's: a few rows of each partition, with every level of a term that occurs anywhere.
+
+    `read_model` chose the rows, whatever has become of `model` since. `clusters` has a row for each, unless they are
+    very many. The fields from `coding` on say what was done to the pilot, and so is to be done to each partition.
+    """
 
     frame: Any = None
     roles: Roles = Roles()  # noqa: RUF009
     survey: Survey = Survey()  # noqa: RUF009
     largest: int = 0
-    coding: Callable[[Values], Array] | None = None
+    watch: Watch | None = None
+    read_model: Model | None = None
+    clusters: Levels | None = None
+    coding: Coding | None = None
+    exclusions: tuple[Marks, ...] = ()
+    response: int | None = None
+    level_columns: Mapping[Column, int] = field(default_factory=dict)
+    sums: dict[Hashable, Any] = field(default_factory=dict)
 
     lazy = True
 
@@ -76,27 +101,117 @@ class PartitionedSample(Sample):
     def rows_at_once(self) -> int:
         return self.largest
 
-    def with_arms(self, coding: Callable[[Values], Array]) -> Sample:
+    def with_arms(self, coding: Coding) -> Sample:
         return replace(self, arm=coding(self.treatment), coding=coding)
+
+    def with_response(self, place: int) -> Sample:
+        response = place if self.response is None else self.response
+        return replace(self, responses=self.responses[:, place : place + 1], response=response)
+
+    def with_level_columns(self, places: Mapping[Column, int]) -> Sample:
+        return replace(self, table=super().with_level_columns(places).table, level_columns=places)
+
+    def without(self, marks: Marks) -> Sample:
+        """One pass, for a new pilot: the rows that go may take levels and extremes with them."""
+        reading = replace(self._reading, exclusions=(*self.exclusions, marks))
+        found = sum_partitions(self.frame, lambda part: _Pilot.of(part, reading), self.watch)
+        selection = reading.selection(found.frame)
+        pilot = _pilot_sample(selection, reading, found)
+        pilot = pilot if self.response is None else pilot.with_response(self.response)
+        own = _fields_of(replace(pilot, model=self.model, levels=pilot.levels[: len(self.levels)]))
+        return replace(self, **own, exclusions=reading.exclusions)
 
     def table_for(self, expression: Expression) -> Table:
         """A stateful term, such as a spline with knots at quantiles, sees its own columns in full."""
-        if not expression.stateful_calls:
-            return self.table
-        return _Reading(self.model, self.roles, self.survey).gathered(self.frame, expression)[0]
+        for column in self.level_columns.keys() & expression.variables.values():
+            names = self.levels[self.level_columns[column]].names()
+            return {column: pd.Categorical(names, names)}
+        return self._reading.gathered(self.frame, expression)[0] if expression.stateful_calls else self.table
+
+    def sum(self, function: Callable[[Sample], Any], key: Hashable = None) -> Any:
+        if key is None:
+            return self.blocks(lambda part: [part], 1).sum(function)
+        key = (key, self.frame._name, self.coding, self.exclusions, len(self.levels))
+        if key not in self.sums:
+            self.sums[key] = self.sum(function)
+        return self.sums[key]
 
     def blocks(self, build: Callable[[Sample], list[T]], jobs: int | None) -> Blocks[T]:
-        reading = _Reading(self.model, self.roles, self.survey)
-        coding = self.coding
+        reading = self._reading
+        model = self.model
+        wholes = [levels.distinct() for levels in self.levels]
+        clusters = self.clusters
+        response = self.response
+        level_columns = self.level_columns
+        cluster = self.roles.clusters[0] if self.roles.clusters else None
 
         def make(part: pd.DataFrame) -> list[T]:
             selection, rows, _ = reading.select(part)
             if not len(rows):
                 return []
-            sample = selection.sample(rows)
-            return build(sample if coding is None else sample.with_arms(coding))
+            sample = reading.sample(selection, rows)
+            levels = tuple(own.numbered_as(whole) for own, whole in zip(sample.levels, wholes))
+            sample = replace(sample, model=model, levels=levels).with_level_columns(level_columns)
+            if clusters is not None:
+                sample = replace(
+                    sample, cluster=_clusters_in(selection.reader, clusters.label, rows).numbered_as(clusters).codes
+                )
+            return build(sample if response is None else sample.with_response(response))
 
-        return PartitionedBlocks(self.frame, make, self.roles.clusters[0] if self.roles.clusters else None)
+        return PartitionedBlocks(self.frame, make, cluster, self.watch, 0 if clusters is None else clusters.count)
+
+    @property
+    def _reading(self) -> _Reading:
+        return _Reading(
+            self.read_model or self.model, self.roles, self.survey, self.watch, self.coding, self.exclusions
+        )
+
+
+@dataclass(frozen=True)
+class _Pilot:
+    """A sum over partitions. `levels` has the columns of each fixed effect, and `clusters` that of the clusters."""
+
+    parts: list[pd.DataFrame]
+    ledger: DroppedRows
+    logs: list[Log]
+    largest: int
+    levels: tuple[Distinct, ...] = ()
+    clusters: tuple[Distinct, ...] = ()
+
+    @classmethod
+    def of(cls, part: pd.DataFrame, reading: _Reading) -> _Pilot:
+        selection, rows, ledger = reading.select(part)
+        reader = selection.reader
+        ledger.by_arm = selection.losses_by_arm(rows) if len(part) else {}
+        if not len(rows):
+            return cls([], ledger, [reader.log], len(part))
+        levels = tuple(
+            Distinct.of(reader, effect.names, rows, selection.levels(effect, rows))
+            for effect in reading.model.fixed_effects
+        )
+        clusters = tuple(
+            Distinct.of(reader, [name], rows, _clusters_in(reader, name, rows), NUMBERED_CLUSTERS)
+            for name in reading.roles.clusters[:1]
+        )
+        return cls([pilot_rows(selection, rows)], ledger, [reader.log], len(part), levels, clusters)
+
+    def __add__(self, other: _Pilot) -> _Pilot:
+        levels, clusters = add(*((one.levels, one.clusters) if one.parts else None for one in (self, other))) or (
+            (),
+            (),
+        )
+        return _Pilot(
+            parts=self.parts + other.parts,
+            ledger=self.ledger + other.ledger,
+            logs=self.logs + other.logs,
+            largest=max(self.largest, other.largest),
+            levels=levels,
+            clusters=clusters,
+        )
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        return pd.concat(self.parts)
 
 
 def read_partitioned(frame: Any, first: Selection, rebind: Callable[[Reader], Selection]) -> tuple[Sample, DroppedRows]:
@@ -104,39 +219,113 @@ def read_partitioned(frame: Any, first: Selection, rebind: Callable[[Reader], Se
     roles = first.roles
     empty = first.reader.frame
     scope = first.reader.scope
-    columns = columns_of([*first.essential, *first.model.factors])
-    names = {column.name for column in columns} | roles.names
+    expressions = [*first.essential, *first.model.factors, *first.model.level_factors]
+    names = {column.name for column in columns_of(expressions)} | roles.names
     frame = frame[[name for name in frame.columns if name in names]]
-    survey = Survey.of(frame, empty, columns)
-    reading = _Reading(rebind(survey.reader(empty, scope, Log())).model, roles, survey)
-    pilots, ledgers, logs = zip(*on_partitions(frame, lambda part: _pilot(part, reading)))
-    ledger = functools.reduce(operator.add, ledgers)
+    watch = Watch(frame._meta)
+
+    def reading_by(survey: Survey) -> _Reading:
+        return _Reading(rebind(survey.reader(empty, scope, Log())).model, roles, survey, watch)
+
+    reading, found = _first_pass(frame, Questions.of(empty, columns_of(expressions)), reading_by, expressions, watch)
+    ledger = found.ledger
     losses = ledger.check(roles.missing)
-    pilot = pd.concat([part for part in pilots if len(part)]).reindex(columns=empty.columns)  # other outcomes bind too
-    selection = rebind(survey.reader(pilot, scope, Log()))
-    _check_row_wise(frame, selection, replace(reading, model=selection.model))
-    sample = selection.sample(np.arange(len(pilot)))
+    pilot = found.frame.reindex(columns=empty.columns)  # other outcomes bind too
+    selection = rebind(reading.survey.reader(pilot, scope, Log()))
+    reading = replace(reading, model=selection.model)
+    _check_row_wise(frame, selection, reading)
+    sample = _pilot_sample(selection, reading, found)
     check_categories(sample.model.all_terms, sample.table, ledger.rows)
-    for notice in (*losses, *_joined(logs, selection.reader.log)):
+    for notice in (*losses, *joined_notices(found.logs, selection.reader.log)):
         first.reader.log.tell(notice)
-    own = {field.name: getattr(sample, field.name) for field in fields(sample)}
-    largest = max(part.rows for part in ledgers)
-    return PartitionedSample(**own, frame=frame, roles=roles, survey=survey, largest=largest), ledger
+    partitioned = PartitionedSample(
+        **_fields_of(sample),
+        frame=frame,
+        roles=roles,
+        survey=reading.survey,
+        largest=found.largest,
+        watch=watch,
+        read_model=sample.model,
+        clusters=_all_clusters(reading, found),
+    )
+    return partitioned, ledger
 
 
-def _joined(partitions: Iterable[Log], pilot: Log) -> list[Notice]:
-    """Each kind of notice once for each subject. The pilot adds what only shows across partitions."""
-    joined: dict[Hashable, Notice] = {}
-    for log in partitions:
-        for notice in log.notices:
-            earlier = joined.get(key := (type(notice), notice.subject))
-            if isinstance(earlier, ColumnCaution) and isinstance(notice, ColumnCaution):
-                joined[key] = earlier.joined(notice)
-            else:
-                joined.setdefault(key, notice)
-    for notice in pilot.notices:
-        joined.setdefault((type(notice), notice.subject), notice)
-    return list(joined.values())
+def sharing_gaps(frame: Any, outcomes: Sequence[Sequence[Expression]]) -> list[tuple[int, ...]]:
+    """The outcomes' places, in sets that are missing on the same rows. Each outcome needs some expressions."""
+    names = {name for needed in outcomes for expression in needed for name in expression.names}
+
+    def first_alike(part: pd.DataFrame) -> list[int]:
+        reader = Reader(part, {}, Log())
+        try:
+            keys = [b"".join(gaps.tobytes() for gaps in gaps_in(reader, needed).values()) for needed in outcomes]
+        except GRRError:  # each outcome's own fit says what is wrong, if anything is
+            return list(range(len(outcomes)))
+        return [keys.index(key) for key in keys]
+
+    sets: dict[tuple[int, ...], list[int]] = {}
+    by_partition = on_partitions(frame[[name for name in frame.columns if name in names]], first_alike)
+    for place, key in enumerate(zip(*by_partition)):
+        sets.setdefault(key, []).append(place)
+    return [tuple(places) for places in sets.values()]
+
+
+def _first_pass(
+    frame: Any,
+    questions: Questions,
+    reading_by: Callable[[Survey], _Reading],
+    expressions: list[Expression],
+    watch: Watch,
+) -> tuple[_Reading, _Pilot]:
+    """The pilot is drawn in the survey's own pass, by the likely answers, and again if they prove wrong."""
+    survey = Survey()
+    if questions:
+        guess = None
+        with contextlib.suppress(GRRError):
+            guess = reading_by(questions.likely)
+
+        def look(part: pd.DataFrame) -> tuple[list[dict[str, Any]], int, _Pilot | None]:
+            with contextlib.suppress(Exception):  # a real fault shows again, once the columns are read rightly
+                if guess is not None:
+                    return [questions.look(part)], 0, _Pilot.of(part, guess)
+            return [questions.look(part)], 1, None
+
+        looks, failures, found = sum_partitions(frame, look, watch)
+        survey = questions.settled(looks)
+        computed_on = {name for one in expressions if one.code is not None for name in one.names}
+        is_right = survey.labelled == questions.likely.labelled and not computed_on & questions.with_own_levels(looks)
+        if is_right and not failures:
+            return reading_by(survey), found
+    reading = reading_by(survey)
+    return reading, sum_partitions(frame, lambda part: _Pilot.of(part, reading), watch)
+
+
+def _pilot_sample(selection: Selection, reading: _Reading, found: _Pilot) -> Sample:
+    """With the levels of the whole frame, numbered as pandas would."""
+    sample = reading.sample(selection, np.arange(selection.size))
+    levels = []
+    for own, effect, distinct in zip(sample.levels, reading.model.fixed_effects, found.levels):
+        assert distinct.rows is not None
+        reader = reading.survey.reader(distinct.rows, {}, Log())
+        table = {column: reader.read(column) for column in columns_of(effect.factors)}
+        whole = Levels.of(effect.label, [factor.evaluate(table) for factor in effect.factors])
+        levels.append(own.numbered_as(whole.distinct()))
+    return replace(sample, levels=tuple(levels))
+
+
+def _all_clusters(reading: _Reading, found: _Pilot) -> Levels | None:
+    rows = found.clusters[0].rows if found.clusters else None
+    if rows is None:
+        return None
+    return _clusters_in(reading.survey.reader(rows, {}, Log()), reading.roles.clusters[0], slice(None)).distinct()
+
+
+def _clusters_in(reader: Reader, name: str, rows: Array | slice) -> Levels:
+    return Levels.of(name, [reader.labels(name)[rows]])
+
+
+def _fields_of(sample: Sample) -> dict[str, Any]:
+    return {one.name: getattr(sample, one.name) for one in fields(Sample)}
 
 
 def _check_row_wise(frame: Any, pilot: Selection, reading: _Reading) -> None:
@@ -146,8 +335,9 @@ def _check_row_wise(frame: Any, pilot: Selection, reading: _Reading) -> None:
     """
     clusters = reading.roles.clusters
     frames = [frame, frame.shuffle(on=clusters[0])] if clusters else [frame]
-    # The outcome and the treatment keep no state: each partition would learn its own.
-    with_state = [(one, False) for one in pilot.essential] + [(one, True) for one in pilot.model.factors]
+    # The outcome, the treatment and the fixed effects keep no state: each partition would learn its own.
+    stateless = [*pilot.essential, *pilot.model.level_factors]
+    with_state = [(one, False) for one in stateless] + [(one, True) for one in pilot.model.factors]
     for expression, keeps_state in with_state:
         if expression.is_elementwise and (keeps_state or not expression.stateful_calls):
             continue
@@ -178,36 +368,3 @@ def _agrees_on_partitions(expression: Expression, table: Table, sizes: list[int]
     whole, state = _learnt(expression, table, keeps_state)
     partitions = np.split(np.arange(len(whole)), np.cumsum(sizes)[:-1])
     return expression.agrees_on(partitions, table, state, whole) and expression.is_row_wise(table, state)
-
-
-def _pilot(part: pd.DataFrame, reading: _Reading) -> tuple[pd.DataFrame, DroppedRows, Log]:
-    selection, rows, ledger = reading.select(part)
-    ledger.by_arm = selection.losses_by_arm(rows) if len(part) else {}
-    if not len(rows):
-        return part.iloc[:0], ledger, selection.reader.log
-    expressions = [*selection.essential, *reading.model.factors]
-    table = selection.table(expressions, rows)
-    chosen = [np.linspace(0, len(rows) - 1, PILOT_ROWS).astype(np.intp), *map(_telling_rows, table.values())]
-    for expression in expressions:
-        is_treatment = expression is reading.model.treatment
-        if expression.stateful_calls or (expression.code is None and not is_treatment):
-            continue
-        # One that may mix rows can fail on a partition alone. It is tried on all the rows later.
-        with contextlib.nullcontext() if expression.is_elementwise else contextlib.suppress(GRRError):
-            values = expression.evaluate(table)
-            chosen.append(_telling_rows(values))
-            if is_treatment and is_numeric(values) and values.ndim == 1:
-                chosen.append(np.unique(values, return_index=True)[1][:PILOT_ROWS])
-    return selection.reader.frame.iloc[rows[np.unique(np.concatenate(chosen))]], ledger, selection.reader.log
-
-
-def _telling_rows(values: Values) -> Array:
-    """A row of each level, or those of the least and the greatest value and of a gap."""
-    if is_categorical(values):
-        return np.unique(values.codes, return_index=True)[1][: MAX_LEVELS + 1]
-    if not is_numeric(values) or values.ndim != 1:
-        return np.zeros(0, dtype=np.intp)
-    missing = np.isnan(values)
-    return np.array(
-        [missing.argmax(), np.where(missing, np.inf, values).argmin(), np.where(missing, -np.inf, values).argmax()]
-    )

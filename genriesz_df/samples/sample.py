@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from ..core.matrices import Array
 from ..formula.expressions import Expression
 from ..formula.model import Model
 from ..frames.columns import Values
-from ..frames.reader import Table, take_table
+from ..frames.reader import Column, Table, take_table
 from .levels import Levels
 
 T = TypeVar("T")
@@ -50,6 +50,26 @@ class Sample:
 
     def with_arms(self, coding: Callable[[Values], Array]) -> Sample:
         return replace(self, arm=coding(self.treatment))
+
+    def with_response(self, place: int) -> Sample:
+        return replace(self, responses=self.responses[:, place : place + 1])
+
+    def with_level_columns(self, places: Mapping[Column, int]) -> Sample:
+        """With a column in the table for each of the fixed effects at those `places`."""
+        levels = {column: self.levels[place] for column, place in places.items()}
+        columns = {column: pd.Categorical.from_codes(one.codes, one.names()) for column, one in levels.items()}
+        return replace(self, table=self.table | columns)
+
+    def without(self, marks: Callable[[Sample], Array]) -> Sample:
+        """Less the rows that a function marks. It must judge each row by that row's own values."""
+        return self.take(np.flatnonzero(~marks(self)))
+
+    def sum(self, function: Callable[[Sample], Any], key: Hashable = None) -> Any:
+        """The sum of `function` over the sample's parts. In memory, the sample is its only part.
+
+        A `key` names a sum of the rows' sides, weights and levels alone, which need not be read again.
+        """
+        return function(self)
 
     @property
     def sides(self) -> Array:

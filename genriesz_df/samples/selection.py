@@ -126,7 +126,7 @@ class Selection:
             return np.array(columns).T
         return (columns[0] if columns else np.zeros(len(rows)))[:, None]
 
-    def _levels(self, effect: FixedEffect, rows: Array) -> Levels:
+    def levels(self, effect: FixedEffect, rows: Array) -> Levels:
         return Levels.of(effect.label, [self.evaluate(factor, rows) for factor in effect.factors])
 
     def codes(self, name: str, rows: Array) -> Array:
@@ -150,7 +150,7 @@ class Selection:
             cluster=self.codes(roles.clusters[0], rows) if roles.clusters else None,
             fold=None if roles.fold is None else self.codes(roles.fold, rows),
             group=None if roles.by is None else self.reader.labels(roles.by)[rows],
-            levels=tuple(self._levels(effect, rows) for effect in model.fixed_effects),
+            levels=tuple(self.levels(effect, rows) for effect in model.fixed_effects),
         )
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,9 +18,13 @@ from .problem import Problem, State
 HALVINGS = 70
 ARMIJO = 1e-4
 ROUNDING = 1e-13
-PRECISE, PRECISE_ON_MANY_ROWS = 1e-13, 3e-10  # gradients that need no further step
+PRECISE = 1e-13  # a gradient that needs no further step
+PRECISE_ON_MANY_ROWS = 3e-10
+PRECISE_ON_PARTITIONS = 1e-11
 COSTLY_HESSIAN = 2e7  # rows × columns², above which a Hessian is reused while it works
 PILOT_ROWS_PER_COLUMN = 400
+MODEST = 100  # coefficients up to this size lose no digits that matter when the rows are replaced by their Gram matrix
+BENDS = 8
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,8 @@ class Limits:
 class Solution:
     """`root` is L with L L' the inverse of the penalised Hessian, if it was asked for.
 
-    `escaping` says whether the index still runs to −∞ and to +∞ on some rows, as under separation.
+    `span` is the index's range, which a quadratic needs no pass for and leaves empty. `escaping` says whether the
+    index still runs to −∞ and to +∞ on some rows, as under separation.
     """
 
     coefficients: Array
@@ -61,6 +68,37 @@ class Stalled(SolverFailure):
 
 def minimise(problem: Problem, penalty: Penalty, start: Array, limits: Limits, with_root: bool = False) -> Solution:
     """Minimise from `start`, which has an entry for every feature; `penalty` has one for each column in play."""
+    if (solution := _from_gram(problem, penalty, limits, with_root)) is not None:
+        return solution
+    if problem.sketch is not None:
+        # A failure is explained by where the steps led, which should not depend on a sample.
+        with contextlib.suppress(SolverFailure):
+            return _by_newton(problem, penalty, start, limits, with_root)
+        problem = replace(problem, sketch=None)
+    return _by_newton(problem, penalty, start, limits, with_root)
+
+
+def _from_gram(problem: Problem, penalty: Penalty, limits: Limits, with_root: bool) -> Solution | None:
+    """A quadratic with a known Hessian needs no pass over the rows, unless it is close to singular."""
+    curvature = problem.loss.constant_curvature
+    if problem.gram is None or curvature is None or not penalty.is_quadratic or np.isfinite(problem.loss.bounds).any():
+        return None
+    zero = problem.evaluate(np.zeros(len(problem.columns)), True)
+    hessian = zero.hessian
+    assert hessian is not None
+    step = partial(absorbed_step, penalty) if problem.has_levels else penalty.newton_step
+    beta = step(zero.beta, zero.gradient, hessian)
+    if not np.abs(beta).max(initial=0) < MODEST:
+        return None
+    violation = penalty.violation(beta, zero.gradient + hessian @ beta)
+    if not violation < min(limits.tol, 10 * PRECISE):
+        return None
+    root = _root(problem, penalty, replace(zero, beta=beta)) if with_root else None
+    iterations = int(penalty.violation(zero.beta, zero.gradient) > limits.tol)
+    return Solution(problem.embed(beta), Span(), iterations, violation, (False, False), root, hessian)
+
+
+def _by_newton(problem: Problem, penalty: Penalty, start: Array, limits: Limits, with_root: bool) -> Solution:
     search = _Search(problem, penalty, limits.tol if with_root else 0.0)
     state = search.first_state(start, limits)
     violation, iterations = search.violation(state), 0
@@ -92,17 +130,32 @@ class _Search:
         self.in_row_space = problem.is_wide and penalty.order == 2 and bool(penalty.strength.any())
         self.reuses = problem.rows * len(problem.columns) ** 2 > COSTLY_HESSIAN and not problem.blocks.lazy
         self.hessian: Matrix | None = None
+        self.sample = None if problem.sketch is None else problem.on_sample(problem.sketch)
 
     def violation(self, state: State) -> float:
         return self.penalty.violation(state.beta, state.gradient)
 
     def first_state(self, start: Array, limits: Limits) -> State:
-        state = self._from_pilot(start, limits)
+        state = self._from_pilot(start, limits) if self.sample is None else self._from_sketch(start, limits)
         if state is None or not np.isfinite(state.value):
             state = self.problem.evaluate(start[self.problem.columns], not self.in_row_space)
         if not np.isfinite(state.value):
             raise Stalled(np.inf, 0)
         return state
+
+    def _from_sketch(self, start: Array, limits: Limits) -> State | None:
+        """The sketch's own optimum, unless all the rows show it to be worse than the start."""
+        sample = self.sample
+        assert sample is not None
+        try:
+            beta = minimise(sample, self.penalty, start, Limits(min(limits.max_iter, 30), 1e-4)).coefficients
+        except SolverFailure:
+            self.sample = None
+            return None
+        state = self.problem.evaluate(beta[sample.columns], True)
+        cold = sample.evaluate(start[sample.columns], False)
+        gain = cold.value + self.penalty.value(cold.beta) - state.value - self.penalty.value(state.beta)
+        return state if gain > -0.1 * cold.magnitude else None
 
     def _from_pilot(self, start: Array, limits: Limits) -> State | None:
         """On many rows, solve a subsample first, and take one step from there with its Hessian."""
@@ -133,7 +186,27 @@ class _Search:
         assert self.hessian is not None
         if self.problem.has_levels:
             return absorbed_step(self.penalty, state.beta, state.gradient, self.hessian)
-        return self.penalty.newton_step(state.beta, state.gradient, self.hessian)
+        step = self.penalty.newton_step(state.beta, state.gradient, self.hessian)
+        return step if self.sample is None else self._bent(state, step, self.sample)
+
+    def _bent(self, state: State, straight: Array, sample: Problem) -> Array:
+        """Newton's step, with the sample's word for how the gradient bends along it. That saves a pass or two."""
+        here = sample.evaluate(state.beta, True)
+        assert self.hessian is not None and here.hessian is not None
+        step = straight
+        size = np.abs(straight).max()
+        for _ in range(BENDS):
+            bend = sample.evaluate(state.beta + step, False).gradient - here.gradient - here.hessian @ step
+            if not np.isfinite(bend).all():
+                break
+            bent = self.penalty.newton_step(state.beta, state.gradient + bend, self.hessian)
+            change = np.abs(bent - step).max()
+            step = bent
+            if change <= 1e-3 * min(size, size**2) + 1e-15:
+                return step
+            if change > 0.3 * size:  # far from the optimum, or without one
+                break
+        return straight
 
     def advance(self, state: State, violation: float) -> State | None:
         stale = state.hessian is None and self.hessian is not None
@@ -167,7 +240,8 @@ class _Search:
 
     def polish(self, state: State, violation: float, with_hessian: bool) -> State:
         """One more step, which takes a converged fit to the precision of the arithmetic."""
-        if violation > (PRECISE_ON_MANY_ROWS if self.reuses and self.contraction < 0.1 else PRECISE):
+        costly = PRECISE_ON_PARTITIONS if self.problem.blocks.lazy else PRECISE_ON_MANY_ROWS if self.reuses else PRECISE
+        if violation > (costly if self.contraction < 0.1 else PRECISE):
             step = self.step(state)
             if np.isfinite(step).all():
                 trial = self.problem.evaluate(state.beta + step, with_hessian)

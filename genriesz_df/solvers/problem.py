@@ -51,6 +51,7 @@ class Problem:
     gram: Matrix | None = None
     mass: float | None = None
     has_levels: bool = False  # the features end in absorbed levels, and Hessians are `Bordered`
+    sketch: Weighted | None = None  # a sample that stands for the blocks, where those are costly to read
 
     @property
     def is_wide(self) -> bool:
@@ -102,8 +103,10 @@ class Problem:
     def thinned(self, every: int) -> Problem:
         """The same problem on every so many rows, whose solution is a good start."""
         parts = self.blocks.map(lambda block: Weighted(block.features[::every], block.weight[::every] * every))
-        blocks = Blocks([concatenate(parts.collect())])
-        return replace(self, blocks=blocks, rows=self.rows // every, gram=None, mass=None)
+        return self.on_sample(concatenate(parts.collect()))
+
+    def on_sample(self, sample: Weighted) -> Problem:
+        return replace(self, blocks=Blocks([sample]), rows=len(sample.weight), gram=None, mass=None, sketch=None)
 
     @cached_property
     def _stacked(self) -> Weighted:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -56,7 +57,14 @@ class GLM(OutcomeLearner):
     in_own_units = False
 
     def fit(self, training: Training, log: Log) -> tuple[Regression, ...]:
-        return tuple(self._fit_layout(training, layout, log) for layout in training.layouts(for_outcome=True))
+        layouts = training.layouts(for_outcome=True)
+        logs = [Log() for _ in layouts]  # so that notices come in the arms' order, whichever fit ends first
+        try:
+            return tuple(
+                training.blocks.together([partial(self._fit_layout, training, *one) for one in zip(layouts, logs)])
+            )
+        finally:
+            log.extend(notice for own in logs for notice in own.notices)
 
     def _fit_layout(self, training: Training, layout: Layout, log: Log) -> Regression:
         side = layout.side

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -49,8 +50,9 @@ class Balancing(RieszLearner):
 
     def fit(self, training: Training) -> IndexWeights:
         weight_range = training.target.weight_range(training.moments.weight)
+        fits = [partial(self.fit_layout, training, layout, weight_range) for layout in training.layouts(False)]
         try:
-            return IndexWeights(tuple(self.fit_layout(training, one, weight_range) for one in training.layouts(False)))
+            return IndexWeights(tuple(training.blocks.together(fits)))
         except Infeasible as failure:
             failure.has_floor = self._has_floor(training.target)
             failure.remedies = list(self._remedies(failure, training.target))

@@ -46,8 +46,9 @@ class LogitPropensity(RieszLearner):
     keyword = "riesz_method='logit'"
 
     def fit(self, training: Training) -> IndexWeights:
+        fits = [partial(self._fit_arm, training, layout) for layout in training.arm_layouts(False)]
         try:
-            return IndexWeights(tuple(self._fit_arm(training, layout) for layout in training.arm_layouts(False)))
+            return IndexWeights(tuple(training.blocks.together(fits)))
         except Infeasible as failure:
             if (self.basis is not None or failure.too_wide) and self.shrinkage.lam == 0:
                 failure.remedies = [[SHRINK_BOTH_MODELS]]

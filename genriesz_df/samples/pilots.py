@@ -1,0 +1,93 @@
+"""What the first pass over a Dask frame brings back: a few telling rows, the levels, and the account of the rest."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import GRRError
+from ..core.limits import MAX_LEVELS
+from ..core.matrices import Array
+from ..frames.columns import Values, is_categorical, is_numeric
+from ..frames.reader import Reader
+from ..notices.base import Notice
+from ..notices.columns import ColumnCaution
+from ..notices.log import Log
+from .levels import Levels
+from .selection import Selection
+
+PILOT_ROWS = 100
+
+
+@dataclass(frozen=True)
+class Distinct:
+    """Some columns' distinct rows, as the frame holds them. They are None once there are more than the `most`."""
+
+    rows: pd.DataFrame | None
+    most: float = np.inf
+
+    @classmethod
+    def of(cls, reader: Reader, names: Iterable[str], rows: Array, levels: Levels, most: float = np.inf) -> Distinct:
+        """`levels` are those of the reader's `rows`."""
+        chosen = rows[levels.a_row_of_each()]
+        return cls._bounded(pd.DataFrame({name: reader.series(name).array[chosen] for name in sorted(names)}), most)
+
+    @classmethod
+    def _bounded(cls, rows: pd.DataFrame, most: float) -> Distinct:
+        return cls(rows if len(rows) <= most else None, most)
+
+    def __add__(self, other: Distinct) -> Distinct:
+        if self.rows is None or other.rows is None:
+            return Distinct(None)
+        return self._bounded(pd.concat([self.rows, other.rows], ignore_index=True).drop_duplicates(), self.most)
+
+
+def pilot_rows(selection: Selection, rows: Array) -> pd.DataFrame:
+    """A few of the `rows`, with every level and the extremes of every column."""
+    model = selection.model
+    expressions = [*selection.essential, *model.factors]
+    table = selection.table(expressions, rows)
+    chosen = [np.linspace(0, len(rows) - 1, PILOT_ROWS).astype(np.intp), *map(_telling_rows, table.values())]
+    for expression in expressions:
+        is_treatment = expression is model.treatment
+        if expression.stateful_calls or (expression.code is None and not is_treatment):
+            continue
+        # One that may mix rows can fail on a partition alone. It is tried on all the rows later.
+        with contextlib.nullcontext() if expression.is_elementwise else contextlib.suppress(GRRError):
+            values = expression.evaluate(table)
+            chosen.append(_telling_rows(values))
+            if is_treatment and is_numeric(values) and values.ndim == 1:
+                chosen.append(np.unique(values, return_index=True)[1][:PILOT_ROWS])
+    return selection.reader.frame.iloc[rows[np.unique(np.concatenate(chosen))]]
+
+
+def _telling_rows(values: Values) -> Array:
+    """A row of each level, or those of the least and the greatest value and of a gap."""
+    if is_categorical(values):
+        return np.unique(values.codes, return_index=True)[1][: MAX_LEVELS + 1]
+    if not is_numeric(values) or values.ndim != 1:
+        return np.zeros(0, dtype=np.intp)
+    least = values.argmin()  # which is the first gap, if there is one
+    if not np.isnan(values[least]):
+        return np.array([least, values.argmax()])
+    missing = np.isnan(values)
+    return np.array([least, np.where(missing, np.inf, values).argmin(), np.where(missing, -np.inf, values).argmax()])
+
+
+def joined_notices(partitions: Sequence[Log], pilot: Log) -> list[Notice]:
+    """Each kind of notice once for each subject. The pilot adds what only shows across partitions."""
+    joined: dict[Hashable, Notice] = {}
+    for log in partitions:
+        for notice in log.notices:
+            earlier = joined.get(key := (type(notice), notice.subject))
+            if isinstance(earlier, ColumnCaution) and isinstance(notice, ColumnCaution):
+                joined[key] = earlier.joined(notice)
+            else:
+                joined.setdefault(key, notice)
+    for notice in pilot.notices:
+        joined.setdefault((type(notice), notice.subject), notice)
+    return list(joined.values())
