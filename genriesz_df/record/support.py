@@ -12,6 +12,7 @@ from ..core.errors import DataError
 from ..core.matrices import Array
 from ..inference.covariance import Clustering, Covariance
 from ..inference.survey import design_of
+from ..inference.totals import narrowed
 from ..notices.base import Notice
 from ..notices.levels import NoiseAcrossLevels, NoiseLost, SpreadKept
 from ..notices.merging import merged
@@ -39,13 +40,14 @@ class ClusterSupport:
         assert fit.rows is not None
         sides = fit.target.sides
 
-        def masses(rows: WeightedRows) -> tuple[Array, Array]:
+        def masses(rows: WeightedRows) -> tuple[Array, Array, Array]:
             cluster = rows.cluster if codes is None else codes[rows.position]
             assert cluster is not None
-            return cluster.astype(np.intp) * sides + rows.side, rows.weight * np.abs(rows.omega)
+            return cluster, rows.side, rows.weight * np.abs(rows.omega)
 
         def sums(pair: tuple[Array, ...]) -> tuple[int, Array]:
-            cell, row_mass = pair
+            cluster, side, row_mass = pair
+            cell = narrowed(cluster).astype(np.intp) * sides + side
             size = (cell.max() // sides + 1) * sides
             present = np.bincount(cell, minlength=size).reshape(-1, sides) > 0
             mass = np.bincount(cell, row_mass, size).reshape(-1, sides)
