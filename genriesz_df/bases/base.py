@@ -5,11 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from ..core.matrices import Array, Matrix
+
+DUMMIES_VARIANCE = 0.01  # in distances, against 1 for the other columns together
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,16 @@ class Examples:
     outcome: Array
     treatment: Array  # its columns, or an indicator for each arm but the first
     seed: int
+    is_tuned: bool = False  # whether the models choose their own penalties
+
+    @cached_property
+    def is_dummy(self) -> Array:
+        return is_two_valued(self.columns) & (np.ptp(self.columns, axis=0) > 0)
+
+    @property
+    def allows_for_dummies(self) -> bool:
+        """Whether a basis adapts to columns that are mostly dummies. A λ of the user's refers to the plain features."""
+        return self.is_tuned and 2 * self.is_dummy.sum() > np.count_nonzero(np.ptp(self.columns, axis=0))
 
     @property
     def responses(self) -> Array:
@@ -63,6 +76,23 @@ class Scaler:
 
     def __call__(self, columns: Array) -> Array:
         return (columns - self.centre) / self.scale
+
+
+def is_two_valued(columns: Array) -> Array:
+    return ((columns == columns.min(axis=0)) | (columns == columns.max(axis=0))).all(axis=0)
+
+
+def distance_scaler(examples: Examples) -> Scaler:
+    """The scales in which rows are near or far.
+
+    Dozens of standardised dummies put all rows equally far apart, which hides the other columns' curves.
+    """
+    scaler = Scaler.fit(examples.columns, examples.weight)
+    others = np.count_nonzero(np.isfinite(scaler.scale) & ~examples.is_dummy)
+    if not (examples.allows_for_dummies and others):
+        return scaler
+    shrinkage = np.sqrt(examples.is_dummy.sum() / (DUMMIES_VARIANCE * others))
+    return Scaler(scaler.centre, np.where(examples.is_dummy, shrinkage, 1.0) * scaler.scale)
 
 
 def distinct_rows(points: Array, count: int, random: np.random.Generator) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.checks import check_count, check_number
 from ..core.matrices import Array
-from .base import Basis, Examples, FeatureMap, Scaler, distinct_rows
+from .base import Basis, Examples, FeatureMap, distance_scaler, distinct_rows
 
 
 def squared_distances(left: Array, right: Array) -> Array:
@@ -43,7 +43,7 @@ class RandomFourier(_Kernel):
 
     def _fit(self, examples: Examples) -> FeatureMap:
         random = np.random.default_rng(examples.seed)
-        scaler = Scaler.fit(examples.columns, examples.weight)
+        scaler = distance_scaler(examples)
         width = self._width(scaler(examples.columns), random)
         frequencies = random.normal(size=(len(examples.names), self.n_features)) / width
         phases = random.uniform(0, 2 * np.pi, self.n_features)
@@ -59,7 +59,7 @@ class Nystroem(_Kernel):
 
     def _fit(self, examples: Examples) -> FeatureMap:
         random = np.random.default_rng(examples.seed)
-        scaler = Scaler.fit(examples.columns, examples.weight)
+        scaler = distance_scaler(examples)
         scaled = scaler(examples.columns)
         width = self._width(scaled, random)
         kernel = nystroem_map(distinct_rows(scaled, self.n_features, random), width)

@@ -11,12 +11,19 @@ from ..core.checks import check_count
 from ..core.errors import require
 from ..core.matrices import Array, Matrix, hstack
 from ..core.threads import process_kept
-from .base import Basis, Examples, FeatureMap, Scaler, distinct_rows
+from .base import Basis, Examples, FeatureMap, Scaler, distance_scaler, distinct_rows
 
 
 def _indicators(regions: Array, count: int) -> Matrix:
     rows, each = regions.shape
     return sparse.csr_matrix((np.ones(regions.size), regions.ravel(), np.arange(rows + 1) * each), (rows, count))
+
+
+def _beyond_dummies(responses: Array, dummies: Array, weight: Array) -> Array:
+    """What is left after a ridge fit, so that no tree spends its few splits on what the columns fit already."""
+    weighted = dummies.T * (weight / weight.sum())
+    ridge = dummies.shape[1] / len(dummies) * np.eye(dummies.shape[1])
+    return responses - dummies @ np.linalg.solve(weighted @ dummies + ridge, weighted @ responses)
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,8 @@ class ForestLeaves(Basis):
         ensemble = require("sklearn.ensemble", "sklearn", "ForestLeaves")
         scaler = Scaler.fit(examples.columns, examples.weight)
         responses = Scaler.fit(examples.responses, examples.weight)(examples.responses)
+        if examples.allows_for_dummies:
+            responses = _beyond_dummies(responses, scaler(examples.columns)[:, examples.is_dummy], examples.weight)
         forest = ensemble.RandomForestRegressor(
             self.n_trees,
             max_leaf_nodes=self.max_leaves,
@@ -74,7 +83,7 @@ class Catchment(Basis):
     def _fit(self, examples: Examples) -> FeatureMap:
         from scipy.spatial import KDTree
 
-        scaler = Scaler.fit(examples.columns, examples.weight)
+        scaler = distance_scaler(examples)
         centres = distinct_rows(scaler(examples.columns), self.n_centers, np.random.default_rng(examples.seed))
         tree, ranks = KDTree(centres), np.arange(1, min(self.neighbors, len(centres)) + 1)
 

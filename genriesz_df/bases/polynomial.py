@@ -13,7 +13,8 @@ from ..core.checks import check_count
 from ..core.errors import GRRError
 from ..core.limits import MAX_COLUMNS, check_memory
 from ..core.matrices import Array
-from .base import Basis, Examples, FeatureMap, Scaler
+from ..core.progress import pulse
+from .base import Basis, Examples, FeatureMap, Scaler, is_two_valued
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Polynomial(Basis):
             )
         check_memory(len(columns) * count, count, repr(self))
         scaler = Scaler.fit(columns, examples.weight)
-        two_valued = ((columns == columns.min(axis=0)) | (columns == columns.max(axis=0))).all(axis=0)
+        two_valued = is_two_valued(columns)
         monomials = [
             factors
             for degree in range(1, self.degree + 1)
@@ -48,6 +49,7 @@ class Polynomial(Basis):
             scaled = np.asfortranarray(scaler(rows))
             features = np.empty((len(rows), len(monomials)), order="F")
             for place, factors in enumerate(monomials):
+                pulse()
                 features[:, place] = scaled[:, factors].prod(axis=1)
             return features
 

@@ -12,12 +12,16 @@ from ..core.blocks import Blocks
 from ..core.errors import DataError, GRRError
 from ..core.limits import MAX_COLUMNS, check_memory
 from ..core.matrices import Array, Matrix, dense, hstack, vstack
+from ..core.progress import pulse
 from ..formula.encoding import INTERCEPT, ColumnInfo
 from ..functionals import Target
 from ..samples.moments import Moments, Scaling
 from ..samples.rows import Inputs, Point, Rows
 
 Transform = Callable[[Matrix, Matrix | None], Matrix]  # of the columns and the treatment
+
+DENSE_CELLS = 20_000_000
+LEAST_DENSITY = 0.03
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class FeatureUses:
     outcome_basis: Basis | None = None
     has_outcome_model: bool = False
     in_own_units: bool = False
+    is_tuned: bool = False  # whether either model chooses anything by held-out loss
 
     @property
     def bases(self) -> list[Basis]:
@@ -116,7 +121,7 @@ def _in_place(scaling: Scaling) -> Transform:
 
 
 def learn_features(blocks: Blocks[Rows], columns: Columns, target: Target, uses: FeatureUses, seed: int) -> Features:
-    learner = _FeatureLearner(blocks, columns, target, seed)
+    learner = _FeatureLearner(blocks, columns, target, seed, uses.is_tuned)
     terms_info, terms = learner.learn(uses.basis, for_outcome=False, scaled=True)
     is_shared = columns.outcome_terms is columns.terms and uses.outcome_basis is uses.basis and not uses.in_own_units
     outcome_info = terms_info
@@ -150,6 +155,7 @@ class _FeatureLearner:
     columns: Columns
     target: Target
     seed: int
+    is_tuned: bool
     scalings: dict[str, Scaling] = field(default_factory=dict)
 
     def learn(self, basis: Basis | None, for_outcome: bool, scaled: bool) -> tuple[ColumnInfo, Transform]:
@@ -193,7 +199,8 @@ class _FeatureLearner:
         feature_map = basis._fit(examples)
         if self.target.differentiates and within:
             _check_differentiable(basis, feature_map, examples.columns)
-        width = feature_map.transform(examples.columns[:2]).shape[1]
+        first_rows = feature_map.transform(examples.columns[:2])
+        width = first_rows.shape[1]
         if width > MAX_COLUMNS:
             raise GRRError(
                 f"{basis._label()} gives {width:,} features, and the limit is {MAX_COLUMNS:,}. Ask for fewer."
@@ -207,11 +214,15 @@ class _FeatureLearner:
             np.ones(1 + width + len(passed), dtype=bool),
         )
 
+        is_held_dense = self.is_tuned and _is_quicker_dense(first_rows, len(examples.columns), len(described.names))
+
         def expand(matrix: Matrix, treatment: Matrix | None) -> Matrix:
+            pulse()
             features = feature_map.transform(arguments(matrix, treatment))
             if features.shape[1] != width:
                 raise GRRError(f"The basis {basis._label()} must give the same number of features for any rows.")
-            return hstack([np.ones((matrix.shape[0], 1)), features, *([matrix[:, passed]] if len(passed) else [])])
+            joined = hstack([np.ones((matrix.shape[0], 1)), features, *([matrix[:, passed]] if len(passed) else [])])
+            return dense(joined) if is_held_dense else joined
 
         return described, expand
 
@@ -230,7 +241,21 @@ class _FeatureLearner:
         if supervised:
             order = order[side[order] < self.target.weighted_sides]
         assigned = side[:, None] == np.arange(1, self.target.sides) if treatment is None else treatment
-        return Examples(columns[order], names, weight[order], outcome[order], assigned[order].astype(float), self.seed)
+        return Examples(
+            columns=columns[order],
+            names=names,
+            weight=weight[order],
+            outcome=outcome[order],
+            treatment=assigned[order].astype(float),
+            seed=self.seed,
+            is_tuned=self.is_tuned,
+        )
+
+
+def _is_quicker_dense(first_rows: Matrix, rows: int, width: int) -> bool:
+    """A path of penalties takes hundreds of Gram matrices, and sparse ones are slower unless nearly empty."""
+    filled = np.count_nonzero(dense(first_rows)) / first_rows.shape[0]
+    return rows * width <= DENSE_CELLS and filled > LEAST_DENSITY * width
 
 
 def _check_differentiable(basis: Basis, feature_map: FeatureMap, columns: Array) -> None:
