@@ -1,0 +1,151 @@
+"""A check that a basis is rich enough.
+
+The estimate's bias is the mean product of the two models' errors. So it takes a shape that the outcome model misses,
+and that the weights leave unbalanced. Each cluster's imbalance is taken in a fit to the other clusters' residuals, which
+keeps its own noise out of the product.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..bases.base import Scaler
+from ..core.blocks import Blocks, concatenate, take
+from ..core.matrices import Array, dense, group_sums, hstack
+from ..functionals import Target
+from ..learners.base import Prediction
+from ..learners.training import Training
+from ..notices.bases import BasisMissesConfounding
+from ..samples.rows import Inputs, Rows
+from .options import Options
+from .predicted import Predicted, functional
+from .shapes import Shape, shapes_in
+from .stage import Stage
+
+HARMFUL_BIAS = 0.5  # standard errors, at which a 95% interval covers 92%
+CLEAR_EVIDENCE = 2.5  # a normal deviate
+MAX_ROWS = 20_000
+MAX_CELLS = 10_000_000
+RIDGE = 1e-3  # on standardised features, which overlap
+
+
+@dataclass(frozen=True)
+class Bias:
+    """Of each effect, in the shapes that were found. `error` is the standard error of `size`."""
+
+    size: Array
+    error: Array
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """Rows with the formula's columns, and both models on them."""
+
+    rows: Rows
+    omega: Array
+    prediction: Prediction
+
+
+def review_basis(
+    stage: Stage, whole: Training, blocks: Blocks[Predicted], options: Options
+) -> Iterator[BasisMissesConfounding]:
+    """`blocks` hold one response. A flexible outcome learner has looked for these shapes itself."""
+    if not options.uses.bases or options.outcome is None or options.outcome.is_flexible or not options.riesz.weighs:
+        return
+    target = whole.target
+    fitted, share_checked = _some_rows(whole, blocks)
+    rows = fitted.rows
+    has_outcome = rows.side < target.weighted_sides
+    residual = np.where(has_outcome, rows.outcome - fitted.prediction.gamma, 0.0)
+    if np.abs(residual).max() <= 1e-6 * np.ptp(rows.outcome[has_outcome]):
+        return
+    shapes = shapes_in(residual, _values(rows.observed), rows.side, rows.weight)
+    if not shapes:
+        return
+    bias = _bias(fitted, residual, shapes, target, stage.contrasts)
+    errors = _standard_errors(fitted, residual, target, stage.contrasts) * np.sqrt(share_checked)
+    is_clear = (np.abs(bias.size) > CLEAR_EVIDENCE * bias.error) & (errors > 0)
+    in_errors = np.divide(np.abs(bias.size), errors, out=np.zeros(len(errors)), where=is_clear)
+    if in_errors.max() > HARMFUL_BIAS:
+        names = (*(whole.columns.treatment.names if whole.columns.treatment else ()), *whole.columns.terms.names)
+        columns = dict.fromkeys(names[column] for shape in shapes for column in shape.columns)
+        yield BasisMissesConfounding(tuple(columns)[:3], float(in_errors.max()))
+
+
+def _some_rows(whole: Training, blocks: Blocks[Predicted]) -> tuple[_Fitted, float]:
+    """All the rows or whole clusters drawn at random, in the data's order, and their share of the sample."""
+    position, omega, responses, prediction = concatenate(
+        [
+            (block.rows.position, block.weights.omega, block.rows.responses, block.prediction)
+            for block in blocks.collect()
+        ]
+    )
+    most = min(MAX_ROWS, MAX_CELLS // len(whole.columns.terms.names))
+    parts = whole.blocks.collect()
+    units = [rows.position if rows.cluster is None else rows.cluster for rows in parts]
+    draws = np.random.default_rng((whole.seed, 3)).random(max(own.max(initial=0) for own in units) + 1)
+    drawn = np.sort(np.concatenate([draws[own] for own in units]))
+    cut = drawn[min(most, len(drawn)) - 1]
+    rows = concatenate([take(part, np.flatnonzero(draws[own] <= cut)) for part, own in zip(parts, units)])
+    order = np.argsort(position)
+    places = order[np.searchsorted(position, rows.position, sorter=order)]
+    fitted = _Fitted(replace(rows, responses=responses[places]), omega[places], take(prediction, places))
+    return fitted, len(rows) / len(position)
+
+
+def _values(inputs: Inputs) -> Array:
+    return dense(inputs.terms if inputs.treatment is None else hstack([inputs.treatment, inputs.terms]))
+
+
+def _by_cluster(rows: Rows, values: Array) -> Array:
+    return values if rows.cluster is None else group_sums(values, np.unique(rows.cluster, return_inverse=True)[1])
+
+
+def _bias(fitted: _Fitted, residual: Array, shapes: list[Shape], target: Target, contrasts: Array) -> Bias:
+    rows = fitted.rows
+    weight = rows.weight / rows.weight.sum()
+
+    def features(inputs: Inputs) -> Array:
+        values = _values(inputs)
+        return np.hstack([shape.features(values) for shape in shapes])
+
+    # An arm's weighted rows stand for the target's, so one Gram matrix serves the regressions of all the arms.
+    mass = weight * (rows.share + np.abs(fitted.omega) / target.weighted_sides) / 2 if target.arms else weight
+    unscaled = features(rows.observed)
+    scaler = Scaler.fit(unscaled, mass)
+    observed = scaler(unscaled)
+    at_points = [
+        observed if point.inputs.terms is rows.observed.terms and target.arms else scaler(features(point.inputs))
+        for point in rows.points
+    ]
+    inverse = np.linalg.inv(observed.T @ (observed * mass[:, None]) + RIDGE * np.eye(observed.shape[1]))
+    products = []
+    for quantity in target.quantities(len(rows.points)):
+        alpha = fitted.omega * target.direction(rows.side, quantity.arm)
+        imbalance = observed * alpha[:, None]
+        for number in quantity.points:
+            imbalance -= at_points[number] * np.reshape(rows.share * rows.points[number].coefficient, (-1, 1))
+        misfit = _by_cluster(rows, observed * (weight * residual * (alpha if target.arms else 1))[:, None])
+        others_fit = (misfit.sum(axis=0) - misfit) @ inverse
+        products.append((_by_cluster(rows, imbalance * weight[:, None]) * others_fit).sum(axis=1))
+    terms = contrasts @ np.array(products)
+    return Bias(terms.sum(axis=1), np.sqrt(terms.shape[1]) * terms.std(axis=1))
+
+
+def _standard_errors(fitted: _Fitted, residual: Array, target: Target, contrasts: Array) -> Array:
+    """Of the effects on these rows, from the orthogonal score."""
+    rows = fitted.rows
+    weight = rows.weight / rows.weight.sum()
+    scores = np.column_stack(
+        [
+            functional(rows, quantity, fitted.prediction.gamma_at)
+            + fitted.omega * target.direction(rows.side, quantity.arm) * residual
+            for quantity in target.quantities(len(rows.points))
+        ]
+    )
+    share = weight * rows.share
+    influence = scores * weight[:, None] - np.outer(share / share.sum(), weight @ scores)
+    return np.linalg.norm(_by_cluster(rows, influence @ contrasts.T), axis=0)
