@@ -14,7 +14,7 @@ import numpy as np
 
 from ..bases.base import Scaler
 from ..core.blocks import Blocks, concatenate, take
-from ..core.matrices import Array, dense, group_sums, hstack
+from ..core.matrices import Array, dense, gram, group_sums, hstack
 from ..functionals import Target
 from ..learners.base import Prediction
 from ..learners.training import Training
@@ -29,6 +29,7 @@ HARMFUL_BIAS = 0.5  # standard errors, at which a 95% interval covers 92%
 CLEAR_EVIDENCE = 2.5  # a normal deviate
 MAX_ROWS = 20_000
 MAX_CELLS = 10_000_000
+PRIOR_ROWS = 5  # for each feature
 RIDGE = 1e-3  # on standardised features, which overlap
 
 
@@ -112,7 +113,6 @@ def _bias(fitted: _Fitted, residual: Array, shapes: list[Shape], target: Target,
         values = _values(inputs)
         return np.hstack([shape.features(values) for shape in shapes])
 
-    # An arm's weighted rows stand for the target's, so one Gram matrix serves the regressions of all the arms.
     mass = weight * (rows.share + np.abs(fitted.omega) / target.weighted_sides) / 2 if target.arms else weight
     unscaled = features(rows.observed)
     scaler = Scaler.fit(unscaled, mass)
@@ -121,18 +121,26 @@ def _bias(fitted: _Fitted, residual: Array, shapes: list[Shape], target: Target,
         observed if point.inputs.terms is rows.observed.terms and target.arms else scaler(features(point.inputs))
         for point in rows.points
     ]
-    inverse = np.linalg.inv(observed.T @ (observed * mass[:, None]) + RIDGE * np.eye(observed.shape[1]))
+    pooled = gram(observed, mass) + RIDGE * np.eye(observed.shape[1])
     products = []
     for quantity in target.quantities(len(rows.points)):
         alpha = fitted.omega * target.direction(rows.side, quantity.arm)
         imbalance = observed * alpha[:, None]
         for number in quantity.points:
             imbalance -= at_points[number] * np.reshape(rows.share * rows.points[number].coefficient, (-1, 1))
-        misfit = _by_cluster(rows, observed * (weight * residual * (alpha if target.arms else 1))[:, None])
-        others_fit = (misfit.sum(axis=0) - misfit) @ inverse
+        in_fit = weight * np.abs(alpha) if target.arms else weight
+        misfit = _by_cluster(rows, observed * (in_fit * residual)[:, None])
+        others_fit = np.linalg.solve(_steadied_gram(observed, in_fit, pooled), (misfit.sum(axis=0) - misfit).T).T
         products.append((_by_cluster(rows, imbalance * weight[:, None]) * others_fit).sum(axis=1))
     terms = contrasts @ np.array(products)
     return Bias(terms.sum(axis=1), np.sqrt(terms.shape[1]) * terms.std(axis=1))
+
+
+def _steadied_gram(features: Array, weight: Array, pooled: Array) -> Array:
+    """An arm's weighted rows stand for the target's, so with few of them for each feature, all the rows can help."""
+    effective_rows = weight.sum() ** 2 / (weight @ weight) if weight.any() else 0.0
+    trust = effective_rows / (effective_rows + PRIOR_ROWS * features.shape[1])
+    return trust * gram(features, weight) + (1 - trust) * pooled
 
 
 def _standard_errors(fitted: _Fitted, residual: Array, target: Target, contrasts: Array) -> Array:

@@ -1,0 +1,169 @@
+"""An interrupt stops all the work of a call, and the bar moves within one fit."""
+
+import _thread
+import contextlib
+import io
+import signal
+import threading
+
+import pytest
+
+import genriesz_df as grr
+from genriesz_df.core import progress
+from genriesz_df.core.interrupts import Stopped
+from genriesz_df.core.progress import Progress, pulse
+from genriesz_df.core.threads import in_threads
+from tests.flexible import FORMULA, confounded
+from tests.test_process import PATIENCE, Calling
+
+DATA = confounded(200)
+
+
+@pytest.fixture(autouse=True)
+def interrupts_raise():
+    """A process that was started in the background ignores them."""
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("Only the main thread is interrupted")
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def interrupting_pair():
+    """A barrier that interrupts the main thread once two workers have reached it."""
+    return threading.Barrier(2, action=_thread.interrupt_main, timeout=PATIENCE)
+
+
+def spin(turn, stopped):
+    """Work that outlasts the test unless it is stopped."""
+    try:
+        for _ in range(100 * PATIENCE):
+            turn()
+            threading.Event().wait(0.01)
+    except Stopped:
+        stopped.release()
+        raise
+
+
+def test_running_tasks_stop_and_queued_ones_never_start():
+    both = interrupting_pair()
+    stopped = threading.Semaphore(0)
+    started = []
+
+    def task(number):
+        started.append(number)
+        both.wait()
+        spin(pulse, stopped)
+
+    with pytest.raises(KeyboardInterrupt):
+        in_threads(task, range(6), 2)
+    assert all(stopped.acquire(timeout=PATIENCE) for _ in range(2))
+    assert sorted(started) == [0, 1]
+
+
+def test_the_workers_of_workers_stop():
+    all_four = threading.Barrier(4, action=_thread.interrupt_main, timeout=PATIENCE)
+    stopped = threading.Semaphore(0)
+
+    def inner(number):
+        all_four.wait()
+        spin(pulse, stopped)
+
+    with pytest.raises(KeyboardInterrupt):
+        in_threads(lambda _: in_threads(inner, range(2), 2), range(2), 2)
+    assert all(stopped.acquire(timeout=PATIENCE) for _ in range(4))
+
+
+@pytest.mark.parametrize("keyword", ["outcome_model", "basis"])
+def test_a_users_learner_on_a_thread_stops(keyword):
+    both = interrupting_pair()
+    stopped = threading.Semaphore(0)
+    waits = threading.local()
+
+    def turn():
+        if not hasattr(waits, "done"):
+            waits.done = both.wait()
+
+    expected = grr.ate(FORMULA, DATA, folds=2).params.iloc[0]
+    with pytest.raises(KeyboardInterrupt):
+        grr.ate(FORMULA, DATA, n_jobs=2, **{keyword: Calling(lambda: spin(turn, stopped))})
+    assert all(stopped.acquire(timeout=PATIENCE) for _ in range(2))
+    assert grr.ate(FORMULA, DATA, folds=2, n_jobs=2).params.iloc[0] == expected
+
+
+def test_a_learner_that_cannot_be_stopped_is_not_waited_for():
+    both = interrupting_pair()
+    gate = threading.Event()
+    workers = []
+
+    def stuck():
+        workers.append(threading.current_thread())
+        with contextlib.suppress(Stopped):
+            both.wait()
+            gate.wait(PATIENCE)
+        gate.wait(PATIENCE)
+
+    with pytest.raises(KeyboardInterrupt):
+        grr.ate(FORMULA, DATA, outcome_model=Calling(stuck), n_jobs=2)
+    assert [worker.is_alive() and worker.daemon for worker in workers] == [True, True]
+    gate.set()
+    for worker in workers:
+        worker.join(PATIENCE)
+    assert len(workers) == 2
+
+
+def test_a_learner_cannot_swallow_an_interrupt():
+    def swallow():
+        with contextlib.suppress(KeyboardInterrupt):  # as scikit-learn's networks do
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt):
+        grr.ate(FORMULA, DATA, outcome_model=Calling(swallow))
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_a_failure_stops_the_other_tasks_and_is_the_one_raised():
+    both = threading.Barrier(2, timeout=PATIENCE)
+    stopped = threading.Semaphore(0)
+
+    def task(number):
+        both.wait()
+        if number == 0:
+            raise ValueError("the first")
+        spin(pulse, stopped)
+
+    with pytest.raises(ValueError, match="the first"):
+        in_threads(task, range(2), 2)
+    assert stopped.acquire(blocking=False)
+
+
+class Screen(io.StringIO):
+    def __init__(self):
+        super().__init__()
+        self.drawn = threading.Semaphore(0)
+
+    def flush(self):
+        self.drawn.release()
+
+
+def test_the_bar_moves_while_a_learner_is_silent(monkeypatch):
+    monkeypatch.setattr(progress, "REDRAW_SECONDS", 0.001)
+    screen = Screen()
+
+    def wait_for_frames():
+        assert all(screen.drawn.acquire(timeout=PATIENCE) for _ in range(10))
+
+    with contextlib.redirect_stderr(screen):
+        grr.ate(FORMULA, DATA, outcome_model=Calling(wait_for_frames), folds=2, progress=True)
+    assert len({frame[:12] for frame in screen.getvalue().split("\r") if "0/2" in frame}) == 4
+    assert screen.getvalue().endswith("\n")
+
+
+def test_pulse_draws_only_within_a_call(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "REDRAW_SECONDS", 0)
+    monkeypatch.setattr(Progress, "_keep_moving", lambda self: None)
+    pulse()
+    with Progress(True).running():
+        in_threads(lambda _: None, range(3), 1)
+    pulse()
+    assert capsys.readouterr().err.count("\r") == 3
