@@ -116,9 +116,15 @@ def _bias(fitted: _Fitted, residual: Array, shapes: list[Shape], target: Target,
     mass = weight * (rows.share + np.abs(fitted.omega) / target.weighted_sides) / 2 if target.arms else weight
     unscaled = features(rows.observed)
     scaler = Scaler.fit(unscaled, mass)
-    observed = scaler(unscaled)
+
+    def with_intercept(columns: Array) -> Array:
+        return np.column_stack([np.ones(len(columns)), scaler(columns)])
+
+    observed = with_intercept(unscaled)
     at_points = [
-        observed if point.inputs.terms is rows.observed.terms and target.arms else scaler(features(point.inputs))
+        observed
+        if point.inputs.terms is rows.observed.terms and target.arms
+        else with_intercept(features(point.inputs))
         for point in rows.points
     ]
     pooled = gram(observed, mass) + RIDGE * np.eye(observed.shape[1])
