@@ -1,8 +1,8 @@
 """A check that a basis is rich enough.
 
 The estimate's bias is the mean product of the two models' errors. So it takes a shape that the outcome model misses,
-and that the weights leave unbalanced. Each cluster's imbalance is taken in a fit to the other clusters' residuals, which
-keeps its own noise out of the product.
+and that the weights leave unbalanced. Each cluster's imbalance is taken in a fit to the other clusters' residuals,
+which keeps its own noise out of the product.
 """
 
 from __future__ import annotations
