@@ -11,10 +11,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from ..bases.base import Scaler
 from ..core.blocks import Blocks, concatenate, take
 from ..core.matrices import Array, dense, gram, group_sums, hstack
+from ..core.progress import pulse
 from ..functionals import Target
 from ..learners.base import Prediction
 from ..learners.training import Training
@@ -63,17 +65,24 @@ def review_basis(
     residual = np.where(has_outcome, rows.outcome - fitted.prediction.gamma, 0.0)
     if np.abs(residual).max() <= 1e-6 * np.ptp(rows.outcome[has_outcome]):
         return
+    pulse()
     shapes = shapes_in(residual, _values(rows.observed), rows.side, rows.weight)
     if not shapes:
         return
     bias = _bias(fitted, residual, shapes, target, stage.contrasts)
     errors = _standard_errors(fitted, residual, target, stage.contrasts) * np.sqrt(share_checked)
-    is_clear = (np.abs(bias.size) > CLEAR_EVIDENCE * bias.error) & (errors > 0)
+    critical = CLEAR_EVIDENCE if rows.cluster is None else _with_few_clusters(rows.cluster)
+    is_clear = (np.abs(bias.size) > critical * bias.error) & (errors > 0)
     in_errors = np.divide(np.abs(bias.size), errors, out=np.zeros(len(errors)), where=is_clear)
     if in_errors.max() > HARMFUL_BIAS:
         names = (*(whole.columns.treatment.names if whole.columns.treatment else ()), *whole.columns.terms.names)
-        columns = dict.fromkeys(names[column] for shape in shapes for column in shape.columns)
-        yield BasisMissesConfounding(tuple(columns)[:3], float(in_errors.max()))
+        clearest = tuple(names[column] for column in shapes[0].columns[:3])
+        yield BasisMissesConfounding(clearest, float(in_errors.max()))
+
+
+def _with_few_clusters(cluster: Array) -> float:
+    """The critical value of the same level for Student's t."""
+    return float(special.stdtrit(max(len(np.unique(cluster)) - 1, 1), special.ndtr(CLEAR_EVIDENCE)))
 
 
 def _some_rows(whole: Training, blocks: Blocks[Predicted]) -> tuple[_Fitted, float]:

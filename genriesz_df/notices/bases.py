@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from .base import Caution
+from .base import Caution, Notice
 
 
 @dataclass(frozen=True)
@@ -18,5 +19,13 @@ class BasisMissesConfounding(Caution):
         return (
             f"The basis misses confounding: the outcome's residuals still depend on {', '.join(self.columns)}, in a "
             f"way that the weights do not balance. That part alone biases the estimate by about {self.bias:.1f} "
-            "standard errors, which its interval does not count. Use basis='auto', or add terms for those columns."
+            "standard errors, which its interval does not count. Use basis='auto', or add terms for that shape."
         )
+
+
+def with_largest_bias(notices: Iterable[Notice]) -> list[Notice]:
+    """Of the points of a curve, only the most biased one tells of its basis."""
+    notices = list(notices)
+    biases = [notice for notice in notices if isinstance(notice, BasisMissesConfounding)]
+    largest = max(biases, key=lambda notice: notice.bias, default=None)
+    return [notice for notice in notices if notice is largest or notice not in biases]
