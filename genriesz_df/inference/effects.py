@@ -90,6 +90,9 @@ def _columns(jacobian: Matrix, places: Array) -> tuple[Array, Matrix]:
     """The rows that some columns may reach, and those columns on them, at no cost for a sparse matrix's other rows."""
     if isinstance(jacobian, np.ndarray) or len(places) > FEW_COLUMNS:
         return np.arange(jacobian.shape[0]), jacobian[:, places]
+    if len(places) == 1:
+        span = slice(*jacobian.indptr[places[0] : places[0] + 2])
+        return jacobian.indices[span].astype(np.intp), jacobian.data[span, None]
     spans = [slice(*jacobian.indptr[place : place + 2]) for place in places]
     reached = np.unique(np.concatenate([jacobian.indices[span] for span in spans])).astype(np.intp)
     slopes = np.zeros((len(reached), len(places)))

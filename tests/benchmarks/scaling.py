@@ -107,7 +107,9 @@ def after(then, function=grr.ate, formula=FORMULA, **keywords):
 @cache
 def fitted_in_groups(groups):
     data = in_groups(groups)
-    return grr.ate(f"I(y > 0) ~ d | {TERMS}", data, by="group"), data
+    result = grr.ate(f"I(y > 0) ~ d | {TERMS}", data, by="group")
+    reported(result)  # so that what a fit computes only once counts in no round
+    return result, data
 
 
 def with_errors(then=lambda result: result.tidy(), cov_type="HC3", cluster=None):
@@ -213,7 +215,7 @@ def grid(points, low, high):
 CASES = [
     *(Case(f"rows: {name}", 50_000, cross_section, call) for name, call in BY_ROWS.items()),
     Case("rows: did in two periods", 25_000, two_periods, errors(grr.did, unit="unit", time="time")),
-    *(Case(f"rows: {name}", 5000, panel, call) for name, call in BY_UNITS.items()),
+    *(Case(f"rows: {name}", 20_000, panel, call) for name, call in BY_UNITS.items()),
     *(Case(f"groups: {name}", 20, in_groups, call) for name, call in BY_GROUPS.items()),
     *(Case(f"groups, after the fit: {name}", 40, fitted_in_groups, call) for name, call in AFTER_GROUPS.items()),
     Case("groups: staggered did", 10, lambda size: panel(300 * size, groups=size), events(**PANEL, by="group")),
