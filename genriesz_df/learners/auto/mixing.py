@@ -26,6 +26,15 @@ def best_mix(splits: Splits, errors: Array) -> Array:
     return np.column_stack([convex_weights(rooted[:, own] if own.sum() >= OWN_MIX_ROWS else rooted) for own in owns])
 
 
+def gain_over_last(splits: Splits, errors: Array, mix: Array) -> float:
+    """The share of the last member's squared error that the mix saves, in the arm where that is most."""
+    arm = np.concatenate([test.arm for _, test in splits])
+    weight = np.concatenate([test.weight for _, test in splits])
+    alone = np.bincount(arm, weight * errors[-1] ** 2)
+    together = np.bincount(arm, weight * (mix[:, arm] * errors).sum(axis=0) ** 2)
+    return float(np.max((alone - together) / np.where(alone > 0, alone, np.inf)))
+
+
 def convex_weights(errors: Array) -> Array:
     """The non-negative weights that sum to one and give the rows of `errors` the least sum of squares."""
     from scipy.optimize import nnls

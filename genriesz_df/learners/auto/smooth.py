@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ...bases.kernels import squared_distances
 from ...core.matrices import Array
+from ...core.progress import pulse
 from .ridge import NEGLIGIBLE, Cases, Linear, Predictor, grouped_ridge, strongest
 from .splines import Bends, Curves, explained
 
@@ -183,7 +183,10 @@ class _KernelFit:
 
 
 def _gaussian(points: Array, centres: Array) -> Array:
-    return np.exp(-0.5 * squared_distances(points, centres))
+    exponent = points @ centres.T
+    exponent -= 0.5 * np.einsum("ij,ij->i", points, points)[:, None]
+    exponent -= 0.5 * np.einsum("ij,ij->i", centres, centres)
+    return np.exp(exponent, out=exponent)
 
 
 def kernel(cases: Cases) -> Predictor:
@@ -192,6 +195,7 @@ def kernel(cases: Cases) -> Predictor:
     count = int(np.clip(4 * np.sqrt(len(few)), 10, 200))
 
     def fitted(relevance: Array, reach: float) -> _KernelFit:
+        pulse()
         return _KernelFit.fit(few, reach * np.sqrt(relevance / (relevance.sum() or 1.0)), count)
 
     line, curve = explained(few.columns, few.centred(few.outcome), few.weight)

@@ -13,7 +13,7 @@ from ...core.matrices import Array
 from ...core.progress import pulse
 from ...samples.folds import draw_folds
 from .adaptive import adaptive
-from .mixing import Splits, best_mix, held_out_errors, mixed
+from .mixing import Splits, best_mix, gain_over_last, held_out_errors, mixed
 from .ridge import Cases, Predictor, ridge
 from .smooth import Member, additive, informative_columns, kernel, on_columns, screened, separately, single_index
 from .trees import boosted
@@ -22,7 +22,9 @@ STACKING_FOLDS = 4
 ONE_SPLIT_ROWS = 20_000  # from here on, one held-out quarter ranks the members well enough
 FEWEST_ROWS = 12
 HEAT_ROWS = 700
+MOST_HEAT_ROWS = 3000
 LEAST_WEIGHT = 0.1
+LEAST_GAIN = 1e-3  # as a share of the held-out error
 MOST_COLUMNS = 100  # for every member but ridge
 PREDICTION_ROWS = 8192
 
@@ -97,14 +99,17 @@ def _finalists(splits: Splits) -> list[list[Predictor]]:
     """
     holder = _fitted(screened(adaptive, MOST_COLUMNS), splits)
     train, test = splits[0]
-    rows = max(HEAT_ROWS, len(train) // 5)
+    rows = int(np.clip(len(train) // 5, HEAT_ROWS, MOST_HEAT_ROWS))
     is_thinned = len(train) > 1.5 * rows
-    heat = [(train.take(slice(rows)), test)] if is_thinned else splits[:2]
+    heat = [(train.take(slice(rows)), test.take(slice(2 * MOST_HEAT_ROWS)))] if is_thinned else splits[:2]
     challengers = _challengers(train.arms)
     early = [_fitted(member, heat) for member in challengers]
-    weights = best_mix(heat, np.array([held_out_errors(heat, fits) for fits in [*early, holder]])).max(axis=1)
+    errors = np.array([held_out_errors(heat, fits) for fits in [*early, holder]])
+    mix = best_mix(heat, errors)
+    if is_thinned and gain_over_last(heat, errors, mix) < LEAST_GAIN:
+        return [holder]
     done = 0 if is_thinned else len(heat)
-    finalists = np.flatnonzero(weights[:-1] >= LEAST_WEIGHT)
+    finalists = np.flatnonzero(mix[:-1].max(axis=1) >= LEAST_WEIGHT)
     return [holder, *(early[place][:done] + _fitted(challengers[place], splits[done:]) for place in finalists)]
 
 
