@@ -119,18 +119,20 @@ def _comparisons(record: Record, wide: bool, label: Labels) -> list[_Comparison]
             names = {}
             if wide:
                 pair = ""
-                names["treated"] = label.level(arms[treated], record.description.treatment)
-                names["control"] = (
-                    label("Target")
-                    if fit.target.unobserved
-                    else label.level(arms[control], record.description.treatment)
-                )
+                names["treated"] = _arm_name(arms[treated], record, label)
+                names["control"] = label("Target") if fit.target.unobserved else _arm_name(arms[control], record, label)
                 # A difference goes by the arm that varies. In repeated cross-sections, that is the control.
                 names["smd"] = names["var_ratio"] = names["control" if pairs[0][0] == pairs[-1][0] else "treated"]
             heading = one_line("; ".join(filter(None, (label.setting(fit.title), pair))))
             comparisons.append(_Comparison(heading, names, size_rows))
         first += len(arms)
     return comparisons
+
+
+def _arm_name(arm: str, record: Record, label: Labels) -> str:
+    """A level such as 'cash' speaks for itself, and a number does not."""
+    name = label.level(arm, record.description.treatment)
+    return name if name[:1].isalpha() and "=" not in name else label.setting(arm)
 
 
 def without_repeats(each: Sequence[Sequence[BalanceColumn]]) -> list[BalanceColumn]:

@@ -33,6 +33,7 @@ _DERIVED = {
     "Risk ratio": "risk ratios",
     "Odds ratio": "odds ratios",
     "Percent change": "changes in percent",
+    "Contrast": "linear combinations",
     "Heterogeneity": "coefficients of a linear projection",
 }
 _ESTIMATORS = {
@@ -102,7 +103,7 @@ def method_in_words(record: Record) -> str:
     names = _ESTIMATORS if description.arms else _ESTIMATORS | _WITHOUT_ARMS
     parts = []
     if record.estimator != "RA" and is_weighted(record):
-        weights = _WEIGHTS.get(description.generator.partition("(")[0], f"weights from {description.weighting}")
+        weights = _WEIGHTS.get(description.generator.partition("(")[0], f"estimated weights ({description.weighting})")
         parts.append(weights + f" on the basis {description.basis}" * bool(description.basis))
     if record.estimator != "RW":
         parts.append(_OUTCOME_MODELS.get(description.outcome_model, f"{description.outcome_model} for the outcome"))
