@@ -80,10 +80,13 @@ class Scorer:
     def read_ahead(self, place: int, blocks: Blocks[Predicted]) -> None:
         """The sums behind the headline's standard error, in the pass that finds the estimates."""
         estimator = {one.name: one for one in (RA, RW, ARW)}.get(self.options.estimator)
-        has_models = self._weight_equations or estimator is RA
-        if estimator is not None and has_models and not counts_models_as_fixed(self.options):
-            unknown = np.full(len(self.quantities), np.nan)
-            self._influence(place, Estimate(estimator, unknown, unknown)).moments(blocks, self.means)
+        if estimator is None or counts_models_as_fixed(self.options):
+            return
+        unknown = np.full(len(self.quantities), np.nan)
+        influence = self._influence(place, Estimate(estimator, unknown, unknown))
+        lacks_weights = estimator.uses_alpha and not influence.weight_equations
+        if not lacks_weights and (influence.outcome_equations or not estimator.uses_gamma):
+            influence.moments(blocks, self.means)
 
     @property
     def _weight_equations(self) -> tuple[WeightEquation, ...]:
