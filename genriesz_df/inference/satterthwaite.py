@@ -11,7 +11,7 @@ from scipy import sparse
 from ..core.levels import level_sums
 from ..core.matrices import Array, Matrix, dense, squared
 from .hats import Hat, MeanHat
-from .totals import membership
+from .totals import cross, membership, squares
 
 MOST_CLUSTERS = 2000  # of those that weigh most, whose covariances count. The others add only their variances.
 MOST_CANCELLED = 1e4  # times what is left of a difference of squares
@@ -73,23 +73,24 @@ def degrees_of_freedom(parts: Sequence[tuple[float, Working]]) -> float:
         fitted += [to_top @ columns for regression in part.regressions for columns in regression.fitted]
     levels = int(np.count_nonzero(by_level))
     trace = diagonal.sum() + by_level.sum()
-    squares = diagonal @ diagonal + by_level @ by_level * levels / max(1, levels - 1)
+    squared_total = diagonal @ diagonal + by_level @ by_level * levels / max(1, levels - 1)
     if trace <= 1e-9 * scale:
         return np.inf
-    return float(trace**2 / (squares + _squares_off_diagonal(fitted, float(squares))))
+    return float(trace**2 / (squared_total + _squares_off_diagonal(fitted, float(squared_total))))
 
 
 def _squares_off_diagonal(fitted: list[Matrix], beside: float) -> float:
     """Those of Σ F F', to the precision of what they stand `beside`. F'F has the same squares, and is often smaller."""
-    fitted = [part if isinstance(part, np.ndarray) else part[:, np.unique(part.indices)] for part in fitted]
     clusters = fitted[0].shape[0]
-    if sum(part.shape[1] for part in fitted) < clusters / 2:
-        columns = np.hstack([dense(part) for part in fitted])
-        on_diagonal = np.sum(np.sum(columns**2, axis=1) ** 2)
-        if on_diagonal < MOST_CANCELLED * beside:
-            return float(np.sum((columns.T @ columns) ** 2) - on_diagonal)
-    covariance = np.zeros((clusters, clusters))
-    for part in fitted:
-        covariance += dense(part @ part.T)
+    slopes = np.hstack([part for part in fitted if isinstance(part, np.ndarray)])
+    levels = sparse.hstack([sparse.csr_matrix((clusters, 1)), *filter(sparse.issparse, fitted)], format="csr")
+    on_diagonal = np.sum((squares(slopes.T) + squares(levels.T)) ** 2)
+    if slopes.shape[1] < clusters and on_diagonal < MOST_CANCELLED * beside:
+        # A cluster may hold many levels, or a level many clusters.
+        is_tall = np.sum(np.diff(levels.indptr) ** 2.0) < np.sum(np.bincount(levels.indices) ** 2.0)
+        of_levels = cross(levels if is_tall else levels.T).data
+        total = np.sum(cross(slopes) ** 2) + 2 * np.sum((levels.T @ slopes) ** 2) + of_levels @ of_levels
+        return float(total - on_diagonal)
+    covariance = cross(slopes.T) + dense(cross(levels.T))
     np.fill_diagonal(covariance, 0)
     return float(np.sum(covariance**2))

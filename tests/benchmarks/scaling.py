@@ -142,7 +142,7 @@ def treat_everyone(df, gamma):
 BY_ROWS = {
     "ate": errors(grr.ate),
     "att": errors(grr.att),
-    "four arms": errors(grr.ate, f"y ~ C(arm) | {TERMS}"),
+    "four arms": errors(grr.ate, f"y ~ C(arm) | {TERMS}", control=0),
     "logit weights": errors(grr.ate, riesz_method="logit"),
     "cross-fitted": errors(grr.ate, cross_fit=True),
     "late": errors(grr.late, instrument="z"),
@@ -213,15 +213,15 @@ def grid(points, low, high):
 
 
 CASES = [
-    *(Case(f"rows: {name}", 50_000, cross_section, call) for name, call in BY_ROWS.items()),
+    *(Case(f"rows: {name}", 100_000, cross_section, call) for name, call in BY_ROWS.items()),
     Case("rows: did in two periods", 25_000, two_periods, errors(grr.did, unit="unit", time="time")),
     *(Case(f"rows: {name}", 20_000, panel, call) for name, call in BY_UNITS.items()),
     *(Case(f"groups: {name}", 20, in_groups, call) for name, call in BY_GROUPS.items()),
     *(Case(f"groups, after the fit: {name}", 40, fitted_in_groups, call) for name, call in AFTER_GROUPS.items()),
     Case("groups: staggered did", 10, lambda size: panel(300 * size, groups=size), events(**PANEL, by="group")),
-    *(Case(f"levels: {name}", 1000, partial(in_groups, rows_each=40), call) for name, call in BY_LEVELS.items()),
+    *(Case(f"levels: {name}", 4000, partial(in_groups, rows_each=20), call) for name, call in BY_LEVELS.items()),
     Case("levels: a category", 100, partial(in_groups, rows_each=100), errors(grr.ate, f"{FORMULA} + C(group)")),
-    Case("levels: arms", 4, partial(cross_section, 40_000), errors(grr.ate, f"y ~ C(group) | {TERMS}")),
+    Case("levels: arms", 2, partial(cross_section, 40_000), errors(grr.ate, f"y ~ C(group) | {TERMS}", control=0)),
     Case("levels: quantiles", 9, partial(grid, low=0.1, high=0.9), lambda on: grr.qte(FORMULA, on[0], q=on[1]).tidy()),
     Case(
         "levels: doses", 20, partial(grid, low=-1, high=1), lambda on: grr.dose_response(DOSE, on[0], at=on[1]).tidy()
