@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -143,7 +145,12 @@ def _predicted_rows(target: Target, block: Predicted) -> PredictedRows:
 
 
 def _summary(blocks: Blocks[Predicted], rows: Blocks[WeightedRows], target: Target) -> WeightSummary:
-    return WeightSummary.of(rows, target, *blocks.sum(lambda block: block.weights.clipped))
+    sums: list[Callable[[], Any]] = [
+        partial(WeightSummary.of, rows, target, 0, 0),
+        partial(blocks.sum, lambda block: block.weights.clipped),
+    ]
+    summary, (clipped, clipped_in_tmle) = blocks.together(sums)
+    return replace(summary, clipped=clipped, clipped_in_tmle=clipped_in_tmle)
 
 
 def _supply(

@@ -115,8 +115,6 @@ class Call:
         """The complete rows, and the account of the others."""
         if is_partitioned(self.data):
             check_partitioned(self.options)
-            if selection.model.fixed_effects:
-                raise GRRError("A Dask frame does not support fixed effects. Write C() terms, or pass data.compute().")
             sample, dropped = read_partitioned(
                 self.data, selection, lambda reader: self.select(discrete, reader=reader)
             )

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from ..core.errors import GRRError, OverlapError
+from ..core.lockstep import in_lockstep
 from ..core.matrices import Array
 from ..engine.options import read_options
 from ..engine.ways_out import NoOverlap
@@ -22,6 +23,7 @@ from ..notices.merging import ForOutcome
 from ..record.description import Specification
 from ..record.record import Record
 from ..record.review import reviewed
+from ..samples.partitioned import sharing_gaps
 from ..samples.selection import gaps_in
 from .arms import effect_of_arms
 from .calibration import calibrated_mean, parse_calibration_formula
@@ -85,7 +87,10 @@ def run(specification: Specification, data: Any) -> list[Record]:
         for places in _sharing_rows(call):
             by_place |= zip(places or (0,), _records(replace(call, outcomes=places, log=Log(list(call.log.notices)))))
     # The columns that were read have been let go by now, which lowers the peak of memory.
-    records = [record if record.covariance is None else reviewed(record) for _, record in sorted(by_place.items())]
+    records = in_lockstep(
+        lambda record: record if record.covariance is None else reviewed(record),
+        [record for _, record in sorted(by_place.items())],
+    )
     _issue_cautions(records)
     return records
 
@@ -143,12 +148,13 @@ def _sharing_rows(call: Call) -> list[tuple[int, ...]]:
     outcomes = call.formula.outcomes
     if len(outcomes) < 2:
         return [call.outcomes]
-    if is_partitioned(call.data):
-        return [(place,) for place in range(len(outcomes))]
     paired = ESTIMANDS[call.specification.function].paired(call)
+    needed = [[bind(text, call.reader), *paired[place : place + 1]] for place, text in enumerate(outcomes)]
+    if is_partitioned(call.data):
+        return sharing_gaps(call.data, needed)
     sets: dict[bytes, list[int]] = {}
-    for place, text in enumerate(outcomes):
-        found = gaps_in(call.reader, [bind(text, call.reader), *paired[place : place + 1]])
+    for place, expressions in enumerate(needed):
+        found = gaps_in(call.reader, expressions)
         sets.setdefault(b"".join(missing.tobytes() for missing in found.values()), []).append(place)
     return [tuple(places) for places in sets.values()]
 

@@ -72,7 +72,8 @@ def small_levels(strata: Strata, units_of: Callable[[StrataRows], Array] | None,
 
     found = []
     weighted_arms = [arm for arm in range(strata.sides) if arm != strata.population]
-    for factor, census in enumerate(blocks.sum(sums)):
+    censuses = strata.blocks.remembered(("census", units_of is None), lambda: blocks.sum(sums))
+    for factor, census in enumerate(censuses):
         rows, units = census[:, : strata.sides], census[:, strata.sides : -3]
         target_units, share, squares = census[:, -3:].T
         lone_rows = rows * (units == 1) * (share > 0)[:, None]
