@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ..core.blocks import concatenate
+from ..core.blocks import Blocks, concatenate
 from ..core.errors import DataError
 from ..core.matrices import Array
 from ..inference.covariance import Clustering, Covariance
@@ -38,24 +39,35 @@ class ClusterSupport:
     @classmethod
     def of(cls, fit: Fit, codes: Array | None) -> ClusterSupport:
         assert fit.rows is not None
-        sides = fit.target.sides
+        rows = fit.rows
+        return rows.remembered("clusters", lambda: cls._of_rows(rows, fit.target.sides, codes))
 
+    @classmethod
+    def _of_rows(cls, blocks: Blocks[WeightedRows], sides: int, codes: Array | None) -> ClusterSupport:
         def masses(rows: WeightedRows) -> tuple[Array, Array, Array]:
             cluster = rows.cluster if codes is None else codes[rows.position]
             assert cluster is not None
             return cluster, rows.side, rows.weight * np.abs(rows.omega)
 
-        def sums(pair: tuple[Array, ...]) -> tuple[int, Array]:
-            cluster, side, row_mass = pair
-            cell = narrowed(cluster).astype(np.intp) * sides + side
-            size = (cell.max() // sides + 1) * sides
-            present = np.bincount(cell, minlength=size).reshape(-1, sides) > 0
-            mass = np.bincount(cell, row_mass, size).reshape(-1, sides)
-            table = [present.sum(axis=0), mass.sum(axis=0), (mass**2).sum(axis=0)]
+        def by_cell(triple: tuple[Array, ...], clusters: int = 0) -> Array:
+            """The rows and the mass of each cluster on each side: of all the `clusters`, or of those that occur."""
+            cluster, side, row_mass = triple
+            cell = (cluster if clusters else narrowed(cluster)).astype(np.intp) * sides + side
+            size = (clusters or cell.max() // sides + 1) * sides
+            return np.array([np.bincount(cell, own, size).reshape(-1, sides) for own in (None, row_mass)])
+
+        def sums(cells: Array) -> tuple[int, Array]:
+            present = cells[0] > 0
+            table = [present.sum(axis=0), cells[1].sum(axis=0), (cells[1] ** 2).sum(axis=0)]
             return int(present.any(axis=1).sum()), np.array(table)
 
-        pairs = fit.rows.with_whole_clusters().map(masses)
-        total, (counts, mass, squares) = pairs.sum(sums) if pairs.lazy else sums(concatenate(pairs.collect()))
+        if not blocks.lazy:
+            found = sums(by_cell(concatenate(blocks.map(masses).collect())))
+        elif blocks.cluster_codes:  # which spares a shuffle
+            found = sums(blocks.map(masses).sum(partial(by_cell, clusters=blocks.cluster_codes)))
+        else:
+            found = blocks.with_whole_clusters().sum(lambda rows: sums(by_cell(masses(rows))))
+        total, (counts, mass, squares) = found
         return cls(total, counts.astype(int), np.divide(mass**2, squares, out=np.zeros(sides), where=squares > 0))
 
 
