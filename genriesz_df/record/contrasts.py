@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..core.errors import DataError, GRRError, choose
 from ..core.matrices import Array
@@ -111,8 +112,9 @@ def _ratio(names: tuple[str, ...], treated: Array, control: Array, kind: str, me
     log_slopes = 1 / (compared * (1 - compared)) if kind == "odds" else 1 / compared
     origin, unit = SCALES["percent" if kind == "percent" else "ratio"]
     size = unit * levels[0] / levels[1]
-    jacobian = np.zeros((len(names), len(means.values)))
-    jacobian[np.arange(len(names)), places] = size * log_slopes * [[1], [-1]]
+    slopes = (size * log_slopes * [[1], [-1]]).ravel()
+    entries = (np.tile(np.arange(len(names)), 2), places.ravel())
+    jacobian = sparse.csc_matrix((slopes, entries), shape=(len(names), len(means.values)))
     return means.transform(names, origin + size, jacobian)
 
 
@@ -120,8 +122,9 @@ def _check_range(record: Record, used: Array, highest: float) -> None:
     assert record.means is not None
     needed = "between 0 and 1. Use ratio('risk') for an outcome that is not a share" if highest == 1 else "above 0"
     for split in record.means.headline(record.estimator):
+        lowest = 1e-12 * np.abs(split.values[used]).max()
         for place in used:
-            if not 1e-12 * np.abs(split.values[used]).max() < split.values[place] < highest * (1 - 1e-12):
+            if not lowest < split.values[place] < highest * (1 - 1e-12):
                 raise DataError(
                     f"The mean of {record.description.outcome} with {split.names[place]} is "
                     f"{split.values[place]:.4g}, and this ratio needs means {needed}. The difference is in params."
@@ -130,9 +133,10 @@ def _check_range(record: Record, used: Array, highest: float) -> None:
 
 def _near_bounds(record: Record, used: Array, highest: float) -> list[Notice]:
     means = record.inference("means")
+    errors = means.errors
     return [
         MeanNearZero(means.names[place], bound)
         for place in used
         for bound in (0.0, highest)
-        if abs(means.values[place] - bound) < 2 * means.errors[place]
+        if abs(means.values[place] - bound) < 2 * errors[place]
     ]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from ..core.checks import check_number
 from ..core.errors import GRRError, choose
@@ -103,9 +104,9 @@ def aggregate(effects: Estimates, timing: Timing, aggregation: Aggregation) -> A
         total = np.bincount(row, both.values[share])[row]
         weights = both.values[share] / total
         values = np.bincount(row, weights * both.values[chosen])
-        jacobian = np.zeros((len(members), len(both.values)), order="F")
-        jacobian[row, chosen] = weights
-        np.add.at(jacobian, (row, share), (both.values[chosen] - values[row]) / total)
+        slopes = np.concatenate([weights, (both.values[chosen] - values[row]) / total])
+        entries = (np.tile(row, 2), np.concatenate([chosen, share]))
+        jacobian = sparse.csc_matrix((slopes, entries), shape=(len(members), len(both.values)))
         return both.transform(list(members), values, jacobian)
 
     averages = Estimates.stack([effects, timing.shares]).map(averaged)
