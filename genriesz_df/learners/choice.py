@@ -104,7 +104,8 @@ def _shrinkage(model: str, given: Mapping[str, Any], basis: Basis | None, log: L
     if lam is not AUTO:
         return Shrinkage(None if lam == "cv" else lam, order)
     if basis is not None and basis._flexible:
-        return Shrinkage(None, order)
+        # The ridge that predicts best shrinks confounders too far. Less of it costs the estimate little variance.
+        return Shrinkage(None, order, undersmoothing=10.0 if model == "outcome" and order == 2 else 1.0)
     if order != 2 and given["max_smd"] is None:
         log.tell(IdlePenalty(model, order))
     return Shrinkage(0.0, order)

@@ -30,10 +30,11 @@ PATIENCE = 2
 
 @dataclass(frozen=True)
 class Shrinkage:
-    """`lam` is None where cross-validation chooses it."""
+    """`lam` is None where cross-validation chooses it, and that choice is then divided by `undersmoothing`."""
 
     lam: float | None = 0.0
     order: float = 2.0
+    undersmoothing: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,9 @@ class Program(ABC):
         """The solution is for `rank.layout`. `bounds` gives each feature an l1 penalty, in place of `shrinkage`."""
         arm = training.label(self.layout.side)
         problem, start = replace(self, layout=rank.layout).problem(training, rank.columns)
-        lam = self.tuned_penalty(training, rank.columns, shrinkage.order) if shrinkage.lam is None else shrinkage.lam
+        lam = shrinkage.lam
+        if lam is None:
+            lam = self.tuned_penalty(training, rank.columns, shrinkage.order) / shrinkage.undersmoothing
         if bounds is None:
             penalty = Penalty(self.strength(rank.columns, lam), shrinkage.order)
         else:
