@@ -49,8 +49,9 @@ class Options:
     @property
     def uses(self) -> FeatureUses:
         if self.outcome is None:
-            return FeatureUses(self.riesz.basis)
-        return FeatureUses(self.riesz.basis, self.outcome.basis, True, self.outcome.in_own_units)
+            return FeatureUses(self.riesz.basis, is_tuned=self.riesz.is_tuned)
+        is_tuned = any(learner.is_tuned for learner in self.learners)
+        return FeatureUses(self.riesz.basis, self.outcome.basis, True, self.outcome.in_own_units, is_tuned)
 
     @property
     def uses_formula_columns(self) -> bool:

@@ -23,6 +23,7 @@ from .fits import fit_of_weights, fold_labels, learner_notices, predictions_of
 from .later_sums import with_later_sums
 from .options import Options
 from .preparation import prepare
+from .remaining_bias import review_basis
 from .review import review_models, review_weights
 from .scoring import Scorer
 from .small_levels import fit_with_fixed_effects
@@ -84,6 +85,7 @@ def _records(stage: Stage, whole: Training, options: Options, log: Log, logs: li
             folds=folds,
         )
         own_log.extend([*of_weights, *review_models(fit, splits[0].reports[place], options)])
+        own_log.extend(review_basis(stage, whole, blocks[median], options))
         records.append(
             Record(
                 effects=quantities.linear(stage.names, stage.contrasts),

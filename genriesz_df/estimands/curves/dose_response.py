@@ -17,6 +17,7 @@ from ...frames.columns import is_numeric
 from ...frames.reader import Column
 from ...functionals.dose import MeanAtDose
 from ...generators import SQ
+from ...notices.bases import with_largest_bias
 from ...notices.curves import CurveFromLearner, CurveWithinSpan
 from ...notices.weights import ConcentratedWeights
 from ...record.description import Description
@@ -91,7 +92,7 @@ def _curve(columns: tuple[Column, ...], levels: Array, stage: Stage, options: Op
                 effects=side_by_side([record.effects for record in records]).linear(stage.names, blend),
                 # The levels share their rows' leverage, which diagnostics count once.
                 fits=(fits[0], *(replace(fit, scores=None) for fit in fits[1:])),
-                notices=tuple(dict.fromkeys(notices)),
+                notices=tuple(dict.fromkeys(with_largest_bias(notices))),
             )
         )
     return curves

@@ -19,6 +19,7 @@ from ...engine.options import Options
 from ...engine.stage import Response, Stage
 from ...functionals import ArmMeans, Target
 from ...inference.effects import Effects, Estimates
+from ...notices.bases import with_largest_bias
 from ...notices.curves import QuantilesOfArms, UnsettledQuantiles
 from ...notices.log import Log
 from ...notices.weights import EqualByConstruction
@@ -115,7 +116,7 @@ def _inverted(stage: Stage, options: Options, quantiles: Array, arms: list[Distr
         if step.max() < SETTLED:
             break
     log = Log()
-    log.extend(notice for record in records for notice in record.notices)
+    log.extend(with_largest_bias(notice for record in records for notice in record.notices))
     if (is_unsettled := step.max(axis=0) > UNSETTLED).any():
         log.tell(UnsettledQuantiles(tuple(quantiles[is_unsettled].tolist())))
     for label, arm, own in zip(stage.functional.target.arms, arms, shares):
