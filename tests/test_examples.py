@@ -2,16 +2,24 @@
 
 import json
 import os
+import re
 import runpy
+import shutil
+import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import matplotlib
 import nbformat
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from matplotlib import pyplot
 from nbclient import NotebookClient
+from scipy import optimize
+from statsmodels.stats.weightstats import DescrStatsW
 
 from tests.data import load
 
@@ -43,24 +51,6 @@ def test_retirement_savings_matches_survey_calibrate_and_the_learners_agree():
     assert estimate(found["learnt"]) == pytest.approx(8.5325375, abs=found["exact"].bse.iloc[0])
 
 
-def test_field_experiment_is_near_a_clustered_regression():
-    found = run("field_experiment.py")
-    df = found["df"]
-    assert estimate(found["unadjusted"]) == close(df.groupby("default")["takeup_survey"].mean().diff().iloc[1])
-    complete = df[found["adjusted"].sample]
-    ols = smf.ols(f"takeup_survey ~ default + {found['terms']}", complete)
-    ols = ols.fit(cov_type="cluster", cov_kwds={"groups": complete["address"].factorize()[0]})
-    assert estimate(found["adjusted"]) == pytest.approx(ols.params["default"], abs=0.1 * ols.bse["default"])
-    assert found["adjusted"].bse.iloc[0] == pytest.approx(ols.bse["default"], rel=0.1)
-
-
-def test_panel_did_matches_r_did():
-    found = run("panel_did.py")
-    assert estimate(found["overall"]) == close(0.019402808)
-    assert estimate(found["not_yet"]) == close(0.017412044)
-    assert found["events"].params["post[event=-2]"] == close(-0.097215365)
-
-
 def test_elasticity_matches_least_squares():
     found = run("elasticity.py")
     df = found["df"]
@@ -85,19 +75,130 @@ def test_custom_functional_matches_a_regression_among_those_it_reaches():
     assert estimate(found["result"]) == close((ols.predict(poor.assign(e401k=1)) - ols.fittedvalues).sum() / len(df))
 
 
-def test_paper_writes_its_tables_and_figures(tmp_path, monkeypatch):
-    matplotlib.use("Agg")
-    folder = tmp_path / "paper"
-    monkeypatch.setattr(sys, "argv", ["paper.py", str(folder)])
-    run("paper.py")
-    figures = ["balance.pdf", "estimates.pdf", "sensitivity.pdf"]
-    assert {file.name for file in folder.iterdir()} == {"balance.tex", "effects.tex", "effects.html", *figures}
-    assert all((folder / name).read_bytes().startswith(b"%PDF") for name in figures)
-    for name in ("effects.tex", "effects.html"):
-        table = (folder / name).read_text(encoding="utf-8")
-        # The ATE and the LATE of survey::calibrate, the ATT of DRDID, and the coefficient of lm.
-        assert all(f"{value:.2f}" in table for value in (8.5325375, 12.505419, 10.792787, 9.4088755))
-    assert "Income" in (folder / "balance.tex").read_text(encoding="utf-8")
+PAPERS = {
+    "class_size": "balance.tex baseline.tex effects.docx effects.pdf effects.tex subgroups.tex",
+    "wage_gap": "balance.pdf balance.tex decomposition.tex gaps.tex gaps.xlsx quantiles.pdf quantiles.tex "
+    "robustness.pdf robustness.tex schooling.pdf schooling.tex sensitivity.pdf",
+    "castle_doctrine": "events.pdf events.tex overall.docx overall.tex trends.pdf trends.tex",
+    "college_proximity": "balance.tex compliers.tex returns.docx returns.pdf returns.tex stages.tex",
+}
+
+
+@pytest.fixture
+def paper(tmp_path, monkeypatch):
+    """Runs a paper, checks its files, compiles them where pdflatex is installed, and gives its variables."""
+
+    def write(name):
+        matplotlib.use("Agg")
+        folder = tmp_path / name
+        monkeypatch.setattr(sys, "argv", [name, str(folder)])
+        found = run(f"{name}.py")
+        pyplot.close("all")
+        assert sorted(file.name for file in folder.iterdir()) == PAPERS[name].split()
+        assert all(zipfile.is_zipfile(file) for file in folder.glob("*.*x") if file.suffix != ".tex")
+        tables = {file.stem: file.read_text(encoding="utf-8") for file in folder.glob("*.tex")}
+        # No column's name, and none of the package's own abbreviations, reaches the page.
+        unlabelled = [r"\_", "[T.", "ARW", "ukl", "stark", "lwage", "nearc4", "sid", "educ &"]
+        assert not [
+            word
+            for word in unlabelled
+            for table in tables.values()
+            if re.search(rf"(?<![a-z]){re.escape(word)}", table)
+        ]
+        if shutil.which("pdflatex"):
+            compile_latex(folder)
+        return found, tables
+
+    return write
+
+
+def compile_latex(folder):
+    body = [rf"\input{{{file.name}}}\clearpage" for file in folder.glob("*.tex")]
+    body += [rf"\noindent\includegraphics[width=\linewidth]{{{file.name}}}\par" for file in folder.glob("*.pdf")]
+    lines = [r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}", *body, r"\end{document}"]
+    (folder / "paper.tex").write_text("\n".join(lines))
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "paper.tex"]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace", check=False)
+    assert done.returncode == 0, done.stdout[-2000:]
+    assert "Overfull" not in done.stdout
+
+
+def tilted(columns, weights, target):
+    """Entropy balancing by a general solver: weights, exponential in the columns, whose means are `target`."""
+    centred = ((columns - target) / columns.std()).to_numpy(float)
+    start = np.asarray(weights / weights.sum(), dtype=float)
+    root = optimize.root(
+        lambda slopes: (start * np.exp(centred @ slopes)) @ centred / (start @ np.exp(centred @ slopes)),
+        np.zeros(centred.shape[1]),
+        tol=1e-12,
+    )
+    found = start * np.exp(centred @ root.x)
+    return found / found.sum()
+
+
+def test_class_size_is_near_a_regression_within_schools(paper):
+    found, tables = paper("class_size")
+    df = found["df"]
+    for outcome, result in found["adjusted"].items():
+        rows = df[result.sample]
+        # Lin's regression: each arm's own fit, averaged over all pupils.
+        formula = f"{outcome} ~ C(schoolidk) + {found['pupil']}"
+        means = {arm: smf.ols(formula, own).fit().predict(rows).mean() for arm, own in rows.groupby("stark")}
+        small = result.params["stark[T.small]"]
+        assert result.with_estimator("ra").params["stark[T.small]"] == close(means["small"] - means["regular"])
+        assert small == pytest.approx(means["small"] - means["regular"], abs=0.1 * result.bse["stark[T.small]"])
+        assert f"{small:.2f}" in tables["effects"]
+    assert all(f"{share:.3f}" in tables["baseline"] for share in df.groupby("stark").free_lunch.mean())
+
+
+def test_wage_gap_matches_entropy_balancing_by_a_general_solver(paper):
+    found, tables = paper("wage_gap")
+    terms = found["terms"].split(" + ")
+    other, black = (rows for _, rows in found["df"].groupby("black"))
+    weights = tilted(other[terms], other.weight, np.average(black[terms], weights=black.weight, axis=0))
+    wage, low_pay = np.average(black[["lwage", "low_pay"]].astype(float), weights=black.weight, axis=0)
+    assert estimate(found["gap"]) == close(wage - weights @ other.lwage)
+    assert f"{weights @ other.lwage - wage:.3f}" in tables["robustness"]
+    assert f"{low_pay / (weights @ other.low_pay):.3f}" in tables["gaps"]
+    assert found["parts"].params["gap"] == close(wage - np.average(other.lwage, weights=other.weight))
+    medians = [
+        DescrStatsW(rows.lwage.astype(float), own).quantile(0.5).item()
+        for rows, own in ((black, black.weight), (other, weights))
+    ]
+    quantiles = found["quantiles"].tidy().loc["black[q=0.5]"]
+    assert quantiles["estimate"] == pytest.approx(medians[0] - medians[1], abs=0.1 * quantiles["std_error"])
+
+
+def test_castle_doctrine_matches_r_did(paper):
+    found, tables = paper("castle_doctrine")
+    # aggte(att_gt("l_homicide", "year", "sid", "adopted", base_period = "universal", control_group = ...), ...)
+    assert estimate(found["cells"].aggregate()) == close(0.09739224221)
+    assert estimate(found["not_yet"].aggregate()) == close(0.09680048153)
+    dynamic = [-0.003903845879, 0.036849056958, 0.057119973135, 0.078847799712, 0.091017494778, 0.137704457484]
+    assert found["events"].params.tolist()[:6] == pytest.approx(dynamic, abs=1e-7)
+    assert all(f"{abs(value):.3f}" in tables["events"] for value in dynamic)
+    twfe = smf.ols("l_homicide ~ law + C(sid) + C(year)", found["df"]).fit()
+    assert f"{twfe.params['law']:.3f}" in tables["overall"]
+
+
+def test_college_proximity_matches_a_ratio_of_weighted_differences(paper):
+    found, tables = paper("college_proximity")
+    df = found["df"].astype({"lwage": float})
+    terms = found["terms"].split(" + ")
+    far, near = (rows for _, rows in df.groupby("nearc4"))
+
+    def difference(column):
+        """An inverse propensity is 1, plus a weight that matches the other side's total."""
+        totals = [
+            own[column].sum()
+            + len(other) * tilted(own[terms], pd.Series(1, own.index), other[terms].mean()) @ own[column]
+            for own, other in ((near, far), (far, near))
+        ]
+        return (totals[0] - totals[1]) / len(df)
+
+    assert estimate(found["late"]) == close(difference("lwage") / difference("college"))
+    assert all(f"{difference('college'):.3f}" in tables[name] for name in ("stages", "returns"))
+    assert f"{df.black.mean():.3f}" in tables["compliers"]
 
 
 def test_notebook_is_stored_without_outputs():
