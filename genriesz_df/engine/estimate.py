@@ -79,7 +79,7 @@ def _fit(stage: Stage, options: Options, log: Log) -> list[Record]:
         check_treatment_varies(stage)
         if needs_no_weights:
             log.tell(RegressionAlone(tuple(explained(failure, stage, options).terms)))
-        elif options["overlap"] == "auto" and can_extrapolate(stage, options) and not stage.sample.lazy:
+        elif options["overlap"] == "auto" and can_extrapolate(stage, options):
             return _extrapolate_a_little(failure, stage, options, log)
         else:
             raise explained(failure, stage, options) from None

@@ -81,7 +81,7 @@ def with_one_warning(records: list[Record], reach: Reach, failed_terms: list[str
     column, smd = _largest_imbalance(records[0].fits[0])
     warning = Extrapolated(
         terms=reach.terms or tuple(failed_terms),
-        rows=len(reach.rows),
+        rows=reach.rows,
         share=reach.share,
         is_complete=reach.is_complete,
         column=column,

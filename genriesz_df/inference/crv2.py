@@ -2,18 +2,35 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..core.blocks import Blocks
 from ..core.errors import GRRError
-from ..core.matrices import Array
+from ..core.matrices import Array, vstack
 from .covariance import CRV3
 from .effects import Effects
 from .satterthwaite import Working, WorkingCovariance, degrees_of_freedom
 from .scores import ResidualTerm, ScoreBlock, Scores, merged
 from .strata import SmallLevels
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """What a block of whole `clusters` adds to a `Working`. The `regressions` are by quantity.
+
+    The variance that they cannot measure is `by_cluster`, but by row in the levels that have one square.
+    """
+
+    clusters: Array
+    regressions: dict[int, WorkingCovariance]
+    by_cluster: Array
+    lone_levels: Array
+    lone_clusters: Array
+    lone_squares: Array
 
 
 class CRV2(CRV3):
@@ -24,9 +41,14 @@ class CRV2(CRV3):
         return 1.0
 
     def blocks(self, source: Scores) -> Blocks[ScoreBlock]:
-        """One block, kept until the degrees of freedom have been found."""
+        """In memory one block, kept until the degrees of freedom have been found."""
         if source.blocks.value.lazy:
-            raise GRRError("A Dask frame does not support cov_type='CRV2'. Use 'CRV3', or pass data.compute().")
+            if not source.blocks.value.cluster_codes:
+                raise GRRError(
+                    f"A Dask frame does not support cov_type='CRV2' with {self.clusterings[0].count:,} clusters. Use "
+                    "cov_type='CRV1' or 'CRV3', or pass data.compute()."
+                )
+            return super().blocks(source)
         if self._memo.get("last", (None,))[0] is not source:
             self._memo["last"] = source, Blocks([merged(source.blocks.value.collect())])
         blocks: Blocks[ScoreBlock] = self._memo["last"][1]
@@ -43,7 +65,7 @@ class CRV2(CRV3):
         return np.sqrt(np.maximum(1 - levels.concentration[level] * (is_measured & is_weighted), 0))
 
     def degrees_by_effect(self, effects: Effects) -> Array:
-        if not self.size:  # a file without rows keeps the least that its effects had
+        if self._lacks_rows(effects.parts or ()):  # such a file keeps the least that its effects had
             return super().degrees_by_effect(effects)
         parts: list[list[tuple[float, Working]]] = [[] for _ in effects.names]
         for part in effects.parts or ():
@@ -57,24 +79,38 @@ class CRV2(CRV3):
         """Of one contrast of the source's quantities: its regressions, and the variance that they cannot measure."""
         if (source, contrast) not in self._memo:
             small = self.small_levels(source)
-            block = self.as_asked(self.blocks(source).collect()[0], small)
-            codes = self.clusterings[0].codes
-            assert codes is not None
-            clusters, cluster = np.unique(codes[block.position], return_inverse=True)
-            count = len(clusters)
-            is_unmeasured, owner = _unmeasured(block, small, cluster)
-            regressions = []
-            across = np.zeros(count)
-            for term, loading, corrected in self._by_regression(block, cluster, contrast):
-                weight = block.weight[term.rows]
-                lost = is_unmeasured[term.rows]
-                across += np.bincount(owner[term.rows], (weight * loading * lost) ** 2, count)
-                regressions.append(
-                    WorkingCovariance.of(term.hat, weight * corrected * ~lost, cluster[term.rows], count)
-                )
-            self._memo[source, contrast] = Working(clusters, regressions, across)
+            pieces = self.blocks(source).sum(lambda block: [self._piece(self.as_asked(block, small), small, contrast)])
+            self._memo[source, contrast] = _joined(pieces)
         working: Working = self._memo[source, contrast]
         return working
+
+    def _piece(self, block: ScoreBlock, small: list[SmallLevels], contrast: tuple[float, ...]) -> _Piece:
+        codes = self.clusterings[0].codes
+        coded = self.clusters_of(block) if codes is None else codes[block.position]
+        clusters, cluster = np.unique(coded, return_inverse=True)
+        level = np.zeros(len(cluster), dtype=np.intp)
+        is_unmeasured = has_one_square = np.zeros(len(cluster), dtype=bool)
+        if block.strata is not None and small:
+            level = block.strata.levels[:, 0]
+            is_unmeasured = small[0].unmeasured[level]
+            has_one_square = small[0].one_square[level]
+        regressions = {}
+        lost_squares = np.zeros(len(cluster))
+        for term, loading, corrected in self._by_regression(block, cluster, contrast):
+            weight = block.weight[term.rows]
+            lost = is_unmeasured[term.rows]
+            lost_squares[term.rows] += (weight * loading * lost) ** 2
+            regressions[term.quantity] = WorkingCovariance.of(
+                term.hat, weight * corrected * ~lost, cluster[term.rows], len(clusters)
+            )
+        return _Piece(
+            clusters=clusters,
+            regressions=regressions,
+            by_cluster=np.bincount(cluster, lost_squares * ~has_one_square, len(clusters)),
+            lone_levels=level[has_one_square],
+            lone_clusters=coded[has_one_square],
+            lone_squares=lost_squares[has_one_square],
+        )
 
     def _by_regression(
         self, block: ScoreBlock, cluster: Array, contrast: tuple[float, ...]
@@ -83,7 +119,8 @@ class CRV2(CRV3):
         terms = [term for term in block.terms if term.of_weights] or list(block.terms)
         by_rows: dict[Any, list[ResidualTerm]] = {}
         for term in terms:
-            by_rows.setdefault(tuple(np.arange(len(cluster))[term.rows][:1]), []).append(term)
+            for first in np.arange(len(cluster))[term.rows][:1]:  # a block may lack an arm
+                by_rows.setdefault(first, []).append(term)
         found = []
         for alike in by_rows.values():
             factors = np.array([contrast[term.quantity] for term in alike])
@@ -96,11 +133,32 @@ class CRV2(CRV3):
         return found
 
 
-def _unmeasured(block: ScoreBlock, small: list[SmallLevels], cluster: Array) -> tuple[Array, Array]:
-    """The rows whose noise is measured across levels, and one cluster to stand for each of those levels."""
-    if block.strata is None or not small:
-        return np.zeros(len(cluster), dtype=bool), cluster
-    level = block.strata.levels[:, 0]
-    first = np.zeros(len(small[0].mended), dtype=cluster.dtype)
-    first[level] = cluster
-    return small[0].unmeasured[level], np.where(small[0].one_square[level], first[level], cluster)
+def _joined(pieces: list[_Piece]) -> Working:
+    """The last of its clusters stands for each level that has one square."""
+
+    def together(name: str) -> Array:
+        return np.concatenate([getattr(piece, name) for piece in pieces])
+
+    clusters = together("clusters")
+    order = np.argsort(clusters)
+    levels = together("lone_levels")
+    last = np.zeros(levels.max(initial=0) + 1, dtype=np.intp)
+    np.maximum.at(last, levels, clusters[order].searchsorted(together("lone_clusters")))
+    by_level = together("by_cluster")[order] + np.bincount(last[levels], together("lone_squares"), len(clusters))
+    quantities = sorted({quantity for piece in pieces for quantity in piece.regressions})
+    return Working(clusters[order], [_stacked(pieces, quantity, order) for quantity in quantities], by_level)
+
+
+def _stacked(pieces: list[_Piece], quantity: int, order: Array) -> WorkingCovariance:
+    """One regression's, with the clusters of all the pieces in `order`."""
+    if len(pieces) == 1:
+        return pieces[0].regressions[quantity]
+    has_rows = np.concatenate([np.full(len(piece.clusters), quantity in piece.regressions) for piece in pieces])
+    placed = sparse.identity(len(order), format="csr")[order][:, has_rows]
+    parts = [piece.regressions[quantity] for piece in pieces if quantity in piece.regressions]
+    fitted = []
+    for matrices in zip(*(part.fitted for part in parts)):
+        for matrix in filter(sparse.issparse, matrices):  # each ends at its own last level
+            matrix.resize(matrix.shape[0], max(one.shape[1] for one in matrices))
+        fitted.append(placed @ vstack(matrices))
+    return WorkingCovariance(placed @ np.concatenate([part.squares for part in parts]), tuple(fitted))

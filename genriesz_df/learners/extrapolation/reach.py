@@ -14,12 +14,12 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from ...core.blocks import Blocks, Span, take
+from ...core.blocks import Blocks, Span, concatenate, take
 from ...core.errors import ConvergenceError
 from ...core.matrices import Array, dense
 from ...samples.rows import Rows
 from ..base import RieszLearner
-from ..infeasibility import Infeasible
+from ..infeasibility import Infeasible, Marks, positions_of
 from ..layouts import Layout
 from ..training import Training
 from ..weights.balancing import Balancing
@@ -28,24 +28,26 @@ from ..weights.logit import LogitPropensity
 MOST_ROUNDS = 30
 MOST_CELLS = 400
 MOST_ENTRIES = 5e7
+BEYOND = 1e-6
 
 
 @dataclass(frozen=True)
 class Reach:
-    """`rows` holds the positions of those out of some arm's reach, and `share` is their part of the target.
+    """`rows` counts those out of some arm's reach, which the `marks` find, and `share` is their part of the target.
 
     Unless it `is_complete`, the other rows cannot be balanced either, so there may be more.
     """
 
-    rows: Array
+    rows: int
     share: float
     terms: tuple[str, ...]
     is_complete: bool
+    marks: tuple[Marks, ...] = ()
 
 
 def out_of_reach(learner: RieszLearner, training: Training, limit: float) -> Reach:
     """The search stops once the share is above `limit`."""
-    reach = Reach(np.zeros(0, dtype=np.intp), 0.0, (), is_complete=True)
+    reach = Reach(0, 0.0, (), is_complete=True)
     for fit in _separate_fits(learner, training):
         reach = _set_aside(fit, training, reach, limit)
     return reach
@@ -78,28 +80,47 @@ def _set_aside(fit: Callable[[Training], object], whole: Training, reach: Reach,
             break
         else:
             return reach
-        if not len(named):
+        if named is None:
             break
-        rows = np.union1d(reach.rows, named)
-        reach = replace(reach, rows=rows, share=_share(whole, rows))
-        blocks = [take(block, ~np.isin(block.position, named)) for block in rest.blocks.collect()]
+        reach = _with_rows(reach, named, whole)
         if reach.share > 1 - 1e-9:
             return reach
-        rest = rest.on(Blocks([block for block in blocks if len(block)], whole.blocks.jobs))
+        before = rest.count(None)
+        rest = rest.on(_without(rest.blocks, named))
+        if rest.count(None) == before:
+            break
         if not rest.counts.all():
             break
     return replace(reach, is_complete=False)
 
 
-def _share(training: Training, positions: Array) -> float:
-    mass = training.blocks.sum(lambda rows: float((rows.weight * rows.share) @ np.isin(rows.position, positions)))
-    return float(mass / training.total)
+def _with_rows(reach: Reach, named: Marks, whole: Training) -> Reach:
+    marks = (*reach.marks, named)
+
+    def sums(rows: Rows) -> tuple[int, float]:
+        is_marked = np.logical_or.reduce([one(rows) for one in marks])
+        return int(is_marked.sum()), float((rows.weight * rows.share) @ is_marked)
+
+    count, mass = whole.blocks.sum(sums)
+    return replace(reach, rows=count, share=mass / whole.total, marks=marks)
 
 
-def _named_rows(failure: Infeasible, training: Training) -> Array:
-    named = np.zeros(0, dtype=np.intp) if failure.rows is None else np.asarray(failure.rows)
-    if failure.separation is None or training.blocks.lazy:
-        return named
+def _without(blocks: Blocks[Rows], marks: Marks) -> Blocks[Rows]:
+    rest = blocks.map(lambda rows: take(rows, ~marks(rows)))
+    return rest if rest.lazy else Blocks([rows for rows in rest.collect() if len(rows)], rest.jobs)
+
+
+def _named_rows(failure: Infeasible, training: Training) -> Marks | None:
+    """In memory, by their positions, which are quicker to test again."""
+    marks = None if failure.separation is None else _separated(failure, training)
+    if training.blocks.lazy:
+        return marks or (failure.find_marks and failure.find_marks())
+    positions = failure.rows if marks is None else positions_of(marks, training.blocks)
+    return None if positions is None or not len(positions) else lambda rows: np.isin(rows.position, positions)
+
+
+def _separated(failure: Infeasible, training: Training) -> Marks | None:
+    assert failure.separation is not None
     layout, direction = failure.separation
     if layout.side is None:
         return _beyond_another_arm(training, layout, direction)
@@ -107,48 +128,77 @@ def _named_rows(failure: Infeasible, training: Training) -> Array:
     labels = np.array(training.columns.terms.terms)[layout.source]
     for count in range(1, len(failure.terms) + 1):
         features = np.flatnonzero(np.isin(labels, failure.terms[:count]) | (layout.source == 0))
-        sharp = _beyond_on_cells(training, layout, features)
-        if sharp is None:
+        cells = _cells_of(training, layout, features)
+        plane = None if cells is None else _separating(cells, training.count(None) / training.total)
+        if cells is None or plane is None:
             break
-        if len(sharp):
-            return sharp
-    return named
+        if np.any((cells.values @ plane > BEYOND) & (cells.mass > 0)):
+            return partial(_beyond_plane, layout, features, plane)
+    return None
 
 
-def _beyond_on_cells(training: Training, layout: Layout, features: Array) -> Array | None:
-    """The rows beyond the plane that best separates the other arms' target from the arm, on some features alone.
+@dataclass(frozen=True)
+class _Cells:
+    """The distinct `values` of some features at an arm, with the arm's own rows and the others' mass in the target."""
 
-    None where these take too many values. The linear program is the dual of that for the least mass to set aside.
-    """
-    assert layout.side is not None
+    values: Array
+    own_rows: Array
+    mass: Array
+
+    def merged(self) -> _Cells:
+        """Past the most that are of use, only enough are kept to show it."""
+        # A generic combination of the features tells the cells apart, and sorts far faster than their rows.
+        factors = np.random.default_rng(0).random(self.values.shape[1])
+        key = sum(column * factor for column, factor in zip(self.values.T, factors))
+        _, first, cell = np.unique(key, return_index=True, return_inverse=True)
+        kept = slice(MOST_CELLS + 1)
+        return _Cells(
+            self.values[first[kept]], np.bincount(cell, self.own_rows)[kept], np.bincount(cell, self.mass)[kept]
+        )
+
+    def __add__(self, other: _Cells) -> _Cells:
+        return concatenate([self, other]).merged()
+
+
+def _at_arm(layout: Layout, features: Array, rows: Rows) -> _Cells:
+    """With a cell for each row."""
+    is_own = rows.side == layout.side
+    values = dense(layout.features(rows.points[layout.side or 0].inputs)[:, features])
+    return _Cells(values, is_own, rows.weight * rows.share * ~is_own)
+
+
+def _cells_of(training: Training, layout: Layout, features: Array) -> _Cells | None:
+    """None where the features take too many values."""
     if training.count(None) * len(features) > MOST_ENTRIES:
         return None
-    blocks = training.blocks.collect()
-    values = np.vstack([dense(layout.features(rows.points[layout.side].inputs)[:, features]) for rows in blocks])
-    # A generic combination of the features tells the cells apart, and sorts far faster than their rows.
-    key = (values * np.random.default_rng(0).random(len(features))).sum(axis=1)
-    _, first, cell = np.unique(key, return_index=True, return_inverse=True)
-    if len(first) > MOST_CELLS:
-        return None
-    is_own = np.concatenate([rows.side for rows in blocks]) == layout.side
-    mass = np.concatenate([rows.weight * rows.share for rows in blocks]) * ~is_own
-    cell_mass = np.bincount(cell, mass) / training.total
-    wanted = values[first[cell_mass > 0]]
-    own = values[first[np.bincount(cell, is_own) > 0]]
+    cells: _Cells = training.blocks.sum(lambda rows: _at_arm(layout, features, rows).merged())
+    return cells if len(cells.mass) <= MOST_CELLS else None
+
+
+def _beyond_plane(layout: Layout, features: Array, direction: Array, rows: Rows) -> Array:
+    cells = _at_arm(layout, features, rows)
+    return np.asarray((cells.values @ direction > BEYOND) & (cells.mass > 0))
+
+
+def _separating(cells: _Cells, rows_per_weight: float) -> Array | None:
+    """The plane that best separates the other arms' target from the arm, and zero if none does.
+
+    The linear program is the dual of that for the least mass to set aside.
+    """
+    width = cells.values.shape[1]
+    wanted = cells.values[cells.mass > 0]
+    own = cells.values[cells.own_rows > 0]
     # Each wanted cell counts by its index, up to 1, and none of the arm's may have a positive one.
     solved = linprog(
-        c=np.concatenate([np.zeros(len(features)), -cell_mass[cell_mass > 0] * len(cell)]),
+        c=np.concatenate([np.zeros(width), -cells.mass[cells.mass > 0] * rows_per_weight]),
         A_ub=sparse.bmat([[-wanted, sparse.identity(len(wanted))], [own, None]]),
         b_ub=np.zeros(len(wanted) + len(own)),
-        bounds=[(None, None)] * len(features) + [(None, 1)] * len(wanted),
+        bounds=[(None, None)] * width + [(None, 1)] * len(wanted),
     )
-    if not solved.success:
-        return None
-    is_beyond = (values @ solved.x[: len(features)] > 1e-6) & (mass > 0) & (solved.fun < -1e-6)
-    return np.asarray(np.concatenate([rows.position for rows in blocks])[is_beyond])
+    return np.asarray(solved.x[:width] * (solved.fun < -1e-6)) if solved.success else None
 
 
-def _beyond_another_arm(training: Training, layout: Layout, direction: Array) -> Array:
+def _beyond_another_arm(training: Training, layout: Layout, direction: Array) -> Marks:
     """Where the arms are weighted together, the rows that would lie beyond all of an arm's if they were in it."""
     sides = range(training.target.sides)
 
@@ -160,6 +210,6 @@ def _beyond_another_arm(training: Training, layout: Layout, direction: Array) ->
 
     def beyond(rows: Rows) -> Array:
         outside = [layout.features(point.inputs) @ direction > edge for point, edge in zip(rows.points, edges)]
-        return rows.position[np.any(outside, axis=0)]
+        return np.asarray(np.any(outside, axis=0))
 
-    return np.concatenate(training.blocks.map(beyond).collect())
+    return beyond
