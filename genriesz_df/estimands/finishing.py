@@ -66,10 +66,13 @@ def finish(
         log = Log([one for one in call.log.notices if not (isinstance(one, ColumnCaution) and one.column in others)])
         log.extend(record.notices)
         by_column = {name: rows for name, rows in dropped.by_column.items() if name not in others}
+        account = RowAccount(
+            missing=replace(dropped, by_column=by_column), filled=filled, extrapolated=has_extrapolated(record.notices)
+        )
         record = replace(
             record,
             notices=tuple(log.notices),
-            account=RowAccount(replace(dropped, by_column=by_column), filled=filled) + record.account,
+            account=account + record.account,
             description=_described(call, description, model, outcome, record),
             specification=replace(call.specification, outcome=call.outcomes[place] if call.outcomes else 0),
             row_map=row_map if row_map is None or outcome is None else _with_checksums(call, row_map, outcome),

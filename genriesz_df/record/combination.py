@@ -19,7 +19,7 @@ from ..notices.base import Notice, issue
 from ..notices.derived import FramesNotCompared
 from ..notices.merging import merged
 from .derivation import Derivation, Member
-from .description import Description
+from .description import Description, RowAccount
 from .record import Record, used_positions
 from .relocation import on_whole_frame
 from .review import reviewed
@@ -72,6 +72,7 @@ def combined(records: Mapping[str, Record], data: Any) -> Record:
         fits=fits,
         groups=tuple(records),
         notices=(*doubts, *merged(told)),
+        account=_restrictions(records),
         description=_description(records),
         row_map=row_map,
         nobs=nobs,
@@ -223,6 +224,14 @@ def _stacked(records: Mapping[str, Record], headline: str) -> Estimates:
         if all(name in table and table[name][0].parts is not None and not table[name][0].is_matched for table in tables)
     }
     return Estimates(found | {headline: (stack(record.headline[0] for record in records.values()),)})
+
+
+def _restrictions(records: Mapping[str, Record]) -> RowAccount:
+    """What narrowed any fit's population. The fits share rows, so their counts do not add up."""
+    total = sum((record.account for record in records.values()), RowAccount())
+    return RowAccount(
+        dropped_parts=total.dropped_parts, trim=total.trim, filled=total.filled, extrapolated=total.extrapolated
+    )
 
 
 def _joined(texts: list[str]) -> str:

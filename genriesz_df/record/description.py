@@ -44,7 +44,8 @@ class RowAccount:
 
     `restricted` of them went because `trim` or overlap='drop' narrowed the population. `dropped_parts` says what
     overlap='drop' left out: 'categories', 'groups' or 'cells'. `trim` is set if it left out any row. `filled` counts
-    each column's gaps that were filled with its mean.
+    each column's gaps that were filled with its mean. `extrapolated` says that no weights reach some rows, so
+    the outcome model stands in there.
     """
 
     missing: DroppedRows = field(default_factory=DroppedRows)
@@ -53,6 +54,7 @@ class RowAccount:
     dropped_parts: frozenset[str] = frozenset()
     trim: tuple[float, float] | None = None
     filled: dict[str, int] = field(default_factory=dict)
+    extrapolated: bool = False
 
     def __add__(self, other: RowAccount) -> RowAccount:
         return RowAccount(
@@ -62,6 +64,7 @@ class RowAccount:
             dropped_parts=self.dropped_parts | other.dropped_parts,
             trim=self.trim or other.trim,
             filled=self.filled | other.filled,
+            extrapolated=self.extrapolated or other.extrapolated,
         )
 
     @property

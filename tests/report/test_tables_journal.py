@@ -60,6 +60,18 @@ def test_trimming_is_told_without_a_legend_too():
     assert short(fitted(trim=0.3), legend=False).to_frame().loc["Estimand"].item() == "ATE, trimmed"
 
 
+def test_extrapolation_and_trimming_are_told_after_loading_and_combining(tmp_path):
+    data = frame()
+    data["far"] = data.x1 + 10 * data.d * (data.x2 > 0)
+    with pytest.warns(grr.GRRWarning):
+        far = grr.att("y ~ d | far", data, overlap="extrapolate")
+    grr.combine({"far": far, "trimmed": fitted(trim=0.3)}).save(tmp_path / "both.grr")
+    text = prose(short(grr.load(tmp_path / "both.grr")))
+    assert "the outcome model extrapolates" in text
+    assert "outside (0.3, 0.7), in at least one of its fits" in text
+    assert "extrapolates" not in prose(short(fitted()))
+
+
 def test_derived_results_say_what_they_are():
     employed = grr.ate("I(y > 1) ~ d | x1", frame())
     assert "are risk ratios (ATE)." in prose(short(employed.ratio()))

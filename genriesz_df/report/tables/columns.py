@@ -10,7 +10,6 @@ import numpy as np
 from ...core.errors import GRRError
 from ...core.matrices import Array
 from ...inference.survey import design_of
-from ...notices.overlap import has_extrapolated
 from ...record.balance import largest_smd
 from ...record.diagnostics import by_arm
 from ...record.holders import OutcomeFamily, RecordHolder, record_of
@@ -54,6 +53,8 @@ def column_of(record: Record, alpha: float) -> FitColumn:
     description = record.description
     ways = clusterings(record)
     left_out = trimming(record)
+    if left_out and record.is_combination:
+        left_out += ", in at least one of its fits"
     trimmed = "" if lost_only_levels(record) else left_out
     assert record.covariance is not None
     weighted = is_weighted(record) and not record.is_combination
@@ -65,7 +66,7 @@ def column_of(record: Record, alpha: float) -> FitColumn:
         "control_arm": description.arms[0] if len(description.arms) > 2 and not record.derivation else "",
         "trimming": trimmed,
         "lone_levels": "" if trimmed else left_out,
-        "extrapolated": has_extrapolated(record.notices),
+        "extrapolated": record.account.extrapolated,
         "filled": list(record.account.filled),
         "of_sample": record.covariance.of_sample,
         "has_ratios": "ratio" in record.scales,

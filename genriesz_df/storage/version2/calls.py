@@ -104,6 +104,7 @@ def write_account(account: RowAccount) -> Json:
         "left_out_for_overlap": account.restricted,
         "dropped_for_overlap": sorted(account.dropped_parts),
         "trim": account.trim,
+        "extrapolated": account.extrapolated,
     }
 
 
@@ -123,6 +124,7 @@ def read_account(stored: Json) -> RowAccount:
         restricted=int(stored["left_out_for_overlap"]),
         dropped_parts=frozenset(stored["dropped_for_overlap"]),
         trim=None if trim is None else (float(trim[0]), float(trim[1])),
+        extrapolated=bool(stored.get("extrapolated", False)),
     )
 
 
