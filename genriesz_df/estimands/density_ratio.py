@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DataError, OverlapError, listed
-from ..core.matrices import Array
+from ..core.checks import check_number
+from ..core.errors import DataError, GRRError
 from ..engine.options import Options, read_options
 from ..engine.preparation import prepare
-from ..engine.review import poor_balance
 from ..engine.stage import Stage
 from ..formula.expressions import Expression
 from ..formula.model import Model, bind_terms, columns_of
@@ -24,22 +23,20 @@ from ..frames.lookup import column_names
 from ..frames.reader import Column, Reader
 from ..frames.sources import as_frame
 from ..functionals import ArmMeans, Target
-from ..generators.builtin import WeightRange
-from ..keywords import DEFAULTS
-from ..learners.features import Features, learn_features
-from ..learners.infeasibility import Infeasible
-from ..learners.training import Training
+from ..generators import NAMED
+from ..keywords import DEFAULTS, checked
 from ..learners.weights.balancing import Balancing
-from ..learners.weights.index_models import IndexModel
-from ..notices.base import issue
+from ..learners.weights.learnt import Method
+from ..notices.base import Notice, issue
 from ..notices.log import Log
-from ..notices.weights import RatioClipped, RatioColumnsDropped, RatioRowsDropped, RatioUnbalanced
-from ..samples.rows import Design, Move, Rows
+from ..notices.weights import RatioClipped, RatioRowsDropped
+from ..samples.rows import Design, Move
 from ..samples.selection import Roles, Selection, read_sample
+from .ratios.models import IndexRatio, LearntRatio, RatioModel, bounded
 
 _SOURCE = Expression("sample", {"_": Column("the sample")})
 _TARGET = Target(("the denominator", "the numerator"), population=1)
-DEFAULT_UPPER = 100.0
+NAME = "density_ratio"
 
 
 @dataclass(frozen=True)
@@ -49,13 +46,15 @@ class DensityRatio:
     lam: float
     weights: pd.Series
     _predict: Callable[[Any], pd.Series]
+    _clipped: int = 0
 
     def predict(self, data: Any) -> pd.Series:
         """The ratio at new rows, on their index; NaN where a row has a missing value."""
         return self._predict(data)
 
     def __repr__(self) -> str:
-        return f"<DensityRatio on {self.weights.count():,} denominator rows, lam={self.lam:g}>"
+        clipped = f", {self._clipped:,} held-out values clipped" if self._clipped else ""
+        return f"<DensityRatio on {self.weights.count():,} denominator rows, lam={self.lam:g}{clipped}>"
 
 
 def density_ratio(
@@ -63,7 +62,9 @@ def density_ratio(
     numerator: Any,
     denominator: Any,
     *,
+    alpha: float = 0.0,
     generator: Any = "ukl",
+    riesz_method: Any = "bregman",
     basis: Any = None,
     riesz_penalty: str = "l2",
     riesz_lam: float | str = "auto",
@@ -74,12 +75,12 @@ def density_ratio(
     """The density of the `numerator` frame over that of the `denominator` frame, in `terms` such as 'x1 + x2'.
 
     generator='ukl' is KLIEP and 'sq' is LSIF. The keywords are those of `ate`. The ratio averages 1 on the
-    denominator's rows.
+    denominator's rows. With `alpha`, it is the relative ratio p / (alpha p + (1 - alpha) q), as in RuLSIF.
     """
     log = Log()
     keywords = {"generator": generator, "basis": basis, "riesz_penalty": riesz_penalty, "riesz_lam": riesz_lam}
-    keywords |= {"seed": seed, "max_iter": max_iter, "tol": tol, "outcome_model": "none", "cross_fit": True}
-    options = read_options(keywords, has_arms=True, signed=True, log=log)
+    keywords |= {"riesz_method": riesz_method, "seed": seed, "max_iter": max_iter, "tol": tol}
+    options = _read_options(keywords, alpha, log)
     frames = [as_frame(denominator, "denominator"), as_frame(numerator, "numerator")]
     model, reader = _stacked(terms, frames, log)
     sample, dropped = read_sample(Selection(reader, model, Roles()))
@@ -87,45 +88,43 @@ def density_ratio(
     if dropped.incomplete:
         log.tell(RatioRowsDropped(dropped.incomplete, dropped.columns_text))
 
-    whole = prepare(Stage(sample, ArmMeans(_TARGET), ()), options, log)[0]
-    share = whole.share(0)
-    features, ratio = _fit(whole, options, share)
     design = Design.fit(sample, with_treatment=False)
     design.check_row_wise(sample.table, None, "on new rows")
-    predict = partial(_predict, design, features, ratio)
-    if ratio.report.dropped:
-        log.tell(RatioColumnsDropped(ratio.report.dropped))
-    weights = predict(frames[0])
-    _review_balance(whole, weights.to_numpy(), log)
+    ratio: RatioModel
+    with options.progress.running():
+        whole = prepare(Stage(sample, ArmMeans(_TARGET), ()), options, log)[0]
+        if isinstance(options.riesz, Balancing):
+            ratio = IndexRatio.fit(whole, options.riesz, float(alpha), log)
+        else:
+            ratio = LearntRatio.fit(whole, options.riesz, float(alpha), options.progress, log)
+    predict = partial(_predict, design, ratio)
+    held_out = ratio.held_out(len(frames[0]))
+    weights = predict(frames[0]) if held_out is None else pd.Series(held_out, index=frames[0].index, name=NAME)
     for notice in log.cautions:
         issue(notice)
-    return DensityRatio(ratio.report.lam / share, weights, predict)
+    return DensityRatio(ratio.lam, weights, predict, ratio.clipped)
 
 
-def _fit(whole: Training, options: Options, share: float) -> tuple[Features, IndexModel]:
-    """With τ scaled by the denominator's `share`, α is the ratio itself, and λ shrinks with the objective."""
-    learner = options.riesz
-    assert isinstance(learner, Balancing)
-    if learner.shrinkage.lam:
-        learner = replace(learner, shrinkage=replace(learner.shrinkage, lam=learner.shrinkage.lam * share))
-    blocks = whole.blocks.map(lambda rows: replace(rows, share=rows.share * share))
-    features = learn_features(blocks, whole.columns, _TARGET, whole.uses, whole.seed)
-    training = whole.on(blocks.map(features), features.columns)
-    try:
-        return features, learner.fit_layout(training, training.arm_layouts(False)[0], WeightRange(0.0, DEFAULT_UPPER))
-    except Infeasible as failure:
-        cause = (
-            "its floor and upper bound must enclose 1"
-            if failure.bounded
-            else f"the numerator reaches beyond the denominator in {listed(failure.terms, quote=False)}"
+def _read_options(keywords: dict[str, Any], alpha: float, log: Log) -> Options:
+    check_number("alpha", alpha, zero_allowed=True)
+    if alpha >= 1:
+        raise GRRError(f"alpha={alpha!r} is the numerator's share in the mixture, and must be below 1. Try alpha=0.1.")
+    given = checked(keywords)
+    method = given["riesz_method"]
+    if isinstance(method, str) and method != "bregman":
+        raise GRRError(
+            f"riesz_method={method!r} gives no density ratio. Leave it out, or use grr.RieszBoost(), "
+            "grr.RieszForest(), grr.RieszNet() or a classifier such as LogisticRegression()."
         )
-        raise OverlapError(
-            f"No ratio of this generator fits: {cause}. Use riesz_lam='cv', fewer terms, or another generator.",
-            failure.terms,
-        ) from None
+    generator = given["generator"] or NAMED["ukl"]
+    is_classifier = not isinstance(method, (str, Method))
+    if is_classifier and generator != NAMED["ukl"]:
+        raise GRRError(f"riesz_method={type(method).__name__} has a loss of its own. Leave out generator=.")
+    keywords = keywords | {"generator": None if is_classifier else bounded(generator, alpha)}
+    return read_options(keywords | {"outcome_model": "none", "cross_fit": True}, has_arms=True, signed=True, log=log)
 
 
-def _predict(design: Design, features: Features, ratio: IndexModel, data: Any) -> pd.Series:
+def _predict(design: Design, ratio: RatioModel, data: Any) -> pd.Series:
     frame = as_frame(data)
     reader = Reader(frame, {}, Log())
     reader.adopt("the sample", np.zeros(len(frame)))
@@ -133,25 +132,17 @@ def _predict(design: Design, features: Features, ratio: IndexModel, data: Any) -
     complete = selection.complete_rows()[0]
     values = np.full(len(frame), np.nan)
     clipped = 0
+    notices: list[Notice] = []
     for rows in design.blocks(selection.sample(complete), [Move(None, 1.0, 0)], None) if len(complete) else ():
-        index = ratio.layout.features(features(rows).observed) @ ratio.coefficients
-        held = ratio.clip(index)
-        values[rows.position] = ratio.loss.slope(held)
-        clipped += int(np.count_nonzero(np.abs(held - index) > 1e-9))
+        weights = ratio.at(rows)
+        values[rows.position] = weights.omega
+        clipped += weights.clipped[0]
+        notices += weights.notices
+    for notice in ratio.merged(notices):
+        issue(notice)
     if clipped:
         issue(RatioClipped(clipped))
-    return pd.Series(values, index=frame.index, name="density_ratio")
-
-
-def _review_balance(whole: Training, ratio: Array, log: Log) -> None:
-    def weighted_sums(rows: Rows) -> Array:
-        own = rows.of_side(0)
-        return rows.observed.terms[own].T @ ratio[rows.position[own]]
-
-    moments = whole.moments
-    smd = np.abs(whole.blocks.sum(weighted_sums) / np.nansum(ratio) - moments.mean[1]) / moments.smd_scale(1)
-    if smd.max() > poor_balance(moments.count):
-        log.tell(RatioUnbalanced(whole.columns.terms.names[int(smd.argmax())], float(smd.max())))
+    return pd.Series(values, index=frame.index, name=NAME)
 
 
 def _stacked(terms: str, frames: list[pd.DataFrame], log: Log) -> tuple[Model, Reader]:
