@@ -44,8 +44,11 @@ class Examples:
 
 @dataclass(frozen=True)
 class FeatureMap:
+    """Features that `keep_scale` are not standardised, since a ridge penalty on them means something as they are."""
+
     transform: Callable[[Array], Matrix]
     names: tuple[str, ...] | None = None
+    keep_scale: bool = False
 
 
 class Basis(ABC):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.checks import check_count, check_number
+from ..core.checks import check_count, check_flag, check_number
 from ..core.matrices import Array
 from .base import Basis, Examples, FeatureMap, distance_scaler, distinct_rows
 
@@ -54,8 +54,19 @@ class RandomFourier(_Kernel):
 class Nystroem(_Kernel):
     """The columns, and a Gaussian kernel's features at `n_features` training rows.
 
-    `bandwidth` is in standard deviations, and defaults to the median distance between rows.
+    `bandwidth` is in standard deviations, and defaults to the median distance between rows. With `rkhs`, the
+    features are the kernel's alone, and the l2 penalty is the norm of its Hilbert space.
     """
+
+    rkhs: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_flag("rkhs", self.rkhs)
+
+    def __repr__(self) -> str:
+        rkhs = ", rkhs=True" if self.rkhs else ""
+        return f"Nystroem(n_features={self.n_features!r}, bandwidth={self.bandwidth!r}{rkhs})"
 
     def _fit(self, examples: Examples) -> FeatureMap:
         random = np.random.default_rng(examples.seed)
@@ -63,6 +74,8 @@ class Nystroem(_Kernel):
         scaled = scaler(examples.columns)
         width = self._width(scaled, random)
         kernel = nystroem_map(distinct_rows(scaled, self.n_features, random), width)
+        if self.rkhs:
+            return FeatureMap(lambda rows: kernel(scaler(rows)), keep_scale=True)
         return FeatureMap(lambda rows: np.hstack([rows, kernel(scaler(rows))]))
 
 

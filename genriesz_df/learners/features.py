@@ -161,8 +161,9 @@ class _FeatureLearner:
     def learn(self, basis: Basis | None, for_outcome: bool, scaled: bool) -> tuple[ColumnInfo, Transform]:
         info = self.columns.of(for_outcome)
         expand: Transform = lambda matrix, treatment: matrix  # noqa: E731
+        unscaled = slice(0)
         if basis is not None:
-            info, expand = self._expansion(basis, info, for_outcome) or (info, expand)
+            info, expand, unscaled = self._expansion(basis, info, for_outcome) or (info, expand, unscaled)
         if not scaled:
             return info, expand
 
@@ -171,11 +172,17 @@ class _FeatureLearner:
             return expand(inputs.outcome_terms if for_outcome else inputs.terms, inputs.treatment)
 
         scaling = _scaler(self.blocks, expanded, info, self.target.sides)
+        scaling.scale[unscaled] = 1.0
         self.scalings["outcome_terms" if for_outcome else "terms"] = scaling
         return info, lambda matrix, treatment: scaling.apply(expand(matrix, treatment), in_place=False)
 
-    def _expansion(self, basis: Basis, info: ColumnInfo, for_outcome: bool) -> tuple[ColumnInfo, Transform] | None:
-        """The basis takes the interacted columns, and shared ones pass by; if all are shared, it takes all."""
+    def _expansion(
+        self, basis: Basis, info: ColumnInfo, for_outcome: bool
+    ) -> tuple[ColumnInfo, Transform, slice] | None:
+        """The basis takes the interacted columns, and shared ones pass by; if all are shared, it takes all.
+
+        The slice holds the features that are not to be scaled.
+        """
         blocks, treatment_info = self.blocks.collect(), self.columns.treatment
         covariates = ~info.reference & (np.arange(len(info.names)) > 0)
         all_shared = bool(covariates.any() and info.shared[covariates].all())
@@ -224,7 +231,7 @@ class _FeatureLearner:
             joined = hstack([np.ones((matrix.shape[0], 1)), features, *([matrix[:, passed]] if len(passed) else [])])
             return dense(joined) if is_held_dense else joined
 
-        return described, expand
+        return described, expand, slice(1, 1 + width if feature_map.keep_scale else 1)
 
     def _examples(
         self, arguments: Transform, names: tuple[str, ...], for_outcome: bool, treatment: Array | None, supervised: bool

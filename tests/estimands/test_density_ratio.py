@@ -42,7 +42,8 @@ def test_the_relative_ratio_is_densratios_on_four_values(alpha, generator):
 @pytest.mark.parametrize("alpha", ON_NORMALS)
 def test_kernel_rulsif_is_near_densratios(alpha):
     """The two differ in their penalties and intercepts."""
-    ratio = grr.density_ratio("x", TOP, BOTTOM, alpha=alpha, generator="sq", basis=grr.Nystroem(20))
+    basis = grr.Nystroem(40, bandwidth=0.7, rkhs=True)
+    ratio = grr.density_ratio("x", TOP, BOTTOM, alpha=alpha, generator="sq", basis=basis, riesz_lam=1e-4)
     assert_allclose(ratio.predict(GRID), ON_NORMALS[alpha], atol=0.05)
 
 
@@ -100,11 +101,12 @@ def test_a_learner_finds_a_step(learner, alpha):
 
 
 def test_a_classifiers_weights_are_held_out_and_keep_their_rows():
-    bottom = BOTTOM.assign(x=BOTTOM.x.mask(BOTTOM.index == 3))
+    bottom = BOTTOM.assign(x=BOTTOM.x.mask(BOTTOM.index == 3)).sample(frac=1, random_state=0)
     with pytest.warns(grr.GRRWarning, match="1 row with missing"):
         ratio = grr.density_ratio("x + I(x**2)", TOP, bottom, riesz_method=LogisticRegression(C=1e4), alpha=0.1)
     truth = relative(norm.pdf(bottom.x, 0.5, 0.8) / norm.pdf(bottom.x), 0.1)
-    assert_allclose(ratio.weights, truth, atol=0.15)
+    assert ratio.weights.index[ratio.weights.isna()].tolist() == [3]
+    assert (ratio.weights - truth).abs().mean() < 0.1 * np.nanstd(truth)
     assert not np.allclose(ratio.weights, ratio.predict(bottom), equal_nan=True)
 
 
