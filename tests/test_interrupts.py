@@ -159,6 +159,16 @@ def test_the_bar_moves_while_a_learner_is_silent(monkeypatch):
     assert screen.getvalue().endswith("\n")
 
 
+def test_draws_have_a_bar_unless_the_fit_refused_one(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "PATIENCE_SECONDS", -1)
+    monkeypatch.setattr(progress, "_is_watched", lambda: True)
+    for asked, shows in ((None, True), (False, False)):
+        with progress.bar_after_fit("Drawing", asked):
+            assert [*progress.batches(5, 2)] == [range(2), range(2, 4), range(4, 5)]
+        drawn = capsys.readouterr().err
+        assert [f"{done}/5" in drawn for done in (2, 4, 5)] == [shows] * 3
+
+
 def test_pulse_draws_only_within_a_call(monkeypatch, capsys):
     monkeypatch.setattr(progress, "REDRAW_SECONDS", 0)
     monkeypatch.setattr(Progress, "_keep_moving", lambda self: None)

@@ -7,22 +7,23 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from .interrupts import raise_if_stopped
 
 PATIENCE_SECONDS = 2.0
 REDRAW_SECONDS = 0.2
 BAR_WIDTH = 24
+FITTING = "Fitting"
 SPINNER = "|/-\\"
 
 
 class Progress:
     """Counts fits. `show=None` draws only on long work, and only in a terminal or a notebook."""
 
-    def __init__(self, show: bool | None, label: str = "Fitting") -> None:
+    def __init__(self, show: bool | None, label: str = FITTING) -> None:
         self._show = show
-        self._label = label
+        self.label = label
         self._started = self._redrawn = time.monotonic()
         self._expected = self._done = self._frames = 0
         self._closed = threading.Event()
@@ -78,7 +79,7 @@ class Progress:
         if self._closed.is_set() or not (self._show or elapsed > PATIENCE_SECONDS) or not self._is_wanted():
             return
         bar = "#" * (BAR_WIDTH * self._done // total) + SPINNER[self._frames % len(SPINNER)]
-        sys.stderr.write(f"\r{self._label} [{bar[:BAR_WIDTH]:<{BAR_WIDTH}}] {self._done}/{total}, {elapsed:.0f} s")
+        sys.stderr.write(f"\r{self.label} [{bar[:BAR_WIDTH]:<{BAR_WIDTH}}] {self._done}/{total}, {elapsed:.0f} s")
         sys.stderr.flush()
         self._frames += 1
 
@@ -92,6 +93,24 @@ def pulse() -> None:
     progress = _CURRENT.get()
     if progress is not None:
         progress.redraw()
+
+
+def bar_after_fit(label: str, asked: object) -> AbstractContextManager[None]:
+    """For a result's own long work. `asked` is the fit's progress=, of which only a refusal carries over."""
+    return Progress(False if asked is False else None, label).running()
+
+
+def batches(draws: int, step: int) -> Iterator[range]:
+    """The draws, so many at a time. They count on the bar, unless that is counting fits."""
+    progress = _CURRENT.get()
+    if progress is None or progress.label == FITTING:
+        progress = Progress(False)
+    progress.expect(draws)
+    for start in range(0, draws, step):
+        pulse()
+        batch = range(start, min(start + step, draws))
+        yield batch
+        progress.advance(len(batch))
 
 
 def _is_watched() -> bool:
