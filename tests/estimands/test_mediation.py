@@ -145,12 +145,15 @@ def test_groups_and_outcomes_are_their_own_fits(tmp_path):
         ("b ~ d | x1", {"mediator": "m", "outcome_model": LogisticRegression()}, "matching regressor"),
         ("y ~ d | x1", {"mediator": "m", "outcome_model": "none", "cross_fit": True}, "too small"),
         ("y ~ d | x1", {"mediator": "m", "inference": "sample"}, "population only"),
+        ("y ~ d | x1", {"mediator": "doubled"}, "determine the mediator"),
+        ("y ~ d | x1", {"mediator": "doubled", "folds": 2, "generator": "sq"}, "determine the mediator"),
+        ("y ~ d | x1", {"mediator": "doubled", "outcome_model": "none"}, "determine the mediator"),
         ("y ~ d | x1", {"mediator": "shifted"}, "mediators do not overlap"),
     ],
 )
 def test_refusals(formula, keywords, message):
     with pytest.raises(grr.GRRError, match=message):
-        grr.mediate(formula, DF.assign(shifted=DF.m + 9 * DF.d), **keywords)
+        grr.mediate(formula, DF.assign(shifted=DF.m + 9 * DF.d, doubled=2 * DF.x1 + 1), **keywords)
 
 
 @pytest.mark.parametrize(

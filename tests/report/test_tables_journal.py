@@ -45,6 +45,8 @@ def test_the_short_footer_has_a_journals_rows_and_the_method_in_words():
         ({"riesz_method": "nn_matching"}, "nearest-neighbour matching", "entropy"),
         ({"estimator": "ra"}, "regression adjustment with a linear outcome model.", "entropy"),
         ({"outcome_model": "none"}, "is inverse probability weighting with entropy balancing weights.", "AIPW"),
+        ({"generator": "sq", "interact": False}, "that is the OLS coefficient", "entropy"),
+        ({"generator": "sq"}, "linear balancing weights", "OLS"),
         ({"folds": 3}, "cross-fitted (3 folds)", "trimmed"),
         ({"formula": "y ~ d"}, "an unadjusted comparison", "AIPW"),
         ({"function": "ame", "formula": "y ~ x1 | x2"}, "average marginal effects", "probability"),

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core.errors import DataError, listed
 from ...core.matrices import Array
 from ...core.threads import in_threads
 from ...engine.estimators import RW, estimates
@@ -45,6 +46,7 @@ def nested_mean(
     if options.outcome is not None and "TMLE" not in names:
         log.tell(NoTMLE())
     fitted = splits[0][1]
+    _check_adds_a_column(outer, inner, fitted)
     predictions, outcome_rmse = predictions_of(fitted.blocks, inner)
     fit = replace(
         fit_of_weights(inner_stage, inner, fitted.blocks, options),
@@ -56,6 +58,18 @@ def nested_mean(
     )
     log.extend([*review_weights(fit, options), *review_models(fit, fitted.reports, options)])
     return Estimates({name: tuple(split[name] for split in by_split) for name in names}), fit
+
+
+def _check_adds_a_column(outer: Training, inner: Training, fitted: Fitted) -> None:
+    columns = inner.columns.terms
+    added = [name for name, is_base in zip(columns.names, columns.reference) if not is_base]
+    added = [name for name in added if name not in outer.columns.terms.names]
+    reports = [report for report in fitted.reports if report.iterations or report.dropped]
+    if reports and all(set(added) <= set(report.dropped) for report in reports):
+        raise DataError(
+            f"The covariates determine the mediator ({listed(added)}), so the treatment cannot move it. Take what "
+            "it is made from out of the formula, or name another mediator."
+        )
 
 
 def _splits(

@@ -10,6 +10,7 @@ import numpy as np
 from ...core.errors import GRRError
 from ...core.matrices import Array
 from ...inference.survey import design_of
+from ...notices.weights import SameAsOLS
 from ...record.balance import largest_smd
 from ...record.diagnostics import by_arm
 from ...record.holders import OutcomeFamily, RecordHolder, record_of
@@ -68,6 +69,7 @@ def column_of(record: Record, alpha: float) -> FitColumn:
         "lone_levels": "" if trimmed else left_out,
         "extrapolated": record.account.extrapolated,
         "filled": list(record.account.filled),
+        "is_ols": SameAsOLS() in record.notices,
         "of_sample": record.covariance.of_sample,
         "has_ratios": "ratio" in record.scales,
         "population": population(record),

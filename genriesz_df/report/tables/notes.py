@@ -66,6 +66,7 @@ def methods(columns: Sequence[FitColumn], labels: Labels) -> list[str]:
     flags = {
         "sampling_weights": "Sampling weights are used{where}.",
         "extrapolated": "Where the arms do not overlap, the outcome model extrapolates{where}.",
+        "is_ols": "With one slope for both arms{where}, that is the OLS coefficient, which weights effects unevenly.",
         "of_sample": "Inference{where} is for the effect in this sample.",
     }
     return [
