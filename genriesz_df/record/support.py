@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core.blocks import Blocks, concatenate
 from ..core.errors import DataError
+from ..core.lockstep import in_lockstep
 from ..core.matrices import Array
 from ..inference.covariance import Clustering, Covariance
 from ..inference.survey import design_of
@@ -77,17 +78,22 @@ def review_support(record: Record) -> list[Notice]:
     clusterings = record.covariance.clusterings
     notices = [notice for clustering in clusterings for notice in _review_count(clustering)]
     own_arms = (1,) if record.is_combination and record.is_panel else ()
-    by_part: dict[str, list[Notice]] = {}
-    for place, fit in enumerate(record.fits):
-        # A cohort's cells share its units, so a warning names the cohort once.
-        label = fit.label if record.timing is None else f"cohort={record.timing.cells[place].cohort}"
-        own = by_part.setdefault(", ".join(filter(None, (label, fit.group))), [])
+    covariance = record.covariance
+
+    def review(place: int) -> list[Notice]:
+        fit = record.fits[place]
         cohort = own_arms if record.timing is None else record.timing.cells[place].own_arms
         try:
             found = list(_review_fit(fit, clusterings, cohort))
         except DataError as error:
             raise DataError(f"In {fit.title}: {error}" if fit.title else str(error)) from None
-        found += _review_levels(fit, record.covariance, record.is_panel)
+        return [*found, *_review_levels(fit, covariance, record.is_panel)]
+
+    by_part: dict[str, list[Notice]] = {}
+    for place, (fit, found) in enumerate(zip(record.fits, in_lockstep(review, range(len(record.fits))))):
+        # A cohort's cells share its units, so a warning names the cohort once.
+        label = fit.label if record.timing is None else f"cohort={record.timing.cells[place].cohort}"
+        own = by_part.setdefault(", ".join(filter(None, (label, fit.group))), [])
         own += [notice for notice in found if notice not in own]
     return [*notices, *review_design(record), *merged(by_part)]
 
