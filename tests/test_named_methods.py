@@ -138,3 +138,9 @@ def test_approximate_residual_balancing():
     result = grr.att(FORMULA, DATA, generator=capped(0.06 * ROWS), **keywords)
     assert_allclose(control_shares(result), shares, atol=1e-6)
     assert result.params.iloc[0] == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_saved_fit_remembers_its_kernel(tmp_path):
+    result = grr.ate(FORMULA, DATA, basis=EXACT_KERNEL, riesz_lam=0.01, outcome_lam=0.01, folds=2)
+    result.save(tmp_path / "fit.grr")
+    assert grr.load(tmp_path / "fit.grr")._record.specification.keywords["basis"] == EXACT_KERNEL

@@ -25,7 +25,7 @@ SETTINGS: dict[str, tuple[type, tuple[str, ...]]] = {
     "generator_pu": (PU, ("upper", "floor")),
     "basis_polynomial": (Polynomial, ("degree",)),
     "basis_random_fourier": (RandomFourier, ("n_features", "bandwidth")),
-    "basis_nystroem": (Nystroem, ("n_features", "bandwidth")),
+    "basis_nystroem": (Nystroem, ("n_features", "bandwidth", "rkhs")),
     "basis_forest_leaves": (ForestLeaves, ("n_trees", "max_leaves", "min_leaf_size")),
     "basis_catchment": (Catchment, ("n_centers", "neighbors")),
 }
