@@ -86,11 +86,11 @@ def run(specification: Specification, data: Any) -> list[Record]:
     with call.options.progress.running():
         for places in _sharing_rows(call):
             by_place |= zip(places or (0,), _records(replace(call, outcomes=places, log=Log(list(call.log.notices)))))
-    # The columns that were read have been let go by now, which lowers the peak of memory.
-    records = in_lockstep(
-        lambda record: record if record.covariance is None else reviewed(record),
-        [record for _, record in sorted(by_place.items())],
-    )
+        # The columns that were read have been let go by now, which lowers the peak of memory.
+        records = in_lockstep(
+            lambda record: record if record.covariance is None else reviewed(record),
+            [record for _, record in sorted(by_place.items())],
+        )
     _issue_cautions(records)
     return records
 

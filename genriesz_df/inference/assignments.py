@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from ..core.matrices import Array
+from ..core.progress import batches
 
 CELLS_AT_ONCE = 100_000  # small enough to stay in the processor's cache
 TIE = 1e-8  # statistics that are equal but for rounding count as equal
@@ -69,7 +70,7 @@ class Assignments:
 
     def _batches(self, count: int) -> Iterator[Array]:
         step = max(1, CELLS_AT_ONCE // len(self.label))
-        return (np.arange(start, min(start + step, count)) for start in range(0, count, step))
+        return (np.arange(batch.start, batch.stop) for batch in batches(count, step))
 
 
 def _arrangements(units: Array, sizes: Array) -> Array:

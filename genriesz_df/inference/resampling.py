@@ -11,6 +11,7 @@ import numpy as np
 from ..core.checks import check_alpha, check_count
 from ..core.errors import GRRError
 from ..core.matrices import CHUNK_CELLS, Array
+from ..core.progress import batches
 from .covariance import Covariance
 from .effects import Effects
 from .intervals import Inference
@@ -84,13 +85,13 @@ def _multiplied(draws: Independent, reps: int, random: np.random.Generator) -> A
     sums = np.empty((reps, width))
     step = max(1, CHUNK_CELLS // units)
     order: Literal["C", "F"] = "C" if isinstance(draws.totals, np.ndarray) else "F"  # as each product reads them
-    for start in range(0, reps, step):
-        shape = (min(step, reps - start), units)
+    for batch in batches(reps, step):
+        shape = (len(batch), units)
         if units < FEW_UNITS:  # signs alone would have too few patterns and too light tails
             multipliers = random.standard_normal(shape)
         else:
             multipliers = (2 * random.integers(2, size=shape, dtype=np.int8) - 1).astype(float, order=order)
-        sums[start : start + step] = draws.sums(multipliers)
+        sums[batch.start : batch.stop] = draws.sums(multipliers)
     errors = np.sqrt(np.maximum(draws.product(squares), 0))
     return np.divide(sums, errors, out=np.zeros_like(sums), where=errors > 0)
 

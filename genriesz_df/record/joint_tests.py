@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..core.errors import GRRError, choose
 from ..core.matrices import Array
+from ..core.progress import bar_after_fit
 from ..inference.covariance import Covariance
 from ..inference.effects import Effects
 from ..inference.hypotheses import wald_test
@@ -61,7 +62,9 @@ def _draws(records: Sequence[Record], purpose: str, reps: int, seed: int) -> tup
     df = min(record.inference().degrees_of_freedom for record in records)
     inference = Inference(splits[0].names, splits[0].values, variances, deferred_covariance(splits, covariance), df)
     scales = [scale for record in records for scale in record.scales]
-    return Draws.of(splits, covariance, df, reps, seed), on_scales(inference, scales)
+    with bar_after_fit("Drawing", records[0].asked_progress):
+        draws = Draws.of(splits, covariance, df, reps, seed)
+    return draws, on_scales(inference, scales)
 
 
 def _joint_covariance(records: Sequence[Record]) -> Covariance:

@@ -145,6 +145,11 @@ class Record:
                 "the result of an estimator such as grr.ate."
             )
 
+    @property
+    def asked_progress(self) -> bool | None:
+        """The call's progress=."""
+        return None if self.specification is None else self.specification.keywords.get("progress")
+
     def require_rows(self, what: str) -> None:
         if not self.has_rows:
             raise AbsentError(

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import DataError, GRRError
+from ..core.progress import bar_after_fit
 from ..notices.base import issue
 from ..notices.uncertainty import BenchmarkOutOfRange
 from ..record import per_row
@@ -21,8 +22,9 @@ def benchmark_table(record: Record, scale: BiasScale, benchmark: Any, data: Any,
     sets = _sets(benchmark)
     if not sets:
         return None
-    same_fit_again(record, data)
-    tables = {" + ".join(names): _benchmark(record, scale, names, data, rho) for names in sets}
+    with bar_after_fit("Refitting", record.asked_progress):
+        same_fit_again(record, data)
+        tables = {" + ".join(names): _benchmark(record, scale, names, data, rho) for names in sets}
     table = pd.concat(tables, names=["benchmark", "term"])
     return table.droplevel("term") if len(record.reported.names) == 1 else table
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.matrices import Array
+from ..core.progress import pulse
 from .linear import solve_definite
 
 INNER_STEPS = 60
@@ -81,6 +82,7 @@ def _lasso(penalty: Penalty, start: Array, gradient: Array, hessian: Array) -> A
     signs = np.sign(beta)
     free = strength == 0
     for _ in range(INNER_STEPS + 10 * len(beta)):
+        pulse()
         active = np.flatnonzero(free | (signs != 0))
         slope = gradient + hessian @ (beta - start)
         step = -solve_definite(hessian[np.ix_(active, active)], (slope + strength * signs)[active])
@@ -116,6 +118,7 @@ def _bridge(penalty: Penalty, start: Array, gradient: Array, hessian: Array) -> 
     u = np.where(np.abs(beta) > 1e-100, u, np.clip(-gradient / scale, -strength, strength))
     beta = shrink(u, strength, penalty.order)
     for _ in range(INNER_STEPS):
+        pulse()
         residual = gradient + hessian @ (beta - start) + scale * (u - beta)
         if np.abs(residual).max() < 1e-13:
             break

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ...core.checks import check_count
 from ...core.errors import GRRError
+from ...core.progress import bar_after_fit
 from ...keywords import DEFAULTS
 from ...record.description import Specification
 from ...record.record import Record
@@ -33,6 +34,11 @@ def randomization_test(record: Record, data: Any, reps: int, seed: int) -> pd.Da
     check_count("seed", seed, least=0)
     if record.specification is not None:
         _check_call(record.specification)
+    with bar_after_fit("Drawing", record.asked_progress):
+        return _redrawn(record, data, reps, seed)
+
+
+def _redrawn(record: Record, data: Any, reps: int, seed: int) -> pd.DataFrame:
     call, again = same_call(record, data, "randomization_test()")
     assert record.covariance is not None and again.covariance is not None
     study = Study(record, call, (*record.covariance.clusterings, *again.covariance.clusterings), reps, seed)
