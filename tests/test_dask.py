@@ -72,7 +72,6 @@ def test_tables_are_computed_and_per_row_results_stay_lazy():
     [
         ({"basis": grr.Polynomial(2)}, "basis="),
         ({"cross_fit": True}, "cross_fit="),
-        ({"by": "g"}, "by="),
         ({"trim": (0.1, 0.9)}, "trim="),
         ({"riesz_lam": "cv"}, "riesz_lam='cv'"),
         ({"cluster": ["village", "g"]}, "two-way"),

@@ -1,6 +1,7 @@
 """by= and bootstrap() on Dask frames, against pandas."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import genriesz_df as grr
@@ -14,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::genriesz_df.GRRWarning")
 def one_thread():
     import dask
 
-    with dask.config.set(scheduler="synchronous"):
+    with dask.config.set({"scheduler": "synchronous", "dataframe.shuffle.method": "tasks"}):
         yield
 
 
@@ -43,3 +44,105 @@ def test_several_sources_have_the_joint_covariance_that_pandas_gives(cluster):
     expected = joint(frame())[0]
     np.testing.assert_allclose(matrix, expected, rtol=1e-7)
     np.testing.assert_allclose(variances, expected.diagonal(), rtol=1e-7)
+
+
+def counted(data, partitions=3):
+    """A Dask frame, and a list that grows with each read of its first partition."""
+    reads = []
+
+    def read(number):
+        reads.extend([None] * (number == 0))
+        return data.iloc[number::partitions]
+
+    return dd.from_map(read, range(partitions), meta=data.iloc[:0], enforce_metadata=False), reads
+
+
+def assert_same(lazy, held):
+    pd.testing.assert_frame_equal(lazy.tidy(), held.tidy(), rtol=1e-7)
+    pd.testing.assert_frame_equal(lazy.cov_params(), held.cov_params(), rtol=1e-6, atol=1e-12)
+    pd.testing.assert_series_equal(lazy.degrees_of_freedom, held.degrees_of_freedom, rtol=1e-6)
+    assert lazy.nobs == held.nobs
+
+
+def awkward():
+    """A group lies in one partition and lacks a category, and some rows have no group or no outcome."""
+    data = frame()
+    data.loc[:99, "region"] = "east"
+    data.loc[(data.region == "east") & (data.kind == "a"), "kind"] = "b"
+    data.loc[[150, 700], "region"] = None
+    data.loc[[5, 500], "y"] = np.nan
+    return data.assign(young=data.young.mask(data.index == 800))
+
+
+@pytest.mark.parametrize(
+    ("function", "formula", "keywords"),
+    [
+        (grr.ate, "y ~ d | x1 + kind", {"by": "region"}),
+        (grr.att, "y ~ d | x1", {"by": ["young", "region"], "cluster": "village", "weights": "w"}),
+        (grr.ame, "y ~ dose | bs(x1, df=4)", {"by": "young"}),
+        (grr.ate, "y ~ d | x1 | kind", {"by": "region", "cluster": "village"}),
+    ],
+)
+def test_groups_are_those_of_pandas(function, formula, keywords):
+    lazy, held = (function(formula, data, **keywords) for data in (dd.from_pandas(awkward(), 3), awkward()))
+    assert_same(lazy, held)
+    assert str(lazy.summary()) == str(held.summary())
+    difference = " - ".join(held.params.index[:2])
+    assert_same(lazy.contrast(difference), held.contrast(difference))
+
+
+def test_every_member_covers_all_the_groups(tmp_path):
+    data = awkward()
+    lazy, held = (grr.att("y ~ d | x1", own, by="region", weights="w") for own in (dd.from_pandas(data, 9), data))
+    for member in ("sample", "balancing_weights", "riesz", "influence", "nuisances"):
+        found = pd.DataFrame(getattr(lazy, member).compute())
+        pd.testing.assert_frame_equal(found, pd.DataFrame(getattr(held, member)), rtol=1e-6, atol=1e-7)
+    pd.testing.assert_frame_equal(lazy.balance(), held.balance(), atol=1e-6)
+    lazy.save(tmp_path / "groups.grr", rows=False)
+    assert_same(grr.load(tmp_path / "groups.grr").with_estimator("ra"), held.with_estimator("ra"))
+
+
+def test_a_group_that_lacks_an_arm_is_named_or_left_out():
+    data = frame()
+    data.loc[data.region == "west", ["d", "village"]] = [1, 99]
+    lazy = dd.from_pandas(data, 3)
+    with pytest.raises(grr.OverlapError, match="In region=west: There are no rows with d=0"):
+        grr.ate("y ~ d", lazy, by="region")
+    found, held = (grr.ate("y ~ d", own, by="region", overlap="drop", cluster="village") for own in (lazy, data))
+    assert_same(found, held)
+    assert found.diagnostics.left_out == held.diagnostics.left_out
+    with pytest.raises(grr.DataError, match="by='x1' makes 900 groups of 900 rows"):
+        grr.ate("y ~ d", lazy, by="x1")
+
+
+@pytest.mark.parametrize("keywords", [{}, {"cluster": "village", "cov_type": "CRV2"}])
+def test_the_passes_do_not_grow_with_the_groups(keywords, tmp_path):
+    def passes(groups):
+        # Each group has the same rows, and so takes as many steps.
+        lazy, reads = counted(pd.concat([frame(150).assign(copy=code) for code in range(groups)], ignore_index=True), 2)
+        result = grr.ate("y ~ d | x1", lazy, by="copy", **keywords)
+        assert result.summary() and result.diagnostics and len(result.estimates) and len(result.bootstrap(19))
+        result.save(tmp_path / "groups.grr", rows=False)
+        return len(reads)
+
+    assert passes(5) == passes(2)
+
+
+@pytest.mark.parametrize("cluster", [None, "village"])
+def test_the_bootstrap_ignores_the_partitioning_and_agrees_with_pandas(cluster):
+    def table(data):
+        return grr.ate("y + I(2 * y) + I(y > 1) ~ d | x1", data, by="young", cluster=cluster).bootstrap(19_999)
+
+    data = frame()
+    found = table(dd.from_pandas(data, 2))
+    reordered = dd.from_pandas(data.iloc[::-1].reset_index(drop=True), 3)
+    pd.testing.assert_frame_equal(table(reordered), found, rtol=1e-6)
+    expected = table(data)
+    for end in ("conf_high", "band_high"):
+        np.testing.assert_allclose(found[end] - found.estimate, expected[end] - expected.estimate, rtol=0.03)
+
+
+def test_outcomes_on_different_rows_have_no_joint_bootstrap():
+    results = grr.ate("y + x2 ~ d", dd.from_pandas(awkward(), 2))
+    with pytest.raises(grr.GRRError, match="missing on different rows"):
+        results.bootstrap()

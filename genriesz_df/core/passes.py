@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextvars
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -51,6 +52,16 @@ def once_per_partition(key: Hashable, make: Callable[[], T]) -> T:
     return shared
 
 
+@contextmanager
+def on_one_partition() -> Iterator[None]:
+    """For as long as `once_per_partition` remembers."""
+    token = _MADE.set({})
+    try:
+        yield
+    finally:
+        _MADE.reset(token)
+
+
 def read_frames(requests: list[Request]) -> list[Any]:
     """An answer for each request, from one read of each distinct frame."""
     dask = require("dask", "dask", "A Dask frame")
@@ -81,13 +92,10 @@ class _Opaque:
 
 
 def _answers(shipped: _Opaque, partition: Any) -> list[Any]:
-    token = _MADE.set({})
-    try:
+    with on_one_partition():
         if len(shipped.functions) == 1:
             return [shipped.functions[0](partition)]  # its error ends the pass at once
         return [_tried(function, partition) for function in shipped.functions]
-    finally:
-        _MADE.reset(token)
 
 
 def _tried(function: Callable[[Any], Any], partition: Any) -> Any:

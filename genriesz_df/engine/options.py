@@ -151,7 +151,6 @@ def check_partitioned(options: Options) -> None:
         "outcome_lam='cv'": options.outcome is not None and options.outcome.is_tuned,
         "two-way cluster=": len(options.clusters) > 1,
         "survey_strata=": options["survey_strata"] is not None,
-        "by=": options["by"] is not None,
         "missing='indicator'": options["missing"] == "indicator",
         "trim=": options["trim"],
     }

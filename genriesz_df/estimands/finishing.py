@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.errors import ConvergenceError
+from ..core.joint_partitions import sum_jointly
 from ..core.matrices import Array
 from ..formula.expressions import Expression
 from ..formula.model import Model, columns_of
@@ -25,6 +26,7 @@ from ..notices.log import Log
 from ..notices.overlap import has_extrapolated
 from ..notices.panels import FilledGaps
 from ..record.description import Description, RowAccount
+from ..record.fit import Fit
 from ..record.record import Record, own_positions
 from ..record.support import ClusterSupport
 from .call import Call
@@ -50,7 +52,7 @@ def finish(
         clusters = {name: call.reader.labels(name).codes for name in call.roles.clusters}
     fits = records[0].fits
     used = None if row_map is None else own_positions(fits, row_map)
-    nobs = int(fits[0].counts.sum() if used is None else used.sum())
+    nobs = int(sum(fit.counts.sum() for fit in _one_for_each_group(fits)) if used is None else used.sum())
     covariance = _covariance(call, records[0], used, clusters or {})
     if call.roles.strata is not None and row_map is not None and used is not None:
         strata = strata or read_strata(call.reader, call.roles.strata)
@@ -95,12 +97,28 @@ def _covariance(call: Call, record: Record, used: Array | None, clusters: Mappin
     for way, name in enumerate(call.roles.clusters):
         codes = clusters.get(name)
         if codes is None:
-            count = ClusterSupport.of(record.fits[0], None).total
+            count = _clusters_in_partitions(_one_for_each_group(record.fits))
         else:
             count = int(np.count_nonzero(np.bincount(codes[used])))
         clusterings.append(Clustering(name.rstrip("="), codes, count, shapes_blocks=not way))
     kind = COVARIANCES[call.options.cov_type(bool(call.formula.fixed_effects))]
     return kind(0 if used is None else len(used), tuple(clusterings), call.options["inference"] == "sample")
+
+
+def _one_for_each_group(fits: tuple[Fit, ...]) -> list[Fit]:
+    return list({fit.group: fit for fit in reversed(fits)}.values())
+
+
+def _clusters_in_partitions(fits: list[Fit]) -> int:
+    """Groups may share clusters, so their own counts do not add up."""
+    if len(fits) == 1:
+        return ClusterSupport.of(fits[0], None).total
+
+    def count(by_fit: list[list[Array]], _: int) -> int:
+        codes = [own for blocks in by_fit for own in blocks]
+        return len(np.unique(np.concatenate(codes))) if codes else 0
+
+    return int(sum_jointly([fit.rows.map(lambda rows: rows.cluster) for fit in fits if fit.rows], count))
 
 
 def _read_by_other_outcomes(call: Call, model: Model, outcome: Expression | None) -> set[str]:

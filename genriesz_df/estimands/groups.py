@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..core.errors import DataError, GRRError, OverlapError
+from ..core.limits import MAX_LEVELS
+from ..core.lockstep import in_lockstep
 from ..core.matrices import Array
 from ..engine.estimate import estimate
 from ..engine.options import Options
@@ -23,11 +27,23 @@ from ..notices.panels import FilledGaps
 from ..record.description import RowAccount
 from ..record.record import Record
 from ..record.timing import Timing, qualified
+from ..samples.census import Census
+from ..samples.partitioned import PartitionedSample
+from ..samples.partitioned_groups import Group
+from ..samples.sample import Sample
 from .call import Call
 
 
 class EmptyArm(DataError):
     """A group has no rows in one arm."""
+
+
+@dataclass(frozen=True)
+class _LeftOut:
+    """A group that lacks an arm."""
+
+    cause: str
+    rows: int
 
 
 def by_groups(call: Call, stage: Stage, fit: Callable[[Stage, Options], list[Record]] = estimate) -> list[Record]:
@@ -36,6 +52,8 @@ def by_groups(call: Call, stage: Stage, fit: Callable[[Stage, Options], list[Rec
     arms = stage.functional.target.arms
     if sample.group is None:
         return fit(stage, call.options)
+    if isinstance(sample, PartitionedSample):
+        return _in_partitions(call, stage, sample, fit)
     filled = [notice.column for notice in call.log.notices if isinstance(notice, FilledGaps)]
     missing = {name: gaps(call.reader.read(Column(name, as_labels=True))) for name in filled}
 
@@ -43,8 +61,7 @@ def by_groups(call: Call, stage: Stage, fit: Callable[[Stage, Options], list[Rec
         part = replace(sample.take(members), pooled=sample.table)
         if part.cluster is not None:
             part = replace(part, cluster=narrowed(part.cluster))
-        if arms and not (counts := np.bincount(part.sides, minlength=len(arms))).all():
-            raise EmptyArm(f"There are no rows with {arms[int(np.argmin(counts))]}.")
+        _check_arms(arms, np.bincount(part.sides, minlength=len(arms)))
         unrecorded = [
             UnrecordedInGroup(name) for name, gap in missing.items() if gap is not None and gap[part.position].all()
         ]
@@ -58,32 +75,97 @@ def for_each_group(call: Call, codes: Array, fit: Callable[[Array], list[Record]
     """`fit` on the places of each group's members, whose `codes` are given."""
     grouping = call.grouping
     assert grouping is not None
-    titles = list(grouping.titles)
     order = np.argsort(codes, kind="stable")
     order = order[codes[order] >= 0]
     present, starts = np.unique(codes[order], return_index=True)
-    if len(present) > max(20, len(codes) // 8):
-        asked = f"by={titles[0]!r}" if len(titles) == 1 else f"by={titles}"
-        way_out = "Bin it first" if len(titles) == 1 else "List fewer columns, or bin them first"
-        raise DataError(f"{asked} makes {len(present):,} groups of {len(codes):,} rows. {way_out}, as with pd.qcut.")
+    _check_count(call, len(present), len(codes))
     labels = grouping.labels(call.reader).categories[present]
-    call.options.progress.expect(len(present) * call.options.fits_per_stage)
-    fitted: dict[str, list[Record]] = {}
-    causes: dict[str, str] = {}
-    account = RowAccount()
-    for label, members in zip(labels, np.split(order, starts[1:])):
+    members = np.split(order, starts[1:])
+    return _fit_each(call, {label: (len(own), partial(fit, own)) for label, own in zip(labels, members)})
+
+
+def _in_partitions(
+    call: Call, stage: Stage, sample: PartitionedSample, fit: Callable[[Stage, Options], list[Record]]
+) -> list[Record]:
+    """The groups share every pass over the Dask frame."""
+    assert call.grouping is not None
+    target = stage.functional.target
+    found = sample.groups()
+    if found is None:
+        raise _too_many(call, f"more than {MAX_LEVELS:,} groups")
+    groups, reader = found
+    labels = call.grouping.labels(reader)
+
+    def with_counts(code: int) -> tuple[Sample, Array]:
+        part = sample.of_group(Group(groups, code))
+        return part, Census.of(part, max(1, len(target.arms))).rows
+
+    def on_group(part: Sample, counts: Array) -> list[Record]:
+        _check_arms(target.arms, counts)
+        records = fit(replace(stage, sample=part), call.options)
+        _compute_summaries(records)
+        return records
+
+    _check_count(call, len(labels), groups.rows)
+    parts = in_lockstep(with_counts, range(len(labels)))
+    return _fit_each(
+        call,
+        {label: (int(counts.sum()), partial(on_group, part, counts)) for label, (part, counts) in zip(labels, parts)},
+    )
+
+
+def _compute_summaries(records: list[Record]) -> None:
+    """Left for later, they would take passes of their own when a table asks for one group after another."""
+    fits = [fit for record in records for fit in record.fits]
+    later: list[Any] = [own for fit in fits for own in (fit.columns.after, fit.columns.supply, fit.outcome_rmse) if own]
+    in_lockstep(lambda deferred: deferred.value, dict.fromkeys(later))
+
+
+def _check_arms(arms: Sequence[str], counts: Array) -> None:
+    if arms and not counts.all():
+        raise EmptyArm(f"There are no rows with {arms[int(np.argmin(counts))]}.")
+
+
+def _check_count(call: Call, groups: int, rows: int) -> None:
+    if groups > max(20, rows // 8):
+        raise _too_many(call, f"{groups:,} groups of {rows:,} rows")
+
+
+def _too_many(call: Call, groups: str) -> DataError:
+    assert call.grouping is not None
+    titles = list(call.grouping.titles)
+    asked = f"by={titles[0]!r}" if len(titles) == 1 else f"by={titles}"
+    way_out = "Bin it first" if len(titles) == 1 else "List fewer columns, or bin them first"
+    return DataError(f"{asked} makes {groups}. {way_out}, as with pd.qcut.")
+
+
+def _fit_each(call: Call, groups: dict[str, tuple[int, Callable[[], list[Record]]]]) -> list[Record]:
+    """`groups` has, by label, each one's number of members and its fit."""
+    assert call.grouping is not None
+    titles = list(call.grouping.titles)
+    call.options.progress.expect(len(groups) * call.options.fits_per_stage)
+
+    def attempt(label: str) -> list[Record] | _LeftOut:
+        members, fit = groups[label]
         try:
-            fitted[label] = fit(members)
+            return fit()
         except EmptyArm as error:
             if call.options["overlap"] != "drop":
                 raise OverlapError(f"In {label}: {error} overlap='drop' leaves out such groups.", titles) from None
-            causes[label] = str(error)
-            account += RowAccount(
-                left_out={DROP: len(members)}, restricted=len(members), dropped_parts=frozenset(["groups"])
-            )
+            return _LeftOut(str(error), members)
         except GRRError as error:
             error.args = (f"In {label}: {error.args[0]}",)
             raise
+
+    fitted: dict[str, list[Record]] = {}
+    causes: dict[str, str] = {}
+    account = RowAccount()
+    for label, own in zip(groups, in_lockstep(attempt, groups)):
+        if isinstance(own, _LeftOut):
+            causes[label] = own.cause
+            account += RowAccount(left_out={DROP: own.rows}, restricted=own.rows, dropped_parts=frozenset(["groups"]))
+        else:
+            fitted[label] = own
     if not fitted:
         raise OverlapError(
             f"No group of {' and '.join(titles)} has every arm, so no effect can be estimated. Use other groups.",

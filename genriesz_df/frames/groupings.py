@@ -34,8 +34,7 @@ class Grouping:
         titles = [name if isinstance(name, str) and name else column[:-1] for name, column in zip(named, columns)]
         if repeated := [title for title in titles if titles.count(title) > 1]:
             raise GRRError(f"by= holds {repeated[0]!r} twice. List each column once, or give a Series another name.")
-        codes = _combined_codes(reader, columns)
-        reader.outside[_COMBINED] = pd.Series(pd.arrays.IntegerArray(codes, codes < 0), index=reader.frame.index)
+        combine_columns(reader, columns)
         return cls(_COMBINED, columns, tuple(titles))
 
     def labels(self, reader: Reader) -> pd.Categorical:
@@ -53,6 +52,13 @@ class Grouping:
         if not names.is_unique:
             raise DataError(f"Two groups of by= would both be named {names[names.duplicated()][0]}. Recode one.")
         return pd.Categorical.from_codes(codes, names)
+
+
+def combine_columns(reader: Reader, columns: tuple[str, ...]) -> None:
+    """Give the reader one column for the groups that several make, unless it has it."""
+    if len(columns) > 1 and _COMBINED not in reader.outside:
+        codes = _combined_codes(reader, columns)
+        reader.outside[_COMBINED] = pd.Series(pd.arrays.IntegerArray(codes, codes < 0), index=reader.frame.index)
 
 
 def group_keys(given: Any, reader: Reader) -> list[Any]:

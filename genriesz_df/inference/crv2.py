@@ -10,9 +10,10 @@ from scipy import sparse
 
 from ..core.blocks import Blocks
 from ..core.errors import GRRError
+from ..core.lockstep import in_lockstep
 from ..core.matrices import Array, vstack
 from .covariance import CRV3
-from .effects import Effects
+from .effects import Effects, Part
 from .satterthwaite import Working, WorkingCovariance, degrees_of_freedom
 from .scores import ResidualTerm, ScoreBlock, Scores, merged
 from .strata import SmallLevels
@@ -68,10 +69,13 @@ class CRV2(CRV3):
         if self._lacks_rows(effects.parts or ()):  # such a file keeps the least that its effects had
             return super().degrees_by_effect(effects)
         parts: list[list[tuple[float, Working]]] = [[] for _ in effects.names]
-        for part in effects.parts or ():
+
+        def enter(part: Part) -> None:
             for effect, loading in zip(part.effects, part.loading.T):
                 if part.source.has_leverage and (size := loading[np.argmax(np.abs(loading))]):
                     parts[effect].append((size**2, self._working(part.source, tuple(np.round(loading / size, 12)))))
+
+        in_lockstep(enter, effects.parts or ())
         self._memo.pop("last", None)
         return np.minimum([degrees_of_freedom(own) for own in parts], self.degrees_of_freedom)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from ..core.lockstep import in_lockstep
 from ..core.matrices import Array, Matrix, dense, hstack
 from .scores import Scores
 
@@ -67,7 +68,7 @@ class Effects:
     @property
     def is_lazy(self) -> bool:
         """Whether the scores lie in the partitions of a Dask frame."""
-        return any(part.source.blocks.value.lazy for part in self.parts or ())
+        return any(in_lockstep(lambda part: part.source.blocks.value.lazy, self.parts or ()))  # each may take a pass
 
     @staticmethod
     def stack(many: Sequence[Effects]) -> Effects:

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..core.errors import GRRError
+from ..core.joint_partitions import are_read_alike, sum_jointly
 from ..core.matrices import Array, Matrix
-from ..core.partitions import sum_partitions
-from .scores import Scores
+from .scores import ScoreBlock, Scores
 from .totals import added
+
+Placed = tuple[Array, Array | None, Array]  # a block's positions, clusters and scores
 
 
 @dataclass(frozen=True)
@@ -22,17 +24,6 @@ class PartitionScores:
 
     by_source: dict[Scores, list[tuple[Array, Array]]]
     clusters: Array
-
-    @classmethod
-    def of(cls, makers: dict[Scores, Callable[[Any], list[Any]]], partition: Any) -> PartitionScores:
-        by_source: dict[Scores, list[tuple[Array, Array]]] = {}
-        clusters = np.zeros(len(partition), dtype=np.intp)
-        for source, make in makers.items():
-            for block, scores in make(partition):
-                by_source.setdefault(source, []).append((block.position, scores))
-                if block.cluster is not None:
-                    clusters[block.position] = block.cluster
-        return cls(by_source, clusters)
 
 
 @dataclass(frozen=True)
@@ -50,23 +41,29 @@ class _Sum:
 def sum_over_partitions(
     sources: Sequence[Scores], scored: Sequence[Any], function: Callable[[PartitionScores], Matrix]
 ) -> Matrix:
-    """One pass, with whole clusters. `scored` has each source's lazy blocks, as pairs of a block and its scores.
-
-    The sources come from one reading of the frame, so they agree on a partition's positions and on its clusters' codes.
-    """
-    first = scored[0]
-    if any(own.frame._name != first.frame._name or own.watch is not first.watch for own in scored):
+    """One pass, with whole clusters. `scored` has each source's lazy blocks, as pairs of a block and its scores."""
+    if not are_read_alike(scored):
         raise GRRError(
             "These outcomes are missing on different rows, so a Dask frame does not support their joint covariance. "
             "Fit on data.dropna(subset=...), or use adjusted_pvalues('holm')."
         )
-    makers = {source: own.make for source, own in zip(sources, scored)}
-    frame = first.frame if first.cluster is None else first.frame.shuffle(on=first.cluster)
-    return sum_partitions(frame, functools.partial(_of_partition, makers, function), first.watch).value
+    return sum_jointly([own.map(_placed) for own in scored], partial(_of_partition, sources, function)).value
+
+
+def _placed(pair: tuple[ScoreBlock, Array]) -> Placed:
+    """It lets the block's features go, before the next source's are made."""
+    block, scores = pair
+    return block.position, block.cluster, scores
 
 
 def _of_partition(
-    makers: dict[Scores, Callable[[Any], list[Any]]], function: Callable[[PartitionScores], Matrix], partition: Any
+    sources: Sequence[Scores], function: Callable[[PartitionScores], Matrix], blocks: list[list[Placed]], size: int
 ) -> _Sum | None:
-    scores = PartitionScores.of(makers, partition)
-    return _Sum(function(scores)) if scores.by_source else None
+    by_source: dict[Scores, list[tuple[Array, Array]]] = {}
+    clusters = np.zeros(size, dtype=np.intp)
+    for source, own in zip(sources, blocks):
+        for position, cluster, scores in own:
+            by_source.setdefault(source, []).append((position, scores))
+            if cluster is not None:
+                clusters[position] = cluster
+    return _Sum(function(PartitionScores(by_source, clusters))) if by_source else None

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..core.lockstep import in_lockstep
 from ..core.matrices import Array
 from ..inference.cluster_powers import SATURATED
 from ..inference.covariance import CRV3, Covariance
@@ -86,7 +88,7 @@ def diagnose(record: Record) -> Diagnostics:
         notes=list(map(str, record.notes)),
     )
     if record.covariance is not None and record.has_rows:
-        saturated = np.sum([_saturated(fit, record.covariance) for fit in record.fits], axis=0)
+        saturated = np.sum(in_lockstep(partial(_saturated, covariance=record.covariance), record.fits), axis=0)
         found["rows_with_leverage_one"] = int(saturated[0])
         found["singular_clusters"] = int(saturated[1])
     if any(fit.riesz_loss is not None for fit in record.fits):

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.errors import AbsentError
+from ..core.joint_partitions import frame_jointly
+from ..core.lockstep import in_lockstep
 from ..core.matrices import Array
 from ..inference.covariance import Covariance
+from ..inference.effects import Effects
 from .fit import Fit
 from .record import Record, used_positions
 from .rows import PredictedRows, WeightedRows
@@ -85,10 +89,7 @@ def influence(record: Record) -> Any:
     row_map = record.row_map
     names = list(effects.names)
     if row_map is None:
-        assert effects.parts is not None
-        loading = effects.parts[0].loading
-        blocks: Any = effects.parts[0].source.blocks.value
-        return _only(blocks.map(lambda block: (block.position, block.influence @ loading)).as_frame(names), "influence")
+        return _only(_lazy_influence(record, effects), "influence")
     weight = np.zeros(row_map.size)
     for fit in reversed(record.fits):
         for rows in fit.held_rows():
@@ -108,7 +109,7 @@ def _gathered(record: Record, kind: str, columns_of: Callable[[Fit, Any], Column
     """A frame from each fit's blocks of one `kind`. Groups share columns, since they share no rows."""
     row_map = record.row_map
     if row_map is None:
-        return _lazy_frame(getattr(record.fits[0], kind), partial(columns_of, record.fits[0]))
+        return _lazy_frame([getattr(fit, kind).map(partial(_placed, columns_of, fit)) for fit in record.fits])
     filled: Columns = {}
     for fit in record.fits:
         for block in getattr(fit, kind).collect():
@@ -119,6 +120,44 @@ def _gathered(record: Record, kind: str, columns_of: Callable[[Fit, Any], Column
     return pd.DataFrame({key: row_map.spread(values) for key, values in filled.items()}, index=row_map.index)
 
 
-def _lazy_frame(blocks: Any, columns_of: Callable[[Any], Columns]) -> Any:
-    names = list(dict.fromkeys(blocks.sum(lambda block: list(columns_of(block)))))
-    return blocks.map(lambda block: (block.position, np.column_stack([*columns_of(block).values()]))).as_frame(names)
+def _placed(columns_of: Callable[[Fit, Any], Columns], fit: Fit, block: Any) -> tuple[Array, Columns]:
+    return block.position, columns_of(fit, block)
+
+
+def _lazy_frame(many: list[Any]) -> Any:
+    """From each fit's blocks, which are pairs of positions and columns."""
+    by_fit = in_lockstep(lambda blocks: blocks.sum(lambda block: list(block[1])), many)
+    places = {name: place for place, name in enumerate(dict.fromkeys(name for names in by_fit for name in names))}
+
+    def filled(by_fit: list[list[tuple[Array, Columns]]], size: int) -> Array:
+        values = np.full((size, len(places)), np.nan)
+        for position, columns in (block for blocks in by_fit for block in blocks):
+            for name, column in columns.items():
+                values[position, places[name]] = column
+        return values
+
+    return frame_jointly(many, filled, list(places))
+
+
+def _lazy_influence(record: Record, effects: Effects) -> Any:
+    fits = {fit.group: fit for fit in record.fits}.values()
+    total = sum(fit.total for fit in fits)
+    weights = [fit.rows.map(attrgetter("position", "weight")) for fit in fits if fit.rows]
+    parts = effects.parts or ()
+    sources = in_lockstep(lambda part: part.source.blocks.value, parts)
+    scores = [blocks.map(lambda block: (block.position, block.weight[:, None] * block.influence)) for blocks in sources]
+    loadings = [(part.effects, part.loading) for part in parts]
+    width = len(effects.names)
+    groups = len(weights)
+
+    def filled(held: list[list[tuple[Array, Array]]], size: int) -> Array:
+        weight = np.full(size, np.nan)
+        for position, own in (block for blocks in held[:groups] for block in blocks):
+            weight[position] = own
+        values = np.zeros((size, width))
+        for (places, loading), blocks in zip(loadings, held[groups:]):
+            for position, own in blocks:
+                values[np.ix_(position, places)] += own @ loading
+        return values * (total / weight)[:, None]
+
+    return frame_jointly([*weights, *scores], filled, list(effects.names))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,8 +14,11 @@ import pandas as pd
 from ..core.blocks import Blocks, add
 from ..core.errors import FormulaError, GRRError
 from ..core.fingerprints import Watch
+from ..core.limits import MAX_LEVELS
+from ..core.lockstep import in_lockstep
 from ..core.matrices import Array
 from ..core.partitions import PartitionedBlocks, on_partitions, sum_partitions
+from ..core.passes import over_partitions
 from ..formula.encoding import check_categories
 from ..formula.expressions import Expression, State
 from ..formula.model import Model, columns_of
@@ -24,6 +28,7 @@ from ..frames.reader import Column, Reader, Table
 from ..frames.survey import Questions, Survey
 from ..notices.log import Log
 from .levels import Levels
+from .partitioned_groups import Group, Groups, groups_of
 from .pilots import Distinct, joined_notices, pilot_rows
 from .sample import Sample
 from .selection import Roles, Selection, gaps_in
@@ -33,6 +38,8 @@ Coding = Callable[[Values], Array]
 Marks = Callable[[Sample], Array]
 
 NUMBERED_CLUSTERS = 500_000  # up to this many get the same codes in all partitions, which saves a shuffle
+GROUP_PILOT_ROWS = 20
+THINNED_PARTS = 8
 
 
 @dataclass(frozen=True)
@@ -45,13 +52,18 @@ class _Reading:
     watch: Watch | None = None
     coding: Coding | None = None
     exclusions: tuple[Marks, ...] = ()
+    group: Group | None = None
 
     def selection(self, part: pd.DataFrame) -> Selection:
         return Selection(self.survey.reader(part, {}, Log()), self.model, self.roles)
 
     def select(self, part: pd.DataFrame) -> tuple[Selection, Array, DroppedRows]:
-        selection = self.selection(part)
-        rows, ledger = selection.complete_rows()
+        if self.group is None:
+            selection = self.selection(part)
+            rows, ledger = selection.complete_rows()
+        else:
+            selection, rows = self.group.within(part)
+            ledger = DroppedRows()
         if self.exclusions and len(rows):
             sample = self.sample(selection, rows)
             rows = rows[~np.logical_or.reduce([marks(sample) for marks in self.exclusions])]
@@ -89,6 +101,7 @@ class PartitionedSample(Sample):
     watch: Watch | None = None
     read_model: Model | None = None
     clusters: Levels | None = None
+    own_group: Group | None = None
     coding: Coding | None = None
     exclusions: tuple[Marks, ...] = ()
     response: int | None = None
@@ -113,8 +126,41 @@ class PartitionedSample(Sample):
 
     def without(self, marks: Marks) -> Sample:
         """One pass, for a new pilot: the rows that go may take levels and extremes with them."""
-        reading = replace(self._reading, exclusions=(*self.exclusions, marks))
-        found = sum_partitions(self.frame, lambda part: _Pilot.of(part, reading), self.watch)
+        return self._narrowed(replace(self._reading, exclusions=(*self.exclusions, marks)))
+
+    def groups(self) -> tuple[Groups, Reader] | None:
+        """One pass. The groups of `by=`, and a reader with a row for each, in order. None if they are too many."""
+        reading = self._reading
+
+        def distinct(part: pd.DataFrame) -> tuple[int, Distinct] | None:
+            selection, rows, _ = reading.select(part)
+            if not len(rows):
+                return None
+            groups = groups_of(selection, rows)
+            return len(rows), Distinct.of(selection.reader, reading.roles.by_columns, rows, groups, MAX_LEVELS)
+
+        count, whole = sum_partitions(self.frame, distinct, self.watch)
+        found = whole.rows
+        if found is None:
+            return None
+        reader = self.survey.reader(found, {}, Log())
+        levels = Levels.of("by=", [reader.labels(name) for name in self.roles.by_columns])
+        in_order = self.survey.reader(found.iloc[levels.a_row_of_each()], {}, Log())
+        return Groups(levels.distinct(), count, reading.selection), in_order
+
+    def of_group(self, group: Group) -> Sample:
+        """One pass, for the group's own pilot."""
+        # Sums by cluster are held for all the groups at once.
+        is_numbered = self.clusters and self.clusters.count * group.among.distinct.count <= 4 * NUMBERED_CLUSTERS
+        own = replace(self, own_group=group, clusters=self.clusters if is_numbered else None, sums={})
+        return own._narrowed(own._reading)
+
+    def _narrowed(self, reading: _Reading) -> Sample:
+        sums: list[Callable[[], Any]] = [
+            partial(sum_partitions, self.frame, len, self.watch),  # first, since changed rows explain any error
+            partial(over_partitions, self.frame, partial(_Pilot.of, reading=reading), partial(_Pilot.joined, reading)),
+        ]
+        found = in_lockstep(lambda task: task(), sums)[1]
         selection = reading.selection(found.frame)
         pilot = _pilot_sample(selection, reading, found)
         pilot = pilot if self.response is None else pilot.with_response(self.response)
@@ -163,7 +209,13 @@ class PartitionedSample(Sample):
     @property
     def _reading(self) -> _Reading:
         return _Reading(
-            self.read_model or self.model, self.roles, self.survey, self.watch, self.coding, self.exclusions
+            self.read_model or self.model,
+            self.roles,
+            self.survey,
+            self.watch,
+            self.coding,
+            self.exclusions,
+            self.own_group,
         )
 
 
@@ -182,7 +234,7 @@ class _Pilot:
     def of(cls, part: pd.DataFrame, reading: _Reading) -> _Pilot:
         selection, rows, ledger = reading.select(part)
         reader = selection.reader
-        ledger.by_arm = selection.losses_by_arm(rows) if len(part) else {}
+        ledger.by_arm = selection.losses_by_arm(rows) if len(part) and reading.group is None else {}
         if not len(rows):
             return cls([], ledger, [reader.log], len(part))
         levels = tuple(
@@ -192,8 +244,19 @@ class _Pilot:
         clusters = tuple(
             Distinct.of(reader, [name], rows, _clusters_in(reader, name, rows), NUMBERED_CLUSTERS)
             for name in reading.roles.clusters[:1]
+            if reading.group is None
         )
-        return cls([pilot_rows(selection, rows)], ledger, [reader.log], len(part), levels, clusters)
+        pilot = pilot_rows(selection, rows) if reading.group is None else pilot_rows(selection, rows, GROUP_PILOT_ROWS)
+        return cls([pilot], ledger, [reader.log], len(part), levels, clusters)
+
+    @staticmethod
+    def joined(reading: _Reading, left: _Pilot, right: _Pilot) -> _Pilot:
+        """Thinned as it grows, since many groups' pilots from many partitions would add up to the frame."""
+        both = replace(left + right, logs=[])
+        if len(both.parts) < THINNED_PARTS:
+            return both
+        selection = reading.selection(both.frame)
+        return replace(both, parts=[pilot_rows(selection, np.arange(selection.size))])
 
     def __add__(self, other: _Pilot) -> _Pilot:
         levels, clusters = add(*((one.levels, one.clusters) if one.parts else None for one in (self, other))) or (

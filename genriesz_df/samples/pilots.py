@@ -46,12 +46,12 @@ class Distinct:
         return self._bounded(pd.concat([self.rows, other.rows], ignore_index=True).drop_duplicates(), self.most)
 
 
-def pilot_rows(selection: Selection, rows: Array) -> pd.DataFrame:
+def pilot_rows(selection: Selection, rows: Array, spread: int = PILOT_ROWS) -> pd.DataFrame:
     """A few of the `rows`, with every level and the extremes of every column."""
     model = selection.model
     expressions = [*selection.essential, *model.factors]
     table = selection.table(expressions, rows)
-    chosen = [np.linspace(0, len(rows) - 1, PILOT_ROWS).astype(np.intp), *map(_telling_rows, table.values())]
+    chosen = [np.linspace(0, len(rows) - 1, spread).astype(np.intp), *map(_telling_rows, table.values())]
     for expression in expressions:
         is_treatment = expression is model.treatment
         if expression.stateful_calls or (expression.code is None and not is_treatment):

@@ -18,6 +18,7 @@ from ..formula.indicators import with_indicators
 from ..formula.model import Model, columns_of
 from ..frames.columns import Values, gaps, is_categorical, is_numeric, numbers_of, read_numbers, used_levels
 from ..frames.dropped_rows import DroppedRows
+from ..frames.groupings import combine_columns
 from ..frames.lookup import warn_if_shifted
 from ..frames.reader import Column, Reader, Table, take_table
 from .arms import conventional_order
@@ -62,6 +63,7 @@ class Selection:
         self.allowed = allowed
         self.size = len(reader.frame)
         warn_if_shifted(reader.frame, reader.log)
+        combine_columns(reader, roles.by_columns)  # each Dask partition has a reader of its own
         self.essential = [model.treatment, *model.outcomes]
         self.weight = None if roles.weights is None else _read_weights(reader, roles.weights)
 
