@@ -4,7 +4,9 @@ import inspect
 import re
 import sys
 import types
+from itertools import zip_longest
 from pathlib import Path
+from typing import NamedTuple
 
 import matplotlib
 import pytest
@@ -24,18 +26,37 @@ FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 REFERENCE = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
 
 
+class Block(NamedTuple):
+    code: str
+    output: str | None
+
+
 def page_name(page):
     return page.name
 
 
 def python_blocks(page):
-    """Each block, padded so that a traceback gives its line in the page."""
+    """Each block, padded so that a traceback gives its line in the page, with the `output` block that follows it."""
     text = page.read_text(encoding="utf-8")
+    fences = list(FENCE.finditer(text))
     return [
-        "\n" * text.count("\n", 0, fence.start(3)) + re.sub(f"(?m)^{fence[1]}", "", fence[3])
-        for fence in FENCE.finditer(text)
+        Block(
+            code="\n" * text.count("\n", 0, fence.start(3)) + re.sub(f"(?m)^{fence[1]}", "", fence[3]),
+            output=following[3] if following and following[2] == "output" else None,
+        )
+        for fence, following in zip_longest(fences, fences[1:])
         if fence[2] == "python"
     ]
+
+
+def assert_prints(printed, shown):
+    """A last line of three dots stands for the rest."""
+    lines = [line.rstrip() for line in printed.splitlines()]
+    expected = shown.splitlines()
+    if expected[-1] == "...":
+        expected.pop()
+        lines = lines[: len(expected)]
+    assert lines == expected
 
 
 def prose(page):
@@ -52,7 +73,7 @@ def anchors(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=page_name)
-def test_code_runs(page, tmp_path, monkeypatch):
+def test_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
     # A module of its own, so that what a page defines can be pickled.
@@ -60,9 +81,14 @@ def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, module.__name__, module)
     try:
         for block in python_blocks(page):
-            if re.search(r"(?m)^(import|from) torch\b", block):
+            if re.search(r"(?m)^(import|from) torch\b", block.code):
                 pytest.importorskip("torch")
-            exec(compile(block, str(page), "exec"), vars(module))
+            exec(compile(block.code, str(page), "exec"), vars(module))
+            printed = capsys.readouterr().out
+            if block.output:
+                assert_prints(printed, block.output)
+        for figure in re.findall(r"!\[[^]]*\]\(([^)]+)\)", prose(page)):
+            assert (tmp_path / Path(figure).name).exists(), "The page's own code makes each figure that it shows."
     finally:
         if "matplotlib.pyplot" in sys.modules:
             sys.modules["matplotlib.pyplot"].close("all")
@@ -72,6 +98,19 @@ def test_code_runs(page, tmp_path, monkeypatch):
 def test_no_python_block_escapes_the_run(page):
     openings = re.findall(r"(?im)^[ >]*(?:```|~~~) *py", page.read_text(encoding="utf-8"))
     assert len(openings) == len(python_blocks(page))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
+def test_no_output_block_escapes_the_check(page):
+    checked = [block for block in python_blocks(page) if block.output]
+    assert page.read_text(encoding="utf-8").count("```output") == len(checked)
+
+
+def test_pages_that_the_package_names_exist():
+    sources = [file.read_text(encoding="utf-8") for file in (ROOT / "genriesz_df").rglob("*.py")]
+    named = set(re.findall(r"docs/[\w-]+\.md", "\n".join(sources)))
+    assert named
+    assert [path for path in named if not (ROOT / path).exists()] == []
 
 
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=page_name)
