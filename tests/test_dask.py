@@ -89,7 +89,7 @@ def test_other_estimands_and_methods_that_need_the_rows_are_refused():
     lazy = dd.from_pandas(frame(), npartitions=2)
     result = grr.ate("y ~ d", lazy)
     for ask in (
-        lambda: grr.did("y ~ d", lazy, pre="x1"),
+        lambda: grr.qte("y ~ d", lazy),
         result.sensitivity,
         lambda: pickle.dumps(result),
     ):

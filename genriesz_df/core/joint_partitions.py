@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from .matrices import Array
-from .partitions import PartitionedBlocks, sum_partitions
+from .partitions import sum_partitions
 from .passes import on_one_partition
 
 Makers = list[Callable[[Any], list[Any]]]
@@ -33,7 +33,8 @@ def frame_jointly(many: Sequence[Any], function: Callable[[list[list[Any]], int]
         with on_one_partition():
             return [(slice(None), _of_partition(makers, function, part))]
 
-    return PartitionedBlocks(many[0].frame, whole, None).as_frame(names)
+    kind = type(many[0])  # which may refuse, if its rows have left the data's partitions
+    return kind(many[0].frame, whole, None).as_frame(names)
 
 
 def _of_partition(makers: Makers, function: Callable[[list[list[Any]], int], Any], part: Any) -> Any:

@@ -14,6 +14,7 @@ MAX_TERM_PRODUCTS = 50_000
 MAX_COLUMNS = 20_000
 MAX_LEVELS = 20_000
 MAX_ARMS = 50
+COUNTED_DOSES = 99  # values of a treatment. Of a Dask frame, no more are brought together.
 MAX_MAGNITUDE = 1e50  # squares of products of such values still fit in a float
 
 SQUARE_MATRICES_HELD = 10

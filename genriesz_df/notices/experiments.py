@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ..core.errors import counted, listed, shown
+from ..core.limits import COUNTED_DOSES
 from .base import Caution, Note
 
 
@@ -50,8 +51,9 @@ class AverageCausalResponse(Note):
     values: int
 
     def __str__(self) -> str:
+        values = f"{COUNTED_DOSES + 1} values or more" if self.values > COUNTED_DOSES else f"{self.values} values"
         return (
-            f"{self.treatment} takes {self.values:,} values, so the LATE is the average causal response: the effect of "
+            f"{self.treatment} takes {values}, so the LATE is the average causal response: the effect of "
             "one more unit, averaged over the steps that the instrument makes people take."
         )
 

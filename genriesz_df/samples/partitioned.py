@@ -34,7 +34,7 @@ from .sample import Sample
 from .selection import Roles, Selection, gaps_in
 
 T = TypeVar("T")
-Coding = Callable[[Values], Array]
+Coding = Callable[[Selection, Sample], Sample]  # gives the complete rows their arms, and any responses of its own
 Marks = Callable[[Sample], Array]
 
 NUMBERED_CLUSTERS = 500_000  # up to this many get the same codes in all partitions, which saves a shuffle
@@ -71,7 +71,7 @@ class _Reading:
 
     def sample(self, selection: Selection, rows: Array) -> Sample:
         sample = selection.sample(rows)
-        return sample if self.coding is None else sample.with_arms(self.coding)
+        return sample if self.coding is None else self.coding(selection, sample)
 
     def gathered(self, frame: Any, expression: Expression) -> tuple[Table, list[int]]:
         """An expression's columns on all the rows used, and how many of those each partition has."""
@@ -95,6 +95,7 @@ class PartitionedSample(Sample):
     """
 
     frame: Any = None
+    pilot: pd.DataFrame | None = None  # the rows that were first read
     roles: Roles = Roles()  # noqa: RUF009
     survey: Survey = Survey()  # noqa: RUF009
     largest: int = 0
@@ -114,8 +115,8 @@ class PartitionedSample(Sample):
     def rows_at_once(self) -> int:
         return self.largest
 
-    def with_arms(self, coding: Coding) -> Sample:
-        return replace(self, arm=coding(self.treatment), coding=coding)
+    def with_arms(self, coding: Callable[[Values], Array]) -> Sample:
+        return replace(self, arm=coding(self.treatment), coding=lambda _, part: part.with_arms(coding))
 
     def with_response(self, place: int) -> Sample:
         response = place if self.response is None else self.response
@@ -282,7 +283,7 @@ def read_partitioned(frame: Any, first: Selection, rebind: Callable[[Reader], Se
     roles = first.roles
     empty = first.reader.frame
     scope = first.reader.scope
-    expressions = [*first.essential, *first.model.factors, *first.model.level_factors]
+    expressions = [*first.essential, *roles.expressions, *first.model.factors, *first.model.level_factors]
     names = {column.name for column in columns_of(expressions)} | roles.names
     frame = frame[[name for name in frame.columns if name in names]]
     watch = Watch(frame._meta)
@@ -304,6 +305,7 @@ def read_partitioned(frame: Any, first: Selection, rebind: Callable[[Reader], Se
     partitioned = PartitionedSample(
         **_fields_of(sample),
         frame=frame,
+        pilot=found.frame,
         roles=roles,
         survey=reading.survey,
         largest=found.largest,
@@ -399,7 +401,7 @@ def _check_row_wise(frame: Any, pilot: Selection, reading: _Reading) -> None:
     clusters = reading.roles.clusters
     frames = [frame, frame.shuffle(on=clusters[0])] if clusters else [frame]
     # The outcome, the treatment and the fixed effects keep no state: each partition would learn its own.
-    stateless = [*pilot.essential, *pilot.model.level_factors]
+    stateless = [*pilot.essential, *pilot.roles.expressions, *pilot.model.level_factors]
     with_state = [(one, False) for one in stateless] + [(one, True) for one in pilot.model.factors]
     for expression, keeps_state in with_state:
         if expression.is_elementwise and (keeps_state or not expression.stateful_calls):

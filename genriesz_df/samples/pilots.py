@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import GRRError
-from ..core.limits import MAX_LEVELS
+from ..core.limits import COUNTED_DOSES, MAX_LEVELS
 from ..core.matrices import Array
 from ..frames.columns import Values, is_categorical, is_numeric
 from ..frames.reader import Reader
@@ -49,17 +49,22 @@ class Distinct:
 def pilot_rows(selection: Selection, rows: Array, spread: int = PILOT_ROWS) -> pd.DataFrame:
     """A few of the `rows`, with every level and the extremes of every column."""
     model = selection.model
-    expressions = [*selection.essential, *model.factors]
+    expressions = [*selection.essential, *selection.roles.expressions, *model.factors]
     table = selection.table(expressions, rows)
-    chosen = [np.linspace(0, len(rows) - 1, spread).astype(np.intp), *map(_telling_rows, table.values())]
+    chosen = [np.linspace(0, len(rows) - 1, spread).astype(np.intp)]
+    # A LATE's treatment is read as labels, and may be an amount with a value of its own on every row.
+    may_be_amount = bool(selection.roles.expressions) and model.treatment.code is None
+    doses = set(model.treatment.variables.values()) if may_be_amount else set()
+    chosen += [_telling_rows(own)[: COUNTED_DOSES + 1 if column in doses else None] for column, own in table.items()]
     for expression in expressions:
-        is_treatment = expression is model.treatment
+        is_treatment = any(expression is one for one in (model.treatment, *selection.roles.expressions))
         if expression.stateful_calls or (expression.code is None and not is_treatment):
             continue
         # One that may mix rows can fail on a partition alone. It is tried on all the rows later.
         with contextlib.nullcontext() if expression.is_elementwise else contextlib.suppress(GRRError):
             values = expression.evaluate(table)
-            chosen.append(_telling_rows(values))
+            if expression.code is not None:
+                chosen.append(_telling_rows(values))
             if is_treatment and is_numeric(values) and values.ndim == 1:
                 chosen.append(np.unique(values, return_index=True)[1][:PILOT_ROWS])
     return selection.reader.frame.iloc[rows[np.unique(np.concatenate(chosen))]]

@@ -29,7 +29,10 @@ from .sample import Sample
 
 @dataclass(frozen=True)
 class Roles:
-    """The names, in a reader, of the columns that keywords point to. `others` are the estimand's own."""
+    """The names, in a reader, of the columns that keywords point to. `others` are the estimand's own.
+
+    `expressions` are those that it evaluates on them, which a Dask frame's pilot must cover as it does the treatment.
+    """
 
     weights: str | None = None
     clusters: tuple[str, ...] = ()
@@ -39,6 +42,7 @@ class Roles:
     others: tuple[Column, ...] = ()
     missing: str = "drop"
     strata: str | None = None
+    expressions: tuple[Expression, ...] = ()
 
     @property
     def labels(self) -> list[Column]:
