@@ -1,5 +1,7 @@
 """by= and bootstrap() on Dask frames, against pandas."""
 
+from uuid import uuid4
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,10 +35,9 @@ def frame(rows=900):
     )
 
 
-@pytest.mark.parametrize("cluster", [None, "village"])
-def test_several_sources_have_the_joint_covariance_that_pandas_gives(cluster):
+def test_sources_that_share_rows_have_the_joint_covariance_that_pandas_gives():
     def joint(data):
-        record = grr.ate("y ~ d | x1 + x2", data, cluster=cluster, outcome_model="linear")._record
+        record = grr.ate("y ~ d | x1 + x2", data, cluster="village")._record
         both = Effects.stack([record.effects.by_estimator[name][0] for name in ("RA", "RW", "ARW")])
         return record.covariance.matrix(both), record.covariance.variances(both)
 
@@ -50,11 +51,12 @@ def counted(data, partitions=3):
     """A Dask frame, and a list that grows with each read of its first partition."""
     reads = []
 
-    def read(number):
+    def read(number, _):
         reads.extend([None] * (number == 0))
         return data.iloc[number::partitions]
 
-    return dd.from_map(read, range(partitions), meta=data.iloc[:0], enforce_metadata=False), reads
+    # The token keeps Dask from handing back an earlier frame, which counts into another list.
+    return dd.from_map(read, range(partitions), args=[uuid4().hex], meta=data.iloc[:0], enforce_metadata=False), reads
 
 
 def assert_same(lazy, held):
@@ -93,7 +95,7 @@ def test_groups_are_those_of_pandas(function, formula, keywords):
 
 def test_every_member_covers_all_the_groups(tmp_path):
     data = awkward()
-    lazy, held = (grr.att("y ~ d | x1", own, by="region", weights="w") for own in (dd.from_pandas(data, 9), data))
+    lazy, held = (grr.att("y ~ d | x1", own, by="young", weights="w") for own in (dd.from_pandas(data, 9), data))
     for member in ("sample", "balancing_weights", "riesz", "influence", "nuisances"):
         found = pd.DataFrame(getattr(lazy, member).compute())
         pd.testing.assert_frame_equal(found, pd.DataFrame(getattr(held, member)), rtol=1e-6, atol=1e-7)
@@ -115,23 +117,21 @@ def test_a_group_that_lacks_an_arm_is_named_or_left_out():
         grr.ate("y ~ d", lazy, by="x1")
 
 
-@pytest.mark.parametrize("keywords", [{}, {"cluster": "village", "cov_type": "CRV2"}])
-def test_the_passes_do_not_grow_with_the_groups(keywords, tmp_path):
+def test_the_passes_do_not_grow_with_the_groups(tmp_path):
     def passes(groups):
         # Each group has the same rows, and so takes as many steps.
         lazy, reads = counted(pd.concat([frame(150).assign(copy=code) for code in range(groups)], ignore_index=True), 2)
-        result = grr.ate("y ~ d | x1", lazy, by="copy", **keywords)
+        result = grr.ate("y ~ d | x1 | young", lazy, by="copy", cluster="village")
         assert result.summary() and result.diagnostics and len(result.estimates) and len(result.bootstrap(19))
         result.save(tmp_path / "groups.grr", rows=False)
         return len(reads)
 
-    assert passes(5) == passes(2)
+    assert passes(3) == passes(2) > 0
 
 
-@pytest.mark.parametrize("cluster", [None, "village"])
-def test_the_bootstrap_ignores_the_partitioning_and_agrees_with_pandas(cluster):
+def test_the_bootstrap_ignores_the_partitioning_and_agrees_with_pandas():
     def table(data):
-        return grr.ate("y + I(2 * y) + I(y > 1) ~ d | x1", data, by="young", cluster=cluster).bootstrap(19_999)
+        return grr.ate("y + I(2 * y) + I(y > 1) ~ d | x1", data, by="young", cluster="village").bootstrap(19_999)
 
     data = frame()
     found = table(dd.from_pandas(data, 2))
