@@ -15,7 +15,7 @@ import genriesz_df as grr
 from genriesz_df.learners.auto import AutoRegressor, Cases, trees
 from genriesz_df.learners.auto.adaptive import find_terms
 from genriesz_df.learners.auto.bins import Bins
-from genriesz_df.learners.auto.mixing import convex_weights
+from genriesz_df.learners.auto.mixing import consensus, convex_weights
 from genriesz_df.learners.auto.proposals import Proposer
 from genriesz_df.learners.auto.ridge import grouped_ridge, ridge
 from genriesz_df.learners.auto.splines import Bends
@@ -87,6 +87,10 @@ def test_convex_weights_against_a_general_optimiser():
         tol=1e-12,
     )
     assert_allclose(convex_weights(errors), best.x, atol=1e-4)
+
+
+def test_one_wild_split_barely_moves_the_prediction():
+    assert_allclose(consensus(np.array([[1.0, 1.0], [1.1, 1.0], [1.2, 1.0], [1.5, 300.0]])), [1.2, 1.125])
 
 
 SHAPES = {

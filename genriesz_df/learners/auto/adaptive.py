@@ -24,7 +24,7 @@ MAX_FACTORS = 4
 MAX_PARENTS = 48
 NEW_PAIRS = 6
 LEAST_PROGRESS = 0.01  # in the log of the priced error; two slower rounds in a row end the search
-REACH = 0.5  # terms are followed this share of a column's range beyond it, and are flat from there on
+REACH = 0.5  # the fit is followed this share of a range, a column's or the outcome's, beyond it, and is flat from there
 # A term's price, in units of a squared t statistic, beside the log of the number of columns for each that it uses.
 TERM_PRICE = 5.0
 CUT_PRICE = 4.0
@@ -43,7 +43,9 @@ def adaptive(cases: Cases) -> Predictor:
 
     groups = np.append(np.zeros(len(low), dtype=np.intp), 1 + np.arange(len(terms)))
     model = grouped_ridge(cases, extended(cases.columns), groups, steps=4)
-    return lambda columns, arm: model(extended(columns), arm)
+    reach = np.ptp(cases.outcome) * REACH
+    bounds = (cases.outcome.min() - reach, cases.outcome.max() + reach)
+    return lambda columns, arm: np.clip(model(extended(columns), arm), *bounds)
 
 
 def find_terms(cases: Cases) -> list[Term]:

@@ -10,6 +10,7 @@ from ...core.matrices import Array
 from .ridge import Cases, Predictor
 
 OWN_MIX_ROWS = 30  # a smaller arm takes the mix that suits all rows
+MOST_DISSENT = 0.5  # in standard deviations of the outcome
 
 Splits = Sequence[tuple[Cases, Cases]]
 
@@ -54,3 +55,9 @@ def mixed(predictors: Sequence[Predictor], mix: Array, columns: Array, arm: Arra
         if (weight := weights[arm]).any():
             total += weight * predictor(columns, arm)
     return total
+
+
+def consensus(predictions: Array) -> Array:
+    """The mean over the splits, each held near their median. At an outlying row, one split's fit may run wild."""
+    median = np.median(predictions, axis=0)
+    return median + np.clip(predictions - median, -MOST_DISSENT, MOST_DISSENT).mean(axis=0)

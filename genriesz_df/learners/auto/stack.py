@@ -13,7 +13,7 @@ from ...core.matrices import Array
 from ...core.progress import pulse
 from ...samples.folds import draw_folds
 from .adaptive import adaptive
-from .mixing import Splits, best_mix, gain_over_last, held_out_errors, mixed
+from .mixing import Splits, best_mix, consensus, gain_over_last, held_out_errors, mixed
 from .ridge import Cases, Predictor, ridge
 from .smooth import Member, additive, informative_columns, kernel, on_columns, screened, separately, single_index
 from .trees import boosted
@@ -57,7 +57,7 @@ class AutoRegressor:
             for start in range(0, len(columns), PREDICTION_ROWS):
                 part = slice(start, start + PREDICTION_ROWS)
                 rows = scaled(columns[part], arm[part])
-                predicted[part] = np.mean([predictor(rows, arm[part]) for predictor in predictors], axis=0)
+                predicted[part] = consensus(np.array([predictor(rows, arm[part]) for predictor in predictors]))
             return np.clip(centre + spread * predicted, *bounds)
 
         return predict
