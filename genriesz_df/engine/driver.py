@@ -20,11 +20,14 @@ from ..notices.log import Log
 from ..record.fit import ModelReport
 from ..samples.folds import check_given_folds, fold_numbers, split_at, with_folds
 from ..samples.rows import Rows
+from .compact import compacted
 from .options import Options
-from .predicted import Predicted, normalised
+from .predicted import Predicted, normalised, tmle_moves, with_moves
 from .rare_categories import check_seen_in_training
 from .stage import Stage
 from .unobserved import of_arms_alone
+
+MANY_ROWS = 200_000
 
 
 @dataclass(frozen=True)
@@ -113,15 +116,21 @@ def train_and_predict(
         representer, *by_response = training.blocks.together(fits)
     regressions = tuple(by_response)
 
+    target = whole.target
+    is_large = not (test.lazy or options.cross_fit) and whole.count(None) > MANY_ROWS
+
     def predicted(rows: Rows) -> Predicted:
         featured = rows if features is None else features(rows)
-        return Predicted(
+        block = Predicted(
             rows=rows if options.cross_fit else featured,  # only an equation needs the features again
             columns=rows.observed.terms,
-            weights=of_arms_alone(representer.predict(featured), rows, whole.target),
+            weights=of_arms_alone(representer.predict(featured), rows, target),
             predictions=tuple(predict(own, featured) for own in regressions),
             memos=tuple({} for _ in representer.equations),
         )
+        if is_large and representer.equations:
+            return compacted(block, representer, target)
+        return with_moves(block, tmle_moves(block, target)) if len(regressions) > 1 else block
 
     blocks = test.map(predicted)
     options.progress.advance()

@@ -10,7 +10,7 @@ from ..core.blocks import Blocks
 from ..core.matrices import Array
 from ..functionals import Target
 from ..generators.losses import expit, logit
-from .predicted import Predicted
+from .predicted import Predicted, tmle_moves, weighted_sum
 
 PROBABILITY_MARGIN = 1e-12  # a learner's 0 or 1 has no logit
 FLUCTUATION_STEPS = 100
@@ -36,6 +36,8 @@ class Estimator:
         """The same at each point."""
         if not self.uses_gamma:
             return (0.0,) * len(block.rows.points)
+        if self.epsilon is None:
+            return tuple(block.prediction.gamma_at)
         points = zip(block.prediction.gamma_at, block.weights.omega_at, block.rows.points)
         return tuple(self._moved(gamma, omega, point.inputs.side, target) for gamma, omega, point in points)
 
@@ -71,7 +73,7 @@ def estimates(blocks: Blocks[Predicted], target: Target, total: float, bernoulli
         weighted = _weighted_alpha(block, target)
         by_side = _by_side(block, target, weighted, (outcome, residual))
         curvature = _by_side(block, target, block.rows.weight * block.weights.omega, (block.weights.omega,))[0]
-        return _plug_in(block, target, RA), by_side, curvature, _moves(block, target)
+        return _plug_in(block, target, RA), by_side, curvature, tmle_moves(block, target)
 
     plug_in, (of_outcome, of_residual), curvature, moves = (part / total for part in blocks.sum(sums))
     weighted_mean, correction = (
@@ -107,27 +109,10 @@ def _plug_in(block: Predicted, target: Target, estimator: Estimator) -> Array:
     rows = block.rows
     weight = rows.weight * rows.share
     at_points = estimator.gamma_at(block, target)
-    by_point = np.array([_sum(weight, point.coefficient, gamma) for point, gamma in zip(rows.points, at_points)])
+    by_point = np.array(
+        [weighted_sum(weight, point.coefficient, gamma) for point, gamma in zip(rows.points, at_points)]
+    )
     return by_point if target.arms else by_point.sum(keepdims=True)
-
-
-def _moves(block: Predicted, target: Target) -> Array:
-    """How far a unit of each side's ε moves each quantity's Σ weight · m(W, γ), where γ moves along α itself."""
-    rows = block.rows
-    weight = rows.weight * rows.share
-    by_point = np.zeros((len(rows.points), target.sides))
-    for own, point, omega in zip(by_point, rows.points, block.weights.omega_at):
-        side = point.inputs.side
-        if np.ndim(side):
-            own[:] = np.bincount(side, weight * point.coefficient * omega * target.sign(side), target.sides)
-        else:
-            own[side] = target.sign(side) * _sum(weight, point.coefficient, omega)
-    return by_point if target.arms else by_point.sum(axis=0, keepdims=True)
-
-
-def _sum(weight: Array, coefficient: Array | float, values: Array | float) -> float:
-    """A coefficient that is the same for all rows needs no pass over them."""
-    return float((weight * coefficient) @ values if np.ndim(coefficient) else coefficient * (weight @ values))
 
 
 def _newton_step(score: Array, curvature: Array) -> Array:

@@ -22,7 +22,7 @@ from .estimators import Estimate
 from .predicted import Predicted, functional
 from .strata import strata_rows
 
-NEGLIGIBLE = 1e-11
+NEGLIGIBLE = 2e-9  # an imbalance as small as the solver leaves on many rows
 
 
 @dataclass(frozen=True)

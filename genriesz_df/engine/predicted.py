@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
@@ -19,6 +20,7 @@ class Predicted:
     """`columns` holds the formula's columns, whatever features `rows` holds. There is a prediction for each response.
 
     `memos` has an entry for each equation of the weights: their leverage is the same for every response and estimator.
+    So are TMLE's `moves`, which are kept with the arrays that they were found from, and lapse with those.
     """
 
     rows: Rows
@@ -26,6 +28,7 @@ class Predicted:
     weights: Weights
     predictions: tuple[Prediction, ...]
     memos: tuple[dict[Hashable, Array], ...] = ()
+    moves: tuple[tuple[object, ...], Array] | None = None
 
     @property
     def prediction(self) -> Prediction:
@@ -41,6 +44,35 @@ def functional(rows: Rows, quantity: Quantity, at_points: tuple[Array | float, .
     for number in quantity.points:
         total += rows.points[number].coefficient * rows.share * at_points[number]
     return total
+
+
+def weighted_sum(weight: Array, coefficient: Array | float, values: Array | float) -> float:
+    """A coefficient that is the same for all rows needs no pass over them."""
+    return float((weight * coefficient) @ values if np.ndim(coefficient) else coefficient * (weight @ values))
+
+
+def tmle_moves(block: Predicted, target: Target) -> Array:
+    """How far a unit of each side's ε moves each quantity's Σ weight · m(W, γ), where γ moves along α itself."""
+    if block.moves is not None and all(map(operator.is_, block.moves[0], _behind_moves(block))):
+        return block.moves[1]
+    rows = block.rows
+    weight = rows.weight * rows.share
+    by_point = np.zeros((len(rows.points), target.sides))
+    for own, point, omega in zip(by_point, rows.points, block.weights.omega_at):
+        side = point.inputs.side
+        if np.ndim(side):
+            own[:] = np.bincount(side, weight * point.coefficient * omega * target.sign(side), target.sides)
+        else:
+            own[side] = target.sign(side) * weighted_sum(weight, point.coefficient, omega)
+    return by_point if target.arms else by_point.sum(axis=0, keepdims=True)
+
+
+def with_moves(block: Predicted, moves: Array) -> Predicted:
+    return replace(block, moves=(_behind_moves(block), moves))
+
+
+def _behind_moves(block: Predicted) -> tuple[object, ...]:
+    return block.weights.omega_at, block.rows.points, block.rows.share, block.rows.weight
 
 
 def normalised(blocks: Blocks[Predicted], target: Target) -> Blocks[Predicted]:

@@ -47,11 +47,11 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
     if target.unobserved:
         blocks = blocks.map(lambda rows: functional.completed(design, rows))
 
-    def sums(rows: Rows) -> tuple[Moments, tuple[ResponseFacts, ...], list[int]]:
+    def sums(rows: Rows) -> tuple[Moments, tuple[ResponseFacts, ...], list[int], int]:
         facts = tuple(ResponseFacts.of(rows, outcome, target) for outcome in rows.responses.T)
-        return Moments.of(rows, rows.observed.terms, target.sides), facts, [len(rows.points)]
+        return Moments.of(rows, rows.observed.terms, target.sides), facts, [len(rows.points)], int(_moves_columns(rows))
 
-    moments, facts, points = blocks.sum(sums)
+    moments, facts, points, moves_columns = blocks.sum(sums)
     info = design.terms.columns
     scaling = scaling_of(moments, info, design.terms.is_sparse)
     _check_arms_have_rows(moments, target)
@@ -62,8 +62,8 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
             own_log.extend(own_facts.few_events(response.label, target))
     _check_no_copy_of_treatment(sample.model, target.of_weighted_sides(moments), info, target)
 
+    shares = np.full(target.sides, float(target.is_everyone))
     if not target.is_everyone:
-        shares = np.zeros(target.sides)
         shares[target.members] = moments.total / moments.weight[target.members].sum()
         blocks = blocks.map(lambda rows: replace(rows, share=shares[rows.side]))
     outcome_info = info if design.outcome_terms is None else design.outcome_terms.columns
@@ -90,9 +90,21 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
         needs_equations=not options.cross_fit,
         tuning_splits_clusters=splits_clusters,
         strata={stratum.label: stratum.count for stratum in strata},
+        side_shares=shares if target.arms and not moves_columns else None,
         stored_width=design.terms.stored_width,
     )
     return training, logs
+
+
+def _moves_columns(rows: Rows) -> bool:
+    observed = rows.observed
+    return not all(
+        point.inputs.terms is observed.terms
+        and point.inputs.outcome_terms is observed.outcome_terms
+        and isinstance(point.coefficient, float)
+        and point.coefficient == 1
+        for point in rows.points
+    )
 
 
 def _check_arms_have_rows(moments: Moments, target: Target) -> None:

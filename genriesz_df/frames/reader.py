@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from ..core.limits import MAX_MAGNITUDE
 from ..notices.log import Log
 from .alignment import aligned
-from .columns import Values, read_labels, read_values
+from .columns import Values, is_numeric, read_labels, read_values
 from .lookup import column_names, get_column
 
 
@@ -42,6 +44,7 @@ class Reader:
         self.outside: dict[str, pd.Series] = {}
         self._series: dict[str, pd.Series] = {}
         self._table: Table = {}
+        self._is_ordinary: dict[Column, bool] = {}
 
     def adopt(self, name: str, values: Any) -> str:
         self.outside[name] = aligned(self.frame, values, name)
@@ -66,6 +69,14 @@ class Reader:
             read = read_labels if column.as_labels or column.name in self.labelled else read_values
             self._table[column] = read(self.series(column.name), column.name, self.log)
         return self._table[column]
+
+    def is_ordinary(self, column: Column) -> bool:
+        """Whether it holds numbers with no gap and none too large, which one read of it settles."""
+        if column not in self._is_ordinary:
+            values = self.read(column)
+            with np.errstate(all="ignore"):
+                self._is_ordinary[column] = is_numeric(values) and bool(values @ values < MAX_MAGNITUDE**2)
+        return self._is_ordinary[column]
 
     def labels(self, name: str) -> pd.Categorical:
         return self.read(Column(name, as_labels=True))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -80,6 +81,9 @@ class RowMap:
 
 def _checksum(reader: Reader, name: str) -> int:
     series = reader.series(name)
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iub":  # as floats, with no copy of them all
+        pieces = np.array_split(series.to_numpy(), 1 + len(series) // 50_000)
+        return functools.reduce(lambda checksum, piece: zlib.crc32(piece.astype(float).data, checksum), pieces, 0)
     values = reader.read(Column(name)) if series.dtype.kind in "fiub" else None
     if values is None or not is_numeric(values):
         # By their text, since not every object can be hashed: Stata's missing values cannot.

@@ -51,6 +51,7 @@ class Training:
     _grams: dict[object, Array] = field(default_factory=dict)
     _layouts: dict[tuple[bool, bool], list[Layout]] = field(default_factory=dict)
     sketch: Sketch = field(default_factory=Sketch)
+    side_shares: Array | None = None  # τ by side, if m takes the rows' columns as they are
     stored_width: int = 1  # the entries that a row of the formula's columns holds
 
     def on(self, blocks: Blocks[Rows], columns: Columns | None = None, seed: int | None = None) -> Training:
@@ -70,6 +71,7 @@ class Training:
             _grams={},
             _layouts={},
             sketch=Sketch(),
+            side_shares=None,
         )
 
     @contextmanager
@@ -143,7 +145,12 @@ class Training:
 
     def demand(self, layout: Layout, points: tuple[int, ...]) -> Array:
         """The mean of m(W, φ)."""
-        if (layout, points) not in self.demands:
+        if (layout, points) in self.demands:
+            return self.demands[layout, points]
+        by_side = self._grams.get(self._gram_key(layout))
+        if self.side_shares is not None and by_side is not None and self._gram_key(layout) is not layout:
+            self.demands[layout, points] = len(points) * self.side_shares @ by_side[:, 0]
+        else:
             self.demands[layout, points] = self.blocks.sum(lambda rows: layout.demand(rows, points)) / self.total
         return self.demands[layout, points]
 

@@ -9,6 +9,8 @@ import numpy as np
 from ..core.matrices import Array, Matrix, squared
 from .sides import BySide
 
+MANY_CELLS = 50_000
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -34,8 +36,7 @@ class Moments:
             with np.errstate(over="ignore", invalid="ignore"):
                 mean[side] = part.T @ part_weight / total
                 if isinstance(part, np.ndarray):
-                    centred = part - mean[side]
-                    scatter[side] = part_weight @ np.square(centred, out=centred)
+                    scatter[side] = _scatter(part, part_weight, mean[side])
                 else:
                     # Stored entries are centred one by one; the others are zero.
                     centred, stored = part.copy(), part.copy()
@@ -91,6 +92,19 @@ class Moments:
         pooled = np.where(variances.mean(axis=0) > 1e-20 * overall, variances.mean(axis=0), overall)
         chosen = pooled if target is None else np.where(variances[target] > 1e-20 * overall, variances[target], pooled)
         return np.where(self.is_constant, np.inf, np.sqrt(chosen))
+
+
+def _scatter(matrix: Array, weight: Array, mean: Array) -> Array:
+    """Σ weight · (x − mean)² by column. On many rows, a column that lies around zero is not centred first."""
+    far: Array | slice = slice(None)
+    scatter = np.empty(len(mean))
+    if matrix.size > MANY_CELLS and weight[0] == weight[-1] == weight.min() == weight.max():
+        if np.mean(np.abs(mean) < np.ptp(matrix[:16], axis=0)) > 0.7:
+            scatter = weight[0] * (np.einsum("ij,ij->j", matrix, matrix) - len(weight) * mean**2)
+            far = np.flatnonzero(~(10 * scatter > weight[0] * len(weight) * mean**2))
+    centred = matrix[:, far] - mean[far]
+    scatter[far] = weight @ np.square(centred, out=centred)
+    return scatter
 
 
 @dataclass(frozen=True)

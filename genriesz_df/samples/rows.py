@@ -153,9 +153,10 @@ class Design:
             )
             for move in moves
         )
+        is_even = len(cuts) > 2 and sample.weight.min() == sample.weight.max()
         rows = Rows(
             position=sample.position[order],
-            weight=sample.weight[order],
+            weight=sample.weight if is_even else sample.weight[order],
             responses=sample.responses.T.take(order, axis=1).T,  # each column stays contiguous
             side=observed.side,
             cluster=None if sample.cluster is None else sample.cluster[order],
@@ -164,7 +165,13 @@ class Design:
             points=points,
             strata=None if strata is None else strata[order],
         )
-        return [rows] if len(cuts) == 2 else [take(rows, slice(*ends)) for ends in pairwise(cuts)]
+        if len(cuts) == 2:
+            return [rows]
+        blocks = [take(rows, slice(*ends)) for ends in pairwise(cuts)]
+        if not is_even:
+            return blocks
+        weight = sample.weight[: np.diff(cuts).max()].copy()  # equal weights are held once for all the blocks
+        return [replace(block, weight=weight[: len(block)]) for block in blocks]
 
 
 def require_row_wise(

@@ -118,7 +118,8 @@ class Selection:
         table = {column: self.reader.read(column) for column in columns_of(expressions)}
         table = table if len(rows) == self.size else take_table(table, rows)
         for column, values in table.items():
-            _check_finite(column.name, values)
+            if not self.reader.is_ordinary(column):
+                _check_finite(column.name, values)
         return table
 
     def evaluate(self, expression: Expression, rows: Array) -> Values:
@@ -163,7 +164,8 @@ class Selection:
 def gaps_in(reader: Reader, expressions: Iterable[Expression], columns: Iterable[Column] = ()) -> dict[str, Array]:
     """Where each column is missing, of those that have gaps which their expressions do not fill."""
     needed = [column for one in expressions for column in one.variables.values() if column.name not in one.optional]
-    found = {column.name: gaps(reader.read(column)) for column in dict.fromkeys([*needed, *columns])}
+    suspects = [column for column in dict.fromkeys([*needed, *columns]) if not reader.is_ordinary(column)]
+    found = {column.name: gaps(reader.read(column)) for column in suspects}
     return {name: missing for name, missing in found.items() if missing is not None}
 
 

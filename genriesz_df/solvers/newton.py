@@ -25,6 +25,7 @@ COSTLY_HESSIAN = 2e7  # rows × columns², above which a Hessian is reused while
 PILOT_ROWS_PER_COLUMN = 400
 MODEST = 100  # coefficients up to this size lose no digits that matter when the rows are replaced by their Gram matrix
 BENDS = 8
+MINUTE = 3e-8
 
 
 @dataclass(frozen=True)
@@ -122,6 +123,7 @@ def _by_newton(problem: Problem, penalty: Penalty, start: Array, limits: Limits,
 class _Search:
     """The steps of one minimisation, the last Hessian that was computed, and how far the last step cut the gradient.
 
+    A `sample` of the rows tells how the gradient bends away from that Hessian, whose own counterpart is `of_sample`.
     A step that is expected to end below `last_below` takes its Hessian along, which saves a pass over the rows.
     """
 
@@ -131,6 +133,7 @@ class _Search:
         self.reuses = problem.rows * len(problem.columns) ** 2 > COSTLY_HESSIAN and not problem.blocks.lazy
         self.hessian: Matrix | None = None
         self.sample = None if problem.sketch is None else problem.on_sample(problem.sketch)
+        self.of_sample: Matrix | None = None
 
     def violation(self, state: State) -> float:
         return self.penalty.violation(state.beta, state.gradient)
@@ -169,20 +172,28 @@ class _Search:
         except SolverFailure:
             return None  # the subsample may lack a rare category, which says nothing of the whole
         beta = pilot.coefficients[problem.columns]
-        state, hessian = problem.evaluate(beta, False), thinned.evaluate(beta, True).hessian
-        if not np.isfinite(state.value) or hessian is None:
+        state = problem.evaluate(beta, False)
+        if not np.isfinite(state.value):
             return None
-        stepped = problem.evaluate(beta + self.penalty.newton_step(beta, state.gradient, hessian), True)
+        self.sample = thinned
+        self.hessian = self.of_sample = thinned.evaluate(beta, True).hessian
+        stepped = problem.evaluate(beta + self.step(state), True, is_rough=True)
         improves = stepped.value + self.penalty.value(stepped.beta) < state.value + self.penalty.value(beta)
-        return stepped if improves else state
+        self._hold(stepped if improves else problem.evaluate(beta, True))
+        return replace(stepped, hessian=None) if improves else state
+
+    def _hold(self, state: State) -> None:
+        self.hessian = state.hessian
+        if self.sample is not None:
+            self.of_sample = self.sample.evaluate(state.beta, True).hessian
 
     def step(self, state: State) -> Array:
         if self.in_row_space:
             return self.problem.row_space_step(state, self.penalty)
         if state.hessian is not None:
-            self.hessian = state.hessian
+            self._hold(state)
         elif self.hessian is None:
-            self.hessian = self.problem.evaluate(state.beta, True).hessian
+            self._hold(self.problem.evaluate(state.beta, True))
         assert self.hessian is not None
         if self.problem.has_levels:
             return absorbed_step(self.penalty, state.beta, state.gradient, self.hessian)
@@ -191,22 +202,20 @@ class _Search:
 
     def _bent(self, state: State, straight: Array, sample: Problem) -> Array:
         """Newton's step, with the sample's word for how the gradient bends along it. That saves a pass or two."""
-        here = sample.evaluate(state.beta, True)
-        assert self.hessian is not None and here.hessian is not None
+        assert self.hessian is not None and self.of_sample is not None
+        here = sample.evaluate(state.beta, False).gradient
         step = straight
-        size = np.abs(straight).max()
+        size = change = np.abs(straight).max()
         for _ in range(BENDS):
-            bend = sample.evaluate(state.beta + step, False).gradient - here.gradient - here.hessian @ step
+            bend = sample.evaluate(state.beta + step, False).gradient - here - self.of_sample @ step
             if not np.isfinite(bend).all():
-                break
+                return straight
             bent = self.penalty.newton_step(state.beta, state.gradient + bend, self.hessian)
             change = np.abs(bent - step).max()
             step = bent
-            if change <= 1e-3 * min(size, size**2) + 1e-15:
-                return step
-            if change > 0.3 * size:  # far from the optimum, or without one
+            if not 1e-4 * size * min(1, 100 * size) + 1e-15 < change < size:
                 break
-        return straight
+        return step if change < 1e-2 * size + 1e-15 else straight  # which is safer far from an optimum, or without one
 
     def advance(self, state: State, violation: float) -> State | None:
         stale = state.hessian is None and self.hessian is not None
@@ -227,7 +236,7 @@ class _Search:
         for attempt in range(HALVINGS):
             is_last = violation * self.contraction < self.last_below
             eager = attempt == 0 and (is_last or not (self.reuses or self.in_row_space))
-            trial = self.problem.evaluate(state.beta + length * step, eager)
+            trial = self._moved(state, length * step, eager)
             change = trial.value + self.penalty.value(trial.beta) - state.value - held
             if abs(change) <= ROUNDING * state.magnitude:
                 # The objective moves by less than its rounding error, so the gradient judges.
@@ -238,13 +247,22 @@ class _Search:
             length *= 0.5 if change < 1e3 * state.magnitude else 0.25
         return None
 
+    def _moved(self, state: State, step: Array, with_hessian: bool) -> State:
+        """Over a minute step, the sample's change in a costly Hessian is as good as that of all the rows."""
+        beta = state.beta + step
+        is_minute = state.hessian is not None and np.abs(step).max(initial=0) < MINUTE
+        if not (with_hessian and is_minute and self.reuses and self.sample is not None):
+            return self.problem.evaluate(beta, with_hessian)
+        hessian = state.hessian + self.sample.evaluate(beta, True).hessian - self.of_sample  # type: ignore[operator]
+        return replace(self.problem.evaluate(beta, False), hessian=hessian)
+
     def polish(self, state: State, violation: float, with_hessian: bool) -> State:
         """One more step, which takes a converged fit to the precision of the arithmetic."""
         costly = PRECISE_ON_PARTITIONS if self.problem.blocks.lazy else PRECISE_ON_MANY_ROWS if self.reuses else PRECISE
         if violation > (costly if self.contraction < 0.1 else PRECISE):
             step = self.step(state)
             if np.isfinite(step).all():
-                trial = self.problem.evaluate(state.beta + step, with_hessian)
+                trial = self._moved(state, step, with_hessian)
                 if np.isfinite(trial.value) and self.violation(trial) < violation:
                     return trial
         if with_hessian and state.hessian is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..core.blocks import Blocks, Span, concatenate
-from ..core.matrices import Array, Matrix, dense, gram, scale_rows, times
+from ..core.matrices import Array, Matrix, dense, gram, rough_gram, scale_rows, times
 from ..generators import Loss
 from .linear import solve_definite
 from .penalties import Penalty
@@ -67,14 +68,16 @@ class Problem:
             return matrix.restricted(self.columns)
         return matrix if len(self.columns) == len(matrix) else matrix[np.ix_(self.columns, self.columns)]
 
-    def evaluate(self, beta: Array, with_hessian: bool) -> State:
+    def evaluate(self, beta: Array, with_hessian: bool, is_rough: bool = False) -> State:
+        """A Hessian that `is_rough` serves for steps, and not for a covariance."""
         full, constant = self.embed(beta), self.loss.constant_curvature
         known = self.gram * constant if self.gram is not None and constant is not None else None
         if known is not None and not beta.any():  # a quadratic at zero needs no pass over the rows
             return State(beta, 0.0, 1.0, -self.target[self.columns], self.restrict(known), Span(0.0, 0.0), (0.0, 0.0))
+        product = rough_gram if is_rough else gram
         with np.errstate(over="ignore", invalid="ignore"):
             value, gradient, hessian, span, *sums = self.blocks.sum(
-                partial(_block_sums, self.loss, full, with_hessian and known is None)
+                partial(_block_sums, self.loss, full, product if with_hessian and known is None else None)
             )
             linear = float(self.target @ full)
             gradient = (gradient - self.target)[self.columns]
@@ -130,12 +133,14 @@ class Problem:
         return step
 
 
-def _block_sums(loss: Loss, beta: Array, with_hessian: bool, block: Weighted) -> tuple[Any, ...]:
+def _block_sums(
+    loss: Loss, beta: Array, product: Callable[[Matrix, Array], Matrix] | None, block: Weighted
+) -> tuple[Any, ...]:
     with np.errstate(over="ignore", invalid="ignore"):
         index = times(block.features, beta)
         value, slope, curvature = loss.derivatives(index)
         total = float(block.weight @ value)
-        hessian = gram(block.features, block.weight * curvature) if with_hessian else None
+        hessian = None if product is None else product(block.features, block.weight * curvature)
         positive = float(block.weight @ np.maximum(index, 0)) if loss.bounds[1] < np.inf else 0.0
         gradient = block.features.T @ (block.weight * slope)
         return total, gradient, hessian, Span.of(index), float(block.weight @ index), positive

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.blocks import Span
-from ...core.matrices import Array
+from ...core.matrices import Array, times
 from ...generators import Loss
 from ...generators.losses import Quadratic
 from ...record.fit import ModelReport
-from ...samples.rows import Rows
+from ...samples.rows import Inputs, Rows
 from ..base import Representer, Weights
 from ..equations import BalanceEquation, WeightEquation
 from ..layouts import Layout, constant_layout
@@ -31,6 +31,13 @@ class IndexModel:
     report: ModelReport
     equation: WeightEquation | None
     scale: float = 1.0
+
+    def at(self, inputs: Inputs) -> tuple[Array, Array, Array]:
+        """|α|, its slope in the index, and which rows' index was held."""
+        index = times(self.layout.features(inputs), self.coefficients)
+        held = self.clip(index, inputs.side)
+        _, size, curvature = self.loss.derivatives(held)
+        return self.scale * size, self.scale * curvature, np.abs(held - index) > 1e-9
 
     def clip(self, index: Array, side: Array | int = 0) -> Array:
         if len(self.spans) == 1:
@@ -68,16 +75,17 @@ class IndexWeights(Representer):
         for model in self.models:
             layout = model.layout
             own = rows.of_side(layout.side)
-            index = layout.observed(rows) @ model.coefficients
-            held = model.clip(index, rows.side[own])
-            _, size, curvature = model.loss.derivatives(held)
-            omega[own] = model.scale * size
-            slope[own] = model.scale * curvature
-            own_clipped[own] = np.abs(held - index) > 1e-9
-            for point in rows.points if layout.side is None else [rows.points[layout.side]]:
-                index = layout.features(point.inputs) @ model.coefficients
-                held = model.clip(index, point.inputs.side)
-                omega_at.append(model.scale * model.loss.slope(held))
-                other_clipped |= (np.abs(held - index) > 1e-9) & (rows.share * point.coefficient != 0)
+            points = rows.points if layout.side is None else [rows.points[layout.side]]
+            at_points = [model.at(point.inputs) for point in points]
+            if layout.side is not None and layout.columns(points[0].inputs) is layout.columns(rows.observed):
+                size, curvature, is_held = (values[own] for values in at_points[0])  # an arm's own rows stay put
+            else:
+                size, curvature, is_held = model.at(rows.observed.of_rows(own))
+            omega[own] = size
+            slope[own] = curvature
+            own_clipped[own] = is_held
+            for point, (size, _, is_held) in zip(points, at_points):
+                omega_at.append(size)
+                other_clipped |= is_held & (rows.share * point.coefficient != 0)
         counts = int(np.count_nonzero(own_clipped)), int(np.count_nonzero(other_clipped))
         return Weights(omega, tuple(omega_at), slope, counts)
