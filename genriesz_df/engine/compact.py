@@ -13,7 +13,7 @@ from ..core.matrices import Array
 from ..functionals import Target
 from ..learners.base import Prediction, Representer
 from ..samples.rows import Rows
-from .predicted import Predicted, tmle_moves, with_moves
+from .predicted import Predicted, weight_sums, with_weight_sums
 
 
 class _Remade(Sequence[Array]):
@@ -37,12 +37,12 @@ class _Remade(Sequence[Array]):
 
 
 def compacted(block: Predicted, representer: Representer, target: Target) -> Predicted:
-    """For weights that are quick to predict again. Only TMLE reads them at the points, and mostly their `moves`."""
+    """For weights that are quick to predict again. Only TMLE reads them at the points, and mostly their sums."""
     rows = block.rows
     omega_at = _Remade(partial(_weights_at_points, representer, rows), len(rows.points))
     weights = replace(block.weights, omega_at=cast(Any, omega_at))
     predictions = tuple(_without_repeats(own, rows) if target.arms else own for own in block.predictions)
-    return with_moves(replace(block, weights=weights, predictions=predictions), tmle_moves(block, target))
+    return with_weight_sums(replace(block, weights=weights, predictions=predictions), weight_sums(block, target))
 
 
 def _weights_at_points(representer: Representer, rows: Rows) -> tuple[Array, ...]:

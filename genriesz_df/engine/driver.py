@@ -22,7 +22,7 @@ from ..samples.folds import check_given_folds, fold_numbers, split_at, with_fold
 from ..samples.rows import Rows
 from .compact import compacted
 from .options import Options
-from .predicted import Predicted, normalised, tmle_moves, with_moves
+from .predicted import Predicted, normalised, weight_sums, with_weight_sums
 from .rare_categories import check_seen_in_training
 from .stage import Stage
 from .unobserved import of_arms_alone
@@ -130,7 +130,7 @@ def train_and_predict(
         )
         if is_large and representer.equations:
             return compacted(block, representer, target)
-        return with_moves(block, tmle_moves(block, target)) if len(regressions) > 1 else block
+        return with_weight_sums(block, weight_sums(block, target)) if len(regressions) > 1 else block
 
     blocks = test.map(predicted)
     options.progress.advance()

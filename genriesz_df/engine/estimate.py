@@ -21,6 +21,7 @@ from .extrapolation import (
     is_affordable_by_default,
     lacking_share,
     reach_of,
+    share_at,
     with_borrowing,
     with_one_warning,
 )
@@ -109,6 +110,9 @@ def _extrapolate_a_little(failure: Infeasible, stage: Stage, options: Options, l
     if not is_affordable_by_default(stage):
         raise explained(failure, stage, options) from None
     target = stage.functional.target
+    is_settled = failure.too_wide and not (options.cross_fit or stage.sample.levels)  # a search would take long
+    if is_settled and failure.rows is not None and (share := share_at(stage, failure.rows)) > AUTO_LIMIT:
+        raise explained(failure, stage, options, share) from None
     lacking = lacking_categories(stage.sample, target.weighted_sides, target.members)
     if any(one.twins for one in lacking):  # 'north ' beside 'north' is a fault of the data, which the error names
         raise explained(failure, stage, options) from None

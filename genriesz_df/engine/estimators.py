@@ -10,7 +10,7 @@ from ..core.blocks import Blocks
 from ..core.matrices import Array
 from ..functionals import Target
 from ..generators.losses import expit, logit
-from .predicted import Predicted, tmle_moves, weighted_sum
+from .predicted import Predicted, weight_sums, weighted_sum
 
 PROBABILITY_MARGIN = 1e-12  # a learner's 0 or 1 has no logit
 FLUCTUATION_STEPS = 100
@@ -68,12 +68,10 @@ def estimates(blocks: Blocks[Predicted], target: Target, total: float, bernoulli
     """RA, RW and ARW; and TMLE, if some ε solves its equation."""
 
     def sums(block: Predicted) -> tuple[Array, Array, Array, Array]:
+        shared = weight_sums(block, target)
         outcome = block.rows.outcome
-        residual = outcome - block.prediction.gamma
-        weighted = _weighted_alpha(block, target)
-        by_side = _by_side(block, target, weighted, (outcome, residual))
-        curvature = _by_side(block, target, block.rows.weight * block.weights.omega, (block.weights.omega,))[0]
-        return _plug_in(block, target, RA), by_side, curvature, tmle_moves(block, target)
+        by_side = _by_side(block, target, _weighted_alpha(block, target), (outcome, outcome - block.prediction.gamma))
+        return _plug_in(block, target, RA), by_side, shared.curvature, shared.moves
 
     plug_in, (of_outcome, of_residual), curvature, moves = (part / total for part in blocks.sum(sums))
     weighted_mean, correction = (
@@ -95,7 +93,8 @@ def estimates(blocks: Blocks[Predicted], target: Target, total: float, bernoulli
 
 
 def _weighted_alpha(block: Predicted, target: Target) -> Array:
-    return block.rows.weight * block.weights.omega * target.sign(block.rows.side)
+    weighted = block.rows.weight * block.weights.omega
+    return weighted if target.arms else weighted * target.sign(block.rows.side)
 
 
 def _by_side(block: Predicted, target: Target, weight: Array, columns: tuple[Array, ...]) -> Array:

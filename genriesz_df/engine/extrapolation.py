@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from ..core.matrices import Array
 from ..learners.extrapolation.outcomes import borrowing
 from ..learners.extrapolation.reach import Reach, out_of_reach
 from ..learners.extrapolation.weights import relaxed
@@ -40,13 +43,19 @@ def is_affordable_by_default(stage: Stage) -> bool:
 
 def lacking_share(stage: Stage, lacking: list[Lacking]) -> float:
     """The part of the target in categories that lack an arm, which is out of reach whatever else is."""
-    if not lacking:
-        return 0.0
+    return _share(stage, partial(in_any, lacking)) if lacking else 0.0
+
+
+def share_at(stage: Stage, positions: Array) -> float:
+    return _share(stage, lambda sample: np.isin(sample.position, positions))
+
+
+def _share(stage: Stage, marks: Callable[[Sample], Array]) -> float:
     members = stage.functional.target.members
 
     def sums(part: Sample) -> tuple[float, float]:
         weight = part.weight * np.isin(part.sides, members)
-        return weight[in_any(lacking, part)].sum(), weight.sum()
+        return weight[marks(part)].sum(), weight.sum()
 
     out_of_reach, total = stage.sample.sum(sums)
     return float(out_of_reach / total)

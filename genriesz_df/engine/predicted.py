@@ -16,11 +16,23 @@ from ..samples.rows import Rows
 
 
 @dataclass(frozen=True)
+class WeightSums:
+    """A block's sums that all responses share. They lapse with any of the arrays that they were `found_from`.
+
+    `curvature` is Σ weight · ω² by side. `moves` tells how far a unit of each side's ε moves each quantity's
+    Σ weight · m(W, γ), where TMLE moves γ along α itself.
+    """
+
+    curvature: Array
+    moves: Array
+    found_from: tuple[object, ...]
+
+
+@dataclass(frozen=True)
 class Predicted:
     """`columns` holds the formula's columns, whatever features `rows` holds. There is a prediction for each response.
 
     `memos` has an entry for each equation of the weights: their leverage is the same for every response and estimator.
-    So are TMLE's `moves`, which are kept with the arrays that they were found from, and lapse with those.
     """
 
     rows: Rows
@@ -28,7 +40,7 @@ class Predicted:
     weights: Weights
     predictions: tuple[Prediction, ...]
     memos: tuple[dict[Hashable, Array], ...] = ()
-    moves: tuple[tuple[object, ...], Array] | None = None
+    weight_sums: WeightSums | None = None
 
     @property
     def prediction(self) -> Prediction:
@@ -47,14 +59,17 @@ def functional(rows: Rows, quantity: Quantity, at_points: tuple[Array | float, .
 
 
 def weighted_sum(weight: Array, coefficient: Array | float, values: Array | float) -> float:
-    """A coefficient that is the same for all rows needs no pass over them."""
-    return float((weight * coefficient) @ values if np.ndim(coefficient) else coefficient * (weight @ values))
+    """A coefficient or a value that is the same for all rows needs no product with them."""
+    if np.ndim(coefficient):
+        return float((weight * coefficient) @ values)
+    is_constant = isinstance(values, np.ndarray) and values.strides == (0,) and len(values)
+    return float(coefficient * (weight.sum() * values[0] if is_constant else weight @ values))  # type: ignore[index]
 
 
-def tmle_moves(block: Predicted, target: Target) -> Array:
-    """How far a unit of each side's ε moves each quantity's Σ weight · m(W, γ), where γ moves along α itself."""
-    if block.moves is not None and all(map(operator.is_, block.moves[0], _behind_moves(block))):
-        return block.moves[1]
+def weight_sums(block: Predicted, target: Target) -> WeightSums:
+    known = block.weight_sums
+    if known is not None and all(map(operator.is_, known.found_from, _behind_sums(block))):
+        return known
     rows = block.rows
     weight = rows.weight * rows.share
     by_point = np.zeros((len(rows.points), target.sides))
@@ -64,15 +79,17 @@ def tmle_moves(block: Predicted, target: Target) -> Array:
             own[:] = np.bincount(side, weight * point.coefficient * omega * target.sign(side), target.sides)
         else:
             own[side] = target.sign(side) * weighted_sum(weight, point.coefficient, omega)
-    return by_point if target.arms else by_point.sum(axis=0, keepdims=True)
+    squares = rows.weight * block.weights.omega**2
+    curvature = np.array([squares[rows.of_side(side)].sum() for side in range(target.sides)])
+    return WeightSums(curvature, by_point if target.arms else by_point.sum(axis=0, keepdims=True), _behind_sums(block))
 
 
-def with_moves(block: Predicted, moves: Array) -> Predicted:
-    return replace(block, moves=(_behind_moves(block), moves))
+def with_weight_sums(block: Predicted, sums: WeightSums) -> Predicted:
+    return replace(block, weight_sums=replace(sums, found_from=_behind_sums(block)))
 
 
-def _behind_moves(block: Predicted) -> tuple[object, ...]:
-    return block.weights.omega_at, block.rows.points, block.rows.share, block.rows.weight
+def _behind_sums(block: Predicted) -> tuple[object, ...]:
+    return block.weights.omega, block.weights.omega_at, block.rows.points, block.rows.share, block.rows.weight
 
 
 def normalised(blocks: Blocks[Predicted], target: Target) -> Blocks[Predicted]:

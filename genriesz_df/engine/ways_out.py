@@ -16,6 +16,7 @@ from ..learners.outcomes.glm import GLM
 from ..notices.log import Log
 from ..notices.overlap import percent
 from ..samples.categories import Lacking, in_any, lacking_categories
+from ..samples.census import Census
 from .absorption import LARGE_CATEGORY
 from .driver import fit_nuisances
 from .extrapolation import AUTO_LIMIT, can_extrapolate, fit_extrapolating
@@ -26,6 +27,7 @@ from .stage import Response, Stage
 
 TRIMS = ((0.01, 0.99), (0.05, 0.95), (0.1, 0.9))
 PROBE_COST = 3e9  # rows × columns², above which ways out are named without being tried
+WIDE_PROBE_TERMS = 300
 DROPPING = "overlap='drop' leaves out the categories that lack an arm, which changes the population."
 NOT_TRIED = " (Not tried on data this large.)"
 
@@ -128,6 +130,9 @@ def _ways_out(failure: Infeasible, stage: Stage, options: Options, has_lacking: 
         ]
     if failure.fixes_arm:
         return ["fewer or coarser terms."]
+    terms = len(stage.sample.model.terms)
+    if failure.too_wide and not options.cross_fit and terms > WIDE_PROBE_TERMS:
+        return list(_ways_for_many_terms(failure, stage))
     if stage.sample.lazy:
         can_drop = has_lacking and options["overlap"] != "drop" and not stage.is_kept_whole
         return [
@@ -137,6 +142,18 @@ def _ways_out(failure: Infeasible, stage: Stage, options: Options, has_lacking: 
             "max_smd=, or another estimand. A fit on data.sample(frac=...).compute() tells which of these work.",
         ]
     return list(_Trials(stage, options).ways(failure, has_lacking and not stage.is_kept_whole))
+
+
+def _ways_for_many_terms(failure: Infeasible, stage: Stage) -> Iterator[str]:
+    """Each trial would take longer than the fit, and the counts rule out most."""
+    target = stage.functional.target
+    if not stage.sample.lazy:  # such remedies need the rows in memory
+        yield from (remedy.advice for remedies in failure.remedies for remedy in remedies if remedy.learner is None)
+    rows = Census.of(stage.sample, target.sides).rows[: len(target.arms)]
+    for population, call in stage.other_populations.items():
+        if population != target.population and np.delete(rows, population).min() > len(stage.sample.model.terms):
+            yield f"{call} estimates the effect for those with {target.arms[population]}.{NOT_TRIED}"
+    yield "fewer or coarser terms."
 
 
 def _extrapolating(stage: Stage, options: Options, is_affordable: bool) -> Iterator[str]:
@@ -187,7 +204,7 @@ class _Trials:
         ):
             works = not self.is_affordable or self._rows_kept(self.base.with_keywords(overlap="drop"))
             yield DROPPING if works else f"{DROPPING} It is not enough alone."
-        if not (failure.lacks_levels or self.target.unobserved):
+        if not (failure.lacks_levels or failure.too_wide or self.target.unobserved):
             yield from self._trimming()
         for remedies in failure.remedies:
             yield from (remedy.advice for remedy in remedies if remedy.learner is None)

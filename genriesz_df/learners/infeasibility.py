@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from ..core.blocks import Blocks, Largest, Span
 from ..core.errors import OverlapError
@@ -19,6 +20,7 @@ from .rank import exposure
 from .training import Training
 
 MOST_TERMS = 6
+MANY_COLUMNS = 300
 
 Marks = Callable[[Rows], Array]  # some rows of any block, each by its own values
 
@@ -77,6 +79,35 @@ def from_collinearity(program: Program, training: Training, directions: Array) -
     return _at_fault(
         infeasible(training, program.layout, terms, None, collinear=True, too_wide=too_wide), training, exposed
     )
+
+
+def check_not_too_wide(layout: Layout, training: Training) -> None:
+    """Where an arm has fewer rows than its many columns, the rows tell far sooner what lies outside their span."""
+    arm = layout.side
+    columns = np.count_nonzero(~training.columns.terms.reference[layout.source])
+    is_sparse = training.stored_width < len(training.columns.terms.names)
+    if (
+        arm is None
+        or layout.levels
+        or training.blocks.lazy
+        or is_sparse
+        or columns <= max(MANY_COLUMNS, training.count(arm))
+    ):
+        return
+    blocks = training.blocks.collect()
+    own = np.vstack([dense(layout.observed(rows)) for rows in blocks])
+    span = scipy.linalg.qr(own.T, mode="economic")[0]  # or more than that, if the rows are collinear
+    size = np.zeros(layout.width)
+    outside = []
+    for rows in blocks:
+        features = dense(layout.features(rows.points[arm].inputs))
+        left = features - features @ span @ span.T
+        is_outside = (np.abs(left).max(axis=1) > 1e-4 * np.abs(features).max(axis=1)) & (np.asarray(rows.share) != 0)
+        size += np.abs(left[is_outside]).sum(axis=0)
+        outside.append(rows.position[is_outside])
+    if size.any():
+        terms = terms_along(training, layout, size)
+        raise infeasible(training, layout, terms, np.concatenate(outside), collinear=True, too_wide=True)
 
 
 def from_direction(layout: Layout, training: Training, direction: Array, iterations: int, floor: float) -> Infeasible:

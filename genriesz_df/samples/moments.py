@@ -98,10 +98,10 @@ def _scatter(matrix: Array, weight: Array, mean: Array) -> Array:
     """Σ weight · (x − mean)² by column. On many rows, a column that lies around zero is not centred first."""
     far: Array | slice = slice(None)
     scatter = np.empty(len(mean))
-    if matrix.size > MANY_CELLS and weight[0] == weight[-1] == weight.min() == weight.max():
-        if np.mean(np.abs(mean) < np.ptp(matrix[:16], axis=0)) > 0.7:
-            scatter = weight[0] * (np.einsum("ij,ij->j", matrix, matrix) - len(weight) * mean**2)
-            far = np.flatnonzero(~(10 * scatter > weight[0] * len(weight) * mean**2))
+    is_even = matrix.size > MANY_CELLS and weight[0] == weight[-1] == weight.min() == weight.max()
+    if is_even and np.mean(np.abs(mean) < np.ptp(matrix[:16], axis=0)) > 0.7:
+        scatter = weight[0] * (np.einsum("ij,ij->j", matrix, matrix) - len(weight) * mean**2)
+        far = np.flatnonzero(~(10 * scatter > weight[0] * len(weight) * mean**2))
     centred = matrix[:, far] - mean[far]
     scatter[far] = weight @ np.square(centred, out=centred)
     return scatter

@@ -204,16 +204,19 @@ class _Search:
         """Newton's step, with the sample's word for how the gradient bends along it. That saves a pass or two."""
         assert self.hessian is not None and self.of_sample is not None
         here = sample.evaluate(state.beta, False).gradient
+        unsampled = self.hessian - self.of_sample
         step = straight
         size = change = np.abs(straight).max()
         for _ in range(BENDS):
-            bend = sample.evaluate(state.beta + step, False).gradient - here - self.of_sample @ step
-            if not np.isfinite(bend).all():
+            there = sample.evaluate(state.beta + step, self.problem.blocks.lazy)  # where any work beats a pass
+            if not np.isfinite(there.value):
                 return straight
-            bent = self.penalty.newton_step(state.beta, state.gradient + bend, self.hessian)
-            change = np.abs(bent - step).max()
-            step = bent
-            if not 1e-4 * size * min(1, 100 * size) + 1e-15 < change < size:
+            gradient = state.gradient + there.gradient - here + unsampled @ step
+            hessian = self.hessian if there.hessian is None else unsampled + there.hessian
+            further = self.penalty.newton_step(there.beta, gradient, hessian)
+            change = np.abs(further).max()
+            step = step + further
+            if not 1e-4 * size * min(1, 100 * size) + 1e-15 < change < 3 * size:
                 break
         return step if change < 1e-2 * size + 1e-15 else straight  # which is safer far from an optimum, or without one
 
@@ -258,8 +261,10 @@ class _Search:
 
     def polish(self, state: State, violation: float, with_hessian: bool) -> State:
         """One more step, which takes a converged fit to the precision of the arithmetic."""
-        costly = PRECISE_ON_PARTITIONS if self.problem.blocks.lazy else PRECISE_ON_MANY_ROWS if self.reuses else PRECISE
-        if violation > (costly if self.contraction < 0.1 else PRECISE):
+        enough = PRECISE_ON_PARTITIONS if self.problem.blocks.lazy else PRECISE
+        if self.reuses or self.sample is not None:
+            enough = PRECISE_ON_MANY_ROWS
+        if violation > (enough if self.contraction < 0.1 else PRECISE):
             step = self.step(state)
             if np.isfinite(step).all():
                 trial = self._moved(state, step, with_hessian)

@@ -13,7 +13,7 @@ from ...solvers.linear import solve_definite
 from ...solvers.newton import Solution
 from ...solvers.problem import Problem
 from ..gauge import Gauge
-from ..infeasibility import from_collinearity, infeasible
+from ..infeasibility import check_not_too_wide, from_collinearity, infeasible
 from ..layouts import Layout
 from ..programs import Program, Shrinkage
 from ..rank import Rank
@@ -105,6 +105,8 @@ class BalanceProgram(Program):
 
 def identified_rank(program: Program, training: Training, shrinkage: Shrinkage) -> Rank:
     """Refuse a target that asks for values of the features which the rows do not span."""
+    if shrinkage.lam == 0:
+        check_not_too_wide(program.layout, training)
     rank = program.rank(training, penalised=shrinkage.lam != 0)
     if rank.unidentified.size:
         raise from_collinearity(program, training, rank.unidentified)

@@ -1,0 +1,57 @@
+"""The shortcuts of large and of wide fits give what the plain steps give."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import genriesz_df as grr
+from genriesz_df.core import matrices
+from genriesz_df.engine import driver
+from genriesz_df.learners.rank import RankFinder
+from genriesz_df.samples import moments
+from genriesz_df.solvers import newton
+
+
+@pytest.mark.parametrize("function", [grr.ate, grr.att])
+def test_shortcuts_change_no_number(monkeypatch, function):
+    data = grr.datasets.binary_treatment(60_000, 12).assign(x2=lambda df: df.x2 + 1e4, x3=lambda df: df.x3 > 0)
+    formula = "y ~ d | " + " + ".join(f"x{number + 1}" for number in range(12))
+    monkeypatch.setattr(driver, "MANY_ROWS", 0)
+    monkeypatch.setattr(newton, "COSTLY_HESSIAN", 2e6)
+    quick = pickle.loads(pickle.dumps(function(formula, data)))
+    estimates = quick.estimates
+    monkeypatch.setattr(newton, "MODEST", 0)
+    for module, name in (
+        (driver, "MANY_ROWS"),
+        (newton, "COSTLY_HESSIAN"),
+        (moments, "MANY_CELLS"),
+        (matrices, "PANELLED_CELLS"),
+    ):
+        monkeypatch.setattr(module, name, np.inf)
+    plain = function(formula, data)
+    np.testing.assert_allclose(estimates.iloc[:, :2], plain.estimates.iloc[:, :2], rtol=1e-8)
+    np.testing.assert_allclose(quick.balance(), plain.balance(), atol=1e-8, rtol=1e-9)
+    pd.testing.assert_frame_equal(quick.nuisances, plain.nuisances, rtol=1e-8, atol=1e-9)
+
+
+def wide(rows, columns, treated):
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.normal(size=(rows, columns))).add_prefix("x")
+    return data.assign(d=np.arange(rows) < treated, y=random.normal(size=rows))
+
+
+def test_more_columns_than_rows_are_refused_with_no_solve(monkeypatch):
+    monkeypatch.delattr(RankFinder, "rank")
+    with pytest.raises(grr.OverlapError, match=r"(?s)more columns than.*riesz_lam='cv'") as caught:
+        grr.ate("y ~ d | .", wide(60, 320, 20))
+    assert caught.value.rows.tolist() == list(range(20))
+    assert "grr.att" not in str(caught.value)
+
+
+def test_many_columns_that_are_copies_are_not_refused():
+    data = wide(200, 2, 100)
+    copies = pd.DataFrame({f"copy{number}": data.x0 * (number + 2) for number in range(310)})
+    result = grr.ate("y ~ d | .", data.join(copies))
+    np.testing.assert_allclose(result.tidy(), grr.ate("y ~ d | .", data).tidy(), rtol=1e-8)
