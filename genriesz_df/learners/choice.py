@@ -9,8 +9,10 @@ from ..bases import Basis
 from ..core.errors import GRRError
 from ..generators import NAMED, Generator
 from ..keywords import AUTO
+from ..notices.learnt_weights import RestsOnOutcomeFormula
 from ..notices.log import Log
 from ..notices.models import IdleGenerator, IdlePenalty
+from ..scikit import is_logit
 from .auto import AutoBasis
 from .base import OutcomeLearner, RieszLearner
 from .outcomes.glm import GLM
@@ -28,8 +30,12 @@ def choose_learners(given: Mapping[str, Any], signed: bool, log: Log) -> tuple[R
     """`given` holds every keyword, checked. `signed` says that the sign of each row's weight is known."""
     basis = AutoBasis() if given["basis"] is AUTO else given["basis"]
     riesz = _riesz_learner(given, basis, signed, log)
-    stacks = given["basis"] is AUTO or isinstance(riesz, (LearntWeights, ClassifierPropensity))
-    return riesz, _outcome_learner(given, basis, stacks, log)
+    is_learnt = isinstance(riesz, (LearntWeights, ClassifierPropensity))
+    outcome = _outcome_learner(given, basis, is_learnt or given["basis"] is AUTO, log)
+    is_rigid = outcome is not None and not (outcome.is_flexible or (outcome.basis and outcome.basis._flexible))
+    if is_learnt and is_rigid and not is_logit(given["riesz_method"]):
+        log.tell(RestsOnOutcomeFormula(riesz.keyword))
+    return riesz, outcome
 
 
 def _riesz_learner(given: Mapping[str, Any], basis: Basis | None, signed: bool, log: Log) -> RieszLearner:

@@ -64,6 +64,17 @@ class ExtremePropensities(_AboutArm):
 
 
 @dataclass(frozen=True)
+class RestsOnOutcomeFormula(Caution):
+    keyword: str
+
+    def __str__(self) -> str:
+        return (
+            f"The weights of {self.keyword} are shrunk, so they remove only part of the bias of a wrong outcome "
+            "formula, and the standard error does not count the rest. Leave out outcome_model= for a stack of learners."
+        )
+
+
+@dataclass(frozen=True)
 class PropensityIgnoresWeights(Caution):
     learner: str
 

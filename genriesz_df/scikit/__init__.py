@@ -1,6 +1,6 @@
 """Everything that handles a scikit-learn estimator, or an object that acts as one. scikit-learn loads only on use."""
 
-from .kinds import check_classifier, check_outcome_model, is_classifier
+from .kinds import check_classifier, check_outcome_model, is_classifier, is_logit
 from .predictors import fit_predictor
 from .propensities import fit_propensity
 from .seeds import seeded_clone
@@ -11,5 +11,6 @@ __all__ = [
     "fit_predictor",
     "fit_propensity",
     "is_classifier",
+    "is_logit",
     "seeded_clone",
 ]

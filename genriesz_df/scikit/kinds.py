@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from ..core.errors import GRRError
-from .nesting import is_pipeline, is_search, parts, wrapped
+from .nesting import final_model, is_pipeline, is_search, parts, wrapped
 
 
 def check_outcome_model(model: Any) -> None:
@@ -54,6 +54,10 @@ def is_classifier(model: Any) -> bool:
     # scikit-learn's wrappers pass labels on, even those named regressors. A user's own may turn them into means.
     passes_on = is_pipeline(model) or is_search(model) or type(model).__module__.startswith("sklearn.")
     return passes_on and is_classifier(wrapped(model))
+
+
+def is_logit(model: Any) -> bool:
+    return type(final_model(model)).__name__ == "LogisticRegression"
 
 
 def _says_it_classifies(model: Any) -> bool:

@@ -20,6 +20,7 @@ import genriesz_df as grr
 INDEXES = {
     "steps": lambda x: 1.6 * (x[0] > 0) * (x[1] > 0) - 1.2 * (x[2] > 0.5) + 0.8 * np.sign(x[0] * x[3]) - 0.1,
     "product and step": lambda x: 1.2 * np.tanh(x[0] * x[1]) + 1.5 * (x[2] > 0) - 0.75,
+    "raw product": lambda x: 0.6 * x[0] * x[1] + 1.0 * (x[2] > 0.3) - 0.8 * (x[3] < -0.5),
     "checkerboard": lambda x: 1.3 * np.sign(x[0] * x[1]) + 0.3 * x[2],
     "curves": lambda x: 1.2 * np.sin(2 * x[0]) + 0.9 * np.abs(x[1]) - 0.7,
     "linear": lambda x: 0.5 * x[0] - 0.4 * x[1] + 0.3 * x[2],
@@ -65,7 +66,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--rows", type=int, default=2000)
     parser.add_argument("--covariates", type=int, default=5)
-    parser.add_argument("--samples", type=int, default=3)
+    parser.add_argument("--samples", type=int, default=2)
     parser.add_argument("--estimands", nargs="+", default=["ate", "ame"], choices=["ate", "att", "ame"])
     parser.add_argument("--designs", nargs="+", default=list(INDEXES), choices=list(INDEXES))
     parser.add_argument("--learners", nargs="+", default=list(LEARNERS), choices=list(LEARNERS))

@@ -4,26 +4,25 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ....core.checks import check_count, check_number
-from ....core.errors import GRRError, require
+from ....core.errors import GRRError
 from ....core.matrices import Array
-from .method import Learnt, Method, Stopping, Task
+from .method import Learnt, Stopping, Task
 from .sites import Sites
-from .trees import Bins, Grower
+from .trees import Bins, Grower, TreeMethod
 
 PATIENCE = 1.5  # rounds without progress, times the learning rate
-LEAF_PRIOR = 5.0  # rows' worth of shrinkage toward zero in each leaf
-LEAST_LEAF = 5.0
+LEAF_PRIOR = 40.0  # rows' worth of shrinkage toward zero in each leaf
+LEAST_LEAF = 10.0
 LARGEST_STEP = 2.0
 COLUMN_SHARE = 0.7
 
 
 @dataclass(frozen=True, repr=False)
-class RieszBoost(Method):
+class RieszBoost(TreeMethod):
     """Weights learnt by boosted trees, on the loss of `generator=`. Pass it as `riesz_method=`.
 
     Boosting stops where the held-out loss is least, or at `max_trees`. It needs the extra `lightgbm`.
@@ -31,8 +30,8 @@ class RieszBoost(Method):
 
     _description = "boosted trees"
     max_trees: int = 1000
-    learning_rate: float = 0.1
-    max_depth: int = 3
+    learning_rate: float = 0.15
+    max_depth: int = 4
 
     def __post_init__(self) -> None:
         check_count("max_trees", self.max_trees)
@@ -41,15 +40,7 @@ class RieszBoost(Method):
         if self.learning_rate > 1:
             raise GRRError(f"learning_rate={self.learning_rate!r} must be at most 1, which is a whole Newton step.")
 
-    def _library(self) -> Any:
-        return require("lightgbm", "lightgbm", "RieszBoost")
-
-    def _learn(self, sites: Sites, tasks: list[Task], seed: int) -> list[Learnt]:
-        bins = Bins.of(sites.columns)
-        codes = bins(sites.columns)
-        return [self._boosted(sites, bins, codes, task, seed + place) for place, task in enumerate(tasks)]
-
-    def _boosted(self, sites: Sites, bins: Bins, codes: Array, task: Task, seed: int) -> Learnt:
+    def _grown(self, sites: Sites, bins: Bins, codes: Array, task: Task, seed: int) -> Learnt:
         """One sum of trees for each inner fold. They stop together, and their mean uses every row."""
         grower = Grower(
             self._library(),

@@ -3,27 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ....core.checks import check_count
-from ....core.errors import require
 from ....core.matrices import Array
-from .method import Learnt, Method, Task
+from .method import Learnt, Task
 from .sites import Sites
-from .trees import Bins, Grower
+from .trees import Bins, Grower, TreeMethod
 
 IN_BAG = 0.5
 COLUMN_SHARE = 0.7
 MOST_LEAVES = 256
 LEAF_PRIOR = 2.0  # rows' worth of shrinkage toward zero in each leaf
-LEAF_SCALE = 0.4
-LEAST_GAIN = 0.0
+LEAF_SCALE = 0.5  # the least leaf, over the root of the side's rows
 
 
 @dataclass(frozen=True, repr=False)
-class RieszForest(Method):
+class RieszForest(TreeMethod):
     """Weights learnt by a forest whose splits lower the loss of `generator=`. Pass it as `riesz_method=`.
 
     Each tree sees half the rows, or clusters. `min_leaf_size` grows with the root of the rows by default. It needs the
@@ -39,14 +36,6 @@ class RieszForest(Method):
         if self.min_leaf_size is not None:
             check_count("min_leaf_size", self.min_leaf_size)
 
-    def _library(self) -> Any:
-        return require("lightgbm", "lightgbm", "RieszForest")
-
-    def _learn(self, sites: Sites, tasks: list[Task], seed: int) -> list[Learnt]:
-        bins = Bins.of(sites.columns)
-        codes = bins(sites.columns)
-        return [self._grown(sites, bins, codes, task, seed + place) for place, task in enumerate(tasks)]
-
     def _grown(self, sites: Sites, bins: Bins, codes: Array, task: Task, seed: int) -> Learnt:
         """Every tree takes one Newton step from the start. The trees that did not see a site judge it."""
         grower = Grower(
@@ -58,7 +47,6 @@ class RieszForest(Method):
             learning_rate=1.0,
             num_leaves=MOST_LEAVES,
             lambda_l2=LEAF_PRIOR,
-            min_gain_to_split=LEAST_GAIN,
             min_sum_hessian_in_leaf=self.min_leaf_size or LEAF_SCALE * task.loss.rows**0.5,
             feature_fraction_bynode=COLUMN_SHARE,
         )

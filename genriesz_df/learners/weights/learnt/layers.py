@@ -13,9 +13,12 @@ from ....core.matrices import Array
 from ....core.progress import pulse
 
 FAR = 4.0  # standard deviations, toward which outlying values are bent
+KNOTS = (-1.0, -0.5, 0.0, 0.5, 1.0)  # in standard deviations
+STEEPNESS = 6.0
+INPUTS_PER_COLUMN = 1 + len(KNOTS)
 CHUNK_ROWS = 8192
-DECAY = 0.1
-SPARSITY = 0.1
+DECAY = 1.0
+SPARSITY = 0.45  # an input's weight stays at zero unless its gradient has this ratio of signal to noise
 AVERAGING = 0.2
 
 
@@ -59,20 +62,26 @@ class Layers:
         with self.torch.inference_mode(False), self.torch.enable_grad():
             leaf = self.torch.from_numpy(parameters).requires_grad_()
             outputs = self._forward(leaf, columns)
-            outputs.backward(self.torch.from_numpy(slopes(outputs.detach().numpy().astype(float)).astype(np.float32)))
+            given = self.torch.from_numpy(slopes(outputs.detach().numpy().astype(float)).astype(np.float32))
+            (outputs * given).sum().backward()  # backward(given) would first spend seconds on imports
         return leaf.grad.numpy()
 
     def _counts(self) -> list[int]:
         return [count for inputs, outputs in pairwise(self.sizes) for count in (outputs * inputs, outputs)]
 
     def _forward(self, parameters: Any, columns: Array) -> Any:
-        bent = (FAR * np.tanh(columns.T / FAR)).astype(np.float32)
-        values = self.torch.from_numpy(bent).expand(self.members, -1, -1)
+        values = self.torch.from_numpy(_inputs(columns)).expand(self.members, -1, -1)
         parts = parameters.split(self._counts(), dim=1)
         for place, (matrix, bias) in enumerate(zip(parts[::2], parts[1::2])):
             values = self.torch.relu(values) if place else values
             values = self.torch.baddbmm(bias.unsqueeze(2), matrix.reshape(self.members, bias.shape[1], -1), values)
         return values
+
+
+def _inputs(columns: Array) -> Array:
+    """A row for each column, and for a soft step at each knot: a network is slow to build steps of its own."""
+    own = columns.T.astype(np.float32)
+    return np.vstack([FAR * np.tanh(own / FAR), *(np.tanh(STEEPNESS * (own - knot)) for knot in KNOTS)])
 
 
 class Adam:

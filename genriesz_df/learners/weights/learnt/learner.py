@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from ....core.blocks import Span
 from ....core.errors import DataError, GRRError
 from ....core.matrices import Array
 from ....generators import Generator, Loss
@@ -19,10 +18,11 @@ from ....samples.rows import Inputs, Rows
 from ...base import Representer, RieszLearner, Weights
 from ...gauge import Gauge
 from ...training import Training
-from .linear import linear_features, rebalanced, ridge_start
-from .loss import Link, RieszLoss
-from .method import Learnt, Method, Task
+from .loss import RieszLoss
+from .method import Method
+from .side_fit import SideFit
 from .sites import Sites
+from .terms import Terms
 
 LEARNT_WEIGHTS = "learnt weights"
 
@@ -40,7 +40,7 @@ class LearntWeights(RieszLearner):
     def fit(self, training: Training) -> Representer:
         sites = Sites.of(training)
         models: dict[int, SideWeights] = {}
-        problems = {}
+        fits = {}
         notices = []
         for side, (mass, demand) in enumerate(zip(sites.mass, sites.demand)):
             if demand.any() and not mass.any():
@@ -55,14 +55,15 @@ class LearntWeights(RieszLearner):
             if np.allclose(demand, mean * mass, rtol=1e-12, atol=0):
                 continue
             if sites.can_split(side):
-                problems[side] = self._problem(training, sites, side)
+                fits[side] = self._started(training, sites, side)
             else:
                 notices.append(TooFewToLearn(training.label(side) if training.target.arms else ""))
-        rounds = {}
-        tasks = [problem.task for problem in problems.values()]
-        for side, learnt in zip(problems, self.method._learn(sites, tasks, training.seed) if tasks else ()):
-            models[side] = problems[side].finished(learnt)
-            rounds[side] = learnt.rounds
+        # A product carries a smooth interaction into the tails, but may overshoot. Both starts are tried.
+        plain = {side: fit.without_products(sites) for side, fit in fits.items() if len(fit.so_far.terms.pairs)}
+        fits = self._learnt(sites, fits, training.seed)
+        fits |= {side: fits[side].mixed(fit) for side, fit in self._learnt(sites, plain, training.seed).items()}
+        models |= {side: fit.model() for side, fit in fits.items()}
+        rounds = {side: fit.rounds for side, fit in fits.items()}
         labels = training.target.arms or ("all",)
         reports = tuple(
             ModelReport(LEARNT_WEIGHTS, label, sites.columns.shape[1], iterations=rounds.get(side, 0))
@@ -70,7 +71,14 @@ class LearntWeights(RieszLearner):
         )
         return _LearntRepresenter(sites.arguments, tuple(models.values()), reports, tuple(notices))
 
-    def _problem(self, training: Training, sites: Sites, side: int) -> _Problem:
+    def _learnt(self, sites: Sites, fits: dict[int, SideFit], seed: int) -> dict[int, SideFit]:
+        for places in self.method._stages(sites) if fits else ():
+            tasks = [fit.task for fit in fits.values()]
+            found = self.method._learn(replace(sites, columns=sites.columns[:, places]), tasks, seed)
+            fits = {side: fit.with_learnt(learnt, places) for (side, fit), learnt in zip(fits.items(), found)}
+        return fits
+
+    def _started(self, training: Training, sites: Sites, side: int) -> SideFit:
         mass = sites.mass[side]
         conjugate, unit = self._conjugate(training, sites.demand[side].sum() / mass.sum())
         demand = sites.demand[side] / unit
@@ -82,9 +90,7 @@ class LearntWeights(RieszLearner):
                 f"them between {least * unit:.3g} and {most * unit:.3g}. Widen its bounds, or use generator='sq'."
             )
         loss = RieszLoss.of(conjugate, mass, demand, sites.columns)
-        places, features = linear_features(loss, sites.columns)
-        coefficients = ridge_start(loss, features, sites.held_out)
-        return _Problem(Task(loss, features @ coefficients), places, features, coefficients, unit)
+        return SideFit.started(loss, Terms.of(loss, sites), sites, unit)
 
     def _conjugate(self, training: Training, mean: float) -> tuple[Loss, float]:
         """The generator's conjugate, and the unit in which it sees the weights, both as in linear balancing."""
@@ -102,44 +108,6 @@ class LearntWeights(RieszLearner):
     @property
     def description(self) -> str:
         return f"{self.method._description}, {self.method!r}, on the {self.generator._label()} loss"
-
-
-@dataclass(frozen=True)
-class _Problem:
-    """A side's task, with the linear fit that it starts from."""
-
-    task: Task
-    places: Array
-    features: Array
-    coefficients: Array
-    unit: float
-
-    def finished(self, learnt: Learnt) -> SideWeights:
-        loss = self.task.loss
-        stretch, change = rebalanced(loss.on(learnt.is_judged), self.features, self.task.start, learnt.out_of_fold)
-        coefficients = self.coefficients + change
-        span = Span(-np.inf, np.inf)
-        if np.isfinite(loss.link.conjugate.bounds[0]):  # such weights could explode beyond the training rows
-            index = self.features @ coefficients + stretch * learnt.out_of_fold
-            span = Span.of(index[loss.pooled > 0])
-        return _SideModel(loss.link, self.unit, self.places, coefficients, stretch, learnt.function, span)
-
-
-@dataclass(frozen=True)
-class _SideModel:
-    link: Link
-    unit: float
-    places: Array
-    coefficients: Array
-    stretch: float
-    function: Callable[[Array], Array]
-    span: Span
-
-    def __call__(self, columns: Array) -> tuple[Array, Array]:
-        index = self.coefficients[0] + columns[:, self.places] @ self.coefficients[1:]
-        index += self.stretch * self.function(columns)
-        held = np.clip(index, max(self.span.low, self.link.low), min(self.span.high, self.link.high))
-        return self.unit * self.link.weight(held), np.abs(held - index) > 1e-9
 
 
 def _equal_weights(mean: float, columns: Array) -> tuple[Array, Array]:

@@ -8,7 +8,6 @@ from ....core.matrices import Array
 from ....core.progress import pulse
 from .loss import RieszLoss
 
-MOST_COLUMNS = 100
 MOST_CELLS = 10_000_000  # of the rows and columns that a curvature is taken from
 SHRINKAGES = (3.0, 0.7, 0.15, 0.03, 0.005)  # penalties, as shares of the rows
 NEWTON_STEPS = 15
@@ -16,13 +15,6 @@ HALVINGS = 12
 SETTLED = 1e-3  # a fall in the loss, where one idle coefficient gains about a half
 LARGEST_STRETCH = 2.5
 STRETCH_PRIOR = 2.0
-
-
-def linear_features(loss: RieszLoss, columns: Array) -> tuple[Array, Array]:
-    """The places of the columns that equal weights balance worst; and those columns, after an intercept."""
-    imbalance = np.abs(loss.plain(np.zeros(len(columns)))[1] @ columns)
-    places = np.sort(np.argsort(-imbalance.round(6), kind="stable")[:MOST_COLUMNS])
-    return places, np.column_stack([np.ones(len(columns)), columns[:, places]])
 
 
 def ridge_start(loss: RieszLoss, features: Array, held_out: Array) -> Array:

@@ -49,6 +49,10 @@ class Method(ABC):
     @abstractmethod
     def _learn(self, sites: Sites, tasks: list[Task], seed: int) -> list[Learnt]: ...
 
+    def _stages(self, sites: Sites) -> list[Array]:
+        """The columns of each fit, where one follows another."""
+        return [np.arange(sites.columns.shape[1])]
+
     def __repr__(self) -> str:
         this: Any = self
         changed = [f"{f.name}={getattr(self, f.name)}" for f in fields(this) if getattr(self, f.name) != f.default]

@@ -13,7 +13,7 @@ from ....core.checks import check_count, check_number
 from ....core.errors import require
 from ....core.matrices import Array
 from ....core.progress import pulse
-from .layers import Adam, Layers
+from .layers import INPUTS_PER_COLUMN, Adam, Layers
 from .method import Learnt, Method, Stopping, Task
 from .sites import Sites
 
@@ -21,7 +21,7 @@ BATCH_ROWS = 512
 JUDGED_SITES = 30_000
 CHECK_EVERY = 4  # steps, at the least
 PATIENCE = 8  # checks without progress
-LEARNING_RATE = 0.02
+LEARNING_RATE = 0.03
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,7 +51,7 @@ class RieszNet(Method):
     def _learn(self, sites: Sites, tasks: list[Task], seed: int) -> list[Learnt]:
         """One network for each inner fold, with a head for each task, and one for each response on each side."""
         outcomes = _Outcomes.of(sites, self.outcome_weight)
-        sizes = (sites.columns.shape[1], *[self.width] * self.depth, len(tasks) + outcomes.heads)
+        sizes = (INPUTS_PER_COLUMN * sites.columns.shape[1], *[self.width] * self.depth, len(tasks) + outcomes.heads)
         layers = Layers(self._library(), len(sites.held_out), sizes)
         optimiser = Adam(layers.initial(np.random.default_rng((seed, 8))), layers.decays())
         batches = _batches(sites.row)

@@ -27,6 +27,7 @@ class Sites:
     The training rows are shuffled, and the sites of one row stand together: `row` numbers them. Sites of one `unit`,
     a cluster or else a row, are always on the same side of a split. `held_out` has a row for each inner fit.
     `responses` are those of each site's row, and `arguments` gives the standardised `columns` of any inputs.
+    `is_moved` marks the columns in which some row's sites differ.
     """
 
     columns: Array
@@ -36,6 +37,7 @@ class Sites:
     row: Array
     unit: Array
     held_out: Array
+    is_moved: Array
     arguments: Callable[[Inputs], Array]
 
     @classmethod
@@ -66,6 +68,7 @@ class Sites:
         pulse()
 
         varying = np.flatnonzero(np.ptp(columns, axis=0) > 0)
+        is_moved = (columns[1:] != columns[:-1])[owner[1:] == owner[:-1]].any(axis=0)
         scaler = Scaler.fit(columns[:, varying], weight[owner])
         pulse()
         to_rows = weight.sum() / (weight @ weight)  # so that the weights add up to the effective number of rows
@@ -77,6 +80,7 @@ class Sites:
             row=shuffled[owner],
             unit=unit[owner],
             held_out=fold[owner] == np.arange(1 if is_large else INNER_FOLDS)[:, None],
+            is_moved=is_moved[varying],
             arguments=partial(_standardised, scaler, varying),
         )
 

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ....core.errors import require
 from ....core.matrices import Array
 from ....core.progress import pulse
+from .method import Learnt, Method, Task
+from .sites import Sites
 
 CUT_PLACE = 0.500137  # between two values, and off the midpoint where a third may lie
 CUT_ROWS = 100_000
@@ -41,6 +45,24 @@ def _cuts(values: Array, count: int) -> Array:
         wanted = np.searchsorted(rises, np.arange(1, count) * len(values) // count)
         rises = rises[np.unique(np.minimum(wanted, len(rises) - 1))]
     return ordered[rises] + CUT_PLACE * (ordered[rises + 1] - ordered[rises])
+
+
+class TreeMethod(Method):
+    @abstractmethod
+    def _grown(self, sites: Sites, bins: Bins, codes: Array, task: Task, seed: int) -> Learnt: ...
+
+    def _library(self) -> Any:
+        return require("lightgbm", "lightgbm", type(self).__name__)
+
+    def _stages(self, sites: Sites) -> list[Array]:
+        """A cut between a row's own points is judged by those few rows. Its noise would crowd out the other columns."""
+        held = np.flatnonzero(~sites.is_moved)
+        return [held] * bool(len(held) and sites.is_moved.any()) + super()._stages(sites)
+
+    def _learn(self, sites: Sites, tasks: list[Task], seed: int) -> list[Learnt]:
+        bins = Bins.of(sites.columns)
+        codes = bins(sites.columns)
+        return [self._grown(sites, bins, codes, task, seed + place) for place, task in enumerate(tasks)]
 
 
 class Grower:
@@ -93,6 +115,6 @@ class Grower:
         for first in range(0, len(codes), stride):
             pulse()
             part = codes[first : first + stride]
-            sums = self._booster.predict(part, num_iteration=rounds, raw_score=True, num_threads=1)
+            sums = self._booster.predict(part, num_iteration=rounds, raw_score=True, num_threads=1, verbosity=-1)
             total[first : first + stride] = sums.reshape(len(part), -1).mean(axis=1)
         return total
