@@ -6,12 +6,13 @@ import contextvars
 import functools
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from .passes import READER, Reader, Request
+from .passes import READER, Reader, Request, read_frames
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -33,6 +34,16 @@ def in_lockstep(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
     finally:
         READER.reset(token)
         loop.cancel()
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Passes that are made at once and not shared, since their answers are too large to hold side by side."""
+    token = READER.set(read_frames)
+    try:
+        yield
+    finally:
+        READER.reset(token)
 
 
 class _Cancelled(BaseException):

@@ -12,7 +12,7 @@ from ..core.matrices import Array
 from ..engine.options import Options, check_partitioned
 from ..formula.binding import bind
 from ..formula.expressions import Expression
-from ..formula.model import bind_model
+from ..formula.model import bind_model, columns_of
 from ..formula.parts import Formula, parse_design_formula, parse_formula
 from ..formula.syntax import mask_names
 from ..frames.dropped_rows import DroppedRows
@@ -88,12 +88,20 @@ class Call:
         return Expression(name.rstrip("="), {"_": Column(name, as_labels)})
 
     def select(
-        self, discrete: bool, others: Sequence[Column] = (), taken: Sequence[str] = (), reader: Reader | None = None
+        self,
+        discrete: bool,
+        others: Sequence[Column] = (),
+        taken: Sequence[str] = (),
+        reader: Reader | None = None,
+        expressions: Sequence[Expression] = (),
     ) -> Selection:
-        """`others` are the estimand's own columns, which a row needs; `taken` only stay out of '.'."""
+        """`others` are the estimand's own columns, which a row needs; `taken` only stay out of '.'.
+
+        A row needs the columns of the estimand's own `expressions` too.
+        """
         options = self.options
         reader = reader or self.reader
-        roles = replace(self.roles, others=tuple(others))
+        roles = replace(self.roles, others=(*others, *columns_of(expressions)), expressions=tuple(expressions))
         given = (
             *options.clusters,
             options["weights"],
@@ -111,13 +119,18 @@ class Call:
         model = replace(model, outcomes=tuple(model.outcomes[place] for place in self.outcomes))
         return Selection(reader, model.without(self.without), roles, self.rows)
 
-    def cross_section(self, selection: Selection, discrete: bool) -> tuple[Sample, DroppedRows]:
-        """The complete rows, and the account of the others."""
+    def cross_section(
+        self, selection: Selection, discrete: bool, taken: Sequence[str] = ()
+    ) -> tuple[Sample, DroppedRows]:
+        """The complete rows, and the account of the others. `taken` is as the selection was made with."""
         if is_partitioned(self.data):
             check_partitioned(self.options)
-            sample, dropped = read_partitioned(
-                self.data, selection, lambda reader: self.select(discrete, reader=reader)
-            )
+            roles = selection.roles
+
+            def rebind(reader: Reader) -> Selection:
+                return Selection(reader, self.select(discrete, roles.others, taken, reader).model, roles)
+
+            sample, dropped = read_partitioned(self.data, selection, rebind)
         else:
             sample, dropped = read_sample(selection)
         for outcome, values in zip(sample.model.outcomes, sample.responses.T):

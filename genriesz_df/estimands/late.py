@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import DataError, FormulaError, listed
+from ..core.matrices import Array
 from ..engine.estimate import estimate
 from ..engine.options import Options
 from ..engine.stage import Response, Stage
 from ..formula.expressions import Expression
-from ..formula.model import Model, columns_of
+from ..formula.model import Model
+from ..frames.columns import Values, is_categorical, numbers_of, used_levels
 from ..frames.dropped_rows import DroppedRows
 from ..frames.reader import Column
 from ..functionals import ArmMeans, Target
@@ -26,6 +28,9 @@ from ..record.description import Description
 from ..record.record import Record
 from ..samples.arms import Arms, conventional_order, distinct_values, read_amounts, read_two_arms
 from ..samples.binary_advice import binary_term
+from ..samples.coding import coded, source_of
+from ..samples.sample import Sample
+from ..samples.selection import Selection
 from .arms import TREATED_LESS_CONTROL
 from .call import Call, refuse_matching
 from .finishing import finish
@@ -52,41 +57,64 @@ def instrument_stage(
 ) -> InstrumentStage:
     """`others` are further columns that a row needs."""
     offer = call.expression("instrument", instrument, as_labels=True)
-    selection = call.select(discrete=True, others=columns_of([offer]))
+    selection = call.select(discrete=True, expressions=[offer])
     if others:  # they stay among the columns of a '.'
         selection.roles = replace(selection.roles, others=(*selection.roles.others, *others))
+    _check_terms(selection.model, offer)
     sample, dropped = call.cross_section(selection, discrete=True)
     model = sample.model
-    for term in model.all_terms:
-        if model.mentions_treatment(term) or offer.names <= term.names:
-            raise FormulaError(
-                f"The term {term.label} reads the treatment or the instrument. In grr.late, terms are covariates alone."
-            )
-    amounts = read_amounts(model.treatment, sample.treatment, control, treated, call.log)
     taken = None
-    if amounts is None:
+    if read_amounts(model.treatment, sample.treatment, control, treated, call.log) is None:
         taken = read_two_arms(model.treatment, sample.treatment, control, treated)
-        amounts = taken.codes(sample.treatment)
-    offers = selection.evaluate(offer, sample.position)
-    offered = _instrument_arms(offer, offers)
+    source = source_of(sample, selection)
+    offered = _instrument_arms(offer, source.evaluate(offer, sample.position))
     refuse_matching(call, "a LATE's two stages", "estimate each stage with grr.ate")
     learner = call.options.outcome
     learner = learner_for_amounts(call.options) if taken is None else learner and learner.for_take_up()
     take_up = Response(model.treatment.label, is_outcome=False, learner=learner)
     stage = Stage(
-        sample=replace(
-            sample,
-            model=replace(model, treatment=offer),
-            responses=np.vstack([sample.responses.T, amounts]).T,
-            treatment=offers,
-            arm=offered.codes(offers),
-        ),
+        sample=coded(sample, source, partial(_by_instrument, offer, offered, taken)),
         functional=ArmMeans(Target(offered.labels, is_instrument=True)),
         names=(model.treatment.label if taken is None else taken.effect_name(1),),
         contrasts=TREATED_LESS_CONTROL,
         own_responses=(*(Response(outcome.label) for outcome in model.outcomes), take_up),
     )
     return InstrumentStage(stage, Description("LATE", arms=(taken or offered).labels), model, dropped)
+
+
+def _check_terms(model: Model, offer: Expression) -> None:
+    for term in model.all_terms:
+        if model.mentions_treatment(term) or offer.names <= term.names:
+            raise FormulaError(
+                f"The term {term.label} reads the treatment or the instrument. In grr.late, terms are covariates alone."
+            )
+
+
+def _by_instrument(
+    offer: Expression, offered: Arms, taken: Arms | None, selection: Selection, sample: Sample
+) -> Sample:
+    """The instrument takes the treatment's place, and take-up joins the responses. `taken` is None for amounts."""
+    offers = selection.evaluate(offer, sample.position)
+    amounts = _as_numbers(sample.treatment) if taken is None else taken.codes(sample.treatment)
+    return replace(
+        sample,
+        model=replace(sample.model, treatment=offer),
+        responses=np.vstack([sample.responses.T, amounts]).T,
+        treatment=offers,
+        arm=offered.codes(offers),
+    )
+
+
+def _as_numbers(values: Values) -> Array:
+    if not is_categorical(values):
+        return np.asarray(values, dtype=float)
+    labels = used_levels(values)
+    numbers = numbers_of(labels)
+    if numbers is None:  # a Dask frame's pilot has only some of very many values
+        raise DataError(
+            "The treatment mixes amounts with text. Convert it, as with dd.to_numeric(..., errors='coerce')."
+        )
+    return numbers[labels.codes]
 
 
 def learner_for_amounts(options: Options) -> OutcomeLearner | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core.errors import DataError, FormulaError, counted
 from ..core.matrices import Array
+from ..formula.model import Model
 from ..frames.periods import NEVER, Periods, labels_on
 from .adoption import (
     check_eligible_in_cohorts,
@@ -49,12 +50,7 @@ def read_waves(
     reader = selection.reader
     model = selection.model
     rows = sample.position
-    for term in model.all_terms:
-        if model.mentions_treatment(term) or term.names & {time, cohort}:
-            raise FormulaError(
-                f"The term {term.label} reads the treatment, the time or the cohort. Take it out: each cohort has its "
-                "own models in each period."
-            )
+    check_wave_terms(model, time, cohort)
     periods = read_periods(reader, time, rows, pool)
     period = periods.codes[rows]
     onset = start_from_cohorts(cohort, labels_on(reader, cohort, rows), periods, reader.log, pool, member="row")
@@ -76,6 +72,15 @@ def read_waves(
         arms=Arms(model.treatment.label, (0, 1), 1, is_dummy=True),
         filled={name: gap[rows] for name, gap in gaps.items()},
     )
+
+
+def check_wave_terms(model: Model, time: str, cohort: str) -> None:
+    for term in model.all_terms:
+        if model.mentions_treatment(term) or term.names & {time, cohort}:
+            raise FormulaError(
+                f"The term {term.label} reads the treatment, the time or the cohort. Take it out: each cohort has its "
+                "own models in each period."
+            )
 
 
 def _check_timing(treatment: str, cohort: str, on: Array, period: Array, onset: Array, pool: Pool) -> None:

@@ -95,13 +95,14 @@ class CellDesign(ABC):
 class HeldCells(CellDesign):
     """A design whose members are in memory: all of them, or those of one partition, with the totals in `pool`.
 
-    `control_sizes` is then for a triple difference, and holds each cell's from all the partitions.
+    A partition's is given each cell's `control_sizes`, for a triple difference, and the account of the `unusable`.
     """
 
     def __init__(self, periods: Periods, comparison: Comparison, treatment: str, pool: Pool) -> None:
         super().__init__(periods, comparison, treatment)
         self.pool = pool
         self.control_sizes: dict[Cell, Array] = {}
+        self.unusable = RowAccount()
 
     @abstractmethod
     def members(self, cell: Cell) -> tuple[Array, Members]:
@@ -110,6 +111,17 @@ class HeldCells(CellDesign):
     @abstractmethod
     def mark(self, group: SharedCells, entered: Array) -> None:
         """Note the positions that entered a fit."""
+
+    @abstractmethod
+    def positions(self, members: Array) -> Array: ...
+
+    @abstractmethod
+    def frame_rows(self, group: SharedCells) -> Array:
+        """For each member, the row that its covariates come from."""
+
+    @abstractmethod
+    def clusters_of(self, positions: Array) -> Array | None:
+        """Of members that are in some cell."""
 
     def enter(self, group: SharedCells, fit: Fit) -> None:
         self.mark(group, np.concatenate([rows.position for rows in fit.held_rows()]))

@@ -6,10 +6,12 @@ from typing import Any
 
 from ...core.checks import check_count, check_flag
 from ...core.errors import GRRError, choose
+from ...frames.sources import is_partitioned
 from ...record.record import Record
 from ..call import Call
 from .comparison import Comparison
 from .long_panel import long_panel
+from .partitioned import Study, partitioned_panel, partitioned_waves
 from .two_periods import cross_sections, wide_panel
 from .waves import cohorts_in_waves
 
@@ -70,6 +72,11 @@ def difference_in_differences(
 
     given = {"unit": unit, "time": time, "cohort": cohort, "eligible": eligible}
     names = {keyword: call.reader.name_of(keyword, value) for keyword, value in given.items() if value is not None}
+    if is_partitioned(call.data):
+        if switchers:
+            raise GRRError("A Dask frame does not support switchers=True. Pass data.compute().")
+        study = Study(design, (control, treated), **names)
+        return partitioned_panel(call, study) if is_long else partitioned_waves(call, study)
     if is_long:
         return long_panel(call, design, control, treated, switchers, **names)
     return cohorts_in_waves(call, design, control, treated, **names)

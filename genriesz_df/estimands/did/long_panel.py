@@ -82,7 +82,7 @@ def account_of_rows(
     log = selection.reader.log
     dropped = panel.gaps.ledger(pool, "dropped", ~usage.entered)
     if dropped is not None:
-        log.extend(dropped.check(selection.roles.missing, selection.covariates))
+        log.extend(dropped.check(selection.roles.missing, selection.covariates if pool.is_whole else ()))
     if _is_staggered(panel):
         warn_of_stranded_units(panel, units, comparison.anticipation, log, pool)
         tell_of_lost_comparisons(panel, usage, log, pool)

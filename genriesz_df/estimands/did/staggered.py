@@ -115,6 +115,20 @@ class PanelCells(HeldCells):
         weight = self.panel.covariates.weight[self.panel.sources(treated, group.cells[0].earlier)]
         self.weigh(group.cells, treated, weight)
 
+    def positions(self, members: Array) -> Array:
+        return members
+
+    def frame_rows(self, group: SharedCells) -> Array:
+        return self.panel.grid[group.members, group.cells[0].earlier]
+
+    def clusters_of(self, positions: Array) -> Array | None:
+        covariates = self.panel.covariates
+        if covariates.cluster is None:
+            return None
+        by_unit = np.zeros(len(self.panel.units), dtype=np.intp)
+        by_unit[self.panel.unit_codes[covariates.position]] = covariates.cluster
+        return by_unit[positions]
+
     def weigh(self, cells: list[Cell], treated: Array, weight: Array) -> None:
         for is_treated in {cell.period >= cell.cohort for cell in cells}:
             (self.weight_after if is_treated else self.weight_before)[treated] = weight

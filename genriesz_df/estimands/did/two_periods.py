@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,19 @@ import numpy as np
 from ...core.errors import DataError, FormulaError, GRRError, OverlapError, counted, listed
 from ...engine.stage import Response, Stage
 from ...formula.expressions import Expression
-from ...formula.model import columns_of
-from ...frames.periods import Periods
+from ...frames.periods import Periods, labels_on
 from ...frames.reader import Column
 from ...functionals import ArmMeans, Target
 from ...notices.base import Notice
+from ...notices.columns import ColumnCaution
 from ...notices.panels import ChangeBetweenColumns, UntransformedBaseline
 from ...record.description import Description
 from ...record.record import Record
-from ...samples.arms import read_two_arms
+from ...samples.arms import Arms, read_two_arms
+from ...samples.census import Census
+from ...samples.coding import coded, ends_of_response, source_of
+from ...samples.sample import Sample
+from ...samples.selection import Selection
 from ..arms import TREATED_LESS_CONTROL
 from ..call import Call, check_varies
 from ..finishing import finish
@@ -44,16 +49,17 @@ def baselines(call: Call) -> list[Expression]:
 def wide_panel(call: Call, control: Any, treated: Any) -> list[Record]:
     every_baseline = baselines(call)
     earlier = [every_baseline[place] for place in call.outcomes]
-    selection = call.select(True, columns_of(earlier), taken=[name for one in every_baseline for name in one.names])
-    sample, dropped = call.cross_section(selection, discrete=True)
+    taken = [name for one in every_baseline for name in one.names]
+    selection = call.select(True, taken=taken, expressions=earlier)
+    sample, dropped = call.cross_section(selection, discrete=True, taken=taken)
     pairs = list(zip(earlier, sample.model.outcomes))
     arms = read_two_arms(sample.model.treatment, sample.treatment, control, treated)
-    changes = sample.responses - selection.responses(sample.position, earlier)
+    sample = coded(sample, source_of(sample, selection), partial(_as_changes, arms, earlier))
     responses = tuple(Response(f"{after.label} - {before.label}") for before, after in pairs)
-    for response, values in zip(responses, changes.T):
-        check_varies(response.label, values)
+    for place, response in enumerate(responses):
+        check_varies(response.label, ends_of_response(sample, place))
     stage = Stage(
-        sample=replace(sample.with_arms(arms.codes), responses=changes),
+        sample=sample,
         functional=ArmMeans(Target(arms.labels, population=1)),
         names=(arms.effect_name(1),),
         contrasts=TREATED_LESS_CONTROL,
@@ -66,6 +72,11 @@ def wide_panel(call: Call, control: Any, treated: Any) -> list[Record]:
     return finish(call, records, Description("DID", arms=arms.labels), sample.model, dropped)
 
 
+def _as_changes(arms: Arms, earlier: list[Expression], selection: Selection, sample: Sample) -> Sample:
+    changes = sample.responses - selection.responses(sample.position, earlier)
+    return replace(sample, arm=arms.codes(sample.treatment), responses=changes)
+
+
 def _about_change(before: Expression, after: Expression) -> list[Notice]:
     notices: list[Notice] = [ChangeBetweenColumns(before.label, after.label)]
     if after.code is not None and before.code is None:
@@ -76,14 +87,16 @@ def _about_change(before: Expression, after: Expression) -> list[Notice]:
 def cross_sections(call: Call, time: Any, control: Any, treated: Any) -> list[Record]:
     """Four arms, each balanced to the treated group in the later period."""
     time = call.reader.name_of("time", time)
-    selection = call.select(True, [Column(time, as_labels=True)])
+    selection = call.select(True, expressions=[Expression(time, {"_": Column(time, as_labels=True)})])
     for term in selection.model.all_terms:
         if time in term.names:
             raise FormulaError(f"The term {term.label} reads the time. Take it out: each period has its own models.")
     sample, dropped = call.cross_section(selection, discrete=True)
     arms = read_two_arms(sample.model.treatment, sample.treatment, control, treated)
-    refuse_emptied_period(selection, sample.position, time)
-    periods = Periods.read(call.reader, time, sample.position)
+    source = source_of(sample, selection)
+    refuse_emptied_period(source, sample.position, time)
+    periods = Periods.read(source.reader, time, sample.position)
+    call.log.extend(one for one in source.reader.log.notices if not isinstance(one, ColumnCaution))
     if len(periods) != 2:
         raise DataError(
             f"Without cohort=, repeated cross-sections take two periods, and {time} has {len(periods)} "
@@ -91,21 +104,25 @@ def cross_sections(call: Call, time: Any, control: Any, treated: Any) -> list[Re
             "two; or pass unit= if the data are a panel."
         )
     labels = tuple(f"{arm}, {time}={periods.name(period)}" for period in (0, 1) for arm in arms.labels)
-    sample = replace(sample, arm=(arms.codes(sample.treatment) + 2 * periods.codes[sample.position]).astype(np.int8))
-    if not (counts := np.bincount(sample.sides, minlength=4)).all():
+    waves = labels_on(source.reader, time, sample.position)
+    period_of = np.zeros(len(waves.categories), dtype=np.int8)
+    period_of[waves.codes] = periods.codes[sample.position]
+    sample = coded(sample, source, partial(_in_four_arms, arms, time, dict(zip(waves.categories, period_of))))
+    if not np.bincount(sample.sides, minlength=4).all() and not (counts := Census.of(sample, 4).rows).all():
         raise DataError(
             f"There are no rows with {labels[int(np.argmin(counts))]}. In repeated cross-sections, the treatment must "
             "mark the treated group in both periods, unless cohort= does; for a panel, pass unit=."
         )
     stage = Stage(sample, ArmMeans(Target(labels, population=3)), (arms.effect_name(1),), np.array([[1.0, -1, -1, 1]]))
-    unrecorded = unrecorded_in_periods(selection, sample.position, periods, time)
+    unrecorded = unrecorded_in_periods(source, sample.position, periods, time)
     try:
         records = by_groups(call, stage)
     except (DataError, OverlapError) as error:
         # The engine knows only four arms, and would blame the treatment for what sets the periods apart.
         if unrecorded:
             raise DataError(str(unrecorded[0])) from error
-        refuse_differenced_effects(sample.levels, {"group": sample.sides % 2, "period": sample.sides // 2})
+        if not sample.lazy:  # in a pilot, any small level seems to lie within one period
+            refuse_differenced_effects(sample.levels, {"group": sample.sides % 2, "period": sample.sides // 2})
         if marker := term_marking_period(sample, periods.codes[sample.position]):
             raise DataError(
                 f"The term {marker} only marks the period. Take it out: each period has its own models."
@@ -113,3 +130,9 @@ def cross_sections(call: Call, time: Any, control: Any, treated: Any) -> list[Re
         raise
     call.log.extend(unrecorded)
     return finish(call, records, Description("DID", arms=arms.labels), sample.model, dropped)
+
+
+def _in_four_arms(arms: Arms, time: str, period_of: dict[Any, int], selection: Selection, sample: Sample) -> Sample:
+    waves = labels_on(selection.reader, time, sample.position)
+    period = np.array([period_of[wave] for wave in waves.categories], dtype=np.int8)[waves.codes]
+    return replace(sample, arm=arms.codes(sample.treatment) + 2 * period)

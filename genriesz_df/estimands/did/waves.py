@@ -119,6 +119,16 @@ class WaveCells(HeldCells):
         own = rows[waves.start[rows] == group.cells[0].cohort]
         self.is_counted[own if waves.eligible is None else own[waves.eligible[own]]] = True
 
+    def positions(self, members: Array) -> Array:
+        return self.waves.sample.position[members]
+
+    def frame_rows(self, group: SharedCells) -> Array:
+        return self.positions(group.members)
+
+    def clusters_of(self, positions: Array) -> Array | None:
+        sample = self.waves.sample
+        return None if sample.cluster is None else sample.cluster[np.searchsorted(sample.position, positions)]
+
     def shares(self, cells: list[Cell]) -> tuple[Effects, int]:
         """A cohort's size is that of its rows in all periods."""
         waves = self.waves
