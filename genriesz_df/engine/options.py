@@ -144,8 +144,8 @@ def _refuse_keywords_for_arms(options: Options) -> None:
 def check_partitioned(options: Options) -> None:
     unsupported = {
         "basis=": options.uses.bases,
-        "a learner as outcome_model=": options.outcome is not None and options.outcome.is_flexible,
         options.riesz.keyword: not options.riesz.works_on_dask,
+        "a learner as outcome_model=": options.outcome is not None and options.outcome.is_flexible,
         "cross_fit=, folds= or repeats=": options.cross_fit,
         "riesz_lam='cv'": options.riesz.is_tuned,
         "outcome_lam='cv'": options.outcome is not None and options.outcome.is_tuned,
