@@ -1,6 +1,6 @@
 """How near each learner's weights come to the true representer, against linear balance's.
 
-    python -m tests.benchmarks.representers                  every design and learner, in about three minutes
+    python -m tests.benchmarks.representers                  every design and learner, in about four minutes
     python -m tests.benchmarks.representers --rows 4000 --designs steps --learners RieszBoost
 
 The figure is the mean squared error of the cross-fitted α, as a share of that of linear balance on all the rows.
@@ -27,7 +27,13 @@ INDEXES = {
 }
 
 
-def _classifier():
+def _boosted_classifier():
+    from sklearn.ensemble import HistGradientBoostingClassifier
+
+    return HistGradientBoostingClassifier(max_iter=30, max_depth=4, min_samples_leaf=50)
+
+
+def _forest_classifier():
     from sklearn.ensemble import RandomForestClassifier
 
     return RandomForestClassifier(n_estimators=50, min_samples_leaf=15, max_features=0.6)
@@ -37,7 +43,8 @@ LEARNERS = {
     "RieszBoost": grr.RieszBoost,
     "RieszForest": grr.RieszForest,
     "RieszNet": grr.RieszNet,
-    "classifier": _classifier,
+    "boosted classifier": _boosted_classifier,
+    "forest classifier": _forest_classifier,
 }
 
 
@@ -77,7 +84,7 @@ def main():
     found = []
     for estimand in arguments.estimands:
         fit = getattr(grr, estimand)
-        learners = [name for name in arguments.learners if estimand != "ame" or name != "classifier"]
+        learners = [name for name in arguments.learners if estimand != "ame" or "classifier" not in name]
         for design in arguments.designs:
             for seed in range(arguments.samples):
                 formula, data = draw(design, estimand, arguments.rows, seed, arguments.covariates)
