@@ -115,6 +115,13 @@ class Panel:
     def _outcomes(self) -> list[Array]:
         return [outcome[self.grid.T] for outcome in self.outcomes.T]
 
+    def positions(self, units: Array) -> Array:
+        """The units' numbers in a result. In a part of a panel, they are not its own."""
+        return units
+
+    def units_at(self, positions: Array) -> Array:
+        return positions
+
     def changing(self, units: Array, outcome: int) -> int:
         """How many of the units have an outcome that changes."""
         by_period = np.where(self.has_outcome, self._outcomes[outcome], np.nan)
@@ -148,7 +155,9 @@ class Panel:
         sample = self.covariates.take(self.sources(units, min(pairs[0])))
         responses = changes.reshape(len(pairs) * len(self._outcomes), len(units)).T
         arm = (self.start[units] == cohort).astype(np.int8)
-        return replace(sample, position=units, responses=responses, arm=arm, treatment=arm.astype(float))
+        return replace(
+            sample, position=self.positions(units), responses=responses, arm=arm, treatment=arm.astype(float)
+        )
 
     def has_same_covariates(self, marked: Array, period: int, other: int) -> bool:
         """Whether the marked units' covariates and weights are the same in two periods, so that one fit serves both."""

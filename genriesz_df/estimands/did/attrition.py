@@ -46,6 +46,12 @@ class Usage:
             for period in periods:
                 marks[period] |= marked
 
+    def take_in(self, units: Array, theirs: Usage) -> None:
+        """That of a part of the panel."""
+        self.offered[:, units] = theirs.offered
+        self.entered[:, units] = theirs.entered
+        self.pairs[:, units] = theirs.pairs
+
     def on_rows(self, panel: Panel) -> Usage:
         def spread(table: Array) -> Array:
             by_row = np.zeros(len(panel.unit_codes) + 1, dtype=table.dtype)

@@ -146,16 +146,15 @@ def design_name(is_staggered: bool, is_triple: bool) -> str:
     return ("Staggered " if is_staggered else "") + ("DDD" if is_triple else "DID")
 
 
-def cohort_shares(start: Array, weight: Array, totals: Array, cells: list[Cell]) -> Effects:
-    """Each cohort's share of the weight, with its influence. `totals` is by start, and the others are by position."""
-    positions = np.flatnonzero(weight)
-    own = weight[positions] / totals.sum()
+def cohort_shares(position: Array, start: Array, weight: Array, totals: Array, cells: list[Cell]) -> Effects:
+    """Each cohort's share of the weight, with its influence. `totals` is by start, and the others are by member."""
+    counted = np.flatnonzero(weight)
+    own = weight[counted] / totals.sum()
     cohorts = list(dict.fromkeys(cell.cohort for cell in cells))
-    members = start[positions, None] == cohorts
+    members = start[counted, None] == cohorts
     shares = totals[cohorts] / totals.sum()
-    return Effects.of(
-        list(map(str, cohorts)), shares, Scores.known(positions, own[:, None] * (members - shares), is_spread=True)
-    )
+    scores = Scores.known(position[counted], own[:, None] * (members - shares), is_spread=True)
+    return Effects.of(list(map(str, cohorts)), shares, scores)
 
 
 def cell_effects(call: Call, design: CellDesign) -> list[Record]:

@@ -22,6 +22,7 @@ from ...notices.panels import ChangeBetweenPeriods, EarlyControls, UnitsLeftOut
 from ...record.description import Description, RowAccount
 from ...record.record import Record
 from ...samples.panel import Panel, per_unit, read_panel
+from ...samples.panel_parts import PanelPart
 from ...samples.pooling import WHOLE, Pool, Some
 from ...samples.selection import Selection
 from ..call import Call, check_varies
@@ -101,17 +102,25 @@ def describe(panel: Panel, unit: str) -> Description:
 
 
 def _effects(call: Call, panel: Panel, units: Array, comparison: Comparison, usage: Usage) -> list[Record]:
-    def fit(chosen: Array) -> list[Record]:
-        if (panel.start[chosen] == NEVER).all():
+    def fit(part: Panel, chosen: Array, own: Usage) -> list[Record]:
+        if (part.start[chosen] == NEVER).all():
             raise EmptyArm("There are no treated units.")
-        if panel.switches is not None:
-            return cell_effects(call, SwitcherCells(panel, chosen, comparison, usage))
-        return panel_effects(call, PanelCells(panel, chosen, comparison, usage))
+        if part.switches is not None:
+            return cell_effects(call, SwitcherCells(part, chosen, comparison, own))
+        return panel_effects(call, PanelCells(part, chosen, comparison, own))
+
+    def fit_group(members: Array) -> list[Record]:
+        part = PanelPart.of(panel, units[members])
+        own = Usage.of(part)
+        try:
+            return fit(part, np.arange(len(members)), own)
+        finally:  # a group that is left out has counted its comparisons too
+            usage.take_in(part.kept, own)
 
     try:
         if call.roles.by is None:
-            return fit(units)
-        return for_each_group(call, _by_unit(call, call.roles.by, panel)[units], lambda members: fit(units[members]))
+            return fit(panel, units, usage)
+        return for_each_group(call, _by_unit(call, call.roles.by, panel)[units], fit_group)
     except OverlapError as failure:
         _check_fixed_effects(panel)
         if isinstance(failure, NoOverlap) and failure.rows is not None:  # units, and the user is told of rows

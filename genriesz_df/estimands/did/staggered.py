@@ -110,13 +110,14 @@ class PanelCells(HeldCells):
 
     def mark(self, group: SharedCells, entered: Array) -> None:
         periods = {period for cell in group.cells for period in (cell.base, cell.period)}
+        entered = self.panel.units_at(entered)
         self.usage.mark(group.members, periods, entered)
         treated = self.panel.treated_among(entered, group.cells[0].cohort)
         weight = self.panel.covariates.weight[self.panel.sources(treated, group.cells[0].earlier)]
         self.weigh(group.cells, treated, weight)
 
     def positions(self, members: Array) -> Array:
-        return members
+        return self.panel.positions(members)
 
     def frame_rows(self, group: SharedCells) -> Array:
         return self.panel.grid[group.members, group.cells[0].earlier]
@@ -142,7 +143,8 @@ class PanelCells(HeldCells):
         totals = self.pool.needed("weight by cohort", np.array(sums))
         after = totals[0]
         weight = np.where(after[np.minimum(start, periods)] > 0, self.weight_after, self.weight_before)
-        return cohort_shares(start, weight, np.where(after > 0, after, totals[1]), cells), treated_units
+        position = self.positions(np.arange(len(start)))
+        return cohort_shares(position, start, weight, np.where(after > 0, after, totals[1]), cells), treated_units
 
     @property
     def treated_units(self) -> int:

@@ -98,6 +98,6 @@ class SwitcherCells(PanelCells):
         shares = []
         for cohort, switch, subset in dict.fromkeys((cell.cohort, cell.switch, self.subset(cell)) for cell in cells):
             units, weight = self.subsets[cohort, switch][subset]
-            scores = Scores.known(units, weight[:, None] / total, is_spread=True)
+            scores = Scores.known(self.positions(units), weight[:, None] / total, is_spread=True)
             shares.append(Effects.of([f"{cohort} {switch} {subset}"], np.array([weight.sum() / total]), scores))
         return Effects.stack(shares), self.treated_units

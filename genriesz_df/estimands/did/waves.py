@@ -70,7 +70,7 @@ def cohorts_in_waves(
 
 
 class WaveCells(HeldCells):
-    """`rows` are places in the waves' sample, among which `offered` marks those that were given to some fit."""
+    """`rows` are places in the waves' sample, in order. There, `offered` marks those that were given to some fit."""
 
     member = "row"
 
@@ -82,7 +82,7 @@ class WaveCells(HeldCells):
         period = waves.period[rows]
         ends = np.cumsum(np.bincount(period, minlength=len(self.periods)))
         self.by_period = np.split(rows[np.argsort(period, kind="stable")], ends[:-1])
-        self.is_counted = np.zeros(len(waves.sample), dtype=bool)
+        self.is_counted = np.zeros(len(rows), dtype=bool)
 
     def plan(self) -> list[Cell]:
         return self.cohort_cells(self.waves.start[self.rows])
@@ -117,7 +117,8 @@ class WaveCells(HeldCells):
         self.offered[group.members] = True
         rows = np.searchsorted(waves.sample.position, entered)
         own = rows[waves.start[rows] == group.cells[0].cohort]
-        self.is_counted[own if waves.eligible is None else own[waves.eligible[own]]] = True
+        counted = own if waves.eligible is None else own[waves.eligible[own]]
+        self.is_counted[self.rows.searchsorted(counted)] = True
 
     def positions(self, members: Array) -> Array:
         return self.waves.sample.position[members]
@@ -132,14 +133,12 @@ class WaveCells(HeldCells):
     def shares(self, cells: list[Cell]) -> tuple[Effects, int]:
         """A cohort's size is that of its rows in all periods."""
         waves = self.waves
-        position = waves.sample.position
-        start = np.full(position.max(initial=0) + 1, NEVER)
-        start[position] = waves.start
-        weight = np.zeros(len(start))
-        weight[position] = waves.sample.weight * self.is_counted
-        treated = np.count_nonzero(self.is_counted & (waves.period >= waves.start))
+        rows = self.rows[self.is_counted]
+        start = waves.start[rows]
+        weight = waves.sample.weight[rows]
+        treated = np.count_nonzero(waves.period[rows] >= start)
         totals, treated = self.pool.needed("weight by cohort", (by_start(start, len(self.periods), weight), treated))
-        return cohort_shares(start, weight, totals, cells), int(treated)
+        return cohort_shares(self.positions(rows), start, weight, totals, cells), int(treated)
 
     def notices(self, fitted: list[SharedCells]) -> Sequence[Notice]:
         notices = []
