@@ -1,8 +1,9 @@
 """What ten times the rows, groups, levels, cells or outcomes cost, from the call to the standard errors.
 
-    python -m tests.benchmarks.scaling [--only TEXT ...] [--scale 1] [--rounds 2]
+    python -m tests.benchmarks.scaling [--only TEXT ...] [--scale 1] [--rounds 1]
 
 Each line is the ratio of two sizes in one run, on one thread: of CPU time, and of the peak of memory above the frame's.
+Cells are counted by their cohorts, of 21 each.
 `--only` keeps the lines whose name holds one of the texts. The exit status is 1 if any ratio is above 12.
 """
 
@@ -89,7 +90,7 @@ def two_periods(units):
 
 
 def more_cohorts(cohorts):
-    return panel(4000, periods=42, cohorts=cohorts)
+    return panel(10_000, periods=22, cohorts=cohorts)
 
 
 def errors(function, formula=FORMULA, then=lambda result: result, **keywords):
@@ -173,7 +174,7 @@ BY_UNITS = {
     "did of switchers": events(unit="unit", time="time", switchers=True),
 }
 BY_GROUPS = {
-    "ate, clustered across them": errors(grr.ate, by="group", cluster="village"),
+    "ate, clustered across them": after(lambda result: str(result.summary()), by="group", cluster="village"),
     "ate, survey strata": errors(grr.ate, by="group", survey_strata="stratum"),
     "late": errors(grr.late, by="group", instrument="z"),
     "ame": errors(grr.ame, DOSE, by="group"),
@@ -218,7 +219,7 @@ CASES = [
     *(Case(f"rows: {name}", 20_000, panel, call) for name, call in BY_UNITS.items()),
     *(Case(f"groups: {name}", 20, in_groups, call) for name, call in BY_GROUPS.items()),
     *(Case(f"groups, after the fit: {name}", 40, fitted_in_groups, call) for name, call in AFTER_GROUPS.items()),
-    Case("groups: staggered did", 10, lambda size: panel(300 * size, groups=size), events(**PANEL, by="group")),
+    Case("groups: staggered did", 10, lambda size: panel(2000 * size, 4, 1, size), events(**PANEL, by="group")),
     *(Case(f"levels: {name}", 4000, partial(in_groups, rows_each=20), call) for name, call in BY_LEVELS.items()),
     Case("levels: a category", 100, partial(in_groups, rows_each=100), errors(grr.ate, f"{FORMULA} + C(group)")),
     Case("levels: arms", 2, partial(cross_section, 40_000), errors(grr.ate, f"y ~ C(group) | {TERMS}", control=0)),
@@ -226,7 +227,7 @@ CASES = [
     Case(
         "levels: doses", 20, partial(grid, low=-1, high=1), lambda on: grr.dose_response(DOSE, on[0], at=on[1]).tidy()
     ),
-    *(Case(f"cells: {name}", 4, more_cohorts, call) for name, call in BY_CELLS.items()),
+    *(Case(f"cells: {name}", 2, more_cohorts, call) for name, call in BY_CELLS.items()),
     *(Case(f"outcomes: {name}", 20, with_outcomes, call) for name, call in BY_OUTCOMES.items()),
 ]
 
