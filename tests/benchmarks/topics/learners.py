@@ -5,6 +5,7 @@ A cell's targets share each sample, and each model that two of them have in comm
 
 from contextlib import contextmanager
 from functools import partial
+from importlib.util import find_spec
 from unittest import mock
 
 import genriesz_df as grr
@@ -19,7 +20,9 @@ REPLICATIONS = 300
 FOLDS = 2  # quicker than the default, and harder on the learners, which see only half the rows
 FORMULA = "y ~ d | x0 + x1"
 POPULATION = Population(n=400, covariates=2, wrong="weights and outcome")
-LEARNERS = {"RieszBoost": grr.RieszBoost(), "RieszForest": grr.RieszForest(), "RieszNet": grr.RieszNet()}
+LEARNERS = {"RieszBoost": grr.RieszBoost(), "RieszForest": grr.RieszForest()}
+if find_spec("torch"):
+    LEARNERS["RieszNet"] = grr.RieszNet()
 
 
 @contextmanager
