@@ -13,6 +13,7 @@ Matrix: TypeAlias = Any  # an Array, or a scipy CSR matrix
 
 CHUNK_CELLS = 1 << 22
 PANELLED_CELLS = 50_000
+SMALL_LEVERAGE = 2e-3
 
 
 def dense(matrix: Matrix) -> Array:
@@ -59,7 +60,9 @@ def squared(matrix: Matrix) -> Matrix:
 def row_norms(matrix: Matrix, root: Array) -> Array:
     """Each row's squared length after multiplying by `root`, in chunks of bounded size."""
     is_dense = isinstance(matrix, np.ndarray)
-    panels = _panels(root) if is_dense and matrix.size > PANELLED_CELLS else [(len(root), np.ascontiguousarray(root))]
+    panels = [(len(root), root if is_dense else np.ascontiguousarray(root))]
+    if is_dense and matrix.size > PANELLED_CELLS:
+        panels = _panels(root)
     step = max(1, CHUNK_CELLS // 8 // max(1, root.shape[1]))
     norms = np.zeros(matrix.shape[0])
     for start in range(0, matrix.shape[0], step):
@@ -68,6 +71,21 @@ def row_norms(matrix: Matrix, root: Array) -> Array:
             rotated = (panel.T @ part[:, :depth].T).T if is_dense else part @ panel  # keeps columns contiguous
             norms[start : start + step] += np.einsum("ij,ij->i", rotated, rotated)
     return norms
+
+
+def leverages(matrix: Matrix, root: Array, mass: Array) -> Array:
+    """`mass` times `row_norms`, to about 1e-10. Those of very many rows are so small that single precision does."""
+    if isinstance(matrix, np.ndarray) and matrix.size > PANELLED_CELLS:
+        probe = slice(0, None, 1 + len(matrix) // 32)
+        exact = mass[probe] * row_norms(matrix[probe], root)
+        if exact.max() < SMALL_LEVERAGE:
+            with np.errstate(all="ignore"):
+                rough = mass * row_norms(matrix.astype(np.float32), root.astype(np.float32))
+            if np.abs(rough[probe] - exact).max() < 1e-10:
+                large = np.flatnonzero(~(rough < SMALL_LEVERAGE))
+                rough[large] = mass[large] * row_norms(matrix[large], root)
+                return np.asarray(rough)
+    return np.asarray(mass * row_norms(matrix, root))
 
 
 def _panels(root: Array) -> list[tuple[int, Array]]:

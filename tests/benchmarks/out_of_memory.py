@@ -1,6 +1,6 @@
 """A clustered, weighted fit on Parquet data larger than its two workers' memory, one of which is killed midway.
 
-python tests/benchmarks/out_of_memory.py [--rows N] [--memory-mb N]
+python tests/benchmarks/out_of_memory.py [--rows N] [--memory-mb N] [--kill-after SECONDS]
 """
 
 import argparse
@@ -38,6 +38,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=12_000_000)
     parser.add_argument("--memory-mb", type=int, default=900, help="for each worker")
+    parser.add_argument("--kill-after", type=float, default=15, help="seconds")
     arguments = parser.parse_args()
     keywords = {"weights": "w", "cluster": "village"}
     with tempfile.TemporaryDirectory() as name:
@@ -45,7 +46,7 @@ def main():
         limits = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": arguments.memory_mb * 10**6}
         with LocalCluster(**limits, host="127.0.0.1", dashboard_address=None) as cluster, Client(cluster) as client:
             before = set(client.run(os.getpid).values())
-            killer = threading.Timer(15, os.kill, (min(before), signal.SIGKILL))
+            killer = threading.Timer(arguments.kill_after, os.kill, (min(before), signal.SIGKILL))
             killer.start()
             start = time.perf_counter()
             lazy = grr.att(FORMULA, dd.read_parquet(name), **keywords).tidy()

@@ -132,27 +132,35 @@ def double_ml(data, terms):
 
 def million():
     data, terms, truth = simulated(1_000_000, 50)
-    formula, matrix = f"y ~ d | {terms}", np.ascontiguousarray(data[terms.split(" + ")])
+    formula = f"y ~ d | {terms}"
     few, few_terms, _ = simulated(100_000, 5)
     calls = [
         ours(grr.ate, formula, data),
         ours(grr.ate, formula, data, cluster="village"),
         ours(grr.ate, f"y ~ d | {few_terms} + C(village)", few),
-        lambda: matrix.T @ matrix,
     ]
-    (plain, clustered, sparse, product), results = race(calls, 8)
+    (plain, clustered, sparse), results = race(calls, 8)
     (regression, learners), (ols_result, their_result) = race(
         [ols(terms, data, "HC3"), lambda: double_ml(data, terms)], 1
     )
-    check_near(truth, *results[:3], their_result)
+    check_near(truth, *results, their_result)
     check_equal(ours(grr.ate, formula, data, generator="sq", interact=False)(), ols_result, 1e-8)
     yield faster("1,000,000 x 50: statsmodels HC3 / ours", regression, plain, 4)
     yield faster("1,000,000 x 50: DoubleML IRM / ours", learners, plain, 10)
-    yield time_over("1,000,000 x 50: ours / X.T @ X", plain, product, 20)
     yield time_over("1,000 clusters: CRV3 / HC3", clustered, plain, 1.5)
-    peak = peak_bytes(calls[0])
-    yield at_most("1,000,000 x 50: peak memory / design", peak / matrix.nbytes, 1.5, f"{peak / 1e6:.0f} MB / 400 MB")
     yield time_over("100,000 rows, 1,000 levels / 1,000,000 x 50", sparse, plain, 3)
+
+
+def product():
+    """The time over that of one X'X, and the memory over that of X."""
+    data, terms, truth = simulated(1_000_000, 50)
+    matrix = np.ascontiguousarray(data[terms.split(" + ")])
+    call = ours(grr.ate, f"y ~ d | {terms}", data)
+    (own, unit), results = race([call, lambda: matrix.T @ matrix], 8)
+    check_near(truth, results[0])
+    yield time_over("1,000,000 x 50: ours / X.T @ X", own, unit, 12)
+    peak = peak_bytes(call)
+    yield at_most("1,000,000 x 50: peak memory / design", peak / matrix.nbytes, 1.2, f"{peak / 1e6:.0f} MB / 400 MB")
 
 
 def scaling():
@@ -233,7 +241,7 @@ def curves():
 def main():
     studies = {
         study.__name__: study
-        for study in (nsw, small, imports, outcomes, loading, did, fixed_effects, million, scaling, curves)
+        for study in (nsw, small, imports, outcomes, loading, did, fixed_effects, million, product, scaling, curves)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=os.cpu_count())

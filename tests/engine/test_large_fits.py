@@ -36,6 +36,16 @@ def test_shortcuts_change_no_number(monkeypatch, function):
     pd.testing.assert_frame_equal(quick.nuisances, plain.nuisances, rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.parametrize("spread", [1.0, 1e-5])
+def test_leverages_keep_their_digits_for_an_outlier_and_for_near_copies(spread):
+    matrix = np.random.default_rng(0).normal(size=(40_000, 30))
+    matrix[:, 1] = matrix[:, 0] + spread * matrix[:, 1]
+    matrix[777, 2] = 1e3
+    orthogonal, triangle = np.linalg.qr(matrix)
+    found = matrices.leverages(matrix, np.linalg.inv(triangle), np.ones(len(matrix)))
+    np.testing.assert_allclose(found, (orthogonal**2).sum(axis=1), rtol=0, atol=1e-9)
+
+
 def wide(rows, columns, treated):
     random = np.random.default_rng(0)
     data = pd.DataFrame(random.normal(size=(rows, columns))).add_prefix("x")
