@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.matrices import CHUNK_CELLS, Array, Matrix, dense, gram, row_norms
+from ..core.matrices import CHUNK_CELLS, Array, Matrix, dense, gram, leverages
 from .cluster_powers import SATURATED, ClusterColumns
 from .totals import narrowed
 
@@ -30,8 +30,9 @@ class Hat:
     category_root: Array | None = None
 
     def leverage(self) -> Array:
-        of_level = 0.0 if self.level_root is None else self.level_root**2
-        return self.weight * self.curvature * (row_norms(self.features, self.root) + of_level)
+        mass = self.weight * self.curvature
+        of_features = leverages(self.features, self.root, mass)
+        return of_features if self.level_root is None else of_features + mass * self.level_root**2
 
     def without_own_row(self, loading: Array, power: float) -> Array:
         """The loading over (1 − h)^power, and zero where h = 1, as the pseudo-inverse has it."""
