@@ -51,7 +51,7 @@ def is_function(frame: Any, pairs: Callable[[pd.DataFrame], tuple[Array, Array]]
 
 def hashes(labels: pd.Categorical) -> Array:
     """A key that is the same for a label in any partition. Rows without one are spread over many keys."""
-    levels = labels.categories
+    levels = labels.categories.infer_objects()
     if levels.dtype.kind in "fiub":
         values = levels.to_numpy(float) + 0.0
     else:

@@ -25,7 +25,7 @@ COHORTS = (0, 2003, 2004)
 COVARIATES = [f"x{number + 1}" for number in range(20)]
 FORMULA = "y ~ d | " + " + ".join(COVARIATES)
 KEYWORDS = {"unit": "person", "time": "year", "cohort": "first", "weights": "w", "cluster": "firm"}
-FATAL_PASS = 9  # the shuffled rows are on the workers by then, and Newton's method has begun
+FATAL_PASS = 7  # the shuffled rows are on the workers by then, and Newton's method has begun
 
 
 def write(folder, units, files_a_year):
@@ -71,8 +71,8 @@ def tables(data):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--units", type=int, default=1_900_000)
-    parser.add_argument("--memory-mb", type=int, default=900, help="for each worker")
+    parser.add_argument("--units", type=int, default=1_620_000)
+    parser.add_argument("--memory-mb", type=int, default=800, help="for each worker")
     parser.add_argument("--files", type=int, default=16, help="for each year")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:

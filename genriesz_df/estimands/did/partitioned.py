@@ -14,12 +14,15 @@ from ...core.lockstep import in_lockstep
 from ...core.matrices import Array
 from ...engine.options import check_partitioned
 from ...formula.encoding import check_categories
-from ...formula.model import Model
+from ...formula.model import Model, columns_of
+from ...frames.columns import is_categorical
 from ...frames.dropped_rows import DroppedRows
 from ...frames.reader import Column, Reader
+from ...inference.effects import Effects
 from ...notices.log import Log
 from ...record.description import Description, RowAccount
 from ...record.record import Record
+from ...record.support import ClusterSupport
 from ...samples.panel import Presence, read_panel
 from ...samples.partitioned import read_partitioned
 from ...samples.pooling import Pool
@@ -77,7 +80,7 @@ def partitioned_panel(call: Call, study: Study) -> list[Record]:
     assert isinstance(cells.pilot, PanelCells)
     _check_categories(cells)
     records = panel_effects(call, cells)
-    used = cells.after_fits(partial(_used_units, records[0].account))
+    used = _after_fits(call, cells, records, _used_units)
     assert used.dropped is not None
     return _finished(call, records, describe(cells.pilot.panel, study.unit), shards.reading.model, used.dropped, used)
 
@@ -94,7 +97,7 @@ def partitioned_waves(call: Call, study: Study) -> list[Record]:
     cells = _cells(call, study, shards, partial(_wave_cells, study))
     assert isinstance(cells.pilot, WaveCells)
     records = wave_effects(call, cells)
-    used = cells.after_fits(partial(_used_rows, records[0].account))
+    used = _after_fits(call, cells, records, _used_rows)
     name = design_name(is_staggered=records[0].timing is not None, is_triple=study.eligible is not None)
     description = Description(name, arms=cells.pilot.waves.arms.labels)
     return _finished(call, records, description, shards.reading.model, dropped, used)
@@ -137,6 +140,12 @@ def _check_row_wise(call: Call, first: Selection, select: Callable[[Reader], Sel
 
 def _check_categories(cells: PartitionedCells) -> None:
     local = cells.local
+    reader = local.reading.reader(cells.shards.pilot)
+    factors = local.reading.model.factors
+    if all(one.code is None for one in factors) and not any(
+        is_categorical(reader.read(one)) for one in columns_of(factors)
+    ):
+        return
 
     def look(part: Any) -> tuple[int, Witnesses]:
         design: Any = local.design(part)
@@ -156,7 +165,6 @@ def _finished(
 ) -> list[Record]:
     records = [replace(record, account=used.account) for record in records]
     finished = finish(call, records, description, model, dropped)
-    _compute_summaries(finished)
     covariance = finished[0].covariance
     assert covariance is not None
     # Cells overlap, so their own counts do not add up to these.
@@ -166,12 +174,24 @@ def _finished(
     return [replace(record, nobs=used.members, rows_used=used.rows, covariance=covariance) for record in finished]
 
 
-def _compute_summaries(records: list[Record]) -> None:
-    """What every cell leaves for later would take passes of its own, when a table asks for one cell after another."""
+def _after_fits(call: Call, cells: PartitionedCells, records: list[Record], count: Callable[..., _Used]) -> _Used:
+    """The count shares its pass with what the cells leave for later, which a table would ask of one after another."""
     fits = [fit for record in records for fit in record.fits]
-    scores = [part.source.blocks for record in records for part in record.headline[0].parts or ()]
-    later: list[Any] = [*scores, *(fit.columns.after for fit in fits), *(fit.outcome_rmse for fit in fits)]
-    in_lockstep(lambda deferred: deferred.value, dict.fromkeys(later))
+    later: list[Any] = [own for fit in fits for own in (fit.columns.after, fit.outcome_rmse)]
+    later += [part.source.blocks for one in records for part in _headline(one, call).parts or ()]
+    tasks: list[Callable[[], Any]] = [partial(cells.after_fits, partial(count, records[0].account))]
+    tasks += [partial(getattr, deferred, "value") for deferred in dict.fromkeys(later)]
+    if call.roles.clusters:
+        tasks += [partial(ClusterSupport.of, fit, None) for fit in records[0].fits]
+    used: _Used = in_lockstep(lambda task: task(), tasks)[0]
+    return used
+
+
+def _headline(record: Record, call: Call) -> Effects:
+    """A TMLE that did not converge is absent, and is refused later."""
+    effects = record.effects
+    estimator = call.options.estimator
+    return effects.headline(estimator if estimator in effects.by_estimator else next(iter(effects.by_estimator)))[0]
 
 
 def _panel_rows(study: Study, selection: Selection) -> dict[str | None, Array]:
