@@ -24,7 +24,6 @@ import genriesz_df as grr
 from tests.benchmarks.cell import Cell, Verdict, Watched, scored, verdict
 from tests.benchmarks.populations import Population
 
-BAR = (0.93, 0.98)
 FIGURES = Path(__file__).parents[2] / "docs" / "coverage"
 COLUMNS = ["cell", "target", "replications", "refused", "coverage", "bias", "spread", "mean_se"]
 WARNING_COLUMNS = ["warned", "coverage_unwarned"]
@@ -198,9 +197,13 @@ def all_cells():
 
 
 def topics():
-    """The cells of each module in tests/benchmarks/topics/, by its name."""
+    """The cells of each file of figures: those of each module in tests/benchmarks/topics/, and those above."""
     names = sorted(path.stem for path in (Path(__file__).parent / "topics").glob("*.py"))
-    return {name: importlib.import_module(f"tests.benchmarks.topics.{name}").cells() for name in names}
+    by_module = {name: importlib.import_module(f"tests.benchmarks.topics.{name}").cells() for name in names}
+    return by_module | {
+        "textbook": [cell for cell in all_cells() if cell.section != "Peers"],
+        "peers": [cell for cell in all_cells() if cell.section == "Peers"],
+    }
 
 
 def write_figures(done):
@@ -245,7 +248,7 @@ def read_log(path):
 
 
 def table(records):
-    """Markdown, with coverage outside the bar in bold."""
+    """The records as Markdown."""
 
     def row(record):
         coverage = record.get("coverage", np.nan)
@@ -253,7 +256,7 @@ def table(records):
         return [
             ": ".join(filter(None, (record["cell"], record["target"]))),
             *("" if np.isnan(value) else f"{value:.3f}" for value in figures),
-            f"{coverage:.1%}" if BAR[0] <= round(coverage, 3) <= BAR[1] else f"**{coverage:.1%}**",
+            f"{coverage:.1%}",
             str(record["refused"]),
         ]
 
@@ -265,14 +268,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("words", nargs="*")
     parser.add_argument("--replications", type=int, help="in place of each cell's own number")
-    parser.add_argument("--topic", help="only the cells of this module of tests/benchmarks/topics/")
+    parser.add_argument("--topic", help="only the cells of this file of docs/coverage/")
     parser.add_argument("--log", type=Path, default=Path("coverage.jsonl"))
     parser.add_argument("--again", action="store_true", help="also run the cells that the log has")
     parser.add_argument("--table", action="store_true", help="run nothing")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    by_topic = topics() | {"textbook": all_cells()}
-    cells = [cell for topic, own in by_topic.items() if arguments.topic in (None, topic) for cell in own]
+    cells = [cell for topic, own in topics().items() if arguments.topic in (None, topic) for cell in own]
     cells = [cell for cell in cells if any(word in cell.name for word in arguments.words or [""])]
     done = read_log(arguments.log)
     for cell in [] if arguments.table else cells:

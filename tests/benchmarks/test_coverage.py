@@ -1,14 +1,15 @@
-"""The coverage study still runs, and its page lists its cells."""
+"""The coverage study still runs, its files list its cells, and its page sums them up rightly."""
 
-from pathlib import Path
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from tests.benchmarks.coverage import FIGURES, all_cells, measure, table, topics
+from tests.benchmarks.coverage import FIGURES, measure, table, topics
 
-OWN_CELLS = [cell for own in (all_cells(), *topics().values()) for cell in own if cell.section != "Peers"]
+PAGE = FIGURES.with_suffix(".md").read_text(encoding="utf-8")
+OWN_CELLS = [cell for own in topics().values() for cell in own if cell.section != "Peers"]
 ONE_OF_EACH_KIND = {cell.name.partition(",")[0]: cell for cell in reversed(OWN_CELLS)}
 
 
@@ -26,8 +27,20 @@ def test_each_topic_has_figures_for_all_its_cells():
         assert set(pd.read_csv(FIGURES / f"{topic}.csv")["cell"]) == {cell.name for cell in cells}
 
 
-def test_the_page_has_every_cell():
-    page = (Path(__file__).parents[2] / "docs" / "coverage.md").read_text(encoding="utf-8")
-    assert [
-        cell.name for cell in all_cells() if f"| {cell.name} |" not in page and f"| {cell.name}: " not in page
-    ] == []
+def test_the_page_names_every_file():
+    assert set(re.findall(r"coverage/(\w+)\.csv", PAGE)) == set(topics())
+
+
+def test_the_page_gives_the_range_in_each_file():
+    ranges = re.findall(r"\(coverage/(\w+\.csv)\).*\| (\S+ to \S+) \|", PAGE)
+    assert ranges
+    for file, stated in ranges:
+        coverage = pd.read_csv(FIGURES / file)["coverage"]
+        assert stated == f"{coverage.min():.1%} to {coverage.max():.1%}"
+
+
+def test_the_page_counts_the_textbook_designs():
+    figures = pd.read_csv(FIGURES / "textbook.csv")
+    coverage = figures["coverage"][~figures["cell"].str.contains("weights and outcome wrong")]
+    assert f"Of the {len(coverage)} intervals" in PAGE
+    assert f"{coverage.between(0.93, 0.98).sum()} cover 93% to 98%" in " ".join(PAGE.split())

@@ -1,4 +1,4 @@
-"""A file holds what docs/saving.md says, and plain tools can read it."""
+"""A file holds what docs/format.md says, and plain tools can read it."""
 
 import dataclasses
 import json
@@ -13,7 +13,7 @@ from genriesz_df.storage.values import SETTINGS
 from tests.storage.cases import CASES
 from tests.storage.saved_files import members_of, released, reloaded
 
-PAGE = (Path(__file__).parents[2] / "docs/saving.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs/format.md").read_text(encoding="utf-8")
 # The keys of these are the user's names, or the estimators'.
 FREE_KEYS = re.compile(r"keywords|checksums|fields|.*_by_(column|arm|reason)")
 ESTIMATORS = {"RA", "RW", "ARW", "TMLE"}
