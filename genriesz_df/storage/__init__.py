@@ -1,4 +1,4 @@
-"""Records in files: a zip of JSON and arrays, with a version and without pickle. docs/saving.md has the schema."""
+"""Records in files: a zip of JSON and arrays, with a version and without pickle. docs/format.md has the schema."""
 
 from .files import read_records, write_records
 
