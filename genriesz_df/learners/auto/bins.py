@@ -11,7 +11,8 @@ CUT_PLACE = 0.500137  # between two values, and off the midpoint where a third m
 MIN_LEAF = 4.5  # in rows of average weight, and between whole numbers so that rounding decides nothing
 
 
-def _cuts(values: Array, most: int) -> Array:
+def quantile_cuts(values: Array, most: int) -> Array:
+    """The cuts of a standardised column into `most` bins or fewer, which keep tied values together."""
     ordered = np.sort(values)
     rises = np.flatnonzero(np.diff(ordered) > 1e-9)
     if len(rises) >= most:
@@ -24,7 +25,7 @@ class Bins:
     """All columns' bins lie end to end. Each ends at its entry of `cuts`, which is infinite for a column's last."""
 
     def __init__(self, by_column: Array, most: int) -> None:
-        cuts = [_cuts(values, most) for values in by_column]
+        cuts = [quantile_cuts(values, most) for values in by_column]
         self.cuts = np.concatenate([np.append(one, np.inf) for one in cuts])
         self.owner = np.repeat(np.arange(len(cuts)), [len(one) + 1 for one in cuts])
         self.first = np.searchsorted(self.owner, np.arange(len(cuts)))

@@ -11,10 +11,10 @@ import numpy as np
 from ....core.errors import require
 from ....core.matrices import Array
 from ....core.progress import pulse
+from ...auto.bins import quantile_cuts
 from .method import Learnt, Method, Task
 from .sites import Sites
 
-CUT_PLACE = 0.500137  # between two values, and off the midpoint where a third may lie
 CUT_ROWS = 100_000
 TREE_ROWS = 2_000_000  # rows times trees in one call that cannot be interrupted
 
@@ -28,7 +28,7 @@ class Bins:
     @classmethod
     def of(cls, columns: Array) -> Bins:
         count = int(np.clip(2 * np.sqrt(len(columns)), 8, 250))
-        return cls(tuple(_cuts(values, count) for values in columns[:CUT_ROWS].T))
+        return cls(tuple(quantile_cuts(values, count) for values in columns[:CUT_ROWS].T))
 
     def __call__(self, columns: Array) -> Array:
         codes = np.empty(columns.shape, dtype=np.float32)
@@ -36,15 +36,6 @@ class Bins:
             pulse()
             codes[:, place] = np.searchsorted(cuts, columns[:, place])
         return codes
-
-
-def _cuts(values: Array, count: int) -> Array:
-    ordered = np.sort(values)
-    rises = np.flatnonzero(np.diff(ordered) > 1e-9)
-    if len(rises) >= count:
-        wanted = np.searchsorted(rises, np.arange(1, count) * len(values) // count)
-        rises = rises[np.unique(np.minimum(wanted, len(rises) - 1))]
-    return ordered[rises] + CUT_PLACE * (ordered[rises + 1] - ordered[rises])
 
 
 class TreeMethod(Method):
