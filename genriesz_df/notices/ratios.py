@@ -12,12 +12,14 @@ class LearntRatioUnbalanced(Caution):
     learner: str
     column: str
     smd: float
+    alpha: float
 
     def __str__(self) -> str:
+        easier = "a larger alpha=" if self.alpha else "alpha=0.1"
         return (
             f"The ratio from {self.learner} leaves {self.column} unbalanced: on held-out rows, its weighted mean is "
             f"{self.smd:.2f} standard deviations from the numerator's. Try another learner. If the samples overlap "
-            "little, alpha=0.1 gives a ratio that is easier to learn."
+            f"little, {easier} gives a ratio that is easier to learn."
         )
 
 

@@ -110,6 +110,27 @@ def test_a_classifiers_weights_are_held_out_and_keep_their_rows():
     assert not np.allclose(ratio.weights, ratio.predict(bottom), equal_nan=True)
 
 
+class SureOfOneRow(LogisticRegression):
+    """Gives the denominator no chance at its largest x."""
+
+    def predict_proba(self, X):
+        return np.where(np.isclose(X, X.max()) & (X > 2.8), [0.0, 1.0], super().predict_proba(X))
+
+
+@pytest.mark.parametrize("model", [SureOfOneRow(), LogisticRegression(class_weight={0: 1, 1: 5})])
+def test_a_classifiers_relative_ratio_is_not_thrown_by_one_row_or_by_class_weights(model):
+    top = BOTTOM + 0.5
+    ratio = grr.density_ratio("x", top[top.x < 3], BOTTOM, alpha=0.5, riesz_method=model)
+    truth = relative(np.exp(0.5 * GRID.x - 0.125), 0.5)
+    assert_allclose(ratio.predict(GRID), truth, atol=0.03)
+    assert_allclose(np.interp(GRID.x, BOTTOM.x, ratio.weights), truth, atol=0.05)
+
+
+def test_a_relative_ratio_is_not_told_to_take_the_alpha_that_it_has():
+    with pytest.warns(grr.GRRWarning, match="a larger alpha= gives"):
+        grr.density_ratio("x", TOP, BOTTOM, alpha=0.1, riesz_method=LogisticRegression(C=1e-9))
+
+
 def test_an_overconfident_classifier_warns():
     with pytest.warns(grr.GRRWarning, match="probability near zero"):
         grr.density_ratio("x", TOP, BOTTOM, riesz_method=KNeighborsClassifier(1))

@@ -5,10 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import optimize
 
 from ...core.blocks import Blocks, take
 from ...core.matrices import Array
 from ...samples.rows import Rows
+
+WIDEST_SCALE = 30.0  # a logarithm
 
 
 def mixed(blocks: Blocks[Rows], alpha: float) -> Blocks[Rows]:
@@ -42,3 +45,19 @@ def mixed(blocks: Blocks[Rows], alpha: float) -> Blocks[Rows]:
 def relative(ratio: Array, alpha: float) -> Array:
     """From the plain ratio."""
     return ratio / (alpha * ratio + 1 - alpha)
+
+
+def unit_scale(ratio: Array, weight: Array, alpha: float) -> float:
+    """The multiple of a plain ratio whose relative ratio averages one on the mixture's rows.
+
+    The relative ratio is bounded, so one huge value cannot shrink all the others, as it does under the plain mean.
+    """
+    if not alpha:
+        return float(1 / np.average(ratio, weights=weight))
+
+    def excess(log_scale: float) -> float:
+        return float(np.average(relative(np.exp(log_scale) * ratio, alpha), weights=weight) - 1)
+
+    if excess(-WIDEST_SCALE) >= 0 or excess(WIDEST_SCALE) <= 0:
+        return 1.0  # as when most of the ratios are zero
+    return float(np.exp(optimize.brentq(excess, -WIDEST_SCALE, WIDEST_SCALE)))

@@ -28,7 +28,7 @@ from ...notices.ratios import LearntRatioUnbalanced, RatioFromTooFewRows
 from ...notices.weights import RatioColumnsDropped, RatioUnbalanced
 from ...samples.folds import split_at, with_folds
 from ...samples.rows import Rows
-from .mixture import mixed, relative
+from .mixture import mixed, relative, unit_scale
 
 DEFAULT_UPPER = 100.0
 FOLDS = 5
@@ -121,7 +121,7 @@ class _Fold:
 
 @dataclass(frozen=True)
 class LearntRatio(RatioModel):
-    """The mean of the folds' fits. A plain ratio is scaled to average one, and then made relative if `alpha` is set."""
+    """The mean of the folds' fits. A classifier's plain ratio is scaled, and then made relative if `alpha` is set."""
 
     learner: RieszLearner
     folds: tuple[_Fold, ...]
@@ -144,17 +144,22 @@ class LearntRatio(RatioModel):
         progress.expect(FOLDS)
         folds = []
         held_out = []
+        notices: list[Notice] = []
         for number, seed in enumerate(seeds):
             train, test = split_at(blocks, number)
-            folds.append(_fit_fold(whole, learner, train, in_mixture, seed))
-            held_out += [(rows, folds[-1].at(rows)) for rows in mixed(test, in_mixture).collect()]
+            fold = _fit_fold(whole, learner, train, in_mixture, seed)
+            folds.append(fold)
+            found = [(rows, fold.at(rows)) for rows in mixed(test, alpha).collect()]
+            held_out += found
+            if alpha != in_mixture:  # a classifier's notices count rows, and not their copies
+                found = [(rows, fold.at(rows)) for rows in test.collect()]
+            notices += [notice for _, weights in found for notice in weights.notices]
             progress.advance()
-        for notice in learner.merged([notice for _, weights in held_out for notice in weights.notices]):
+        for notice in learner.merged(notices):
             log.tell(RatioFromTooFewRows(learner.label) if isinstance(notice, TooFewToLearn) else notice)
-        if worst := _unbalanced(whole, Blocks((rows, weights.omega) for rows, weights in held_out)):
-            log.tell(LearntRatioUnbalanced(learner.label, *worst))
 
         position = np.concatenate([rows.position[rows.of_side(0)] for rows, _ in held_out])
+        weight = np.concatenate([rows.weight[rows.of_side(0)] for rows, _ in held_out])
         values = np.concatenate([weights.omega[rows.of_side(0)] for rows, weights in held_out])
         if not values.mean() > 0:
             raise GRRError(
@@ -162,15 +167,18 @@ class LearntRatio(RatioModel):
                 "Check that the samples overlap, or use a smoother learner."
             )
         clipped = sum(weights.clipped[0] for _, weights in held_out)
-        scale = 1.0 if in_mixture else 1 / values.mean()
+        scale = 1.0 if in_mixture else unit_scale(values, weight, alpha)
+        ratios = Blocks((rows, relative(scale * weights.omega, alpha - in_mixture)) for rows, weights in held_out)
+        if worst := _unbalanced(whole, ratios):
+            log.tell(LearntRatioUnbalanced(learner.label, *worst, alpha))
         return cls(learner, tuple(folds), position, values, scale, alpha - in_mixture, clipped)
 
     def at(self, rows: Rows) -> Weights:
         by_fold = [fold.at(rows) for fold in self.folds]
-        mean = np.mean([weights.omega for weights in by_fold], axis=0)
+        mean = np.mean([relative(self.scale * weights.omega, self.alpha) for weights in by_fold], axis=0)
         clipped = min(weights.clipped[0] for weights in by_fold)
         notices = tuple(notice for notice in by_fold[0].notices if isinstance(notice, ExtremePropensities))
-        return Weights(relative(self.scale * mean, self.alpha), (), clipped=(clipped, 0), notices=notices)
+        return Weights(mean, (), clipped=(clipped, 0), notices=notices)
 
     def held_out(self, count: int) -> Array:
         values = np.full(count, np.nan)
