@@ -47,6 +47,8 @@ def test_the_short_footer_has_a_journals_rows_and_the_method_in_words():
         ({"outcome_model": "none"}, "is inverse probability weighting with entropy balancing weights.", "AIPW"),
         ({"generator": "sq", "interact": False}, "that is the OLS coefficient", "entropy"),
         ({"generator": "sq"}, "linear balancing weights", "OLS"),
+        ({"basis": "auto", "folds": 2}, "weights on features chosen by cross-validation and stacked", "auto"),
+        ({"riesz_method": grr.RieszForest(5), "folds": 2}, "with weights learnt by a random forest and", "ukl"),
         ({"folds": 3}, "cross-fitted (3 folds)", "trimmed"),
         ({"formula": "y ~ d"}, "an unadjusted comparison", "AIPW"),
         ({"function": "ame", "formula": "y ~ x1 | x2"}, "average marginal effects", "probability"),

@@ -54,7 +54,11 @@ _WEIGHTS = {
     "logit": "a logit propensity score",
     "matching": "nearest-neighbour matching",
     "level shares": "weights that keep each stratum's share",
+    "RieszBoost": "weights learnt by boosted trees",
+    "RieszForest": "weights learnt by a random forest",
+    "RieszNet": "weights learnt by a neural network",
 }
+_BASES = {"": "", "auto": " on features chosen by cross-validation"}
 _OUTCOME_MODELS = {
     "linear": "a linear outcome model",
     "logit": "a logit outcome model",
@@ -104,7 +108,7 @@ def method_in_words(record: Record) -> str:
     parts = []
     if record.estimator != "RA" and is_weighted(record):
         weights = _WEIGHTS.get(description.generator.partition("(")[0], f"estimated weights ({description.weighting})")
-        parts.append(weights + f" on the basis {description.basis}" * bool(description.basis))
+        parts.append(weights + _BASES.get(description.basis, f" on the basis {description.basis}"))
     if record.estimator != "RW":
         parts.append(_OUTCOME_MODELS.get(description.outcome_model, f"{description.outcome_model} for the outcome"))
     text = f"{names[record.estimator]} with {' and '.join(parts)}" if parts else names[record.estimator]
