@@ -22,6 +22,8 @@ def as_basis(keyword: str, value: Any) -> Basis:
         return value
     if isinstance(value, type):
         raise GRRError(f"{keyword}= got the class {value.__name__}. Pass an instance: {value.__name__}().")
+    if hasattr(value, "_learn"):
+        raise GRRError(f"{keyword}={value!r} is not a basis: it learns the weights. Pass it as riesz_method=.")
     if hasattr(value, "fit") and hasattr(value, "transform"):
         return _Transformer(value)
     if hasattr(value, "state_dict") and hasattr(value, "forward"):

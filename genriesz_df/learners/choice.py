@@ -40,6 +40,8 @@ def choose_learners(given: Mapping[str, Any], signed: bool, log: Log) -> tuple[R
 
 def _riesz_learner(given: Mapping[str, Any], basis: Basis | None, signed: bool, log: Log) -> RieszLearner:
     method = given["riesz_method"]
+    if method not in ("bregman", "logit"):
+        _refuse_shaping(given, basis)
     shrinkage = _shrinkage("riesz", given, basis, log)
     if given["max_smd"] is not None and given["riesz_lam"] is not AUTO:
         raise GRRError("max_smd= sets the penalty itself. Leave out riesz_lam=.")
@@ -55,12 +57,6 @@ def _riesz_learner(given: Mapping[str, Any], basis: Basis | None, signed: bool, 
     learner: RieszLearner
     if method == "logit":
         learner = LogitPropensity(basis, shrinkage)
-    elif basis is not None or shrinkage.lam != 0:
-        name = "Matching" if isinstance(method, str) else type(method).__name__
-        raise GRRError(
-            f"{name} is on the formula's columns, with no penalty. Leave out basis= and riesz_lam=; outcome_basis= "
-            "still shapes the bias correction."
-        )
     elif isinstance(method, Method):
         method._library()  # names a missing extra, before any work
         return LearntWeights(method, _generator(given, signed))
@@ -71,6 +67,23 @@ def _riesz_learner(given: Mapping[str, Any], basis: Basis | None, signed: bool, 
     if given["generator"] is not None:
         log.tell(IdleGenerator(learner.keyword))
     return learner
+
+
+def _refuse_shaping(given: Mapping[str, Any], basis: Basis | None) -> None:
+    """Matching, learners and classifiers have no features to choose, and no coefficients to penalise."""
+    method = given["riesz_method"]
+    is_given = {
+        "basis=": basis is not None,
+        "riesz_lam=": given["riesz_lam"] not in (AUTO, 0),
+        "riesz_penalty=": given["riesz_penalty"] != 2 and method != "nn_matching",  # which only warns of it
+        "max_smd=": given["max_smd"] is not None,
+    }
+    if unusable := [keyword for keyword in is_given if is_given[keyword]]:
+        name = "Matching" if isinstance(method, str) else type(method).__name__
+        raise GRRError(
+            f"{name} is on the formula's columns, with no penalty. Leave out {' and '.join(unusable)}, or else "
+            "riesz_method=." + " To shape an outcome model, use outcome_basis=." * (basis is not None)
+        )
 
 
 def _generator(given: Mapping[str, Any], signed: bool) -> Generator:
@@ -94,7 +107,12 @@ def _outcome_learner(
         basis = weights_basis if asked is None else AutoBasis() if asked is AUTO else _if_basis(asked)
         return GLM(model, basis, _shrinkage("outcome", given, basis, log))
     if given["outcome_lam"] is not AUTO:
-        raise GRRError("outcome_lam= is for the linear, logit and Poisson models. Set a learner's penalty on it.")
+        advice = (
+            "The default here is a stack of learners, which tunes itself: leave it out, or name an outcome_model=."
+            if model is None
+            else "Set a learner's penalty on it."
+        )
+        raise GRRError(f"outcome_lam= is for the linear, logit and Poisson models. {advice}")
     _shrinkage("outcome", given, None, log)
     return StackedLearners(_if_basis(asked)) if model is None else ScikitModel(model, _if_basis(asked))
 

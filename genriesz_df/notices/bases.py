@@ -19,7 +19,8 @@ class BasisMissesConfounding(Caution):
         return (
             f"The basis misses confounding: the outcome's residuals still depend on {', '.join(self.columns)}, in a "
             f"way that the weights do not balance. That part alone biases the estimate by about {self.bias:.1f} "
-            "standard errors, which its interval does not count. Use basis='auto', or add terms for that shape."
+            "standard errors, which its interval does not count. Use basis='auto' with no outcome_model=, or add "
+            "terms for that shape."
         )
 
 

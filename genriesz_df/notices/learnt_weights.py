@@ -64,6 +64,24 @@ class ExtremePropensities(_AboutArm):
 
 
 @dataclass(frozen=True)
+class ShiftedPropensities(Caution):
+    """On a fold's training rows, `arm` has a mean probability of `predicted`, and a `share` of the weight."""
+
+    learner: str
+    arm: str
+    predicted: float
+    share: float
+
+    def __str__(self) -> str:
+        return (
+            f"riesz_method={self.learner} gives {self.arm} a mean probability of {self.predicted:.2f} on its own "
+            f"training rows, where that arm's share is {self.share:.2f}. So the weights stand for another population, "
+            "and only the outcome model corrects that. Leave out class_weight= and any resampling of the classes, or "
+            "wrap it in CalibratedClassifierCV."
+        )
+
+
+@dataclass(frozen=True)
 class RestsOnOutcomeFormula(Caution):
     keyword: str
 

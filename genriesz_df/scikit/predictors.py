@@ -59,7 +59,7 @@ def fitted_clone(model: Any, keyword: str, columns: Array, response: Array, weig
                 clone.fit(columns, response)
         except Exception as error:
             raise GRRError(f"{name} failed to fit on {len(response):,} rows: {error}") from error
-    _check_converged(final_model(clone), name)
+    _check_converged(final_model(clone), name, in_own_units=keyword == "outcome_model")
     return clone
 
 
@@ -82,14 +82,14 @@ def _check_classifier(fitted: Any, outcome: Array) -> None:
         )
 
 
-def _check_converged(fitted: Any, name: str) -> None:
+def _check_converged(fitted: Any, name: str, in_own_units: bool) -> None:
     """scikit-learn's solvers only warn when they run out of steps. Boosting counts its trees in the same attribute."""
     if getattr(fitted, "tol", 0) is None:
         return  # the user asked for a fixed number of passes
     steps = getattr(fitted, "n_iter_", None)
     limit = getattr(fitted, "max_iter", None)
     if steps is not None and limit and hasattr(fitted, "coef_") and np.max(steps) >= limit > 0:
+        other_way = "put a StandardScaler before it in a pipeline" if in_own_units else "strengthen its penalty"
         raise ConvergenceError(
-            f"{name} used all its max_iter={limit} steps without converging. Raise that, or put a "
-            "StandardScaler before it in a pipeline."
+            f"{name} used all its max_iter={limit} steps without converging. Raise that, or {other_way}."
         )

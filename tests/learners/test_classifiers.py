@@ -1,6 +1,7 @@
 """A scikit-learn classifier as the propensity, against the same classifier fitted by hand."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -65,6 +66,40 @@ def test_weights_that_do_worse_than_equal_ones_are_told():
         assert any("where equal weights have" in text for text in result.diagnostics.warnings) == is_told
 
 
+def rarely_treated():
+    """A fifth are treated, the effect is x, and the propensity is a logit."""
+    random = np.random.default_rng(0)
+    x = random.normal(size=2000)
+    d = (random.logistic(size=2000) < x - 1.65).astype(int)
+    return pd.DataFrame({"x": x, "d": d, "y": d * x})
+
+
+def shifts(result):
+    return [text for text in result.diagnostics.warnings if "another population" in text]
+
+
+def test_class_weights_that_change_the_population_are_told_once():
+    data = rarely_treated()
+    model = LogisticRegression(class_weight="balanced")
+    plain, tilted = (grr.ate("y ~ d | x", data, riesz_method=one, **QUICK) for one in (LOGIT, model))
+    halves = data.groupby("d").x.mean().mean()
+    assert tilted.with_estimator("rw").params["d"] == pytest.approx(halves, abs=0.08)
+    assert halves - data.x.mean() > 0.2
+    assert not shifts(plain)
+    (text,) = shifts(tilted)
+    assert "gives d=1 a mean probability of 0.4" in text
+    assert f"share is {data.d.mean():.2f}" in text
+
+
+def test_class_weights_do_no_harm_to_an_att():
+    data = rarely_treated()
+    result = grr.att("y ~ d | x", data, riesz_method=LogisticRegression(class_weight="balanced"), **QUICK)
+    controls = data.d == 0
+    reached = np.average(data.x[controls], weights=result.balancing_weights[controls])
+    assert reached == pytest.approx(data.x[~controls].mean(), abs=0.08)
+    assert not shifts(result)
+
+
 def test_a_classifier_that_takes_no_sampling_weights_is_told():
     data = confounded(200).assign(w=lambda df: 3 + df.x2)
     with pytest.warns(grr.GRRWarning, match="No sample_weight reaches riesz_method=KNeighborsClassifier"):
@@ -88,3 +123,21 @@ def test_what_gives_no_propensity_is_refused(model, message):
 def test_a_classifier_needs_arms():
     with pytest.raises(grr.GRRError, match="compares arms"):
         grr.ame(FORMULA, dosed(100), riesz_method=LOGIT)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("keywords", "advice"),
+    [
+        ({"max_smd": 0.1}, "Leave out max_smd=, or else riesz_method=.$"),
+        ({"riesz_lam": "cv"}, "Leave out riesz_lam=, or else riesz_method=.$"),
+        ({"riesz_penalty": "l1"}, "Leave out riesz_penalty="),
+        ({"basis": "auto"}, "Leave out basis=, or else .* use outcome_basis="),
+        ({"outcome_lam": 1.0}, "a stack of learners, which tunes itself"),
+        ({"riesz_method": LogisticRegression(max_iter=1)}, "Raise that, or strengthen its penalty"),
+        ({"riesz_method": "bregman", "basis": grr.RieszBoost()}, "Pass it as riesz_method="),
+    ],
+)
+def test_a_refusal_offers_what_works(keywords, advice):
+    with pytest.raises(grr.GRRError, match=advice):
+        grr.ate(FORMULA, confounded(100), **{"riesz_method": LOGIT} | keywords)

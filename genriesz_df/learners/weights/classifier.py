@@ -11,7 +11,7 @@ import numpy as np
 from ...core.limits import check_memory
 from ...core.matrices import Array, dense
 from ...notices.base import Notice
-from ...notices.learnt_weights import ExtremePropensities, PropensityIgnoresWeights
+from ...notices.learnt_weights import ExtremePropensities, PropensityIgnoresWeights, ShiftedPropensities
 from ...notices.log import Log
 from ...record.fit import ModelReport
 from ...samples.rows import Inputs, Rows
@@ -20,6 +20,9 @@ from ..base import Representer, RieszLearner, Weights
 from ..training import Training
 
 EXTREME = 50.0  # times an arm's mean weight: a propensity of 0.01 where the arms are equal
+SHIFT_ROWS = 2000
+LARGE_SHIFT = 1.2  # the ratio of an arm's mean probability to its share, or its inverse
+CLEAR_SHIFT = 3.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -42,17 +45,43 @@ class ClassifierPropensity(RieszLearner):
         log = Log()
         probabilities = fit_propensity(self.model, columns, side, sides, weight, training.seed, log)
         in_target = training.blocks.sum(lambda rows: np.bincount(rows.side, rows.weight * rows.share, sides))
+        notices: list[Notice] = []
+        if log.notices:
+            notices.append(PropensityIgnoresWeights(self.label))
+        elif np.count_nonzero(in_target) > 1:  # against a single side, the scaling of each arm undoes any shift
+            notices += self._shifts(training, probabilities, columns, side, weight)
         return _Propensities(
             probabilities=lambda inputs: probabilities(dense(inputs.terms[:, places])),
             shares=np.divide(in_target, training.weights, out=np.zeros(sides), where=training.weights > 0),
             means=in_target.sum() / training.weights[: len(training.target.arms)],
             unweighted_arm=training.target.unweighted_arm,
             least=1 / len(side),
-            notices=(PropensityIgnoresWeights(self.label),) if log.notices else (),
+            notices=tuple(notices),
             reports=tuple(ModelReport("propensity", arm, len(places)) for arm in training.target.arms),
         )
 
+    def _shifts(
+        self, training: Training, probabilities: Callable[[Array], Array], columns: Array, side: Array, weight: Array
+    ) -> Iterator[ShiftedPropensities]:
+        """Class weights tilt every arm toward the same wrong population, so that no balance table shows them."""
+        some = np.random.default_rng((training.seed, 5)).permutation(len(side))[:SHIFT_ROWS]
+        part = weight[some] / (weight[some].sum() or 1.0)
+        found = probabilities(columns[some])
+        is_own = side[some, None] == np.arange(found.shape[1])
+        predicted = part @ found
+        share = part @ is_own
+        error = np.sqrt(part**2 @ (found - is_own - (predicted - share)) ** 2)
+        is_large = np.maximum(predicted, share) > LARGE_SHIFT * np.minimum(predicted, share)
+        is_shifted = is_large & (np.abs(predicted - share) > CLEAR_SHIFT * error)
+        for label, mean, own, is_told in zip(training.target.arms, predicted.tolist(), share.tolist(), is_shifted):
+            if is_told:
+                yield ShiftedPropensities(self.label, label, mean, own)
+
     def merged(self, notices: Sequence[Notice]) -> Iterator[Notice]:
+        shifts = [notice for notice in notices if isinstance(notice, ShiftedPropensities)]
+        if shifts:
+            yield max(shifts, key=lambda notice: (notice.predicted - notice.share, notice.share))
+        notices = [notice for notice in notices if not isinstance(notice, ShiftedPropensities)]
         extreme = [notice for notice in notices if isinstance(notice, ExtremePropensities)]
         yield from super().merged([notice for notice in notices if not isinstance(notice, ExtremePropensities)])
         for arm in sorted({notice.arm for notice in extreme}):
