@@ -77,7 +77,8 @@ def baseline(formula: str, data: Any, control: Any, cluster: Any, weights: Any, 
         is_weighted=weights is not None,
         cov_types=tuple(dict.fromkeys(cov_types)),
         joint_p_value=p_value,
-        redrawn=design.words if is_redrawn else "",
+        is_redrawn=is_redrawn,
+        whole_clusters=design.whole_clusters,
     )
 
 
@@ -92,7 +93,9 @@ def _described(name: str, values: Array, sample: Sample, arms: int, record: Reco
         means = np.bincount(arm, weight * known, arms) / mass
         variances = np.bincount(arm, weight * (known - means[arm]) ** 2, arms) / mass * rows / (rows - 1)
     deviations = np.where(rows > 1, np.sqrt(np.abs(variances)), np.nan)
-    return BaselineRow(name, len(known), means, deviations, None if record is None else record.inference())
+    if record is None:
+        return BaselineRow(name, len(known), means, deviations, differences=None, left_out=0)
+    return BaselineRow(name, len(known), means, deviations, record.inference(), left_out=record.account.restricted)
 
 
 def _differences(

@@ -10,20 +10,24 @@ from ..inference.intervals import Inference
 
 @dataclass(frozen=True)
 class BaselineRow:
-    """`means` and `deviations` are by arm. `differences` are from the control, and None where there are none."""
+    """`means` and `deviations` are by arm. `differences` are from the control, and None where there are none.
+
+    `left_out` counts those of the `rows` that the differences do not use, as their strata lack an arm.
+    """
 
     name: str
     rows: int
     means: Array
     deviations: Array
     differences: Inference | None
+    left_out: int
 
 
 @dataclass(frozen=True)
 class Baseline:
     """`arms` lists the control first, and `rows` and `clusters` count by arm.
 
-    `redrawn` says what the joint test redrew, and is empty where it used the χ² distribution.
+    The joint test used the χ² distribution, unless it `is_redrawn`: by the `whole_clusters` if any, or else by row.
     """
 
     treatment: str
@@ -35,4 +39,5 @@ class Baseline:
     is_weighted: bool
     cov_types: tuple[str, ...]
     joint_p_value: float
-    redrawn: str
+    is_redrawn: bool
+    whole_clusters: str

@@ -108,3 +108,19 @@ def test_a_stratum_that_lacks_an_arm_is_named_as_in_the_data():
     data = regions().assign(region=lambda frame: frame.region + 100)
     with pytest.warns(grr.GRRWarning, match=r"levels of region \(103; 43 rows"):
         grr.baseline_table("d ~ x | region", data, reps=19)
+
+
+def test_the_notes_count_the_rows_that_the_differences_leave_out():
+    def notes(data, **options):
+        return " ".join(grr.baseline_table("d ~ x + z | s", data, **options).as_text().split())
+
+    random = np.random.default_rng(0)
+    df = pd.DataFrame({"s": np.repeat(range(10), 24), "v": np.repeat(range(80), 3)})
+    df = df.assign(d=df.v % 2, x=random.normal(size=240), z=random.normal(size=240))
+    whole = notes(df, cluster="v", labels={"s": "School", "v": "Class"})
+    assert "leave out" not in whole
+    assert "across clusters of Class within School." in whole
+    df.loc[df.s == 0, "d"] = 1
+    with pytest.warns(grr.GRRWarning, match="lack an arm"):
+        assert "They leave out 24 observations in strata that lack an arm" in notes(df)
+        assert "They leave out up to 24 observations" in notes(df.assign(z=df.z.mask(df.index < 5)))

@@ -36,6 +36,7 @@ class Design:
     stratum: Array
     cluster: Array | None
     words: str
+    whole_clusters: str = ""  # the clustering whose clusters are the units, if any
 
     @classmethod
     def of(
@@ -71,6 +72,7 @@ class Design:
             stratum=np.zeros(len(label), dtype=np.intp) if strata is None else strata.codes,
             cluster=ways[0][1] if holds_several else None,
             words=(f"clusters of {name}" if whole else noun) + ("" if strata is None else f" within {strata.label}"),
+            whole_clusters=name,
         )
 
     def units(self, chosen: Array, label: Array) -> Units:

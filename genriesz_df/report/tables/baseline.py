@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ...core.errors import counted
 from ...record.baseline import Baseline, BaselineRow
 from .entries import as_list
 from .export import Table
@@ -64,10 +65,15 @@ def _rows(covariate: BaselineRow, digits: int | None, label: Labels) -> list[Row
 def _legend(baseline: Baseline, label: Labels) -> str:
     errors = f"clustered by {' and '.join(map(label, baseline.clusters))}" if baseline.clusters else "robust"
     strata = " and ".join(map(label, baseline.strata))
-    source = f"by redrawing the arms across {baseline.redrawn}" if baseline.redrawn else "from the χ² distribution"
+    units = f"clusters of {label(baseline.whole_clusters)}" if baseline.whole_clusters else "rows"
+    within = f" within {label(baseline.strata[0])}" if baseline.strata else ""
+    source = f"by redrawing the arms across {units}{within}" if baseline.is_redrawn else "from the χ² distribution"
+    losses = {covariate.left_out for covariate in baseline.covariates if covariate.differences is not None}
+    lost = "up to " * (len(losses) > 1) + counted(max(losses, default=0), "observation")
     sentences = {
         "Means, with standard deviations in brackets.": True,
         f"Differences are within {strata}, so they need not equal the gaps between the means.": bool(strata),
+        f"They leave out {lost} in strata that lack an arm, which the means and N include.": any(losses),
         f"Standard errors in parentheses are {errors} ({', '.join(baseline.cov_types)}).": bool(baseline.cov_types),
         "Sampling weights are used.": baseline.is_weighted,
         "Each covariate uses the N rows that have it.": any(
