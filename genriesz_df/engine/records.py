@@ -28,6 +28,7 @@ from .review import review_models, review_weights
 from .scoring import Scorer
 from .small_levels import fit_with_fixed_effects
 from .stage import Stage
+from .wild_predictions import review_predictions
 
 NARROW = 300  # columns, below which a solve gains nothing from threads
 
@@ -86,6 +87,7 @@ def _records(stage: Stage, whole: Training, options: Options, log: Log, logs: li
         )
         own_log.extend([*of_weights, *review_models(fit, splits[0].reports[place], options)])
         own_log.extend(review_basis(stage, whole, blocks[median], options))
+        own_log.extend(review_predictions(blocks[median], whole.target, options))
         records.append(
             Record(
                 effects=quantities.linear(stage.names, stage.contrasts),
