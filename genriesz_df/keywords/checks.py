@@ -79,7 +79,12 @@ def interact(name: str, value: Any) -> bool | str:
 
 def riesz_method(name: str, value: Any) -> Any:
     if isinstance(value, str):
-        return choose(name, value, ("bregman", "logit", "nn_matching"))
+        try:
+            return choose(name, value, ("bregman", "logit", "nn_matching"))
+        except GRRError as error:
+            raise GRRError(
+                f"{error} A learner is an object: grr.RieszBoost(), grr.RieszForest(), grr.RieszNet() or a classifier."
+            ) from None
     if isinstance(value, type) or not (hasattr(value, "fitted_by_fold") or hasattr(value, "_learn")):
         check_classifier(value)
     return value
@@ -137,6 +142,8 @@ def jobs(name: str, value: Any) -> Any:
 
 
 def outcome_model(name: str, value: Any) -> Any:
+    if isinstance(value, str) and value.lower() in ("auto", "stack"):
+        raise GRRError(f"{name}={value!r} is not known. For the stack of learners, use outcome_basis='auto' instead.")
     if isinstance(value, str):
         return choose(name, value, ("linear", "logit", "poisson", "none"))
     if hasattr(value, "_learn"):

@@ -132,6 +132,8 @@ def test_a_classifier_needs_arms():
         ({"max_smd": 0.1}, "Leave out max_smd=, or else riesz_method=.$"),
         ({"riesz_lam": "cv"}, "Leave out riesz_lam=, or else riesz_method=.$"),
         ({"riesz_penalty": "l1"}, "Leave out riesz_penalty="),
+        ({"riesz_method": "boost"}, "A learner is an object: grr.RieszBoost"),
+        ({"outcome_model": "auto"}, "use outcome_basis='auto' instead"),
         ({"basis": "auto"}, "Leave out basis=, or else .* use outcome_basis="),
         ({"outcome_lam": 1.0}, "a stack of learners, which tunes itself"),
         ({"riesz_method": LogisticRegression(max_iter=1)}, "Raise that, or strengthen its penalty"),
