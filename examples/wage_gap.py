@@ -24,18 +24,14 @@ labels = {
     "lwage": "Log wage",
     "low_pay": "Under $4 an hour",
     "black": "Black",
-    "Treated": "Black",
-    "Control": "Other",
+    "black=1": "Black",
+    "black=0": "Other",
     "educ": "Years of schooling",
     "exper": "Experience",
     "expersq": "Experience squared",
     "south": "South",
     "smsa": "Metropolitan area",
     "motheduc": "mother's schooling",
-    "gap": "Raw gap",
-    "explained": "Explained",
-    "unexplained": "Unexplained",
-    "specification_error": "Specification error",
 }
 terms = "educ + exper + expersq + south + smsa"
 formula = f"lwage ~ black | {terms}"

@@ -72,7 +72,7 @@ def test_entries_by_outcome_and_term_get_a_row_for_each_term():
 
 def test_a_label_reaches_the_terms_of_a_decomposition():
     table = grr.table(grr.decompose("y ~ d | x1 + x2", frame()), labels={"x1": "Assets"})
-    assert "explained: Assets" in table.to_frame().index
+    assert "Explained: Assets" in table.to_frame().index
 
 
 def test_bounds_on_trends_have_a_row_for_each_m():

@@ -13,6 +13,7 @@ from ...record.record import Record
 from ..tables.columns import column_of
 from ..tables.fit_column import FitColumn
 from ..tables.names import compared
+from ..tables.parts import with_part_labels
 from .canvas import Canvas
 from .choices import chosen, named_fits
 from .curves import are_curves, can_have_band, draw_curves
@@ -85,7 +86,7 @@ def plot_estimates(
         ]
         return draw_curves(curves, level, ax, labels, legend)
     if shape == "effects":
-        canvas = draw_rows(series, effects, ax, labels, legend)
+        canvas = draw_rows(series, effects, ax, with_part_labels(labels, records), legend)
     else:
         canvas = (draw_events if shape == "event" else draw_calendar)(series, ax, labels, legend)
     if band:

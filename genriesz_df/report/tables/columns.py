@@ -21,6 +21,7 @@ from .fit_column import FitColumn, term_frame
 from .foreign import package_of, read_foreign
 from .instruments import instrument_facts, sample_column
 from .methods import controls_in_words, estimand_in_words, method_in_words
+from .parts import part_facts
 
 
 def flatten(results: Any, title: Any = None) -> Iterator[tuple[Any, Any]]:
@@ -64,6 +65,7 @@ def column_of(record: Record, alpha: float) -> FitColumn:
         "meaning": estimand_in_words(record),
         "method": method_in_words(record),
         "controls": controls_in_words(record),
+        "reference_event": record.timing.reference_event if record.timing and _is_event_study(record) else None,
         "control_arm": description.arms[0] if len(description.arms) > 2 and not record.derivation else "",
         "trimming": trimmed,
         "lone_levels": "" if trimmed else left_out,
@@ -90,6 +92,7 @@ def column_of(record: Record, alpha: float) -> FitColumn:
         "cov_type": record.cov_type,
         "clustered_by": list(ways),
         **instrument_facts(record, alpha),
+        **part_facts(record),
         **_counts(record),
         **_effective_sizes(record),
     }
@@ -103,6 +106,10 @@ def column_of(record: Record, alpha: float) -> FitColumn:
     return FitColumn(
         description.outcome, terms, facts, description.treatment, levels, _event_times(record), holds_means
     )
+
+
+def _is_event_study(record: Record) -> bool:
+    return record.aggregation is not None and record.aggregation.kind == "event" and record.derivation is None
 
 
 def _event_times(record: Record) -> dict[str, float]:

@@ -161,10 +161,12 @@ def _size_rows(columns: Sequence[BalanceColumn], heading: str, counted_what: str
 
 def _header(columns: Sequence[BalanceColumn], records: Sequence[Record], label: Labels) -> list[Row]:
     names = dict(_TITLES)
-    if all(record.stages is not None for record in records):
-        instruments = {record.fits[0].target.arms for record in records}
-        if len(instruments) == 1:
-            names["control"], names["treated"] = map(label.setting, instruments.pop())
+    arms, *other_arms = {record.fits[0].target.arms for record in records}
+    if len(arms) == 2 and not other_arms:
+        are_instruments = all(record.stages is not None for record in records)
+        for side, arm in zip(("control", "treated"), arms):
+            if are_instruments or (arm in label and _TITLES[side] not in label):
+                names[side] = label.setting(arm)
     if records[0].fits[0].target.unobserved:
         names |= {"treated": "Sample", "control": "Target"}
     stages = {"before": label("Unweighted"), "after": label("Weighted")}

@@ -7,8 +7,9 @@ from typing import Any
 
 from .entries import as_list, one_for_each
 from .fit_column import FitColumn
-from .names import compared
+from .names import Name, compared
 from .numbers import Decimals, check_digits, decimals_for
+from .parts import REMAINDER
 from .rows import TermRow
 
 
@@ -36,7 +37,8 @@ def choose_decimals(columns: Sequence[FitColumn], rows: Sequence[TermRow], digit
     for outcome in set(outcomes):
         own = [row for row in rows if any(outcomes[place] == outcome for place in row.terms)]
         effects = [row for row in own if any(columns[place].treatment for place in row.terms)] or own[:1]
-        shared = suited(effects, outcome)
+        # A decomposition's remainder is near zero by design, and would give every part its decimals.
+        shared = suited([row for row in effects if Name.of(row.spellings[0]).variable != REMAINDER] or effects, outcome)
         needs = [shared if row in effects else suited([row], outcome) for row in rows]
         found[outcome] = [need if need is None or shared is None else max(need, shared) for need in needs]
     return [[found[outcome][line] for outcome in outcomes] for line in range(len(rows))]

@@ -24,6 +24,7 @@ class FitColumn:
     event_times: dict[str, float] = field(default_factory=dict)  # of the terms of an event study
     holds_means: bool = False  # and not effects, so that a test of zero tells nothing
     first_stage_f: Callable[[], float | None] | None = None  # of another package's fit, which may have to compute it
+    journal_facts: dict[str, Any] = field(default_factory=dict)  # those that the short footer words otherwise
 
 
 def term_frame(names: Any, *statistics: Any) -> pd.DataFrame:

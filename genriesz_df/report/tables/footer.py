@@ -76,6 +76,11 @@ def with_first_stages(columns: Sequence[FitColumn], footer: Sequence[str]) -> li
     ]
 
 
+def with_journal_facts(columns: Sequence[FitColumn], footer: Sequence[str]) -> list[FitColumn]:
+    """The short footer has a paper's words, where the others have those of the fit's package."""
+    return [replace(one, facts=one.facts | one.journal_facts) if SHORT in footer else one for one in columns]
+
+
 def fact_rows(
     columns: Sequence[FitColumn], footer: Sequence[str], decimals: Sequence[Decimals], labels: Labels, has_legend: bool
 ) -> dict[str, list[TableCell]]:

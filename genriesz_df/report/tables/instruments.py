@@ -10,6 +10,7 @@ import numpy as np
 from ...record.instruments import anderson_rubin_sets, first_stage
 from ...record.record import Record
 from .fit_column import FitColumn
+from .names import variable_of
 
 
 def instrument_facts(record: Record, alpha: float) -> dict[str, Any]:
@@ -18,6 +19,8 @@ def instrument_facts(record: Record, alpha: float) -> dict[str, Any]:
         return {}
     stage = first_stage(record)
     facts: dict[str, Any] = {"has_instrument": True, "first_stage_f": float(stage["f_statistic"].min())}
+    if not record.is_combination:
+        facts["instrument"] = variable_of(record.fits[0].target.arms[0])
     if len(stage) == 1:
         facts["first_stage"] = float(stage["estimate"].iloc[0])
         facts["first_stage_se"] = float(stage["std_error"].iloc[0])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import textwrap
 
 from ...core.errors import GRRError
 from .grid import Grid, Row, TableCell, placed
@@ -10,6 +11,9 @@ from .latex_text import Escaper
 
 ENVIRONMENTS = ("table", "tabular", "longtable")
 _IN_NUMBERS = str.maketrans({"%": r"\%", "{": r"\{", "}": r"\}", "<": r"$\langle$", ">": r"$\rangle$"})
+_LINE = 90  # characters, about as many as a page holds
+_GAP = 2  # characters between columns
+_SHORT_TITLE = 10  # characters, which are never broken
 
 
 def _content(cell: TableCell, escape: Escaper) -> str:
@@ -24,10 +28,37 @@ def _content(cell: TableCell, escape: Escaper) -> str:
     return rf"{text}\rlap{{{raised}}}"
 
 
+def _room_for_titles(grid: Grid) -> list[int] | None:
+    """Each column's width without its titles, where those make the table too wide for a page."""
+    rows = [row for panel in grid.panels for row in panel.rows]
+    widths = [max(len(cell.text) for cell in column) for column in zip(*rows)]
+    titled = list(widths)
+    for row in reversed(grid.header):
+        for start, cell in placed(row):
+            titled[start] += max(0, len(cell.text) - _spanned(titled, start, cell))
+    return widths if sum(titled) + _GAP * grid.columns > _LINE else None
+
+
+def _spanned(widths: list[int], start: int, cell: TableCell) -> int:
+    return sum(widths[start : start + cell.span]) + _GAP * (cell.span - 1)
+
+
+def _title(cell: TableCell, start: int, widths: list[int] | None, escape: Escaper) -> str:
+    """On several lines if need be, so that the whole table does not shrink for its sake."""
+    if widths is None or escape.replaces(cell.text):
+        return escape(cell.text)
+    room = max(_spanned(widths, start, cell), _SHORT_TITLE, len(cell.text) // 3)
+    lines = textwrap.wrap(cell.text, room, break_long_words=False, break_on_hyphens=False)
+    if len(lines) < 2:
+        return escape(cell.text)
+    return r"\begin{tabular}[b]{@{}c@{}}" + r"\\".join(map(escape, lines)) + r"\end{tabular}"
+
+
 def _header(grid: Grid, escape: Escaper) -> list[str]:
     lines = [r"\toprule"]
+    widths = _room_for_titles(grid)
     for row in grid.header:
-        cells = [escape(cell.text) for cell in row]
+        cells = [_title(cell, start, widths, escape) for start, cell in placed(row)]
         if len(row) < grid.columns:
             cells[1:] = [rf"\multicolumn{{{cell.span}}}{{c}}{{{text}}}" for cell, text in zip(row[1:], cells[1:])]
         ruled = [(start + 1, start + cell.span) for start, cell in placed(row) if grid.is_ruled(row, cell)]
@@ -77,15 +108,24 @@ def _notes(grid: Grid, escape: Escaper, width: str) -> str:
 
 
 def _boxed(grid: Grid, escape: Escaper) -> list[str]:
-    """The tabular, shrunk to the line if graphicx is loaded, over notes of its own width."""
-    lines = [
-        r"\sbox0{%",
-        tabular(grid, escape) + "}",
+    """The tabular over notes of its own width.
+
+    A narrow one is spread to half the line, to give its notes room. A wide one has its gaps narrowed, and is then
+    shrunk to the line if graphicx is loaded.
+    """
+    setting = r"\sbox0{\the\toks0}"
+    lines = [r"\toks0={%", tabular(grid, escape) + "}", setting]
+    if grid.notes:
+        spare = rf"\dimexpr(.5\linewidth-\wd0)/{2 * grid.columns}\relax"
+        lines.append(rf"\ifdim\wd0<.5\linewidth\addtolength{{\tabcolsep}}{{{spare}}}{setting}\fi")
+    if not _gaps(grid):  # which stars need
+        lines.append(rf"\ifdim\wd0>\linewidth\setlength{{\tabcolsep}}{{.3em}}{setting}\fi")
+    lines += [
         r"\ifdim\wd0>\linewidth\ifdefined\resizebox\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi",
         r"\usebox0\par",
     ]
     if grid.notes:
-        lines += [r"\smallskip", _notes(grid, escape, r"\ifdim\wd0<.5\linewidth.5\linewidth\else\wd0\fi")]
+        lines += [r"\smallskip", _notes(grid, escape, r"\wd0")]
     return lines
 
 

@@ -86,6 +86,9 @@ class Escaper:
         latex = "".join(self._replace[part] if place % 2 else self._escaped(part) for place, part in enumerate(parts))
         return "{}" + latex if latex.startswith(("[", "*")) else latex  # or the \\ before would take it as an option
 
+    def replaces(self, text: str) -> bool:
+        return any(own in text for own in self._replace)
+
     def _escaped(self, text: str) -> str:
         characters = re.findall(".[\u0300-\u036f]*", unicodedata.normalize("NFC", text), re.DOTALL)
         latex = "".join(_character(character) or self._unknown(character) for character in characters)

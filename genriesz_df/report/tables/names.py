@@ -50,6 +50,16 @@ def compared(variable: str) -> str:
     return variable.replace(" ", "") if variable.endswith(")") else variable
 
 
+def _unspaced(expression: str) -> str:
+    """Without spaces, but for those in quotes."""
+    return re.sub(r"""((["'`]).*?\2)| """, lambda found: found[1] or "", expression)
+
+
+def variable_of(setting: str) -> str:
+    """The z of 'z=1', and the I(z >= 1) of 'I(z >= 1)=True'."""
+    return setting[: len(_outside_brackets(setting).partition("=")[0])]
+
+
 def same_level(level: str) -> str:
     return {"True": "1", "False": "0"}.get(level, re.sub(r"^(-?\d+)\.0$", r"\1", level))
 
@@ -86,12 +96,19 @@ class Labels:
             raise GRRError("labels= must map names to labels, such as {'re78': 'Earnings in 1978'}.")
         self._as_text = as_text
         self._labels = {str(name): as_text(label) for name, label in (labels or {}).items()}
+        # A term's name is spaced as Python would print it, and its label's key as the user typed it.
+        self._expressions = {_unspaced(name): label for name, label in self._labels.items() if name.endswith(")")}
 
     def __call__(self, name: str, *other_spellings: str) -> str:
         for spelling in (name, *other_spellings, bare(name)):
             if spelling in self._labels:
                 return self._labels[spelling]
+        if _unspaced(name) in self._expressions:
+            return self._expressions[_unspaced(name)]
         return self._as_text(self._by_parts(name))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._labels
 
     def phrase(self, text: str) -> str:
         """A term, a setting, or several, as in 'arm[T.cash], marr=1' and 'age + educ'. What has no label stays."""
@@ -108,6 +125,8 @@ class Labels:
         """Its label; for an expression such as bs(age, df=4), itself with its columns' labels. None without any."""
         if bare(variable) in self._labels:
             return self._labels[bare(variable)]
+        if _unspaced(variable) in self._expressions:
+            return self._expressions[_unspaced(variable)]
         expression = bare(variable) if variable.startswith("C(") else variable
         if not re.fullmatch(r"[\w.]+\(.*\)", expression, re.DOTALL):
             return None
@@ -143,12 +162,15 @@ class Labels:
             known in self._labels for part in parts for known in (part, part.partition("=")[0])
         ):
             return name
-        # A qualifier may be a term, as in explained[educ].
-        terms = [part if part.isdigit() else self(part) for part in parsed.qualifiers if "=" not in part]
-        levels = [level for level in (parsed.level, *terms) if level and level != "True"]
-        settings = ", ".join(self.setting(part) for part in parsed.qualifiers if "=" in part)
         head = bare(parsed.variable) if variable is None else variable
-        return ": ".join([head, *levels]) + (f" ({settings})" if settings else "")
+        return self.qualified(head, parsed.qualifiers, parsed.level)
+
+    def qualified(self, head: str, qualifiers: Sequence[str], level: str | None = None) -> str:
+        """A qualifier is a setting, as in d[marr=1], or a term, as in explained[educ] and explained[bs(age, df=4)]."""
+        settings = [part for part in qualifiers if "=" in _outside_brackets(part)]
+        terms = [part if part.isdigit() else self(part) for part in qualifiers if part not in settings]
+        levels = [one for one in (level, *terms) if one and one != "True"]
+        return ": ".join([head, *levels]) + (f" ({', '.join(map(self.setting, settings))})" if settings else "")
 
 
 def select(rows: Mapping[Any, Sequence[str]], patterns: Patterns, keyword: str) -> list[Any]:

@@ -61,6 +61,12 @@ def methods(columns: Sequence[FitColumn], labels: Labels) -> list[str]:
     def filled(facts: Mapping[str, Any]) -> str:
         return ", ".join(map(labels, facts.get("filled", ())))
 
+    def mediators(facts: Mapping[str, Any]) -> str:
+        return " and ".join(map(labels.phrase, facts.get("mediators", ())))
+
+    def reference(facts: Mapping[str, Any]) -> str:
+        return "" if facts.get("reference_event") is None else f"{facts['reference_event']:g}".replace("-", "−")
+
     method = _listing("The method is", columns, lambda facts: facts.get("method") or facts.get("estimator"))
     before, first, after = method.partition(AIPW)
     flags = {
@@ -73,6 +79,9 @@ def methods(columns: Sequence[FitColumn], labels: Labels) -> list[str]:
         _listing("Estimates are", columns, lambda facts: facts.get("meaning") or facts.get("estimand")),
         _listing("Effects are against", columns, lambda facts: labels.setting(facts.get("control_arm", ""))),
         _listing("Controls are the units that are", columns, lambda facts: facts.get("controls")),
+        _listing("The reference period is event time", columns, reference),
+        _listing("The instrument is", columns, lambda facts: facts.get("instrument") and labels(facts["instrument"])),
+        _listing("The indirect effect passes through", columns, mediators),
         before + first + after.replace(AIPW, "AIPW"),
         *(
             sentence.format(where=where)
@@ -97,6 +106,18 @@ def populations(columns: Sequence[FitColumn], labels: Labels) -> list[str]:
         for name, sentence in sentences.items()
         for text, where in _by_text(columns, lambda facts, name=name: facts.get(name, ""))  # type: ignore[misc]
     ]
+
+
+def gaps(columns: Sequence[FitColumn], labels: Labels) -> str:
+    """Which way a decomposition's gap runs."""
+
+    def gap(facts: Mapping[str, Any]) -> str:
+        if not facts.get("gap_between"):
+            return ""
+        reference, other = map(labels.setting, facts["gap_between"])
+        return f"the mean for {other} less that for {reference}, whose coefficients give the explained part"
+
+    return _listing("The gap is", columns, gap)
 
 
 def ratios(columns: Sequence[FitColumn]) -> list[str]:

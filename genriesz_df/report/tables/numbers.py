@@ -88,8 +88,14 @@ def confidence_set(found: ConfidenceSet, decimals: Decimals) -> TableCell:
     return TableCell(" and ".join(parts))
 
 
+def _unwrapped(value: Any) -> Any:
+    """statsmodels' tests give a number as an array of one, and a fit with one effect as a Series of one."""
+    return np.asarray(value).flat[0] if isinstance(value, (np.ndarray, pd.Series)) and value.size == 1 else value
+
+
 def cells_of(values: list[Any]) -> list[TableCell]:
     """A row of anything. Its fractions share their digits."""
+    values = [_unwrapped(value) for value in values]
     decimals = decimals_for_means(
         float(value) for value in values if isinstance(value, Real) and not isinstance(value, Integral)
     )

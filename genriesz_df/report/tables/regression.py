@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from ...core.errors import GRRError
+from ...record.holders import RecordHolder, record_of
 from ...record.trend_bounds import TrendBounds
 from .below import family_note, read_show, stack, uncertainty_note, with_adjusted
 from .columns import flatten, read
@@ -14,11 +15,12 @@ from .digits import choose_decimals
 from .entries import as_list, one_for_each
 from .export import Table
 from .fit_column import FitColumn
-from .footer import SHORT, fact_rows, read_footer, with_first_stages
+from .footer import SHORT, fact_rows, read_footer, with_first_stages, with_journal_facts
 from .grid import Grid, Row, TableCell, TablePanel, one_line, spanning
 from .names import Labels, Patterns
-from .notes import covariances, glossary, methods, numbered, populations, ratios
+from .notes import covariances, gaps, glossary, methods, numbered, populations, ratios
 from .own_rows import own_rows
+from .parts import with_part_labels
 from .rows import TermRow, choose_rows
 from .trends import set_trends
 
@@ -81,7 +83,8 @@ def table(
     below = read_show(show)
     entries = read_footer(footer)
     columns = with_adjusted(columns, fits, results, below)
-    term_rows = choose_rows(columns, keep, drop, rename, label)
+    records = [record_of(fit) for fit in fits if isinstance(fit, RecordHolder)]
+    term_rows = choose_rows(columns, keep, drop, rename, Labels(with_part_labels(labels, records)))
     decimals = choose_decimals(columns, term_rows, digits)
 
     body: list[Row] = []
@@ -98,7 +101,7 @@ def table(
         for place in range(len(columns))
     ]
     if footer is not None and footer is not True:
-        columns = with_first_stages(columns, entries)
+        columns = with_journal_facts(with_first_stages(columns, entries), entries)
     facts = fact_rows(columns, entries, of_outcome, label, legend)
     outcomes = [column.outcome for column in columns]
     names = keys if titles is None else one_for_each("titles=", titles, len(columns))
@@ -109,6 +112,7 @@ def table(
     header = _header(headings, names, groups)
     sentences = [
         *(methods(columns, label) if SHORT in entries else ()),
+        gaps(columns, label),
         uncertainty_note(below, alpha, covariances(columns, label) if below or marks else ""),
         family_note(columns, fits, below, bool(marks)),
         *(ratios(columns) if marks or set(below) - {"se"} else ()),

@@ -18,6 +18,16 @@ _ERRORS = {
     "fama-macbeth standard cov": "Fama-MacBeth",
     "fama-macbeth kernel cov": "Fama-MacBeth (HAC)",
 }
+_METHODS = {
+    "PanelOLS": "OLS",
+    "PooledOLS": "pooled OLS",
+    "FirstDifferenceOLS": "OLS in first differences",
+    "BetweenOLS": "OLS on the units' means",
+    "RandomEffects": "random effects",
+    "IV-2SLS": "2SLS",
+    "IV-LIML": "LIML",
+    "IV-GMM": "GMM",
+}
 
 
 def read_linearmodels(fit: Any, alpha: float) -> FitColumn:
@@ -36,7 +46,18 @@ def read_linearmodels(fit: Any, alpha: float) -> FitColumn:
     terms = term_frame(fit.params.index, fit.params, fit.std_errors, fit.tstats, fit.pvalues, intervals)
     dependent = fit.model.dependent
     outcome = str((dependent.vars if hasattr(dependent, "vars") else dependent.cols)[0])
-    return FitColumn(outcome, terms, facts, first_stage_f=lambda: _first_stage_f(fit))
+    return FitColumn(
+        outcome, terms, facts, first_stage_f=lambda: _first_stage_f(fit), journal_facts=_in_words(fit, facts)
+    )
+
+
+def _in_words(fit: Any, facts: dict[str, Any]) -> dict[str, Any]:
+    """Estimators by their usual names, and a panel's effects by those of its index."""
+    worded: dict[str, Any] = {"method": _METHODS.get(facts["estimator"])}
+    if not getattr(fit, "included_effects", None):
+        return worded
+    names = dict(zip(("Entity", "Time"), fit.model.dependent.dataframe.index.names))
+    return worded | {"fixed_effects": [str(names.get(effect) or effect) for effect in fit.included_effects]}
 
 
 def _first_stage_f(fit: Any) -> float | None:

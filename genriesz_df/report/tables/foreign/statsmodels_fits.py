@@ -55,7 +55,9 @@ def read_margins(margins: Any, alpha: float) -> FitColumn:
     frame = margins.summary_frame(alpha=alpha)
     what = {"dydx": "Marginal effect", "eyex": "Elasticity"}.get(method, f"Semi-elasticity ({method})")
     estimand = f"{what} at {at}" if at != "overall" else "AME" if method == "dydx" else f"Mean {what.lower()}"
-    return replace(column, terms=term_frame(frame.index, frame), facts=column.facts | {"estimand": estimand})
+    meaning = "average marginal effects (AME)" if estimand == "AME" else None
+    facts = column.facts | {"estimand": estimand, "meaning": meaning}
+    return replace(column, terms=term_frame(frame.index, frame), facts=facts)
 
 
 def _is_a(model: Any, name: str) -> bool:
