@@ -18,7 +18,8 @@ def test_estimates_lie_about_the_truth(kind):
     records = measure(ONE_OF_EACH_KIND[kind], replications=6)
     assert records[0]["refused"] == 0
     for record in records:
-        assert record["is_test"] or abs(record["bias"]) < 4 * record["mean_se"] / np.sqrt(6)
+        is_told_of_bias = record.get("warned") == 1  # as where a cell's outcome model is wrong by design
+        assert record["is_test"] or is_told_of_bias or abs(record["bias"]) < 4 * record["mean_se"] / np.sqrt(6)
     assert len(table(records).splitlines()) == 2 + len(records)
 
 

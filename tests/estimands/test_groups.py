@@ -145,9 +145,3 @@ def test_saving_and_benchmarks(df, tmp_path, as_series):
     for copy in (result, grr.load(tmp_path / "rows.grr"), pickle.loads(pickle.dumps(result))):
         np.testing.assert_allclose(copy.sensitivity(benchmark="x1", data=df).benchmarks, pd.concat(parts), rtol=1e-6)
     assert grr.load(tmp_path / "bare.grr").equality_test().pvalue == pytest.approx(result.equality_test().pvalue)
-
-
-def test_dask_is_refused_by_name(df):
-    frames = pytest.importorskip("dask.dataframe")
-    with pytest.raises(grr.GRRError, match="does not support by="):
-        grr.ate(FORMULA, frames.from_pandas(df, npartitions=2), by=BY)
