@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .errors import DataError, listed
+from .label_codes import label_codes, number_codes
 from .matrices import Array
 
 MIXER = np.uint64(0x9E3779B97F4A7C15)
@@ -126,18 +126,11 @@ def _codes(column: pd.Series) -> Array:
     """A number for each value, which is the same in any dtype that a shuffle may give the column."""
     values = _numbers(column)
     if values is not None:
-        return np.where(np.isnan(values), np.nan, values + 0.0).view(np.uint64)
+        return number_codes(values)
     if column.dtype.kind in "mM" and isinstance(column.dtype, np.dtype):
         return _codes(pd.Series(column.to_numpy().astype(f"{column.dtype.kind}8[us]").view(np.int64)))
     try:
         codes, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError):  # containers, which are refused when they are read
         return np.zeros(len(column), dtype=np.uint64)
-    return np.append(_hashes(distinct), np.array([np.nan]).view(np.uint64))[codes]
-
-
-def _hashes(distinct: Any) -> Array:
-    values = pd.Series(np.asarray(distinct, dtype=object), dtype=object).infer_objects()
-    if values.dtype.kind in "fiub":
-        return _codes(values)
-    return np.asarray(pd.util.hash_array(values.astype(str).to_numpy(object), categorize=False))
+    return np.append(label_codes(distinct), np.array([np.nan]).view(np.uint64))[codes]

@@ -9,6 +9,7 @@ from typing import Any
 from .matrices import Array
 from .partitions import sum_partitions
 from .passes import on_one_partition
+from .shuffles import with_whole_groups
 
 Makers = list[Callable[[Any], list[Any]]]
 
@@ -21,7 +22,7 @@ def are_read_alike(many: Sequence[Any]) -> bool:
 def sum_jointly(many: Sequence[Any], function: Callable[[list[list[Any]], int], Any]) -> Any:
     """One pass, with whole clusters. `function` takes each one's blocks in a partition, and its number of rows."""
     first = many[0]
-    frame = first.frame if first.cluster is None else first.frame.shuffle(on=first.cluster)
+    frame = first.frame if first.cluster is None else with_whole_groups(first.frame, first.cluster)
     return sum_partitions(frame, partial(_of_partition, [own.make for own in many], function), first.watch)
 
 

@@ -15,6 +15,7 @@ from .errors import GRRError
 from .fingerprints import Fingerprint, Watch
 from .lockstep import in_lockstep
 from .passes import once_per_partition, over_partitions
+from .shuffles import with_whole_groups
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -98,8 +99,8 @@ class PartitionedBlocks(Blocks[T]):
 
     def sum(self, function: Callable[[T], Any]) -> Any:
         make = self.make
-        is_shuffled = self.cluster is not None and (self._is_shuffled or _SHARES_SHUFFLE.get())
-        frame = self.frame.shuffle(on=self.cluster) if is_shuffled else self.frame
+        is_shuffled = self._is_shuffled or _SHARES_SHUFFLE.get()
+        frame = with_whole_groups(self.frame, self.cluster) if is_shuffled and self.cluster is not None else self.frame
         return sum_partitions(frame, lambda part: functools.reduce(_added, map(function, make(part)), None), self.watch)
 
     def together(self, tasks: Sequence[Callable[[], U]], whole_clusters: bool = False) -> list[U]:

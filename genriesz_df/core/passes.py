@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import contextvars
 import functools
+import sys
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from .errors import require
+from .errors import DataError, require
 
 T = TypeVar("T")
 
@@ -69,10 +70,31 @@ def read_frames(requests: list[Request]) -> list[Any]:
     for place, request in enumerate(requests):
         by_frame.setdefault(request.frame._name, []).append(place)
     graphs = [_graph(dask, [requests[place] for place in places]) for places in by_frame.values()]
+    try:
+        computed = dask.compute(*graphs)
+    except Exception:
+        for places in by_frame.values():
+            check_not_lost(requests[places[0]].frame)
+        raise
     answers: dict[int, Any] = {}
-    for places, own in zip(by_frame.values(), dask.compute(*graphs)):
+    for places, own in zip(by_frame.values(), computed):
         answers.update(zip(places, own))
     return [answers[place] for place in range(len(requests))]
+
+
+def has_lost_rows(frame: Any) -> bool:
+    """Whether it was persisted on a Client that has since been closed or restarted."""
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and any(future.cancelled() for future in distributed.futures_of(frame))
+
+
+def check_not_lost(frame: Any) -> None:
+    if has_lost_rows(frame):
+        raise DataError(
+            "The Dask frame was persisted on a Client that has since been closed or restarted, and this needs its "
+            "rows. Fit again, and keep the Client open until you have your tables or have called "
+            "result.save(path, rows=False)."
+        )
 
 
 def _graph(dask: Any, requests: list[Request]) -> Any:

@@ -11,28 +11,81 @@ import tempfile
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import pandas as pd
 
-from .errors import require
+from .errors import GRRError, require
+from .label_codes import label_codes
 from .matrices import Array
-from .passes import over_partitions
+from .passes import check_not_lost, has_lost_rows, over_partitions
 
 KEY = "genriesz_df: the key"
 NARROWER = 4  # two columns fit in fewer partitions, and a shuffle's cost grows with their number
 
 
-def shuffled_once(
-    frame: Any, prepare: Callable[[pd.DataFrame], pd.DataFrame], keys: Sequence[Callable[[Any], Array]], partitions: int
-) -> Any:
-    """The prepared rows, shuffled by each of the `keys` in turn. A key gives a number for each row of a partition."""
-    meta = prepare(frame._meta)
-    frame = frame.map_partitions(prepare, meta=meta)
-    for key in keys:
-        keyed = frame.map_partitions(_Keyed(key), meta=meta.assign(**{KEY: 0}))
-        frame = keyed.shuffle(on=KEY, npartitions=partitions, ignore_index=True).drop(columns=KEY)
-    return frame.persist() if _runs_on_cluster(frame) else _on_disk(frame)
+class ShuffledOnce:
+    """A frame's rows, shuffled by each of the `keys` in turn. A key gives a number for each row of a partition.
+
+    It has what a pass needs of a Dask frame. The rows are shuffled again if those that were kept are out of reach, as
+    when a result outlives its Client.
+    """
+
+    def __init__(self, frame: Any, keys: Sequence[Callable[[Any], Array]], partitions: int) -> None:
+        self._frame = frame
+        self._keys = keys
+        self._partitions = partitions
+        self._meta = frame._meta
+        self._name = f"shuffled-once-{uuid4().hex}"
+        self._shuffle()
+
+    def to_delayed(self) -> list[Any]:
+        if not self._is_in_reach():
+            self._shuffle()
+        return list(self._kept.to_delayed())
+
+    def _shuffle(self) -> None:
+        frame = self._frame
+        check_not_lost(frame)
+        for key in self._keys:
+            keyed = frame.map_partitions(_Keyed(key), meta=self._meta.assign(**{KEY: 0}))
+            frame = _shuffled(keyed, KEY, npartitions=self._partitions, ignore_index=True).drop(columns=KEY)
+        client = _client_of(frame)
+        self._kept, self._paths = _on_disk(frame) if client is None else (frame.persist(), [])
+        self._client = client
+
+    def _is_in_reach(self) -> bool:
+        if _client_of(self._frame) is not self._client:
+            return False
+        return all(map(os.path.exists, self._paths)) if self._client is None else not has_lost_rows(self._kept)
+
+
+def with_whole_groups(frame: Any, name: str) -> Any:
+    """The frame, with all the rows of each label of a column in one partition."""
+    dtype = _column(frame._meta, name).dtype
+    if dtype != np.dtype(object) and not isinstance(dtype, pd.CategoricalDtype):
+        return _shuffled(frame, name)
+    # Dask's own hash of such a label depends on the types of the others in its partition.
+    keyed = frame.map_partitions(_keyed_by_column, name, meta=frame._meta.assign(**{KEY: 0}))
+    return _shuffled(keyed, KEY).drop(columns=KEY)
+
+
+def _shuffled(frame: Any, on: str, **keywords: Any) -> Any:
+    """A cluster's own shuffle goes through Arrow, which cannot read back categories such as those of pd.cut."""
+    dtypes = [*frame._meta.dtypes, frame._meta.index.dtype]
+    levels = [dtype.categories.dtype for dtype in dtypes if isinstance(dtype, pd.CategoricalDtype)]
+    if any(isinstance(dtype, (pd.IntervalDtype, pd.PeriodDtype)) for dtype in levels) and _client_of(frame) is not None:
+        keywords["shuffle_method"] = "tasks"
+    return frame.shuffle(on=on, **keywords)
+
+
+def _column(part: pd.DataFrame, name: str) -> Any:
+    return part[name] if name in part.columns else part.index.get_level_values(name)
+
+
+def _keyed_by_column(part: pd.DataFrame, name: str) -> pd.DataFrame:
+    return part.assign(**{KEY: _keys(*pd.factorize(_column(part, name)))})
 
 
 def is_function(frame: Any, pairs: Callable[[pd.DataFrame], tuple[Array, Array]]) -> bool:
@@ -51,13 +104,12 @@ def is_function(frame: Any, pairs: Callable[[pd.DataFrame], tuple[Array, Array]]
 
 def hashes(labels: pd.Categorical) -> Array:
     """A key that is the same for a label in any partition. Rows without one are spread over many keys."""
-    levels = labels.categories.infer_objects()
-    if levels.dtype.kind in "fiub":
-        values = levels.to_numpy(float) + 0.0
-    else:
-        values = np.array(list(map(str, levels.tolist())), dtype=object)
-    by_level = (pd.util.hash_array(values, categorize=False) >> np.uint64(12)).astype(np.int64)
-    return np.where(labels.codes >= 0, np.append(by_level, 0)[labels.codes], np.arange(len(labels)))
+    return _keys(labels.codes, labels.categories)
+
+
+def _keys(codes: Array, levels: Any) -> Array:
+    by_level = (pd.util.hash_array(label_codes(levels)) >> np.uint64(12)).astype(np.int64)
+    return np.where(codes >= 0, np.append(by_level, 0)[codes], np.arange(len(codes)))
 
 
 class _Keyed:
@@ -68,17 +120,18 @@ class _Keyed:
         return part.assign(**{KEY: self.key(part) if len(part) else 0})
 
 
-def _runs_on_cluster(frame: Any) -> bool:
-    """Its workers spill what they cannot hold, and what is lost with one is made again."""
+def _client_of(frame: Any) -> Any:
+    """None under a local scheduler. Workers spill what they cannot hold, and make again what is lost."""
     distributed = sys.modules.get("distributed")
     scheduler = require("dask.base", "dask", "A Dask frame").get_scheduler(collections=[frame])
-    return distributed is not None and isinstance(getattr(scheduler, "__self__", None), distributed.Client)
+    owner = getattr(scheduler, "__self__", None)
+    return owner if distributed is not None and isinstance(owner, distributed.Client) else None
 
 
-def _on_disk(frame: Any) -> Any:
+def _on_disk(frame: Any) -> tuple[Any, list[str]]:
     """A local scheduler would persist the rows in this process. The files go when the frame that reads them does."""
     dask = require("dask", "dask", "A Dask frame")
-    folder = tempfile.mkdtemp(prefix="genriesz_df-", dir=dask.config.get("temporary-directory", None))
+    folder = _new_folder(dask.config.get("temporary-directory", None))
     paths = [os.path.join(folder, f"{number}.pickle") for number in range(frame.npartitions)]
     with dask.config.set({"dataframe.convert-string": False}):
         kept = require("dask.dataframe", "dask", "A Dask frame").from_map(
@@ -90,7 +143,19 @@ def _on_disk(frame: Any) -> Any:
     except BaseException:
         remove()
         raise
-    return kept
+    return kept, paths
+
+
+def _new_folder(within: str | None) -> str:
+    try:
+        if within is not None:
+            os.makedirs(within, exist_ok=True)
+        return tempfile.mkdtemp(prefix="genriesz_df-", dir=within)
+    except OSError as error:
+        raise GRRError(
+            f"The shuffled rows of the Dask frame cannot be kept on disk: {error}. Name a folder that can be written, "
+            "with dask.config.set({'temporary-directory': ...})."
+        ) from error
 
 
 def _remove(folder: str, owner: int) -> None:

@@ -19,6 +19,7 @@ from ..core.lockstep import in_lockstep
 from ..core.matrices import Array
 from ..core.partitions import PartitionedBlocks, on_partitions, sum_partitions
 from ..core.passes import over_partitions
+from ..core.shuffles import with_whole_groups
 from ..formula.encoding import check_categories
 from ..formula.expressions import Expression, State
 from ..formula.model import Model, columns_of
@@ -399,7 +400,7 @@ def _check_row_wise(frame: Any, pilot: Selection, reading: _Reading) -> None:
     A few rows cannot prove that it is, so one whose syntax does not show it is tried on all of them.
     """
     clusters = reading.roles.clusters
-    frames = [frame, frame.shuffle(on=clusters[0])] if clusters else [frame]
+    frames = [frame, with_whole_groups(frame, clusters[0])] if clusters else [frame]
     # The outcome, the treatment and the fixed effects keep no state: each partition would learn its own.
     stateless = [*pilot.essential, *pilot.roles.expressions, *pilot.model.level_factors]
     with_state = [(one, False) for one in stateless] + [(one, True) for one in pilot.model.factors]

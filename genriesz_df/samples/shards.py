@@ -14,11 +14,11 @@ import pandas as pd
 
 from ..core.blocks import add
 from ..core.errors import DataError
-from ..core.fingerprints import Watch
+from ..core.fingerprints import Fingerprint, Watch
 from ..core.limits import MAX_LEVELS
 from ..core.matrices import Array
 from ..core.partitions import sum_partitions
-from ..core.shuffles import hashes, is_function, shuffled_once
+from ..core.shuffles import ShuffledOnce, hashes, is_function
 from ..formula.model import Model, columns_of
 from ..frames.columns import Values, gaps, is_categorical
 from ..frames.dropped_rows import DroppedRows
@@ -79,10 +79,14 @@ class ShardReading:
 
 @dataclass(frozen=True)
 class Shards:
-    """The `pilot` has a row for each label, and for each column's gaps. `names` are the columns that are read."""
+    """The `pilot` has a row for each label, and for each column's gaps. `names` are the columns that are read.
+
+    `plain_watch` holds those columns, wherever their rows go, to what the pilot was drawn from.
+    """
 
     frame: Any
     watch: Watch
+    plain_watch: Watch
     reading: ShardReading
     pilot: pd.DataFrame
     log: Log
@@ -101,14 +105,13 @@ class Shards:
 
     def brought_together(self) -> Shards:
         keys = self._keys()
-        frame = self.frame
+        plain = partial(_plain_columns, self.names, self.reading.survey)
+        frame = self.frame.map_partitions(plain, meta=plain(self.frame._meta))
         if keys:
-            frame = shuffled_once(
-                frame, partial(_plain_columns, self.names, self.reading.survey), keys, self.partitions
-            )
+            frame = ShuffledOnce(frame, keys, self.partitions)
         elif self.partitions > frame.npartitions:
             frame = frame.repartition(npartitions=self.partitions)
-        return replace(self, frame=frame, watch=Watch(frame._meta))
+        return replace(self, frame=frame, watch=self.plain_watch)
 
     def _keys(self) -> list[Callable[[pd.DataFrame], Array]]:
         """Where a unit's rows lack its cluster or disagree on it, they must meet before they can go to it."""
@@ -176,10 +179,20 @@ def read_shards(frame: Any, first: Selection, rebind: Callable[[Reader], Selecti
     frame = frame[[name for name in frame.columns if name in names]]
     survey = Survey.of(frame, empty, columns)
     reading = ShardReading(rebind(survey.reader(empty, scope, Log())).model, roles, survey)
-    found = sum_partitions(frame, partial(_first_look, reading, layout, columns))
+    plain = partial(_plain_columns, sorted(names), survey)
+    plain_watch = Watch(plain(frame._meta))
+    floats = plain_watch.floats
+
+    def look(part: pd.DataFrame) -> tuple[Witnesses, list[Log], Fingerprint] | None:
+        if not len(part):
+            return None
+        return *_first_look(reading, layout, columns, part), Fingerprint.of(plain(part), floats)
+
+    found = sum_partitions(frame, look)
     if found is None:
         DroppedRows().check(roles.missing)
-    rows, witnesses, logs = found
+    witnesses, logs, fingerprint = found
+    plain_watch.check(fingerprint)
     for keyword, name in (("time", layout.time), ("cohort", layout.cohort)):
         if witnesses.count(("own", name)) > MAX_LEVELS:
             raise DataError(
@@ -196,20 +209,19 @@ def read_shards(frame: Any, first: Selection, rebind: Callable[[Reader], Selecti
     return Shards(
         frame=frame,
         watch=Watch(frame._meta),
+        plain_watch=plain_watch,
         reading=replace(reading, model=selection.model),
         pilot=pilot,
         log=first.reader.log,
         names=sorted(names),
         unit=layout.unit,
-        partitions=max(frame.npartitions, math.ceil(rows * cohorts / PARTITION_SCORES)),
+        partitions=max(frame.npartitions, math.ceil(fingerprint.rows * cohorts / PARTITION_SCORES)),
     )
 
 
 def _first_look(
     reading: ShardReading, layout: Layout, columns: list[Column], part: pd.DataFrame
-) -> tuple[int, Witnesses, list[Log]] | None:
-    if not len(part):
-        return None
+) -> tuple[Witnesses, list[Log]]:
     selection = reading.selection(part)
     reader = selection.reader
     model = reading.model
@@ -227,7 +239,7 @@ def _first_look(
     for key, values in [*((column, reader.read(column)) for column in columns), ("weights", selection.weight)]:
         if values is not None and (missing := gaps(values)) is not None:
             subjects["gaps", key] = spread_over(np.flatnonzero(missing)[:1])
-    return len(part), Witnesses.of(part, subjects), [reader.log]
+    return Witnesses.of(part, subjects), [reader.log]
 
 
 def _plain_columns(names: list[str], survey: Survey, part: pd.DataFrame) -> pd.DataFrame:
