@@ -3,6 +3,7 @@
 import gc
 import warnings
 from operator import attrgetter
+from uuid import uuid4
 
 import numpy as np
 import pandas as pd
@@ -150,11 +151,12 @@ def test_a_fault_gets_the_error_of_pandas_with_the_counts_of_all_partitions(word
 
 
 def counting(data, reads):
-    def read(part):
+    def read(part, _):
         reads.append(part)
         return data.iloc[part::2]
 
-    return dd.from_map(read, [0, 1], meta=data.iloc[:0])
+    # The token keeps Dask from handing back an earlier frame, which counts into another list.
+    return dd.from_map(read, [0, 1], args=[uuid4().hex], meta=data.iloc[:0])
 
 
 def test_the_frame_is_read_thrice_and_more_cells_take_no_more_passes(monkeypatch):
@@ -170,7 +172,7 @@ def test_the_frame_is_read_thrice_and_more_cells_take_no_more_passes(monkeypatch
         assert result.diagnostics.converged
         assert len(reads) == 3 * 2  # for the labels, for the units' clusters, and for the shuffle
         counts.append(len(made))
-    assert counts[1] <= counts[0] + 1  # rounding may cost some cell a Newton step
+    assert 0 < counts[1] <= counts[0] + 1  # rounding may cost some cell a Newton step
 
 
 UNSUPPORTED = {
@@ -184,11 +186,12 @@ UNSUPPORTED = {
 @pytest.mark.parametrize("name", UNSUPPORTED)
 def test_what_is_unsupported_is_refused_before_any_row_is_read(name):
     reads = []
+    frame = counting(panel(), reads)
     with pytest.raises(grr.GRRError, match=f"does not support {name}"):
-        grr.did(
-            "y ~ d | x" + " | state" * (name == "fixed effects"), counting(panel(), reads), **PANEL, **UNSUPPORTED[name]
-        )
+        grr.did("y ~ d | x" + " | state" * (name == "fixed effects"), frame, **PANEL, **UNSUPPORTED[name])
     assert not reads
+    frame.compute()
+    assert len(reads) == 2  # so a read would have been counted
 
 
 def test_the_shuffled_rows_stay_on_disk_for_as_long_as_the_result_lives(tmp_path):
