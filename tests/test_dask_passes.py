@@ -11,7 +11,7 @@ import pytest
 
 import genriesz_df as grr
 from genriesz_df.learners import sketch
-from genriesz_df.samples import partitioned
+from genriesz_df.samples import partition_pilots
 from tests.simulation import frame
 
 PARTITIONS = 3
@@ -189,7 +189,7 @@ def test_refusals_as_in_pandas(levelled, function, formula, keywords):
 
 
 def test_more_clusters_than_are_numbered(levelled, monkeypatch):
-    monkeypatch.setattr(partitioned, "NUMBERED_CLUSTERS", 150)
+    monkeypatch.setattr(partition_pilots, "NUMBERED_CLUSTERS", 150)
     assert_same(*(grr.ate("y ~ d | x1", one, cluster="firm") for one in (Source(levelled).frame, levelled)))
     with pytest.raises(grr.GRRError, match=r"CRV2.*clusters"):
         grr.ate("y ~ d | x1", Source(levelled).frame, cluster="firm", cov_type="CRV2")

@@ -21,7 +21,7 @@ from ..frames.reader import Column, Reader
 from ..frames.sources import empty_frame_of, is_partitioned
 from ..notices.log import Log
 from ..record.description import Specification
-from ..samples.partitioned import read_partitioned
+from ..samples.first_pass import read_partitioned
 from ..samples.sample import Sample
 from ..samples.selection import Roles, Selection, read_sample
 from .surveys import within_strata

@@ -23,7 +23,7 @@ from ..notices.merging import ForOutcome
 from ..record.description import Specification
 from ..record.record import Record
 from ..record.review import reviewed
-from ..samples.partitioned import sharing_gaps
+from ..samples.first_pass import sharing_gaps
 from ..samples.selection import gaps_in
 from .arms import effect_of_arms
 from .calibration import calibrated_mean, parse_calibration_formula

@@ -160,7 +160,7 @@ class Record:
     def rows_in_memory(self, what: str) -> RowMap:
         self.require_rows(what)
         if self.row_map is None:
-            raise GRRError(f"A result on a Dask frame does not support {what}. Fit on data.compute(), or keep tidy().")
+            raise GRRError(f"A result on a Dask frame does not support {what}. Fit on data.compute().")
         return self.row_map
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from ..core.blocks import Span
 from ..core.matrices import Array
 from ..notices.log import Log
-from .partitioned import Coding, PartitionedSample
+from .partition_reading import Coding
+from .partitioned import PartitionedSample
 from .sample import Sample
 from .selection import Selection
 

@@ -21,8 +21,9 @@ from ...notices.log import Log
 from ...notices.panels import ChangeBetweenPeriods, EarlyControls, UnitsLeftOut
 from ...record.description import Description, RowAccount
 from ...record.record import Record
-from ...samples.panel import Panel, per_unit, read_panel
+from ...samples.panel import Panel
 from ...samples.panel_parts import PanelPart
+from ...samples.panel_reading import per_unit, read_panel
 from ...samples.pooling import WHOLE, Pool, Some
 from ...samples.selection import Selection
 from ..call import Call, check_varies

@@ -23,8 +23,9 @@ from ...notices.log import Log
 from ...record.description import Description, RowAccount
 from ...record.record import Record
 from ...record.support import ClusterSupport
-from ...samples.panel import Presence, read_panel
-from ...samples.partitioned import read_partitioned
+from ...samples.first_pass import read_partitioned
+from ...samples.panel import Presence
+from ...samples.panel_reading import read_panel
 from ...samples.pooling import Pool
 from ...samples.selection import Selection
 from ...samples.shards import Layout, Program, Shards, read_shards

@@ -19,7 +19,7 @@ from ...record.record import Record
 from ...samples.adjustment import adjusted
 from ...samples.arms import read_two_arms
 from ...samples.levels import is_constant_within
-from ...samples.panel import read_panel
+from ...samples.panel_reading import read_panel
 from ...samples.sample import Sample
 from .design import Design, has_clusters
 from .study import Study
