@@ -55,6 +55,7 @@ class Basis(ABC):
     _flexible: ClassVar[bool] = True  # wants cross-fitting and a tuned penalty
     _supervised: ClassVar[bool] = False  # looks at the outcome
     _is_users: ClassVar[bool] = False  # runs the user's code
+    _leaves_bias: ClassVar[bool] = False  # too little for a fit's own check to see, and enough to spoil its interval
     _differentiable: ClassVar[bool | None] = True  # None: find out by trying
 
     @abstractmethod

@@ -31,6 +31,7 @@ class ForestLeaves(Basis):
     """The columns, and the leaves of a random forest that predicts the outcome and the treatment."""
 
     _supervised = True
+    _leaves_bias = True
     _differentiable = False
     n_trees: int = 25
     max_leaves: int = 12

@@ -20,7 +20,8 @@ from ..core.progress import pulse
 from ..functionals import Target
 from ..learners.base import Prediction
 from ..learners.training import Training
-from ..notices.bases import BasisMissesConfounding
+from ..notices.base import Notice
+from ..notices.bases import BasisLeavesBias, BasisMissesConfounding
 from ..samples.rows import Inputs, Rows
 from .options import Options
 from .predicted import Predicted, functional
@@ -52,12 +53,18 @@ class _Fitted:
     prediction: Prediction
 
 
-def review_basis(
-    stage: Stage, whole: Training, blocks: Blocks[Predicted], options: Options
-) -> Iterator[BasisMissesConfounding]:
+def review_basis(stage: Stage, whole: Training, blocks: Blocks[Predicted], options: Options) -> Iterator[Notice]:
     """`blocks` hold one response. A flexible outcome learner has looked for these shapes itself."""
     if not options.uses.bases or options.outcome is None or options.outcome.is_flexible or not options.riesz.weighs:
         return
+    found = list(_missed_confounding(stage, whole, blocks))
+    yield from found
+    basis = options.outcome.basis
+    if not found and basis is not None and basis._leaves_bias and basis is options.riesz.basis:
+        yield BasisLeavesBias(type(basis).__name__)
+
+
+def _missed_confounding(stage: Stage, whole: Training, blocks: Blocks[Predicted]) -> Iterator[BasisMissesConfounding]:
     target = whole.target
     fitted, share_checked = _some_rows(whole, blocks)
     rows = fitted.rows

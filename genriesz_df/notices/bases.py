@@ -24,6 +24,17 @@ class BasisMissesConfounding(Caution):
         )
 
 
+@dataclass(frozen=True)
+class BasisLeavesBias(Caution):
+    basis: str
+
+    def __str__(self) -> str:
+        return (
+            f"With {self.basis} for both models, a fit tends to leave a bias of about a standard error, so the "
+            "interval covers too seldom. Use basis='auto', or riesz_method=grr.RieszForest() with no basis."
+        )
+
+
 def with_largest_bias(notices: Iterable[Notice]) -> list[Notice]:
     """Of the points of a curve, only the most biased one tells of its basis."""
     notices = list(notices)
