@@ -25,6 +25,7 @@ UserFunctional = Callable[[pd.DataFrame, Callable[[pd.DataFrame], pd.Series]], A
 
 MAX_POINTS = 200
 OUTSIDE_SHARE = 0.05
+COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Traced(Functional):
         if self.sign is None:
             return np.zeros(len(frame), dtype=np.int8)
         sign = self.sign
-        signs = user_values("sign", lambda: sign(frame.copy()), frame)
+        signs = user_values("sign", lambda: sign(_own(frame)), frame)
         if not np.isin(signs, (-1, 1)).all():
             bad = signs[~np.isin(signs, (-1, 1))][0]
             raise GRRError(
@@ -67,7 +68,14 @@ class Traced(Functional):
         return (signs > 0).astype(np.int8)
 
 
-def _apply(m: UserFunctional, frame: pd.DataFrame, answers: Callable[[int], Array]) -> tuple[Array, list[pd.DataFrame]]:
+def _own(frame: pd.DataFrame) -> pd.DataFrame:
+    """A frame that the user's code may change."""
+    return frame.copy(deep=not COPIES_ON_WRITE)
+
+
+def _apply(
+    m: UserFunctional, frame: pd.DataFrame, answers: Callable[[int], Array], keeps_frames: bool = True
+) -> tuple[Array, list[pd.DataFrame]]:
     """m with a γ whose k-th call returns `answers(k)`, and the frames that γ was called on."""
     calls: list[pd.DataFrame] = []
 
@@ -79,10 +87,10 @@ def _apply(m: UserFunctional, frame: pd.DataFrame, answers: Callable[[int], Arra
             )
         if len(calls) == MAX_POINTS:
             raise GRRError(f"m calls gamma more than {MAX_POINTS} times. Call it on whole frames, never row by row.")
-        calls.append(moved.copy())
+        calls.append(moved.copy() if keeps_frames else frame)
         return pd.Series(answers(len(calls) - 1), index=moved.index, copy=True)
 
-    return user_values("m", lambda: m(frame.copy(), gamma), frame), calls
+    return user_values("m", lambda: m(_own(frame), gamma), frame), calls
 
 
 def _trace(m: UserFunctional, frame: pd.DataFrame) -> tuple[list[pd.DataFrame], list[Array]]:
@@ -120,7 +128,7 @@ def _trace(m: UserFunctional, frame: pd.DataFrame) -> tuple[list[pd.DataFrame], 
 
 
 def _coefficient(m: UserFunctional, frame: pd.DataFrame, point: int) -> Array:
-    return _apply(m, frame, lambda call: np.full(len(frame), float(call == point)))[0]
+    return _apply(m, frame, lambda call: np.full(len(frame), float(call == point)), keeps_frames=False)[0]
 
 
 def _warn_if_estimated(
@@ -162,14 +170,14 @@ def policy_functional(policy: Callable[[pd.DataFrame], Any], treatment: Expressi
     def m(frame: pd.DataFrame, gamma: Callable[[pd.DataFrame], pd.Series]) -> Any:
         # Asked once for the same rows, so that a random policy is one policy.
         if not answers or not frame.equals(answers[0][0]):
-            answers[:] = [(frame, policy(frame.copy()))]
+            answers[:] = [(frame, policy(_own(frame)))]
         changed = answers[0][1]
         if not isinstance(changed, pd.DataFrame):
             if len(treatment.names) != 1 or changed is None:
                 raise GRRError(
                     f"policy= must return the changed frame, or new values for the one column of {treatment.label}."
                 )
-            values, changed = changed, frame.copy()
+            values, changed = changed, _own(frame)
             changed[min(treatment.names)] = values
         return gamma(changed).to_numpy() - gamma(frame).to_numpy()
 
