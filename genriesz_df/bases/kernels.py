@@ -13,7 +13,9 @@ from .base import Basis, Examples, FeatureMap, distance_scaler, distinct_rows
 
 
 def squared_distances(left: Array, right: Array) -> Array:
-    return np.maximum((left**2).sum(axis=1)[:, None] + (right**2).sum(axis=1) - 2 * left @ right.T, 0)
+    distances = (left**2).sum(axis=1)[:, None] + (right**2).sum(axis=1)
+    distances -= 2 * left @ right.T
+    return np.maximum(distances, 0, out=distances)
 
 
 @dataclass(frozen=True)

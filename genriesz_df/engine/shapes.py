@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from ..core.matrices import Array
+from ..learners.auto.bins import CUT_PLACE
 
 CURVE_BINS = (6, 24)
 PAIR_BINS = 4
@@ -91,7 +92,7 @@ class _Search:
         if (column, bins) not in self._binned:
             ordered = np.sort(self.values[:, column])
             knots = np.unique(ordered[np.arange(bins + 1) * (len(ordered) - 1) // bins])
-            cuts = knots[:-1] + 0.500137 * np.diff(knots)  # off the midpoint, where a value may lie
+            cuts = knots[:-1] + CUT_PLACE * np.diff(knots)
             self._binned[column, bins] = knots, np.searchsorted(cuts, self.values[:, column])
         return self._binned[column, bins]
 

@@ -6,25 +6,11 @@ from dataclasses import dataclass
 
 from ..core.errors import counted
 from .base import Caution
+from .weights import AboutArm
 
 
 @dataclass(frozen=True)
-class _AboutArm(Caution):
-    """`arm` is empty for an estimand without arms."""
-
-    arm: str
-
-    @property
-    def subject(self) -> str:
-        return self.arm
-
-    @property
-    def whose(self) -> str:
-        return f"The weights of {self.arm}" if self.arm else "The weights"
-
-
-@dataclass(frozen=True)
-class TooFewToLearn(_AboutArm):
+class TooFewToLearn(AboutArm):
     def __str__(self) -> str:
         return (
             f"{self.whose} are equal in some folds, and adjust for nothing there: too few rows, or clusters, were left "
@@ -33,7 +19,7 @@ class TooFewToLearn(_AboutArm):
 
 
 @dataclass(frozen=True)
-class WorseThanEqualWeights(_AboutArm):
+class WorseThanEqualWeights(AboutArm):
     loss: float
     equal_loss: float
 
@@ -46,7 +32,7 @@ class WorseThanEqualWeights(_AboutArm):
 
 
 @dataclass(frozen=True)
-class ExtremePropensities(_AboutArm):
+class ExtremePropensities(AboutArm):
     """Of the `rows`, `raised` had a probability below `raised_to`, which is one in the number of training rows."""
 
     rows: int

@@ -25,7 +25,7 @@ class BalanceOfKnownRows(Caution):
 
 
 @dataclass(frozen=True)
-class _AboutArm(Caution):
+class AboutArm(Caution):
     """`arm` is empty for an estimand without arms."""
 
     arm: str
@@ -40,7 +40,7 @@ class _AboutArm(Caution):
 
 
 @dataclass(frozen=True)
-class ConcentratedWeights(_AboutArm):
+class ConcentratedWeights(AboutArm):
     """`sampling_ess` is the effective size under the sampling weights alone.
 
     `keywords` are those that can spread the weights in this call.
@@ -64,7 +64,7 @@ class ConcentratedWeights(_AboutArm):
 
 
 @dataclass(frozen=True)
-class UnevenSamplingWeights(_AboutArm):
+class UnevenSamplingWeights(AboutArm):
     rows: int
     sampling_ess: float
     largest_share: float
@@ -78,7 +78,7 @@ class UnevenSamplingWeights(_AboutArm):
 
 
 @dataclass(frozen=True)
-class NegativeWeights(_AboutArm):
+class NegativeWeights(AboutArm):
     rows: int
     share: float
 

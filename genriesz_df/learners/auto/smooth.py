@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from ...bases.kernels import squared_distances
 from ...core.matrices import Array
 from ...core.progress import pulse
 from .ridge import NEGLIGIBLE, Cases, Linear, Predictor, grouped_ridge, strongest
@@ -183,9 +184,8 @@ class _KernelFit:
 
 
 def _gaussian(points: Array, centres: Array) -> Array:
-    exponent = points @ centres.T
-    exponent -= 0.5 * np.einsum("ij,ij->i", points, points)[:, None]
-    exponent -= 0.5 * np.einsum("ij,ij->i", centres, centres)
+    exponent = squared_distances(points, centres)
+    exponent *= -0.5
     return np.exp(exponent, out=exponent)
 
 
