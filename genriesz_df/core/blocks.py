@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Generic, TypeVar
@@ -19,6 +20,7 @@ U = TypeVar("U")
 
 BLOCK_CELLS = 1 << 19  # 4 MB: two passes over a block find it in the cache
 MIN_BLOCK_ROWS = 4096
+MANY_BLOCKS = 32  # past these, blocks grow up to fourfold, since threads lose time over short steps
 MIN_THREADED_BLOCKS = 4
 
 
@@ -72,11 +74,22 @@ class Blocks(Generic[T]):
         return self
 
     @property
+    def unthreaded(self) -> Blocks[T]:
+        """The same blocks, for one sum or map that is so light that threads would slow it."""
+        return _UnthreadedBlocks(self.items, self.jobs) if self.is_threaded else self
+
+    @property
     def is_threaded(self) -> bool:
         return not self.lazy and self.jobs != 1 and len(self.items) >= MIN_THREADED_BLOCKS
 
     def _mapper(self) -> AbstractContextManager[Mapper]:
         return threaded_map(self.jobs) if self.is_threaded else nullcontext(pulsing_map)
+
+
+class _UnthreadedBlocks(Blocks[T]):
+    @property
+    def is_threaded(self) -> bool:
+        return False
 
 
 class _DeferredBlocks(Blocks[U]):
@@ -96,6 +109,10 @@ class _DeferredBlocks(Blocks[U]):
 
     def _makers(self) -> list[Callable[[], U]]:
         return [functools.partial(self.make, block) for block in self.source.collect()]
+
+    @property
+    def unthreaded(self) -> Blocks[U]:
+        return self  # making them is seldom light
 
     @property
     def is_threaded(self) -> bool:
@@ -141,8 +158,9 @@ class Largest:
 
 def block_order(side: Array, cluster: Array | None, cells_per_row: int, least: int = 0) -> tuple[Array, Array]:
     """An order of the rows and the cuts between blocks: clusters stay whole, and blocks sort by side."""
-    size = max(MIN_BLOCK_ROWS, least, BLOCK_CELLS // max(8, cells_per_row))
     rows = len(side)
+    cached = BLOCK_CELLS // max(8, cells_per_row)
+    size = max(MIN_BLOCK_ROWS, least, cached, min(4 * cached, math.ceil(rows / MANY_BLOCKS)))
     if cluster is None:
         order = np.arange(rows)
         cuts = np.append(np.arange(0, rows, size), rows)

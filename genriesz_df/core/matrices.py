@@ -12,7 +12,9 @@ Array: TypeAlias = np.ndarray[Any, Any]
 Matrix: TypeAlias = Any  # an Array, or a scipy CSR matrix
 
 CHUNK_CELLS = 1 << 22
+CACHED_CELLS = 1 << 18
 PANELLED_CELLS = 50_000
+RESULTS_THAT_FREE_THREADS = 500
 SMALL_LEVERAGE = 2e-3
 
 
@@ -34,23 +36,55 @@ def times(matrix: Matrix, coefficients: Array) -> Array:
     return matrix @ coefficients
 
 
+def column_sums(matrix: Matrix, weight: Array) -> Array:
+    """matrix.T @ weight. numpy lets other threads run only during a product with many results, so it is cut in runs."""
+    if not isinstance(matrix, np.ndarray) or matrix.size < PANELLED_CELLS:
+        return matrix.T @ weight
+    rows, width = matrix.shape
+    runs = 1 + RESULTS_THAT_FREE_THREADS // width
+    length = rows // runs
+    whole = runs * length
+    by_run = weight[:whole].reshape(runs, 1, length) @ matrix[:whole].reshape(runs, length, width)
+    return by_run.sum(axis=0)[0] + matrix[whole:].T @ weight[whole:]
+
+
 def gram(matrix: Matrix, weight: Array) -> Array:
     """X' diag(weight) X for non-negative weights, as one symmetric rank-k update."""
     if hasattr(matrix, "gram"):  # absorbed levels have their own
         return matrix.gram(weight)
-    if isinstance(matrix, np.ndarray) and len(weight) and weight[0] == weight[-1] == weight.min() == weight.max():
+    if not isinstance(matrix, np.ndarray):
+        rooted = scale_rows(matrix, np.sqrt(weight))
+        return dense(rooted.T @ rooted)
+    if len(weight) and weight[0] == weight[-1] == weight.min() == weight.max():
         return weight[0] * (matrix.T @ matrix)
-    rooted = scale_rows(matrix, np.sqrt(weight))
-    return dense(rooted.T @ rooted)
+    return _rooted_gram(matrix, np.sqrt(weight))
 
 
 def rough_gram(matrix: Matrix, weight: Array) -> Array:
     """The same to six digits, in two thirds of the time."""
     if not isinstance(matrix, np.ndarray):
         return gram(matrix, weight)
-    rooted = matrix.astype(np.float32)
-    rooted *= np.sqrt(weight).astype(np.float32)[:, None]
-    return (rooted.T @ rooted).astype(float)
+    return _rooted_gram(matrix, np.sqrt(weight).astype(np.float32))
+
+
+def _rooted_gram(matrix: Array, root: Array) -> Array:
+    """In the precision of `root`."""
+    total = np.zeros((matrix.shape[1],) * 2)
+    for rows in _cached_rows(matrix):
+        if root.dtype == matrix.dtype:
+            rooted = matrix[rows] * root[rows, None]
+        else:
+            rooted = matrix[rows].astype(root.dtype)
+            rooted *= root[rows, None]
+        total += np.dot(rooted.T, rooted)  # unlike @, it always lets other threads run
+    return total
+
+
+def _cached_rows(matrix: Array) -> list[slice]:
+    """Runs of rows whose copy stays in the cache, and which are long enough for their products to be quick."""
+    rows, width = matrix.shape
+    runs = max(1, rows // max(CACHED_CELLS // max(1, width), 16 * width))
+    return [slice(run * rows // runs, (run + 1) * rows // runs) for run in range(runs)]
 
 
 def squared(matrix: Matrix) -> Matrix:
@@ -80,12 +114,26 @@ def leverages(matrix: Matrix, root: Array, mass: Array) -> Array:
         exact = mass[probe] * row_norms(matrix[probe], root)
         if exact.max() < SMALL_LEVERAGE:
             with np.errstate(all="ignore"):
-                rough = mass * row_norms(matrix.astype(np.float32), root.astype(np.float32))
+                rough = mass * _rough_norms(matrix, root)
             if np.abs(rough[probe] - exact).max() < 1e-10:
                 large = np.flatnonzero(~(rough < SMALL_LEVERAGE))
                 rough[large] = mass[large] * row_norms(matrix[large], root)
                 return np.asarray(rough)
     return np.asarray(mass * row_norms(matrix, root))
+
+
+def _rough_norms(matrix: Array, root: Array) -> Array:
+    panels = _panels(root.astype(np.float32))
+    norms = np.zeros(len(matrix))
+    for rows in _cached_rows(matrix):
+        columns = matrix[rows].T.astype(np.float32)
+        rotated = np.empty((root.shape[1], columns.shape[1]), np.float32)
+        start = 0
+        for depth, panel in panels:
+            np.matmul(panel.T, columns[:depth], out=rotated[start : start + panel.shape[1]])
+            start += panel.shape[1]
+        norms[rows] = np.einsum("ij,ij->j", rotated, rotated)
+    return norms
 
 
 def _panels(root: Array) -> list[tuple[int, Array]]:

@@ -73,7 +73,7 @@ def estimates(blocks: Blocks[Predicted], target: Target, total: float, bernoulli
         by_side = _by_side(block, target, _weighted_alpha(block, target), (outcome, outcome - block.prediction.gamma))
         return _plug_in(block, target, RA), by_side, shared.curvature, shared.moves
 
-    plug_in, (of_outcome, of_residual), curvature, moves = (part / total for part in blocks.sum(sums))
+    plug_in, (of_outcome, of_residual), curvature, moves = (part / total for part in blocks.unthreaded.sum(sums))
     weighted_mean, correction = (
         part[: len(target.arms)] if target.arms else part.sum(keepdims=True) for part in (of_outcome, of_residual)
     )

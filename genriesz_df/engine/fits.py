@@ -35,7 +35,7 @@ def fit_of_weights(stage: Stage, whole: Training, blocks: Blocks[Predicted], opt
     """The part of a fit that all its responses share."""
     target = whole.target
     model = stage.sample.model
-    rows, info, before, scaling = balance_columns(stage.sample, whole, blocks.map(_weighted_rows))
+    rows, info, before, scaling = balance_columns(stage.sample, whole, blocks.unthreaded.map(_weighted_rows))
     written = [term.label for term in model.terms if model.mentions_treatment(term)]
     fitted = whole.columns.terms.names
     places = pd.Index(fitted).get_indexer(info.names) if info.names != fitted else np.arange(len(fitted))
@@ -147,7 +147,7 @@ def _predicted_rows(target: Target, block: Predicted) -> PredictedRows:
 def _summary(blocks: Blocks[Predicted], rows: Blocks[WeightedRows], target: Target) -> WeightSummary:
     sums: list[Callable[[], Any]] = [
         partial(WeightSummary.of, rows, target, 0, 0),
-        partial(blocks.sum, lambda block: block.weights.clipped),
+        partial(blocks.unthreaded.sum, lambda block: block.weights.clipped),
     ]
     summary, (clipped, clipped_in_tmle) = blocks.together(sums)
     return replace(summary, clipped=clipped, clipped_in_tmle=clipped_in_tmle)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.blocks import Blocks
 from ..core.levels import BorderedRoot
-from ..core.matrices import Array, Matrix
+from ..core.matrices import Array, Matrix, column_sums
 from ..functionals import Quantity, Target
 from ..inference.hats import Hat
 from ..inference.scores import ResidualTerm, ScoreBlock
@@ -50,7 +50,7 @@ class FeatureMeans:
             weighted = rows.weight[own] * block.weights.omega[own]
             if signs is not None:
                 weighted *= signs[0].direction(rows.side, signs[1])
-            return layout.observed(rows).T @ weighted
+            return column_sums(layout.observed(rows), weighted)
 
         if key not in self.supplies:
             self.supplies[key] = blocks.sum(sums) / self.total

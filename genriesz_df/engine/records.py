@@ -58,7 +58,8 @@ def _records(stage: Stage, whole: Training, options: Options, log: Log, logs: li
     shared = [fit_of_weights(stage, whole, split.blocks, options) for split in splits]
     folds = tuple(fold_labels(split.blocks) for split in splits) if options.cross_fit else ()
     by_response = [
-        [split.blocks.map(methodcaller("with_response", place)) for split in splits] for place in range(len(logs))
+        [split.blocks.unthreaded.map(methodcaller("with_response", place)) for split in splits]
+        for place in range(len(logs))
     ]
 
     def effects(place: int) -> list[dict[str, Effects]]:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.matrices import Array, Matrix, times
+from ..core.matrices import Array, Matrix, column_sums, times
 from ..generators.losses import expit
 from ..samples.rows import Rows
 from .layouts import Layout
@@ -64,15 +64,21 @@ class BalanceEquation(WeightEquation):
 
     def moments(self, rows: Rows, omega: Array, slope: Array, residual: Array) -> Array:
         weight = rows.weight[rows.of_side(self.layout.side)]
-        return self.layout.observed(rows).T @ (weight * slope * residual)
+        return column_sums(self.layout.observed(rows), weight * slope * residual)
 
     def correction(self, moments: Array, total: float, supplied: Callable[[], Array]) -> Correction:
         c = self.root @ (self.root.T @ moments) / total
         return Correction(c, float(self.demand @ c), float(supplied() @ c))
 
     def explain(self, rows: Rows, omega: Array, correction: Correction, plug_in: Array, remainder: Array) -> Array:
-        plug_in += self.layout.at_points(rows, self.points, correction.coefficients)
-        return times(self.layout.observed(rows), correction.coefficients)
+        layout = self.layout
+        point = rows.points[self.points[0]]
+        if len(self.points) == 1 and layout.stays_put(rows, point):
+            index = times(layout.features(point.inputs), correction.coefficients)
+            plug_in += index * (rows.share * point.coefficient)
+            return index[rows.of_side(layout.side)]
+        plug_in += layout.at_points(rows, self.points, correction.coefficients)
+        return times(layout.observed(rows), correction.coefficients)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from ..core.levels import WithLevels
 from ..core.matrices import Array, Matrix, dense, hstack, scale_rows, times
 from ..formula.encoding import ColumnInfo
 from ..functionals import Target
-from ..samples.rows import Inputs, Rows
+from ..samples.rows import Inputs, Point, Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,11 @@ class Layout:
     @property
     def width(self) -> int:
         return len(self.source) + self.levels
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the features are the columns themselves."""
+        return type(self) is Layout and self.replaced is None and not self.levels
 
     def columns(self, inputs: Inputs) -> Matrix:
         return inputs.outcome_terms if self.for_outcome else inputs.terms
@@ -91,6 +96,10 @@ class Layout:
         if self.side is None:
             return self.features(rows.observed)
         return self.features(rows.observed.of_rows(rows.of_side(self.side)))
+
+    def stays_put(self, rows: Rows, point: Point) -> bool:
+        """Whether an arm's own rows have their observed features at that arm's point."""
+        return self.side is not None and self.columns(point.inputs) is self.columns(rows.observed)
 
     def sign(self, inputs: Inputs) -> Array | float:
         """The sign of α that is folded into the features, so that every solve is for |α|."""

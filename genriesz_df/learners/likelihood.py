@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.matrices import Array, gram
+from ..core.matrices import Array, column_sums, gram
 from ..samples.rows import Rows
 from ..solvers.newton import Solution
 from ..solvers.problem import Problem
@@ -34,7 +34,7 @@ class Likelihood(Program):
     def target(self, training: Training) -> Array:
         def sums(rows: Rows) -> Array:
             response = self.response(rows)[rows.of_side(self.layout.side)]
-            return self.layout.observed(rows).T @ (self.weight(rows) * response)
+            return column_sums(self.layout.observed(rows), self.weight(rows) * response)
 
         return training.blocks.sum(sums) / training.total
 

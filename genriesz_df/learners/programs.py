@@ -72,7 +72,7 @@ class Program(ABC):
         def weighted(rows: Rows) -> Weighted:
             return Weighted(layout.observed(rows), self.weight(rows) / total)
 
-        blocks = training.blocks.map(weighted)
+        blocks = (training.blocks.unthreaded if layout.is_plain else training.blocks).map(weighted)
         rows = training.count(layout.side)
         gram = (
             self.gram(training) / size

@@ -93,7 +93,7 @@ class Training:
             yield
 
     def for_response(self, place: int) -> Training:
-        return replace(self, blocks=self.blocks.map(lambda rows: rows.with_response(place)))
+        return replace(self, blocks=self.blocks.unthreaded.map(lambda rows: rows.with_response(place)))
 
     @property
     def total(self) -> float:
@@ -173,8 +173,7 @@ class Training:
 
     def _gram_key(self, layout: Layout) -> object:
         """Plain layouts of the same matrix share one pass, for all the sides."""
-        is_plain = type(layout) is Layout and layout.replaced is None and not layout.levels
-        return self._has_own_matrix(layout.for_outcome) if is_plain else layout
+        return self._has_own_matrix(layout.for_outcome) if layout.is_plain else layout
 
     def _has_own_matrix(self, for_outcome: bool) -> bool:
         return for_outcome and self.columns.outcome_terms is not self.columns.terms

@@ -37,7 +37,7 @@ class WeightSummary:
             table = [[len(part), part.sum(), part @ part, (part < 0).sum(), part[part < 0].sum()] for part in parts]
             return np.array(table).T, tuple(Span.of(part) for part in parts)
 
-        (rows, total, squares, negative_rows, negative), spans = blocks.sum(sums)
+        (rows, total, squares, negative_rows, negative), spans = blocks.unthreaded.sum(sums)
         largest = np.array([max(span.high, -span.low, 0) for span in spans])
         with np.errstate(invalid="ignore", divide="ignore"):
             return cls(

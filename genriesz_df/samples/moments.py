@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.matrices import Array, Matrix, squared
+from ..core.matrices import Array, Matrix, column_sums, squared
 from .sides import BySide
 
 MANY_CELLS = 50_000
@@ -34,7 +34,7 @@ class Moments:
             if total == 0:
                 continue
             with np.errstate(over="ignore", invalid="ignore"):
-                mean[side] = part.T @ part_weight / total
+                mean[side] = column_sums(part, part_weight) / total
                 if isinstance(part, np.ndarray):
                     scatter[side] = _scatter(part, part_weight, mean[side])
                 else:

@@ -144,7 +144,7 @@ class Selection:
         model = self.model
         roles = self.roles
         table = self.table([*model.factors, *([model.treatment] if treatment is None else [])], rows)
-        weight = np.ones(len(rows)) if self.weight is None else self.weight[rows]
+        weight = np.broadcast_to(1.0, len(rows)) if self.weight is None else self.weight[rows]
         if roles.missing == "indicator":
             model, table = with_indicators(model, table, weight, self.reader)
         return Sample(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..core.blocks import Blocks, Span, concatenate
-from ..core.matrices import Array, Matrix, dense, gram, rough_gram, scale_rows, times
+from ..core.matrices import Array, Matrix, column_sums, dense, gram, rough_gram, scale_rows, times
 from ..generators import Loss
 from .linear import solve_definite
 from .penalties import Penalty
@@ -105,8 +105,11 @@ class Problem:
 
     def thinned(self, every: int) -> Problem:
         """The same problem on every so many rows, whose solution is a good start."""
-        parts = self.blocks.map(lambda block: Weighted(block.features[::every], block.weight[::every] * every))
-        return self.on_sample(concatenate(parts.collect()))
+
+        def of_block(block: Weighted) -> Weighted:
+            return Weighted(block.features[::every].copy(), block.weight[::every] * every)
+
+        return self.on_sample(concatenate(self.blocks.map(of_block).collect()))
 
     def on_sample(self, sample: Weighted) -> Problem:
         return replace(self, blocks=Blocks([sample]), rows=len(sample.weight), gram=None, mass=None, sketch=None)
@@ -142,5 +145,5 @@ def _block_sums(
         total = float(block.weight @ value)
         hessian = None if product is None else product(block.features, block.weight * curvature)
         positive = float(block.weight @ np.maximum(index, 0)) if loss.bounds[1] < np.inf else 0.0
-        gradient = block.features.T @ (block.weight * slope)
+        gradient = column_sums(block.features, block.weight * slope)
         return total, gradient, hessian, Span.of(index), float(block.weight @ index), positive

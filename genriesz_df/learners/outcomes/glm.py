@@ -185,6 +185,6 @@ def location(training: Training, side: int | None) -> tuple[float, float]:
         own = training.target.with_outcome(rows) if side is None else rows.of_side(side)
         return float(rows.weight[own] @ rows.outcome[own]), float(rows.weight[own].sum()), Span.of(rows.outcome[own])
 
-    total, weight, span = training.blocks.sum(sums)
+    total, weight, span = training.blocks.unthreaded.sum(sums)
     mean = total / weight if span.high > span.low else span.low
     return mean, (span.high - span.low) / 2

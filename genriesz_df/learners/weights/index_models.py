@@ -77,8 +77,8 @@ class IndexWeights(Representer):
             own = rows.of_side(layout.side)
             points = rows.points if layout.side is None else [rows.points[layout.side]]
             at_points = [model.at(point.inputs) for point in points]
-            if layout.side is not None and layout.columns(points[0].inputs) is layout.columns(rows.observed):
-                size, curvature, is_held = (values[own] for values in at_points[0])  # an arm's own rows stay put
+            if layout.stays_put(rows, points[0]):
+                size, curvature, is_held = (values[own] for values in at_points[0])
             else:
                 size, curvature, is_held = model.at(rows.observed.of_rows(own))
             omega[own] = size
