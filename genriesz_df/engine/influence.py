@@ -13,6 +13,7 @@ from ..core.blocks import Blocks
 from ..core.levels import BorderedRoot
 from ..core.matrices import Array, Matrix, column_sums
 from ..functionals import Quantity, Target
+from ..inference.cluster_sums import cells_for_hat
 from ..inference.hats import Hat
 from ..inference.scores import ResidualTerm, ScoreBlock
 from ..learners.equations import Correction, OutcomeEquation, WeightEquation
@@ -111,6 +112,14 @@ class Influence:
                 key = (layout, quantity.arm) if layout.side is None else layout
                 sums[key] = partial(means.supplied, blocks, layout, (self.target, quantity.arm))
         return sums
+
+    @property
+    def sums_per_cluster(self) -> float:
+        """At most, for the jackknife. A cluster's own levels or penalised categories need its rows together."""
+        equations = [one for place in range(len(self.quantities)) for one in self._equations(place) if one is not None]
+        if any(isinstance(one.root, BorderedRoot) or one.category_root is not None for one in equations):
+            return np.inf
+        return sum(cells_for_hat(one.root.shape[1]) for one in equations)
 
     @property
     def _total(self) -> float:

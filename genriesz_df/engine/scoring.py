@@ -106,6 +106,7 @@ class Scorer:
         if estimator.uses_alpha and representer is not None and not self.options.riesz.additive_scores:
             return representer.own_scores(*self._by_row(blocks, estimate), estimate.values)
         signal = None
+        sums_per_cluster = np.inf
         if counts_models_as_fixed(self.options) or (estimator.uses_alpha and not self._weight_equations):
             is_debiased = estimator.uses_alpha and (estimator.uses_gamma or not has_model)
             if not is_debiased:
@@ -117,6 +118,7 @@ class Scorer:
             influence = self._influence(place, estimate)
             make = partial(influence.score_blocks, blocks, self.means)
             signal = partial(FittedSignal, influence, blocks)
+            sums_per_cluster = influence.sums_per_cluster * len(self.nuisances.regressions)
         if whole.target.is_external:
             make = partial(centred_by_sample, make)
         reports = self.nuisances.reports[place]
@@ -130,6 +132,7 @@ class Scorer:
             strata=self.strata,
             level_inflation=inflation,
             signal=signal,
+            sums_per_cluster=sums_per_cluster,
         )
 
     @cached_property

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..core.errors import GRRError, choose
-from .covariance import CRV1, CRV3, HC1, HC2, HC3, Covariance
+from .clustered import CRV1, CRV3
+from .covariance import HC1, HC2, HC3, Covariance
 from .crv2 import CRV2
 
 COVARIANCES: dict[str, type[Covariance]] = {kind.name: kind for kind in (Covariance, HC1, HC2, HC3, CRV1, CRV2, CRV3)}

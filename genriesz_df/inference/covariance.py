@@ -1,4 +1,4 @@
-"""From scores to a covariance: one class for each kind of standard error."""
+"""From scores to a covariance: what all kinds share, and those for independent rows."""
 
 from __future__ import annotations
 
@@ -16,12 +16,10 @@ from ..core.lockstep import in_lockstep
 from ..core.matrices import Array, Matrix, dense
 from .effects import Effects, Part
 from .gathering import Scored, by_position, compactly, families, in_any_order
-from .hats import cluster_deletion
-from .level_loss import two_way_inflation
 from .partitioned import PartitionScores, sum_over_partitions
-from .scores import ResidualTerm, ScoreBlock, Scores, merged
+from .scores import ResidualTerm, ScoreBlock, Scores
 from .strata import SmallLevels, StrataRows, degrees_across_levels, level_totals, small_levels, with_level_totals
-from .totals import Independent, Product, added, cross, placed, squares, totals_by
+from .totals import Independent, Product, added, cross, placed, squares
 
 
 @dataclass(frozen=True)
@@ -282,82 +280,6 @@ class HC2(Covariance):
 class HC3(HC2):
     name = "HC3"
     power = 1.0
-
-
-class CRV1(Covariance):
-    """Clusters in one way, or in two by inclusion and exclusion."""
-
-    name = "CRV1"
-    mends_levels = True
-
-    @property
-    def degrees_of_freedom(self) -> float:
-        return min(clustering.count - 1 for clustering in self.clusterings)
-
-    def small_sample_factor(self, clusters: int) -> float:
-        return clusters / (clusters - 1)
-
-    def factor(self, source: Scores) -> float:
-        ways = [way.codes for way in self.clusterings if way.codes is not None]
-        if len(ways) < 2 or not source.rows or not source.has_leverage:
-            return 1.0
-        return float(np.sqrt(two_way_inflation(merged(source.blocks.value.collect()), ways)))
-
-    def blocks(self, source: Scores) -> Blocks[ScoreBlock]:
-        return source.blocks.value.with_whole_clusters()
-
-    def independent(self, scores: Matrix, positions: Array) -> Independent:
-        way = self.clusterings[0]
-        assert way.codes is not None
-        return Independent(totals_by(scores, way.codes[positions]) * np.sqrt(self.small_sample_factor(way.count)))
-
-    def _adds_up_by_block(self, source: Scores) -> bool:
-        return len(self.clusterings) == 1 and self.clusterings[0].shapes_blocks
-
-    def _of_block(self, block: ScoreBlock, scores: Array, product: Product) -> Matrix:
-        return self._one_way(scores, self.clusters_of(block), self.clusterings[0].count, product)
-
-    def _from_rows(self, positions: Array, scores: Matrix, product: Product) -> Matrix:
-        codes = [way.codes[positions].astype(np.int64) for way in self.clusterings if way.codes is not None]
-        by_way = [self._one_way(scores, own, way.count, product) for way, own in zip(self.clusterings, codes)]
-        if len(codes) == 1:
-            return by_way[0]
-        crossed = np.unique(codes[0] * (codes[1].max() + 1) + codes[1], return_inverse=True)[1]
-        return dense(by_way[0]) + dense(by_way[1]) - dense(self._one_way(scores, crossed, crossed.max() + 1, product))
-
-    def _one_way(self, scores: Matrix, codes: Array, count: int, product: Product) -> Matrix:
-        return self.small_sample_factor(count) * product(totals_by(scores, codes))
-
-
-class CRV3(CRV1):
-    """The cluster jackknife, without a refit."""
-
-    name = "CRV3"
-    power = 1.0
-
-    def small_sample_factor(self, clusters: int) -> float:
-        return (clusters - 1) / clusters
-
-    def factor(self, source: Scores) -> float:
-        """Scores that have no leverage to inflate them get G / (G − 1) in its place."""
-        clusters = self.clusterings[0].count
-        return 1.0 if source.has_leverage else (clusters / (clusters - 1)) ** self.power
-
-    def blocks(self, source: Scores) -> Blocks[ScoreBlock]:
-        if self.clusterings[0].shapes_blocks:
-            return super().blocks(source)
-        return Blocks([merged(source.blocks.value.collect())])
-
-    def plug_in_change(self, block: ScoreBlock) -> Array | None:
-        if block.plug_in is None:
-            return None
-        growth = cluster_deletion(self.clusters_of(block), block.weight * block.target_share, self.power)
-        change = block.plug_in * growth[:, None]
-        return change if block.recentring is None else change + block.recentring
-
-    def loading_change(self, term: ResidualTerm, block: ScoreBlock) -> Array:
-        cluster = self.clusters_of(block)[term.rows]
-        return term.change(self, partial(term.hat.without_own_cluster, cluster=cluster, power=self.power))
 
 
 def _level_totals(block: ScoreBlock, mended: list[SmallLevels]) -> tuple[Array, ...]:

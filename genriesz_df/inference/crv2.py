@@ -12,7 +12,7 @@ from ..core.blocks import Blocks
 from ..core.errors import GRRError
 from ..core.lockstep import in_lockstep
 from ..core.matrices import Array, vstack
-from .covariance import CRV3
+from .clustered import CRV3
 from .effects import Effects, Part
 from .satterthwaite import Working, WorkingCovariance, degrees_of_freedom
 from .scores import ResidualTerm, ScoreBlock, Scores, merged

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.matrices import CHUNK_CELLS, Array, Matrix, dense, gram, leverages
 from .cluster_powers import SATURATED, ClusterColumns
+from .cluster_rows import ClusterRows, as_slice
 from .totals import narrowed
 
 
@@ -68,7 +69,7 @@ class Hat:
         rows_before = np.cumsum(np.bincount(cluster))
         chunk = (rows_before * (self.root.shape[1] + 1) // (CHUNK_CELLS // 4))[cluster]
         for number in np.flatnonzero(np.bincount(chunk)):
-            rows = _as_slice(np.flatnonzero(chunk == number))
+            rows = as_slice(np.flatnonzero(chunk == number))
             columns = ClusterColumns(
                 whitened=dense(self.features[rows] @ self.root),
                 level=None if self.level is None else self.level[rows],
@@ -88,35 +89,27 @@ class Hat:
         singular = 0
         if not len(cluster):
             return shift, singular
-        order = np.argsort(cluster, kind="stable")
-        starts = np.flatnonzero(np.diff(cluster[order], prepend=-1))
-        sizes = np.diff(starts, append=len(order))
+        clusters = ClusterRows.of(cluster)
         mass = np.broadcast_to(self.weight * self.curvature, len(cluster))
         pull = self.weight * moment
         width = self.root.shape[1]
-        is_large = sizes > max(width, 96)
-        large = [_as_slice(order[start : start + size]) for start, size in zip(starts[is_large], sizes[is_large])]
+        is_large = clusters.sizes > max(width, 96)
+        large = clusters.take(is_large).each()
         step = max(1, CHUNK_CELLS // 8 // len(self.root) ** 2)
         for first in range(0, len(large), step):
             singular += self._large_clusters(large[first : first + step], mass, pull, shift)
-        # Small clusters go in batches of like size, padded with rows of no weight.
-        padded = np.where(sizes <= 8, sizes, np.ceil(1.25 ** np.ceil(np.log(sizes) / np.log(1.25))).astype(int))
-        for size in np.unique(padded[~is_large]):
-            chosen = np.flatnonzero((padded == size) & ~is_large)
-            for batch in np.array_split(chosen, 1 + len(chosen) * size * width // CHUNK_CELLS):
-                real = np.arange(size) < sizes[batch, None]
-                rows = order[np.where(real, starts[batch, None] + np.arange(size), 0)]
-                whitened = dense(self.features[rows.ravel()] @ self.root).reshape(len(batch), size, width)
-                moved, count = _small_clusters(whitened, mass[rows] * real, pull[rows] * real)
-                shift[rows[real]] = moved[real]
-                singular += count
+        for _, rows, real in clusters.take(~is_large).batches(width):
+            whitened = dense(self.features[rows.ravel()] @ self.root).reshape(*rows.shape, width)
+            moved, count = _small_clusters(whitened, mass[rows] * real, pull[rows] * real)
+            shift[rows[real]] = moved[real]
+            singular += count
         return shift, singular
 
     def _large_clusters(self, clusters: list[Array | slice], mass: Array, pull: Array, shift: Array) -> int:
         """In the columns' dimension (Woodbury), so that no matrix is a cluster's size squared. Fills in `shift`."""
         parts = [(self.features[own], own) for own in clusters]
         grams, totals = zip(*((gram(part, mass[own]), part.T @ pull[own]) for part, own in parts))
-        solved, singular = _solve_complement(self.root.T @ np.array(grams) @ self.root, np.array(totals) @ self.root)
+        solved, singular = solve_complement(self.root.T @ np.array(grams) @ self.root, np.array(totals) @ self.root)
         for (part, own), coefficients in zip(parts, solved @ self.root.T):
             shift[own] = part @ coefficients
         return singular
@@ -144,13 +137,13 @@ class MeanHat:
 def cluster_deletion(cluster: Array, mass: Array, power: float = 1.0) -> Array:
     """How much a row's distance from a mean grows when its cluster is left out. `mass` is its share in that mean."""
     cluster = narrowed(cluster)
-    share = np.bincount(cluster, mass)[cluster]
-    growth = np.divide(share, 1 - share, out=np.zeros(len(share)), where=np.abs(1 - share) > SATURATED)
+    growth = growth_without(np.bincount(cluster, mass))[cluster]
     return growth if power == 1 else np.abs(1 + growth) ** power - 1
 
 
-def _as_slice(rows: Array) -> Array | slice:
-    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
+def growth_without(share: Array) -> Array:
+    """The same for a cluster that has this share in the mean."""
+    return np.divide(share, 1 - share, out=np.zeros(len(share)), where=np.abs(1 - share) > SATURATED)
 
 
 def _small_clusters(whitened: Array, mass: Array, pull: Array) -> tuple[Array, int]:
@@ -158,14 +151,14 @@ def _small_clusters(whitened: Array, mass: Array, pull: Array) -> tuple[Array, i
     total = (pull[:, None, :] @ whitened)[:, 0]
     transposed = rooted.transpose(0, 2, 1)
     if whitened.shape[2] <= whitened.shape[1]:
-        solved, singular = _solve_complement(transposed @ rooted, total)
+        solved, singular = solve_complement(transposed @ rooted, total)
     else:
-        inner, singular = _solve_complement(rooted @ transposed, (rooted @ total[:, :, None])[:, :, 0], at_one=-1.0)
+        inner, singular = solve_complement(rooted @ transposed, (rooted @ total[:, :, None])[:, :, 0], at_one=-1.0)
         solved = total + (transposed @ inner[:, :, None])[:, :, 0]
     return (whitened @ solved[:, :, None])[:, :, 0], singular
 
 
-def _solve_complement(shares: Array, right: Array, at_one: float = 0.0) -> tuple[Array, int]:
+def solve_complement(shares: Array, right: Array, at_one: float = 0.0) -> tuple[Array, int]:
     """(I − share)⁺ right for a stack of symmetric shares; `at_one` stands for 1 / (1 − λ) where λ = 1."""
     solved = np.empty_like(right)
     regular = np.einsum("gij,gij->g", shares, shares) < 0.99  # which bounds the largest eigenvalue

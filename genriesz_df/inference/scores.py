@@ -79,6 +79,7 @@ class Scores:
     level_inflation: float = 1.0  # of the variance across levels, for slopes that were fitted across them
     degrees: float = np.inf  # of freedom, in a file without rows
     signal: Callable[[Scores, Array], Any] | None = None
+    sums_per_cluster: float = np.inf  # that the jackknife needs for all the responses, if partitions split the clusters
 
     @classmethod
     def known(cls, position: Array, values: Array, extra: Array | None = None, is_spread: bool = False) -> Scores:

@@ -10,7 +10,8 @@ from scipy import sparse
 
 from ..core.errors import DataError, GRRError
 from ..core.matrices import Array, Matrix, dense
-from .covariance import CRV1, CRV3, HC3, Clustering, Covariance
+from .clustered import CRV1, CRV3
+from .covariance import HC3, Clustering, Covariance
 from .scores import Scores
 from .totals import Independent, Product, membership, totals_by
 

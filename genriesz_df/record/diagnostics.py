@@ -12,7 +12,8 @@ import pandas as pd
 from ..core.lockstep import in_lockstep
 from ..core.matrices import Array
 from ..inference.cluster_powers import SATURATED
-from ..inference.covariance import CRV3, Covariance
+from ..inference.clustered import CRV3
+from ..inference.covariance import Covariance
 from ..inference.hats import Hat
 from ..inference.scores import ScoreBlock
 from .fit import OUTCOME_MODEL, Fit
