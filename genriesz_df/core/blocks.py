@@ -21,6 +21,7 @@ U = TypeVar("U")
 BLOCK_CELLS = 1 << 19  # 4 MB: two passes over a block find it in the cache
 MIN_BLOCK_ROWS = 4096
 MANY_BLOCKS = 32  # past these, blocks grow up to fourfold, since threads lose time over short steps
+PARTITION_GROWTH = 16
 MIN_THREADED_BLOCKS = 4
 
 
@@ -172,6 +173,14 @@ def block_order(side: Array, cluster: Array | None, cells_per_row: int, least: i
         part = order[start:stop]
         part[:] = part[np.argsort(side[part], kind="stable")]
     return order, cuts
+
+
+def partition_order(side: Array, cluster: Array | None, cells_per_row: int, least: int = 0) -> tuple[Array, Array]:
+    """The same for a Dask partition. A worker pays dearly for each small array, so it mostly makes one block."""
+    size = max(least, PARTITION_GROWTH * BLOCK_CELLS // max(8, cells_per_row))
+    if len(side) > size:
+        return block_order(side, cluster, cells_per_row, size)
+    return np.argsort(side, kind="stable"), np.array([0, len(side)])
 
 
 def combine(trees: Sequence[T], function: Callable[[list[Any]], Any]) -> T:

@@ -33,6 +33,7 @@ class Fingerprint:
     def of(cls, part: pd.DataFrame, floats: dict[int, float]) -> Fingerprint:
         """`floats` has the places of those columns."""
         key = np.zeros(len(part), dtype=np.uint64)
+        spare = np.empty_like(key)  # on Dask's workers, a new array costs more than the arithmetic in it
         by_column = np.zeros(part.shape[1], dtype=np.uint64)
         finite = []
         for place, (_, column) in enumerate(part.items()):
@@ -42,11 +43,12 @@ class Fingerprint:
             else:
                 codes = _codes(column)
             if codes is not None:
-                codes = _mixed(codes * np.uint64(2 * place + 1))  # zero stays zero, as if there were no codes
+                codes *= np.uint64(2 * place + 1)  # zero stays zero, as if there were no codes
+                _mix(codes, spare)
                 by_column[place] = codes.sum()
                 key += codes
-        key = _mixed(key)
-        share = (key >> HALF).astype(float) / 2**32
+        _mix(key, spare)
+        share = np.right_shift(key, HALF, out=spare) / 2**32
         with np.errstate(all="ignore"):
             sums = [[one @ one, one.sum(), one @ share, one @ last] for last, one in zip([share, *finite], finite)]
         return cls(len(part), key.sum(keepdims=True), by_column, np.reshape(sums, (-1, 4)))
@@ -97,11 +99,10 @@ class Watch:
         return "the same values came in other combinations" * bool(differs.any() or found.keys != first.keys)
 
 
-def _mixed(codes: Array) -> Array:
+def _mix(codes: Array, spare: Array) -> None:
     for _ in range(2):
-        codes ^= codes >> HALF
+        codes ^= np.right_shift(codes, HALF, out=spare)
         codes *= MIXER
-    return codes
 
 
 def _numbers(column: pd.Series) -> Array | None:
@@ -124,6 +125,8 @@ def _without_gaps(column: pd.Series) -> tuple[Array, Array | None]:
 
 def _codes(column: pd.Series) -> Array:
     """A number for each value, which is the same in any dtype that a shuffle may give the column."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub":
+        return column.to_numpy().astype(float).view(np.uint64)
     values = _numbers(column)
     if values is not None:
         return number_codes(values)

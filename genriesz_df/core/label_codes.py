@@ -17,7 +17,9 @@ NUMBER = re.compile(r"-?[0-9]{1,20}(\.[0-9]{1,20})?")
 
 
 def number_codes(values: Array) -> Array:
-    return np.where(np.isnan(values), np.nan, values + 0.0).view(np.uint64)
+    plain = np.add(values, 0.0, dtype=float)  # which takes the sign off a zero
+    plain[np.isnan(plain)] = np.nan
+    return plain.view(np.uint64)
 
 
 def label_codes(labels: Any) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -52,39 +53,19 @@ def gram(matrix: Matrix, weight: Array) -> Array:
     """X' diag(weight) X for non-negative weights, as one symmetric rank-k update."""
     if hasattr(matrix, "gram"):  # absorbed levels have their own
         return matrix.gram(weight)
-    if not isinstance(matrix, np.ndarray):
-        rooted = scale_rows(matrix, np.sqrt(weight))
-        return dense(rooted.T @ rooted)
-    if len(weight) and weight[0] == weight[-1] == weight.min() == weight.max():
+    if isinstance(matrix, np.ndarray) and len(weight) and weight[0] == weight[-1] == weight.min() == weight.max():
         return weight[0] * (matrix.T @ matrix)
-    return _rooted_gram(matrix, np.sqrt(weight))
+    rooted = scale_rows(matrix, np.sqrt(weight))
+    return np.dot(rooted.T, rooted) if isinstance(rooted, np.ndarray) else dense(rooted.T @ rooted)
 
 
 def rough_gram(matrix: Matrix, weight: Array) -> Array:
     """The same to six digits, in two thirds of the time."""
     if not isinstance(matrix, np.ndarray):
         return gram(matrix, weight)
-    return _rooted_gram(matrix, np.sqrt(weight).astype(np.float32))
-
-
-def _rooted_gram(matrix: Array, root: Array) -> Array:
-    """In the precision of `root`."""
-    total = np.zeros((matrix.shape[1],) * 2)
-    for rows in _cached_rows(matrix):
-        if root.dtype == matrix.dtype:
-            rooted = matrix[rows] * root[rows, None]
-        else:
-            rooted = matrix[rows].astype(root.dtype)
-            rooted *= root[rows, None]
-        total += np.dot(rooted.T, rooted)  # unlike @, it always lets other threads run
-    return total
-
-
-def _cached_rows(matrix: Array) -> list[slice]:
-    """Runs of rows whose copy stays in the cache, and which are long enough for their products to be quick."""
-    rows, width = matrix.shape
-    runs = max(1, rows // max(CACHED_CELLS // max(1, width), 16 * width))
-    return [slice(run * rows // runs, (run + 1) * rows // runs) for run in range(runs)]
+    rooted = matrix.astype(np.float32)
+    rooted *= np.sqrt(weight).astype(np.float32)[:, None]
+    return np.dot(rooted.T, rooted).astype(float)
 
 
 def squared(matrix: Matrix) -> Matrix:
@@ -125,7 +106,9 @@ def leverages(matrix: Matrix, root: Array, mass: Array) -> Array:
 def _rough_norms(matrix: Array, root: Array) -> Array:
     panels = _panels(root.astype(np.float32))
     norms = np.zeros(len(matrix))
-    for rows in _cached_rows(matrix):
+    step = math.ceil(len(matrix) / max(1, matrix.size // CACHED_CELLS))
+    for first in range(0, len(matrix), step):
+        rows = slice(first, first + step)
         columns = matrix[rows].T.astype(np.float32)
         rotated = np.empty((root.shape[1], columns.shape[1]), np.float32)
         start = 0

@@ -163,8 +163,9 @@ def _factorised(column: pd.Series, name: str) -> pd.Categorical:
     kind = types.infer_dtype(column) if types.is_object_dtype(column.dtype) else ""
     if kind.startswith("mixed") or kind == "bytes":
         column = _one_spelling(column)
+    cells = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
     try:
-        codes, uniques = pd.factorize(column.array if not isinstance(column.dtype, np.dtype) else column.to_numpy())
+        codes, uniques = pd.factorize(cells, size_hint=1024)  # by default its table has room for every row
     except (TypeError, NotImplementedError):
         example = next((cell for cell in column if not types.is_hashable(cell)), column.dtype)
         raise DataError(f"Column {name!r} holds containers, such as {example!r}. Give it one value a row.") from None

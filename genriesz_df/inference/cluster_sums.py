@@ -23,7 +23,7 @@ class _ByCluster:
 
     @classmethod
     def of(cls, cluster: Array, values: Array) -> _ByCluster:
-        return cls(np.unique(cluster), totals_by(values, cluster))
+        return cls(np.flatnonzero(np.bincount(cluster)), totals_by(values, cluster))
 
     def __add__(self, other: _ByCluster) -> _ByCluster:
         if np.array_equal(self.codes, other.codes):
@@ -51,11 +51,12 @@ class _Regression:
         mass = hat.weight * hat.curvature
         pull = term.loading * (mass if hat.has_link else hat.weight)
         moved = term.residual * (hat.weight if hat.has_link else mass)
+        by_row = dense(hat.features @ hat.root)
         upper = np.triu_indices(width)
         clusters = ClusterRows.of(cluster)
         sums = np.empty((len(clusters.sizes), cells_for_hat(width)))
         for places, rows, real in clusters.batches(width):
-            whitened = dense(hat.features[rows.ravel()] @ hat.root).reshape(*rows.shape, width)
+            whitened = by_row[rows]
             loadings = np.stack([pull[rows] * real, moved[rows] * real], axis=1)
             sums[places, : 2 * width] = (loadings @ whitened).reshape(len(places), 2 * width)
             weighted = whitened * (mass[rows] * real)[:, :, None]

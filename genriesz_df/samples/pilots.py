@@ -76,11 +76,8 @@ def _telling_rows(values: Values) -> Array:
         return np.unique(values.codes, return_index=True)[1][: MAX_LEVELS + 1]
     if not is_numeric(values) or values.ndim != 1:
         return np.zeros(0, dtype=np.intp)
-    least = values.argmin()  # which is the first gap, if there is one
-    if not np.isnan(values[least]):
-        return np.array([least, values.argmax()])
-    missing = np.isnan(values)
-    return np.array([least, np.where(missing, np.inf, values).argmin(), np.where(missing, -np.inf, values).argmax()])
+    marks = (np.isnan(values), values == np.fmin.reduce(values), values == np.fmax.reduce(values))
+    return np.array([mark.argmax() for mark in marks if mark.any()])
 
 
 def joined_notices(partitions: Sequence[Log], pilot: Log) -> list[Notice]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -134,11 +134,12 @@ class Design:
         jobs: int | None,
         absorbed: Levels | None = None,
         strata: Array | None = None,
+        ordering: Callable[..., tuple[Array, Array]] = block_order,
     ) -> list[Rows]:
         width = self.terms.stored_width
         # A block's p × p sums, and its sums by level, should cost less than its rows do.
         cells_per_row = width if len(self.terms.columns.names) < 200 else 8
-        order, cuts = block_order(
+        order, cuts = ordering(
             sample.sides, sample.cluster, cells_per_row, 0 if absorbed is None else 5 * absorbed.count
         )
         level = None if absorbed is None else absorbed.codes[order]

@@ -65,3 +65,12 @@ def test_many_columns_that_are_copies_are_not_refused():
     copies = pd.DataFrame({f"copy{number}": data.x0 * (number + 2) for number in range(310)})
     result = grr.ate("y ~ d | .", data.join(copies))
     np.testing.assert_allclose(result.tidy(), grr.ate("y ~ d | .", data).tidy(), rtol=1e-8)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("shape", [(60_001, 1), (9_973, 21), (131, 600)])
+def test_sums_in_runs_count_every_row_once(order, shape):
+    random = np.random.default_rng(0)
+    matrix = np.asarray(random.integers(-9, 9, shape), dtype=float, order=order)[3:]
+    weight = random.integers(1, 9, len(matrix)) * 1.0
+    np.testing.assert_array_equal(matrices.column_sums(matrix, weight), (matrix * weight[:, None]).sum(axis=0))
