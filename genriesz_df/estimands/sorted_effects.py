@@ -117,6 +117,8 @@ def _groups_of_equal_weight(effect: Array, weight: Array, groups: int, random: n
 
 
 def _tied_across_groups(effect: Array, group: Array) -> int:
-    value = np.unique(effect, return_inverse=True)[1]
-    pairs = np.unique(np.column_stack([value, group]), axis=0)
-    return int(np.count_nonzero(np.bincount(pairs[:, 0])[value] > 1))
+    """Groups follow the effects' order, so a shared value is the greatest of one group and comes again in a later one."""
+    greatest = np.full(group.max() + 1, -np.inf)
+    np.maximum.at(greatest, group, effect)
+    is_shared = effect == np.maximum.accumulate(greatest)[group - 1]
+    return int(np.count_nonzero(np.isin(effect, effect[is_shared])))

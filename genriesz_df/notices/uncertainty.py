@@ -46,6 +46,29 @@ class FewEffectiveClusters(Caution):
 
 
 @dataclass(frozen=True)
+class FewClustersInGroups(Caution):
+    """`thin` of the `groups` have far fewer of the `clusters` than the sample, and the thinnest has `least`."""
+
+    name: str
+    clusters: int
+    least: int
+    thin: int
+    groups: int
+    is_one_way: bool
+
+    @property
+    def subject(self) -> str:
+        return self.name
+
+    def __str__(self) -> str:
+        advice = "Use cov_type='CRV2', which counts each group's own" if self.is_one_way else "Fit such a group alone"
+        return (
+            f"The intervals are too narrow in {self.thin:,} of the {self.groups:,} groups: they have as few as "
+            f"{self.least} clusters of {self.name}, and take the degrees of freedom of all {self.clusters:,}. {advice}."
+        )
+
+
+@dataclass(frozen=True)
 class FewUnits(Caution):
     arm: str
     limit: int

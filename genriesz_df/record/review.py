@@ -12,6 +12,7 @@ from ..inference.intervals import Inference
 from ..notices.base import Notice
 from ..notices.derived import OnLogScale
 from ..notices.uncertainty import CrossFittedHeadline, IndefiniteCovariance, PenalisedHeadline, WeakFirstStage
+from .group_clusters import review_group_clusters
 from .leverage import review_leverage
 from .record import Record
 from .subgroups import review_subgroups
@@ -25,7 +26,8 @@ def reviewed(record: Record) -> Record:
     if record.covariance is not None and record.covariance.of_sample:
         _check_has_sample_errors(record)
     if record.has_rows:
-        notices = (*review_support(record), *review_subgroups(record), *review_leverage(record))
+        reviews = (review_support, review_group_clusters, review_subgroups, review_leverage)
+        notices = tuple(notice for review in reviews for notice in review(record))
         record = replace(record, covariance_notices=notices)
     if not np.isfinite(_checked_inference(record).errors).all():
         raise GRRError("The standard error overflows. Rescale the outcome and the sampling weights.")

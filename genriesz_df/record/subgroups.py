@@ -43,7 +43,6 @@ def review_subgroups(record: Record) -> list[Notice]:
     assert record.covariance is not None
     size = record.covariance.size
     units = {f"{way.name} cluster": way.codes for way in record.covariance.clusterings if way.codes is not None}
-    units = units or {"unit" if record.is_panel else "row": np.arange(size)}
     found = []
     for fit in record.fits:
         arms = _arm_by_position(fit, size)
@@ -52,9 +51,9 @@ def review_subgroups(record: Record) -> list[Notice]:
                 own = positions[arms[positions] == place]
                 subgroup = ", ".join(filter(None, (label, fit.group)))
                 if not fit.target.arms or fit.contrasts[:, place].any():
-                    found += [
-                        ThinSubgroup(subgroup, arm, len(np.unique(codes[own])), what) for what, codes in units.items()
-                    ]
+                    counts = {what: len(np.unique(codes[own])) for what, codes in units.items()}
+                    counts = counts or {"unit" if record.is_panel else "row": len(own)}
+                    found += [ThinSubgroup(subgroup, arm, count, what) for what, count in counts.items()]
     thinnest = min(found, key=lambda notice: notice.count)
     if thinnest.count < 2:
         raise DataError(

@@ -1,0 +1,44 @@
+"""A group of by= takes the whole sample's degrees of freedom, and says so where its own are far fewer."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import genriesz_df as grr
+
+FORMULA = "y ~ d | x"
+
+
+def states(counties):
+    """States with so many counties each, of 20 rows. The effect is zero on average, and varies by county."""
+    random = np.random.default_rng(0)
+    county = np.arange(20 * sum(counties)) // 20
+    data = pd.DataFrame({"county": county, "state": np.repeat(range(len(counties)), counties)[county]})
+    data["x"] = random.normal(size=len(data))
+    data["d"] = data.index % 2
+    data["half"] = data.index // 2 % 2
+    shock = random.normal(size=sum(counties))[county]
+    return data.assign(y=data.x + shock * (1 + data.d) + random.normal(size=len(data)))
+
+
+@pytest.mark.parametrize("cov_type", ["CRV1", "CRV3"])
+def test_groups_with_few_of_the_clusters_are_counted(cov_type):
+    said = "too narrow in 2 of the 4 groups: they have as few as 9 clusters of county.* all 121. Use cov_type='CRV2'"
+    with pytest.warns(grr.GRRWarning, match=said):
+        grr.ate(FORMULA, states([12, 9, 50, 50]), by="state", cluster="county", cov_type=cov_type)
+
+
+@pytest.mark.parametrize(("by", "cov_type"), [("half", "CRV3"), ("state", "CRV2")])
+def test_groups_that_have_their_degrees_of_freedom_are_not(by, cov_type):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", grr.GRRWarning)
+        grr.ate(FORMULA, states([12, 12, 12]), by=by, cluster="county", cov_type=cov_type)
+
+
+def test_the_advice_gives_each_group_the_degrees_of_its_own_fit():
+    data = states([12, 20, 50])
+    keywords = {"cluster": "county", "cov_type": "CRV2"}
+    alone = [grr.ate(FORMULA, own, **keywords).degrees_of_freedom.iloc[0] for _, own in data.groupby("state")]
+    np.testing.assert_allclose(grr.ate(FORMULA, data, by="state", **keywords).degrees_of_freedom, alone)
