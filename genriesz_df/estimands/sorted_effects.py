@@ -109,7 +109,12 @@ def _sorted(record: Record, folds: list[RankedFold], response: int, groups: int,
 
 def _groups_of_equal_weight(effect: Array, weight: Array, groups: int, random: np.random.Generator) -> Array:
     """From 0, by the middle of each row's span of the cumulative weight. Ties go in random order."""
-    order = np.lexsort((random.random(len(effect)), effect))
+    lot = random.random(len(effect))
+    order = np.argsort(effect)
+    is_repeat = np.diff(effect[order]) == 0
+    is_tied = np.append(is_repeat, False) | np.append(False, is_repeat)
+    tied = order[is_tied]
+    order[is_tied] = tied[np.lexsort((lot[tied], effect[tied]))]  # which is too slow for all the rows
     middle = (np.cumsum(weight[order]) - weight[order] / 2) / weight.sum()
     found = np.empty(len(effect), dtype=np.intp)
     found[order] = np.minimum(middle * groups, groups - 1)
@@ -117,7 +122,7 @@ def _groups_of_equal_weight(effect: Array, weight: Array, groups: int, random: n
 
 
 def _tied_across_groups(effect: Array, group: Array) -> int:
-    """Groups follow the effects' order, so a shared value is the greatest of one group and comes again in a later one."""
+    """Groups follow the effects' order, so a shared value is the greatest of one group, and recurs in a later one."""
     greatest = np.full(group.max() + 1, -np.inf)
     np.maximum.at(greatest, group, effect)
     is_shared = effect == np.maximum.accumulate(greatest)[group - 1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class Hat:
     level_root: Array | None = None
     category_root: Array | None = None
 
+    @cached_property
     def leverage(self) -> Array:
         mass = self.weight * self.curvature
         of_features = leverages(self.features, self.root, mass)
@@ -37,7 +39,7 @@ class Hat:
 
     def without_own_row(self, loading: Array, power: float) -> Array:
         """The loading over (1 − h)^power, and zero where h = 1, as the pseudo-inverse has it."""
-        slack = 1 - self.leverage()
+        slack = 1 - self.leverage
         return loading * np.where(slack > SATURATED, np.maximum(slack, SATURATED) ** -power, 0.0)
 
     def without_own_cluster(self, loading: Array, cluster: Array, power: float = 1.0) -> Array:

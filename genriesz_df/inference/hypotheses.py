@@ -137,9 +137,6 @@ def t_test(inference: Inference, hypothesis: Any) -> Any:
 
 
 def wald_test(inference: Inference, hypothesis: Any) -> Any:
-    """χ², or with clusters Hotelling's F on (q, G − q) degrees of freedom, as the covariance is estimated."""
-    from statsmodels.stats.contrast import ContrastResults
-
     inference, matrix, values = _on_scale_of_tests(inference, hypothesis)
     if not np.allclose(matrix @ np.linalg.lstsq(matrix, values, rcond=None)[0], values, atol=1e-9 * abs(values).max()):
         raise GRRError(f"The restrictions {hypothesis!r} contradict each other. Test them one by one, with t_test().")
@@ -156,6 +153,13 @@ def wald_test(inference: Inference, hypothesis: Any) -> Any:
     if rank < np.linalg.matrix_rank(matrix):
         issue(DeficientRank(len(gap), rank))
     statistic = float(np.sum((vectors[:, kept].T @ (gap / scale)) ** 2 / eigenvalues[kept]))
+    return joint_test(statistic, rank, df)
+
+
+def joint_test(statistic: float, rank: int, df: float) -> Any:
+    """χ², or with clusters Hotelling's F on (q, G − q) degrees of freedom, as the covariance is estimated."""
+    from statsmodels.stats.contrast import ContrastResults
+
     if np.isfinite(df):
         return ContrastResults(F=statistic * (df - rank + 1) / (df * rank), df_denom=df - rank + 1, df_num=rank)
     return ContrastResults(chi2=statistic, df_denom=rank, statistic=statistic, distribution="chi2", dist_args=(rank,))

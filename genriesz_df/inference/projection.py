@@ -6,6 +6,7 @@ compliers, the signal of take-up stands in the place of τ.
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,7 +50,7 @@ class Moderators:
         rest = unexplained @ rotation
         squares, directions = np.linalg.eigh(gram(rest, mass))
         kept = squares > 1e-8
-        return cls(columns @ rotation, rotation, rest @ (directions[:, kept] / np.sqrt(squares[kept])))
+        return cls((rotation.T @ columns.T).T, rotation, rest @ (directions[:, kept] / np.sqrt(squares[kept])))
 
 
 def cross_moments(signal: Signal, moderators: Moderators) -> Array:
@@ -91,20 +92,23 @@ def _own_leverage(outcome: SignalRows, population: SignalRows, fitted: Array, mo
     same = row_of[position[rows]]
     own = position[rows]
     mass = (outcome.weight * outcome.share)[rows]
-    residuals = (
+    candidates = (
         (moderators.basis[own, 1:], outcome.plug_in[rows] - fitted[own] * population.plug_in[same]),
         (moderators.outside[own], outcome.correction[rows] - fitted[own] * population.correction[same]),
     )
-    loadings = list(moderators.basis[own].T)
+    residuals = [(features, residual) for features, residual in candidates if features.shape[1]]
+    loadings = [column[own] for column in moderators.basis.T]
     constant = np.ones(len(rows))
     of_mean = Hat(constant[:, None], np.eye(1), mass, 1.0)
     terms = []
     for features, residual in residuals:
-        if not features.shape[1]:
-            continue
         hat = Hat(np.column_stack([constant, features]), np.eye(1 + features.shape[1]), mass, 1.0)
         for place, loading in enumerate(loadings):
             terms.append(ResidualTerm(place, rows, hat, loading, residual, of_weights=False))
-            terms.append(ResidualTerm(place, rows, of_mean, constant, -loading * residual, of_weights=False))
-    zeros = np.zeros((len(position), len(loadings)))
+    if residuals:
+        both = sum(residual for _, residual in residuals)
+        memo: dict[Hashable, Array] = {}
+        for place, loading in enumerate(loadings):
+            terms.append(ResidualTerm(place, rows, of_mean, constant, -loading * both, of_weights=False, memo=memo))
+    zeros = np.zeros((len(position), len(loadings)), order="F")
     return ScoreBlock(position, outcome.weight, zeros, plug_in=zeros, target_share=outcome.share, terms=tuple(terms))

@@ -116,7 +116,7 @@ def _saturated(fit: Fit, covariance: Covariance) -> Array:
             if not term.of_weights or not isinstance(term.hat, Hat) or counted[term.rows].all():
                 continue
             counted[term.rows] = True
-            found[0] += np.count_nonzero(1 - term.hat.leverage() <= SATURATED)
+            found[0] += np.count_nonzero(1 - term.hat.leverage <= SATURATED)
             if isinstance(covariance, CRV3):
                 cluster = covariance.clusters_of(block)[term.rows]
                 found[1] += term.hat.singular_clusters(cluster)

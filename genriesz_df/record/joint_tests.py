@@ -14,7 +14,8 @@ from ..core.matrices import Array
 from ..core.progress import bar_after_fit
 from ..inference.covariance import Covariance
 from ..inference.effects import Effects
-from ..inference.hypotheses import wald_test
+from ..inference.equality import distance_from_equality
+from ..inference.hypotheses import joint_test, wald_test
 from ..inference.intervals import Inference, deferred_covariance
 from ..inference.log_scale import ends, on_scales
 from ..inference.resampling import Draws, false_discovery, holm
@@ -24,6 +25,8 @@ from .changes import aggregated
 from .record import Record, used_positions
 
 Adjustment = Literal["holm", "romano_wolf", "fdr_bh", "fdr_by"]
+
+MANY_EFFECTS = 30
 
 
 def bootstrap(records: Sequence[Record], reps: int, seed: int, alpha: float) -> pd.DataFrame:
@@ -88,15 +91,35 @@ def equality_test(record: Record) -> Any:
     if record.derivation is not None and record.derivation.equalities is not None:
         return wald_test(record.inference(), record.derivation.equalities)
     names = record.inference().names
+    suffixes = {f"[{group}]" for group in record.groups}
     families: dict[str, list[int]] = {}
     for place, name in enumerate(names):
-        group = next((group for group in record.groups if name.endswith(f"[{group}]")), None)
-        families.setdefault("" if group is None else name.removesuffix(f"[{group}]"), []).append(place)
+        stems = (name[:cut] for cut in range(len(name)) if name[cut:] in suffixes)
+        families.setdefault(next(stems, ""), []).append(place)
+    if len(names) > MANY_EFFECTS and (test := _sparse_equality_test(record, list(families.values()))) is not None:
+        return test
     identity = np.eye(len(names))
     contrasts = [identity[place] - identity[first] for first, *others in families.values() for place in others]
     if not contrasts:
         raise GRRError("equality_test() needs several effects to compare. Fit with by=, or with several arms.")
     return wald_test(record.inference(), np.array(contrasts))
+
+
+def _sparse_equality_test(record: Record, families: list[list[int]]) -> Any:
+    """None where the test needs the whole covariance."""
+    assert record.covariance is not None
+    if len(record.headline) > 1 or len(record.covariance.clusterings) > 1 or any(record.scales):
+        return None
+    inference = record.inference()
+    family = np.empty(len(inference.names), dtype=np.intp)
+    for number, places in enumerate(families):
+        family[places] = number
+    rank = len(family) - len(families)
+    degrees = inference.degrees_of((np.bincount(family)[family] > 1)[None, :]) if rank else 0
+    if not 0 < rank <= degrees:
+        return None
+    statistic = distance_from_equality(inference.values, record.covariance.compact_matrix(record.headline[0]), family)
+    return None if statistic is None else joint_test(statistic, rank, degrees)
 
 
 def pretrend_test(record: Record) -> Any:

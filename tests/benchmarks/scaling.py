@@ -175,6 +175,7 @@ BY_UNITS = {
 }
 BY_GROUPS = {
     "ate, clustered across them": after(lambda result: str(result.summary()), by="group", cluster="village"),
+    "ate, two-way clusters": errors(grr.ate, by="group", cluster=["village", "year"]),
     "ate, survey strata": errors(grr.ate, by="group", survey_strata="stratum"),
     "late": errors(grr.late, by="group", instrument="z"),
     "ame": errors(grr.ame, DOSE, by="group"),
@@ -182,6 +183,7 @@ BY_GROUPS = {
 AFTER_GROUPS = {
     "summary and table": with_errors(reported),
     "ratio": with_errors(lambda result: result.ratio().tidy()),
+    "equality test": with_errors(lambda result: result.equality_test()),
     "CRV2 within them": with_errors(cov_type="CRV2", cluster="school"),
     "CRV2 across them": with_errors(cov_type="CRV2", cluster="village"),
     "bootstrap": with_errors(bootstrap),

@@ -5,6 +5,7 @@ import statsmodels.formula.api as smf
 from sklearn.ensemble import RandomForestRegressor
 
 import genriesz_df as grr
+from genriesz_df.estimands import sorted_effects
 from tests.derived.frames import people
 
 DF = people()
@@ -54,6 +55,16 @@ def test_each_outcome_has_its_own_ranking_on_the_rows_that_trimming_keeps():
     np.testing.assert_allclose(both["event"].tidy(), alone.tidy())
     assert alone.sorted_groups[~alone.sample].isna().all()
     assert not alone.sample.all()
+
+
+@pytest.mark.parametrize("values", [2, 7, 300])
+def test_ties_are_drawn_by_lot_and_counted(values):
+    effect = np.random.default_rng(0).integers(values, size=400) * 1.0
+    group = 1 + sorted_effects._groups_of_equal_weight(effect, np.ones(400), 8, np.random.default_rng(1))
+    order = np.lexsort((np.random.default_rng(1).random(400), effect))
+    np.testing.assert_array_equal(group[order], 1 + np.arange(400) // 50)
+    spread = pd.Series(group).groupby(effect).transform("nunique")
+    assert sorted_effects._tied_across_groups(effect, group) == (spread > 1).sum() > 0
 
 
 def test_ties_are_told():
