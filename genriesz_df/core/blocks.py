@@ -21,7 +21,7 @@ U = TypeVar("U")
 BLOCK_CELLS = 1 << 19  # 4 MB: two passes over a block find it in the cache
 MIN_BLOCK_ROWS = 4096
 MANY_BLOCKS = 32  # past these, blocks grow up to fourfold, since threads lose time over short steps
-PARTITION_GROWTH = 16
+PARTITION_GROWTH = 16  # of a block's size
 MIN_THREADED_BLOCKS = 4
 
 

@@ -56,7 +56,9 @@ def gram(matrix: Matrix, weight: Array) -> Array:
     if isinstance(matrix, np.ndarray) and len(weight) and weight[0] == weight[-1] == weight.min() == weight.max():
         return weight[0] * (matrix.T @ matrix)
     rooted = scale_rows(matrix, np.sqrt(weight))
-    return np.dot(rooted.T, rooted) if isinstance(rooted, np.ndarray) else dense(rooted.T @ rooted)
+    if isinstance(rooted, np.ndarray):
+        return np.dot(rooted.T, rooted)  # which, unlike @, lets other threads run however few the columns are
+    return dense(rooted.T @ rooted)
 
 
 def rough_gram(matrix: Matrix, weight: Array) -> Array:
@@ -104,6 +106,7 @@ def leverages(matrix: Matrix, root: Array, mass: Array) -> Array:
 
 
 def _rough_norms(matrix: Array, root: Array) -> Array:
+    """`row_norms` in single precision, on runs of rows whose copy stays in the cache."""
     panels = _panels(root.astype(np.float32))
     norms = np.zeros(len(matrix))
     step = math.ceil(len(matrix) / max(1, matrix.size // CACHED_CELLS))

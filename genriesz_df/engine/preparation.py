@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.blocks import block_order, partition_order
 from ..core.errors import DataError
 from ..formula.encoding import ColumnInfo
 from ..formula.model import Model
@@ -36,7 +35,7 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
         design.check_row_wise(sample.table, None, "one Dask partition at a time")
     moves = functional.freeze(design, sample, log)
     jobs = options["n_jobs"]
-    ordering = partition_order if sample.lazy else block_order
+    is_lazy = sample.lazy
     strata = strata_of(design, absorbed, target, options)
     if target.differentiates:
         log.extend(thin_slopes(design, sample))
@@ -44,7 +43,7 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
     def blocks_of(part: Sample) -> list[Rows]:
         codes = np.array([stratum.codes(part, absorbed) for stratum in strata], dtype=np.int32).T if strata else None
         levels = None if absorbed is None else absorbed.within(part)
-        return design.blocks(part, moves(part), jobs, levels, codes, ordering)
+        return design.blocks(part, moves(part), jobs, levels, codes, is_partition=is_lazy)
 
     blocks = sample.blocks(blocks_of, jobs)
     if target.unobserved:

@@ -118,7 +118,8 @@ class Scorer:
             influence = self._influence(place, estimate)
             make = partial(influence.score_blocks, blocks, self.means)
             signal = partial(FittedSignal, influence, blocks)
-            sums_per_cluster = influence.sums_per_cluster * len(self.nuisances.regressions)
+            if whole.stored_width == len(whole.columns.terms.names):  # the sums would fill sparse columns in
+                sums_per_cluster = influence.sums_per_cluster * len(self.nuisances.regressions)
         if whole.target.is_external:
             make = partial(centred_by_sample, make)
         reports = self.nuisances.reports[place]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -31,8 +30,15 @@ class Hat:
     level_root: Array | None = None
     category_root: Array | None = None
 
-    @cached_property
+    @property
     def leverage(self) -> Array:
+        """Kept for the terms that share this hat. Before Python 3.12, `cached_property` would make threads queue."""
+        known: dict[str, Array] = vars(self)
+        if "_leverage" not in known:
+            known["_leverage"] = self._find_leverage()
+        return known["_leverage"]
+
+    def _find_leverage(self) -> Array:
         mass = self.weight * self.curvature
         of_features = leverages(self.features, self.root, mass)
         return of_features if self.level_root is None else of_features + mass * self.level_root**2

@@ -27,14 +27,14 @@ from .partition_pilots import NUMBERED_CLUSTERS, Pilot, clusters_in, pilot_sampl
 from .partition_reading import Coding, Marks, Reading
 from .partitioned_groups import Group, Groups, groups_of
 from .pilots import Distinct
-from .sample import Sample
+from .sample import LazySample, Sample
 from .selection import Roles
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class PartitionedSample(Sample):
+class PartitionedSample(LazySample):
     """Its own arrays are the pilot's: a few rows of each partition, with every level of a term that occurs anywhere.
 
     `read_model` chose the rows, whatever has become of `model` since. `clusters` has a row for each, unless they are
@@ -52,11 +52,8 @@ class PartitionedSample(Sample):
     own_group: Group | None = None
     coding: Coding | None = None
     exclusions: tuple[Marks, ...] = ()
-    response: int | None = None
     level_columns: Mapping[Column, int] = field(default_factory=dict)
     sums: dict[Hashable, Any] = field(default_factory=dict)
-
-    lazy = True
 
     @property
     def rows_at_once(self) -> int:
@@ -64,10 +61,6 @@ class PartitionedSample(Sample):
 
     def with_arms(self, coding: Callable[[Values], Array]) -> Sample:
         return replace(self, arm=coding(self.treatment), coding=lambda _, part: part.with_arms(coding))
-
-    def with_response(self, place: int) -> Sample:
-        response = place if self.response is None else self.response
-        return replace(self, responses=self.responses[:, place : place + 1], response=response)
 
     def with_level_columns(self, places: Mapping[Column, int]) -> Sample:
         return replace(self, table=super().with_level_columns(places).table, level_columns=places)
@@ -124,7 +117,7 @@ class PartitionedSample(Sample):
 
     def sum(self, function: Callable[[Sample], Any], key: Hashable = None) -> Any:
         if key is None:
-            return self.blocks(lambda part: [part], 1).sum(function)
+            return super().sum(function)
         key = (key, self.frame._name, self.coding, self.exclusions, len(self.levels))
         if key not in self.sums:
             self.sums[key] = self.sum(function)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
-from ..core.blocks import block_order, take
+from ..core.blocks import block_order, partition_order, take
 from ..core.errors import FormulaError
 from ..core.matrices import Array, Matrix
 from ..formula.encoding import Encoding, Term
@@ -134,11 +134,13 @@ class Design:
         jobs: int | None,
         absorbed: Levels | None = None,
         strata: Array | None = None,
-        ordering: Callable[..., tuple[Array, Array]] = block_order,
+        is_partition: bool = False,
     ) -> list[Rows]:
         width = self.terms.stored_width
         # A block's p × p sums, and its sums by level, should cost less than its rows do.
-        cells_per_row = width if len(self.terms.columns.names) < 200 else 8
+        is_narrow = len(self.terms.columns.names) < 200
+        cells_per_row = width if is_narrow else 8
+        ordering = partition_order if is_partition and is_narrow else block_order
         order, cuts = ordering(
             sample.sides, sample.cluster, cells_per_row, 0 if absorbed is None else 5 * absorbed.count
         )

@@ -88,3 +88,22 @@ class Sample:
 
     def blocks(self, build: Callable[[Sample], list[T]], jobs: int | None) -> Blocks[T]:
         return Blocks(build(self), jobs)
+
+
+@dataclass(frozen=True)
+class LazySample(Sample):
+    """Its rows are in the partitions of a Dask frame, and its own arrays hold only a few of them.
+
+    `response` is the one that is left, by its place among those that a partition reads.
+    """
+
+    response: int | None = None
+
+    lazy = True
+
+    def with_response(self, place: int) -> Sample:
+        response = place if self.response is None else self.response
+        return replace(self, responses=self.responses[:, place : place + 1], response=response)
+
+    def sum(self, function: Callable[[Sample], Any], key: Hashable = None) -> Any:
+        return self.blocks(lambda part: [part], 1).sum(function)

@@ -176,7 +176,7 @@ class _Search:
         if not np.isfinite(state.value):
             return None
         self.sample = thinned
-        self.hessian = self.of_sample = thinned.evaluate(beta, True, is_rough=True).hessian
+        self.hessian = self.of_sample = thinned.evaluate(beta, True).hessian
         stepped = problem.evaluate(beta + self.step(state), True, is_rough=True)
         improves = stepped.value + self.penalty.value(stepped.beta) < state.value + self.penalty.value(beta)
         self._hold(stepped if improves else problem.evaluate(beta, True))
@@ -207,6 +207,7 @@ class _Search:
         unsampled = self.hessian - self.of_sample
         step = straight
         size = change = np.abs(straight).max()
+        # The sample knows the bend only roughly, so more digits are worth their time only where a pass is costly.
         enough = size * (1e-4 * min(1, 100 * size) if self.problem.blocks.lazy else min(1e-2, 10 * size))
         for _ in range(BENDS):
             there = sample.evaluate(state.beta + step, self.problem.blocks.lazy)  # where any work beats a pass

@@ -115,7 +115,10 @@ def _drawn(axes):
     import matplotlib.pyplot as plt
 
     heights = [np.asarray(line.get_ydata(), dtype=float) for line in axes.lines]
-    heights += [patch.get_path().vertices[:, 1] for patch in axes.patches]
+    # A shaded band is a unit square that a transform stretches, but before matplotlib 3.9 it was a polygon.
+    bands = [patch for patch in axes.patches if patch.get_data_transform() is not axes.transData]
+    paths = [plt.Rectangle((0, 0), 1, 1).get_path() if patch in bands else patch.get_path() for patch in axes.patches]
+    heights += [path.vertices[:, 1] for path in paths]
     plt.close(axes.figure)
     return [float(np.nansum(np.abs(part))) for part in heights]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
@@ -26,7 +26,7 @@ from ...inference.scores import ScoreBlock, Scores
 from ...notices.base import Notice
 from ...record.fit import Fit
 from ...samples.pooling import Pool
-from ...samples.sample import Sample
+from ...samples.sample import LazySample, Sample
 from ...samples.selection import Selection
 from ...samples.shards import Program, ShardReading, Shards
 from ...samples.witnesses import Witnesses, categories_of
@@ -190,14 +190,11 @@ class _MovedBlocks(PartitionedBlocks[T]):
 
 
 @dataclass(frozen=True)
-class _CellSample(Sample):
+class _CellSample(LazySample):
     """Its own arrays are a few of the cell's rows, with every level that the cell has."""
 
     cells: Any = None
     cell: Any = None
-    response: int | None = None
-
-    lazy = True
 
     @property
     def rows_at_once(self) -> int:
@@ -205,10 +202,6 @@ class _CellSample(Sample):
 
     def take(self, rows: Array) -> Sample:
         raise GRRError("A Dask frame does not support leaving rows out of a cell of grr.did. Pass data.compute().")
-
-    def with_response(self, place: int) -> Sample:
-        response = place if self.response is None else self.response
-        return replace(self, responses=self.responses[:, place : place + 1], response=response)
 
     def table_for(self, expression: Expression) -> Table:
         """A stateful term sees its own columns in full, and so only one cell's are gathered at a time."""
@@ -226,9 +219,6 @@ class _CellSample(Sample):
             gathered = pd.concat(self.cells.shards.sum(own_columns))
         reader = local.reading.reader(gathered)
         return {column: reader.read(column) for column in columns_of([expression])}
-
-    def sum(self, function: Callable[[Sample], Any], key: Hashable = None) -> Any:
-        return self.blocks(lambda part: [part], 1).sum(function)
 
     def blocks(self, build: Callable[[Sample], list[T]], jobs: int | None) -> Blocks[T]:
         local = self.cells.local

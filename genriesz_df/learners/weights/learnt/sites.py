@@ -14,9 +14,8 @@ from ....core.matrices import Array, dense
 from ....core.progress import pulse
 from ....samples.folds import draw_folds
 from ....samples.rows import Inputs, Rows
-from ...training import Training
+from ...training import INNER_FOLDS, Training
 
-INNER_FOLDS = 3
 ONE_SPLIT_ROWS = 20_000  # from here on, one held-out fold in five tells when to stop
 
 
