@@ -74,3 +74,22 @@ def test_too_many_sums_give_way_to_a_shuffle(data, shuffles, monkeypatch):
     frames = (dd.from_pandas(data, npartitions=4), data)
     assert_same(*(grr.ate(f"y ~ d | {TERMS}", one, cluster="village") for one in frames))
     assert set(shuffles) == {"village"}
+
+
+@pytest.mark.parametrize(("fixed_effects", "keywords"), [("", {"cluster": "id"}), (" | id", {})])
+def test_labels_with_a_twin_in_another_partition_are_told(data, fixed_effects, keywords):
+    labels = "v" + (data.index // 2 % 150).astype(str)
+    data = data.assign(
+        id=np.where((data.index >= 900) & (labels.str.len() == 2), labels + " ", labels), d=data.index % 2
+    )
+    with pytest.warns(grr.GRRWarning, match="'v0', 'v0 ', 'v1', 'v1 ', 'v2', 'v2 ' and 14 more"):
+        grr.ate(f"y ~ d | x1{fixed_effects}", dd.from_pandas(data, npartitions=4), **keywords)
+
+
+def test_tuples_that_a_shuffle_cannot_keep_are_named(data):
+    data = data.assign(id=list(zip(data.index % 5, data.index % 7)))
+    with (
+        dask.config.set({"dataframe.convert-string": False, "dataframe.shuffle.method": "disk"}),
+        pytest.raises(grr.DataError, match="'id' holds containers"),
+    ):
+        grr.ate("y ~ d | x1", dd.from_pandas(data, npartitions=2), cluster="id", cov_type="CRV2")

@@ -136,4 +136,6 @@ def _codes(column: pd.Series) -> Array:
         codes, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError):  # containers, which are refused when they are read
         return np.zeros(len(column), dtype=np.uint64)
+    if len(distinct) and isinstance(distinct[0], tuple):  # a shuffle on disk makes such containers of them
+        return np.zeros(len(column), dtype=np.uint64)
     return np.append(label_codes(distinct), np.array([np.nan]).view(np.uint64))[codes]

@@ -37,10 +37,12 @@ def parse_formula(formula: str, columns: Container[str]) -> Formula:
     # A word on the intercept changes nothing: the intercept always stays.
     first, *others = _summands(re.sub(r"^[01] ?\+|(?<=\S) ?(- ?1|\+ ?[01])$", "", parts[0]))
     if others:
-        meant = " | ".join([" + ".join([*others, *parts[1:-1]]), *parts[1:][-1:]])
+        meant = display(" | ".join([f"{left} ~ {first}", " + ".join([*others, *parts[1:2]]), *parts[2:]]))
+        as_in_fixest = display(" | ".join([f"{left} ~ {first}", " + ".join(others), *parts[1:]]))
+        alternative = f", or with {display(parts[1])} as fixed effects, '{as_in_fixest}'" if len(parts) == 2 else ""
         raise FormulaError(
             "Only the treatment goes between '~' and '|'; covariates and fixed effects follow the '|'. "
-            f"Did you mean '{display(f'{left} ~ {first} | {meant}')}'?"
+            f"Did you mean '{meant}'{alternative}?"
         )
     outcomes = tuple(dict.fromkeys(_single_factor(part, "outcome") for part in _summands(left)))
     terms = parts[1] if len(parts) > 1 else "1"

@@ -27,6 +27,7 @@ class CRV1(Covariance):
 
     name = "CRV1"
     mends_levels = True
+    pools_degrees = False
 
     @property
     def degrees_of_freedom(self) -> float:

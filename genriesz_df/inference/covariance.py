@@ -44,6 +44,7 @@ class Covariance:
 
     name: ClassVar[str] = "HC0"
     mends_levels: ClassVar[bool] = False  # HC0 is the textbook's sum of squares, whatever the design
+    pools_degrees: ClassVar[bool] = True  # each fit has its own degrees of freedom, which a test across fits adds up
     size: int
     clusterings: tuple[Clustering, ...] = ()
     of_sample: bool = False

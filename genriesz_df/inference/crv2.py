@@ -37,6 +37,7 @@ class _Piece:
 class CRV2(CRV3):
     name = "CRV2"
     power = 0.5
+    pools_degrees = True
 
     def small_sample_factor(self, clusters: int) -> float:
         return 1.0

@@ -19,6 +19,7 @@ from ..core.errors import GRRError, listed
 from ..core.matrices import Array
 from ..notices.base import issue
 from ..notices.uncertainty import DeficientRank
+from .independent_sets import IndependentSets
 from .intervals import Inference
 from .log_scale import RatioInference
 
@@ -125,18 +126,20 @@ def _on_scale_of_tests(inference: Inference, hypothesis: Any) -> tuple[Inference
     return inference.logged, matrix, values
 
 
-def t_test(inference: Inference, hypothesis: Any) -> Any:
+def t_test(inference: Inference, hypothesis: Any, pools_degrees: bool) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
     inference, matrix, values = _on_scale_of_tests(inference, hypothesis)
     effect, error = (matrix @ inference.values, np.sqrt(np.einsum("ij,jk,ik->i", matrix, inference.covariance, matrix)))
     statistic, df = (effect - values) / error, inference.degrees_of(matrix)
+    if pools_degrees and (sets := _independent_sets(inference, matrix)):
+        df = float(np.fmin.reduce(sets.of_each(matrix, inference.covariance), initial=np.inf))
     if np.isfinite(df):
         return ContrastResults(effect=effect, t=statistic, sd=error, df_denom=df)
     return ContrastResults(effect=effect, statistic=statistic, sd=error, df_denom=df, distribution="norm")
 
 
-def wald_test(inference: Inference, hypothesis: Any) -> Any:
+def wald_test(inference: Inference, hypothesis: Any, pools_degrees: bool) -> Any:
     inference, matrix, values = _on_scale_of_tests(inference, hypothesis)
     if not np.allclose(matrix @ np.linalg.lstsq(matrix, values, rcond=None)[0], values, atol=1e-9 * abs(values).max()):
         raise GRRError(f"The restrictions {hypothesis!r} contradict each other. Test them one by one, with t_test().")
@@ -145,6 +148,9 @@ def wald_test(inference: Inference, hypothesis: Any) -> Any:
     eigenvalues, vectors = np.linalg.eigh(spread / np.outer(scale, scale))
     kept = eigenvalues > 1e-10
     rank, df = int(kept.sum()), inference.degrees_of(matrix)
+    if pools_degrees and rank and (sets := _independent_sets(inference, matrix)):
+        whitening = vectors[:, kept] / np.sqrt(eigenvalues[kept]) / scale[:, None]
+        df = sets.of_restrictions(whitening.T @ matrix, inference.covariance)
     if rank == 0 or rank > df:
         raise GRRError(
             f"The {len(gap)} restrictions cannot be tested jointly: their covariance has too little information. "
@@ -154,6 +160,10 @@ def wald_test(inference: Inference, hypothesis: Any) -> Any:
         issue(DeficientRank(len(gap), rank))
     statistic = float(np.sum((vectors[:, kept].T @ (gap / scale)) ** 2 / eigenvalues[kept]))
     return joint_test(statistic, rank, df)
+
+
+def _independent_sets(inference: Inference, matrix: Array) -> IndependentSets | None:
+    return IndependentSets.of(inference.covariance, inference.degrees, np.asarray(matrix.any(axis=0)))
 
 
 def joint_test(statistic: float, rank: int, df: float) -> Any:

@@ -97,6 +97,7 @@ class Stratified(Covariance):
 
     name = "HC1"
     mends_levels = False  # a stratum's mean would cancel the totals that lone rows were given
+    pools_degrees = False
     design: SurveyDesign = field(kw_only=True)
 
     @property

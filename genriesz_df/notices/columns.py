@@ -73,6 +73,11 @@ class LabelSpellsMissing(ColumnCaution):
 class NearDuplicateLabels(ColumnCaution):
     labels: tuple[str, ...]
 
+    def joined(self, other: ColumnCaution) -> ColumnCaution:
+        assert isinstance(other, NearDuplicateLabels)
+        labels = sorted({*self.labels, *other.labels}, key=lambda label: (label.strip().lower(), label))
+        return replace(self, labels=tuple(labels))
+
     def __str__(self) -> str:
         return (
             f"Column {self.column!r} has labels that differ only by case or outer spaces, and they count as different: "

@@ -69,6 +69,20 @@ class FewClustersInGroups(Caution):
 
 
 @dataclass(frozen=True)
+class FewClustersInJointTest(Caution):
+    name: str
+    typical: int
+    is_one_way: bool
+
+    def __str__(self) -> str:
+        advice = "Use cov_type='CRV2', whose test allows for that" if self.is_one_way else "Test fewer, larger groups"
+        return (
+            f"This test may reject too often: each group's variance rests on about {self.typical} clusters of "
+            f"{self.name}, and over so many groups their noise adds up. {advice}."
+        )
+
+
+@dataclass(frozen=True)
 class FewUnits(Caution):
     arm: str
     limit: int

@@ -12,16 +12,17 @@ import pandas as pd
 from ..core.errors import GRRError, choose
 from ..core.matrices import Array
 from ..core.progress import bar_after_fit
+from ..inference import hypotheses
 from ..inference.covariance import Covariance
 from ..inference.effects import Effects
-from ..inference.equality import distance_from_equality
-from ..inference.hypotheses import joint_test, wald_test
+from ..inference.equality import sparse_equality_test
 from ..inference.intervals import Inference, deferred_covariance
 from ..inference.log_scale import ends, on_scales
 from ..inference.resampling import Draws, false_discovery, holm
 from ..notices.base import issue
 from ..notices.uncertainty import LoneCohortInTest
 from .changes import aggregated
+from .group_clusters import review_joint_test
 from .record import Record, used_positions
 
 Adjustment = Literal["holm", "romano_wolf", "fdr_bh", "fdr_by"]
@@ -87,22 +88,38 @@ def _joint_covariance(records: Sequence[Record]) -> Covariance:
     return replace(covariances[0], size=size, clusterings=tuple(clusterings))
 
 
+def t_test(record: Record, hypothesis: Any) -> Any:
+    assert record.covariance is not None
+    return hypotheses.t_test(record.inference(), hypothesis, record.covariance.pools_degrees)
+
+
+def wald_test(record: Record, hypothesis: Any) -> Any:
+    assert record.covariance is not None
+    return _with_warning(record, hypotheses.wald_test(record.inference(), hypothesis, record.covariance.pools_degrees))
+
+
+def _with_warning(record: Record, test: Any) -> Any:
+    for notice in review_joint_test(record, test):
+        issue(notice)
+    return test
+
+
 def equality_test(record: Record) -> Any:
     if record.derivation is not None and record.derivation.equalities is not None:
-        return wald_test(record.inference(), record.derivation.equalities)
+        return wald_test(record, record.derivation.equalities)
     names = record.inference().names
     suffixes = {f"[{group}]" for group in record.groups}
     families: dict[str, list[int]] = {}
     for place, name in enumerate(names):
         stems = (name[:cut] for cut in range(len(name)) if name[cut:] in suffixes)
         families.setdefault(next(stems, ""), []).append(place)
+    if len(families) == len(names):
+        raise GRRError("equality_test() needs several effects to compare. Fit with by=, or with several arms.")
     if len(names) > MANY_EFFECTS and (test := _sparse_equality_test(record, list(families.values()))) is not None:
         return test
     identity = np.eye(len(names))
     contrasts = [identity[place] - identity[first] for first, *others in families.values() for place in others]
-    if not contrasts:
-        raise GRRError("equality_test() needs several effects to compare. Fit with by=, or with several arms.")
-    return wald_test(record.inference(), np.array(contrasts))
+    return wald_test(record, np.array(contrasts))
 
 
 def _sparse_equality_test(record: Record, families: list[list[int]]) -> Any:
@@ -110,16 +127,12 @@ def _sparse_equality_test(record: Record, families: list[list[int]]) -> Any:
     assert record.covariance is not None
     if len(record.headline) > 1 or len(record.covariance.clusterings) > 1 or any(record.scales):
         return None
-    inference = record.inference()
-    family = np.empty(len(inference.names), dtype=np.intp)
+    family = np.empty(sum(map(len, families)), dtype=np.intp)
     for number, places in enumerate(families):
         family[places] = number
-    rank = len(family) - len(families)
-    degrees = inference.degrees_of((np.bincount(family)[family] > 1)[None, :]) if rank else 0
-    if not 0 < rank <= degrees:
-        return None
-    statistic = distance_from_equality(inference.values, record.covariance.compact_matrix(record.headline[0]), family)
-    return None if statistic is None else joint_test(statistic, rank, degrees)
+    covariance = record.covariance.compact_matrix(record.headline[0])
+    test = sparse_equality_test(record.inference(), covariance, family, record.covariance.pools_degrees)
+    return None if test is None else _with_warning(record, test)
 
 
 def pretrend_test(record: Record) -> Any:
@@ -136,4 +149,4 @@ def pretrend_test(record: Record) -> Any:
     tested = {cell.event for cell, is_earlier in zip(events.aggregate.cells, earlier) if is_earlier}
     if any(cell.event in tested and fit.counts[-1] == 1 for cell, fit in zip(timing.cells, record.fits)):
         issue(LoneCohortInTest())
-    return wald_test(events.inference(), np.eye(len(earlier))[earlier])
+    return wald_test(events, np.eye(len(earlier))[earlier])

@@ -13,7 +13,6 @@ import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
 from ..core.errors import AbsentError
-from ..inference import hypotheses
 from ..inference.intervals import Inference
 from ..record import changes, joint_tests, per_row
 from ..record.instruments import anderson_rubin_sets, first_stage
@@ -98,11 +97,11 @@ class Results(Deriving, Experiment, TrendMethods, Weighting, ResultsWrapper):
 
     def t_test(self, r_matrix: Any) -> Any:
         """Test each restriction: text such as 'd = 1', a matrix R, or a pair (R, q)."""
-        return hypotheses.t_test(self._inference, r_matrix)
+        return joint_tests.t_test(self._record, r_matrix)
 
     def wald_test(self, r_matrix: Any, scalar: bool = True) -> Any:
         """Test the restrictions jointly. `scalar` is there for statsmodels' sake: the statistic always is one."""
-        return hypotheses.wald_test(self._inference, r_matrix)
+        return joint_tests.wald_test(self._record, r_matrix)
 
     def f_test(self, r_matrix: Any) -> Any:
         """`wald_test` as an F statistic, with the same p-value. Without `use_t`, `df_denom` is infinite."""

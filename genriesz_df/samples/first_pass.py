@@ -19,7 +19,7 @@ from ..frames.dropped_rows import DroppedRows
 from ..frames.reader import Reader
 from ..frames.survey import Questions, Survey
 from ..notices.log import Log
-from .partition_pilots import Pilot, all_clusters, pilot_sample
+from .partition_pilots import Pilot, all_clusters, pilot_sample, twins_across_partitions
 from .partition_reading import Reading
 from .partition_terms import check_row_wise
 from .partitioned import PartitionedSample, fields_of
@@ -50,7 +50,8 @@ def read_partitioned(frame: Any, first: Selection, rebind: Callable[[Reader], Se
     check_row_wise(frame, selection, reading)
     sample = pilot_sample(selection, reading, found)
     check_categories(sample.model.all_terms, sample.table, ledger.rows)
-    for notice in (*losses, *joined_notices(found.logs, selection.reader.log)):
+    logs = [*found.logs, twins_across_partitions(reading, found)]
+    for notice in (*losses, *joined_notices(logs, selection.reader.log)):
         first.reader.log.tell(notice)
     partitioned = PartitionedSample(
         **fields_of(sample),

@@ -11,7 +11,8 @@ from ..core.blocks import add
 from ..core.matrices import Array
 from ..formula.model import columns_of
 from ..frames.dropped_rows import DroppedRows
-from ..frames.reader import Reader
+from ..frames.reader import Column, Reader
+from ..notices.columns import NearDuplicateLabels
 from ..notices.log import Log
 from .levels import Levels
 from .partition_reading import Reading
@@ -91,6 +92,19 @@ def pilot_sample(selection: Selection, reading: Reading, found: Pilot) -> Sample
         whole = Levels.of(effect.label, [factor.evaluate(table) for factor in effect.factors])
         levels.append(own.numbered_as(whole.distinct()))
     return replace(sample, levels=tuple(levels))
+
+
+def twins_across_partitions(reading: Reading, found: Pilot) -> Log:
+    """Labels of clusters and fixed effects that differ only by case or spaces, wherever each spelling lies."""
+    read = Log()
+    columns = [columns_of(effect.factors) for effect in reading.model.fixed_effects]
+    columns += [[Column(name, as_labels=True)] for name in reading.roles.clusters[:1]]
+    for own, distinct in zip(columns, (*found.levels, *found.clusters)):
+        for column in own if distinct.rows is not None else ():
+            reading.survey.reader(distinct.rows, {}, read).read(column)
+    twins = Log()
+    twins.extend(notice for notice in read.notices if isinstance(notice, NearDuplicateLabels))
+    return twins
 
 
 def all_clusters(reading: Reading, found: Pilot) -> Levels | None:

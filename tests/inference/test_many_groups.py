@@ -81,20 +81,23 @@ def test_errors_covariance_and_bootstrap_are_those_of_dense_influences(plain, sc
     assert_allclose((table.band_high - table.estimate) / table.std_error, np.quantile(statistics.max(axis=1), 0.95))
 
 
-@pytest.mark.parametrize(("arms", "cluster"), [(2, None), (3, None), (2, "nested"), (3, "some_across")])
-def test_equal_groups_are_tested_with_no_dense_covariance(monkeypatch, arms, cluster):
+@pytest.mark.parametrize(
+    ("arms", "cluster", "cov_type"),
+    [(2, None, "HC3"), (3, None, "HC3"), (2, "nested", "CRV3"), (3, "some_across", "CRV1"), (3, "some_across", "CRV2")],
+)
+def test_equal_groups_are_tested_with_no_dense_covariance(monkeypatch, arms, cluster, cov_type):
     data = frame(rows_each=150)
     data["d"] = data.index % arms
     data["nested"] = data.group * 100 + data.county
     data["some_across"] = data.group // 2 * 100 + data.county
-    result = grr.ate("y ~ C(d) | x", data, control=0, by="group", cluster=cluster)
+    result = grr.ate("y ~ C(d) | x", data, control=0, by="group", cluster=cluster, cov_type=cov_type)
     with monkeypatch.context() as patch:
         patch.delattr(Covariance, "matrix")
         test = result.equality_test()
     effects = np.eye(len(result.params))
     plain = result.wald_test(effects[arms - 1 :] - effects[: 1 - arms])
     assert_allclose([test.statistic, test.pvalue], [plain.statistic, plain.pvalue], rtol=1e-9)
-    assert test.df_denom == plain.df_denom
+    assert test.df_denom == pytest.approx(plain.df_denom, rel=1e-9)
 
 
 def test_two_way_clusters_are_those_of_dense_influences(plain, scores):
