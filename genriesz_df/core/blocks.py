@@ -7,6 +7,7 @@ import functools
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from itertools import pairwise
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -163,13 +164,15 @@ def block_order(side: Array, cluster: Array | None, cells_per_row: int, least: i
     cached = BLOCK_CELLS // max(8, cells_per_row)
     size = max(MIN_BLOCK_ROWS, least, cached, min(4 * cached, math.ceil(rows / MANY_BLOCKS)))
     if cluster is None:
-        order = np.arange(rows)
+        order = np.empty(rows, dtype=np.intp)
         cuts = np.append(np.arange(0, rows, size), rows)
-    else:
-        order = np.argsort(cluster.astype(np.min_scalar_type(cluster.max(initial=0))), kind="stable")
-        ends = np.cumsum(np.bincount(cluster, minlength=1))
-        cuts = np.unique(np.concatenate([[0], ends[np.searchsorted(ends, np.arange(size, rows, size))], [rows]]))
-    for start, stop in zip(cuts[:-1], cuts[1:]):  # noqa: RUF007
+        for start, stop in pairwise(cuts):
+            np.add(start, np.argsort(side[start:stop], kind="stable"), out=order[start:stop])
+        return order, cuts
+    order = np.argsort(cluster.astype(np.min_scalar_type(cluster.max(initial=0))), kind="stable")
+    ends = np.cumsum(np.bincount(cluster, minlength=1))
+    cuts = np.unique(np.concatenate([[0], ends[np.searchsorted(ends, np.arange(size, rows, size))], [rows]]))
+    for start, stop in pairwise(cuts):
         part = order[start:stop]
         part[:] = part[np.argsort(side[part], kind="stable")]
     return order, cuts

@@ -107,7 +107,10 @@ class Problem:
         """The same problem on every so many rows, whose solution is a good start."""
 
         def of_block(block: Weighted) -> Weighted:
-            return Weighted(block.features[::every].copy(), block.weight[::every] * every)
+            features = block.features[::every]
+            if isinstance(features, np.ndarray):
+                features = np.asfortranarray(features)  # gathered here, on the threads
+            return Weighted(features, block.weight[::every] * every)
 
         return self.on_sample(concatenate(self.blocks.map(of_block).collect()))
 
