@@ -38,15 +38,28 @@ def times(matrix: Matrix, coefficients: Array) -> Array:
 
 
 def column_sums(matrix: Matrix, weight: Array) -> Array:
-    """matrix.T @ weight. numpy lets other threads run only during a product with many results, so it is cut in runs."""
+    """matrix.T @ weight."""
     if not isinstance(matrix, np.ndarray) or matrix.size < PANELLED_CELLS:
         return matrix.T @ weight
+    runs, rest = _in_runs(matrix)
+    cut = len(matrix) - len(rest)
+    by_run = weight[:cut].reshape(len(runs), 1, -1) @ runs
+    return by_run.sum(axis=0)[0] + rest.T @ weight[cut:]
+
+
+def column_squares(matrix: Array) -> Array:
+    runs, rest = _in_runs(matrix)
+    columns = runs.transpose(0, 2, 1)
+    by_run = columns[:, :, None, :] @ columns[:, :, :, None]
+    return by_run.sum(axis=(0, 2, 3)) + np.einsum("ij,ij->j", rest, rest)
+
+
+def _in_runs(matrix: Array) -> tuple[Array, Array]:
+    """Equal runs of rows, and those left over. numpy lets other threads run only in a product with many results."""
     rows, width = matrix.shape
-    runs = 1 + RESULTS_THAT_FREE_THREADS // width
-    length = rows // runs
-    whole = runs * length
-    by_run = weight[:whole].reshape(runs, 1, length) @ matrix[:whole].reshape(runs, length, width)
-    return by_run.sum(axis=0)[0] + matrix[whole:].T @ weight[whole:]
+    count = 1 + RESULTS_THAT_FREE_THREADS // width
+    length = rows // count
+    return matrix[: count * length].reshape(count, length, width), matrix[count * length :]
 
 
 def gram(matrix: Matrix, weight: Array) -> Array:

@@ -43,7 +43,8 @@ class ShuffledOnce:
     def to_delayed(self) -> list[Any]:
         if not self._is_in_reach():
             self._shuffle()
-        return list(self._kept.to_delayed())
+        trimmed = require("dask", "dask", "A Dask frame").delayed(_trimmed)
+        return [trimmed(part) for part in self._kept.to_delayed()]
 
     def _shuffle(self) -> None:
         frame = self._frame
@@ -77,7 +78,15 @@ def _shuffled(frame: Any, on: str, **keywords: Any) -> Any:
     levels = [dtype.categories.dtype for dtype in dtypes if isinstance(dtype, pd.CategoricalDtype)]
     if any(isinstance(dtype, (pd.IntervalDtype, pd.PeriodDtype)) for dtype in levels) and _client_of(frame) is not None:
         keywords["shuffle_method"] = "tasks"
-    return frame.shuffle(on=on, **keywords)
+    shuffled = frame.shuffle(on=on, **keywords)
+    return shuffled.map_partitions(_trimmed, meta=shuffled._meta, enforce_metadata=False)
+
+
+def _trimmed(part: pd.DataFrame) -> pd.DataFrame:
+    """Arrow keeps the memory of shuffled rows that were spilled. A worker counts it as used, and may pause for good."""
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
+    return part
 
 
 def _column(part: pd.DataFrame, name: str) -> Any:

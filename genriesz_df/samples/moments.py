@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.matrices import Array, Matrix, column_sums, squared
+from ..core.matrices import Array, Matrix, column_squares, column_sums, squared
 from .sides import BySide
 
 MANY_CELLS = 50_000
@@ -100,7 +100,7 @@ def _scatter(matrix: Array, weight: Array, mean: Array) -> Array:
     scatter = np.empty(len(mean))
     is_even = matrix.size > MANY_CELLS and weight[0] == weight[-1] == weight.min() == weight.max()
     if is_even and np.mean(np.abs(mean) < np.ptp(matrix[:16], axis=0)) > 0.7:
-        scatter = weight[0] * (np.einsum("ij,ij->j", matrix, matrix) - len(weight) * mean**2)
+        scatter = weight[0] * (column_squares(matrix) - len(weight) * mean**2)
         far = np.flatnonzero(~(10 * scatter > weight[0] * len(weight) * mean**2))
     centred = matrix[:, far] - mean[far]
     scatter[far] = weight @ np.square(centred, out=centred)

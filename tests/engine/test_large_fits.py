@@ -74,3 +74,4 @@ def test_sums_in_runs_count_every_row_once(order, shape):
     matrix = np.asarray(random.integers(-9, 9, shape), dtype=float, order=order)[3:]
     weight = random.integers(1, 9, len(matrix)) * 1.0
     np.testing.assert_array_equal(matrices.column_sums(matrix, weight), (matrix * weight[:, None]).sum(axis=0))
+    np.testing.assert_array_equal(matrices.column_squares(matrix), (matrix**2).sum(axis=0))
