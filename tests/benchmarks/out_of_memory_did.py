@@ -13,6 +13,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -25,6 +26,8 @@ COHORTS = (0, 2003, 2004)
 COVARIATES = [f"x{number + 1}" for number in range(20)]
 FORMULA = "y ~ d | " + " + ".join(COVARIATES)
 KEYWORDS = {"unit": "person", "time": "year", "cohort": "first", "weights": "w", "cluster": "firm"}
+# Dask's own buffers for a shuffle are meant for workers of several GB.
+SMALL_BUFFERS = {"distributed.p2p.comm.buffer": "32 MiB", "distributed.p2p.storage.buffer": "32 MiB"}
 FATAL_PASS = 7  # the shuffled rows are on the workers by then, and Newton's method has begun
 
 
@@ -75,7 +78,7 @@ def main():
     parser.add_argument("--memory-mb", type=int, default=800, help="for each worker")
     parser.add_argument("--files", type=int, default=16, help="for each year")
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as name:
+    with tempfile.TemporaryDirectory() as name, dask.config.set(SMALL_BUFFERS):
         size = write(Path(name), arguments.units, arguments.files)
         limits = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": arguments.memory_mb * 10**6}
         with LocalCluster(**limits, host="127.0.0.1", dashboard_address=None) as cluster, Killing(cluster) as client:
