@@ -31,7 +31,8 @@ def test_saved_and_pickled_results_are_whole(case, tmp_path):
     assert str(pickle.loads(pickle.dumps(loaded))) == str(result)
 
 
-NOT_SAVED = ("cluster", "shapes_blocks", "memo", "inferences", "signal")  # each is made again when it is needed
+# Each is made again when it is needed, but for the last, which concerns only the partitions of a Dask frame.
+NOT_SAVED = ("cluster", "shapes_blocks", "memo", "inferences", "signal", "sums_per_cluster")
 
 
 def assert_same_fields(found, expected, place):
