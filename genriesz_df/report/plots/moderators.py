@@ -97,7 +97,7 @@ def _curve(
     outer = None
     if band:
         look = {"color": _tint(style, 0.88), "linewidth": 0, "zorder": 0.5, "gid": f"band {style}"}
-        outer = ax.fill_between(values, table["band_low"], table["band_high"], **look)
+        outer = ax.fill_between(np.array(values), table["band_low"].to_numpy(), table["band_high"].to_numpy(), **look)
         if not is_alone:
             ax.plot(values, table[["band_low", "band_high"]].to_numpy(), color=_tint(style, 0.6), linewidth=0.6)
     dotted = {"color": colour, "linewidth": 0.8, "linestyle": ":", "gid": f"interval {style}"}
