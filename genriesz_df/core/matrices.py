@@ -88,19 +88,31 @@ def squared(matrix: Matrix) -> Matrix:
 
 
 def row_norms(matrix: Matrix, root: Array) -> Array:
-    """Each row's squared length after multiplying by `root`, in chunks of bounded size."""
+    """Each row's squared length after multiplying by `root`, in its precision, on runs that stay in the cache."""
     is_dense = isinstance(matrix, np.ndarray)
     panels = [(len(root), root if is_dense else np.ascontiguousarray(root))]
     if is_dense and matrix.size > PANELLED_CELLS:
         panels = _panels(root)
-    step = max(1, CHUNK_CELLS // 8 // max(1, root.shape[1]))
-    norms = np.zeros(matrix.shape[0])
-    for start in range(0, matrix.shape[0], step):
+    count = matrix.shape[0]
+    runs = max(1, count * root.shape[1] // CACHED_CELLS)
+    step = max(1, math.ceil(count / runs))
+    norms = np.zeros(count)
+    for start in range(0, count, step):
         part = matrix[start : start + step]
-        for depth, panel in panels:
-            rotated = (panel.T @ part[:, :depth].T).T if is_dense else part @ panel  # keeps columns contiguous
-            norms[start : start + step] += np.einsum("ij,ij->i", rotated, rotated)
+        rotated = _rotated(part, panels) if is_dense else part @ panels[0][1]
+        norms[start : start + step] = np.einsum("ij,ij->i", rotated, rotated)
     return norms
+
+
+def _rotated(matrix: Array, panels: list[tuple[int, Array]]) -> Array:
+    """The matrix times the panels side by side, with contiguous columns."""
+    columns = matrix.T.astype(panels[0][1].dtype, copy=False)
+    rotated = np.empty((sum(panel.shape[1] for _, panel in panels), len(matrix)), columns.dtype)
+    start = 0
+    for depth, panel in panels:
+        np.matmul(panel.T, columns[:depth], out=rotated[start : start + panel.shape[1]])
+        start += panel.shape[1]
+    return rotated.T
 
 
 def leverages(matrix: Matrix, root: Array, mass: Array) -> Array:
@@ -110,29 +122,12 @@ def leverages(matrix: Matrix, root: Array, mass: Array) -> Array:
         exact = mass[probe] * row_norms(matrix[probe], root)
         if exact.max() < SMALL_LEVERAGE:
             with np.errstate(all="ignore"):
-                rough = mass * _rough_norms(matrix, root)
+                rough = mass * row_norms(matrix, root.astype(np.float32))
             if np.abs(rough[probe] - exact).max() < 1e-10:
                 large = np.flatnonzero(~(rough < SMALL_LEVERAGE))
                 rough[large] = mass[large] * row_norms(matrix[large], root)
                 return np.asarray(rough)
     return np.asarray(mass * row_norms(matrix, root))
-
-
-def _rough_norms(matrix: Array, root: Array) -> Array:
-    """`row_norms` in single precision, on runs of rows whose copy stays in the cache."""
-    panels = _panels(root.astype(np.float32))
-    norms = np.zeros(len(matrix))
-    step = math.ceil(len(matrix) / max(1, matrix.size // CACHED_CELLS))
-    for first in range(0, len(matrix), step):
-        rows = slice(first, first + step)
-        columns = matrix[rows].T.astype(np.float32)
-        rotated = np.empty((root.shape[1], columns.shape[1]), np.float32)
-        start = 0
-        for depth, panel in panels:
-            np.matmul(panel.T, columns[:depth], out=rotated[start : start + panel.shape[1]])
-            start += panel.shape[1]
-        norms[rows] = np.einsum("ij,ij->j", rotated, rotated)
-    return norms
 
 
 def _panels(root: Array) -> list[tuple[int, Array]]:

@@ -50,7 +50,8 @@ class Moderators:
         rest = unexplained @ rotation
         squares, directions = np.linalg.eigh(gram(rest, mass))
         kept = squares > 1e-8
-        return cls((rotation.T @ columns.T).T, rotation, rest @ (directions[:, kept] / np.sqrt(squares[kept])))
+        basis = (rotation.T @ columns.T).T  # with contiguous columns
+        return cls(basis, rotation, rest @ (directions[:, kept] / np.sqrt(squares[kept])))
 
 
 def cross_moments(signal: Signal, moderators: Moderators) -> Array:
