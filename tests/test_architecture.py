@@ -17,6 +17,7 @@ from genriesz_df.estimands.finishing import finish
 from genriesz_df.estimands.groups import by_groups
 from genriesz_df.estimands.run import ESTIMANDS, Estimand
 from genriesz_df.functionals import ArmMeans, Target
+from genriesz_df.keywords.support import DESIGNS, Support
 from genriesz_df.learners.base import FittedFunction, RieszLearner
 from genriesz_df.record.description import Description
 from genriesz_df.samples.arms import read_arms
@@ -125,6 +126,7 @@ def test_a_new_representer_is_one_small_class(tmp_path):
 
 def test_a_new_estimand_is_one_small_function(tmp_path, monkeypatch):
     monkeypatch.setitem(ESTIMANDS, "untreated_mean", Estimand(untreated_mean))
+    monkeypatch.setitem(DESIGNS, "untreated_mean", Support("untreated_mean", frozenset(["cluster"])))
     data = grr.datasets.binary_treatment()
     result = estimate("untreated_mean", "y ~ d | x1 + x2", data, {"cluster": "village"})
     means = grr.ate("y ~ d | x1 + x2", data, cluster="village").potential_outcomes

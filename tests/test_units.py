@@ -194,11 +194,40 @@ def test_a_result_on_nearly_collinear_columns_reloads(tmp_path):
     assert_same(grr.load(tmp_path / "result.grr"), result, within=1e-12)
 
 
-def test_a_penalty_that_hides_a_power_is_told():
-    data, formula = dated(), f"y ~ d | {CUBIC}"
-    assert "shrinks away" not in told(lambda: grr.ate(formula, data, riesz_lam=0.01))[1]
-    said = told(lambda: grr.ate(formula, data.assign(t=data.t + 2014.5), riesz_lam=0.01))[1]
-    assert "I(t ** 3) is so nearly collinear" in said
+@pytest.mark.parametrize(
+    ("function", "formula", "keywords"),
+    [
+        (grr.ate, f"y ~ d | {CUBIC}", {"riesz_lam": 0.05, "outcome_lam": 0.05}),
+        (grr.ate, f"y ~ d | {CUBIC}", {"riesz_lam": "cv", "outcome_lam": "cv", "folds": 2}),
+        (grr.att, "y ~ d | t * x1", {"riesz_lam": 0.05, "riesz_penalty": "l1", "outcome_lam": 0.05}),
+        (grr.ate, "y ~ d | t + I(t**2) | side", {"outcome_lam": 0.05, "riesz_lam": 0.05, "interact": False}),
+        (grr.att, "y ~ d | side * t", {"riesz_method": "logit", "riesz_lam": 0.05, "outcome_lam": 0.05}),
+        (grr.att, "y ~ d | t + square", {"riesz_lam": 0.05, "outcome_lam": 0.05}),
+        (grr.ame, "y ~ p | t + I(t**2)", {"riesz_lam": 0.05, "outcome_lam": 0.05}),
+    ],
+)
+def test_a_penalised_fit_does_not_depend_on_the_origin(function, formula, keywords):
+    def fit(origin):
+        data = dated().assign(t=lambda df: df.t + origin, square=lambda df: df.t**2)
+        return function(formula, data.assign(side=np.where(data.index % 2, "a", "b")), **keywords)
+
+    near, far = fit(100), fit(2014.5)
+    np.testing.assert_allclose(far.estimates.iloc[:, :2], near.estimates.iloc[:, :2], rtol=1e-5)
+    assert not any("shrinks away" in text for text in far.diagnostics.warnings)
+
+
+def test_a_penalty_keeps_the_curve_of_a_year():
+    random = np.random.default_rng(0)
+    x = random.uniform(-10, 10, 3000)
+    d = 1 * (random.random(3000) < 1 / (1 + np.exp(1 - x**2 / 40)))
+    data = pd.DataFrame({"year": x + 2000, "d": d, "y": x**2 / 30 + random.normal(size=3000)})
+    result = grr.ate("y ~ d | year + I(year**2)", data, riesz_lam="cv", outcome_lam="cv")
+    assert abs(result.params["d"]) < 3 * result.bse["d"] < 0.15
+
+
+def test_a_penalty_that_hides_a_small_difference_is_told():
+    data = dated().assign(start=lambda df: 1e5 * df.x1, end=lambda df: 1e5 * df.x1 + df.t)
+    assert "end is so nearly collinear" in told(lambda: grr.ate("y ~ d | start + end", data, riesz_lam=0.01))[1]
 
 
 @pytest.mark.parametrize("factor", [100, 1e4])

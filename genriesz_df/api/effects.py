@@ -25,6 +25,7 @@ def ate(
     treated: Any = None,
     target: Any = None,
     target_weights: Any = None,
+    target_known: bool | None = None,
     **keywords: Unpack[Keywords],
 ) -> Results:
     """The average treatment effect; with several arms, each against `control`.
@@ -34,8 +35,9 @@ def ate(
 
     `target` gives the effect in another population: a frame that holds the covariates, with its sampling weights in
     `target_weights`; or a dict of the terms' known means, as in {'age': 41.2, 'C(region)': {'north': 0.4, ...}}.
+    `target_known=True` says that the frame is the whole population, as a census table is, and no sample of it.
     """
-    population = {"target": target, "target_weights": target_weights}
+    population = {"target": target, "target_weights": target_weights, "target_known": target_known}
     given = {name: value for name, value in population.items() if value is not None}
     return estimate("ate", formula, data, keywords, control=control, treated=treated, **given)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,23 +49,24 @@ def _guarded(label: str, action: Callable[[], Any]) -> Any:
 
 
 def _checked(label: str, function: Callable[[Array], Any]) -> FeatureMap:
-    def transform(rows: Array) -> Matrix:
-        features = _guarded(label, lambda: function(rows.copy()))
-        if sparse.issparse(features):
-            features = sparse.csr_matrix(features, dtype=float)
-        else:
-            features = _guarded(label, lambda: np.asarray(features, dtype=float))
-            features = features[:, None] if features.ndim == 1 else features
-        if features.ndim != 2 or features.shape[0] != len(rows):
-            raise GRRError(
-                f"The basis {label} returned shape {features.shape} for {len(rows):,} rows. "
-                "It must return one row of features for each."
-            )
-        if not np.isfinite(features.data if sparse.issparse(features) else features).all():
-            raise GRRError(f"The basis {label} returned NaN or infinite features. Make it finite on every row.")
-        return features
+    return FeatureMap(partial(_features_of, label, function))
 
-    return FeatureMap(transform)
+
+def _features_of(label: str, function: Callable[[Array], Any], rows: Array) -> Matrix:
+    features = _guarded(label, lambda: function(rows.copy()))
+    if sparse.issparse(features):
+        features = sparse.csr_matrix(features, dtype=float)
+    else:
+        features = _guarded(label, lambda: np.asarray(features, dtype=float))
+        features = features[:, None] if features.ndim == 1 else features
+    if features.ndim != 2 or features.shape[0] != len(rows):
+        raise GRRError(
+            f"The basis {label} returned shape {features.shape} for {len(rows):,} rows. "
+            "It must return one row of features for each."
+        )
+    if not np.isfinite(features.data if sparse.issparse(features) else features).all():
+        raise GRRError(f"The basis {label} returned NaN or infinite features. Make it finite on every row.")
+    return features
 
 
 @dataclass(frozen=True)
@@ -125,9 +127,10 @@ class TorchEmbedding(Basis):
             raise GRRError(f"TorchEmbedding takes a torch.nn.Module, not a {type(self.net).__name__}.")
         net = copy.deepcopy(self.net).cpu().double().eval()
         scaler = Scaler.fit(examples.columns, examples.weight)
+        return _checked(self._label(), partial(_embedded, net, scaler if self.standardize else None))
 
-        def embed(rows: Array) -> Array:
-            with torch.no_grad():
-                return net(torch.from_numpy(scaler(rows) if self.standardize else rows)).numpy()
 
-        return _checked(self._label(), embed)
+def _embedded(net: Any, scaler: Scaler | None, rows: Array) -> Array:
+    torch = require("torch", "torch", "TorchEmbedding")
+    with torch.no_grad():
+        return net(torch.from_numpy(rows if scaler is None else scaler(rows))).numpy()

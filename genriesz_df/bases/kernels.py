@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..core.checks import check_count, check_flag, check_number
 from ..core.matrices import Array
-from .base import Basis, Examples, FeatureMap, distance_scaler, distinct_rows
+from .base import Basis, Examples, FeatureMap, Scaler, distance_scaler, distinct_rows
 
 
 def squared_distances(left: Array, right: Array) -> Array:
@@ -49,7 +50,7 @@ class RandomFourier(_Kernel):
         width = self._width(scaler(examples.columns), random)
         frequencies = random.normal(size=(len(examples.names), self.n_features)) / width
         phases = random.uniform(0, 2 * np.pi, self.n_features)
-        return FeatureMap(lambda rows: np.hstack([rows, np.cos(scaler(rows) @ frequencies + phases)]))
+        return FeatureMap(partial(_of_scaled, partial(_cosines, frequencies, phases), scaler, True))
 
 
 @dataclass(frozen=True)
@@ -76,17 +77,25 @@ class Nystroem(_Kernel):
         scaled = scaler(examples.columns)
         width = self._width(scaled, random)
         kernel = nystroem_map(distinct_rows(scaled, self.n_features, random), width)
-        if self.rkhs:
-            return FeatureMap(lambda rows: kernel(scaler(rows)), keep_scale=True)
-        return FeatureMap(lambda rows: np.hstack([rows, kernel(scaler(rows))]))
+        return FeatureMap(partial(_of_scaled, kernel, scaler, not self.rkhs), keep_scale=self.rkhs)
+
+
+def _of_scaled(features: Callable[[Array], Array], scaler: Scaler, with_columns: bool, rows: Array) -> Array:
+    return np.hstack([rows, features(scaler(rows))]) if with_columns else features(scaler(rows))
+
+
+def _cosines(frequencies: Array, phases: Array, points: Array) -> Array:
+    return np.cos(points @ frequencies + phases)
+
+
+def _gaussian(centres: Array, width: float, root: Array | None, points: Array) -> Array:
+    kernel = np.exp(-squared_distances(points, centres) / (2 * width**2))
+    return kernel if root is None else kernel @ root
 
 
 def nystroem_map(centres: Array, width: float) -> Callable[[Array], Array]:
-    def kernel(points: Array) -> Array:
-        return np.exp(-squared_distances(points, centres) / (2 * width**2))
-
-    values, vectors = np.linalg.eigh(kernel(centres))
+    values, vectors = np.linalg.eigh(_gaussian(centres, width, None, centres))
     kept = values > 1e-8 * values[-1]
     # The symmetric root gives features of like spread, so scaling them keeps the kernel's smoothness.
     root = (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
-    return lambda points: kernel(points) @ root
+    return partial(_gaussian, centres, width, root)

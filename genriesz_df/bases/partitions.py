@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -60,13 +62,7 @@ class ForestLeaves(Basis):
         is_leaf = [tree.tree_.children_left < 0 for tree in forest.estimators_]
         first_node = np.cumsum([0, *map(len, is_leaf[:-1])])
         leaf_number = np.cumsum(np.concatenate(is_leaf)) - 1
-
-        def transform(rows: Array) -> Matrix:
-            scaled = scaler(rows)
-            nodes = np.column_stack([tree.tree_.apply(scaled.astype(np.float32, order="C")) for tree in forest])
-            return hstack([scaled, _indicators(leaf_number[nodes + first_node], leaf_number[-1] + 1)])
-
-        return FeatureMap(transform)
+        return FeatureMap(partial(_with_leaves, scaler, forest, first_node, leaf_number))
 
 
 @dataclass(frozen=True)
@@ -87,9 +83,15 @@ class Catchment(Basis):
         scaler = distance_scaler(examples)
         centres = distinct_rows(scaler(examples.columns), self.n_centers, np.random.default_rng(examples.seed))
         tree, ranks = KDTree(centres), np.arange(1, min(self.neighbors, len(centres)) + 1)
+        return FeatureMap(partial(_with_catchments, scaler, tree, ranks))
 
-        def transform(rows: Array) -> Matrix:
-            scaled = scaler(rows)
-            return hstack([scaled, _indicators(tree.query(scaled, ranks)[1], len(centres))])
 
-        return FeatureMap(transform)
+def _with_leaves(scaler: Scaler, forest: Any, first_node: Array, leaf_number: Array, rows: Array) -> Matrix:
+    scaled = scaler(rows)
+    nodes = np.column_stack([tree.tree_.apply(scaled.astype(np.float32, order="C")) for tree in forest])
+    return hstack([scaled, _indicators(leaf_number[nodes + first_node], leaf_number[-1] + 1)])
+
+
+def _with_catchments(scaler: Scaler, tree: Any, ranks: Array, rows: Array) -> Matrix:
+    scaled = scaler(rows)
+    return hstack([scaled, _indicators(tree.query(scaled, ranks)[1], tree.n)])

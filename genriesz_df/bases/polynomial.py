@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -44,13 +45,16 @@ class Polynomial(Basis):
             for factors in combinations_with_replacement(range(width), degree)
             if not any(two_valued[factor] and power > 1 for factor, power in Counter(factors).items())
         ]
+        return FeatureMap(
+            partial(_products, scaler, monomials),
+            tuple(":".join(examples.names[i] for i in factors) for factors in monomials),
+        )
 
-        def transform(rows: Array) -> Array:
-            scaled = np.asfortranarray(scaler(rows))
-            features = np.empty((len(rows), len(monomials)), order="F")
-            for place, factors in enumerate(monomials):
-                pulse()
-                features[:, place] = scaled[:, factors].prod(axis=1)
-            return features
 
-        return FeatureMap(transform, tuple(":".join(examples.names[i] for i in factors) for factors in monomials))
+def _products(scaler: Scaler, monomials: list[tuple[int, ...]], rows: Array) -> Array:
+    scaled = np.asfortranarray(scaler(rows))
+    features = np.empty((len(rows), len(monomials)), order="F")
+    for place, factors in enumerate(monomials):
+        pulse()
+        features[:, place] = scaled[:, factors].prod(axis=1)
+    return features

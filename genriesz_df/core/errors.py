@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from types import FrameType
 from typing import Any, SupportsInt
 
+LONGEST_QUOTE = 200  # characters, in a message
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
@@ -66,7 +67,13 @@ def user_frame() -> tuple[FrameType, int]:
 
 def shown(value: Any) -> str:
     """A value as the user would type it, without numpy's wrapper."""
-    return repr(value.item() if hasattr(value, "item") and getattr(value, "ndim", 1) == 0 else value)
+    return briefly(repr(value.item() if hasattr(value, "item") and getattr(value, "ndim", 1) == 0 else value))
+
+
+def briefly(quoted: object) -> str:
+    """The start of a value, or of another library's error."""
+    text = str(quoted)
+    return text if len(text) <= LONGEST_QUOTE else f"{text[:LONGEST_QUOTE]}..."
 
 
 def listed(values: Iterable[Any], most: int = 5, quote: bool = True, separator: str = ", ") -> str:

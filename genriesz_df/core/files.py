@@ -23,7 +23,7 @@ def replacing(name: str, example: str) -> Iterator[IO[bytes]]:
         raise GRRError(f"Cannot save to {name!r}, which is a folder or a device. Name a file, such as {example!r}.")
     temporary = os.path.join(folder, f".grr-{secrets.token_hex(8)}.tmp")
     try:
-        with open(temporary, "xb") as file:
+        with open(temporary, "x+b") as file:
             if os.path.exists(target):
                 shutil.copymode(target, temporary)  # a private file stays private
             yield file

@@ -26,6 +26,8 @@ def label_codes(labels: Any) -> Array:
     """7, 7.0 and '7' get one code, since they are read as one label where they meet. Other labels may share one too."""
     if labels.dtype.kind in "fiub":
         return number_codes(np.asarray(labels, dtype=float))
+    if labels.dtype.kind in "mM":  # one instant, whatever its unit and its time zone
+        return pd.Index(labels).as_unit("us").asi8.view(np.uint64)
     cells = [one.decode(errors="backslashreplace") if isinstance(one, bytes) else one for one in labels.tolist()]
     values = np.array([_number(cell) for cell in cells], dtype=float)
     texts = np.array([str(cell) for cell in cells], dtype=object)

@@ -65,9 +65,9 @@ class ShuffledOnce:
 def with_whole_groups(frame: Any, name: str) -> Any:
     """The frame, with all the rows of each label of a column in one partition."""
     dtype = _column(frame._meta, name).dtype
-    if dtype != np.dtype(object) and not isinstance(dtype, pd.CategoricalDtype):
+    if isinstance(dtype, pd.StringDtype):
         return _shuffled(frame, name)
-    # Dask's own hash of such a label depends on the types of the others in its partition.
+    # Dask's own hash is of a label's bits, which differ with its partition's type, a date's unit and a zero's sign.
     keyed = frame.map_partitions(_keyed_by_column, name, meta=frame._meta.assign(**{KEY: 0}))
     return _shuffled(keyed, KEY).drop(columns=KEY)
 

@@ -51,13 +51,16 @@ def with_level_terms(sample: Sample, target: Target, options: Options) -> tuple[
     if not factors and absorbed is None:
         return sample, None
 
+    written = {factor.label for factor in (sample.model.treatment, *sample.model.factors)}
     places = {}
     added = []
     for place, factor in enumerate(factors):
         if factor is not absorbed:
             column = Column(f"{factor.levels.label}[level]", as_labels=True)
             places[column] = place
-            expression = Expression(factor.levels.label, {"_": column}, categorical=True)
+            # Factors are told apart by their labels, and a covariate may read the same column as numbers.
+            label = factor.levels.label + " (fixed effect)" * (factor.levels.label in written)
+            expression = Expression(label, {"_": column}, categorical=True)
             added.append(Term((expression,), factor.shared, is_fixed_effect=True))
 
     def changed(terms: tuple[Term, ...]) -> tuple[Term, ...]:

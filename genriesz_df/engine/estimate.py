@@ -31,7 +31,7 @@ from .restrictions import restrict
 from .scoring import counts_models_as_fixed
 from .stage import Stage
 from .ways_out import explained
-from .within_levels import check_outcomes_vary, check_treatment_varies
+from .within_levels import check_outcomes_vary, check_treatment_varies, is_rounded
 
 
 def estimate(stage: Stage, options: Options) -> list[Record]:
@@ -41,7 +41,7 @@ def estimate(stage: Stage, options: Options) -> list[Record]:
         sample = stage.sample
         account = RowAccount()
         if not _is_regression_with_dummies(stage, options):
-            sample, account = restrict(sample, stage.functional.target, options, log)
+            sample, account = restrict(stage, options, log)
         records = _fit(replace(stage, sample=sample), options, log)
     except GRRError as error:
         error.cautions = (*log.cautions, *error.cautions)
@@ -59,6 +59,7 @@ def _is_regression_with_dummies(stage: Stage, options: Options) -> bool:
         and all(term.shared for term in model.all_terms)
         and len(target.arms) == 2
         and target.population is None
+        and not target.unobserved
         and options.riesz.balances_exactly
         and isinstance(options["generator"], SQ)
         and options.uses_formula_columns
@@ -69,8 +70,9 @@ def _is_regression_with_dummies(stage: Stage, options: Options) -> bool:
 
 def _fit(stage: Stage, options: Options, log: Log) -> list[Record]:
     check_outcomes_vary(stage)
-    if stage.functional.target.differentiates and not options.riesz.balances_exactly:
-        check_treatment_varies(stage)  # a penalty would hide it
+    target = stage.functional.target
+    if (target.differentiates and not options.riesz.balances_exactly) or (not target.arms and is_rounded(stage.sample)):
+        check_treatment_varies(stage)  # a penalty would hide it, and rounding would pass for variation
     if options["overlap"] == "extrapolate":
         return _fit_or_extrapolate(stage, options, log)
     needs_no_weights = options.estimator == "RA" and not counts_models_as_fixed(options)

@@ -9,8 +9,8 @@ from typing import Any
 
 from ..core.errors import GRRError
 from ..core.progress import Progress
-from ..inference.choices import MATCHING_HAS_NO_CLUSTERS, check_sample_inference, read_covariance
-from ..inference.survey import MATCHING_HAS_NO_STRATA, SURVEY_IS_OF_POPULATION, stratified_type
+from ..inference.choices import read_covariance
+from ..inference.survey import stratified_type
 from ..keywords import AUTO, DEFAULTS, checked
 from ..learners.base import Learner, OutcomeLearner, RieszLearner
 from ..learners.choice import choose_learners
@@ -37,6 +37,10 @@ class Options:
 
     def with_keywords(self, **changes: Any) -> Options:
         return replace(self, keywords={**self.keywords, **changes})
+
+    def without_extrapolation(self) -> Options:
+        """For an estimand whose outcome model cannot make up for weights that do not exist, however few."""
+        return self.with_keywords(overlap="raise") if self["overlap"] == "auto" else self
 
     def weights_only(self, riesz: RieszLearner | None = None) -> Options:
         """For a quick, silent fit on the whole sample."""
@@ -72,7 +76,7 @@ class Options:
         return int(folds * self["repeats"]) if self.cross_fit else 1
 
 
-def read_options(keywords: Mapping[str, Any], has_arms: bool, signed: bool, log: Log) -> Options:
+def read_options(keywords: Mapping[str, Any], signed: bool, log: Log) -> Options:
     given = checked(keywords)
     riesz, outcome = choose_learners(given, signed, log)
     clusters = read_covariance(given["cov_type"], given["cluster"], given["cov_kwds"])[1]
@@ -88,20 +92,7 @@ def read_options(keywords: Mapping[str, Any], has_arms: bool, signed: bool, log:
         clusters=clusters,
         progress=Progress(given["progress"]),
     )
-    options = replace(options, cross_fit=_cross_fits(options, "folds" in keywords, log))
-    if not has_arms:
-        _refuse_keywords_for_arms(options)
-    if given["survey_strata"] is not None:
-        options.cov_type(has_fixed_effects=False)  # refused before the fit, if it has no stratified form
-        if not riesz.additive_scores:
-            raise GRRError(MATCHING_HAS_NO_STRATA)
-        if given["inference"] == "sample":
-            raise GRRError(SURVEY_IS_OF_POPULATION)
-    if clusters and not riesz.additive_scores:
-        raise GRRError(MATCHING_HAS_NO_CLUSTERS)
-    if given["inference"] == "sample":
-        check_sample_inference(not riesz.additive_scores)
-    return options
+    return replace(options, cross_fit=_cross_fits(options, "folds" in keywords, log))
 
 
 def _cross_fits(options: Options, folds_was_given: bool, log: Log) -> bool:
@@ -124,36 +115,3 @@ def _cross_fits(options: Options, folds_was_given: bool, log: Log) -> bool:
     if cross_fit and options["max_smd"] is not None:
         log.tell(BoundHoldsInTraining())
     return bool(cross_fit)
-
-
-def _refuse_keywords_for_arms(options: Options) -> None:
-    for_arms = {
-        options.riesz.keyword: options.riesz.needs_arms,
-        "max_smd=": options["max_smd"] is not None,
-        "trim=": options["trim"] is not None,
-        "overlap='drop'": options["overlap"] == "drop",
-        "overlap='extrapolate'": options["overlap"] == "extrapolate",
-    }
-    for keyword, used in for_arms.items():
-        if used:
-            raise GRRError(
-                f"{keyword} compares arms, and this estimand has none. Leave it out; riesz_lam= relaxes the balance."
-            )
-
-
-def check_partitioned(options: Options) -> None:
-    unsupported = {
-        "basis=": options.uses.bases,
-        options.riesz.keyword: not options.riesz.works_on_dask,
-        "a learner as outcome_model=": options.outcome is not None and options.outcome.is_flexible,
-        "cross_fit=, folds= or repeats=": options.cross_fit,
-        "riesz_lam='cv'": options.riesz.is_tuned,
-        "outcome_lam='cv'": options.outcome is not None and options.outcome.is_tuned,
-        "two-way cluster=": len(options.clusters) > 1,
-        "survey_strata=": options["survey_strata"] is not None,
-        "missing='indicator'": options["missing"] == "indicator",
-        "trim=": options["trim"],
-    }
-    for keyword, used in unsupported.items():
-        if used:
-            raise GRRError(f"A Dask frame does not support {keyword}. Leave it out, or pass data.compute().")

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.errors import DataError
-from ..formula.encoding import ColumnInfo
+from ..formula.encoding import ColumnInfo, Encoding
 from ..formula.model import Model
+from ..formula.orders import with_lower_orders
 from ..functionals import Target
 from ..learners.features import Columns, scaling_in_place, scaling_of
 from ..learners.training import Training
@@ -54,7 +55,12 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
         return Moments.of(rows, rows.observed.terms, target.sides), facts, [len(rows.points)], int(_moves_columns(rows))
 
     moments, facts, points, moves_columns = blocks.sum(sums)
-    info = design.terms.columns
+    is_penalised = any(learner.is_penalised for learner in options.learners)
+
+    def described(encoding: Encoding) -> ColumnInfo:
+        return with_lower_orders(encoding, sample.table) if is_penalised else encoding.columns
+
+    info = described(design.terms)
     scaling = scaling_of(moments, info, design.terms.is_sparse)
     _check_arms_have_rows(moments, target)
     logs = [Log() for _ in facts]
@@ -68,7 +74,7 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
     if not target.is_everyone:
         shares[target.members] = moments.total / moments.weight[target.members].sum()
         blocks = blocks.map(lambda rows: replace(rows, share=shares[rows.side]))
-    outcome_info = info if design.outcome_terms is None else design.outcome_terms.columns
+    outcome_info = info if design.outcome_terms is None else described(design.outcome_terms)
     columns = Columns(info, outcome_info, None if design.treatment is None else design.treatment.columns)
     if absorbed is not None:
         columns = replace(columns, levels=absorbed.levels.count, shares_levels=absorbed.shared)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..functionals import ArmMeans, Target
 from ..generators.losses import expit
 from ..learners.programs import Shrinkage
 from ..learners.weights.logit import LogitPropensity, fit_logit
+from ..notices.base import Notice
 from ..notices.log import Log
 from ..notices.overlap import NothingTrimmed, PopulationKept, PopulationNarrowed, Restriction
 from ..record.description import RowAccount
@@ -24,51 +25,69 @@ from .preparation import prepare
 from .stage import Response, Stage
 
 DROP = "overlap='drop'"
+WHOLE_CELLS = "whole cells"  # overlap='drop' in a design whose stages are kept or left out whole
 LACKING_LEVELS = "in levels that lack an arm"
 
 
-def restrict(sample: Sample, target: Target, options: Options, log: Log) -> tuple[Sample, RowAccount]:
+def restrict(stage: Stage, options: Options, log: Log) -> tuple[Sample, RowAccount]:
     """The rows that remain, and the account of the others. Trimming can leave a category without an arm."""
+    sample, target = stage.sample, stage.functional.target
     account = RowAccount()
     drops = options["overlap"] == "drop"
     sample, account = _without_lacking(sample, account, target, drops, log)
     if options["trim"] is not None:
-        sample, account = _trimmed(sample, account, target, options, log)
+        sample, account = _trimmed(replace(stage, sample=sample), account, options, log)
         sample, account = _without_lacking(sample, account, target, drops, log)
+    # A penalty or a learner would give weights all the same.
+    if options["overlap"] == WHOLE_CELLS and (lacking := lacking_categories(sample, target.sides, target.members)):
+        raise OverlapError(f"The arms do not overlap: {lacking[0]} lack an arm.", [one.term for one in lacking])
     return sample, account
 
 
 def _without_lacking(
     sample: Sample, account: RowAccount, target: Target, drops_categories: bool, log: Log
 ) -> tuple[Sample, RowAccount]:
-    """A fixed effect's levels that lack an arm always go."""
+    """A fixed effect's levels that lack an arm always go. That can leave others without one, so it takes rounds."""
+    losses: dict[str, _Loss] = {}
     while target.arms:
-        lacking = lacking_levels(sample, target.sides)
+        lacking = lacking_levels(sample, target.sides, target.weighted_sides)
         keyword, reason, part = "The fit", LACKING_LEVELS, "levels"
         if not lacking and drops_categories:
             lacking = lacking_categories(sample, target.weighted_sides)
             keyword, reason, part = DROP, DROP, "categories"
         if not lacking:
             break
+        terms = tuple(
+            dict.fromkeys([*(losses[keyword].terms if keyword in losses else ()), *(one.term for one in lacking)])
+        )
         what = f"{' and '.join(map(str, lacking))}, which lack an arm"
-        sample, lost = _left_out(sample, target, partial(in_any, lacking), keyword, what, log)
-        count = int(lost[: target.sides - target.is_external].sum())
+        if keyword in losses:
+            what = f"the {part} of {' and '.join(terms)} that lack an arm, or came to as others went"
+        marks = partial(in_any, lacking)
+        loss = replace(_loss(sample, target, marks, keyword, what), terms=terms)
+        losses[keyword] = losses[keyword].followed_by(loss) if keyword in losses else loss
+        sample = sample.without(marks)
+        count = int(loss.rows[: target.sides - target.is_external].sum())
         account += RowAccount(left_out={reason: count}, restricted=count, dropped_parts=frozenset([part]))
+    log.extend(loss.notice(keyword, target) for keyword, loss in losses.items())
     return sample, account
 
 
-def _trimmed(
-    sample: Sample, account: RowAccount, target: Target, options: Options, log: Log
-) -> tuple[Sample, RowAccount]:
+def _trimmed(given: Stage, account: RowAccount, options: Options, log: Log) -> tuple[Sample, RowAccount]:
     """With several arms, the propensity of each one but the control, against all the others, must lie within."""
+    sample, target = given.sample, given.functional.target
     low, high = bounds = options["trim"]
     plain = options.weights_only(LogitPropensity()).with_keywords(max_iter=max(200, options["max_iter"]), tol=1e-9)
     numbered = replace(sample, position=np.arange(len(sample)), responses=np.zeros((len(sample), 1)))
-    stage = Stage(numbered, ArmMeans(Target(target.arms)), (), own_responses=(Response("", is_outcome=False),))
+    arms = target.arms
+    if given.treated_arms and len(arms) > 2:
+        arms = ("the control group", "the treated group")
+        numbered = replace(numbered, arm=np.isin(sample.sides, given.treated_arms).astype(np.int8))
+    stage = Stage(numbered, ArmMeans(Target(arms)), (), own_responses=(Response("", is_outcome=False),))
     training = prepare(stage, plain, Log())[0]
     gone = np.zeros(len(sample), dtype=bool)
-    for arm in range(target.sides == 2, target.sides):
-        layout, solution, _ = fit_logit(training, arm, tuple(range(target.sides)), Shrinkage())
+    for arm in range(len(arms) == 2, len(arms)):
+        layout, solution, _ = fit_logit(training, arm, tuple(range(len(arms))), Shrinkage())
         for rows in training.blocks.collect():
             propensity = expit(-(layout.features(rows.observed) @ solution.coefficients))
             gone[rows.position] |= (propensity < low) | (propensity > high)
@@ -78,13 +97,31 @@ def _trimmed(
     keyword = f"trim={bounds}"
     count = int(gone.sum())
     account += RowAccount(left_out={keyword: count}, restricted=count, trim=bounds)
-    return _left_out(sample, target, lambda _: gone, keyword, "rows with an extreme logit propensity", log)[0], account
+    loss = _loss(sample, target, lambda _: gone, keyword, "rows with an extreme logit propensity")
+    log.tell(loss.notice(keyword, target))
+    return sample.without(lambda _: gone), account
 
 
-def _left_out(
-    sample: Sample, target: Target, marks: Callable[[Sample], Array], keyword: str, what: str, log: Log
-) -> tuple[Sample, Array]:
-    """The rows that remain, and how many each side lost."""
+@dataclass(frozen=True)
+class _Loss:
+    """The `rows` that each side lost, of those `given` in all, and the share of the population that is `remaining`."""
+
+    what: str
+    rows: Array
+    given: int
+    remaining: float
+    terms: tuple[str, ...] = ()
+
+    def followed_by(self, later: _Loss) -> _Loss:
+        return replace(later, rows=self.rows + later.rows, given=self.given, remaining=self.remaining * later.remaining)
+
+    def notice(self, keyword: str, target: Target) -> Notice:
+        by_side = tuple(zip(map(target.side_label, range(target.sides)), self.rows.tolist()))
+        restriction = Restriction(keyword, self.what, by_side, self.given)
+        return PopulationNarrowed(restriction, self.remaining) if self.remaining < 1 else PopulationKept(restriction)
+
+
+def _loss(sample: Sample, target: Target, marks: Callable[[Sample], Array], keyword: str, what: str) -> _Loss:
 
     def sums(part: Sample) -> Array:
         gone = marks(part)
@@ -99,15 +136,16 @@ def _left_out(
     emptied[target.weighted_sides :] &= target.is_external
     if emptied.any():
         side = target.side_label(int(np.argmax(emptied)))
-        advice = " A fixed effect needs a treatment that varies within its levels." * bool(sample.levels)
+        advice = "The arms do not overlap: use coarser or fewer terms."
+        if sample.levels:
+            advice += " A fixed effect needs a treatment that varies within its levels."
+        if len(sample.levels) > 1:
+            advice = (
+                "If this is a policy in a panel, use grr.did(formula, data, unit=, time=), without those fixed "
+                "effects. For the two-way fixed effects coefficient, pass generator='sq' and interact=False."
+            )
         raise OverlapError(
-            f"{keyword} leaves out {what}, and no rows with {side} remain. The arms do "
-            f"not overlap: use coarser or fewer terms.{advice}",
+            f"{keyword} leaves out {what}, and no rows with {side} remain. {advice}",
             [term.label for term in sample.model.terms],
         )
-    share = float(lost_weight / weight)
-    restriction = Restriction(
-        keyword, what, tuple(zip(map(target.side_label, range(target.sides)), lost.tolist())), int(given.sum())
-    )
-    log.tell(PopulationNarrowed(restriction, 1 - share) if share else PopulationKept(restriction))
-    return sample.without(marks), lost
+    return _Loss(what, lost, int(given.sum()), 1 - float(lost_weight / weight))

@@ -121,7 +121,7 @@ class Scorer:
             if whole.stored_width == len(whole.columns.terms.names):  # the sums would fill sparse columns in
                 sums_per_cluster = influence.sums_per_cluster * len(self.nuisances.regressions)
         if whole.target.is_external:
-            make = partial(centred_by_sample, make)
+            make = partial(centred_by_sample, make, whole.target.is_census)
         reports = self.nuisances.reports[place]
         inflation = 1.0
         if self.strata is not None and self.options.riesz.keeps_only_shares and estimator.uses_gamma:

@@ -7,10 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.errors import ConvergenceError, GRRError
+from ..core.errors import ConvergenceError, DataError, GRRError, listed
+from ..formula.encoding import Term
+from ..formula.model import Model
 from ..learners.infeasibility import Infeasible
 from ..learners.weights.level_shares import LevelShares
-from ..notices.levels import CovariatesNotBalanced, LevelsKeepShares
+from ..notices.levels import LevelsKeepShares
 from ..notices.log import Log
 from ..record.record import Record
 from ..samples.census import Census
@@ -33,7 +35,15 @@ def fit_with_fixed_effects(fit: FitStage, stage: Stage, options: Options, log: L
     largest = sample.levels[place]
     by_shares = replace(options, riesz=LevelShares())
     has_other_terms = bool(sample.model.all_terms) or len(sample.levels) > 1
-    if not (has_small_levels(stage) and has_other_terms and options.riesz.weighs and can_absorb(by_shares)):
+    is_small = has_small_levels(stage)
+    if is_small and options.riesz.weighs:
+        _check_levels_are_fitted(options, largest.label)
+    if is_small and stage.functional.target.unobserved:
+        raise DataError(
+            f"The strata of {largest.label} are too small for missing='reweight': an arm has under {SMALL_LEVEL} "
+            "outcomes in each, and the standard error would miss their noise. Use coarser strata, or missing='drop'."
+        )
+    if not (is_small and has_other_terms and options.riesz.weighs and can_absorb(by_shares)):
         return fit(stage, options, log)
 
     own_log = Log()
@@ -49,20 +59,78 @@ def fit_with_fixed_effects(fit: FitStage, stage: Stage, options: Options, log: L
     except (Infeasible, ConvergenceError) as error:
         failure = error
     _check_overlap_without_levels(fit, stage, options, failure)
-    log.tell((CovariatesNotBalanced if options.outcome is None else LevelsKeepShares)(largest.label))
-    model = sample.model
-    shared = tuple(replace(effect, shared=True) for effect in model.fixed_effects)
-    model = replace(model, fixed_effects=shared)
-    if options.riesz.extrapolates:  # one arm may not identify its own coefficients
-        model = replace(model, terms=tuple(replace(term, shared=True) for term in model.terms))
-    return fit(replace(stage, sample=replace(sample, model=model)), by_shares, log)
+    _check_regression_can_adjust(stage, options, largest.label)
+
+    log.tell(LevelsKeepShares(largest.label))
+    records = fit(replace(stage, sample=replace(sample, model=_adjusting_model(stage, options))), by_shares, log)
+    return [
+        replace(record, effects=record.effects.without("RW"), means=record.means and record.means.without("RW"))
+        for record in records
+    ]
+
+
+def _check_levels_are_fitted(options: Options, label: str) -> None:
+    """A few rows tell a level's effect only if all of them are used, and nothing shrinks it."""
+    shrinks = options.riesz.is_tuned if options.outcome is None else options.outcome.is_tuned
+    if options.cross_fit or shrinks:
+        raise DataError(
+            f"The strata of {label} are too small for cross-fitting, learners or a tuned penalty, which would leave "
+            "their effects partly unadjusted. Use the default models, or coarser strata; or, if the treatment was "
+            "randomised with the same chance in all of them, leave the strata out."
+        )
+
+
+def _check_regression_can_adjust(stage: Stage, options: Options, label: str) -> None:
+    """The outcome model is then all that stands between the terms and the estimate."""
+    model = stage.sample.model
+    in_outcome_model = {term.key for term in (model.terms if model.outcome_terms is None else model.outcome_terms)}
+    left_out = [term.label for term in model.terms if term.key not in in_outcome_model]
+    is_penalised = options.outcome is not None and options.outcome.is_penalised
+    obstacles = {
+        f"{stage.needs_balance} needs that balance. Use grr.ate, which adjusts by regression": stage.needs_balance,
+        "weights alone would leave them unadjusted. Use grr.ate with its outcome model": options.outcome is None,
+        "estimator='rw' would leave them unadjusted. Leave it out": options.estimator == "RW",
+        "max_smd= cannot be met. Leave it out, and a regression adjusts for them": options["max_smd"] is not None,
+        f"outcome_basis= would leave {listed(left_out, quote=False)} unadjusted. Add that there": left_out,
+        "outcome_lam= would shrink the regression that adjusts for them. Leave it out": is_penalised,
+    }
+    for obstacle, applies in obstacles.items():
+        if applies:
+            raise DataError(
+                f"The strata of {label} are too small to balance the other terms within them, and {obstacle}; or use "
+                "coarser strata; or, if the treatment was randomised within them, leave out the other terms."
+            )
+
+
+def _adjusting_model(stage: Stage, options: Options) -> Model:
+    """One effect for each level in all arms, and the slopes that balance would have stood in for."""
+    model = stage.sample.model
+    has_target_arm = stage.functional.target.population is not None
+    # One arm may not identify its own slopes. In a difference in differences, common ones would adjust for nothing.
+    is_shared = options.riesz.extrapolates and np.count_nonzero(stage.contrasts[0]) == 2
+
+    def sloped(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+        if not (is_shared or has_target_arm):
+            return terms
+        return tuple(replace(term, shared=bool(is_shared) or model.mentions_treatment(term)) for term in terms)
+
+    return replace(
+        model,
+        terms=sloped(model.terms),
+        outcome_terms=model.outcome_terms and sloped(model.outcome_terms),
+        fixed_effects=tuple(replace(effect, shared=True) for effect in model.fixed_effects),
+    )
 
 
 def has_small_levels(stage: Stage) -> bool:
     """Levels that all arms share are balanced between the arms, which any size allows."""
     sample = stage.sample
     target = stage.functional.target
-    is_joint = target.population is None and all(effect.shared for effect in sample.model.fixed_effects)
+    is_joint = (
+        target.population is None
+        and not target.unobserved
+        and all(effect.shared for effect in sample.model.fixed_effects)
+    )
     if is_joint or not sample.levels or not target.arms:
         return False
     return _least_rows(stage) < SMALL_LEVEL * max(levels.count for levels in sample.levels)
@@ -75,7 +143,7 @@ def without_levels(sample: Sample) -> Sample:
 def _least_rows(stage: Stage) -> int:
     """Among the arms that get weights."""
     target = stage.functional.target
-    weighted = [arm for arm in range(len(target.arms)) if arm != target.population]
+    weighted = [arm for arm in range(len(target.arms)) if arm != target.unweighted_arm]
     return int(Census.of(stage.sample, target.sides).rows[weighted].min())
 
 
@@ -87,7 +155,7 @@ def _is_stable(record: Record, stage: Stage, place: int) -> bool:
             part.levels[place].counts_by(part.sides, target.sides, part.weight**power) for power in (1, 2)
         )
     )
-    share = mass.sum(axis=1) if target.population is None else mass[:, target.population]
+    share = mass[:, target.members].sum(axis=1)
     ess = share.sum() ** 2 / ((share[:, None] / mass) ** 2 * squares).sum(axis=0)
     return bool((record.fits[0].weights.value.ess >= LEAST_PRECISION * ess).all())
 

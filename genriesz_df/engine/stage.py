@@ -30,6 +30,8 @@ class Stage:
 
     The effects in `names` are `contrasts` of the functional's quantities. `other_populations` names, by arm, the calls
     that target it instead, for an error to offer. overlap='drop' keeps all or none of a stage that `is_kept_whole`.
+    `needs_balance` names an estimand for which a linear regression cannot stand in for the weights. Where the arms are
+    groups by period, `treated_arms` are the treated group's, and `trim` cuts the propensity of being in that group.
     """
 
     sample: Sample
@@ -39,6 +41,8 @@ class Stage:
     own_responses: tuple[Response, ...] | None = None
     other_populations: dict[int, str] = field(default_factory=dict)
     is_kept_whole: bool = False
+    needs_balance: str = ""
+    treated_arms: tuple[int, ...] = ()
 
     @property
     def responses(self) -> tuple[Response, ...]:

@@ -23,11 +23,18 @@ def of_arms_alone(weights: Weights, rows: Rows, target: Target) -> Weights:
     return replace(weights, omega=np.where(rows.side < target.weighted_sides, weights.omega, 0.0))
 
 
-def centred_by_sample(make: Callable[[], Blocks[ScoreBlock]]) -> Blocks[ScoreBlock]:
+def centred_by_sample(make: Callable[[], Blocks[ScoreBlock]], is_census: bool) -> Blocks[ScoreBlock]:
     """The influence where the data and the target are two samples, neither of whose sizes is random."""
     blocks = make()
     totals, masses = blocks.sum(_sums_by_sample)
-    return blocks.deferred_map(partial(_centred, totals / masses[:, None]))
+    centred = blocks.deferred_map(partial(_centred, totals / masses[:, None]))
+    return centred.deferred_map(_of_data_alone) if is_census else centred
+
+
+def _of_data_alone(block: ScoreBlock) -> ScoreBlock:
+    is_data = _sample_of(block)[:, None] == 0
+    parts = {name: getattr(block, name) for name in ("influence", "plug_in", "recentring")}
+    return replace(block, **{name: part * is_data for name, part in parts.items() if part is not None})
 
 
 def _sample_of(block: ScoreBlock) -> Array:

@@ -8,8 +8,11 @@ from functools import partial
 
 import numpy as np
 
+from ..core.blocks import Span
 from ..core.errors import GRRError, OverlapError, counted, listed
 from ..core.matrices import Array
+from ..formula.expressions import Expression
+from ..frames.columns import is_numeric
 from ..functionals import ArmMeans, Target
 from ..learners.infeasibility import Infeasible
 from ..learners.outcomes.glm import GLM
@@ -17,9 +20,10 @@ from ..notices.log import Log
 from ..notices.overlap import percent
 from ..samples.categories import Lacking, in_any, lacking_categories
 from ..samples.census import Census
+from ..samples.sample import Sample
 from .absorption import LARGE_CATEGORY
 from .driver import fit_nuisances
-from .extrapolation import AUTO_LIMIT, can_extrapolate, fit_extrapolating
+from .extrapolation import AUTO_LIMIT, can_extrapolate, fit_extrapolating, reach_of
 from .options import Options
 from .preparation import prepare
 from .restrictions import restrict
@@ -67,10 +71,21 @@ def explained(failure: Infeasible, stage: Stage, options: Options, share: float 
     target = stage.functional.target
     members = None if target.unobserved == "means" else target.members
     lacking = lacking_categories(sample, len(target.arms), members) if target.arms else []
+    if deciding := _deciding_term(stage, failure.terms):
+        return NoOverlap(
+            f"The arms do not overlap at all: {deciding} decides the treatment, so no row has a counterpart, and no "
+            "model can tell the treatment's effect from that term's.",
+            lambda: [
+                f"if {deciding} is a running variable, a regression discontinuity design, at its cutoff.",
+                f"if the treatment causes {deciding}, or was coded from it, leaving that term out.",
+            ],
+            [deciding],
+            None if failure.rows is None else np.sort(failure.rows),
+        )
     cause = _cause(failure, target, lacking)
     if share > AUTO_LIMIT:
         part = "All" if share > 1 - 1e-9 else f"At least {percent(share)}"
-        cause += f" {part} of the target is out of reach, and by default only up to 1% is extrapolated."
+        cause += f" {part} of the target is out of reach, where the default allows 1%."
     ways = partial(_ways_out, failure, stage, options, bool(lacking))
     if lacking and not failure.bounded:
         rows = None if sample.lazy else np.sort(sample.position[in_any(lacking, sample)])
@@ -79,6 +94,29 @@ def explained(failure: Infeasible, stage: Stage, options: Options, share: float 
         return NoOverlap(cause, ways, failure.terms)
     is_counted = bool(target.arms) and failure.side is not None and not failure.too_wide
     return NoOverlap(cause, ways, failure.terms, np.sort(failure.rows), len(failure.rows) * is_counted)
+
+
+def _deciding_term(stage: Stage, suspects: Sequence[str]) -> str | None:
+    """A number whose ranges in the two arms do not meet."""
+    sample = stage.sample
+    target = stage.functional.target
+    for term in sample.model.terms if len(target.arms) == 2 else ():
+        (factor, *others) = term.factors
+        if term.label not in suspects or others or factor.stateful_calls or sample.model.mentions_treatment(term):
+            continue
+
+        def spans(part: Sample, factor: Expression = factor) -> tuple[Span, ...]:
+            values = factor.evaluate(part.table)
+            is_number = is_numeric(values) and values.ndim == 1
+            return tuple(Span.of(values[part.sides == arm] if is_number else np.zeros(1)) for arm in range(2))
+
+        def are_apart(control: Span, treated: Span) -> bool:
+            return control.high < treated.low or treated.high < control.low
+
+        # On Dask the rows at hand are a pilot's, which mostly settle it.
+        if are_apart(*spans(sample)) and are_apart(*sample.sum(spans)):
+            return term.label
+    return None
 
 
 def _cause(failure: Infeasible, target: Target, lacking: list[Lacking]) -> str:
@@ -170,6 +208,8 @@ def _extrapolating(stage: Stage, options: Options, is_affordable: bool) -> Itera
     # A learner extrapolates wherever a linear model can.
     quick = replace(options.weights_only(), outcome=options.outcome and GLM())
     try:
+        if reach_of(stage, quick).share > 1 - 1e-9:  # the estimate would be the outcome model's guess alone
+            return
         fit_extrapolating(stage.with_response(0), quick, Log())
     except GRRError:
         return
@@ -238,9 +278,8 @@ class _Trials:
     def _rows_kept(self, options: Options, target: Target | None = None) -> int:
         """Zero if the weights cannot be fitted."""
         functional = self.stage.functional if target is None else ArmMeans(target)
-        target = functional.target
         try:
-            sample = restrict(self.stage.sample, target, options, Log())[0]
+            sample = restrict(replace(self.stage, functional=functional), options, Log())[0]
             stage = replace(self.stage, sample=sample, functional=functional)
             whole, logs = prepare(stage, options, Log())
             fit_nuisances(stage, whole, options, Log(), logs)

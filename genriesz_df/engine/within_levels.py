@@ -10,12 +10,14 @@ import numpy as np
 
 from ..core.errors import DataError
 from ..core.matrices import Array
+from ..frames.columns import is_numeric
 from ..samples.adjustment import SWEEPS
 from ..samples.levels import Levels
 from ..samples.sample import Sample
 from .stage import Stage
 
 ABSORBED = 1e-7  # standard deviations
+FLOAT32 = 4 * float(np.finfo(np.float32).eps)  # of a value: the rounding of a few operations
 
 
 def check_outcomes_vary(stage: Stage) -> None:
@@ -46,6 +48,15 @@ def check_treatment_varies(stage: Stage) -> None:
         f"The {cause} does not vary once the fixed effects of {labels} are taken out, so its effect cannot be told "
         "from theirs. Use fewer or coarser fixed effects."
     ) from None
+
+
+def is_rounded(sample: Sample) -> bool:
+    """Whether a treatment beside fixed effects holds fractions with the few digits of float32."""
+    values = sample.treatment
+    if not (sample.levels and is_numeric(values)):
+        return False
+    with np.errstate(over="ignore"):
+        return bool((values[:64].astype(np.float32) == values[:64]).all() and (values % 1 != 0).any())
 
 
 def _response(number: int, part: Sample) -> Array:
@@ -87,7 +98,11 @@ def _absorbing(sample: Sample, values_of: Callable[[Sample], Array]) -> tuple[Le
     for place, levels in enumerate(sample.levels):
         if _absorbs(sample, place, values_of):
             return (levels,)
-    return sample.levels if len(sample.levels) > 1 and _is_sum_of_effects(sample, values_of) else ()
+    return (
+        sample.levels
+        if (len(sample.levels) > 1 or is_rounded(sample)) and _is_sum_of_effects(sample, values_of)
+        else ()
+    )
 
 
 def _is_sum_of_effects(sample: Sample, values_of: Callable[[Sample], Array]) -> bool:
@@ -107,7 +122,9 @@ def _is_sum_of_effects(sample: Sample, values_of: Callable[[Sample], Array]) -> 
             totals, masses, squares = sample.sum(partial(sums, tuple(effects), place))
             effects[place] = effects[place] + totals / masses
             if not (sweep or place):
-                goal = ABSORBED**2 * (squares - totals.sum() ** 2 / masses.sum())
+                spread = squares - totals.sum() ** 2 / masses.sum()
+                size = spread + masses.sum() * (origin + totals.sum() / masses.sum()) ** 2
+                goal = max(ABSORBED**2 * spread, FLOAT32**2 * size * is_rounded(sample))
         if squares <= goal or squares * min(1, squares / before) ** (SWEEPS - 1 - sweep) > goal:
             break
         before = squares

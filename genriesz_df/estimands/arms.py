@@ -16,16 +16,23 @@ from .call import Call
 from .finishing import finish
 from .groups import by_groups
 from .missing_outcomes import offer_reweighting, read_with_gaps, reweighted
-from .populations import check_target, in_target
+from .populations import Population, check_target, in_target
 
 TREATED_LESS_CONTROL = np.array([[-1.0, 1.0]])
 
 
 def effect_of_arms(
-    call: Call, estimand: str, control: Any = None, treated: Any = None, target: Any = None, target_weights: Any = None
+    call: Call,
+    estimand: str,
+    control: Any = None,
+    treated: Any = None,
+    target: Any = None,
+    target_weights: Any = None,
+    target_known: bool | None = None,
 ) -> list[Record]:
     estimand = choose("estimand", estimand, ("ate", "att", "atc"))
-    check_target(call, target, target_weights)
+    population = Population(target, target_weights, target_known)
+    check_target(call, population)
     selection = call.select(discrete=True)
     # With a target, the rows that lack an outcome are no part of the population.
     reweights = call.options["missing"] == "reweight" and target is None
@@ -48,7 +55,7 @@ def effect_of_arms(
     )
     description = Description(estimand.upper(), arms=arms.labels)
     if target is not None:
-        return in_target(call, selection, stage, description, dropped, target, target_weights)
+        return in_target(call, selection, stage, description, dropped, population)
     offer_reweighting(call, sample.model, dropped)
     records = reweighted(call, stage) if reweights else by_groups(call, stage)
     return finish(call, records, description, sample.model, dropped)

@@ -17,7 +17,7 @@ from ..functionals import ArmMeans, Target
 from ..record.description import Description
 from ..record.record import Record
 from .call import Call
-from .populations import check_target, in_target
+from .populations import Population, check_target, in_target
 
 ONE_ARM = "_is_sampled_"  # stands where a formula has its treatment
 SAMPLE = "sample"
@@ -36,14 +36,15 @@ def parse_calibration_formula(formula: str, columns: Container[str]) -> Formula:
     return replace(parse_formula(f"{display(left[0])} ~ {ONE_ARM}", columns), terms=terms)
 
 
-def calibrated_mean(call: Call, target: Any, target_weights: Any) -> list[Record]:
+def calibrated_mean(call: Call, target: Any, target_weights: Any, target_known: bool | None = None) -> list[Record]:
     if target is None:
         raise GRRError("grr.calibrate needs target=: a frame of the population's covariates, or a dict of their means.")
-    check_target(call, target, target_weights)
+    population = Population(target, target_weights, target_known)
+    check_target(call, population)
     call = replace(call, scope=ChainMap({ONE_ARM: np.ones(len(call.data))}, call.scope))  # type: ignore[arg-type]
     selection = call.select(discrete=True)
     sample, dropped = call.cross_section(selection, discrete=True)
     stage = Stage(sample, ArmMeans(Target((SAMPLE,))), names=("mean",))
     description = Description("Mean", arms=(SAMPLE,))
-    records = in_target(call, selection, stage, description, replace(dropped, by_arm={}), target, target_weights)
+    records = in_target(call, selection, stage, description, replace(dropped, by_arm={}), population)
     return [replace(one, means=None, description=replace(one.description, treatment="")) for one in records]

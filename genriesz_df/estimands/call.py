@@ -7,20 +7,24 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from ..core.errors import DataError, GRRError, shown
+import numpy as np
+
+from ..core.errors import DataError, FormulaError, GRRError, shown
 from ..core.matrices import Array
-from ..engine.options import Options, check_partitioned
+from ..engine.options import Options
 from ..formula.binding import bind
 from ..formula.expressions import Expression
-from ..formula.model import bind_model, columns_of
+from ..formula.model import Model, bind_model, columns_of
 from ..formula.parts import Formula, parse_design_formula, parse_formula
-from ..formula.syntax import mask_names
+from ..formula.syntax import display, mask, mask_names
+from ..frames.columns import is_numeric
 from ..frames.dropped_rows import DroppedRows
 from ..frames.groupings import Grouping, group_keys
 from ..frames.reader import Column, Reader
 from ..frames.sources import empty_frame_of, is_partitioned
 from ..notices.log import Log
-from ..record.description import Specification
+from ..record.description import RowAccount, Specification
+from ..samples.arms import Arms, read_arms, read_two_arms
 from ..samples.first_pass import read_partitioned
 from ..samples.sample import Sample
 from ..samples.selection import Roles, Selection, read_sample
@@ -48,7 +52,8 @@ class Call:
 
     @cached_property
     def reader(self) -> Reader:
-        return Reader(empty_frame_of(self.data) if is_partitioned(self.data) else self.data, self.scope, self.log)
+        frame = empty_frame_of(self.data) if is_partitioned(self.data) else self.data
+        return Reader(frame, self.scope, self.log, is_trusted=self.specification.is_trusted)
 
     @cached_property
     def formula(self) -> Formula:
@@ -116,15 +121,32 @@ class Call:
         for name in roles.by_columns:
             if model.treatment.names == {name}:
                 raise GRRError(f"by={name!r} is the treatment itself. Name a covariate that splits the sample.")
+        identifiers = {"cluster": options.clusters, "survey_strata": [options["survey_strata"]]}
+        identifiers["unit"] = [self.specification.keywords.get("unit")]
+        for keyword, values in identifiers.items():
+            names = [value if isinstance(value, str) else getattr(value, "name", None) for value in values]
+            check_identifier_is_no_slope(model, reader, keyword, names)
         model = replace(model, outcomes=tuple(model.outcomes[place] for place in self.outcomes))
         return Selection(reader, model.without(self.without), roles, self.rows)
+
+    def two_arms(self, sample: Sample, control: Any, treated: Any) -> tuple[Sample, Arms, RowAccount]:
+        """The rows of the two arms, with their codes. Where both are named, those of any other arm are left out."""
+        treatment = sample.model.treatment
+        account = RowAccount()
+        if control is not None and treated is not None:
+            every = read_arms(treatment, sample.treatment, control, treated)
+            kept = np.flatnonzero(np.isin(every.codes(sample.treatment), (0, every.treated or 1)))
+            if len(kept) < len(sample):
+                account = RowAccount(left_out={"in other arms": len(sample) - len(kept)})
+                sample = sample.take(kept)
+        arms = read_two_arms(treatment, sample.treatment, control, treated)
+        return sample.with_arms(arms.codes), arms, account
 
     def cross_section(
         self, selection: Selection, discrete: bool, taken: Sequence[str] = ()
     ) -> tuple[Sample, DroppedRows]:
         """The complete rows, and the account of the others. `taken` is as the selection was made with."""
         if is_partitioned(self.data):
-            check_partitioned(self.options)
             roles = selection.roles
 
             def rebind(reader: Reader) -> Selection:
@@ -138,19 +160,32 @@ class Call:
         return sample, dropped
 
 
+def check_identifier_is_no_slope(model: Model, reader: Reader, keyword: str, names: Sequence[Any]) -> None:
+    """In fixest, what follows the one '|' is a fixed effect."""
+    for term in model.terms:
+        (factor, *others) = term.factors
+        if others or factor.code is not None or factor.categorical or term.label not in names:
+            continue
+        values = reader.read(Column(term.label))
+        if not is_numeric(values) or (values % 1 > 0).any():
+            continue
+        name = display(mask(term.label))
+        covariates = [one.label for one in model.terms if one is not term]
+        effects = [*(effect.label for effect in model.fixed_effects), name]
+        written = (" + ".join(covariates) or "1") if len(covariates) < 5 else "..."
+        way_out = f"For fixed effects, write '... ~ {model.treatment.label} | {written} | {' + '.join(effects)}'"
+        if keyword == "unit":
+            way_out = "Take it out, with any dummies of time: differencing removes their effects"
+        raise FormulaError(
+            f"{name} is the identifier in {keyword}=, and among the covariates it would get one slope, as an amount "
+            f"does. {way_out}. If it "
+            f"is an amount, write I({name})."
+        )
+
+
 def check_varies(label: str, outcome: Array) -> None:
     if len(outcome) > 1 and outcome.min() == outcome.max():
         raise DataError(
             f"The outcome {label} is {shown(outcome[0])} on every row used, so there is no effect to estimate. Check "
             "the column and the selection of rows."
-        )
-
-
-def refuse_matching(call: Call, fits: str, way_out: str) -> None:
-    """Abadie and Imbens' variance is of one fit, and gives no covariance between fits that reuse the same matches."""
-    learner = call.options.riesz
-    if not learner.additive_scores:
-        raise GRRError(
-            f"{learner.keyword} gives no covariance between {fits}, so the standard errors would be wrong. Use "
-            f"riesz_method='bregman' or 'logit', or {way_out}."
         )

@@ -121,7 +121,7 @@ def _read_options(keywords: dict[str, Any], alpha: float, log: Log) -> Options:
     if is_classifier and generator != NAMED["ukl"]:
         raise GRRError(f"riesz_method={type(method).__name__} has a loss of its own. Leave out generator=.")
     keywords = keywords | {"generator": None if is_classifier else bounded(generator, alpha)}
-    return read_options(keywords | {"outcome_model": "none", "cross_fit": True}, has_arms=True, signed=True, log=log)
+    return read_options(keywords | {"outcome_model": "none", "cross_fit": True}, signed=True, log=log)
 
 
 def _predict(design: Design, ratio: RatioModel, data: Any) -> pd.Series:

@@ -12,23 +12,25 @@ from ..core.joint_partitions import sum_jointly
 from ..core.matrices import Array
 from ..formula.expressions import Expression
 from ..formula.model import Model, columns_of
+from ..frames.columns import read_numbers
 from ..frames.dropped_rows import DroppedRows
 from ..frames.row_map import RowMap
 from ..frames.sources import is_partitioned
 from ..inference.choices import COVARIANCES
 from ..inference.covariance import Clustering, Covariance
 from ..inference.survey import Strata, stratified
-from ..learners.base import RieszLearner
 from ..learners.weights.level_shares import LevelShares
 from ..notices.columns import ColumnCaution
-from ..notices.levels import CovariatesNotBalanced, LevelsKeepShares
+from ..notices.levels import LevelsKeepShares
 from ..notices.log import Log
+from ..notices.merging import InParts
 from ..notices.overlap import has_extrapolated
 from ..notices.panels import FilledGaps
 from ..record.description import Description, RowAccount
 from ..record.fit import Fit
 from ..record.record import Record, own_positions
 from ..record.support import ClusterSupport
+from ..samples.partitioned_groups import count_unweighted_groups
 from .call import Call
 from .surveys import read_strata, survey_design
 
@@ -42,6 +44,7 @@ def finish(
     row_map: RowMap | None = None,
     clusters: Mapping[str, Array] | None = None,
     strata: Strata | None = None,
+    left_out: RowAccount | None = None,
 ) -> list[Record]:
     """`description` holds the estimand's name and arms. A panel gives its `row_map`, and its `clusters` by unit.
 
@@ -50,10 +53,13 @@ def finish(
     if row_map is None and not is_partitioned(call.data):
         row_map = RowMap.of(call.reader, columns_of([model.treatment]))
         clusters = {name: call.reader.labels(name).codes for name in call.roles.clusters}
+    if row_map is not None and call.roles.weights is not None:
+        unweighted = np.flatnonzero(read_numbers(call.reader.series(call.roles.weights), "", Log()) == 0)
+        row_map = replace(row_map, unweighted=unweighted if len(unweighted) else None)
     fits = records[0].fits
     used = None if row_map is None else own_positions(fits, row_map)
     nobs = int(sum(fit.counts.sum() for fit in _one_for_each_group(fits)) if used is None else used.sum())
-    covariance = _covariance(call, records[0], used, clusters or {})
+    covariance = _covariance(call, records[0], row_map, used, clusters or {}, dropped)
     if call.roles.strata is not None and row_map is not None and used is not None:
         strata = strata or read_strata(call.reader, call.roles.strata)
         design = survey_design(call.reader, strata, row_map, clusters or {}, used)
@@ -74,7 +80,7 @@ def finish(
         record = replace(
             record,
             notices=tuple(log.notices),
-            account=account + record.account,
+            account=account + record.account + (left_out or RowAccount()),
             description=_described(call, description, model, outcome, record),
             specification=replace(call.specification, outcome=call.outcomes[place] if call.outcomes else 0),
             row_map=row_map if row_map is None or outcome is None else _with_checksums(call, row_map, outcome),
@@ -92,7 +98,14 @@ def _with_covariance(record: Record, covariance: Covariance) -> Record:
     return replace(record, covariance=covariance)
 
 
-def _covariance(call: Call, record: Record, used: Array | None, clusters: Mapping[str, Array]) -> Covariance:
+def _covariance(
+    call: Call,
+    record: Record,
+    row_map: RowMap | None,
+    used: Array | None,
+    clusters: Mapping[str, Array],
+    dropped: DroppedRows,
+) -> Covariance:
     clusterings = []
     for way, name in enumerate(call.roles.clusters):
         codes = clusters.get(name)
@@ -100,7 +113,12 @@ def _covariance(call: Call, record: Record, used: Array | None, clusters: Mappin
             count = _clusters_in_partitions(_one_for_each_group(record.fits))
         else:
             count = int(np.count_nonzero(np.bincount(codes[used])))
-        clusterings.append(Clustering(name.rstrip("="), codes, count, shapes_blocks=not way))
+        outside = 0
+        if row_map is not None and row_map.unweighted is not None:
+            outside = row_map.clusters_outside_domain(call.reader.labels(name).codes)
+        elif row_map is None and dropped.unweighted:
+            outside = count_unweighted_groups(call.data, name, str(call.roles.weights))
+        clusterings.append(Clustering(name.rstrip("="), codes, count, shapes_blocks=not way, outside=outside))
     kind = COVARIANCES[call.options.cov_type(bool(call.formula.fixed_effects))]
     return kind(0 if used is None else len(used), tuple(clusterings), call.options["inference"] == "sample")
 
@@ -131,17 +149,37 @@ def _with_checksums(call: Call, row_map: RowMap, outcome: Expression) -> RowMap:
     return replace(row_map, checksums=row_map.checksums | RowMap.of(call.reader, columns_of([outcome])).checksums)
 
 
-def _weighting(call: Call, record: Record) -> RieszLearner:
-    """The learner that gave the weights."""
-    fell_back = any(isinstance(one, (LevelsKeepShares, CovariatesNotBalanced)) for one in record.notices)
-    return LevelShares() if fell_back else call.options.riesz
+def _weighting(call: Call, record: Record) -> tuple[str, str]:
+    """The label and the description of what gave the weights. Only some groups or cells may have small strata."""
+    asked, shares = call.options.riesz, LevelShares()
+    for notice in record.notices:
+        if isinstance(notice, LevelsKeepShares):
+            return shares.label, shares.description
+        if isinstance(notice, InParts) and isinstance(notice.notice, LevelsKeepShares):
+            return f"{asked.label} or {shares.label}", f"{asked.label}; where strata are small, {shares.description}"
+    return asked.label, asked.description
+
+
+def _regression(call: Call, estimand: str, model: Model, record: Record) -> str:
+    """The squared loss with one slope for each term is least squares, and should be called so."""
+    options = call.options
+    is_linear = options.riesz.label == "sq" and options.riesz.balances_exactly and options.uses_formula_columns
+    is_linear &= options.outcome is None or (options.outcome.is_least_squares and model.outcome_terms is None)
+    parts = [*(term.shared for term in model.terms), *(effect.shared for effect in model.fixed_effects)]
+    has_one_slope = all(parts) and not any(map(model.mentions_treatment, model.terms))
+    target = record.fits[0].target
+    if estimand == "AME":
+        has_one_slope = all(term.shared and not model.mentions_treatment(term) for term in model.terms)
+    elif not parts or len(target.arms) != 2 or target.unobserved:
+        return ""
+    return {"ATE": "OLS", "AME": "OLS", "LATE": "2SLS"}.get(estimand, "") if is_linear and has_one_slope else ""
 
 
 def _described(
     call: Call, description: Description, model: Model, outcome: Expression | None, record: Record
 ) -> Description:
     options = call.options
-    riesz = _weighting(call, record)
+    label, weighting = _weighting(call, record)
     basis = options.riesz.basis
     weights = options["weights"]
     folds = f"{options['folds']} folds" if options.fold_column is None else "given folds"
@@ -152,8 +190,9 @@ def _described(
         outcome="" if outcome is None else outcome.label,
         treatment=model.treatment.label,
         fixed_effects=tuple(effect.label for effect in model.fixed_effects),
-        generator=riesz.label,
-        weighting=riesz.description + " where possible" * has_extrapolated(record.notices),
+        generator=label,
+        regression=_regression(call, description.estimand, model, record),
+        weighting=weighting + " where possible" * has_extrapolated(record.notices),
         basis="" if basis is None else basis._label(),
         outcome_model="none" if options.outcome is None else options.outcome.label,
         cross_fitting=folds + repeats if options.cross_fit else "",

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from ..core.errors import GRRError
 from ..engine.stage import Stage
 from ..formula.expressions import Expression
 from ..functionals import Derivative, Functional, Traced, policy_functional
+from ..functionals.base import Target
+from ..functionals.traced import Replayed
 from ..record.description import Description
 from ..record.record import Record
 from .call import Call
@@ -21,13 +24,17 @@ def marginal_effect(call: Call) -> list[Record]:
     return _mean_of(call, "AME", lambda treatment: Derivative(wide=has_learner))
 
 
-def user_functional(call: Call, m: Any, sign: Any = None) -> list[Record]:
+def user_functional(call: Call, m: Any = None, sign: Any = None, traces: Any = None) -> list[Record]:
+    if traces is not None:
+        return _mean_of(call, "Functional", lambda treatment: Replayed(traces, Target(signed=sign is not None)))
     if not callable(m) or not (sign is None or callable(sign)):
         raise GRRError("m= and sign= must be functions, such as m=lambda df, gamma: gamma(df.assign(d=1)) - gamma(df).")
     return _mean_of(call, "Functional", lambda treatment: Traced(m, sign, call.reader))
 
 
-def policy_effect(call: Call, policy: Any) -> list[Record]:
+def policy_effect(call: Call, policy: Any = None, traces: Any = None) -> list[Record]:
+    if traces is not None:
+        return _mean_of(call, "Policy effect", lambda treatment: Replayed(traces, Target(signed=False)))
     return _mean_of(
         call, "Policy effect", lambda treatment: Traced(policy_functional(policy, treatment), None, call.reader)
     )
@@ -37,4 +44,14 @@ def _mean_of(call: Call, title: str, functional_of: Callable[[Expression], Funct
     sample, dropped = call.cross_section(call.select(discrete=False), discrete=False)
     treatment = sample.model.treatment
     stage = Stage(sample, functional_of(treatment), (treatment.label,))
-    return finish(call, by_groups(call, stage), Description(title), sample.model, dropped)
+    records = finish(call, by_groups(call, stage), Description(title), sample.model, dropped)
+    if isinstance(traced := stage.functional, Traced):  # the call that a result keeps holds no function
+        keywords = {
+            name: value for name, value in call.specification.keywords.items() if name not in ("m", "policy", "sign")
+        }
+        keywords |= {"traces": traced.traces} | ({} if traced.sign is None else {"sign": True})
+        return [
+            replace(one, specification=one.specification and replace(one.specification, keywords=keywords))
+            for one in records
+        ]
+    return records

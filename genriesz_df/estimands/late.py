@@ -32,7 +32,7 @@ from ..samples.coding import coded, source_of
 from ..samples.sample import Sample
 from ..samples.selection import Selection
 from .arms import TREATED_LESS_CONTROL
-from .call import Call, refuse_matching
+from .call import Call
 from .finishing import finish
 from .groups import by_groups
 
@@ -68,7 +68,6 @@ def instrument_stage(
         taken = read_two_arms(model.treatment, sample.treatment, control, treated)
     source = source_of(sample, selection)
     offered = _instrument_arms(offer, source.evaluate(offer, sample.position))
-    refuse_matching(call, "a LATE's two stages", "estimate each stage with grr.ate")
     learner = call.options.outcome
     learner = learner_for_amounts(call.options) if taken is None else learner and learner.for_take_up()
     take_up = Response(model.treatment.label, is_outcome=False, learner=learner)

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ..core.errors import DataError, GRRError
+from ..core.errors import DataError
 from ..core.matrices import Array
 from ..engine.estimate import estimate
 from ..engine.options import Options
@@ -34,7 +34,7 @@ OUTSIDE = "no outcome, and not in the target population"
 def offer_reweighting(call: Call, model: Model, dropped: DroppedRows) -> None:
     """The warnings about dropped rows name missing='reweight', if an outcome's gaps took some."""
     lacks_outcome = any(name in dropped.by_column for outcome in model.outcomes for name in outcome.names)
-    if lacks_outcome and not is_partitioned(call.data) and not model.fixed_effects:
+    if lacks_outcome and not is_partitioned(call.data):
         call.log.notices[:] = [
             replace(one, reweighting_helps=True) if isinstance(one, DroppedRowsCaution) else one
             for one in call.log.notices
@@ -43,8 +43,6 @@ def offer_reweighting(call: Call, model: Model, dropped: DroppedRows) -> None:
 
 def read_with_gaps(call: Call, selection: Selection) -> tuple[Sample, DroppedRows]:
     """The rows that have all but the outcome. A response is NaN where that is missing."""
-    if is_partitioned(call.data):
-        raise GRRError("A Dask frame does not support missing='reweight'. Leave it out, or pass data.compute().")
     model = selection.model
     others = Selection(selection.reader, replace(model, outcomes=()), selection.roles, selection.allowed)
     sample, dropped = call.cross_section(others, discrete=True)
@@ -65,8 +63,6 @@ def reweighted(call: Call, stage: Stage) -> list[Record]:
     target = stage.functional.target
     is_lacking = np.isnan(stage.sample.responses[:, 0])
     if (is_lacking & np.isin(stage.sample.sides, target.members)).any():
-        if stage.sample.model.fixed_effects:
-            raise GRRError("missing='reweight' does not take fixed effects. Write them as C() among the terms.")
         target = replace(target, unobserved="missing")
     return by_groups(call, stage, partial(_fit, target))
 
@@ -75,7 +71,7 @@ def _fit(target: Target, stage: Stage, options: Options) -> list[Record]:
     log = Log()
     # The propensity that trim= cuts is of the treatment alone.
     trimming = options.with_keywords(overlap="raise")
-    sample, account = restrict(stage.sample, stage.functional.target, trimming, log)
+    sample, account = restrict(stage, trimming, log)
     is_lacking = np.isnan(sample.responses[:, 0])
     _tell_of_gaps(sample, is_lacking, target, log)
     is_kept = ~is_lacking | np.isin(sample.sides, target.members)

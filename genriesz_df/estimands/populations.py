@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..core.checks import check_flag
 from ..core.errors import DataError, FormulaError, GRRError, OverlapError, listed
 from ..core.matrices import Array
 from ..engine.estimate import estimate
@@ -21,17 +22,16 @@ from ..formula.model import columns_of
 from ..frames.dropped_rows import DroppedRows
 from ..frames.reader import take_table
 from ..frames.row_map import RowMap
-from ..frames.sources import is_partitioned
 from ..functionals import ArmMeans
 from ..functionals.known_means import KnownMeans
-from ..inference.effects import Estimates
-from ..inference.survey import SURVEY_IS_OF_POPULATION, Strata, nested
+from ..inference.survey import Strata, nested
 from ..notices.overlap import GroupsLeftOut
 from ..notices.populations import TargetIsKnown, TargetIsSample
 from ..notices.rows import DroppedRowsCaution
 from ..record.description import Description
 from ..record.record import Record
 from ..samples.other_sample import OtherSample, check_levels_are_shared, joined, with_target_rows
+from ..samples.rows import require_row_wise
 from ..samples.sample import Sample
 from ..samples.selection import Selection
 from .call import Call
@@ -39,8 +39,24 @@ from .finishing import finish
 from .groups import EmptyArm, by_groups
 from .surveys import read_strata
 
+HEAD_COUNT = 1000  # the mean of whole weights above which they may well count a census's cells
 
-def check_target(call: Call, target: Any, target_weights: Any) -> None:
+
+@dataclass(frozen=True)
+class Population:
+    """target=, target_weights= and target_known=."""
+
+    target: Any = None
+    weights: Any = None
+    is_known: bool | None = None
+
+
+def check_target(call: Call, population: Population) -> None:
+    target, target_weights = population.target, population.weights
+    if population.is_known is not None:
+        is_known = check_flag("target_known", population.is_known)
+        if target is None or (is_margins(target) and not is_known):
+            raise GRRError("target_known= is about a frame in target=. A dict of means always counts as known.")
     if target_weights is not None and (target is None or is_margins(target)):
         raise GRRError("target_weights= are those of the rows of a frame in target=. For the data's, use weights=.")
     if target is None:
@@ -50,16 +66,8 @@ def check_target(call: Call, target: Any, target_weights: Any) -> None:
             f"target={target!r} is not known: it takes a frame of covariates, or a dict of the terms' means. For the "
             "treated or the controls, use grr.att or grr.atc."
         )
-    if is_partitioned(call.data):
-        raise GRRError("A Dask frame does not support target=. Pass data.compute().")
     if call.roles.by in call.reader.outside and not is_margins(target):
         raise GRRError("With target=, by= takes the name of one column. Put the groups in a column of both frames.")
-    if call.options["trim"] is not None:
-        raise GRRError("trim= would change the population that target= names. Select the rows of both frames first.")
-    if call.options["inference"] == "sample":
-        raise GRRError(SURVEY_IS_OF_POPULATION)
-    if call.formula.fixed_effects:
-        raise GRRError("target= does not take fixed effects. Write them as C() among the terms.")
 
 
 def in_target(
@@ -68,13 +76,13 @@ def in_target(
     stage: Stage,
     description: Description,
     dropped: DroppedRows,
-    target: Any,
-    target_weights: Any,
+    population: Population,
 ) -> list[Record]:
     """The finished records of a stage of arms' means, for the population in `target`."""
     call.log.notices[:] = [
         replace(one, has_target=True) if isinstance(one, DroppedRowsCaution) else one for one in call.log.notices
     ]
+    target, target_weights = population.target, population.weights
     sample = stage.sample
     other = None
     fit: Callable[[Stage, Options], list[Record]]
@@ -85,29 +93,59 @@ def in_target(
     else:
         other = OtherSample.read(target, target_weights, sample, selection)
         named = target_weights if isinstance(target_weights, str) else "target_weights=" * (target_weights is not None)
-        call.log.tell(TargetIsSample(named))
+        _check_kind_is_said(other, population)
+        _check_terms_are_row_wise(sample)
+        call.log.tell(TargetIsKnown() if population.is_known else TargetIsSample(named))
         appended = other.size
-    clusters, strata = _design(call, other, appended)
+    drawn = None if population.is_known else other
+    clusters, strata = _design(call, drawn, appended)
     codes = next(iter(clusters.values()), None)
     if other is None:
-        fit = partial(_for_means, call, target, codes)
+        fit = partial(_for_means, call, dict(target), codes)
     else:
-        fit = partial(_for_sample, call, other, _groups(call, sample, other), codes)
+        fit = partial(_for_sample, call, other, drawn is None, _groups(call, sample, other), codes)
     try:
         records = by_groups(call, replace(stage, other_populations={}), fit)
     except NoOverlap as failure:
         raise _with_labels(failure, call, other) from None
-    row_map = replace(RowMap.of(call.reader, columns_of([sample.model.treatment])), appended=appended)
+    row_map = RowMap.of(call.reader, columns_of([sample.model.treatment]))
+    shared_columns = () if drawn is None else tuple(sorted(drawn.reader.names & call.reader.names))
+    row_map = replace(row_map, appended=appended, target_columns=shared_columns)
     finished = finish(call, records, description, sample.model, dropped, row_map, clusters, strata)
     # Only a refit needs the call, and it would keep the target's frame alive.
     return [replace(record, specification=None) for record in finished]
 
 
+def _check_kind_is_said(other: OtherSample, population: Population) -> None:
+    weight = other.weight
+    if population.is_known is None and weight.mean() > HEAD_COUNT and (weight % 1 == 0).all():
+        raise DataError(
+            f"The target's weights are whole numbers that average {weight.mean():,.0f}, so its {len(weight):,} rows "
+            "may be the cells of a census or a survey's respondents, and the standard error depends on which. Pass "
+            "target_known=True for a census, or target_known=False for a sample."
+        )
+
+
+def _check_terms_are_row_wise(sample: Sample) -> None:
+    """A statistic such as x.median() would be taken over both frames."""
+    for factor in sample.model.factors:
+        state = factor.new_state()
+        if factor.stateful_calls:
+            factor.evaluate(sample.table, state)
+        require_row_wise(factor, sample.table, state, "on the rows of target=")
+
+
 def _for_sample(
-    call: Call, other: OtherSample, groups: Array | None, clusters: Array | None, stage: Stage, options: Options
+    call: Call,
+    other: OtherSample,
+    is_census: bool,
+    groups: Array | None,
+    clusters: Array | None,
+    stage: Stage,
+    options: Options,
 ) -> list[Record]:
     sample = stage.sample
-    target = replace(stage.functional.target, unobserved="sample")
+    target = replace(stage.functional.target, unobserved="sample", is_census=is_census)
     own = np.arange(len(other.rows))
     if groups is not None and sample.group is not None:
         own = np.flatnonzero(groups == sample.group.codes[0])
@@ -135,24 +173,19 @@ def _for_means(
     position = np.array([len(call.reader.frame) + place])
     both = with_target_rows(sample, len(target.arms), {}, position, sample.weight.sum(keepdims=True))
     stage = replace(stage, sample=_with_units(both, len(sample), clusters), functional=KnownMeans(target, means))
-    return [
-        replace(record, effects=_without_tmle(record.effects), means=record.means and _without_tmle(record.means))
+    return [  # TMLE averages the weights over the target, which the terms' means do not tell
+        replace(record, effects=record.effects.without("TMLE"), means=record.means and record.means.without("TMLE"))
         for record in estimate(stage, options)
     ]
 
 
-def _without_tmle(estimates: Estimates) -> Estimates:
-    """TMLE averages the weights over the target, which the terms' means do not tell."""
-    return Estimates({name: splits for name, splits in estimates.by_estimator.items() if name != "TMLE"})
-
-
 def _of_group(means: Mapping[Any, Any], group: Any) -> Mapping[Any, Any]:
     own = means.get(group, means.get(str(group)))
-    if not isinstance(own, Mapping):
+    if not isinstance(own, (Mapping, pd.Series)):
         raise DataError(
             f"With by=, target= needs the means in each group, as in target={{{str(group)!r}: {{...}}, ...}}."
         )
-    return own
+    return dict(own)
 
 
 def _check_takes_means(options: Options, sample: Sample) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -26,6 +27,7 @@ from ..record.review import reviewed
 from ..samples.first_pass import sharing_gaps
 from ..samples.selection import gaps_in
 from .arms import effect_of_arms
+from .asked import check_supported
 from .calibration import calibrated_mean, parse_calibration_formula
 from .call import Call, Parser
 from .compliers import complier_means
@@ -39,6 +41,8 @@ from .mechanisms.decomposition import decomposition
 from .mechanisms.mediation import mediation
 from .sorted_effects import effects_by_rank
 
+MOST_WARNINGS = 2  # in an error
+
 
 @dataclass(frozen=True)
 class Estimand:
@@ -49,25 +53,23 @@ class Estimand:
 
     records: Callable[..., list[Record]]
     has_arms: bool = True
-    takes_partitions: bool = False
     has_outcome: bool = True
-    reweights: bool = False  # takes missing='reweight'
     parse: Parser | None = None
     paired: Callable[[Call], Sequence[Expression]] = lambda call: ()
 
 
 ESTIMANDS = {
-    "ate": Estimand(partial(effect_of_arms, estimand="ate"), takes_partitions=True, reweights=True),
-    "att": Estimand(partial(effect_of_arms, estimand="att"), takes_partitions=True, reweights=True),
-    "atc": Estimand(partial(effect_of_arms, estimand="atc"), takes_partitions=True, reweights=True),
+    "ate": Estimand(partial(effect_of_arms, estimand="ate")),
+    "att": Estimand(partial(effect_of_arms, estimand="att")),
+    "atc": Estimand(partial(effect_of_arms, estimand="atc")),
     "balance": Estimand(effect_of_arms, has_outcome=False),
-    "calibrate": Estimand(calibrated_mean, reweights=True, parse=parse_calibration_formula),
+    "calibrate": Estimand(calibrated_mean, parse=parse_calibration_formula),
     "rake": Estimand(calibrated_mean, has_outcome=False, parse=parse_calibration_formula),
     "sorted_effects": Estimand(effects_by_rank),
-    "did": Estimand(difference_in_differences, takes_partitions=True, paired=baselines),
-    "late": Estimand(complier_effect, takes_partitions=True),
+    "did": Estimand(difference_in_differences, paired=baselines),
+    "late": Estimand(complier_effect),
     "compliers": Estimand(complier_means),
-    "ame": Estimand(marginal_effect, has_arms=False, takes_partitions=True),
+    "ame": Estimand(marginal_effect, has_arms=False),
     "functional": Estimand(user_functional, has_arms=False),
     "policy_effect": Estimand(policy_effect, has_arms=False),
     "dose_response": Estimand(dose_response, has_arms=False),
@@ -122,14 +124,12 @@ def _call(specification: Specification, data: Any) -> Call:
     if not estimand.has_outcome:
         shared["outcome_model"] = "none"
     is_signed = estimand.has_arms or specification.keywords.get("sign") is not None
-    options = read_options(shared, estimand.has_arms, is_signed, log)
-    if options["missing"] == "reweight" and not estimand.reweights:
-        raise GRRError("missing='reweight' is for the outcome of grr.ate, grr.att or grr.atc. Use missing='drop'.")
-    if estimand.takes_partitions and is_partitioned(data):
+    options = read_options(shared, is_signed, log)
+    if is_partitioned(data):
         options = options.with_keywords(n_jobs=1)  # Dask runs the partitions side by side
     else:
         data = as_frame(data)
-    return Call(
+    call = Call(
         specification,
         data,
         callers_scope(),
@@ -138,16 +138,18 @@ def _call(specification: Specification, data: Any) -> Call:
         outcomes=(0,) if estimand.has_outcome else (),
         parse=estimand.parse,
     )
+    check_supported(call)
+    if options["survey_strata"] is not None:
+        options.cov_type(has_fixed_effects=False)  # refused before the fit, if it has no stratified form
+    return call
 
 
 def _sharing_rows(call: Call) -> list[tuple[int, ...]]:
     """The outcomes' places, in sets that are missing on the same rows, and so share their weights."""
-    if str(call.specification.formula).partition("~")[0].strip().isidentifier():  # one name: no need to parse it twice
-        return [call.outcomes]
-    call = replace(call, log=Log())
     outcomes = call.formula.outcomes
     if len(outcomes) < 2:
         return [call.outcomes]
+    call = replace(call, log=Log())
     paired = ESTIMANDS[call.specification.function].paired(call)
     needed = [[bind(text, call.reader), *paired[place : place + 1]] for place, text in enumerate(outcomes)]
     if is_partitioned(call.data):
@@ -173,11 +175,11 @@ def _records(call: Call) -> list[Record]:
 
 
 def _with_warnings(error: GRRError, call: Call) -> str:
-    """Warnings often hold an error's cause."""
+    """Warnings often hold an error's cause, which their first sentence gives."""
     cautions = [*call.log.cautions, *error.cautions]
-    return "\n".join(
-        [str(error), *(["Warnings before this:"] if cautions else []), *(f"  - {one}" for one in cautions)]
-    )
+    told = [re.split(r"(?<=[.]) (?=[A-Z])", str(one))[0] for one in cautions[:MOST_WARNINGS]]
+    heading = "Warnings before this" + f" (the first {len(told)} of {len(cautions)})" * (len(cautions) > len(told))
+    return "\n".join([str(error), *([f"{heading}:"] if told else []), *(f"  - {one}" for one in told)])
 
 
 def _issue_cautions(records: list[Record]) -> None:

@@ -28,43 +28,34 @@ from ..record.record import Record, used_positions
 from ..record.review import reviewed
 from ..record.subgroups import review_subgroups
 from ..record.timing import qualified
-from ..samples.arms import read_two_arms
 from .arms import TREATED_LESS_CONTROL
-from .call import Call, refuse_matching
+from .call import Call
 from .finishing import finish
 
 
 def effects_by_rank(call: Call, groups: int = 5, control: Any = None, treated: Any = None) -> list[Record]:
     check_count("groups", groups, least=2)
-    _check_keywords(call)
     sample, dropped = call.cross_section(call.select(discrete=True), discrete=True)
-    arms = read_two_arms(sample.model.treatment, sample.treatment, control, treated)
+    sample, arms, left_out = call.two_arms(sample, control, treated)
     stage = Stage(
-        sample=sample.with_arms(arms.codes),
+        sample=sample,
         functional=ArmMeans(Target(arms.labels)),
         names=(arms.effect_name(1),),
         contrasts=TREATED_LESS_CONTROL,
     )
-    records = finish(call, estimate(stage, call.options), Description("ATE", arms=arms.labels), sample.model, dropped)
+    records = finish(
+        call,
+        estimate(stage, call.options),
+        Description("ATE", arms=arms.labels),
+        sample.model,
+        dropped,
+        left_out=left_out,
+    )
     used = used_positions(records[0].fits, len(call.reader.frame))
     kept = stage.sample.take(np.flatnonzero(used[sample.position]))
     # A model that is poor on one fold makes a poor ranking, and no wrong estimate, so its warnings are not told.
     folds = ranked_folds(replace(stage, sample=kept), call.options, Log())
     return [_sorted(record, folds, place, groups, call.options["seed"]) for place, record in enumerate(records)]
-
-
-def _check_keywords(call: Call) -> None:
-    options = call.options
-    refuse_matching(call, "the groups", "grr.ate")
-    if options.outcome is None or options.estimator != "ARW":
-        raise GRRError(
-            "grr.sorted_effects ranks by the outcome model, and checks that ranking by ARW. Leave out estimator= and "
-            "outcome_model='none'."
-        )
-    if options["by"] is not None:
-        raise GRRError("grr.sorted_effects makes its own groups, and does not take by=. Fit each part of the data.")
-    if options["repeats"] > 1:
-        raise GRRError("Each split has groups of its own, so grr.sorted_effects takes repeats=1. Compare other seed=.")
 
 
 def _sorted(record: Record, folds: list[RankedFold], response: int, groups: int, seed: int) -> Record:

@@ -24,6 +24,7 @@ from .expressions import Expression
 from .integers import is_closed
 from .scope import NamedLevels, Scope, bound_names
 from .syntax import display, unmask
+from .untrusted import check_is_plain
 
 _FILLS_GAPS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 _LOOKS_UP = {"map", "replace", "isin"}  # their argument is a table of values, not a column
@@ -118,6 +119,8 @@ class _Binder(ast.NodeTransformer):
         self.reader, self.label = reader, display(text)
         self.scope = Scope(reader, self.label)
         self.tree = ast.parse(text, mode="eval").body
+        if not reader.is_trusted:
+            check_is_plain(self.tree, self.scope)
         self.variables: dict[str, Column] = {}
         self.namespace: dict[str, Any] = dict(_WRAPPERS)
         self.filled: set[str] = set()

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
@@ -25,6 +25,8 @@ INTERCEPT = "Intercept"
 SPARSE_CELLS = 200_000
 SPARSE_DENSITY = 0.12
 THREADED_CELLS = 2_000_000
+MOST_RANKS = 10
+_NUMBERS = ("integer", "floating", "mixed-integer-float")
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class ColumnInfo:
     reference: Array
     shared: Array
     dummy: Array  # belongs to a category, and so is zero on most rows
+    lower_orders: Mapping[int, tuple[int, ...]] = field(default_factory=dict)  # of each power or product, for a penalty
 
 
 @dataclass(frozen=True)
@@ -133,6 +136,13 @@ def check_categories(terms: Sequence[Term], table: Table, rows: int) -> None:
             continue
         factor.check_text(table)
         levels = used_levels(values).categories
+        if factor.code is None and not factor.categorical and _may_be_amounts(values, levels):
+            name = display(mask(factor.label))
+            raise DataError(
+                f"{name} is an ordered categorical of {len(levels):,} numbers, which is how read_stata gives an amount "
+                f"that has a value label. For the amount, write I({name}.astype(float)), or read the file with "
+                f"convert_categoricals=False; for a dummy for each value, write C({name})."
+            )
         if len(levels) > max(8, (0.9 if factor.categorical else 0.6) * rows):
             raise DataError(
                 f"{factor.label} has {len(levels):,} levels in {rows:,} rows, such as {listed(levels[:2])}: it "
@@ -145,6 +155,11 @@ def check_categories(terms: Sequence[Term], table: Table, rows: int) -> None:
             )
         if factor.declared_levels and (others := [one for one in levels if one not in factor.declared_levels]):
             raise DataError(f"{factor.label} also takes {listed(others)}. Add them to levels=, or drop their rows.")
+
+
+def _may_be_amounts(values: pd.Categorical, levels: pd.Index) -> bool:
+    """Ranks that someone made, such as deciles, are few."""
+    return bool(values.ordered) and len(levels) > MOST_RANKS and levels.inferred_type in _NUMBERS
 
 
 @dataclass(frozen=True)
@@ -255,5 +270,5 @@ def _describe(terms: Sequence[Term], frozen: tuple[tuple[Factor, ...], ...]) -> 
         for cell in product(*(enumerate(factor.column_names) for factor in factors)):
             is_reference = any(place == spare for (place, _), spare in zip(cell, redundant))
             described.append((":".join(name for _, name in cell), term.label, is_reference, term.shared, dummy))
-    names, labels, *flags = zip(*described)
-    return ColumnInfo(names, labels, *(np.array(flag) for flag in flags))
+    names, labels, reference, shared, is_dummy = zip(*described)
+    return ColumnInfo(names, labels, np.array(reference), np.array(shared), np.array(is_dummy))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import marshal
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from types import CodeType
@@ -10,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
+from formulaic.transforms import TRANSFORMS
 
-from ..core.errors import DataError, FormulaError, GRRError, counted, shown
+from ..core.errors import DataError, FormulaError, GRRError, briefly, counted, shown
 from ..core.limits import MAX_MAGNITUDE
 from ..core.matrices import Array
 from ..frames.columns import OBJECT, Values, gaps, is_categorical, is_numeric, read_labels, read_values, used_levels
@@ -45,9 +47,22 @@ class Expression:
     moving: frozenset[str] = frozenset()
     is_elementwise: bool = True
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"code": marshal.dumps(self.code)}  # which pickle does not take
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, code=marshal.loads(state["code"]))
+
     @property
     def names(self) -> frozenset[str]:
         return frozenset(column.name for column in self.variables.values())
+
+    @property
+    def only_standardises(self) -> bool:
+        """Whether it learns means and standard deviations from the rows, and nothing else."""
+        learning = [value for value in self.namespace.values() if hasattr(value, "__is_stateful_transform__")]
+        plain = [TRANSFORMS[name] for name in ("center", "scale", "standardize")]
+        return bool(learning) and not self.categorical and all(one in plain for one in learning)
 
     def new_state(self) -> State:
         return {call: {} for call in range(self.stateful_calls)}
@@ -166,7 +181,7 @@ class Expression:
             text = [column.name for column in self.variables.values() if is_categorical(table[column])]
             hint = f" Column {text[0]!r} holds labels, not numbers." if text else ""
             raise FormulaError(
-                f"Cannot evaluate {self.label}: {type(error).__name__}: {error}.{hint} "
+                f"Cannot evaluate {self.label}: {type(error).__name__}: {briefly(error)}.{hint} "
                 "Mend the term, or compute it as a column first."
             ) from error
 

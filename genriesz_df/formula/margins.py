@@ -13,14 +13,26 @@ from ..core.errors import DataError, listed, shown, suggestion
 from .encoding import INTERCEPT, Encoding, Factor
 
 ROUNDING = 1e-6  # by which a category's shares may miss 1
+MOST_COUNTS = 60  # in a Series that is taken for a category's counts or percentages, and not for rows
 _FORM = "as in target={'age': 41.2, 'C(region)': {'north': 0.4, 'south': 0.6}}"
 
 
 def is_margins(target: Any) -> bool:
-    """A dict of columns is a frame. In a dict of margins, some value is a number or a dict of shares."""
-    return isinstance(target, Mapping) and (
-        not target or any(np.ndim(value) == 0 or isinstance(value, Mapping) for value in target.values())
-    )
+    """A dict of columns is a frame. In a dict of margins, some value is a number or a category's shares."""
+    if isinstance(target, pd.Series):  # as data.mean() gives
+        return all(isinstance(key, str) for key in target.index)
+    return isinstance(target, Mapping) and (not target or any(map(_is_margin, target.values())))
+
+
+def _is_margin(value: Any) -> bool:
+    if isinstance(value, Mapping) or np.ndim(value) == 0:
+        return True
+    numbers = np.asarray(value)
+    if numbers.dtype.kind not in "fiu" and not (isinstance(value, pd.Series) and value.dtype.kind in "fiu"):
+        return False
+    numbers = numbers.astype(float)
+    are_shares = ((numbers >= 0) & (numbers < 1)).all() and np.isclose(numbers.sum(), 1, atol=0.02)
+    return bool(are_shares or (isinstance(value, pd.Series) and len(value) <= MOST_COUNTS))
 
 
 def column_means(encodings: Sequence[Encoding], margins: Mapping[Any, Any]) -> dict[str, float]:
@@ -99,9 +111,17 @@ def _of_levels(factor: Factor, shares: Any) -> dict[str, float]:
 
 def _number(key: Any, value: Any) -> float:
     if isinstance(value, (Mapping, pd.Series)):
-        raise DataError(f"target= gives shares for {key}, which the formula reads as numbers. Write C({key}) there.")
+        shares = dict(value.items())
+        if not shares or not shares.keys() <= {0, 1}:
+            raise DataError(
+                f"target= gives shares for {key}, which the formula reads as numbers. Write C({key}) there; or, if "
+                "those are rows, pass a DataFrame."
+            )
+        names = [f"{key}[{level}]" for level in (0, 1)]
+        given = {names[int(level)]: _number(names[int(level)], share) for level, share in shares.items()}
+        return _shares(str(key), names, given)[names[1]]  # a dummy's mean
     if not isinstance(value, Real) or not np.isfinite(float(value)):
-        raise DataError(f"target= gives {shown(value)} for {key}. Each mean must be a finite number.")
+        raise DataError(f"target= gives {shown(value)[:60]} for {key}. Each mean must be a finite number, {_FORM}.")
     return float(value)
 
 

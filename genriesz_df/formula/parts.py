@@ -36,6 +36,8 @@ def parse_formula(formula: str, columns: Container[str]) -> Formula:
         )
     # A word on the intercept changes nothing: the intercept always stays.
     first, *others = _summands(re.sub(r"^[01] ?\+|(?<=\S) ?(- ?1|\+ ?[01])$", "", parts[0]))
+    for summand in (first, *others):
+        _refuse_interaction(left, summand)
     if others:
         meant = display(" | ".join([f"{left} ~ {first}", " + ".join([*others, *parts[1:2]]), *parts[2:]]))
         as_in_fixest = display(" | ".join([f"{left} ~ {first}", " + ".join(others), *parts[1:]]))
@@ -47,6 +49,21 @@ def parse_formula(formula: str, columns: Container[str]) -> Formula:
     outcomes = tuple(dict.fromkeys(_single_factor(part, "outcome") for part in _summands(left)))
     terms = parts[1] if len(parts) > 1 else "1"
     return Formula(outcomes, _single_factor(first, "treatment"), terms, _fixed_effects(parts[2:]))
+
+
+def _refuse_interaction(outcome: str, text: str) -> None:
+    """As the treatment, the product alone would compare one cell with the other three."""
+    factors = [factor for piece in split(text, "*") for factor in split(piece, ":")]
+    if len(factors) > 1 and all(
+        _NAME.fullmatch(factor) or (factor.endswith(")") and is_factor(factor)) for factor in factors
+    ):
+        group, period = map(display, factors[:2])
+        raise FormulaError(
+            f"Only one treatment goes between '~' and '|', and {display(text)} is an interaction. For a difference in "
+            f"differences, use grr.did('{display(outcome)} ~ {group}', data, time={period.strip('`')!r}), with the "
+            f"period as time=. For the effect of {group} at each value of {period}, use by=. Covariates follow the "
+            "'|', and are interacted with the treatment."
+        )
 
 
 def parse_design_formula(formula: str, columns: Container[str]) -> Formula:

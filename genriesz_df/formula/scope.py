@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from ..core.errors import FormulaError, suggestion
+from ..core.errors import FormulaError, briefly, suggestion
 from ..frames.lookup import missing_column
 from ..frames.reader import Reader
 from .syntax import display, unmask
@@ -58,7 +58,9 @@ class Scope:
         except Exception as error:
             if isinstance(node, ast.Attribute) and suggestion(ast.unparse(node), self.reader.names):
                 raise missing_column(self.reader.frame, ast.unparse(node)) from None
-            raise FormulaError(f"Cannot evaluate {display(ast.unparse(node))} in {self.label}: {error!r}.") from error
+            raise FormulaError(
+                f"Cannot evaluate {display(ast.unparse(node))} in {self.label}: {briefly(repr(error))}."
+            ) from error
 
     def function(self, name: str) -> Any:
         function = self.lookup(name, called=True)

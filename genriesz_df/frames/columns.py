@@ -169,7 +169,13 @@ def _factorised(column: pd.Series, name: str) -> pd.Categorical:
     except (TypeError, NotImplementedError):
         example = next((cell for cell in column if not types.is_hashable(cell)), column.dtype)
         raise DataError(f"Column {name!r} holds containers, such as {example!r}. Give it one value a row.") from None
-    levels = pd.Index(uniques, tupleize_cols=False)
+    try:
+        levels = pd.Index(uniques, tupleize_cols=False)
+    except UnicodeEncodeError as error:
+        raise DataError(
+            f"Column {name!r} holds text that was not decoded, such as {error.object!a}. Read the file again with its "
+            "encoding=, such as 'latin-1'."
+        ) from None
     if levels.dtype.kind == "c" or levels.inferred_type == "complex":
         raise DataError(f"Column {name!r} holds complex numbers. Take their real part or modulus first.")
     if not isinstance(levels.dtype, np.dtype) and levels.dtype.kind in "fiub":

@@ -77,7 +77,9 @@ def _misread_file(frame: pd.DataFrame, names: list[str], wanted: str) -> str:
     top = frame.head(10)
     cells = [cell for _, column in top.iloc[:, :50].items() for cell in decoded(column).to_numpy(object)]
     header_in_rows = any(wanted in str(cell) for cell in [*cells, *top.index])
-    if not suggestion(wanted, names) and (unnamed > 1 or (unnamed and len(names) <= 2) or header_in_rows):
+    is_near = suggestion(wanted, [name for name in names if not name.startswith("Unnamed:")])
+    is_header = wanted in map(str, cells) and unnamed
+    if is_header or (not is_near and (unnamed > 1 or (unnamed and len(names) <= 2) or header_in_rows)):
         return (
             f" The columns are {listed(names)}, so the file probably has a title or empty rows above its header: "
             "read it with skiprows= or header=."

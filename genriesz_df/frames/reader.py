@@ -31,15 +31,22 @@ class Reader:
     """Reads each column once. `outside` holds the caller's own Series that stand in for columns.
 
     `labelled` names the columns that hold categories, whatever these rows of a larger frame look like.
+    Unless `is_trusted`, the terms that are read come from a file, and must be plain arithmetic.
     """
 
     def __init__(
-        self, frame: pd.DataFrame, scope: Mapping[str, Any], log: Log, labelled: frozenset[str] = frozenset()
+        self,
+        frame: pd.DataFrame,
+        scope: Mapping[str, Any],
+        log: Log,
+        labelled: frozenset[str] = frozenset(),
+        is_trusted: bool = True,
     ) -> None:
         self.frame = frame
         self.scope = scope
         self.log = log
         self.labelled = labelled
+        self.is_trusted = is_trusted
         self.names = {name for name in (*column_names(frame), *frame.index.names) if isinstance(name, str)}
         self.outside: dict[str, pd.Series] = {}
         self._series: dict[str, pd.Series] = {}

@@ -24,7 +24,8 @@ class RowMap:
     """`owner` is a long panel's unit for each row that was used, and −1 for the others.
 
     `period` numbers each row's period. `checksums` are of the outcome's and the treatment's columns, by name.
-    The `appended` positions follow the frame's rows, and are those of a target outside it.
+    The `appended` positions follow the frame's rows, and are those of a target outside it, which has `target_columns`.
+    `unweighted` holds the rows whose sampling weight is zero, if any is.
     """
 
     index: pd.Index
@@ -32,6 +33,8 @@ class RowMap:
     owner: Array | None = None
     period: Array | None = None
     appended: int = 0
+    target_columns: tuple[str, ...] = ()
+    unweighted: Array | None = None
 
     @classmethod
     def of(
@@ -59,6 +62,13 @@ class RowMap:
         by_unit = np.zeros(self.size, dtype=np.intp)
         by_unit[self.owner[rows]] = rows
         return by_unit[positions]
+
+    def clusters_outside_domain(self, codes: Array) -> int:
+        """Those whose rows all have a weight of zero. `codes` is by row."""
+        if self.unweighted is None:
+            return 0
+        own = codes[: len(self.index)]
+        return len(np.setdiff1d(own[self.unweighted], np.append(np.delete(own, self.unweighted), -1)))
 
     def verified(self, data: Any, need: str) -> pd.DataFrame:
         """`data`, if its rows are those of the fit."""

@@ -51,9 +51,7 @@ def _converted(data: Any, keyword: str) -> pd.DataFrame:
     if is_polars(data) and hasattr(data, "get_columns"):
         return pd.DataFrame({column.name: from_polars(column) for column in data.get_columns()}, copy=False)
     if is_partitioned(data):
-        raise DataError(
-            f"{keyword}= is a Dask frame, which only ate, att, atc, ame, did and late take. Call .compute() first."
-        )
+        raise DataError(f"{keyword}= is a Dask frame, and this needs the rows in memory. Call .compute() first.")
     if is_arrow(data) and not is_polars(data):
         return from_arrow_table(data, keyword)
     if isinstance(data, Mapping):

@@ -33,6 +33,7 @@ class Target:
     With `unobserved`, a last side follows the arms. Its rows are in the target population, but have no outcome, get
     no weight and train no outcome model. They are rows of the data whose outcome is 'missing', which join the
     population's other rows; or they are the whole population: another 'sample', or one row of known 'means'.
+    Such a sample `is_census` if it lists the population, and so has no noise of its own.
     """
 
     arms: tuple[str, ...] = ()
@@ -41,6 +42,7 @@ class Target:
     differentiates: bool = False
     is_instrument: bool = False  # the arms are an instrument's
     unobserved: Literal["", "missing", "sample", "means"] = ""
+    is_census: bool = False
 
     @property
     def sides(self) -> int:

@@ -13,7 +13,7 @@ from ..frames.columns import is_numeric
 from ..frames.reader import Column, Table
 from ..notices.derivatives import BentWithinStep, LearnerStep, SkewedTreatment
 from ..notices.log import Log
-from ..samples.copies import warn_of_held_functions
+from ..samples.copies import check_held_functions
 from ..samples.rows import Design, Move
 from ..samples.sample import Sample
 from .base import Functional, Target
@@ -46,7 +46,7 @@ class Derivative(Functional):
             return treatment.evaluate(table | {column: ends[1]}) - treatment.evaluate(table | {column: ends[0]})
 
         own_ends = stencil.ends(sample.table, is_whole=True)
-        warn_of_held_functions(sample, {column.name}, log)
+        check_held_functions(sample, {column.name}, log)
         if self.wide:
             reach = _wide_step(treatment.evaluate(sample.table)) * (own_ends[1] - own_ends[0])
             own_ends = _widened(stencil, sample, own_ends, reach / np.abs(rise(sample.table, own_ends)), log)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..frames.reader import Column
 from ..notices.log import Log
-from ..samples.copies import warn_of_held_functions
+from ..samples.copies import check_held_functions
 from ..samples.rows import Design, Move
 from ..samples.sample import Sample
 from .base import Functional, Target
@@ -26,5 +26,5 @@ class MeanAtDose(Functional):
     def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Move]]:
         names = design.model.treatment.names
         design.check_row_wise(sample.table, names, "at a changed treatment")
-        warn_of_held_functions(sample, set(names), log)
+        check_held_functions(sample, set(names), log)
         return lambda part: [Move(part.table | dict.fromkeys(self.columns, np.full(len(part), self.level)), 1.0, 0)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,10 @@ import pandas as pd
 from ..core.errors import DataError, GRRError, counted
 from ..core.matrices import Array
 from ..formula.expressions import Expression
-from ..frames.reader import Reader, Table
+from ..frames.reader import Column, Reader, Table
 from ..notices.log import Log
 from ..notices.terms import ChangedBeyondRange, ChangesDependOnOtherRows, CoefficientsDependOnOtherRows
-from ..samples.copies import warn_of_held_functions
+from ..samples.copies import check_held_functions
 from ..samples.counterfactuals import changed_table, user_rows, user_values
 from ..samples.rows import Design, Move
 from ..samples.sample import Sample
@@ -23,6 +23,7 @@ from .base import Functional, Target
 
 UserFunctional = Callable[[pd.DataFrame, Callable[[pd.DataFrame], pd.Series]], Any]
 
+Trace = dict[str, Any]  # the rows' positions and sides, and at each point the changed columns, coefficients and sides
 MAX_POINTS = 200
 OUTSIDE_SHARE = 0.05
 COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
@@ -30,9 +31,12 @@ COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 @dataclass(frozen=True)
 class Traced(Functional):
+    """Each sample that m is traced on adds to `traces`, from which `Replayed` gives the same points without m."""
+
     m: UserFunctional
     sign: Callable[[pd.DataFrame], Any] | None
     reader: Reader
+    traces: list[Trace] = field(default_factory=list)
 
     @property
     def target(self) -> Target:  # type: ignore[override]
@@ -46,13 +50,17 @@ class Traced(Functional):
         frames, coefficients = _trace(self.m, frame)
         _warn_if_estimated(self.m, frame, frames, coefficients, log)
         moves, changed = [], set()
+        points = []
         for moved, coefficient in zip(frames, coefficients):
             changes = changed_table(self.reader, sample, frame, moved)
             design.check_row_wise(sample.table, frozenset(column.name for column in changes), "on changed rows")
             _warn_if_extrapolating(sample.table, changes, coefficient, log)
             moves.append(Move(sample.table | changes, coefficient, self._sides(moved)))
             changed |= {column.name for column in changes}
-        warn_of_held_functions(sample, changed, log)
+            columns = [(*column, pd.Series(values, copy=False)) for column, values in changes.items()]
+            points.append((columns, coefficient, moves[-1].side))
+        self.traces.append({"position": sample.position, "side": sample.sides, "points": points})
+        check_held_functions(sample, changed, log)
         return lambda part: moves
 
     def _sides(self, frame: pd.DataFrame) -> Array:
@@ -66,6 +74,30 @@ class Traced(Functional):
                 f"sign= must give +1 or -1 on every row, and gave {bad:g}. For a 0/1 column, use 2 * df.d - 1."
             )
         return (signs > 0).astype(np.int8)
+
+
+@dataclass(frozen=True)
+class Replayed(Functional):
+    """A functional that was traced before. It is plain data, so a saved result can be fitted again."""
+
+    traces: list[Trace]
+    target: Target
+
+    def with_sides(self, sample: Sample) -> Sample:
+        return replace(sample, arm=self._trace_of(sample)["side"])
+
+    def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Move]]:
+        moves = []
+        for columns, coefficient, side in self._trace_of(sample)["points"]:
+            changes = {Column(name, as_labels): values.values for name, as_labels, values in columns}
+            moves.append(Move(sample.table | changes, coefficient, side))
+        return lambda part: moves
+
+    def _trace_of(self, sample: Sample) -> Trace:
+        for trace in self.traces:
+            if np.array_equal(trace["position"], sample.position):
+                return trace
+        raise DataError("data= gives other rows than the fit had. Pass the frame as it was, or fit again.")
 
 
 def _own(frame: pd.DataFrame) -> pd.DataFrame:

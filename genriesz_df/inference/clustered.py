@@ -11,7 +11,7 @@ from ..core.blocks import Blocks
 from ..core.lockstep import alone
 from ..core.matrices import Array, Matrix, dense
 from .cluster_sums import jackknife_totals, plain_totals
-from .covariance import Covariance
+from .covariance import Clustering, Covariance
 from .effects import Part
 from .hats import cluster_deletion
 from .level_loss import two_way_inflation
@@ -36,6 +36,10 @@ class CRV1(Covariance):
     def small_sample_factor(self, clusters: int) -> float:
         return clusters / (clusters - 1)
 
+    def drawn(self, way: Clustering) -> int:
+        """A survey's linearisation counts the units outside the domain too, each with a total of zero."""
+        return way.count + way.outside * (self.name == "CRV1")
+
     def factor(self, source: Scores) -> float:
         ways = [way.codes for way in self.clusterings if way.codes is not None]
         if len(ways) < 2 or not source.rows or not source.has_leverage:
@@ -48,7 +52,7 @@ class CRV1(Covariance):
     def independent(self, scores: Matrix, positions: Array) -> Independent:
         way = self.clusterings[0]
         assert way.codes is not None
-        return Independent(totals_by(scores, way.codes[positions]) * np.sqrt(self.small_sample_factor(way.count)))
+        return Independent(totals_by(scores, way.codes[positions]) * np.sqrt(self.small_sample_factor(self.drawn(way))))
 
     def _adds_up_by_block(self, source: Scores) -> bool:
         return len(self.clusterings) == 1 and self.clusterings[0].shapes_blocks
@@ -58,7 +62,7 @@ class CRV1(Covariance):
         if not self._spares_shuffle(source):
             return super()._by_block(part, product)
         totals = self.factor(source) * self._totals(source) @ part.loading
-        return self.small_sample_factor(self.clusterings[0].count) * product(totals)
+        return self.small_sample_factor(self.drawn(self.clusterings[0])) * product(totals)
 
     def _spares_shuffle(self, source: Scores) -> bool:
         """Whether the clusters' totals follow from sums over partitions that split them."""
@@ -71,11 +75,11 @@ class CRV1(Covariance):
         return source.blocks.value.map(partial(self.as_asked, small=[]))
 
     def _of_block(self, block: ScoreBlock, scores: Array, product: Product) -> Matrix:
-        return self._one_way(scores, self.clusters_of(block), self.clusterings[0].count, product)
+        return self._one_way(scores, self.clusters_of(block), self.drawn(self.clusterings[0]), product)
 
     def _from_rows(self, positions: Array, scores: Matrix, product: Product) -> Matrix:
         codes = [way.codes[positions].astype(np.int64) for way in self.clusterings if way.codes is not None]
-        by_way = [self._one_way(scores, own, way.count, product) for way, own in zip(self.clusterings, codes)]
+        by_way = [self._one_way(scores, own, self.drawn(way), product) for way, own in zip(self.clusterings, codes)]
         if len(codes) == 1:
             return by_way[0]
         crossed = np.unique(codes[0] * (codes[1].max() + 1) + codes[1], return_inverse=True)[1]

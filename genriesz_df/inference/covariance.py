@@ -26,13 +26,15 @@ from .totals import Independent, Product, added, cross, placed, squares
 class Clustering:
     """`codes` is by position. It is None on Dask, whose blocks carry their own, and in a file without rows.
 
-    `shapes_blocks` says that the fit's blocks were cut to keep these clusters whole.
+    `shapes_blocks` says that the fit's blocks were cut to keep these clusters whole. Besides the `count` that are used,
+    a survey drew some that lie `outside` its domain.
     """
 
     name: str
     codes: Array | None
     count: int
     shapes_blocks: bool = False
+    outside: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +57,10 @@ class Covariance:
         return np.inf
 
     def degrees_by_effect(self, effects: Effects) -> Array:
-        degrees = np.full(len(effects.names), self.degrees_of_freedom)
+        degrees = np.full(len(effects.names), float(self.degrees_of_freedom))
         for part in effects.parts or ():
             across = degrees_across_levels(self.small_levels(part.source)) if self.mends_levels else np.inf
-            degrees[part.effects] = np.minimum(degrees[part.effects], min(across, part.source.degrees))
+            degrees[part.effects] = np.minimum(degrees[part.effects], np.minimum(across, _saved_degrees(part)))
         return degrees
 
     def loading_change(self, term: ResidualTerm, block: ScoreBlock) -> Array | None:
@@ -73,6 +75,10 @@ class Covariance:
 
     def small_sample_factor(self, clusters: int) -> float:
         return 1.0
+
+    def drawn(self, way: Clustering) -> int:
+        """The clusters in the small-sample factor."""
+        return way.count
 
     def factor(self, source: Scores) -> float:
         """A correction of all the source's scores at once."""
@@ -178,7 +184,7 @@ class Covariance:
         if mended:
             blocks = blocks.map(lambda block: block)  # made once, for two passes
             totals = blocks.sum(lambda block: _level_totals(block, mended))
-            clusters = self.clusterings[0].count if self.clusterings else 0
+            clusters = self.drawn(self.clusterings[0]) if self.clusterings else 0
             totals = tuple(one * np.sqrt(source.level_inflation / self.small_sample_factor(clusters)) for one in totals)
 
         def scored(block: ScoreBlock) -> tuple[ScoreBlock, Array]:
@@ -286,3 +292,14 @@ class HC3(HC2):
 def _level_totals(block: ScoreBlock, mended: list[SmallLevels]) -> tuple[Array, ...]:
     assert block.strata is not None
     return level_totals(block.strata, block.influence * block.weight[:, None], mended)
+
+
+def _saved_degrees(part: Part) -> Array | float:
+    """Without rows, an effect has the least of those that the effects in it were saved with."""
+    degrees = part.source.degrees
+    if not isinstance(degrees, np.ndarray):
+        return degrees
+    quantity, effect = part.loading.nonzero()
+    least = np.full(len(part.effects), np.inf)
+    np.minimum.at(least, effect, degrees[quantity])
+    return least

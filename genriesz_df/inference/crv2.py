@@ -67,7 +67,7 @@ class CRV2(CRV3):
         return np.sqrt(np.maximum(1 - levels.concentration[level] * (is_measured & is_weighted), 0))
 
     def degrees_by_effect(self, effects: Effects) -> Array:
-        if self._lacks_rows(effects.parts or ()):  # such a file keeps the least that its effects had
+        if self._lacks_rows(effects.parts or ()):
             return super().degrees_by_effect(effects)
         parts: list[list[tuple[float, Working]]] = [[] for _ in effects.names]
 

@@ -125,6 +125,9 @@ class Estimates:
     def linear(self, names: Sequence[str], matrix: Array) -> Estimates:
         return self.map(lambda effects: effects.linear(names, matrix))
 
+    def without(self, estimator: str) -> Estimates:
+        return Estimates({name: splits for name, splits in self.by_estimator.items() if name != estimator})
+
     def headline(self, estimator: str) -> tuple[Effects, ...]:
         """An estimator's splits. One with no standard error of its own borrows ARW's."""
         splits = self.by_estimator[estimator]

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import GRRError, listed
+from ..core.errors import GRRError, listed, shown
 from ..core.matrices import Array
 from ..notices.base import issue
 from ..notices.uncertainty import DeficientRank
@@ -38,10 +38,10 @@ def _restrictions(hypothesis: Any, names: tuple[str, ...]) -> tuple[Array, Array
         is_finite = np.isfinite(matrix).all() and np.isfinite(values).all()
         if matrix.shape[1:] == (len(names),) and is_finite and matrix.any(axis=1).all():
             return matrix, values
-    except (SyntaxError, ValueError, TypeError, KeyError):
+    except (SyntaxError, ValueError, TypeError, KeyError, RecursionError, MemoryError):
         pass
     raise GRRError(
-        f"Cannot read the hypothesis {hypothesis!r}. Write it in the effects' names ({listed(names)}), as in "
+        f"Cannot read the hypothesis {shown(hypothesis)}. Write it in the effects' names ({listed(names)}), as in "
         f"'{names[0]} = 0', or give a matrix with {len(names)} columns."
     )
 
@@ -53,12 +53,12 @@ def linear_combination(text: str, names: tuple[str, ...]) -> tuple[Array, float]
         form = _linear_form(ast.parse(aliased.strip(), mode="eval").body, forms)
         if np.isfinite(form).all() and form[:-1].any():
             return form[:-1], float(form[-1])
-    except (SyntaxError, ValueError, TypeError, KeyError):
+    except (SyntaxError, ValueError, TypeError, KeyError, RecursionError, MemoryError):
         pass
     example = f"{names[1]} - {names[0]}" if len(names) > 1 else f"100 * {names[0]}"
     raise GRRError(
-        f"Cannot read the contrast {text!r}. Write a sum of the effects ({listed(names)}) times numbers, with no '=' "
-        f"between its sides, as in {example!r}."
+        f"Cannot read the contrast {shown(text)}. Write a sum of the effects ({listed(names)}) times numbers, with "
+        f"no '=' between its sides, as in {example!r}."
     )
 
 
@@ -131,10 +131,12 @@ def t_test(inference: Inference, hypothesis: Any, pools_degrees: bool) -> Any:
 
     inference, matrix, values = _on_scale_of_tests(inference, hypothesis)
     effect, error = (matrix @ inference.values, np.sqrt(np.einsum("ij,jk,ik->i", matrix, inference.covariance, matrix)))
-    statistic, df = (effect - values) / error, inference.degrees_of(matrix)
+    statistic = (effect - values) / error
+    degrees = np.array([inference.degrees_of(row[None]) for row in matrix])
     if pools_degrees and (sets := _independent_sets(inference, matrix)):
-        df = float(np.fmin.reduce(sets.of_each(matrix, inference.covariance), initial=np.inf))
-    if np.isfinite(df):
+        degrees = np.nan_to_num(sets.of_each(matrix, inference.covariance), nan=np.inf, posinf=np.inf)
+    df = float(degrees[0]) if degrees.min() == degrees.max() else degrees
+    if np.isfinite(degrees).any():
         return ContrastResults(effect=effect, t=statistic, sd=error, df_denom=df)
     return ContrastResults(effect=effect, statistic=statistic, sd=error, df_denom=df, distribution="norm")
 

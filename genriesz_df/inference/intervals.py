@@ -87,21 +87,33 @@ class Inference:
             return 2 * special.ndtr(lower)
         return 2 * special.stdtr(self.degrees, lower)
 
-    def critical_value(self, alpha: float) -> float:
-        check_alpha(alpha)
-        if np.isinf(self.degrees_of_freedom):
-            return float(special.ndtri(1 - alpha / 2))
-        return float(special.stdtrit(self.degrees_of_freedom, 1 - alpha / 2))
+    def critical_values(self, alpha: float) -> Array:
+        return critical_value(self.degrees, alpha)
 
     def interval(self, alpha: float) -> tuple[Array, Array]:
-        critical = self.critical_value(alpha)
-        half = (critical if self.by_effect is None else special.stdtrit(self.by_effect, 1 - alpha / 2)) * self.errors
+        half = self.critical_values(alpha) * self.errors
         return self.values - half, self.values + half
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         columns = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
         values = [self.values, self.errors, self.statistics, self.p_values, *self.interval(alpha)]
         return pd.DataFrame(np.column_stack(values), index=pd.Index(self.names, name="term"), columns=columns)
+
+
+def critical_value(degrees: Array | float, alpha: float) -> Array:
+    """Two-sided, of Student's t; of the normal where the degrees of freedom are infinite."""
+    check_alpha(alpha)
+    return np.where(np.isinf(degrees), special.ndtri(1 - alpha / 2), special.stdtrit(degrees, 1 - alpha / 2))
+
+
+def as_student(normal: Array | float, degrees: Array) -> Array:
+    """The |t| that is as rare as a normal deviate."""
+    return np.where(np.isinf(degrees), np.abs(normal), -special.stdtrit(degrees, special.ndtr(-np.abs(normal))))
+
+
+def as_normal(student: Array, degrees: Array) -> Array:
+    """The |z| that is as rare as a t statistic."""
+    return -special.ndtri(special.stdtr(degrees, -np.abs(student)))
 
 
 def deferred_covariance(splits: Sequence[Effects], covariance: Covariance) -> Deferred[Array]:

@@ -6,7 +6,7 @@ compliers, the signal of take-up stands in the place of τ.
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,10 +81,51 @@ def projected(
     return pieces.transform(names, moderators.rotation @ coefficients, jacobian)
 
 
-def _own_leverage(outcome: SignalRows, population: SignalRows, fitted: Array, moderators: Moderators) -> ScoreBlock:
+@dataclass(frozen=True)
+class PooledCell:
+    """The places of a cell and of its cohort's share. The `moderators` are orthonormal in all the cells together."""
+
+    place: int
+    share: int
+    moderators: Moderators
+
+
+def projected_on_cells(
+    names: list[str], cells: Sequence[PooledCell], sources: Sequence[Scores], signals: Sequence[Signal], shares: Effects
+) -> Effects:
+    """β solves Σ π mean[b (ψ − τ b'β)] = 0, where a cell's π follows its cohort's share, which is estimated too."""
+    share = np.array([cell.share for cell in cells])
+    total = shares.values[share].sum()
+    weights = shares.values[share] / total
+    of_outcomes = [moments(signal, cell.moderators.basis) for signal, cell in zip(signals, cells, strict=True)]
+    coefficients = weights @ np.array([one.values for one in of_outcomes])
+    identity = np.eye(len(names))
+    pieces: list[Effects] = []
+    slopes = []
+    by_share = np.zeros((len(names), len(shares.names)))
+    for cell, source, signal, of_outcome, weight in zip(cells, sources, signals, of_outcomes, weights):
+        rows = signal.rows()
+        population = FixedSignal.of_shares(source, rows)
+        fitted = cell.moderators.basis @ coefficients
+        of_fit = moments(population, cell.moderators.basis * fitted[:, None])
+        pull = weights[share == cell.share].sum()  # a unit is in all its cohort's cells
+        leverage = _own_leverage(rows, population.rows(), fitted, cell.moderators, pull)
+        part = Part(scores_like(source, leverage), np.arange(len(names)), identity)
+        pieces += [of_outcome, of_fit, Effects(tuple(names), np.zeros(len(names)), (part,))]
+        slopes.append(weight * np.hstack([identity, -identity, identity]))
+        by_share[:, cell.share] += (of_outcome.values - of_fit.values) / total
+    rotation = cells[0].moderators.rotation
+    jacobian = rotation @ np.hstack([*slopes, by_share])
+    return Effects.stack([*pieces, shares]).transform(names, rotation @ coefficients, jacobian)
+
+
+def _own_leverage(
+    outcome: SignalRows, population: SignalRows, fitted: Array, moderators: Moderators, pull: float = 1.0
+) -> ScoreBlock:
     """No influence, and only what a row's or a cluster's pull on the projection itself adds to it.
 
     The models' leverage is in their own scores, and so is that of the constant, which is taken off here.
+    `pull` is these rows' part of the population.
     """
     position = outcome.position
     row_of = np.empty(len(fitted), dtype=np.intp)
@@ -92,7 +133,7 @@ def _own_leverage(outcome: SignalRows, population: SignalRows, fitted: Array, mo
     rows = np.flatnonzero(outcome.share)
     same = row_of[position[rows]]
     own = position[rows]
-    mass = (outcome.weight * outcome.share)[rows]
+    mass = pull * (outcome.weight * outcome.share)[rows]
     candidates = (
         (moderators.basis[own, 1:], outcome.plug_in[rows] - fitted[own] * population.plug_in[same]),
         (moderators.outside[own], outcome.correction[rows] - fitted[own] * population.correction[same]),

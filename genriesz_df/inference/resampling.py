@@ -14,7 +14,7 @@ from ..core.matrices import CHUNK_CELLS, Array
 from ..core.progress import batches
 from .covariance import Covariance
 from .effects import Effects
-from .intervals import Inference
+from .intervals import Inference, as_normal, as_student
 from .totals import Independent, squares
 
 FEW_UNITS = 1000
@@ -23,12 +23,17 @@ ROUNDING = 1e-12  # of the largest eigenvalue
 
 @dataclass(frozen=True)
 class Draws:
-    """Absolute t statistics under the null: a row for each replication, and a column for each effect."""
+    """Absolute statistics under the null: a row for each replication, and a column for each effect.
+
+    Effects with different `degrees` of freedom are compared on the normal's scale, and each is taken back to its own t.
+    Otherwise one imprecise effect's heavy tails would decide every maximum. With the same, the draws are t statistics.
+    """
 
     statistics: Array
+    degrees: Array | None = None
 
     @classmethod
-    def of(cls, splits: Sequence[Effects], covariance: Covariance, df: float, reps: int, seed: int) -> Draws:
+    def of(cls, splits: Sequence[Effects], covariance: Covariance, degrees: Array, reps: int, seed: int) -> Draws:
         check_count("reps", reps, least=19)
         check_count("seed", seed, least=0)
         if len(splits) > 1:
@@ -44,23 +49,32 @@ class Draws:
         else:
             positions, scores = covariance.compact_rows(effects)
             statistics = _multiplied(covariance.independent(scores, positions), reps, random)
+        if degrees.max() > (df := degrees.min()):
+            return cls(np.abs(statistics), degrees)
         if np.isfinite(df):
             statistics *= np.sqrt(df / random.chisquare(df, (reps, 1)))  # the errors are estimated from G clusters too
         return cls(np.abs(statistics))
 
     def pointwise(self, alpha: float) -> Array:
         check_alpha(alpha)
-        return np.quantile(self.statistics, 1 - alpha, axis=0)
+        return self._as_t(np.quantile(self.statistics, 1 - alpha, axis=0))
 
-    def joint(self, alpha: float) -> float:
-        return float(np.quantile(self.statistics.max(axis=1), 1 - alpha))
+    def joint(self, alpha: float) -> Array:
+        return self._as_t(np.quantile(self.statistics.max(axis=1), 1 - alpha))
+
+    def _as_t(self, critical: Array) -> Array:
+        return critical if self.degrees is None else as_student(critical, self.degrees)
+
+    def _observed(self, inference: Inference) -> Array:
+        statistics = np.nan_to_num(np.abs(inference.statistics))
+        return statistics if self.degrees is None else as_normal(statistics, self.degrees)
 
     def p_values(self, inference: Inference) -> Array:
-        return _exceedance(self.statistics, np.abs(inference.statistics))
+        return _exceedance(self.statistics, self._observed(inference))
 
     def romano_wolf(self, inference: Inference) -> Array:
         """Step-down: each effect is held against the largest statistic among those no more significant."""
-        observed = np.nan_to_num(np.abs(inference.statistics))
+        observed = self._observed(inference)
         order = np.argsort(-observed)
         largest_left = np.maximum.accumulate(self.statistics[:, order[::-1]], axis=1)[:, ::-1]
         adjusted = np.empty(len(order))

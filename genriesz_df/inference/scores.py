@@ -77,7 +77,7 @@ class Scores:
     is_matched: bool = False
     strata: Strata | None = None
     level_inflation: float = 1.0  # of the variance across levels, for slopes that were fitted across them
-    degrees: float = np.inf  # of freedom, in a file without rows
+    degrees: Array | float = np.inf  # of freedom, in a file without rows: each quantity's, or the least
     signal: Callable[[Scores, Array], Any] | None = None
     sums_per_cluster: float = np.inf  # that the jackknife needs for all the responses, if partitions split the clusters
 
@@ -93,7 +93,7 @@ class Scores:
         return cls(Deferred.of(Blocks([block])), extra=extra, has_leverage=False, is_matched=extra is not None)
 
     @classmethod
-    def without_rows(cls, covariance: Matrix, is_matched: bool, degrees: float) -> Scores:
+    def without_rows(cls, covariance: Matrix, is_matched: bool, degrees: Array) -> Scores:
         return cls(
             Deferred.of(Blocks([])), extra=covariance, has_leverage=False, is_matched=is_matched, degrees=degrees
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -12,12 +13,10 @@ from ..core.errors import DataError, GRRError
 from ..core.matrices import Array, Matrix, dense
 from .clustered import CRV1, CRV3
 from .covariance import HC3, Clustering, Covariance
+from .effects import Effects
 from .scores import Scores
 from .totals import Independent, Product, membership, totals_by
 
-MATCHING_HAS_NO_STRATA = (
-    "Matching's variance is not a sum over rows, so it takes no survey_strata=. Use riesz_method='bregman' or 'logit'."
-)
 SURVEY_IS_OF_POPULATION = (
     "inference='sample' is for the rows at hand, and survey_strata= and target= are for a population. Leave one out."
 )
@@ -104,6 +103,26 @@ class Stratified(Covariance):
     def degrees_of_freedom(self) -> float:
         return max(1, self.design.units_used - self.design.strata_used)
 
+    def degrees_by_effect(self, effects: Effects) -> Array:
+        """A subgroup counts the units and the strata that hold its own rows."""
+        degrees = super().degrees_by_effect(effects)
+        parts = effects.parts
+        if not parts or self.design.stratum is None:
+            return degrees
+        units = [self._units_of(part.source) for part in parts]
+        held = _incidence(units, len(self.design.stratum))
+        units_by_effect = _incidence([part.effects for part in parts], len(degrees)).T @ held
+        strata_by_effect = units_by_effect @ membership(self.design.stratum, len(self.design.sizes))
+        return np.minimum(degrees, np.maximum(1, units_by_effect.getnnz(axis=1) - strata_by_effect.getnnz(axis=1)))
+
+    def _units_of(self, source: Scores) -> Array:
+        assert self.design.unit is not None
+        if (source, "units") not in self._memo:
+            positions = np.concatenate(source.blocks.value.map(lambda block: block.position).collect())
+            self._memo[source, "units"] = np.unique(self.design.unit[positions])
+        units: Array = self._memo[source, "units"]
+        return units
+
     def independent(self, scores: Matrix, positions: Array) -> Independent:
         unit = self.design.unit
         stratum = self.design.stratum
@@ -174,6 +193,12 @@ def stratified(cov_type: str, size: int, clusterings: tuple[Clustering, ...], de
 
 def design_of(covariance: Covariance | None) -> SurveyDesign | None:
     return covariance.design if isinstance(covariance, Stratified) else None
+
+
+def _incidence(members: Sequence[Array], width: int) -> sparse.csr_matrix:
+    """A row for each set, with a one for each of its members."""
+    starts = np.cumsum([0, *map(len, members)])
+    return sparse.csr_matrix((np.ones(starts[-1]), np.concatenate(members), starts), (len(members), width))
 
 
 def _scale_and_share(sizes: Array) -> tuple[Array, Array]:

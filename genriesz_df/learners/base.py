@@ -159,7 +159,6 @@ class RieszLearner(Learner, ABC):
     needs_arms = False
     fitted_by_fold = True
     additive_scores = True
-    works_on_dask = False
     weighs = True
     keeps_only_shares = False  # of the absorbed levels, and balances nothing else
     extrapolates = False  # it leaves an imbalance that does not vanish in large samples

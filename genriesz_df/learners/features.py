@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -133,7 +134,7 @@ def learn_features(blocks: Blocks[Rows], columns: Columns, target: Target, uses:
         if uses.in_own_units and outcome_terms is not None:
             outcome_info, outcome_terms = _after_treatment(columns.treatment, outcome_info, outcome_terms)
         scaling = _scaler(blocks, lambda rows: rows.observed.treatment, columns.treatment, target.sides)
-        treatment = lambda matrix, _: scaling.apply(matrix, in_place=False)  # noqa: E731
+        treatment = partial(_scaled, scaling, _as_they_are)
         learner.scalings["treatment"] = scaling
     learnt = Columns(terms_info, outcome_info, columns.treatment, learner.scalings)
     return Features(learnt, terms, outcome_terms, treatment)
@@ -144,7 +145,9 @@ def _after_treatment(first: ColumnInfo, info: ColumnInfo, transform: Transform) 
     joined = ColumnInfo(
         first.names + info.names[1:],
         first.terms + info.terms[1:],
-        *(np.append(getattr(first, flags), getattr(info, flags)[1:]) for flags in ("reference", "shared", "dummy")),
+        np.append(first.reference, info.reference[1:]),
+        np.append(first.shared, info.shared[1:]),
+        np.append(first.dummy, info.dummy[1:]),
     )
     return joined, lambda matrix, treatment: hstack([treatment, transform(matrix, treatment)[:, 1:]])
 
@@ -160,7 +163,7 @@ class _FeatureLearner:
 
     def learn(self, basis: Basis | None, for_outcome: bool, scaled: bool) -> tuple[ColumnInfo, Transform]:
         info = self.columns.of(for_outcome)
-        expand: Transform = lambda matrix, treatment: matrix  # noqa: E731
+        expand: Transform = _as_they_are
         unscaled = slice(0)
         if basis is not None:
             info, expand, unscaled = self._expansion(basis, info, for_outcome) or (info, expand, unscaled)
@@ -174,7 +177,7 @@ class _FeatureLearner:
         scaling = _scaler(self.blocks, expanded, info, self.target.sides)
         scaling.scale[unscaled] = 1.0
         self.scalings["outcome_terms" if for_outcome else "terms"] = scaling
-        return info, lambda matrix, treatment: scaling.apply(expand(matrix, treatment), in_place=False)
+        return info, partial(_scaled, scaling, expand)
 
     def _expansion(
         self, basis: Basis, info: ColumnInfo, for_outcome: bool
@@ -196,10 +199,7 @@ class _FeatureLearner:
         if not len(taken) and not within:
             return None
 
-        def arguments(matrix: Matrix, treatment: Matrix | None) -> Array:
-            chosen = dense(matrix[:, taken])
-            return np.hstack([dense(treatment)[:, 1:], chosen]) if within else chosen
-
+        arguments = partial(_arguments, taken, within)
         names = (treatment_info.names[1:] if within and treatment_info else ()) + tuple(info.names[i] for i in taken)
         check_memory(sum(map(len, blocks)) * len(names), len(names), basis._label())
         examples = self._examples(arguments, names, for_outcome, treatment, basis._supervised)
@@ -223,14 +223,7 @@ class _FeatureLearner:
 
         is_held_dense = self.is_tuned and _is_quicker_dense(first_rows, len(examples.columns), len(described.names))
 
-        def expand(matrix: Matrix, treatment: Matrix | None) -> Matrix:
-            pulse()
-            features = feature_map.transform(arguments(matrix, treatment))
-            if features.shape[1] != width:
-                raise GRRError(f"The basis {basis._label()} must give the same number of features for any rows.")
-            joined = hstack([np.ones((matrix.shape[0], 1)), features, *([matrix[:, passed]] if len(passed) else [])])
-            return dense(joined) if is_held_dense else joined
-
+        expand = _Expansion(basis._label(), feature_map, arguments, width, passed, is_held_dense)
         return described, expand, slice(1, 1 + width if feature_map.keep_scale else 1)
 
     def _examples(
@@ -257,6 +250,40 @@ class _FeatureLearner:
             seed=self.seed,
             is_tuned=self.is_tuned,
         )
+
+
+def _as_they_are(matrix: Matrix, treatment: Matrix | None) -> Matrix:
+    return matrix
+
+
+def _scaled(scaling: Scaling, expand: Transform, matrix: Matrix, treatment: Matrix | None) -> Matrix:
+    return scaling.apply(expand(matrix, treatment), in_place=False)
+
+
+def _arguments(taken: Array, with_treatment: bool, matrix: Matrix, treatment: Matrix | None) -> Array:
+    chosen = dense(matrix[:, taken])
+    return np.hstack([dense(treatment)[:, 1:], chosen]) if with_treatment else chosen
+
+
+@dataclass(frozen=True)
+class _Expansion:
+    """The intercept, a basis's features, and the columns that are `passed` by."""
+
+    label: str
+    feature_map: FeatureMap
+    arguments: Transform
+    width: int
+    passed: Array
+    is_held_dense: bool
+
+    def __call__(self, matrix: Matrix, treatment: Matrix | None) -> Matrix:
+        pulse()
+        features = self.feature_map.transform(self.arguments(matrix, treatment))
+        if features.shape[1] != self.width:
+            raise GRRError(f"The basis {self.label} must give the same number of features for any rows.")
+        passed = [matrix[:, self.passed]] if len(self.passed) else []
+        joined = hstack([np.ones((matrix.shape[0], 1)), features, *passed])
+        return dense(joined) if self.is_held_dense else joined
 
 
 def _is_quicker_dense(first_rows: Matrix, rows: int, width: int) -> bool:

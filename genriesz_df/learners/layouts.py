@@ -28,7 +28,7 @@ class Layout:
     side: int | None
     source: Array
     replaced: Array | None = field(default=None, kw_only=True)
-    combinations: Array | None = field(default=None, kw_only=True)
+    combinations: Matrix | None = field(default=None, kw_only=True)
     levels: int = field(default=0, kw_only=True)
     level_scale: float = field(default=1.0, kw_only=True)
     level_means: Matrix | None = field(default=None, kw_only=True)
@@ -59,7 +59,8 @@ class Layout:
         if self.level_means is not None:
             within = dense(features.less_means(self.level_means)) + sign[:, None]
             within[:, 0] = sign
-            others = self._with_combinations(within)
+            others = within
+        others = self._with_combinations(others)
         return replace(features, others=others) if self.levels else others
 
     def level_sign(self, inputs: Inputs) -> Array | float:

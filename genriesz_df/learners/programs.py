@@ -19,6 +19,7 @@ from ..solvers.problem import Problem, Weighted
 from .absorbed_rank import absorbed_rank
 from .gauge import Gauge
 from .layouts import Layout
+from .net_of_lower_orders import net_of_lower_orders
 from .rank import Rank, RankFinder, feature_names
 from .training import Training
 
@@ -93,6 +94,10 @@ class Program(ABC):
         return np.pad(strength, (0, self.layout.levels))[columns]
 
     def rank(self, training: Training, penalised: bool) -> Rank:
+        rank = self._rank(training, penalised)
+        return net_of_lower_orders(training, rank) if penalised else rank
+
+    def _rank(self, training: Training, penalised: bool) -> Rank:
         """Without a penalty, collinear features go. With one, only those that are collinear on all rows do."""
         layout = self.layout
         candidates = np.flatnonzero(~training.columns.of(layout.for_outcome).reference[layout.source])
@@ -112,10 +117,11 @@ class Program(ABC):
     ) -> tuple[Solution, ModelReport]:
         """The solution is for `rank.layout`. `bounds` gives each feature an l1 penalty, in place of `shrinkage`."""
         arm = training.label(self.layout.side)
-        problem, start = replace(self, layout=rank.layout).problem(training, rank.columns)
+        fitted = replace(self, layout=rank.layout)
+        problem, start = fitted.problem(training, rank.columns)
         lam = shrinkage.lam
         if lam is None:
-            lam = self.tuned_penalty(training, rank.columns, shrinkage.order) / shrinkage.undersmoothing
+            lam = fitted.tuned_penalty(training, rank.columns, shrinkage.order) / shrinkage.undersmoothing
         if bounds is None:
             penalty = Penalty(self.strength(rank.columns, lam), shrinkage.order)
         else:

@@ -75,7 +75,7 @@ class RankFinder:
         gone = ~found.kept & ~seen if penalised else ~found.kept
         lost = gone & ~seen & self._may_differ(strong, weak, found)
         rank = Rank(self.layout, np.setdiff1d(candidates, weak[gone]), np.sort(weak[gone]), lost=np.sort(weak[lost]))
-        if penalised:  # a penalty is on the features as they are
+        if penalised:  # which must not scale up a mere difference of two terms
             return replace(rank, blurred=weak[found.kept])
         null = found.combinations[:, seen]
         return replace(

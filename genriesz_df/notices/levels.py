@@ -21,17 +21,6 @@ class LevelsKeepShares(Note):
 
 
 @dataclass(frozen=True)
-class CovariatesNotBalanced(Caution):
-    effect: str
-
-    def __str__(self) -> str:
-        return (
-            f"The levels of {self.effect} are too small to balance the other terms within them, so the weights only "
-            "keep each level's share of the population. Adjusting for the terms takes an outcome model."
-        )
-
-
-@dataclass(frozen=True)
 class _AboutLevels:
     """`unit` is 'row', 'unit' or 'cluster'."""
 

@@ -300,3 +300,28 @@ class FilledGaps(Note):
     def __str__(self) -> str:
         filling = "a level of their own" if self.is_categorical else "its mean, beside a dummy"
         return f"The gaps in {self.column} ({counted(self.rows, 'row')}) were filled with {filling}."
+
+
+@dataclass(frozen=True)
+class RoundedDoses(Note):
+    treatment: str
+    values: int
+
+    def __str__(self) -> str:
+        return (
+            f"{self.treatment} has {counted(self.values, 'value')} within rounding of another, taken as the same dose."
+        )
+
+
+@dataclass(frozen=True)
+class LoneControl(Caution):
+    """`unit` is 'unit' or 'cluster'."""
+
+    cells: tuple[str, ...]
+    unit: str
+
+    def __str__(self) -> str:
+        return (
+            f"Left out {counted(len(self.cells), 'cell')} with a single control {self.unit}, whose noise cannot be "
+            f"measured: {listed(self.cells, 3, quote=False, separator='; ')}. Averages are over the other switchers."
+        )

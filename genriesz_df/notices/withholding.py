@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ..core.errors import counted
 from .base import Caution, Notice, WordedCaution, WordedNote
 from .columns import CodeReadAsNumbers, MarksReadAsMissing, NearDuplicateLabels, RoundedLabels
 from .derived import PredictedOutsideRange
@@ -16,6 +17,8 @@ from .populations import InTarget, LoneUnits
 from .rows import ShiftedColumns
 from .terms import ComparedWithAbsentLabels
 from .time import CohortBetweenPeriods
+
+WITHHELD = "[withheld]"
 
 # The fields that quote the data. A `cause` is the text of an error, which may quote anything.
 EXAMPLES: dict[type[Notice], tuple[str, ...]] = {
@@ -43,7 +46,7 @@ class _Withheld:
     """Stands for a label or a number, however that is formatted."""
 
     def __repr__(self) -> str:
-        return "[withheld]"
+        return WITHHELD
 
     def __format__(self, specification: str) -> str:
         return repr(self)
@@ -61,6 +64,18 @@ class ExamplesKept(Caution):
             "This result comes from a file of format 1, whose warnings are saved word for word, and may quote labels "
             "or values of the data. Read diagnostics.warnings before you share the file, or fit again."
         )
+
+
+@dataclass(frozen=True)
+class SmallCellsWithheld(Caution):
+    balance_rows: int
+    arm_means: int
+    fewest: int
+
+    def __str__(self) -> str:
+        counts = {"balance row": self.balance_rows, "arm mean": self.arm_means}
+        what = " and ".join(counted(count, noun) for noun, count in counts.items() if count)
+        return f"The file without rows withholds {what}, which would tell of fewer than {self.fewest} observations."
 
 
 def without_examples(notice: Notice) -> Notice:

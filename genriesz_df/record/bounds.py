@@ -74,7 +74,7 @@ def ends(bounds: BiasBounds, factor: Array | float, sign: Array | float) -> tupl
     bound = joint.values[own] + step * joint.values[other]
     covariance = joint.covariance
     variance = covariance[own, own] + 2 * step * covariance[own, other] + step**2 * covariance[other, other]
-    return bound, bound + sign * joint.critical_value(2 * bounds.alpha) * np.sqrt(np.maximum(variance, 0))
+    return bound, bound + sign * joint.critical_values(2 * bounds.alpha)[own] * np.sqrt(np.maximum(variance, 0))
 
 
 def standard_errors(bounds: BiasBounds) -> Array:

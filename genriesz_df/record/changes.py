@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import DataError, GRRError, choose, counted
+from ..core.matrices import Array
 from ..frames.reader import Reader
 from ..frames.row_map import RowMap
 from ..inference.choices import COVARIANCES, MATCHING_HAS_NO_CLUSTERS, check_sample_inference, read_covariance
@@ -20,6 +21,7 @@ from ..notices.log import Log
 from ..notices.uncertainty import IndefiniteCovariance
 from ..samples.folds import spans_folds
 from .derivation import Derivation
+from .description import LEVEL_SHARES
 from .record import Record, own_positions
 from .review import reviewed
 from .surveys import within_same_strata
@@ -31,6 +33,11 @@ ESTIMATORS = ("ra", "rw", "arw", "tmle")
 def with_estimator(record: Record, name: str) -> Record:
     present = record.reported.by_estimator
     estimator = name if str(name) in present else choose("estimator", name, ESTIMATORS).upper()
+    if estimator == "RW" and LEVEL_SHARES in record.description.generator:
+        raise GRRError(
+            "This fit's strata are too small to balance the other terms within them, so its weights alone would leave "
+            "those unadjusted. Use 'arw', which adjusts by regression."
+        )
     if estimator not in present:
         if record.derivation is not None:
             raise GRRError(f"This result of {record.derivation.method} has no {estimator}, only {', '.join(present)}.")
@@ -76,7 +83,9 @@ def with_covariance(
 def aggregated(
     record: Record, kind: str, window: Sequence[float] | None = None, balanced: float | None = None
 ) -> Record:
+    """An average of an average is of the same cells, unless it is given a window or a horizon of its own."""
     record.require_own_effects("aggregate()")
+    record.require_support("aggregate")
     if record.timing is None:
         raise GRRError("aggregate() needs grr.did on more than two periods of a long panel, or of cross-sections.")
     try:
@@ -84,6 +93,9 @@ def aggregated(
     except (TypeError, ValueError, IndexError):
         raise GRRError(f"window={window!r} must be the first and last event time, such as (-3, 3).") from None
     aggregation = Aggregation.of(kind, ends, balanced)
+    if (earlier := record.aggregation) is not None:
+        horizon = earlier.balanced if balanced is None else aggregation.balanced
+        aggregation = replace(aggregation, window=ends or earlier.window, balanced=horizon)
     averaged = replace(record, aggregation=aggregation)
     for notice in lacking_balance(record.timing, aggregation):
         issue(notice)
@@ -132,7 +144,7 @@ def _clustering(record: Record, row_map: RowMap, reader: Reader, name: str) -> C
     by_row = reader.labels(name).codes.astype(np.intp)
     if (design := design_of(record.covariance)) is not None and design.strata is not None:
         by_row = nested(design.strata.codes[: len(by_row)], by_row)
-    codes = np.append(by_row, by_row.max() + 1 + np.arange(row_map.appended))  # a target's rows are drawn one by one
+    codes = _with_targets_clusters(record, row_map, name, by_row)
     if missing := np.count_nonzero(by_row[row_map.spread(used, False)] < 0):
         raise DataError(
             f"The cluster {name.rstrip('=')!r} is missing on {counted(missing, 'row')} of the fit, so this needs a "
@@ -145,7 +157,23 @@ def _clustering(record: Record, row_map: RowMap, reader: Reader, name: str) -> C
         codes[units] = by_row[rows]
         if (codes[units] != by_row[rows]).any():
             raise DataError(f"The cluster {name!r} changes over time within a unit. In a panel it must be constant.")
-    return Clustering(name.rstrip("="), codes, len(np.unique(codes[used])))
+    outside = row_map.clusters_outside_domain(by_row)
+    return Clustering(name.rstrip("="), codes, len(np.unique(codes[used])), outside=outside)
+
+
+def _with_targets_clusters(record: Record, row_map: RowMap, name: str, by_row: Array) -> Array:
+    """Codes for the data's rows, and then for those of any target. Only the fit could read the target's own."""
+    assert record.covariance is not None
+    for way in record.covariance.clusterings if row_map.appended else ():
+        assert way.codes is not None
+        if way.name == name and np.array_equal(pd.factorize(way.codes[: len(by_row)])[0], pd.factorize(by_row)[0]):
+            return way.codes
+    if name in row_map.target_columns:
+        raise GRRError(
+            f"The target has a column {name!r} too, and a result keeps no copy of target=, so this needs a refit. Pass "
+            "cluster= to the estimator."
+        )
+    return np.append(by_row, by_row.max() + 1 + np.arange(row_map.appended))  # drawn one by one
 
 
 def _check_within_folds(record: Record, clustering: Clustering) -> None:

@@ -12,6 +12,7 @@ import pandas as pd
 from ..core.errors import DataError, GRRError
 from ..frames.row_map import RowMap
 from ..frames.sources import as_frame
+from ..inference.choices import COVARIANCES
 from ..inference.covariance import Clustering, Covariance
 from ..inference.effects import Effects, Estimates
 from ..inference.survey import SurveyDesign, design_of, stratified
@@ -141,6 +142,15 @@ def _shared_row_map(records: Mapping[str, Record], is_verified: bool) -> tuple[R
 
 def _shared_covariance(records: Mapping[str, Record], size: int) -> Covariance:
     covariances = {label: record.covariance for label, record in records.items() if record.covariance is not None}
+    # Fixed effects change the default. Their own suits a fit without them too, and the other does not suit theirs.
+    for default, with_effects in (("HC3", "HC2"), ("CRV3", "CRV2")):
+        if any(own.cov_type == with_effects and own.description.fixed_effects for own in records.values()):
+            covariances = {
+                label: COVARIANCES[with_effects](own.size, own.clusterings, own.of_sample)
+                if type(own) is COVARIANCES[default] and not _asked_for_type(records[label])
+                else own
+                for label, own in covariances.items()
+            }
     kinds = {
         label: " by ".join([own.name, *(way.name for way in own.clusterings)]) + " for the sample" * own.of_sample
         for label, own in covariances.items()
@@ -156,6 +166,10 @@ def _shared_covariance(records: Mapping[str, Record], size: int) -> Covariance:
     if (design := _shared_design(records, size)) is not None:
         return stratified(first.name, size, clusterings, design)
     return replace(first, size=size, clusterings=clusterings)
+
+
+def _asked_for_type(record: Record) -> bool:
+    return record.specification is not None and record.specification.keywords.get("cov_type") is not None
 
 
 def _shared_design(records: Mapping[str, Record], size: int) -> SurveyDesign | None:
@@ -203,7 +217,13 @@ def _shared_clusters(records: Mapping[str, Record], size: int, way: int) -> Clus
             )
         codes = np.maximum(codes, own)
         used |= own_used
-    return Clustering(clustering.name, codes, len(np.unique(codes[used])))
+    count = len(np.unique(codes[used]))
+    drawn = max(
+        own.covariance.clusterings[way].count + own.covariance.clusterings[way].outside
+        for own in records.values()
+        if own.covariance
+    )
+    return Clustering(clustering.name, codes, count, outside=max(0, drawn - count))
 
 
 def _stacked(records: Mapping[str, Record], headline: str) -> Estimates:

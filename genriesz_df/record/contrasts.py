@@ -69,13 +69,8 @@ def ratio_of_means(record: Record, kind: str) -> Record:
     kind = choose("kind", kind, RATIOS)
     record.require_own_effects("ratio()")
     estimand = record.description.estimand
-    if record.means is None or estimand not in ("ATE", "ATT", "ATC"):
-        reasons = {"LATE": "are those of the instrument's arms", "DID": "are of changes"}
-        reason = reasons.get(estimand.removeprefix("Staggered "), "do not exist")
-        raise GRRError(
-            f"ratio() divides one arm's mean outcome by another's, and this {estimand}'s means {reason}. It takes a "
-            "result of grr.ate, grr.att or grr.atc."
-        )
+    record.require_support("ratio")
+    assert record.means is not None
     treated, control = _compared_means(record)
     ratio = partial(_ratio, record.effects.names, treated, control, kind)
     highest = 1.0 if kind == "odds" else np.inf
@@ -123,6 +118,8 @@ def _check_range(record: Record, used: Array, highest: float) -> None:
     needed = "between 0 and 1. Use ratio('risk') for an outcome that is not a share" if highest == 1 else "above 0"
     for split in record.means.headline(record.estimator):
         lowest = 1e-12 * np.abs(split.values[used]).max()
+        if np.isnan(lowest):
+            raise GRRError("This file withholds the mean of an arm of few rows. Take the ratio() before you save.")
         for place in used:
             if not lowest < split.values[place] < highest * (1 - 1e-12):
                 raise DataError(

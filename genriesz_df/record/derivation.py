@@ -46,6 +46,7 @@ class Projection:
     profiles: dict[str, Profile]
     ranges: dict[str, tuple[float, float]]
     mixes_rows: str = ""
+    is_trusted: bool = True  # false for terms that come from a file
 
 
 @dataclass(frozen=True)

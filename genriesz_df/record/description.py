@@ -8,6 +8,8 @@ from typing import Any
 
 from ..frames.dropped_rows import DroppedRows
 
+LEVEL_SHARES = "level shares"  # the weights that stand in beside small strata
+
 
 @dataclass(frozen=True)
 class Description:
@@ -26,16 +28,21 @@ class Description:
     sampling_weights: str = ""
     fixed_effects: tuple[str, ...] = ()
     unit: str = ""  # of a long panel
+    regression: str = ""  # 'OLS' or '2SLS', where every estimator is that
 
 
 @dataclass(frozen=True)
 class Specification:
-    """A public call, less its data. `outcome` is the place in the formula of the one that a record is of."""
+    """A public call, less its data. `outcome` is the place in the formula of the one that a record is of.
+
+    One from a file is not trusted, and its terms may hold no Python but plain arithmetic.
+    """
 
     function: str
     formula: str
     keywords: dict[str, Any]
     outcome: int = 0
+    is_trusted: bool = True
 
 
 @dataclass(frozen=True)

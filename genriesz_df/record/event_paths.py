@@ -21,7 +21,7 @@ _SAME_TIME = 1e-6  # event times are named to six digits
 class EventPath:
     """One group's. `events` are the times that it uses, and `averaged` those whose mean effect is in question.
 
-    `period` is the shortest step between event times.
+    `period` is the shortest step between event times. `degrees` of freedom are the fewest among its effects.
     """
 
     name: str
@@ -31,10 +31,12 @@ class EventPath:
     averaged: tuple[float, ...]
     reference: float
     period: float
+    degrees: float
 
 
 def event_study(record: Record) -> Record:
     record.require_own_effects("trend_sensitivity()")
+    record.require_support("trend_sensitivity")
     if record.timing is None:
         raise GRRError("trend_sensitivity() needs grr.did with more than two periods, to see earlier trends.")
     if record.aggregation is None:
@@ -112,6 +114,7 @@ def _path(events: Record, group: str, event: float | str) -> EventPath:
         averaged=tuple(times[is_averaged].tolist()),
         reference=reference,
         period=period,
+        degrees=float(inference.degrees[places].min()),
     )
 
 

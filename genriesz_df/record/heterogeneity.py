@@ -13,10 +13,10 @@ from ..core.errors import AbsentError, DataError, GRRError
 from ..core.matrices import Array, gram, vstack
 from ..frames.caller import callers_scope
 from ..frames.reader import Reader
-from ..inference.bands import covariance_root, joint_critical_value
+from ..inference.bands import covariance_root, joint_critical_values
 from ..inference.effects import Effects, Estimates
-from ..inference.intervals import Inference
-from ..inference.projection import Moderators, cross_moments, first_collinear, projected
+from ..inference.intervals import Inference, critical_value
+from ..inference.projection import Moderators, PooledCell, cross_moments, first_collinear, projected, projected_on_cells
 from ..inference.scores import Scores
 from ..inference.signals import FixedSignal, Signal, moments
 from ..notices.base import Notice
@@ -30,23 +30,17 @@ from .fit import Fit
 from .moderators import Moderation
 from .record import Record, used_positions
 from .review import WEAK_FIRST_STAGE
-from .timing import qualified
+from .timing import Aggregation, cells_of_averages, qualified
 
 MOST_CANCELLATION = 1e6
-MEANS_OF_CONDITIONAL_EFFECTS = ("ATE", "ATT", "ATC", "DID", "LATE", "AME", "Policy effect", "Functional")
 
 
 def check_has_conditional_effects(record: Record) -> None:
     record.require_own_effects("heterogeneity()")
+    record.require_support("heterogeneity")
     record.rows_in_memory("heterogeneity()")
     if any(fit.target.unobserved for fit in record.fits):
         raise GRRError("heterogeneity() needs an outcome on every row of the population. Fit with by= instead.")
-    estimand = record.description.estimand
-    if estimand not in MEANS_OF_CONDITIONAL_EFFECTS:
-        raise GRRError(
-            f"heterogeneity() projects one mean of conditional effects, and a {estimand} is not that. Fit with by=, "
-            "and compare the groups with contrast()."
-        )
     if record.headline[0].is_matched:
         raise GRRError(
             "Matching's variance is not a sum over rows, so it gives none for a projection. Use "
@@ -66,6 +60,8 @@ def has_signals(record: Record) -> bool:
 
 
 def projection_on(record: Record, text: str, frame: pd.DataFrame) -> Record:
+    if record.timing is not None:
+        return _on_cells(record, text, frame)
     row_map = record.rows_in_memory("heterogeneity()")
     positions = np.flatnonzero(used_positions(record.fits, row_map.size))
     # A panel's moderators come from the same period as its covariates.
@@ -100,6 +96,75 @@ def projection_on(record: Record, text: str, frame: pd.DataFrame) -> Record:
     is_outside = np.any([design.is_outside for design in designs], axis=0)
     if is_outside.any() and record.has_outcome_model:
         notices.append(ModeratorsOutsideTerms(tuple(dict.fromkeys(moderation.term_of_column[is_outside].tolist()))))
+    return derived(without_notes_on_average(record), derivation, notices)
+
+
+def _on_cells(record: Record, text: str, frame: pd.DataFrame) -> Record:
+    """One projection for each of a staggered design's averages, on the units and periods that it pools."""
+    timing = record.timing
+    row_map = record.rows_in_memory("heterogeneity()")
+    assert timing is not None and row_map.owner is not None
+    averages = cells_of_averages(timing, record.aggregation or Aggregation("overall"))
+    fits = {place: record.fits[place] for places in averages.values() for place in places}
+    positions = {place: np.concatenate([rows.position for rows in fit.held_rows()]) for place, fit in fits.items()}
+    frame_rows = {place: row_map.rows_of(positions[place], fit.period) for place, fit in fits.items()}
+    read = np.unique(np.concatenate(list(frame_rows.values())))
+    reader = Reader(frame, callers_scope(), Log())
+    moderation = Moderation.of(text, reader, read, list(row_map.checksums))
+    names = moderation.column_names()
+    matrix = moderation.matrix()
+    by_period = {fit.period: np.zeros((row_map.size, len(names))) for fit in fits.values()}
+    for place, fit in fits.items():
+        by_period[fit.period][positions[place]] = matrix[read.searchsorted(frame_rows[place])]
+
+    share_of = {key: place for place, key in enumerate(timing.cohorts)}
+    shares = timing.shares.by_estimator[record.estimator][0]
+    population = np.zeros(len(read))
+    pools: dict[str, list[PooledCell]] = {}
+    for average, places in averages.items():
+        own = [share_of[timing.cells[place].share_key] for place in places]
+        weights = shares.values[own] / shares.values[own].sum()
+        mass = np.zeros((2, len(read)))  # of the treated, and of the controls
+        for place, weight in zip(places, weights):
+            rows = fits[place].held_rows()
+            treated = np.concatenate([one.weight * one.share for one in rows])
+            mass[:, read.searchsorted(frame_rows[place])] += weight * np.array([treated / treated.sum(), treated == 0])
+        for who, weight in zip(("treated", "controls"), mass):
+            if (column := first_collinear(matrix, weight)) is not None:
+                raise DataError(
+                    f"{names[column]} is constant, or follows from the other moderators, among the {who} of {average}. "
+                    "Leave it out, or merge its levels."
+                )
+        population += mass[0]
+        rotation = Moderators.of(matrix, matrix, mass[0]).rotation
+        bases = {period: by_period[period] @ rotation for period in {fits[place].period for place in places}}
+        pools[average] = [
+            PooledCell(place, share, Moderators(basis, rotation, basis[:, 1:]))
+            for place, share, basis in zip(places, own, (bases[fits[place].period] for place in places))
+        ]
+
+    def on_split(split: Effects) -> Effects:
+        found = []
+        for average, cells in pools.items():
+            qualifiers = average.removeprefix(timing.treatment)
+            labels = [f"{timing.treatment}{':' * bool(name)}{name}{qualifiers}" for name in names]
+            signals = [_signal(split, cell.place) for cell in cells]
+            sources = [_source(split, cell.place)[0] for cell in cells]
+            found.append(projected_on_cells(labels, cells, sources, list(filter(None, signals)), shares))
+        return Effects.stack(found)
+
+    effects = Estimates({name: record.effects.by_estimator[name] for name in _estimators(record)}).map(on_split)
+    slopes = np.eye(len(effects.names))[np.arange(len(effects.names)) % len(names) > 0]
+    derivation = Derivation(
+        method="heterogeneity()",
+        title=f"Heterogeneity in the {record.title}",
+        effects=effects,
+        is_projected=True,
+        equalities=slopes if len(slopes) and not record.groups else None,
+        subgroups={label: np.unique(row_map.owner[read[rows]]) for label, rows in moderation.subgroups().items()},
+        projection=moderation.frozen(text, list(averages), population),
+    )
+    notices = [*reader.log.cautions, LinearProjection(" ".join(text.split()))]
     return derived(without_notes_on_average(record), derivation, notices)
 
 
@@ -175,16 +240,17 @@ def _without_imposed_zeros(record: Record, effects: Estimates, spreads: Array) -
             f"The outcome model sets {effects.names[int(np.argmax(is_imposed))]} to zero, so RA cannot estimate it. "
             "Add that moderator to the formula's terms, interacted with the treatment, or use estimator='arw'."
         )
-    return Estimates({name: splits for name, splits in effects.by_estimator.items() if name != "RA"})
+    return effects.without("RA")
 
 
 def _estimators(record: Record) -> list[str]:
     """TMLE is aimed at the average alone, so its step says nothing of a slope."""
     by_estimator = record.effects.by_estimator
+    without = ("TMLE",) if record.timing is None else ("TMLE", "RA")  # across cells, RA's imposed zeros would not show
     return [
         name
         for name, (first, *_) in by_estimator.items()
-        if name != "TMLE" and first.parts is not None and not first.is_matched
+        if name not in without and first.parts is not None and not first.is_matched
     ]
 
 
@@ -277,22 +343,29 @@ def predictions(record: Record, columns: Array, alpha: float, reps: int, seed: i
     root = covariance_root(inference.covariance)
     loadings = [columns @ own for own in np.split(root, len(effects))]
     is_known = np.isfinite(columns).all(axis=1)
-    degrees_of_freedom = float(np.min(inference.degrees_of_freedom))
-    pointwise = np.max(inference.critical_value(alpha))
+    # A prediction has the fewest degrees of freedom among the coefficients that enter it.
+    degrees = np.array(
+        [np.where(columns != 0, own, np.inf).min(axis=1) for own in np.split(inference.degrees, len(effects))]
+    )
+    pointwise = critical_value(degrees, alpha)
     _check_precision(columns[is_known], [own[is_known] for own in loadings], np.split(inference.errors, len(effects)))
     known = np.vstack([own[is_known] for own in loadings])
-    joint = max(pointwise, joint_critical_value(known, degrees_of_freedom, alpha, reps, seed))
+    joint = np.maximum(
+        pointwise, joint_critical_values(known, degrees.ravel(), alpha, reps, seed).reshape(degrees.shape)
+    )
     tables = {}
-    for effect, coefficients, own in zip(effects, np.split(inference.values, len(effects)), loadings):
+    for place, (effect, coefficients, own) in enumerate(
+        zip(effects, np.split(inference.values, len(effects)), loadings)
+    ):
         values = columns @ coefficients
         errors = np.linalg.norm(own, axis=1)
         table = {
             "estimate": values,
             "std_error": errors,
-            "conf_low": values - pointwise * errors,
-            "conf_high": values + pointwise * errors,
-            "band_low": values - joint * errors,
-            "band_high": values + joint * errors,
+            "conf_low": values - pointwise[place] * errors,
+            "conf_high": values + pointwise[place] * errors,
+            "band_low": values - joint[place] * errors,
+            "band_high": values + joint[place] * errors,
         }
         tables[effect] = pd.DataFrame(table)
     return tables

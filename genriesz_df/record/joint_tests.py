@@ -63,11 +63,12 @@ def _draws(records: Sequence[Record], purpose: str, reps: int, seed: int) -> tup
     covariance = _joint_covariance(records)
     splits = [Effects.stack(split) for split in zip(*(record.headline for record in records))]
     variances = np.concatenate([record.inference().errors for record in records]) ** 2
-    df = min(record.inference().degrees_of_freedom for record in records)
-    inference = Inference(splits[0].names, splits[0].values, variances, deferred_covariance(splits, covariance), df)
+    degrees = np.concatenate([record.inference().degrees for record in records])
+    joint = deferred_covariance(splits, covariance)
+    inference = Inference(splits[0].names, splits[0].values, variances, joint, degrees.min(), by_effect=degrees)
     scales = [scale for record in records for scale in record.scales]
     with bar_after_fit("Drawing", records[0].asked_progress):
-        draws = Draws.of(splits, covariance, df, reps, seed)
+        draws = Draws.of(splits, covariance, degrees, reps, seed)
     return draws, on_scales(inference, scales)
 
 
@@ -137,11 +138,12 @@ def _sparse_equality_test(record: Record, families: list[list[int]]) -> Any:
 
 def pretrend_test(record: Record) -> Any:
     record.require_own_effects("pretrend_test()")
+    record.require_support("pretrend_test")
     timing = record.timing
     if timing is None:
         raise GRRError("pretrend_test() needs grr.did on more than two periods of a long panel, or of cross-sections.")
     is_event_study = record.aggregation is not None and record.aggregation.kind == "event"
-    events = record if is_event_study else aggregated(record, "event")
+    events = record if is_event_study else aggregated(replace(record, aggregation=None), "event")
     assert events.aggregate is not None
     earlier = np.array([cell.lead > timing.anticipation for cell in events.aggregate.cells])
     if not earlier.any():

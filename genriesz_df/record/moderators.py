@@ -141,7 +141,7 @@ def columns_at(projection: Projection, data: Any) -> tuple[pd.Index, Array]:
     if isinstance(data, dict):
         data = pd.DataFrame(data, index=None if any(map(np.ndim, data.values())) else [0])
     frame = as_frame(data)
-    reader = Reader(frame, callers_scope(), Log())
+    reader = Reader(frame, callers_scope(), Log(), is_trusted=projection.is_trusted)
     terms = _bound(projection.terms, reader)
     is_complete = np.ones(len(frame), dtype=bool)
     for gap in _table(terms, reader, np.arange(len(frame)))[1].values():

@@ -15,12 +15,24 @@ from ..inference.covariance import Covariance
 from ..inference.effects import Effects, Estimates
 from ..inference.intervals import Inference
 from ..inference.log_scale import on_scales
+from ..keywords.support import check_method
 from ..notices.base import Notice
 from .derivation import Derivation
 from .description import Description, RowAccount, Specification
 from .fit import Fit
 from .timing import Aggregate, Aggregation, Timing, aggregate
 
+DESIGN_OF_ESTIMAND = {
+    **{name: name.lower() for name in ("ATE", "ATT", "ATC", "LATE", "AME", "Functional", "Compliers")},
+    **dict.fromkeys(("QTE", "QTT", "QTC"), "qte"),
+    "Mean": "calibrate",
+    "Policy effect": "policy_effect",
+    "Dose response": "dose_response",
+    "Decomposition": "decompose",
+    "Mediation": "mediate",
+    "Switchers DID": "switchers",
+    "Combination": "combine",
+}
 Table = Literal["effects", "means", "stages"]
 
 
@@ -137,6 +149,24 @@ class Record:
     def has_rows(self) -> bool:
         """False only for a file that was saved without them."""
         return self.fits[0].rows is not None
+
+    @property
+    def design(self) -> str:
+        """Its entry in the table of what is supported."""
+        estimand = self.description.estimand
+        if self.derivation is not None and self.derivation.method == "grr.sorted_effects":
+            return "sorted_effects"
+        shape = "panel" if self.is_panel else "sections"
+        if estimand.endswith("DDD"):
+            return f"triple_{shape}"
+        if estimand == "Staggered DID" or (estimand == "DID" and self.timing is not None):
+            return f"staggered_{shape}"
+        if estimand == "DID":
+            return "did_wide" if len(self.fits[0].target.arms) == 2 and not self.is_panel else f"did_{shape}"
+        return DESIGN_OF_ESTIMAND[estimand]
+
+    def require_support(self, method: str) -> None:
+        check_method(self.design, method)
 
     def require_own_effects(self, what: str) -> None:
         if self.derivation is not None:

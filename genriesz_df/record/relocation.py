@@ -98,7 +98,7 @@ def _clustering(way: Clustering, reader: Reader, places: Array, used: Array) -> 
         codes = reader.labels(way.name).codes.astype(np.intp)
         found = codes[places[used]]
         if found.min() >= 0 and np.array_equal(pd.factorize(found)[0], pd.factorize(way.codes[used])[0]):
-            return Clustering(way.name, codes, way.count)
+            return Clustering(way.name, codes, way.count, outside=way.outside)
     raise DataError(
         f"Its clusters are not those of a column {way.name!r} of data=, so they cannot be matched across parts. Fit "
         "with cluster= the name of a column."

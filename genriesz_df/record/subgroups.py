@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+from functools import reduce
+
 import numpy as np
 
 from ..core.errors import DataError, GRRError, counted
@@ -44,8 +47,12 @@ def review_subgroups(record: Record) -> list[Notice]:
     size = record.covariance.size
     units = {f"{way.name} cluster": way.codes for way in record.covariance.clusterings if way.codes is not None}
     found = []
-    for fit in record.fits:
-        arms = _arm_by_position(fit, size)
+    # A staggered design's cells are pooled, so a unit counts as treated if it is so in any of its group's.
+    pools: dict[Hashable, list[Fit]] = {}
+    for place, fit in enumerate(record.fits):
+        pools.setdefault(place if record.timing is None else fit.group, []).append(fit)
+    for fit, *others in pools.values():
+        arms = reduce(np.maximum, (_arm_by_position(one, size) for one in (fit, *others)))
         for label, positions in derivation.subgroups.items():
             for place, arm in enumerate(fit.target.arms or ("an outcome",)):
                 own = positions[arms[positions] == place]

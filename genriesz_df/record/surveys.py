@@ -33,7 +33,7 @@ def review_design(record: Record) -> Iterator[Notice]:
     design = design_of(covariance)
     if design is not None and design.lone:
         yield LoneUnits(design.name, design.lone)
-    if record.fits[0].target.unobserved != "sample":
+    if record.fits[0].target.unobserved != "sample" or record.fits[0].target.is_census:
         return
     row_map = record.row_map
     assert covariance is not None and row_map is not None

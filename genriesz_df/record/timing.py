@@ -92,7 +92,7 @@ def qualified(name: str, qualifier: str) -> str:
 
 def aggregate(effects: Estimates, timing: Timing, aggregation: Aggregation) -> Aggregate:
     """Cells are weighted by their cohort's share, whose own uncertainty enters by the delta method."""
-    members = _members(timing, aggregation)
+    members = cells_of_averages(timing, aggregation)
     cells = len(timing.cells)
     place_of = {key: place for place, key in enumerate(timing.cohorts)}
     # One entry for each cell that is averaged: its place, its aggregate's, and that of its share.
@@ -115,7 +115,7 @@ def aggregate(effects: Estimates, timing: Timing, aggregation: Aggregation) -> A
 
 def lacking_balance(timing: Timing, aggregation: Aggregation) -> list[Notice]:
     """The groups that an aggregate lacks, and the cohorts that a balanced one lacks at some event times."""
-    cells = [timing.cells[place] for places in _members(timing, aggregation).values() for place in places]
+    cells = [timing.cells[place] for places in cells_of_averages(timing, aggregation).values() for place in places]
     averaged = {cell.group for cell in cells}
     absent = tuple(dict.fromkeys(cell.group for cell in timing.cells if cell.group not in averaged))
     notices: list[Notice] = [GroupsWithoutCells(absent)] if absent else []
@@ -137,7 +137,7 @@ def _unbalanced_events(cells: list[CohortPeriod]) -> list[UnbalancedEvents]:
     return [UnbalancedEvents(tuple(sorted(lacking)))] if lacking else []
 
 
-def _members(timing: Timing, aggregation: Aggregation) -> dict[str, list[int]]:
+def cells_of_averages(timing: Timing, aggregation: Aggregation) -> dict[str, list[int]]:
     """Each aggregate's name, and the places of its cells."""
     kind = aggregation.kind
     if kind == "calendar" and not timing.cells[0].time:

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from ..core.errors import GRRError
+from ..inference.intervals import critical_value
 from ..inference.trends.breakdown import breakdown_value
 from ..inference.trends.relative import relative_interval
 from ..inference.trends.slopes import Slopes
@@ -28,15 +29,13 @@ FEW_CLUSTERS = 30
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TrendBounds:
-    """`_paths` holds one for each group of `by`. `_critical_value` is that of the result's own intervals."""
+    """`_paths` holds one for each group of `by`."""
 
     kind: str
     M: tuple[float, ...]
     alpha: float
     _paths: tuple[EventPath, ...]
-    _critical_value: float
-    _degrees_of_freedom: float
-    _clusters: int  # or units
+    _units: int
     _outcome: str
     _cautions: tuple[Notice, ...] = ()
 
@@ -57,7 +56,7 @@ class TrendBounds:
         names = pd.Index([path.name for path in self._paths], name="term")
         estimate = np.array([path.slopes.estimate for path in self._paths])
         error = np.array([path.slopes.error for path in self._paths])
-        half = self._critical_value * error
+        half = critical_value(np.array([path.degrees for path in self._paths]), self.alpha) * error
         columns = {"estimate": estimate, "std_error": error, "conf_low": estimate - half, "conf_high": estimate + half}
         return pd.DataFrame(columns, index=names)
 
@@ -76,13 +75,16 @@ class TrendBounds:
         }
         return pd.Series(values, name="breakdown").rename_axis("term")
 
+    def _clusters(self, path: EventPath) -> int:
+        return int(min(path.degrees + 1, self._units))
+
     def _interval_of(self, path: EventPath) -> Callable[[float], tuple[float, float]]:
         # The theory is normal. Widened by t's ratio to the normal, no violation gives the usual interval.
-        widening = self._critical_value / special.ndtri(1 - self.alpha / 2)
+        widening = critical_value(path.degrees, self.alpha) / special.ndtri(1 - self.alpha / 2)
         slopes = replace(path.slopes, covariance=widening**2 * path.slopes.covariance)
         if self.kind == "relative":
             return lambda bound: relative_interval(slopes, bound, self.alpha)
-        tunes = _can_tune(slopes, self._clusters)
+        tunes = _can_tune(slopes, self._clusters(path))
 
         def smooth(bound: float) -> tuple[float, float]:
             shortest = shortest_extrapolation(slopes, bound, self.alpha, tunes)
@@ -111,8 +113,8 @@ def doubts(events: Record, bounds: TrendBounds) -> tuple[Notice, ...]:
     found: list[Notice] = []
     if lone := sorted({event for path in bounds._paths for event in _lone_events(events, path)}):
         found.append(LoneCohortInTrend(tuple(lone)))
-    clusters = bounds._clusters
     for path in bounds._paths if bounds.kind == "smooth" else ():
+        clusters = bounds._clusters(path)
         if path.slopes.before == 1:
             continue
         if not _can_tune(path.slopes, clusters):

@@ -15,6 +15,8 @@ def population(record: Record) -> str:
     if not target.unobserved:
         return ""
     rows = counted(sum(fit.counts[-1] for fit in record.fits), "row")
+    if target.is_census:
+        return f"a known target, listed in {rows}"
     if target.is_external:
         return "a target whose means are known" if target.unobserved == "means" else f"a target sample of {rows}"
     whom = "all rows" if target.population is None else f"those with {target.arms[target.population]}"
@@ -26,7 +28,8 @@ def survey(record: Record) -> str:
     if design is None or record.covariance is None:
         return ""
     strata = "1 stratum" if design.strata_used == 1 else f"{design.strata_used:,} strata"
-    freedom = counted(record.covariance.degrees_of_freedom, "degree")
+    inference = record.inference()
+    freedom = "at least " * (inference.by_effect is not None) + counted(inference.degrees_of_freedom, "degree")
     return f"{counted(design.units_used, 'unit')} in {strata} of {design.name}; {freedom} of freedom"
 
 

@@ -75,6 +75,7 @@ def _check_can_redraw(record: Record) -> None:
     """A randomisation test is of a fit's own effects, and is matched to them by name. A ratio has the same null."""
     if record.derivation is not None and record.derivation.method != "ratio()":
         record.require_own_effects("randomization_test()")
+    record.require_support("randomization_test")
     if record.fits[0].target.is_external:
         raise GRRError(
             "randomization_test() redraws the arms in the data, and tests that no one there has an effect. Use it on "

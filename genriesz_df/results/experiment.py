@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import AbsentError
 from ..notices.base import issue
 from ..notices.experiments import ComplierRowsDropped
 from ..record.holders import RecordHolder
@@ -40,11 +39,12 @@ class Experiment(RecordHolder):
         from ..estimands.run import read_call, run_quietly
 
         record = self._record
-        if record.description.estimand != "LATE":
-            raise AbsentError("compliers() belongs to the result of grr.late, which has an instrument.")
+        record.require_support("compliers")
         call, again = same_call(record, data, "compliers()")
+        again.require_support("compliers")  # a file's call need not be what its description says
         keywords = call.specification.keywords | {"terms": terms}
-        specification = replace(call.specification, function="compliers", keywords=keywords)
+        # The refit has vetted any terms that came from a file, and the new ones are the user's own.
+        specification = replace(call.specification, function="compliers", keywords=keywords, is_trusted=True)
         means = run_quietly(read_call(specification, call.data))
         if lost := means.account.missing.incomplete - record.account.missing.incomplete:
             means = replace(means, notices=(*means.notices, ComplierRowsDropped(lost)))

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
-from ..core.errors import AbsentError
 from ..inference.intervals import Inference
 from ..record import changes, joint_tests, per_row
 from ..record.instruments import anderson_rubin_sets, first_stage
@@ -131,8 +130,7 @@ class Results(Deriving, Experiment, TrendMethods, Weighting, ResultsWrapper):
     @property
     def potential_outcomes(self) -> pd.DataFrame:
         """Each arm's mean outcome in the target population; for a LATE, the instrument's arms."""
-        if self._record.means is None:
-            raise AbsentError(f"This {self._record.description.estimand} result has no arms' means. See params.")
+        self._record.require_support("potential_outcomes")
         return self._record.inference("means").tidy().rename_axis("arm")
 
     @property
@@ -177,6 +175,7 @@ class Results(Deriving, Experiment, TrendMethods, Weighting, ResultsWrapper):
 
         `window=(low, high)` keeps the cells whose event time lies within, ends included. In an event study,
         `balanced=k` keeps the cohorts that are seen for k periods after their start, and stops there.
+        Both carry over to a further `aggregate`.
         """
         return type(self)(changes.aggregated(self._record, kind, window, balanced))
 
@@ -235,9 +234,9 @@ class Results(Deriving, Experiment, TrendMethods, Weighting, ResultsWrapper):
         return plot_estimates(self, ax=ax, **options)
 
     @classmethod
-    def load(cls, fname: str | os.PathLike[str]) -> Any:
+    def load(cls, fname: str | os.PathLike[str], trust: bool = False) -> Any:
         """Open a file that `save` wrote, as `grr.load` does. Unlike statsmodels' method, it never unpickles."""
-        return load(fname)
+        return load(fname, trust)
 
     @property
     def _inference(self) -> Inference:
@@ -257,8 +256,12 @@ def result_of(records: Sequence[Record], is_family: bool) -> Any:
     return ResultSet(results) if is_family else results[0]
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Open what `save` wrote, in this release or any earlier one. Loading runs no code from the file."""
+def load(path: str | os.PathLike[str], trust: bool = False) -> Any:
+    """Open what `save` wrote, in this release or any earlier one.
+
+    No code from the file is run. A method that evaluates its formula again takes only columns, constants, operators,
+    numpy's elementwise functions and the formula's own transforms. `trust=True` allows any Python.
+    """
     from ..storage import read_records
 
-    return result_of(*read_records(path))
+    return result_of(*read_records(path, trust))

@@ -17,12 +17,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from statsmodels.iolib.summary import Summary
 
-UNBOUNDED = {
-    "Dose response": "For a curve, use those of grr.ame or grr.policy_effect.",
-    "Decomposition": "The unexplained part is the ATT: use those of grr.att.",
-    "Mediation": "The total effect is the ATE: use those of grr.ate. There are none for its parts.",
-} | dict.fromkeys(("QTE", "QTT", "QTC"), "For a quantile, use those of the effect on I(y <= c).")
-
 
 class Sensitivity(BiasBounds):
     """How far a hidden confounder could move each effect. `benchmarks` is None unless some were asked for."""
@@ -67,13 +61,7 @@ def _check_range(name: str, value: Any, low: float, high: float) -> None:
 
 
 def _check_has_bounds(record: Record) -> None:
-    if (estimand := record.description.estimand) in UNBOUNDED:
-        raise GRRError(f"Sensitivity bounds are for the mean of one regression's functional. {UNBOUNDED[estimand]}")
-    if record.stages is not None:
-        raise GRRError(
-            "A LATE is a ratio, whose bias has no single scale. Use the sensitivity of its reduced form, "
-            "grr.ate('y ~ instrument | ...'), which reaches zero exactly when the LATE does."
-        )
+    record.require_support("sensitivity")
     if not record.has_outcome_model:
         raise GRRError("Sensitivity bounds need the outcome's residual variance. Fit with an outcome model.")
     if "ARW" not in record.effects.by_estimator:

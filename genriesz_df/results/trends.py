@@ -63,15 +63,12 @@ class TrendMethods(RecordHolder):
         events = event_study(self._record)
         paths = event_paths(events, _read_event(event))
         check_has_noise(paths)
-        inference = events.inference()
         analysis = TrendSensitivity(
             kind=chosen,
             M=default_bounds(chosen, paths) if M is None else _read_bounds(M),
             alpha=alpha,
             _paths=tuple(paths),
-            _critical_value=inference.critical_value(alpha),
-            _degrees_of_freedom=inference.degrees_of_freedom,
-            _clusters=int(min(inference.degrees_of_freedom + 1, events.nobs)),
+            _units=events.nobs,
             _outcome=events.description.outcome,
         )
         cautions = doubts(events, analysis)

@@ -71,13 +71,13 @@ def lacking_categories(sample: Sample, arms: int, target: list[int] | None = Non
     return found
 
 
-def lacking_levels(sample: Sample, arms: int) -> list[Lacking]:
-    """The same for each fixed effect."""
+def lacking_levels(sample: Sample, sides: int, arms: int) -> list[Lacking]:
+    """The same for each fixed effect. Rows without an outcome may be a side after the `arms`."""
     if not sample.levels:
         return []
     found = []
-    for place, (levels, rows) in enumerate(zip(sample.levels, Census.of(sample, arms).by_level)):
-        lacking = np.flatnonzero(~(rows > 0).all(axis=1))
+    for place, (levels, rows) in enumerate(zip(sample.levels, Census.of(sample, sides).by_level)):
+        lacking = np.flatnonzero(~(rows[:, :arms] > 0).all(axis=1))
         if len(lacking):
             found.append(
                 Lacking(
@@ -87,7 +87,7 @@ def lacking_levels(sample: Sample, arms: int) -> list[Lacking]:
                     rows=int(rows[lacking].sum()),
                     marks=partial(_in_levels, place, levels.distinct().take(lacking)),
                     twins=[],
-                    absent=np.flatnonzero(~(rows > 0).all(axis=0)).tolist(),
+                    absent=np.flatnonzero(~(rows[:, :arms] > 0).all(axis=0)).tolist(),
                     noun="levels",
                 )
             )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.errors import DataError, OverlapError
+from ..core.errors import DataError, FormulaError, OverlapError
 from ..core.matrices import Array
 from ..formula.syntax import display, mask
 from ..frames.columns import Values, is_categorical, is_numeric
@@ -14,6 +14,7 @@ from .sample import Sample
 
 PROBED_ROWS = 64
 FEWEST_ROWS = 20  # in fewer, two dummies can agree by chance
+MOST_PRODUCTS = 200  # columns whose products with the treatment are looked for
 UNEXPLAINED = 1e-12  # of the variance: a copy stored as float32 stays within it
 
 
@@ -32,22 +33,63 @@ def check_no_copies(sample: Sample) -> None:
         raise OverlapError(_message(label, f"treatment {model.treatment.label}"), [label])
 
 
-def warn_of_held_functions(sample: Sample, moved: set[str], log: Log) -> None:
-    """Warn of a term that stays fixed while the treatment moves, though it is made from it, as a stored square is."""
+def check_held_functions(sample: Sample, moved: set[str], log: Log) -> None:
+    """A column that is made from the treatment, as a stored square is, would stay fixed while the treatment moves."""
     treatment = sample.model.treatment
-    if not moved & treatment.names or not is_numeric(sample.treatment) or len(sample) < 2 * FEWEST_ROWS:
+    if not moved & treatment.names or not is_numeric(sample.treatment) or len(sample) < FEWEST_ROWS:
         return
     rows = np.arange(0, len(sample), 1 + len(sample) // 2000)
     rows = rows[np.argsort(sample.treatment[rows], kind="stable")]
+    written = display(mask(treatment.label)) if treatment.code is None else treatment.label
+    held = {}
+    stored = {}
     for factor in sample.model.factors:
-        if factor.names & moved:
-            continue
-        values = _numbers(factor.evaluate(sample.table))[rows].astype(float).reshape(len(rows), -1)[:, 0]
+        if not factor.names & moved:
+            values = factor.evaluate(sample.table)
+            held[factor.label] = _numbers(values)[rows].astype(float).reshape(len(rows), -1)[:, 0]
+            if factor.code is None and is_numeric(values):
+                stored[display(mask(factor.label))] = held[factor.label]
+    doses = {written: sample.treatment[rows]}
+    doses |= {
+        display(mask(one.name)): sample.table[one][rows] for one in treatment.variables.values() if not one.as_labels
+    }
+    for name, dose in doses.items():
+        if is_numeric(dose) and (found := _made_from(name, dose, stored)):
+            raise FormulaError(
+                f"The column {found[0]} is made from the treatment {name}, and would be held fixed while that moves. "
+                f"Write {found[1]} in its place."
+            )
+    for label, values in held.items() if len(sample) >= 2 * FEWEST_ROWS else ():
         # In the treatment's order, a function of it turns once or twice, and anything else zigzags.
         is_smooth = np.abs(np.diff(values)).sum() <= 3 * np.ptp(values)
         if is_smooth and np.mean(values != np.median(values)) > 0.1:
-            written = display(mask(treatment.label)) if treatment.code is None else treatment.label
-            log.tell(HeldFunctionOfTreatment(term=factor.label, treatment=written))
+            log.tell(HeldFunctionOfTreatment(term=label, treatment=written))
+
+
+def _made_from(name: str, dose: Array, columns: dict[str, Array]) -> tuple[str, str] | None:
+    """A column that is a power, a logarithm or a product of the dose, in any units; and the term that says so."""
+    labels = list(columns)
+    if not labels or np.ptp(dose) == 0:
+        return None
+    values = np.array(list(columns.values()))
+    with np.errstate(all="ignore"):
+        shapes = {f"I({name}**{power})": dose**power for power in (2, 3, 4, -1)}
+        shapes |= {f"np.{shape.__name__}({name})": shape(dose) for shape in (np.log, np.log1p, np.sqrt, np.exp)}
+    # With fewer values, such shapes cannot be told from any other.
+    distinct = len(np.unique(dose))
+    shapes = shapes if distinct > 3 else {}
+    shapes |= {f"{name}:{other}": dose * own for other, own in columns.items() if len(labels) <= MOST_PRODUCTS}
+    for term, shape in shapes.items():
+        if np.isfinite(shape).all() and (copies := _on_a_line(shape, values) & ~_on_a_line(dose, values)).any():
+            label = labels[int(np.argmax(copies))]
+            if term != f"{name}:{label}":
+                return label, term
+    powers = np.vander((dose - dose.mean()) / dose.std(), 3)
+    centred = values.T - values.mean(axis=1)
+    left = centred - powers @ np.linalg.lstsq(powers, centred, rcond=None)[0]
+    is_square = (left**2).sum(axis=0) < UNEXPLAINED * (centred**2).sum(axis=0)  # about some other centre
+    is_square &= ~_on_a_line(dose, values) & (distinct > 4)
+    return (labels[int(np.argmax(is_square))], f"I({name}**2)") if is_square.any() else None
 
 
 def _message(label: str, original: str) -> str:

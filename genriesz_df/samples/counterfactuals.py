@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DataError, GRRError, counted, listed, suggestion
+from ..core.errors import DataError, GRRError, briefly, counted, listed, suggestion
 from ..core.matrices import Array
 from ..frames.alignment import aligned
 from ..frames.columns import Values, gaps, is_categorical, is_numeric
@@ -45,7 +45,7 @@ def user_values(keyword: str, call: Callable[[], Any], frame: pd.DataFrame) -> A
     except GRRError:
         raise
     except Exception as error:
-        raise GRRError(f"{keyword}= failed on the data: {type(error).__name__}: {error}") from error
+        raise GRRError(f"{keyword}= failed on the data: {type(error).__name__}: {briefly(error)}") from error
     if keyword == "sign" and np.ndim(result) == 0:
         result = np.full(len(frame), result)
     if np.ndim(result) == 0:

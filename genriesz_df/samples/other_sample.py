@@ -110,6 +110,7 @@ def with_target_rows(sample: Sample, side: int, table: Table, position: Array, w
     longer = sample.take(np.concatenate([np.arange(count), np.zeros(len(position), dtype=np.intp)]))
     return replace(
         longer,
+        own_table=sample.table,
         table=longer.table | {column: joined(sample.table[column], values) for column, values in table.items()},
         position=np.concatenate([sample.position, position]),
         weight=np.concatenate([sample.weight, weight]),

@@ -4,12 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.matrices import Array
+from ..core.partitions import on_partitions
 from ..core.passes import once_per_partition
+from ..core.shuffles import hashes
+from ..frames.columns import read_numbers
+from ..frames.reader import Reader
+from ..notices.log import Log
 from .levels import Levels
 from .selection import Selection
 
@@ -45,3 +51,17 @@ class Group:
     def within(self, part: pd.DataFrame) -> tuple[Selection, Array]:
         selection, rows = once_per_partition(self.among, lambda: self.among.split(part))
         return selection, rows[self.code]
+
+
+def count_unweighted_groups(frame: Any, name: str, weights: str) -> int:
+    """The labels of a column whose rows all have a weight of zero."""
+
+    def keys(part: pd.DataFrame) -> tuple[Array, Array]:
+        reader = Reader(part, {}, Log())
+        labels = reader.labels(name)
+        is_zero = read_numbers(reader.series(weights), weights, Log()) == 0
+        key = hashes(labels)
+        return np.unique(key[labels.codes >= 0]), np.unique(key[(labels.codes >= 0) & ~is_zero])
+
+    every, weighted = (np.concatenate(own) for own in zip(*on_partitions(frame, keys)))
+    return len(np.setdiff1d(every, weighted))

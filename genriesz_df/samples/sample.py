@@ -36,6 +36,7 @@ class Sample:
     arm: Array | None = None
     levels: tuple[Levels, ...] = ()  # of each fixed effect, in the formula's order
     pooled: Table | None = None  # all groups' rows, if these are one group's
+    own_table: Table | None = None  # the data's rows, if a target's follow them
 
     lazy = False
 
@@ -84,6 +85,8 @@ class Sample:
         """The rows from which an expression learns its levels and its state."""
         # A treatment such as scale(x) sets the effect's unit, which must be the same in every group.
         sets_unit = expression.label == self.model.treatment.label and expression.stateful_calls
+        if self.own_table and expression.only_standardises:  # a spline's range must hold the target's rows too
+            return self.own_table
         return self.pooled if self.pooled and sets_unit and not expression.categorical else self.table
 
     def blocks(self, build: Callable[[Sample], list[T]], jobs: int | None) -> Blocks[T]:

@@ -12,7 +12,7 @@ from ..core.matrices import Array
 from ..frames.calendars import label_text
 from ..frames.columns import is_categorical, numbers_of, used_levels
 from ..frames.periods import NEVER
-from ..notices.panels import CrossingUnits
+from ..notices.panels import CrossingUnits, RoundedDoses
 from .arms import conventional_order
 from .selection import Selection
 
@@ -66,8 +66,15 @@ def _ranks(selection: Selection, rows: Array) -> tuple[tuple[str, ...], Array]:
     labels = used_levels(values) if is_categorical(values) else pd.Categorical(values)
     levels = labels.categories.tolist()
     if (numbers := numbers_of(labels)) is not None:
-        doses, ranks = np.unique(numbers, return_inverse=True)
-        return tuple(str(int(dose) if dose.is_integer() else dose) for dose in doses.tolist()), ranks[labels.codes]
+        values, places = np.unique(numbers, return_inverse=True)
+        ranks = _ranks_but_for_rounding(values)
+        if merged := len(values) - 1 - int(ranks[-1]):
+            selection.reader.log.tell(RoundedDoses(expression.label, merged))
+        names: dict[int, str] = {}
+        for rank, dose in zip(ranks.tolist(), values.tolist()):
+            name = str(int(dose) if dose.is_integer() else dose)
+            names[rank] = min(names.get(rank, name), name, key=len)
+        return tuple(names.values()), ranks[places][labels.codes]
     order = conventional_order(levels) or (levels if labels.ordered else None)
     if order is None:
         raise DataError(
@@ -75,3 +82,11 @@ def _ranks(selection: Selection, rows: Array) -> tuple[tuple[str, ...], Array]:
             "more and what is less. Make it numbers, or an ordered categorical."
         )
     return tuple(map(label_text, order)), np.array([order.index(level) for level in levels])[labels.codes]
+
+
+def _ranks_but_for_rounding(doses: Array) -> Array:
+    """Of distinct doses in order. 0.3, 0.1 + 0.2 and float32's 0.3 are one, and whole numbers are exact."""
+    sizes = np.abs(doses)
+    error = np.maximum(2 * np.finfo(np.float32).eps * sizes[1:], 16 * np.finfo(float).eps * sizes.max())
+    are_whole = (doses[1:] % 1 == 0) & (doses[:-1] % 1 == 0)
+    return np.append(0, np.cumsum((np.diff(doses) > error) | are_whole))

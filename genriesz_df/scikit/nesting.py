@@ -32,6 +32,16 @@ def final_model(model: Any) -> Any:
     return model
 
 
+def fitted_predictors(model: Any) -> Iterator[Any]:
+    """A fitted model, and those whose predictions it passes on or combines."""
+    model = final_model(model)
+    yield model
+    for name in ("regressor_", "estimator_", "estimators_", "final_estimator_", "calibrated_classifiers_"):
+        held = getattr(model, "__dict__", {}).get(name)
+        for part in held if isinstance(held, list) else [] if held is None else [held]:
+            yield from fitted_predictors(part.estimator if name == "calibrated_classifiers_" else part)
+
+
 def candidates(search: Any) -> Iterator[tuple[str, Any]]:
     """Each estimator that a search tries as the value of a parameter, with that parameter's name."""
     grids = getattr(search, "param_grid", getattr(search, "param_distributions", []))

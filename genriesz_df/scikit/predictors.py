@@ -13,7 +13,7 @@ from ..core.threads import process_kept
 from ..notices.learners import PredictsLikeLabels
 from ..notices.log import Log
 from .kinds import is_classifier, labels_error
-from .nesting import final_model, parts
+from .nesting import fitted_predictors, parts
 from .seeds import seeded_clone
 from .weights import fit_weighted
 
@@ -59,7 +59,8 @@ def fitted_clone(model: Any, keyword: str, columns: Array, response: Array, weig
                 clone.fit(columns, response)
         except Exception as error:
             raise GRRError(f"{name} failed to fit on {len(response):,} rows: {error}") from error
-    _check_converged(final_model(clone), name, in_own_units=keyword == "outcome_model")
+    for part in fitted_predictors(clone):
+        _check_converged(part, name, in_own_units=keyword == "outcome_model")
     return clone
 
 
@@ -86,7 +87,13 @@ def _check_converged(fitted: Any, name: str, in_own_units: bool) -> None:
     """scikit-learn's solvers only warn when they run out of steps. Boosting counts its trees in the same attribute."""
     if getattr(fitted, "tol", 0) is None:
         return  # the user asked for a fixed number of passes
-    steps = getattr(fitted, "n_iter_", None)
+    steps: Any = getattr(fitted, "n_iter_", None)
+    if hasattr(fitted, "Cs_") and np.ndim(steps) > 2:  # LogisticRegressionCV, whose other penalties need not converge
+        steps = (
+            np.compress(np.isin(fitted.Cs_, fitted.C_), steps, axis=2)
+            if np.isin(fitted.C_, fitted.Cs_).all()
+            else steps
+        )
     limit = getattr(fitted, "max_iter", None)
     if steps is not None and limit and hasattr(fitted, "coef_") and np.max(steps) >= limit > 0:
         other_way = "put a StandardScaler before it in a pipeline" if in_own_units else "strengthen its penalty"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,25 +25,29 @@ def fit_propensity(
     """From columns to a probability for each arm. With no columns, these are the arms' shares."""
     if not columns.shape[1]:
         shares = np.bincount(arm, weight, arms) / weight.sum()
-        return lambda rows: np.tile(shares, (len(rows), 1))
+        return partial(_constant, shares)
     pulse()
     present, labels = np.unique(arm, return_inverse=True)
     clone = fitted_clone(model, KEYWORD, columns, labels, weight, seed, log)
     if not hasattr(clone, "predict_proba"):
         raise labels_error(clone, KEYWORD)
     name = f"{KEYWORD}={type(model).__name__}"
+    return partial(_probabilities, clone, name, present, arms)
 
-    def predict(rows: Array) -> Array:
-        pulse()
-        try:
-            with process_kept():
-                found = np.asarray(clone.predict_proba(rows), dtype=float).reshape(len(rows), len(present))
-        except Exception as error:
-            raise GRRError(f"{name} failed to predict for {len(rows):,} rows: {error}") from error
-        if not ((found >= 0).all() and np.allclose(found.sum(axis=1), 1, atol=1e-4)):
-            raise GRRError(f"{name} gave probabilities that are NaN, negative, or do not add up to one. Use another.")
-        probabilities = np.zeros((len(rows), arms))
-        probabilities[:, present[np.asarray(getattr(clone, "classes_", range(len(present))), dtype=int)]] = found
-        return probabilities
 
-    return predict
+def _constant(shares: Array, rows: Array) -> Array:
+    return np.tile(shares, (len(rows), 1))
+
+
+def _probabilities(clone: Any, name: str, present: Array, arms: int, rows: Array) -> Array:
+    pulse()
+    try:
+        with process_kept():
+            found = np.asarray(clone.predict_proba(rows), dtype=float).reshape(len(rows), len(present))
+    except Exception as error:
+        raise GRRError(f"{name} failed to predict for {len(rows):,} rows: {error}") from error
+    if not ((found >= 0).all() and np.allclose(found.sum(axis=1), 1, atol=1e-4)):
+        raise GRRError(f"{name} gave probabilities that are NaN, negative, or do not add up to one. Use another.")
+    probabilities = np.zeros((len(rows), arms))
+    probabilities[:, present[np.asarray(getattr(clone, "classes_", range(len(present))), dtype=int)]] = found
+    return probabilities

@@ -62,7 +62,7 @@ class _Checker:
         ways = {"CRV1": (1, 2), "CRV2": (1,), "CRV3": (1,)}.get(covariance.name, (0,))
         _require(covariance.size == self.size and len(covariance.clusterings) in ways, "the standard errors")
         for way in covariance.clusterings:
-            _require(isinstance(way.name, str) and way.count > 1, "the clusters")
+            _require(isinstance(way.name, str) and way.count > 1 and way.outside >= 0, "the clusters")
             if self.size:
                 assert way.codes is not None
                 _shaped("the clusters", (self.size,), way.codes)
@@ -97,6 +97,7 @@ class _Checker:
             _require(bool(blocks) == bool(self.size), "the scores")
             quantities = np.shape(blocks[0].influence if blocks else source.extra)[1]  # type: ignore[arg-type]
             _shaped("the covariances", (quantities, quantities), source.extra)
+            _shaped("the degrees of freedom", (quantities,), source.degrees)
             for block in blocks:
                 self._check_scores(block, quantities)
             self._quantities[source] = quantities

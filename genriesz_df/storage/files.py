@@ -5,10 +5,13 @@ from __future__ import annotations
 import json
 import os
 import zipfile
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import IO, Any
 
 from .._version import __version__
+from ..core.checks import check_flag
 from ..core.errors import GRRError, MissingExtraError
 from ..core.files import replacing
 from ..record.record import Record
@@ -18,8 +21,12 @@ from .checks import check_records
 from .scalars import NotPlain
 
 FORMAT = "genriesz_df"
-VERSION = 2
-READERS = {1: version1.read, 2: version2.read}
+VERSION = 3
+READERS: dict[int, Callable[[zipfile.ZipFile], tuple[list[Record], bool]]] = {
+    1: version1.read,
+    2: partial(version2.read, version=2),
+    3: partial(version2.read, version=3),
+}
 TABLE_SUFFIXES = (".txt", ".md", ".html", ".htm", ".tex", ".csv", ".tsv", ".xlsx", ".xls", ".docx", ".doc", ".rtf")
 FIGURE_SUFFIXES = (".pdf", ".png", ".svg", ".eps", ".ps", ".pgf", ".jpg", ".jpeg", ".tif", ".tiff", ".gif", ".webp")
 
@@ -42,11 +49,13 @@ def write_records(
             "data.compute()."
         )
     try:
-        with replacing(name, example="result.grr") as file, zipfile.ZipFile(file, "w") as zipped:
-            archive = ArchiveWriter(zipped)
-            archive.write_header({"format": FORMAT, "version": VERSION, "written_by": __version__})
-            version2.write(archive, records, bool(rows), is_family)
-            archive.write_digests()
+        with replacing(name, example="result.grr") as file:
+            with zipfile.ZipFile(file, "w") as zipped:
+                archive = ArchiveWriter(zipped)
+                archive.write_header({"format": FORMAT, "version": VERSION, "written_by": __version__})
+                version2.write(archive, records, bool(rows), is_family)
+                archive.write_digests()
+            _check_opens(file, name)
     except NotPlain as error:
         raise GRRError(
             f"This result holds {error}, and a file holds only plain data. If that is in the data's index, fit on "
@@ -54,25 +63,53 @@ def write_records(
         ) from None
 
 
-def read_records(path: str | os.PathLike[str]) -> tuple[list[Record], bool]:
+def _check_opens(file: IO[bytes], name: str) -> None:
+    """Only reading a file shows that it can be read."""
+    try:
+        _read(file, name)
+    except GRRError as error:
+        raise GRRError(
+            f"Nothing was saved, because grr.load could not have opened {name!r} ({error.__cause__ or error}). That is "
+            "a fault in genriesz_df: please report it, and keep the result with pickle meanwhile."
+        ) from error
+
+
+def read_records(path: str | os.PathLike[str], trust: bool) -> tuple[list[Record], bool]:
     """The records of a file of any version, and whether they are the outcomes of one formula."""
     name = _file_name(path)
     with open(name, "rb") as file:
-        start = file.read(64)
-        try:
-            with zipfile.ZipFile(file) as archive:
-                records, is_family = READERS[_version(archive, name, start)](archive)
-            check_records(records, is_family)
-        except (_Refused, MissingExtraError, MemoryError):
-            raise
-        except Exception as error:  # zipfile, zlib, json, numpy and pandas each have their own
-            if not _starts_as_ours(start) and isinstance(error, zipfile.BadZipFile):
-                raise _foreign(name, start) from None
-            raise GRRError(
-                f"{name!r} is damaged or cut short, or was edited ({error}). Copy it again from its source, or fit "
-                "and save again."
-            ) from error
+        records, is_family = _read(file, name)
+    return records if check_flag("trust", trust) else list(map(_untrusted, records)), is_family
+
+
+def _read(file: IO[bytes], name: str) -> tuple[list[Record], bool]:
+    file.seek(0)
+    start = file.read(64)
+    try:
+        with zipfile.ZipFile(file) as archive:
+            records, is_family = READERS[_version(archive, name, start)](archive)
+        check_records(records, is_family)
+    except (_Refused, MissingExtraError, MemoryError):
+        raise
+    except Exception as error:  # zipfile, zlib, json, numpy and pandas each have their own
+        if not _starts_as_ours(start) and isinstance(error, zipfile.BadZipFile):
+            raise _foreign(name, start) from None
+        raise GRRError(
+            f"{name!r} is damaged or cut short, or was edited ({error}). Copy it again from its source, or fit "
+            "and save again."
+        ) from error
     return records, is_family
+
+
+def _untrusted(record: Record) -> Record:
+    """With a mark on the two parts whose terms may be evaluated again."""
+    specification = record.specification and replace(record.specification, is_trusted=False)
+    derivation = record.derivation
+    if derivation is not None and derivation.projection is not None:
+        derivation = replace(derivation, projection=replace(derivation.projection, is_trusted=False))
+    marked = replace(record, specification=specification, derivation=derivation)
+    marked.inferences.update(record.inferences)
+    return marked
 
 
 class _Refused(GRRError):

@@ -74,7 +74,7 @@ def _on_one_source(many: tuple[Effects, ...], covariance: Covariance | None) -> 
         return [replace(effects, parts=None) for effects in many]
     joint = Effects.stack(with_errors)
     source = Scores.without_rows(
-        covariance.compact_matrix(joint), joint.is_matched, covariance.degrees_by_effect(joint).min()
+        covariance.compact_matrix(joint), joint.is_matched, covariance.degrees_by_effect(joint)
     )
     start = 0
     changed = []

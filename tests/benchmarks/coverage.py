@@ -26,6 +26,8 @@ from tests.benchmarks.populations import Population
 
 FIGURES = Path(__file__).parents[2] / "docs" / "coverage"
 COLUMNS = ["cell", "target", "replications", "refused", "coverage", "bias", "spread", "mean_se"]
+# What the first sample gave. A test draws it again, and so finds figures that the code has since outdated.
+FIRST_SAMPLE = ["first_error", "first_se", "first_covered"]
 WARNING_COLUMNS = ["warned", "coverage_unwarned"]
 
 
@@ -212,7 +214,7 @@ def write_figures(done):
         if all(cell.name in done for cell in cells):
             records = pd.DataFrame([record for cell in cells for record in done[cell.name]])
             FIGURES.mkdir(exist_ok=True)
-            columns = COLUMNS + [name for name in WARNING_COLUMNS if name in records]
+            columns = COLUMNS + [name for name in WARNING_COLUMNS if name in records] + FIRST_SAMPLE
             records[columns].round(4).to_csv(FIGURES / f"{topic}.csv", index=False)
 
 
@@ -232,6 +234,7 @@ def measure(cell, replications):
     for target in draws[0]:
         error, standard_error, covered = np.array([draw[target][:3] for draw in draws], dtype=float).T
         figures = {"bias": error.mean(), "spread": error.std(ddof=1), "mean_se": standard_error.mean()}
+        figures |= dict(zip(FIRST_SAMPLE, (error[0], standard_error[0], covered[0])))
         figures["is_test"] = isinstance(draws[0][target], Verdict)
         if isinstance(draws[0][target], Watched):
             warned = np.array([draw[target].warned for draw in draws])

@@ -191,7 +191,7 @@ def test_moderators_without_a_projection_are_refused(terms, cause):
 def test_fits_without_a_projection_are_refused():
     panel = witness.panel()
     with pytest.raises(grr.GRRError, match="by="):
-        grr.did("y ~ d", panel, **witness.PANEL).heterogeneity("x1", panel)
+        grr.did("y ~ d", panel, **witness.PANEL, switchers=True).heterogeneity("x1", panel)
     with pytest.raises(grr.GRRError, match="with_estimator"):
         grr.ate("y ~ d | x", DF, estimator="tmle").heterogeneity("x", DF)
     with pytest.raises(grr.GRRError, match="sets d:young to zero"):

@@ -58,6 +58,7 @@ CASES = {
 def test_influence_is_the_derivative_in_a_rows_weight(case, monkeypatch):
     # The columns' scales, which a penalty sees, are held fixed.
     monkeypatch.setattr(Scaling, "fit", lambda moments, centred: Scaling.identity(moments.mean.shape[1]))
+    monkeypatch.setattr("genriesz_df.learners.programs.net_of_lower_orders", lambda training, rank: rank)
     function, formula, keywords = CASES[case]
     data, step = frame(), 1e-3
 

@@ -79,7 +79,6 @@ def test_groups_and_outcomes_are_their_own_fits(tmp_path):
         ("y ~ d | x1", {"inference": "sample"}, "population only"),
         ("y ~ d", {}, "needs terms"),
         ("y ~ d | x1 + d:x2", {}, "covariates alone"),
-        ("y ~ d | x1 | c", {}, r"as C\(\) terms"),
         ("y ~ c | x1", {"control": "a"}, "two|binary"),
     ],
 )

@@ -22,7 +22,9 @@ def means_at(fit, df, levels, weights=None):
 
 
 def test_default_curve_is_the_mean_of_ols_predictions_with_a_natural_spline():
-    low, *inner, high = np.quantile(DF.p, [0.05, 0.35, 0.65, 0.95], method="nearest").tolist()
+    ordered = DF.sort_values("p")
+    reached = ordered.w.cumsum() / DF.w.sum()
+    low, *inner, high = (float(ordered.p[reached >= share].iloc[0]) for share in (0.05, 0.35, 0.65, 0.95))
     spline = f"cr(p, knots={inner}, lower_bound={low}, upper_bound={high})"
     ols = smf.wls(f"y ~ 0 + {spline} + x1 + x2 + p:(x1 + x2)", DF, weights=DF.w).fit()
     result = grr.dose_response("y ~ p | x1 + x2", DF, at=LEVELS, weights="w")

@@ -179,7 +179,7 @@ def test_did_keeps_every_cell():
     df["x1"] += 8 * (df["first"] == 3)
     df["y"] = df.x1 * df.time + 2 * df.d
     keywords = {"formula": "y ~ d | x1", "data": df, **witness.PANEL}
-    with pytest.raises(grr.OverlapError, match="overlap='extrapolate'"):
+    with pytest.raises(grr.OverlapError, match="x1 decides the treatment"):
         grr.did(**keywords)
     result = grr.did(**keywords, **ANYWAY)
     assert len(result.params) == 8

@@ -241,7 +241,7 @@ def test_a_loaded_result_is_tested_alike(tmp_path):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda df: grr.ame("y ~ x1", df).randomization_test(df), "this result is of ame"),
+        (lambda df: grr.ame("y ~ x1", df).randomization_test(df), "grr.ame does not support randomization_test"),
         (lambda df: grr.ate("y ~ d | x1", df, trim=0.1).randomization_test(df), "with trim="),
         (lambda df: grr.ate("y ~ d | x1", df).randomization_test(df[1:]), "rows of the fit"),
         (lambda df: grr.ate("y ~ d | x1", df).randomization_test(df.assign(x1=df.x2)), "same fit"),

@@ -10,6 +10,8 @@ from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -95,13 +97,40 @@ def test_any_name_survives_masking(name):
         assert (unmask(left), display(right)) == (name, "d")
 
 
-@seeded
-@given(formulas, st.sampled_from([grr.ate, grr.ame]))
-def test_any_formula_gives_a_finite_result_or_our_error(text, function):
-    with contextlib.suppress(grr.GRRError):
+def answers_of(strategies, call):
+    """The share of the drawn calls that gave numbers. Any other must be refused, briefly, by the package's own error."""
+    answered = []
+
+    @seeded
+    @given(st.tuples(*strategies))
+    def attempt(arguments):
+        try:
+            numbers = call(*arguments)
+        except grr.GRRError as error:
+            assert len(str(error).partition("\n")[0]) < 700
+            answered.append(False)
+        else:
+            assert np.isfinite(numbers).all()
+            answered.append(True)
+
+    attempt()
+    return np.mean(answered)
+
+
+def test_any_formula_gives_a_finite_result_or_our_error():
+    def call(text, function):
         found = function(text.replace("~ d", "~ p") if function is grr.ame else text, DATA)
-        for result in [found] if hasattr(found, "params") else found.values():
-            assert np.isfinite([*result.params, *result.bse]).all()
+        return [[*one.params, *one.bse] for one in ([found] if hasattr(found, "params") else found.values())]
+
+    assert 0.05 < answers_of([formulas, st.sampled_from([grr.ate, grr.ame])], call) < 1
+
+
+@seeded
+@given(st.lists(st.sampled_from(["x", "k", "g", "age", "I(x**2)", "x:g", "np.log(age)"]), min_size=1, max_size=3))
+def test_any_sound_formula_gives_the_coefficient_of_least_squares(chosen):
+    text = " + ".join(chosen)
+    found = grr.ate(f"y ~ d | {text}", DATA, generator="sq", interact=False).params["d"]
+    assert found == pytest.approx(smf.ols(f"y ~ d + {text}", DATA).fit().params["d"])
 
 
 DTYPES = [
@@ -134,18 +163,18 @@ def changed(frame, name, cells, dtypes):
     return frame.assign(**{name: column})
 
 
-@seeded
-@given(
-    st.lists(changes, min_size=1, max_size=3),
-    st.sampled_from(list(ESTIMANDS)),
-    st.sampled_from(TERMS),
-    st.sampled_from(KEYWORDS),
-    st.sampled_from([ROWS, ROWS, ROWS, 9, 2, 1]),
-)
-def test_any_frame_gives_a_finite_result_or_our_error(edits, estimand, text, keywords, rows):
-    frame = DATA
-    for edit in edits:
-        frame = changed(frame, *edit)
-    with contextlib.suppress(grr.GRRError):
-        found = ESTIMANDS[estimand](text, frame[:rows], **({} if estimand == "density_ratio" else keywords))
-        assert np.isfinite(found).all()
+def test_any_frame_gives_a_finite_result_or_our_error():
+    def call(edits, estimand, text, keywords, rows):
+        frame = DATA
+        for edit in edits:
+            frame = changed(frame, *edit)
+        return ESTIMANDS[estimand](text, frame[:rows], **({} if estimand == "density_ratio" else keywords))
+
+    strategies = [
+        st.lists(changes, min_size=1, max_size=3),
+        st.sampled_from(list(ESTIMANDS)),
+        st.sampled_from(TERMS),
+        st.sampled_from(KEYWORDS),
+        st.sampled_from([ROWS, ROWS, ROWS, 9, 2, 1]),
+    ]
+    assert 0.15 < answers_of(strategies, call) < 1

@@ -262,12 +262,30 @@ def test_a_scaled_treatment_gives_the_slope_for_each_standard_deviation():
     assert grr.ame("y ~ scale(p) | x1 + I(scale(p)**2)", data).params.iloc[0] == pytest.approx(plain * data.p.std())
 
 
-def test_a_stored_function_of_the_treatment_warns():
+def test_a_stored_function_of_the_treatment_is_not_held_fixed():
     data = load("wage1")
-    for fit in (grr.ame, partial(grr.policy_effect, policy=lambda df: df.exper + 1)):
-        with pytest.warns(grr.GRRWarning, match="expersq looks like a function of the treatment"):
+    for fit in (grr.ame, partial(grr.policy_effect, policy=lambda df: df.exper + 1), grr.dose_response):
+        with pytest.raises(grr.FormulaError, match=r"expersq is made from .* Write I\(exper\*\*2\)"):
             fit("lwage ~ exper | educ + expersq", data)
-        assert fit("lwage ~ exper | educ + tenure + female + I(exper**2)", data).diagnostics.warnings == []
+    assert grr.ame("lwage ~ exper | educ + tenure + female + I(exper**2)", data).diagnostics.warnings == []
+    with pytest.warns(grr.GRRWarning, match="senior looks like a function of the treatment"):
+        grr.ame("lwage ~ exper | educ + senior", data.assign(senior=1 * (data.exper > 20)))
+
+
+@pytest.mark.parametrize(
+    ("treatment", "stored", "term"),
+    [
+        ("exper", lambda df: df.exper**3 / 1000, "I(exper**3)"),
+        ("exper", lambda df: (df.exper - 17.3) ** 2, "I(exper**2)"),
+        ("exper", lambda df: np.log(df.exper).astype("float32"), "np.log(exper)"),
+        ("exper", lambda df: df.exper * df.educ, "exper:educ"),
+        ("np.log(exper)", lambda df: df.exper**2, "I(exper**2)"),
+    ],
+)
+def test_the_refusal_names_the_term_to_write(treatment, stored, term):
+    with pytest.raises(grr.FormulaError) as caught:
+        grr.ame(f"lwage ~ {treatment} | educ + made", load("wage1").assign(made=stored))
+    assert f"Write {term} in" in str(caught.value)
 
 
 def test_a_policy_that_uses_other_rows_warns():

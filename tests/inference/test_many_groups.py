@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import sparse, stats
 
 import genriesz_df as grr
 from genriesz_df.inference.covariance import Covariance
@@ -74,11 +74,21 @@ def test_errors_covariance_and_bootstrap_are_those_of_dense_influences(plain, sc
         random.standard_normal(shape) if len(draws) < 1000 else 2 * random.integers(2, size=shape, dtype="i1") - 1
     )
     statistics = np.abs(multipliers @ draws) / np.linalg.norm(draws, axis=0)
-    if np.isfinite(degrees := result.degrees_of_freedom.min()):
-        statistics *= np.sqrt(degrees / random.chisquare(degrees, (99, 1)))
+    degrees = result.degrees_of_freedom.to_numpy()
+    are_alike = degrees.min() == degrees.max()
+    if are_alike and np.isfinite(degrees[0]):
+        statistics *= np.sqrt(degrees[0] / random.chisquare(degrees[0], (99, 1)))
+
+    def critical(normal):
+        return normal if are_alike else stats.t.isf(stats.norm.sf(normal), degrees)
+
     table = result.bootstrap(99, seed=3)
-    assert_allclose((table.conf_high - table.estimate) / table.std_error, np.quantile(statistics, 0.95, axis=0))
-    assert_allclose((table.band_high - table.estimate) / table.std_error, np.quantile(statistics.max(axis=1), 0.95))
+    assert_allclose(
+        (table.conf_high - table.estimate) / table.std_error, critical(np.quantile(statistics, 0.95, axis=0))
+    )
+    assert_allclose(
+        (table.band_high - table.estimate) / table.std_error, critical(np.quantile(statistics.max(axis=1), 0.95))
+    )
 
 
 @pytest.mark.parametrize(

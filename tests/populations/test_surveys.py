@@ -74,7 +74,7 @@ def test_a_panel_is_the_cross_section_of_its_changes():
         ({"strata": "stratum"}, r"survey_strata=.*third part"),
         ({"survey_strata": "stratum", "cov_type": "HC0"}, "no form for survey_strata="),
         ({"survey_strata": "stratum", "cluster": ["psu", "young"]}, "takes one cluster="),
-        ({"survey_strata": "stratum", "riesz_method": "nn_matching"}, "takes no survey_strata="),
+        ({"survey_strata": "stratum", "riesz_method": "nn_matching"}, "does not support survey_strata="),
         ({"survey_strata": "unit", "cluster": "stratum"}, "other way round"),
     ],
 )

@@ -32,7 +32,7 @@ def test_saved_and_pickled_results_are_whole(case, tmp_path):
 
 
 # Each is made again when it is needed, but for the last, which concerns only the partitions of a Dask frame.
-NOT_SAVED = ("cluster", "shapes_blocks", "memo", "inferences", "signal", "sums_per_cluster")
+NOT_SAVED = ("is_trusted", "cluster", "shapes_blocks", "memo", "inferences", "signal", "sums_per_cluster")
 
 
 def assert_same_fields(found, expected, place):
@@ -84,11 +84,21 @@ def test_a_benchmark_refits_with_keywords_that_are_arrays(tmp_path):
     )
 
 
-@pytest.mark.parametrize("case", ["functional", "policy", "learner"])
-def test_without_its_functions_a_benchmark_asks_for_a_refit(case, tmp_path):
+def test_without_its_learner_a_benchmark_asks_for_a_refit(tmp_path):
     with pytest.raises(grr.GRRError, match="Fit again"):
-        reloaded(fitted(case), tmp_path).sensitivity(benchmark="x2", data=data_of(case))
-    assert fitted(case)._record.specification is not None
+        reloaded(fitted("learner"), tmp_path).sensitivity(benchmark="x2", data=data_of("learner"))
+    assert fitted("learner")._record.specification is not None
+
+
+def test_a_users_functional_is_fitted_again_without_its_function(tmp_path):
+    data = data_of("ate")
+    for case, keywords in (("functional", {"generator": "sq"}), ("signed_functional", {"generator": grr.UKL(floor=0)})):
+        loaded, same = reloaded(fitted(case), tmp_path), grr.ate(FORMULA, data, **keywords)
+        for member in (
+            lambda result: result.heterogeneity("x1", data).params,
+            lambda result: result.sensitivity(benchmark="x2", data=data).benchmarks,
+        ):
+            np.testing.assert_allclose(member(loaded), member(same), rtol=1e-5)
 
 
 def test_a_changed_result_keeps_its_changes(tmp_path):

@@ -51,7 +51,7 @@ def test_plain_json_gives_the_reported_numbers(tmp_path):
     result.save(tmp_path / "result.grr", rows=False)
     members = members_of(tmp_path / "result.grr")
     assert next(iter(members)) == "genriesz_df.json"
-    assert json.loads(members["genriesz_df.json"])["version"] == 2
+    assert json.loads(members["genriesz_df.json"])["version"] == 3
     (reported,) = json.loads(members["estimates.json"], parse_constant=pytest.fail)
     headline = reported["effects"][reported["estimator"]]
     assert headline["names"] == list(result.params.index)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -11,6 +12,8 @@ from ...core.errors import GRRError
 from ...core.matrices import Array
 
 MOST_PLACES = 200
+
+MOST_REPEATS = 20  # of the lightest value, among which whole counts are looked for
 
 
 def read_places(keyword: str, given: Any, example: str) -> Array:
@@ -33,3 +36,19 @@ def place_name(keyword: str, place: float) -> str:
 
 def _written(place: float) -> str:
     return f"{place + 0.0:.12g}"
+
+
+def weighted_quantiles(values: Array, weight: Array, shares: Sequence[float], nearest: bool = False) -> Array:
+    """numpy's, of the fewest repeated rows that have these weights, so that their scale does not matter."""
+    distinct, place = np.unique(values, return_inverse=True)
+    mass = np.bincount(place, weight)
+    multiples = (mass / mass.min() * times for times in range(1, MOST_REPEATS + 1))
+    whole = (own.round() for own in multiples if np.abs(own - own.round()).max() < 1e-6)
+    ends = np.cumsum(next(whole, mass / mass.mean() * 1e6))
+    rank = np.array(shares) * (ends[-1] - 1)
+    rank = rank.round() if nearest else rank
+    below, above = (
+        distinct[ends.searchsorted(own, side="right")]
+        for own in (np.floor(rank), np.minimum(np.ceil(rank), ends[-1] - 1))
+    )
+    return np.asarray(below + (above - below) * (rank % 1))

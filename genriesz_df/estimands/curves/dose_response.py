@@ -24,11 +24,11 @@ from ...record.description import Description
 from ...record.record import Record
 from ...record.timing import qualified
 from ...samples.sample import Sample
-from ..call import Call, refuse_matching
+from ..call import Call
 from ..finishing import finish
 from ..groups import by_groups
 from .anchors import anchors_of, blended_fit, with_held_predictions
-from .axis import place_name, read_places
+from .axis import place_name, read_places, weighted_quantiles
 from .fitted_once import once_for_all_levels
 from .side_by_side import side_by_side
 from .spline import with_spline
@@ -42,17 +42,11 @@ def dose_response(call: Call, at: Any = None) -> list[Record]:
     options = call.options
     if not (options["generator"] is None or isinstance(options["generator"], SQ)):
         raise GRRError("A curve's weights take either sign, so it takes generator='sq' alone. Leave generator= out.")
-    if options.riesz.is_flexible:
-        raise GRRError(
-            f"The mean at one dose has no representer for {options.riesz.keyword} to learn. Leave it out, and use "
-            "basis='auto' or a learner as outcome_model=; or ask grr.ame or grr.policy_effect."
-        )
-    refuse_matching(call, "a curve's levels", "bin the treatment for grr.ate")
     levels = None if at is None else read_places("at", at, "[1, 2, 3]")
     sample, dropped = call.cross_section(call.select(discrete=False), discrete=False)
     columns = _dose_columns(sample)
     if levels is None:
-        levels = _grid(np.asarray(sample.table[columns[0]]))
+        levels = _grid(np.asarray(sample.table[columns[0]]), sample.weight)
     sample = replace(sample, model=with_spline(call, sample))
     call.log.tell(CurveWithinSpan())
     flexible = [learner.label for learner in options.learners if learner.is_flexible]
@@ -121,12 +115,12 @@ def _dose_columns(sample: Sample) -> tuple[Column, ...]:
     return columns
 
 
-def _grid(values: Array) -> Array:
+def _grid(values: Array, weight: Array) -> Array:
     """The values themselves if they are few, and otherwise even steps, rounded to a tenth of a step or finer."""
     distinct = np.unique(values)
     if len(distinct) <= GRID_SIZE:
         return read_places("at", distinct.tolist(), "")
-    low, high = np.quantile(values, GRID_ENDS)
+    low, high = weighted_quantiles(values, weight, GRID_ENDS)
     if low == high:
         low, high = np.quantile(distinct, GRID_ENDS)
     digits = 1 - int(np.floor(np.log10((high - low) / (GRID_SIZE - 1))))

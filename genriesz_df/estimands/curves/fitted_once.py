@@ -66,7 +66,7 @@ def _remembering(learner: L, key_of: Callable[[Training], Hashable]) -> L:
     fitted: dict[Hashable, Any] = {}
 
     def fit(training: Training, *log: Log) -> Any:
-        key = training.seed, key_of(training)
+        key = training.seed, training.columns.terms.names, training.columns.levels, key_of(training)
         if key not in fitted:
             fitted[key] = learner.fit(training, *log)  # type: ignore[attr-defined]
         return fitted[key]

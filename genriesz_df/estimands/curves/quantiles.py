@@ -27,9 +27,8 @@ from ...record.description import Description
 from ...record.record import Record
 from ...record.timing import qualified
 from ...samples.arms import read_arms
-from ..call import Call, refuse_matching
+from ..call import Call
 from ..finishing import finish
-from ..full_overlap import without_extrapolation
 from ..groups import by_groups
 from .axis import place_name, read_places
 from .distributions import Distribution
@@ -49,7 +48,6 @@ def quantile_effects(call: Call, q: Any, estimand: str, control: Any = None, tre
         raise GRRError(
             f"q= must lie strictly between 0 and 1, and has {listed(quantiles[outside])}. The median is 0.5."
         )
-    refuse_matching(call, "quantiles", "take the effect on I(y <= c) from grr.ate")
     sample, dropped = call.cross_section(call.select(discrete=True), discrete=True)
     for outcome, values in zip(sample.model.outcomes, sample.responses.T):
         if ((values == values.min()) | (values == values.max())).all():
@@ -72,6 +70,7 @@ def quantile_effects(call: Call, q: Any, estimand: str, control: Any = None, tre
         names=tuple(map(arms.effect_name, compared)),
         contrasts=identity[compared] - identity[0],
         other_populations={arm: f"estimand='{name}'" for name, arm in populations.items() if arm is not None},
+        needs_balance="a quantile",
     )
     call.log.tell(QuantilesOfArms())
     records = by_groups(call, stage, partial(_each_outcome, quantiles))
@@ -79,7 +78,7 @@ def quantile_effects(call: Call, q: Any, estimand: str, control: Any = None, tre
 
 
 def _each_outcome(quantiles: Array, stage: Stage, options: Options) -> list[Record]:
-    options = without_extrapolation(options, "grr.qte")
+    options = options.without_extrapolation()
     options = replace(options, riesz=once_for_all_responses(options.riesz))
     if options.outcome is not None and options.outcome.is_least_squares:
         options = replace(options, outcome=solved_once(options.outcome))

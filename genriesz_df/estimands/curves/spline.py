@@ -17,6 +17,7 @@ from ...notices.curves import SplineAdded
 from ...notices.log import Log
 from ...samples.sample import Sample
 from ..call import Call
+from .axis import weighted_quantiles
 
 KNOTS = (0.05, 0.35, 0.65, 0.95)  # quantiles of the treatment, as Harrell places four
 
@@ -47,7 +48,7 @@ def with_spline(call: Call, sample: Sample) -> Model:
 
     if is_bent(model.terms):
         return model
-    knots = _knots(np.asarray(sample.treatment))
+    knots = _knots(np.asarray(sample.treatment), sample.weight)
     reader = Reader(call.reader.frame, ChainMap({"spline": Bends(knots)}, dict(call.scope)), Log())
     bends = replace(bind(f"spline({call.formula.treatment})", reader), moving=treatment.names)
     term = Term((bends,), shared=True)
@@ -58,8 +59,8 @@ def with_spline(call: Call, sample: Sample) -> Model:
     )
 
 
-def _knots(values: Array) -> tuple[float, ...]:
-    knots = np.unique(np.quantile(values, KNOTS, method="nearest"))
+def _knots(values: Array, weight: Array) -> tuple[float, ...]:
+    knots = np.unique(weighted_quantiles(values, weight, KNOTS, nearest=True))
     if len(knots) < len(KNOTS):  # mass points
         distinct = np.unique(values)
         knots = distinct if len(distinct) <= len(KNOTS) else np.quantile(distinct, KNOTS, method="nearest")

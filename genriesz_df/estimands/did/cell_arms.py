@@ -70,6 +70,7 @@ class CellArms:
             names=(name,),
             contrasts=self.contrast[None, :],
             own_responses=responses,
+            treated_arms=self.own,
         )
 
 

@@ -12,6 +12,7 @@ from ...core.errors import GRRError, OverlapError
 from ...core.lockstep import in_lockstep
 from ...core.matrices import Array
 from ...engine.estimate import estimate
+from ...engine.restrictions import WHOLE_CELLS
 from ...engine.stage import Stage
 from ...engine.ways_out import NoOverlap
 from ...frames.periods import NEVER, Periods
@@ -26,7 +27,8 @@ from ...record.fit import Fit
 from ...record.record import Record
 from ...record.timing import CohortPeriod, Timing, qualified
 from ...samples.pooling import Pool
-from ..call import Call, refuse_matching
+from ..asked import check_supported
+from ..call import Call
 from ..groups import EmptyArm
 from .cell_arms import CellArms, Members
 from .comparison import Cell, Comparison
@@ -49,6 +51,7 @@ class CellDesign(ABC):
     """What the data's shape decides. Its members are a panel's units, or the rows of cross-sections."""
 
     member = "unit"
+    skipped: Sequence[Cell] = ()  # by `gather`, though they have members in every arm. `notices` tells of them.
 
     def __init__(self, periods: Periods, comparison: Comparison, treatment: str) -> None:
         self.periods = periods
@@ -159,7 +162,7 @@ def cohort_shares(position: Array, start: Array, weight: Array, totals: Array, c
 
 def cell_effects(call: Call, design: CellDesign) -> list[Record]:
     """A record for each outcome, with an effect for each cell."""
-    refuse_matching(call, "the cells of a staggered design", "keep two periods")
+    check_supported(call, "staggered_panel" if design.member == "unit" else "staggered_sections")
     plan = design.plan()
     shared = design.gather(plan)
     if not shared:
@@ -203,7 +206,7 @@ def _fit_all(
     """For each cell, a record for each outcome; or else why overlap='drop' left it out."""
     drops = call.options["overlap"] == "drop"
     # A cell is kept whole or left out whole, so that a cohort is the same units in every period.
-    options = call.options.with_keywords(overlap="whole cells") if drops else call.options
+    options = call.options.with_keywords(overlap=WHOLE_CELLS) if drops else call.options
     options.progress.expect(len(shared) * options.fits_per_stage)
     fitted: dict[Cell, list[Record]] = {}
     causes: dict[Cell, str] = {}
@@ -269,7 +272,7 @@ def _notices(design: CellDesign, plan: list[Cell], shared: list[SharedCells], ca
     notices: list[Notice] = []
     if left_out := [cell for cell in plan if cell in causes]:
         notices.append(CellsLeftOut(tuple(map(design.label, left_out)), len(plan), causes[left_out[0]]))
-    gathered = {cell for group in shared for cell in group.cells}
+    gathered = {*design.skipped, *(cell for group in shared for cell in group.cells)}
     if empty := [cell for cell in plan if cell not in gathered]:
         notices.append(EmptyCells(tuple(map(design.label, empty))))
     fitted = [group for group in shared if group.cells[0] not in causes]

@@ -73,8 +73,6 @@ def difference_in_differences(
     given = {"unit": unit, "time": time, "cohort": cohort, "eligible": eligible}
     names = {keyword: call.reader.name_of(keyword, value) for keyword, value in given.items() if value is not None}
     if is_partitioned(call.data):
-        if switchers:
-            raise GRRError("A Dask frame does not support switchers=True. Pass data.compute().")
         study = Study(design, (control, treated), **names)
         return partitioned_panel(call, study) if is_long else partitioned_waves(call, study)
     if is_long:

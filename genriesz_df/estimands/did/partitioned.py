@@ -12,7 +12,6 @@ import numpy as np
 from ...core.errors import GRRError
 from ...core.lockstep import in_lockstep
 from ...core.matrices import Array
-from ...engine.options import check_partitioned
 from ...formula.encoding import check_categories
 from ...formula.model import Model, columns_of
 from ...frames.columns import is_categorical
@@ -31,6 +30,7 @@ from ...samples.selection import Selection
 from ...samples.shards import Layout, Program, Shards, read_shards
 from ...samples.waves import check_wave_terms, read_waves
 from ...samples.witnesses import Witnesses, categories_of
+from ..asked import check_supported
 from ..call import Call
 from ..finishing import finish
 from .attrition import Usage, of_lost_rows
@@ -73,7 +73,7 @@ def partitioned_panel(call: Call, study: Study) -> list[Record]:
     layout = study.layout(_panel_rows)
     select = partial(_select, call, [], layout.names)
     first = select(call.reader)
-    _refuse_unsupported(call, first.model)
+    _refuse_crv2(call)
     check_terms(first.model, study.unit)
     _check_row_wise(call, first, select)
     shards = read_shards(call.data, first, select, layout)
@@ -91,7 +91,7 @@ def partitioned_waves(call: Call, study: Study) -> list[Record]:
     own = [Column(name, as_labels=True) for name in (study.time, study.eligible) if name is not None]
     select = partial(_select, call, own, [study.cohort])
     first = select(call.reader)
-    _refuse_unsupported(call, first.model)
+    _refuse_crv2(call)
     check_wave_terms(first.model, study.time, study.cohort)
     dropped = call.cross_section(first, discrete=True, taken=[study.cohort])[1]
     shards = read_shards(call.data, first, select, study.layout(_wave_rows))
@@ -108,26 +108,17 @@ def _select(call: Call, others: list[Column], taken: list[str], reader: Reader) 
     return call.select(True, others, taken, reader)
 
 
-def _refuse_unsupported(call: Call, model: Model) -> None:
-    options = call.options
-    check_partitioned(options)
-    if options["by"] is not None:
-        raise _unsupported("by=", "Fit each group's rows apart")
-    if model.fixed_effects:
-        raise _unsupported("fixed effects", "Write C() terms")
-    if options.cov_type(has_fixed_effects=False) == "CRV2":
-        raise _unsupported("cov_type='CRV2'", "Use 'CRV3'")
-
-
-def _unsupported(what: str, way_out: str) -> GRRError:
-    return GRRError(
-        f"A Dask frame does not support {what} in grr.did with unit= or cohort=. {way_out}, or pass data.compute()."
-    )
+def _refuse_crv2(call: Call) -> None:
+    if call.options.cov_type(has_fixed_effects=False) == "CRV2":
+        raise GRRError(
+            "A Dask frame does not support cov_type='CRV2' in grr.did with unit= or cohort=. Use 'CRV3', or pass "
+            "data.compute()."
+        )
 
 
 def _cells(call: Call, study: Study, shards: Shards, read: Program[HeldCells]) -> PartitionedCells:
-    if len(shards.periods(read)) == 2 and call.options["overlap"] == "drop":
-        raise _unsupported("overlap='drop' on two periods", "Leave those categories out of the frame")
+    if call.options["overlap"] == "drop" and len(shards.periods(read)) == 2:
+        check_supported(call, "did_panel")
     return PartitionedCells(shards.brought_together(), read, is_triple=study.eligible is not None)
 
 

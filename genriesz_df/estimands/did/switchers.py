@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...core.errors import DataError
@@ -9,10 +11,12 @@ from ...core.matrices import Array
 from ...frames.periods import NEVER
 from ...inference.effects import Effects
 from ...inference.scores import Scores
-from ...notices.panels import FirstChanges
+from ...notices.base import Notice
+from ...notices.panels import FirstChanges, LoneControl
 from ...samples.panel import Panel
 from .attrition import Usage
 from .cell_arms import CellArms
+from .cells import SharedCells
 from .comparison import Cell, Comparison
 from .staggered import PanelCells
 
@@ -67,6 +71,30 @@ class SwitcherCells(PanelCells):
             periods = range(max(0, start - 1 - ahead), len(self.periods))
             plan += [Cell(start, period, start - 1, switch) for period in periods if period != start - 1]
         return plan
+
+    def gather(self, plan: list[Cell]) -> list[SharedCells]:
+        """Each initial dose has controls of its own, so a rare one may well have a single control."""
+        shared = super().gather(plan)
+        kept = [group for group in shared if self._count_controls(group) > 1]
+        if not kept:
+            return shared  # whose error says why
+        self.skipped = sorted(
+            {cell for one in shared for cell in one.cells} - {cell for one in kept for cell in one.cells},
+            key=plan.index,
+        )
+        return kept
+
+    def _count_controls(self, group: SharedCells) -> int:
+        controls = group.members[self.panel.start[group.members] != group.cells[0].cohort]
+        cluster = self.panel.covariates.cluster
+        if cluster is None:
+            return len(controls)
+        return len(np.unique(cluster[self.panel.sources(controls, group.cells[0].earlier)]))
+
+    def notices(self, fitted: list[SharedCells]) -> Sequence[Notice]:
+        unit = "unit" if self.panel.covariates.cluster is None else "cluster"
+        lone = [LoneControl(tuple(map(self.label, self.skipped)), unit)] if self.skipped else []
+        return [*lone, *super().notices(fitted)]
 
     def candidates(self, cell: Cell) -> Array:
         panel = self.panel

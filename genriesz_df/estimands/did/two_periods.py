@@ -113,7 +113,13 @@ def cross_sections(call: Call, time: Any, control: Any, treated: Any) -> list[Re
             f"There are no rows with {labels[int(np.argmin(counts))]}. In repeated cross-sections, the treatment must "
             "mark the treated group in both periods, unless cohort= does; for a panel, pass unit=."
         )
-    stage = Stage(sample, ArmMeans(Target(labels, population=3)), (arms.effect_name(1),), np.array([[1.0, -1, -1, 1]]))
+    stage = Stage(
+        sample,
+        ArmMeans(Target(labels, population=3)),
+        (arms.effect_name(1),),
+        np.array([[1.0, -1, -1, 1]]),
+        treated_arms=(1, 3),
+    )
     unrecorded = unrecorded_in_periods(source, sample.position, periods, time)
     try:
         records = by_groups(call, stage)

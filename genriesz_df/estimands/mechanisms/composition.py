@@ -25,7 +25,8 @@ def gap_by_term(stage: Stage, options: Options, log: Log) -> Effects:
     """'gap', and then (treated mean − control mean)'β over each term's columns, whatever models the ATT has."""
     model = stage.sample.model
     model = replace(model, terms=tuple(replace(term, shared=False) for term in model.terms), outcome_terms=None)
-    least_squares = replace(options.weights_only(Unweighted()), outcome=GLM())
+    model = replace(model, fixed_effects=tuple(replace(effect, shared=False) for effect in model.fixed_effects))
+    least_squares = replace(options.weights_only(Unweighted()), outcome=GLM(), needs_dummies=True)
     whole = prepare(replace(stage, sample=replace(stage.sample, model=model)), least_squares, Log())[0]
     regression = GLM().fit(whole, log)[0]
     assert regression.equation is not None
@@ -42,7 +43,7 @@ def gap_by_term(stage: Stage, options: Options, log: Log) -> Effects:
     )
     written_root = np.column_stack([layout.as_written(column) for column in root.T])
     slopes = written_root @ (root.T @ moments) / whole.total
-    labels = [term.label for term in model.terms]
+    labels = list(dict.fromkeys(whole.columns.terms.terms[1:]))  # the fixed effects' too
     membership = np.array(whole.columns.terms.terms)[:, None] == np.array(labels, dtype=str)
     by_term = slopes[:, None] * membership
     means = np.column_stack([outcome_means, column_means.T @ by_term])

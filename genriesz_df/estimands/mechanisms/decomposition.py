@@ -18,9 +18,8 @@ from ...notices.log import Log
 from ...notices.mechanisms import GapNarrowed, PartsOfGap
 from ...record.description import Description
 from ...record.record import Record
-from ...samples.arms import read_two_arms
 from ..arms import TREATED_LESS_CONTROL
-from ..call import Call, refuse_matching
+from ..call import Call
 from ..finishing import finish
 from ..groups import by_groups
 from .composition import gap_by_term
@@ -31,21 +30,20 @@ ROUNDING = 1e-8  # of the parts' sizes
 
 
 def decomposition(call: Call, control: Any = None, treated: Any = None) -> list[Record]:
-    refuse_matching(call, "the gap and its parts", "take the unexplained part from grr.att")
     selection = call.select(discrete=True)
     check_covariates_alone(selection.model, "grr.decompose")
-    if not selection.model.terms:
+    if not (selection.model.terms or selection.model.fixed_effects):
         raise FormulaError("grr.decompose needs terms that may explain the gap, as in 'wage ~ female | educ + exper'.")
     sample, dropped = call.cross_section(selection, discrete=True)
-    arms = read_two_arms(sample.model.treatment, sample.treatment, control, treated)
+    sample, arms, left_out = call.two_arms(sample, control, treated)
     stage = Stage(
-        sample=sample.with_arms(arms.codes),
+        sample=sample,
         functional=ArmMeans(Target(arms.labels, population=1)),
         names=("unexplained",),
         contrasts=TREATED_LESS_CONTROL,
     )
     description = Description("Decomposition", arms=arms.labels)
-    return finish(call, by_groups(call, stage, _decomposed), description, sample.model, dropped)
+    return finish(call, by_groups(call, stage, _decomposed), description, sample.model, dropped, left_out=left_out)
 
 
 def _decomposed(stage: Stage, options: Options) -> list[Record]:
@@ -59,7 +57,9 @@ def _decomposed(stage: Stage, options: Options) -> list[Record]:
         if len(stage.sample) < given:
             log.tell(GapNarrowed(given - len(stage.sample), given))
         linear = gap_by_term(stage.with_response(place), options, log)
-        splits = [split for own in record.effects.by_estimator.values() for split in own]
+        # Least squares leaves no remainder, so a fit that reports RA would show an empty row.
+        reported = [options.estimator] if options.estimator == "RA" else record.effects.by_estimator
+        splits = [split for name in reported for split in record.effects.by_estimator[name]]
         has_remainder = any(_has_remainder(linear, split) for split in splits)
         log.tell(PartsOfGap(control, treated, has_remainder))
         effects = record.effects.map(partial(_parts, linear, has_remainder))

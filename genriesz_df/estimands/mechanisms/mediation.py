@@ -11,7 +11,6 @@ import numpy as np
 from ...core.errors import DataError, FormulaError, GRRError
 from ...engine.estimate import estimate
 from ...engine.options import Options
-from ...engine.scoring import counts_models_as_fixed
 from ...engine.stage import Stage
 from ...formula.encoding import Term, check_categories
 from ...formula.model import Model, bind_terms, columns_of
@@ -25,12 +24,10 @@ from ...notices.merging import merged
 from ...record.description import Description
 from ...record.record import Record
 from ...record.timing import qualified
-from ...samples.arms import read_two_arms
 from ...samples.copies import check_no_copies
 from ..arms import TREATED_LESS_CONTROL
 from ..call import Call
 from ..finishing import finish
-from ..full_overlap import without_extrapolation
 from ..groups import by_groups
 from .nested_mean import nested_mean
 from .two_arms import check_covariates_alone, rows_of
@@ -47,7 +44,7 @@ def mediation(call: Call, mediator: Any, control: Any = None, treated: Any = Non
     check_covariates_alone(selection.model, "grr.mediate")
     _check_roles(selection.model, mediators, call.roles.by)
     sample, dropped = call.cross_section(selection, discrete=True)
-    arms = read_two_arms(sample.model.treatment, sample.treatment, control, treated)
+    sample, arms, left_out = call.two_arms(sample, control, treated)
     sample = replace(sample, table=sample.table | selection.table(factors, sample.position))
     check_categories(mediators, sample.table, len(sample))
     check_no_copies(replace(sample, model=replace(sample.model, terms=mediators, outcome_terms=None)))
@@ -56,18 +53,19 @@ def mediation(call: Call, mediator: Any, control: Any = None, treated: Any = Non
         if (values == values[0]).all():
             raise DataError(f"The mediator {factor.label} is the same on every row used, so it carries no effect.")
     stage = Stage(
-        sample=sample.with_arms(arms.codes),
+        sample=sample,
         functional=ArmMeans(Target(arms.labels)),
         names=(arms.effect_name(1),),
         contrasts=TREATED_LESS_CONTROL,
+        needs_balance="a mediation",
     )
     call.log.tell(MediationAssumes(tuple(term.label for term in mediators), arms.labels[0]))
     records = by_groups(call, stage, partial(_split, mediators))
-    return finish(call, records, Description("Mediation", arms=arms.labels), sample.model, dropped)
+    return finish(call, records, Description("Mediation", arms=arms.labels), sample.model, dropped, left_out=left_out)
 
 
 def _split(mediators: tuple[Term, ...], stage: Stage, options: Options) -> list[Record]:
-    options = without_extrapolation(options, "grr.mediate")
+    options = replace(options.without_extrapolation(), needs_dummies=True)
     names = [qualified(stage.names[0], part) for part in PARTS]
     # Unlike an ATE's, this RA is never offered without weights.
     totals = estimate(replace(stage, names=(names[0],)), replace(options, estimator="RW"))
@@ -113,17 +111,7 @@ def _check_roles(model: Model, mediators: tuple[Term, ...], by: str | None) -> N
 
 
 def _check_learners(options: Options) -> None:
-    if options.riesz.needs_arms:
-        raise GRRError(
-            f"{options.riesz.keyword} cannot weight one arm to another arm's weighted rows, as grr.mediate must. Leave "
-            "out riesz_method=."
-        )
     learner = options.outcome
-    if learner is None and counts_models_as_fixed(options):
-        raise GRRError(
-            "Cross-fitted weights alone miss the noise in the controls' mediators, so the indirect effect's error "
-            "would be too small. Leave out outcome_model='none'."
-        )
     if learner is not None and learner.is_flexible and learner.predicts_probability:
         raise GRRError(
             "grr.mediate regresses predictions on the covariates, which a classifier cannot. Use the matching "

@@ -11,8 +11,6 @@ from ...samples.sample import Sample
 
 
 def check_covariates_alone(model: Model, function: str) -> None:
-    if model.fixed_effects:
-        raise FormulaError(f"{function} takes no third part in its formula. Write fixed effects as C() terms.")
     if term := next(filter(model.mentions_treatment, model.all_terms), None):
         raise FormulaError(
             f"The term {term.label} reads the treatment. In {function}, terms are covariates alone: take it out."

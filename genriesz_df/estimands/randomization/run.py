@@ -18,7 +18,6 @@ from .arms import redrawn_instrument, redrawn_treatment
 from .cohorts import redrawn_cohorts
 from .study import Study
 
-_FUNCTIONS = ("ate", "att", "atc", "late", "did")
 # Any other keyword may change what was assigned, or which rows are compared.
 _OF_DESIGN = "control treated instrument unit time pre cohort comparison base_period anticipation cluster weights by"
 _OF_ESTIMATOR = (
@@ -53,11 +52,6 @@ def _redrawn(record: Record, data: Any, reps: int, seed: int) -> pd.DataFrame:
 
 
 def _check_call(specification: Specification) -> None:
-    if specification.function not in _FUNCTIONS:
-        raise GRRError(
-            f"randomization_test() redraws the arms or cohorts of grr.{', '.join(_FUNCTIONS[:-1])} and "
-            f"{_FUNCTIONS[-1]}, and this result is of {specification.function}. Use its pvalues, or bootstrap()."
-        )
     for name, value in specification.keywords.items():
         is_default = value is None or value is False or (isinstance(value, (str, int)) and value == DEFAULTS.get(name))
         if name not in _KNOWN_KEYWORDS and not is_default:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -40,12 +41,12 @@ class AutoBasis(Basis):
             *(f"{SPLINE}{number}" for number in range(sum(curves.widths))),
             *(f"{KERNEL}{number}" for number in range(len(centres))),
         )
+        return FeatureMap(partial(_features, scaler, curves, kernel, scales), names)
 
-        def transform(rows: Array) -> Array:
-            points = scaler(rows)
-            return np.hstack([points, curves(points), kernel(points * scales)])
 
-        return FeatureMap(transform, names)
+def _features(scaler: Scaler, curves: Curves, kernel: Callable[[Array], Array], scales: Array, rows: Array) -> Array:
+    points = scaler(rows)
+    return np.hstack([points, curves(points), kernel(points * scales)])
 
 
 def _bearing(columns: Array, treatment: Array, share: Array) -> tuple[Array, Array]:

@@ -46,7 +46,6 @@ class Balancing(RieszLearner):
     max_smd: float | None = None
 
     is_flexible = False
-    works_on_dask = True
 
     def fit(self, training: Training) -> IndexWeights:
         weight_range = training.target.weight_range(training.moments.weight)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ class ClassifierPropensity(RieszLearner):
         elif np.count_nonzero(in_target) > 1:  # against a single side, the scaling of each arm undoes any shift
             notices += self._shifts(training, probabilities, columns, side, weight)
         return _Propensities(
-            probabilities=lambda inputs: probabilities(dense(inputs.terms[:, places])),
+            probabilities=partial(_on_columns, probabilities, places),
             shares=np.divide(in_target, training.weights, out=np.zeros(sides), where=training.weights > 0),
             means=in_target.sum() / training.weights[: len(training.target.arms)],
             unweighted_arm=training.target.unweighted_arm,
@@ -150,3 +151,7 @@ class _Propensities(Representer):
                     notices.append(ExtremePropensities(report.arm, int(is_extreme.sum()), smallest, raised, self.least))
             omega[is_own] = omega_at[-1][is_own]
         return Weights(omega, tuple(omega_at), notices=tuple(notices))
+
+
+def _on_columns(function: Callable[[Array], Array], places: Array, inputs: Inputs) -> Array:
+    return function(dense(inputs.terms[:, places]))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ...generators import SQ
+from ...record.description import LEVEL_SHARES
 from ..base import RieszLearner
 from ..layouts import constant_layout
 from ..training import Training
@@ -19,7 +20,7 @@ class LevelShares(RieszLearner):
     needs_arms = True
     absorbs_levels = True
     keeps_only_shares = True
-    label = "level shares"
+    label = LEVEL_SHARES
     description = "each level's share of the population"
 
     def fit(self, training: Training) -> IndexWeights:

@@ -40,7 +40,6 @@ class LogitPropensity(RieszLearner):
 
     is_flexible = False
     needs_arms = True
-    works_on_dask = True
     label = "logit"
     description = LOGIT_PROPENSITY
     keyword = "riesz_method='logit'"

@@ -16,6 +16,8 @@ from ..base import Representer, RieszLearner, Weights
 from ..training import Training
 from .neighbours import Matches, neighbours
 
+INFORMATIVE = 3.0  # standard errors
+
 
 @dataclass(frozen=True)
 class Matching(RieszLearner):
@@ -86,6 +88,8 @@ class MatchedWeights(Representer):
         """The spread of the imputed outcomes, plus the noise of rows that are used more than once."""
         order = np.argsort(self.place[position])
         residual = residual[order]
+        for matches in self.matches:
+            _check_weights_say_nothing(matches, self.weight[matches.own], residual[matches.own])
         total = self.weight.sum()
         imputed = np.column_stack([self._completed(own, residual) for own in self.matches])
         scores = self.weight[:, None] * plug_in[order] + self.pull[:, None] * (imputed - values)
@@ -102,3 +106,22 @@ class MatchedWeights(Representer):
         completed[matches.own] = values[matches.own]
         completed[matches.seekers] = matches.impute(values, self.weight)
         return completed
+
+
+def _check_weights_say_nothing(matches: Matches, weight: Array, residual: Array) -> None:
+    """The nearest row is taken whatever its sampling weight, so neighbours' weights must not predict their outcomes."""
+    if not (len(matches.seekers) and np.ptp(weight)):
+        return
+    rows = np.bincount(matches.cell)
+
+    def among_peers(values: Array) -> Array:
+        return np.asarray((matches.peers @ np.bincount(matches.cell, values) / (matches.peers @ rows))[matches.cell])
+
+    products = (weight / among_peers(weight) - 1) * (residual - among_peers(residual))
+    products *= rows[matches.cell] == 1  # rows that tie share a match by their weights
+    if abs(products.sum()) > INFORMATIVE * np.sqrt(2 * products @ products):  # two rows are often each other's nearest
+        raise DataError(
+            "Among rows with like covariates, the sampling weights predict the outcome, and a match is chosen without "
+            "regard to its weight, so matching would be biased. Use riesz_method='bregman' or 'logit', or add what "
+            "the weights depend on to the terms."
+        )

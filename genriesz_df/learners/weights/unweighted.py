@@ -12,7 +12,6 @@ class Unweighted(RieszLearner):
     """Each side's rows count equally, so that the balance after is the balance before."""
 
     is_flexible = False
-    works_on_dask = True
     absorbs_levels = True
     weighs = False
 

@@ -75,8 +75,8 @@ def over_time(record: Record, kind: str, window: Sequence[float] | None) -> Reco
     record.require_own_effects("A plot over time")
     earlier = record.aggregation
     if earlier is None or earlier.kind != kind:
-        return aggregated(record, kind, window)
-    return record if window is None else aggregated(record, kind, window, earlier.balanced)
+        return aggregated(replace(record, aggregation=None), kind, window)
+    return record if window is None else aggregated(record, kind, window)
 
 
 def _by_estimator(record: Record, estimators: str | Sequence[str] | None) -> dict[str, Record]:

@@ -71,7 +71,7 @@ def summarise(record: Record, alpha: float) -> SummaryReport:
     method = {
         **method_facts(record),
         "Outcome model": record.description.outcome_model,
-        "Estimator": ESTIMATORS[record.estimator],
+        "Estimator": record.description.regression or ESTIMATORS[record.estimator],
         "Averaged over": _averaging(record),
         "Standard errors": _standard_errors(record),
     }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...core.errors import listed
 from ...record.event_paths import EventPath
 from ...record.trend_bounds import TrendBounds
 from .grids import assemble, fact_grid, number_grid, numbers, summary_decimals
@@ -39,9 +40,9 @@ def summarise_trends(analysis: TrendBounds) -> SummaryReport:
         }
         grids.append(fact_grid("", facts))
     notes = [_RESTRICTIONS[analysis.kind], "The breakdown value is the smallest M whose interval holds zero."]
-    if np.isfinite(analysis._degrees_of_freedom):
+    if degrees := dict.fromkeys(f"{path.degrees:g}" for path in analysis._paths if np.isfinite(path.degrees)):
         notes.append(
-            f"Standard errors are widened by the ratio of Student's t, with {analysis._degrees_of_freedom:g} degrees "
+            f"Standard errors are widened by the ratio of Student's t, with {listed(degrees, quote=False)} degrees "
             "of freedom, to the normal."
         )
     return assemble(grids, analysis._cautions, notes)

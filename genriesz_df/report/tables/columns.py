@@ -80,7 +80,7 @@ def column_of(record: Record, alpha: float) -> FitColumn:
         "several_arms": len(compared_arms(record)) > 1,
         "sampling_weights": bool(description.sampling_weights),
         "fixed_effects": list(description.fixed_effects) or None,
-        "estimator": record.estimator,
+        "estimator": record.description.regression or record.estimator,
         "generator": description.generator if weighted else None,
         "outcome_model": description.outcome_model,
         # A LATE's arms are the instrument's, and a DID's means are of changes.

@@ -42,6 +42,7 @@ _ESTIMATORS = {
     "RA": "regression adjustment",
     "TMLE": "targeted maximum likelihood (TMLE)",
 }
+_REGRESSIONS = {"OLS": "ordinary least squares (OLS)", "2SLS": "two-stage least squares (2SLS)"}
 # Without arms there is no probability to invert.
 _WITHOUT_ARMS = {"ARW": "debiased regression (the analogue of AIPW)", "RW": "weighting"}
 _WEIGHTS = {
@@ -104,10 +105,13 @@ def method_in_words(record: Record) -> str:
         return " and ".join(_ESTIMATORS.get(name, name) for name in record.estimator.split("/"))
     if _compares_raw_means(record):
         return "an unadjusted comparison" + " of changes" * (record.timing is not None)
+    if description.regression:
+        return _REGRESSIONS[description.regression]
     names = _ESTIMATORS if description.arms else _ESTIMATORS | _WITHOUT_ARMS
     parts = []
     if record.estimator != "RA" and is_weighted(record):
-        weights = _WEIGHTS.get(description.generator.partition("(")[0], f"estimated weights ({description.weighting})")
+        kinds = (label.partition("(")[0] for label in description.generator.split(" or "))
+        weights = " or ".join(_WEIGHTS.get(kind, f"estimated weights ({description.weighting})") for kind in kinds)
         parts.append(weights + _BASES.get(description.basis, f" on the basis {description.basis}"))
     if record.estimator != "RW":
         parts.append(_OUTCOME_MODELS.get(description.outcome_model, f"{description.outcome_model} for the outcome"))

@@ -18,15 +18,24 @@ _MENTION = re.compile(r"""(["']).*?\1|`[^`]*`|(?<![\w.])[^\W\d]\w*(?![\w.(]|\s*=
 
 def _outside_brackets(name: str) -> str:
     """The name with everything inside brackets or back quotes blanked out."""
-    depth = 0
+    opened: list[str] = []
     quoted = False
     masked = []
-    for character in name:
+    for place, character in enumerate(name):
         quoted ^= character == "`"
-        depth -= character in ")]" and not quoted
-        masked.append("_" if depth > 0 or quoted else character)
-        depth += character in "([" and not quoted
+        # A level or a group may hold brackets that do not pair, as '1) low' and '(0, 5]' do.
+        in_level = opened[:1] == ["["]
+        if not quoted and opened and (_ends_level(name, place) if in_level else character in ")]"):
+            opened.pop()
+        masked.append("_" if opened or quoted else character)
+        if not quoted and not in_level and character in "([":
+            opened.append(character)
     return "".join(masked)
+
+
+def _ends_level(name: str, place: int) -> bool:
+    """A ']' does, unless another follows before any '[' does."""
+    return name[place] == "]" and "]" not in name[place + 1 :].partition("[")[0]
 
 
 def factors(name: str) -> list[str]:

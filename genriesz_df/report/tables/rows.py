@@ -24,6 +24,8 @@ class TermRow:
 
 
 def _parsed(term: str) -> Name:
+    if len(parts := factors(term)) > 1:  # a:b is b:a
+        return Name(":".join(sorted(map(compared, parts))))
     name = Name.of(term)
     return Name(compared(name.variable), None if name.level is None else same_level(name.level), name.qualifiers)
 

@@ -29,6 +29,7 @@ def write_description(description: Description) -> Json:
         "sampling_weights": description.sampling_weights,
         "fixed_effects": description.fixed_effects,
         "unit": description.unit,
+        "regression": description.regression,
     }
 
 
@@ -47,6 +48,7 @@ def read_description(stored: Json) -> Description:
         sampling_weights=stored["sampling_weights"],
         fixed_effects=tuple(stored["fixed_effects"]),
         unit=stored["unit"],
+        regression=stored.get("regression", ""),
     )
 
 
@@ -78,6 +80,8 @@ def write_frame(row_map: RowMap, arrays: ArrayWriter, values: ValueWriter) -> Js
         "unit": arrays.add(row_map.owner),
         "period": arrays.add(row_map.period),
         "target_rows": row_map.appended,
+        "target_columns": row_map.target_columns,
+        "zero_weight_rows": arrays.add(row_map.unweighted),
     }
 
 
@@ -88,6 +92,8 @@ def read_frame(stored: Json, arrays: ArrayReader, values: ValueReader) -> RowMap
         owner=arrays.optional(stored["unit"]),
         period=arrays.optional(stored["period"]),
         appended=int(stored.get("target_rows", 0)),
+        target_columns=tuple(map(str, stored.get("target_columns", ()))),
+        unweighted=arrays.optional(stored.get("zero_weight_rows")),
     )
 
 

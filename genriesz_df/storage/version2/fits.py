@@ -21,7 +21,7 @@ from .scores import ScoreWriter
 
 def write_fit(fit: Fit, arrays: ArrayWriter, scores: ScoreWriter) -> Json:
     # The rows go before the scores, whose features are then found among them.
-    rows = None if fit.predictions is None else write_rows(fit.predictions.collect(), fit.target.sides, arrays)
+    rows = None if fit.predictions is None else write_rows(fit, arrays)
     return {
         "label": fit.label,
         "group": fit.group,
@@ -74,6 +74,7 @@ def _write_target(target: Target) -> Json:
         "is_derivative": target.differentiates,
         "is_instrument": target.is_instrument,
         "side_without_outcome": target.unobserved,
+        "is_census": target.is_census,
     }
 
 
@@ -85,6 +86,7 @@ def _read_target(stored: Json) -> Target:
         differentiates=bool(stored["is_derivative"]),
         is_instrument=bool(stored["is_instrument"]),
         unobserved=stored.get("side_without_outcome", ""),
+        is_census=bool(stored.get("is_census", False)),
     )
 
 

@@ -78,7 +78,10 @@ def read_record(stored: Json, arrays: ArrayReader, scores: Mapping[int, Scores],
 
 
 def _write_covariance(covariance: Covariance, arrays: ArrayWriter) -> Json:
-    ways = [{"name": way.name, "count": way.count, "codes": arrays.add(way.codes)} for way in covariance.clusterings]
+    ways = [
+        {"name": way.name, "count": way.count, "outside_domain": way.outside, "codes": arrays.add(way.codes)}
+        for way in covariance.clusterings
+    ]
     return {
         "cov_type": covariance.name,
         "clusters": ways,
@@ -89,7 +92,12 @@ def _write_covariance(covariance: Covariance, arrays: ArrayWriter) -> Json:
 
 def _read_covariance(stored: Json, size: int, arrays: ArrayReader) -> Covariance:
     clusterings = tuple(
-        Clustering(name=way["name"], codes=arrays.optional(way["codes"]), count=int(way["count"]))
+        Clustering(
+            name=way["name"],
+            codes=arrays.optional(way["codes"]),
+            count=int(way["count"]),
+            outside=int(way.get("outside_domain", 0)),
+        )
         for way in stored["clusters"]
     )
     if stored.get("survey") is not None:

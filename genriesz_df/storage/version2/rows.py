@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
+from ...record.fit import Fit
 from ...record.rows import PredictedRows, WeightedRows
 from .arrays import ArrayReader, ArrayWriter
 from .numbers import Json
 
 
-def write_rows(blocks: list[PredictedRows], sides: int, arrays: ArrayWriter) -> Json:
-    rows = [block.rows for block in blocks]
+def write_rows(fit: Fit, arrays: ArrayWriter) -> Json:
+    assert fit.predictions is not None
+    blocks = fit.predictions.collect()
+    rows = fit.held_rows()  # whose columns are the balance table's
+    sides = fit.target.sides
 
     def by_side(by_block: list[Any]) -> list[Any]:
         if not getattr(by_block[0], "ndim", 0):  # None, or one number for all rows

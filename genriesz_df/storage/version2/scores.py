@@ -43,7 +43,10 @@ def _write_scores(scores: Scores, arrays: ArrayWriter) -> Json:
         "added_covariance": arrays.covariance(scores.extra),
         "strata": None if scores.strata is None else _write_strata(scores.strata),
         "inflation_across_levels": float(scores.level_inflation),
-        "degrees_of_freedom": write_number(scores.degrees),
+        "degrees_of_freedom": write_number(float(np.min(scores.degrees))),
+        "degrees_by_quantity": arrays.add(np.asarray(scores.degrees))
+        if np.ptp(np.nan_to_num(scores.degrees))
+        else None,
         "by_row": _write_blocks(blocks, arrays) if blocks else None,
     }
 
@@ -66,6 +69,7 @@ def _sharing_features(block: ScoreBlock) -> ScoreBlock:
 
 def read_scores(stored: Json, arrays: ArrayReader) -> Scores:
     blocks = [] if stored["by_row"] is None else [_read_block(stored["by_row"], arrays)]
+    degrees = arrays.optional(stored.get("degrees_by_quantity"))
     return Scores(
         blocks=Deferred.of(Blocks(blocks)),
         rows=int(stored["observations"]),
@@ -75,7 +79,7 @@ def read_scores(stored: Json, arrays: ArrayReader) -> Scores:
         is_matched=bool(stored["is_matched"]),
         strata=None if stored["strata"] is None else _read_strata(stored["strata"], blocks[0]),
         level_inflation=float(stored["inflation_across_levels"]),
-        degrees=read_number(stored["degrees_of_freedom"], null=np.inf),
+        degrees=read_number(stored["degrees_of_freedom"], null=np.inf) if degrees is None else degrees,
     )
 
 

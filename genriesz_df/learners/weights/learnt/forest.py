@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -60,9 +62,9 @@ class RieszForest(TreeMethod):
             grower.grow(gradient * in_bag, curvature * in_bag)
             total += (grower.sums[0] - before) * ~in_bag
             count += ~in_bag
-        rounds = grower.rounds
-
-        def function(columns: Array) -> Array:
-            return grower.mean_sum(rounds, columns) / self.n_trees
-
+        function = partial(_mean_of_trees, partial(grower.mean_sum, grower.rounds), self.n_trees)
         return Learnt(function, total / np.maximum(count, 1), count > 0, self.n_trees)
+
+
+def _mean_of_trees(total: Callable[[Array], Array], trees: int, columns: Array) -> Array:
+    return total(columns) / trees

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ....core.errors import require
 from ....core.matrices import Array
 from ....core.progress import pulse
 
@@ -29,9 +30,12 @@ class Layers:
     Nothing here draws from torch's random state, or depends on its default type or device.
     """
 
-    torch: Any
     members: int
     sizes: tuple[int, ...]
+
+    @property
+    def torch(self) -> Any:
+        return require("torch", "torch", "RieszNet")
 
     def initial(self, random: np.random.Generator) -> Array:
         """The heads start at zero, so that training starts from the linear fit."""

@@ -52,7 +52,7 @@ class RieszNet(Method):
         """One network for each inner fold, with a head for each task, and one for each response on each side."""
         outcomes = _Outcomes.of(sites, self.outcome_weight)
         sizes = (INPUTS_PER_COLUMN * sites.columns.shape[1], *[self.width] * self.depth, len(tasks) + outcomes.heads)
-        layers = Layers(self._library(), len(sites.held_out), sizes)
+        layers = Layers(len(sites.held_out), sizes)
         optimiser = Adam(layers.initial(np.random.default_rng((seed, 8))), layers.decays())
         batches = _batches(sites.row)
         judged = slice(0, JUDGED_SITES)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from ....core.errors import GRRError
 from ..fit_column import FitColumn, term_frame
 from .event_times import event_times
 from .facts import cluster_counts
@@ -20,6 +21,8 @@ _ERRORS = {"iid": "classical", "nid": "robust", "NW": "Newey-West", "DK": "Drisc
 
 
 def read_pyfixest(fit: Any, alpha: float) -> FitColumn:
+    if not len(fit.coef()):
+        raise GRRError(f"The pyfixest fit of {fit._depvar} has no coefficient to show. Give it a regressor.")
     ways = list(fit._clustervar or []) if getattr(fit, "_is_clustered", False) else []
     has_weights = bool(getattr(fit, "_has_weights", False))
     least_squares = "2SLS" if fit._is_iv else "WLS" if has_weights else "OLS"

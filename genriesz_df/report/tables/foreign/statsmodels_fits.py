@@ -55,6 +55,12 @@ def read_margins(margins: Any, alpha: float) -> FitColumn:
     frame = margins.summary_frame(alpha=alpha)
     what = {"dydx": "Marginal effect", "eyex": "Elasticity"}.get(method, f"Semi-elasticity ({method})")
     estimand = f"{what} at {at}" if at != "overall" else "AME" if method == "dydx" else f"Mean {what.lower()}"
+    # statsmodels keeps no record of atexog=, so only the effects without it can show that it was given.
+    changes = {kind: getattr(margins, f"{kind}_idx", None) is not None for kind in ("dummy", "count")}
+    if not np.allclose(
+        margins.results.get_margeff(at=at, method=method, **changes).margeff, margins.margeff, atol=0, equal_nan=True
+    ):
+        estimand = f"{what} at given values"
     meaning = "average marginal effects (AME)" if estimand == "AME" else None
     facts = column.facts | {"estimand": estimand, "meaning": meaning}
     return replace(column, terms=term_frame(frame.index, frame), facts=facts)

@@ -1,0 +1,296 @@
+"""Which options and which methods of its result each design supports. Whatever is not listed is refused by name.
+
+The manual's table is made from this one, and the common tests hold every entry to a known truth.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from ..core.errors import AbsentError, GRRError
+
+# Each option, as a message names it.
+OPTIONS = {
+    "fixed_effects": "fixed effects",
+    "outcomes": "several outcomes",
+    "weights": "weights=",
+    "cluster": "cluster=",
+    "two_way": "two-way cluster=",
+    "survey": "survey_strata=",
+    "by": "by=",
+    "indicator": "missing='indicator'",
+    "reweight": "missing='reweight'",
+    "drop": "overlap='drop'",
+    "extrapolate": "overlap='extrapolate'",
+    "trim": "trim=",
+    "target": "target=",
+    "generator": "a generator= whose weights have a known sign",
+    "basis": "basis=",
+    "interact": "interact=False",
+    "penalty": "riesz_lam= or outcome_lam=",
+    "tuned": "a penalty chosen by 'cv'",
+    "max_smd": "max_smd=",
+    "logit": "riesz_method='logit'",
+    "matching": "riesz_method='nn_matching'",
+    "classifier": "a classifier as riesz_method=",
+    "riesz_learner": "a Riesz learner as riesz_method=",
+    "link": "outcome_model='logit' or 'poisson'",
+    "outcome_learner": "a learner as outcome_model=",
+    "outcome_terms": "terms in outcome_basis=",
+    "no_outcome_model": "outcome_model='none'",
+    "estimator": "estimator=",
+    "cross_fit": "cross_fit=, folds= or repeats=",
+    "repeats": "repeats=",
+    "sample": "inference='sample'",
+    "dask": "a Dask frame",
+}
+
+# Every result has the members that are not here.
+METHODS = (
+    "potential_outcomes",
+    "ratio",
+    "heterogeneity",
+    "sensitivity",
+    "randomization_test",
+    "first_stage",
+    "anderson_rubin",
+    "compliers",
+    "aggregate",
+    "pretrend_test",
+    "trend_sensitivity",
+)
+
+
+Clash = tuple[str, frozenset[str], str]  # an option, those that it does not go with, and what to do
+
+
+@dataclass(frozen=True)
+class Support:
+    """`call` is how the user asks for the design. `advice` says, for what it lacks, why and what to do instead.
+
+    `clashes` holds the options that only this design does not take together.
+    """
+
+    call: str
+    options: frozenset[str]
+    methods: frozenset[str] = frozenset()
+    advice: Mapping[str, str] = field(default_factory=dict)
+    clashes: tuple[Clash, ...] = ()
+
+
+def _set(names: str) -> frozenset[str]:
+    return frozenset(names.split())
+
+
+_ROWS = _set("weights cluster two_way by indicator")
+_WEIGHTS = _set("generator basis interact penalty tuned riesz_learner cross_fit")
+_OUTCOME = _set("outcomes survey link outcome_learner outcome_terms no_outcome_model estimator repeats")
+_ARMS = _set("drop trim max_smd logit classifier")
+_WITHOUT_ARMS = _ROWS | _WEIGHTS | _OUTCOME | _set("fixed_effects sample")
+_WITH_ARMS = _WITHOUT_ARMS | _ARMS | _set("extrapolate")
+_EFFECT = _WITH_ARMS | _set("matching reweight dask")
+_PANEL = _WITH_ARMS - {"link"} | {"dask"}
+
+_OF_EFFECT = _set("potential_outcomes ratio heterogeneity sensitivity randomization_test")
+_OF_DID = _set("potential_outcomes heterogeneity sensitivity randomization_test")
+_OF_CELLS = _set("aggregate pretrend_test trend_sensitivity sensitivity")
+
+_NO_ARMS = dict.fromkeys(
+    (*_ARMS, "matching", "extrapolate"),
+    "That compares arms, and this estimand has none. Leave it out; riesz_lam= relaxes the balance.",
+)
+_OF_CHANGES = {
+    "link": "In a panel, the outcome model is of each unit's change, which can be negative. Use "
+    "outcome_model='linear' or a regressor.",
+    "ratio": "Its means are of changes.",
+}
+_NO_CELL_MATCHING = {
+    "matching": "Matching gives no covariance between the cells. Use another method, or keep two periods."
+}
+_NOT_ONE_MEAN = "It projects one mean of conditional effects. Fit with by=, and compare the groups with contrast()."
+_NO_EXTRAPOLATION = "Leave it out: if the arms do not overlap, the error lists the ways out."
+_OF_POPULATION = "Its parts have errors for the population only. Leave out inference=."
+_COMPUTE = "Leave it out, or pass data.compute()."
+_IN_LONG_DID = f"That holds in grr.did with unit= or cohort=. {_COMPUTE}"
+_LONG_ON_DASK = (("dask", _set("by fixed_effects"), _IN_LONG_DID),)
+_TWO_PERIODS_ON_DASK = (("dask", _set("by fixed_effects drop"), _IN_LONG_DID),)
+
+DESIGNS = {
+    "ate": Support("grr.ate", _EFFECT | {"target"}, _OF_EFFECT),
+    "att": Support("grr.att", _EFFECT, _OF_EFFECT),
+    "atc": Support("grr.atc", _EFFECT, _OF_EFFECT),
+    "balance": Support("grr.balance", _ROWS | _WEIGHTS | _ARMS | _set("fixed_effects extrapolate matching")),
+    "calibrate": Support(
+        "grr.calibrate",
+        _ROWS | _WEIGHTS | _OUTCOME | _ARMS - {"trim"} | _set("target reweight extrapolate matching"),
+    ),
+    "late": Support(
+        "grr.late",
+        _WITH_ARMS | {"dask"},
+        _set("potential_outcomes heterogeneity randomization_test first_stage anderson_rubin compliers"),
+        {
+            "matching": "Matching gives no covariance between the two stages. Estimate each with grr.ate.",
+            "ratio": "Its means are those of the instrument's arms.",
+            "sensitivity": "A LATE is a ratio, whose bias has no single scale. Use the sensitivity of its reduced "
+            "form, grr.ate('y ~ instrument | ...'), which reaches zero exactly when the LATE does.",
+        },
+    ),
+    "ame": Support("grr.ame", _WITHOUT_ARMS - {"generator"} | {"dask"}, _set("heterogeneity sensitivity"), _NO_ARMS),
+    "policy_effect": Support(
+        "grr.policy_effect", _WITHOUT_ARMS - {"generator"}, _set("heterogeneity sensitivity"), _NO_ARMS
+    ),
+    "functional": Support("grr.functional", _WITHOUT_ARMS, _set("heterogeneity sensitivity"), _NO_ARMS),
+    "dose_response": Support(
+        "grr.dose_response",
+        _WITHOUT_ARMS - _set("generator riesz_learner"),
+        advice=_NO_ARMS
+        | {
+            "generator": "A curve's weights take either sign. Leave generator= out.",
+            "riesz_learner": "The mean at one dose has no representer to learn. Use basis='auto' or a learner as "
+            "outcome_model=; or ask grr.ame or grr.policy_effect.",
+            "sensitivity": "For a curve, use those of grr.ame or grr.policy_effect.",
+        },
+    ),
+    "qte": Support(
+        "grr.qte",
+        _WITH_ARMS - {"extrapolate"},
+        _set("potential_outcomes"),
+        {
+            "matching": "Matching gives no covariance between quantiles. Take the effect on I(y <= c) from grr.ate.",
+            "extrapolate": _NO_EXTRAPOLATION,
+            "sensitivity": "For a quantile, use those of the effect on I(y <= c).",
+        },
+    ),
+    "sorted_effects": Support(
+        "grr.sorted_effects",
+        _WITH_ARMS - _set("by repeats estimator no_outcome_model interact sample"),
+        _set("potential_outcomes"),
+        {
+            "by": "It makes its own groups. Fit each part of the data.",
+            "interact": "The effect would be the same for every row, with nothing to sort by.",
+            "sample": "A projection's standard errors are for the population. Leave out inference=.",
+            "repeats": "Each split has groups of its own. Use repeats=1, and compare other seed=.",
+            "matching": "Matching gives no covariance between the groups. Use grr.ate.",
+            **dict.fromkeys(
+                ("estimator", "no_outcome_model"), "It ranks by the outcome model, and checks that by ARW."
+            ),
+        },
+    ),
+    "decompose": Support(
+        "grr.decompose",
+        _WITH_ARMS - {"sample"},
+        _set("potential_outcomes"),
+        {
+            "matching": "Matching gives no covariance between the parts. Take the unexplained part from grr.att.",
+            "sample": _OF_POPULATION,
+            "sensitivity": "The unexplained part is the ATT: use those of grr.att.",
+        },
+    ),
+    "mediate": Support(
+        "grr.mediate",
+        _WITH_ARMS - _set("extrapolate sample logit classifier"),
+        advice={
+            **dict.fromkeys(
+                ("logit", "classifier", "matching"),
+                "It cannot weight one arm to another arm's weighted rows. Leave out riesz_method=.",
+            ),
+            "extrapolate": _NO_EXTRAPOLATION,
+            "sample": _OF_POPULATION,
+            "sensitivity": "The total effect is the ATE: use those of grr.ate. There are none for its parts.",
+        },
+        clashes=(
+            (
+                "no_outcome_model",
+                _set("cross_fit"),
+                "Cross-fitted weights alone miss the noise in the controls' mediators, so the indirect effect's error "
+                "would be too small. Leave out outcome_model='none'.",
+            ),
+        ),
+    ),
+    "did_wide": Support("grr.did with pre=", _PANEL | {"matching"}, _OF_DID, _OF_CHANGES),
+    "did_panel": Support("grr.did on a panel", _PANEL | {"matching"}, _OF_DID, _OF_CHANGES, _TWO_PERIODS_ON_DASK),
+    "did_sections": Support("grr.did on two cross-sections", _PANEL | _set("link matching"), _OF_DID, _OF_CHANGES),
+    "staggered_panel": Support(
+        "grr.did on a staggered panel",
+        _PANEL,
+        _OF_CELLS | _set("heterogeneity randomization_test"),
+        _OF_CHANGES | _NO_CELL_MATCHING,
+        _LONG_ON_DASK,
+    ),
+    "staggered_sections": Support(
+        "grr.did on cross-sections with cohort=",
+        _PANEL | {"link"},
+        _OF_CELLS | {"randomization_test"},
+        _OF_CHANGES | _NO_CELL_MATCHING,
+        _LONG_ON_DASK,
+    ),
+    "triple_panel": Support(
+        "grr.did on a panel with eligible=", _PANEL, _OF_CELLS, _OF_CHANGES | _NO_CELL_MATCHING, _LONG_ON_DASK
+    ),
+    "triple_sections": Support(
+        "grr.did on cross-sections with eligible=",
+        _PANEL | {"link"},
+        _OF_CELLS,
+        _OF_CHANGES | _NO_CELL_MATCHING,
+        _LONG_ON_DASK,
+    ),
+    "switchers": Support("grr.did with switchers=True", _PANEL - {"dask"}, _OF_CELLS, _OF_CHANGES | _NO_CELL_MATCHING),
+    "compliers": Support("compliers()", _WITH_ARMS, _set("first_stage anderson_rubin")),
+    "combine": Support("grr.combine", frozenset()),
+}
+
+_IN_MEMORY = _set(
+    "basis matching classifier riesz_learner outcome_learner cross_fit repeats tuned two_way survey indicator "
+    "reweight trim target"
+)
+# Options that no design takes together.
+CLASHES: tuple[Clash, ...] = (
+    ("dask", _IN_MEMORY, _COMPUTE),
+    (
+        "matching",
+        _set("cluster two_way survey sample"),
+        "Matching's variance is not a sum over rows, and is for the population. Use riesz_method='bregman' or 'logit'.",
+    ),
+    ("survey", _set("two_way"), "It takes one cluster=: the sampling unit that was drawn first within each stratum."),
+    ("sample", _set("survey target"), "One is for the rows at hand, and the other for a population. Leave one out."),
+    ("target", _set("trim"), "That would change the population that target= names. Select both frames' rows first."),
+    ("target", _set("fixed_effects"), "Write them as C() among the terms."),
+)
+
+_USUAL_ADVICE = {
+    "dask": "Call .compute() first.",
+    "reweight": "missing='reweight' is for the outcome of grr.ate, grr.att or grr.atc. Use missing='drop'.",
+    "heterogeneity": _NOT_ONE_MEAN,
+    "ratio": "Its arms' means do not exist. It takes a result of grr.ate, grr.att or grr.atc.",
+    "sensitivity": "The bounds are for the mean of one regression's functional, such as an ATE.",
+    "randomization_test": "Use its pvalues, or bootstrap().",
+    "potential_outcomes": "It has no arms' means. See params.",
+    **dict.fromkeys(
+        ("first_stage", "anderson_rubin", "compliers"), "That belongs to grr.late, which has an instrument."
+    ),
+    **dict.fromkeys(
+        ("aggregate", "pretrend_test", "trend_sensitivity"),
+        "That needs grr.did on more than two periods of a long panel, or of cross-sections.",
+    ),
+}
+
+
+def check_options(design: str, asked: Mapping[str, str]) -> None:
+    """`asked` has each option that the call uses, as the user wrote it."""
+    support = DESIGNS[design]
+    for option in asked:
+        if option not in support.options:
+            advice = support.advice.get(option) or _USUAL_ADVICE.get(option, "Leave it out.")
+            raise GRRError(f"{support.call} does not take {asked[option]}. {advice}")
+    for option, others, advice in (*CLASHES, *support.clashes):
+        if option in asked and (clashing := [other for other in asked if other in others]):
+            first = asked[option].replace("a Dask", "A Dask")
+            raise GRRError(f"{first} does not support {asked[clashing[0]]}. {advice}")
+
+
+def check_method(design: str, method: str) -> None:
+    support = DESIGNS[design]
+    if method not in support.methods:
+        advice = support.advice.get(method) or _USUAL_ADVICE[method]
+        raise AbsentError(f"A result of {support.call} does not support {method}. {advice}")

@@ -1,0 +1,231 @@
+"""An entry for each design in the table of what is supported: its data, its call and its true effects."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+import genriesz_df as grr
+
+
+@dataclass
+class Study:
+    """`truth(counts, result)` gives the true effects by name, in a population with those weights on the people."""
+
+    data: pd.DataFrame
+    truth: Callable
+    keywords: dict = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Design:
+    """`study` makes a `Study` of a world. `report` gives the result whose effects are compared with the truth."""
+
+    function: Callable
+    study: Callable
+    report: Callable = lambda result: result
+    formula: str = "{outcome} ~ d | {terms}"
+    people: int = 2400
+    draws_folds: bool = False
+
+
+def mean(values, counts):
+    return np.average(values, weights=counts)
+
+
+def effect_among(who, **keywords):
+    def study(world):
+        d = world.treat()
+        data = world.people.assign(d=d, y=world.level + d * world.effect + world.noise())
+        return Study(data, lambda counts, _: {"d": mean(world.effect, counts * who(d))}, keywords)
+
+    return study
+
+
+everyone = effect_among(np.ones_like)
+
+
+def calibration(world):
+    """The target is those who would have been treated, and the sample the others."""
+    is_target = world.treat() == 1
+    value = world.level + world.effect
+    people = world.people.assign(y=value + world.noise())
+    keywords = {"target": world.people[is_target], "target_weights": "w" if "w" in people else None}
+    return Study(people[~is_target], lambda counts, _: {"mean": mean(value, counts * is_target)}, keywords)
+
+
+def encouragement(world):
+    z, complies = world.treat(), world.coin(0.8)
+    d = np.where(complies, z, world.coin())
+    data = world.people.assign(z=z, d=d, y=world.level + d * world.effect + (1 - complies) * d + world.noise())
+    return Study(data, lambda counts, _: {"d": mean(world.effect, counts * complies)}, {"instrument": "z"})
+
+
+def doses(step=1.0, **keywords):
+    def study(world):
+        d = world.dose()
+        data = world.people.assign(d=d, y=world.level + d * world.effect + world.noise())
+        return Study(data, lambda counts, _: {"d": step * mean(world.effect, counts)}, keywords)
+
+    return study
+
+
+def curve(world):
+    def truth(counts, _):
+        return {f"d[at={at}]": mean(world.level + at * world.effect, counts) for at in (0, 1)}
+
+    return Study(doses()(world).data, truth, {"at": [0, 1]})
+
+
+def quantiles(world):
+    d, untreated = world.treat(), world.level + world.noise()
+
+    def truth(counts, _):
+        def at(values, q):
+            order = np.argsort(values)
+            return values[order][np.searchsorted(np.cumsum(counts[order]), q * counts.sum())]
+
+        return {f"d[q={q}]": at(untreated + world.effect, q) - at(untreated, q) for q in (0.3, 0.7)}
+
+    return Study(world.people.assign(d=d, y=untreated + d * world.effect), truth, {"q": [0.3, 0.7]})
+
+
+def ranking(world):
+    world.effect = world.effect + 0.5 * world.people.x.to_numpy()
+
+    def truth(counts, result):
+        group = result.sorted_groups.to_numpy()
+        return {f"d[group={number}]": mean(world.effect, counts * (group == number)) for number in (1, 2)}
+
+    return Study(everyone(world).data, truth, {"groups": 2})
+
+
+def gap(world):
+    data = everyone(world).data
+
+    def truth(counts, _):
+        treated = counts * data.d.to_numpy()
+        return {"unexplained": mean(world.effect, treated)}
+
+    return Study(data, truth)
+
+
+def mediation(world):
+    d = world.treat()
+    between = 0.5 * d + world.noise(1.0)
+    data = world.people.assign(d=d, between=between, y=world.level + d * world.effect + between + world.noise())
+
+    def truth(counts, _):
+        direct = mean(world.effect, counts)
+        return {"d[total]": direct + 0.5, "d[direct]": direct, "d[indirect]": 0.5}
+
+    return Study(data, truth, {"mediator": "between"})
+
+
+def in_periods(world, periods, start, is_panel):
+    """`level` is each person's trend. `start` is the first treated period, or 0 for never."""
+    base = world.origin + world.noise(1.0) * is_panel + 2.0 * (start > 0)
+    seen = world.random.integers(1, periods + 1, len(world))
+    waves = []
+    for t in range(1, periods + 1):
+        on = ((start > 0) & (t >= start)).astype(int)
+        y = base + t * (world.level - world.origin) + on * world.effect + world.noise()
+        wave = world.people.assign(t=t, d=on, start=start, y=y)
+        waves.append(wave if is_panel else wave[seen == t])
+    return pd.concat(waves, ignore_index=True)
+
+
+def treated_periods(world, start, periods):
+    return lambda counts, _: {"d": mean(world.effect, counts * np.where(start > 0, periods + 1 - start, 0))}
+
+
+def wide(world):
+    d, before = world.treat(), world.noise(1.0)
+    data = world.people.assign(d=d, before=before + d, y=before + d + world.level + d * world.effect + world.noise())
+    return Study(data, treated_periods(world, 2 * d, 2), {"pre": "before"})
+
+
+def two_periods(world):
+    start = 2 * world.treat()
+    return Study(in_periods(world, 2, start, True), treated_periods(world, start, 2), {"unit": "id", "time": "t"})
+
+
+def two_sections(world):
+    start = 2 * world.treat()
+    data = in_periods(world, 2, start, False)
+    return Study(data.assign(d=data.start // 2), treated_periods(world, start, 2), {"time": "t"})
+
+
+def staggered_starts(world):
+    start = np.where(world.certain == 1, 3, world.treat() * (2 + world.coin()))
+    if world.drops_certain:  # a cell is left out whole, and with it the later cohort
+        world.counts = world.counts * (start == 2)
+    return start
+
+
+def staggered(is_panel, **keywords):
+    def study(world):
+        start = staggered_starts(world)
+        own = {"unit": "id"} if is_panel else {"cohort": "start"}
+        return Study(
+            in_periods(world, 3, start, is_panel), treated_periods(world, start, 3), {"time": "t"} | own | keywords
+        )
+
+    return study
+
+
+def triple(is_panel):
+    """The treated groups have a trend of their own, which their ineligible show. Only the eligible are confounded."""
+
+    def study(world):
+        group, eligible = staggered_starts(world), world.coin()
+        world.level = world.origin + (world.level - world.origin) * eligible + 2.0 * (group > 0) + eligible
+        data = in_periods(world, 3, group * eligible, is_panel)
+        data = data.assign(start=group[data.id], eligible=eligible[data.id])
+        keywords = {"time": "t", "cohort": "start", "eligible": "eligible"} | ({"unit": "id"} if is_panel else {})
+        return Study(data, treated_periods(world, group * eligible, 3), keywords)
+
+    return study
+
+
+def overall(result):
+    return result.aggregate("overall")
+
+
+def shifted(frame):
+    return frame.d + 0.5
+
+
+def contrast(frame, gamma):
+    return gamma(frame.assign(d=1)) - gamma(frame.assign(d=0))
+
+
+def sign(frame):
+    return 2 * frame.d - 1
+
+
+DESIGNS = {
+    "ate": Design(grr.ate, everyone),
+    "att": Design(grr.att, effect_among(lambda d: d)),
+    "atc": Design(grr.atc, effect_among(lambda d: 1 - d)),
+    "balance": Design(grr.balance, everyone, formula="d ~ {terms}"),
+    "calibrate": Design(grr.calibrate, calibration, formula="{outcome} ~ {terms}"),
+    "late": Design(grr.late, encouragement),
+    "ame": Design(grr.ame, doses()),
+    "policy_effect": Design(grr.policy_effect, doses(0.5, policy=shifted)),
+    "functional": Design(grr.functional, effect_among(np.ones_like, m=contrast, sign=sign)),
+    "dose_response": Design(grr.dose_response, curve),
+    "qte": Design(grr.qte, quantiles),
+    "sorted_effects": Design(grr.sorted_effects, ranking, people=4000, draws_folds=True),
+    "decompose": Design(grr.decompose, gap),
+    "mediate": Design(grr.mediate, mediation),
+    "did_wide": Design(grr.did, wide),
+    "did_panel": Design(grr.did, two_periods),
+    "did_sections": Design(grr.did, two_sections, people=12000),
+    "staggered_panel": Design(grr.did, staggered(True), overall, people=3000),
+    "staggered_sections": Design(grr.did, staggered(False), overall, people=12000),
+    "triple_panel": Design(grr.did, triple(True), overall, people=6000),
+    "triple_sections": Design(grr.did, triple(False), overall, people=24000),
+    "switchers": Design(grr.did, staggered(True, switchers=True, comparison="never"), overall, people=3000),
+}
