@@ -66,3 +66,9 @@ def test_marginal_effects_at_given_values_are_not_called_average():
 
 def test_a_fit_without_coefficients_is_refused():
     assert "no coefficient" in refusal(grr.table, pyfixest.feols("y ~ 1 | village", DATA))
+
+
+def test_a_logit_outcome_model_is_not_called_ols():
+    data = DATA.assign(y=1 * (DATA.y > 1))
+    assert "OLS" in grr.table(grr.ate("y ~ d | x1", data, **OLS)).as_text()
+    assert "OLS" not in grr.table(grr.ate("y ~ d | x1", data, outcome_model="logit", **OLS)).as_text()

@@ -187,7 +187,7 @@ UNSUPPORTED = {
 def test_what_is_unsupported_is_refused_before_any_row_is_read(name):
     reads = []
     frame = counting(panel(), reads)
-    with pytest.raises(grr.GRRError, match=f"does not support {name}"):
+    with pytest.raises(grr.GRRError, match=f"does not support {name}|with {name} does not take a Dask frame"):
         grr.did("y ~ d | x" + " | state" * (name == "fixed effects"), frame, **PANEL, **UNSUPPORTED[name])
     assert not reads
     frame.compute()

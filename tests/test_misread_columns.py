@@ -7,6 +7,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 
 import genriesz_df as grr
 from tests.scenes import OLS, panel, pupils, refusal
@@ -94,3 +95,35 @@ def test_text_that_was_not_decoded_gives_no_raw_error():
         assert "'town'" in str(error) and "encoding=" in str(error)
     else:
         np.testing.assert_allclose(found.params[::-1], grr.ate("y ~ d | x1", data, by="g").params)
+
+
+def test_nor_in_a_product():
+    data = pupils()
+    assert "write C(school) in school:year" in refusal(grr.ate, "y ~ d | school:year", data, cluster="school")
+    assert "C(school):year" in refusal(grr.ate, "y ~ d | school:year | school + year", data)
+    trends = grr.ate("y ~ d | C(school):year | school + year", data, cluster=["village", "year"], **OLS)
+    assert trends.params.iloc[0] == pytest.approx(
+        smf.ols("y ~ d + C(school):year + C(school) + C(year)", data).fit().params["d"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("stored", "terms"),
+    [
+        ("t * f", "s | f"),
+        ("t * (g == 3)", "s + C(g)"),
+        ("(t - 15) * (pop - 2)", "s + pop"),
+        ("t**2 * pop", "s + pop + I(t**2)"),
+        ("t / pop", "s + pop"),
+        ("t * (1 + g)**0.5", "s | g"),
+    ],
+)
+@pytest.mark.parametrize("dtype", [float, np.float32])
+def test_a_stored_product_of_the_treatment_is_not_held_fixed(stored, terms, dtype):
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"t": random.uniform(1, 30, 900), "pop": random.uniform(1, 4, 900)})
+    data = data.assign(f=data.index % 2, g=data.index % 9, y=data.t + random.normal(size=900))
+    made = data.eval(stored).astype(dtype)
+    assert "s is made from the treatment t" in refusal(grr.ame, f"y ~ t | {terms}", data.assign(s=made))
+    unrelated = grr.ame(f"y ~ t | {terms}", data.assign(s=random.permutation(made)), interact=False)
+    assert unrelated.params.iloc[0] == pytest.approx(1, abs=0.02)

@@ -72,11 +72,11 @@ def fit_with_fixed_effects(fit: FitStage, stage: Stage, options: Options, log: L
 def _check_levels_are_fitted(options: Options, label: str) -> None:
     """A few rows tell a level's effect only if all of them are used, and nothing shrinks it."""
     shrinks = options.riesz.is_tuned if options.outcome is None else options.outcome.is_tuned
-    if options.cross_fit or shrinks:
+    if options.cross_fit or shrinks or options.uses.bases:
         raise DataError(
-            f"The strata of {label} are too small for cross-fitting, learners or a tuned penalty, which would leave "
-            "their effects partly unadjusted. Use the default models, or coarser strata; or, if the treatment was "
-            "randomised with the same chance in all of them, leave the strata out."
+            f"The strata of {label} are too small for cross-fitting, learners, bases or a tuned penalty, which would "
+            "leave their effects partly unadjusted. Use the default models, with any powers written as terms, or "
+            "coarser strata; or, if the treatment was randomised with the same chance in all of them, leave them out."
         )
 
 

@@ -18,10 +18,10 @@ def check_supported(call: Call, design: str | None = None) -> None:
     written = dict.fromkeys(("classifier", "riesz_learner"), call.options.riesz.keyword)
     written["tuned"] = "riesz_lam='cv'" if call.options["riesz_lam"] == "cv" else "outcome_lam='cv'"
     asked = {option: written.get(option, OPTIONS[option]) for option, is_used in _options(call).items() if is_used}
-    if design is None and (design := _design(call)) == "did_panel":
+    if design is None and _design(call) == "did_panel":
         with suppress(GRRError):
             return check_options("staggered_panel", asked)
-    check_options(design, asked)
+    check_options(design or _design(call), asked)
 
 
 def _design(call: Call) -> str:

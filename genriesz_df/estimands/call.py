@@ -13,6 +13,7 @@ from ..core.errors import DataError, FormulaError, GRRError, shown
 from ..core.matrices import Array
 from ..engine.options import Options
 from ..formula.binding import bind
+from ..formula.encoding import Term
 from ..formula.expressions import Expression
 from ..formula.model import Model, bind_model, columns_of
 from ..formula.parts import Formula, parse_design_formula, parse_formula
@@ -126,6 +127,7 @@ class Call:
         for keyword, values in identifiers.items():
             names = [value if isinstance(value, str) else getattr(value, "name", None) for value in values]
             check_identifier_is_no_slope(model, reader, keyword, names)
+        check_no_product_of_codes(model, reader)
         model = replace(model, outcomes=tuple(model.outcomes[place] for place in self.outcomes))
         return Selection(reader, model.without(self.without), roles, self.rows)
 
@@ -163,24 +165,42 @@ class Call:
 def check_identifier_is_no_slope(model: Model, reader: Reader, keyword: str, names: Sequence[Any]) -> None:
     """In fixest, what follows the one '|' is a fixed effect."""
     for term in model.terms:
-        (factor, *others) = term.factors
-        if others or factor.code is not None or factor.categorical or term.label not in names:
+        found = _codes_in(term, reader, names)
+        # Of two ways of clustering, one is often the year, which is an amount in C(state):year.
+        if not found or (len(term.factors) > 1 and len(found) < len(names)):
             continue
-        values = reader.read(Column(term.label))
-        if not is_numeric(values) or (values % 1 > 0).any():
-            continue
-        name = display(mask(term.label))
+        name = display(mask(found[0]))
         covariates = [one.label for one in model.terms if one is not term]
         effects = [*(effect.label for effect in model.fixed_effects), name]
         written = (" + ".join(covariates) or "1") if len(covariates) < 5 else "..."
         way_out = f"For fixed effects, write '... ~ {model.treatment.label} | {written} | {' + '.join(effects)}'"
-        if keyword == "unit":
+        if len(term.factors) > 1:
+            way_out = f"For a slope in each of its values, write C({name}) in {term.label}"
+        elif keyword == "unit":
             way_out = "Take it out, with any dummies of time: differencing removes their effects"
         raise FormulaError(
             f"{name} is the identifier in {keyword}=, and among the covariates it would get one slope, as an amount "
-            f"does. {way_out}. If it "
-            f"is an amount, write I({name})."
+            f"does. {way_out}. If it is an amount, write I({name})."
         )
+
+
+def check_no_product_of_codes(model: Model, reader: Reader) -> None:
+    """In state:year, either may be meant as a category, and hardly both as amounts."""
+    names = [effect.label for effect in model.fixed_effects]
+    for term in model.terms:
+        if len(term.factors) > 1 and len(found := _codes_in(term, reader, names)) > 1:
+            one, other = (display(mask(name)) for name in found[:2])
+            raise FormulaError(
+                f"{term.label} multiplies the codes of two fixed effects. Write C({one}):{other} for a slope in "
+                f"each {one}, or {one}^{other} among the fixed effects. If both are amounts, write I({one} * {other})."
+            )
+
+
+def _codes_in(term: Term, reader: Reader, names: Sequence[Any]) -> list[str]:
+    """Those of the named columns that hold whole numbers, and that the term takes as amounts."""
+    bare = [one.label for one in term.factors if one.code is None and not one.categorical and one.label in names]
+    values = {name: reader.read(Column(name)) for name in bare}
+    return [name for name, own in values.items() if is_numeric(own) and not (own % 1 > 0).any()]
 
 
 def check_varies(label: str, outcome: Array) -> None:

@@ -32,8 +32,8 @@ class GapNarrowed(Caution):
 
     def __str__(self) -> str:
         return (
-            f"The gap and its parts are of the rows that remain after trim= or overlap='drop' left out "
-            f"{self.left_out:,} of {self.rows:,}. That is not the raw gap in the data."
+            f"The gap and its parts are of the rows that remain after {self.left_out:,} of {self.rows:,} were left "
+            "out for lack of overlap. That is not the raw gap in the data."
         )
 
 

@@ -77,8 +77,8 @@ class FewTargetUnits(Caution):
 
     def __str__(self) -> str:
         return (
-            f"The target has only {counted(self.count, self.unit)}, too few to measure its own noise. Read the "
-            "standard errors as those for these very rows, and not for a population that they were drawn from."
+            f"The target has only {counted(self.count, self.unit)}, too few to measure its own noise, which the "
+            "standard errors include. If it is a table of the population's cells, pass target_known=True."
         )
 
 

@@ -59,6 +59,11 @@ def check_held_functions(sample: Sample, moved: set[str], log: Log) -> None:
                 f"The column {found[0]} is made from the treatment {name}, and would be held fixed while that moves. "
                 f"Write {found[1]} in its place."
             )
+        if is_numeric(dose) and (label := _bent_by_another(dose, stored, [one.codes[rows] for one in sample.levels])):
+            raise FormulaError(
+                f"The column {label} is made from the treatment {name} and another variable, and would be held fixed "
+                f"while {name} moves. Write what made it in its place, such as {name}:x or I({name} / x)."
+            )
     for label, values in held.items() if len(sample) >= 2 * FEWEST_ROWS else ():
         # In the treatment's order, a function of it turns once or twice, and anything else zigzags.
         is_smooth = np.abs(np.diff(values)).sum() <= 3 * np.ptp(values)
@@ -90,6 +95,46 @@ def _made_from(name: str, dose: Array, columns: dict[str, Array]) -> tuple[str, 
     is_square = (left**2).sum(axis=0) < UNEXPLAINED * (centred**2).sum(axis=0)  # about some other centre
     is_square &= ~_on_a_line(dose, values) & (distinct > 4)
     return (labels[int(np.argmax(is_square))], f"I({name}**2)") if is_square.any() else None
+
+
+def _bent_by_another(dose: Array, columns: dict[str, Array], levels: list[Array]) -> str | None:
+    """A column that is a product or a ratio of the dose and something else, about any centre.
+
+    That is another column; or a dummy that is not at hand, where the column is zero elsewhere; or an amount that a
+    fixed effect absorbs.
+    """
+    # So many coefficients would fit any column of fewer values.
+    suspects = {label: values for label, values in columns.items() if len(np.unique(values)) > 5}
+    if not suspects or np.ptp(dose) == 0 or len(columns) > MOST_PRODUCTS:
+        return None
+    labels, values = list(suspects), np.column_stack(list(suspects.values()))
+    is_found = np.zeros(len(labels), dtype=bool)
+    for partner in columns.values():
+        is_found |= _needs_products(values, dose, partner)
+    for place, own in enumerate(values.T):
+        partners = [1.0 * (own != 0)]
+        for codes in levels:
+            if len(np.unique(np.column_stack([codes, dose]), axis=0)) >= len(np.unique(codes)) + FEWEST_ROWS:
+                squares = np.bincount(codes, dose**2.0)
+                partners.append((np.bincount(codes, dose * own) / np.where(squares > 0, squares, 1))[codes])
+        is_found[place] |= any(_needs_products(own[:, None], dose, partner)[0] for partner in partners)
+    return labels[int(np.argmax(is_found))] if is_found.any() else None
+
+
+def _needs_products(values: Array, dose: Array, partner: Array) -> Array:
+    """Marks the columns that the two explain exactly with their products, and not without."""
+    if np.ptp(partner) == 0 or len(np.unique(dose + 1j * partner)) < FEWEST_ROWS:
+        return np.zeros(values.shape[1], dtype=bool)
+    t, z = ((own - own.mean()) / own.std() for own in (dose, partner))
+    inverse = np.abs(partner).min() / partner if partner.all() else 0 * z
+    apart = np.column_stack([np.ones(len(t)), t, z, z**2, inverse])
+    together = np.column_stack([apart, t**2, t * z, t**2 * z, t * inverse])
+    centred = values - values.mean(axis=0)
+    before, after = (
+        ((centred - own @ (np.linalg.pinv(own) @ centred)) ** 2).sum(axis=0) / (centred**2).sum(axis=0)
+        for own in (apart, together)
+    )
+    return np.asarray((after < UNEXPLAINED) & (before > np.sqrt(UNEXPLAINED)))
 
 
 def _message(label: str, original: str) -> str:

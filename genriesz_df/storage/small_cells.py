@@ -88,15 +88,19 @@ def _rests_on_few(fit: Fit) -> Array:
     sides = range(fit.target.sides)
     firsts = fit.rows.sum(lambda rows: tuple([dense(rows.columns[rows.of_side(side)][:_PROBED])] for side in sides))
     usual = [_lower_median(np.vstack(own)) for own in firsts]
-    overall = _lower_median(np.vstack([part for own in firsts for part in own]))
+    own_sides = fit.target.sides - fit.target.is_external  # a target's rows are no company for the data's
+    overall = _lower_median(np.vstack([part for own in firsts[:own_sides] for part in own]))
 
     def unusual(rows: WeightedRows) -> Array:
         by_side = [_differing(rows.columns[rows.of_side(side)], usual[side]) for side in sides]
-        return np.array([_differing(rows.columns, overall), *by_side])
+        in_data = sum(_differing(rows.columns[rows.of_side(side)], overall) for side in range(own_sides))
+        return np.array([in_data, *by_side])
 
     counts = fit.rows.sum(unusual)
-    is_few = (counts > 0) & (counts < FEWEST) & (2 * counts <= np.append(fit.counts.sum(), fit.counts)[:, None])
-    return np.asarray(is_few[0] | (is_few[1:].any(axis=0) & ~before.is_binary))
+    sizes = np.append(fit.counts[:own_sides].sum(), fit.counts)
+    is_few = (counts > 0) & (counts < FEWEST) & (2 * counts <= sizes[:, None])
+    in_target = is_few[1 + own_sides :].any(axis=0) & (not fit.target.is_census)
+    return np.asarray(is_few[0] | in_target | (is_few[1:].any(axis=0) & ~before.is_binary))
 
 
 def _lower_median(rows: Array) -> Array:

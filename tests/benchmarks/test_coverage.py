@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.benchmarks.coverage import FIGURES, measure, table, topics
+from tests.benchmarks.coverage import FIGURES, FIRST_SAMPLE, measure, table, topics
 
 PAGE = FIGURES.with_suffix(".md").read_text(encoding="utf-8")
 OWN_CELLS = [cell for own in topics().values() for cell in own if cell.section != "Peers"]
@@ -15,12 +15,28 @@ ONE_OF_EACH_KIND = {cell.name.partition(",")[0]: cell for cell in reversed(OWN_C
 
 @pytest.mark.parametrize("kind", ONE_OF_EACH_KIND)
 def test_estimates_lie_about_the_truth(kind):
-    records = measure(ONE_OF_EACH_KIND[kind], replications=6)
+    cell = ONE_OF_EACH_KIND[kind]
+    records = measure(cell, replications=6)
     assert records[0]["refused"] == 0
     for record in records:
-        is_told_of_bias = record.get("warned") == 1  # as where a cell's outcome model is wrong by design
-        assert record["is_test"] or is_told_of_bias or abs(record["bias"]) < 4 * record["mean_se"] / np.sqrt(6)
+        is_wrong_by_design = record["target"].endswith("linear outcome model")  # beside a learner of the weights
+        assert record["is_test"] or is_wrong_by_design or abs(record["bias"]) < 4 * record["mean_se"] / np.sqrt(6)
     assert len(table(records).splitlines()) == 2 + len(records)
+
+
+@pytest.mark.parametrize("topic", sorted(set(topics()) - {"peers"}))
+def test_the_figures_are_those_of_this_code(topic):
+    """If not, run the topic again. Trees and networks differ a little between their libraries' releases."""
+    figures = pd.read_csv(FIGURES / f"{topic}.csv", converters={"target": str}).set_index(["cell", "target"])
+    for cell in topics()[topic]:
+        records = next(own for count in range(1, 20) if "coverage" in (own := measure(cell, count))[0])
+        for record in records:
+            stated = figures.loc[(cell.name, record["target"]), FIRST_SAMPLE].to_numpy(float)
+            now = [record[name] for name in FIRST_SAMPLE]
+            if topic in ("auto", "bases", "learners"):
+                np.testing.assert_allclose(now[:2], stated[:2], atol=stated[1] / 4, err_msg=cell.name)
+            else:
+                np.testing.assert_allclose(now, stated, atol=1e-4, err_msg=cell.name)
 
 
 def test_each_topic_has_figures_for_all_its_cells():

@@ -36,7 +36,7 @@ def confounding_strata(count):
         own = np.linspace(-1, 1, count(world))[stratum]
         world.people["stratum"] = stratum
         world.push = world.push + 0.6 * own
-        world.level = world.level + 6 * own
+        world.level = world.level + 10 * own
         world.fixed_effects.append("stratum")
 
     return shape
@@ -117,7 +117,7 @@ def extreme_propensities(world):
     world.people["side"] = side
     world.terms.append("side")
     world.push = 0.6 * world.push + 4.5 * side
-    world.effect = world.effect + 3 * (side != 0)
+    world.effect = world.effect + 9 * (side != 0)
     world.counts = world.counts * (side == 0)
 
 

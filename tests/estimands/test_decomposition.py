@@ -89,7 +89,7 @@ def test_refusals(formula, keywords, message):
 
 def test_leaving_out_controls_warns_that_the_gap_has_moved():
     df = DF.assign(c=DF.c.mask((DF.d == 0) & (DF.y < -1), "z"))
-    with pytest.warns(grr.GRRWarning, match=f"left out {(df.c == 'z').sum()} of 600. That is not the raw gap"):
+    with pytest.warns(grr.GRRWarning, match=f"{(df.c == 'z').sum()} of 600 were left out.* not the raw gap"):
         result = grr.decompose(FORMULA, df, overlap="drop")
     assert result.params["gap"] == pytest.approx(df[df.c != "z"].groupby("d").y.mean().diff()[1])
 

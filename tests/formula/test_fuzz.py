@@ -98,7 +98,7 @@ def test_any_name_survives_masking(name):
 
 
 def answers_of(strategies, call):
-    """The share of the drawn calls that gave numbers. Any other must be refused, briefly, by the package's own error."""
+    """The share of the drawn calls that gave numbers. Any other must get a brief error of the package's own."""
     answered = []
 
     @seeded

@@ -68,3 +68,11 @@ def test_a_cohort_of_one_keeps_its_effect_and_not_its_covariates(tmp_path):
     loaded = reloaded(result, tmp_path, rows=False)
     assert loaded.balance().empty and loaded.params.equals(result.params)
     assert str(loaded.summary()) and str(grr.table(loaded.aggregate()))
+
+
+@pytest.mark.parametrize(("in_data", "in_target"), [(1, 30), (30, 1)])
+def test_a_target_and_the_data_are_counted_apart(tmp_path, in_data, in_target):
+    result = grr.calibrate("y ~ x1 + job", with_mayors(in_data), target=with_mayors(in_target))
+    with pytest.warns(grr.GRRWarning, match="withholds 1 balance row"):
+        reloaded(result, tmp_path, rows=False)
+    assert not names_mayors(tmp_path)

@@ -162,13 +162,16 @@ class Balancing(RieszLearner):
         if not self.balances_exactly:
             return
         is_linear = isinstance(self.generator, SQ)
-        if outcome is not None and outcome.is_linear and model.outcome_terms is None and outcome.basis is self.basis:
+        adds_nothing = outcome is None or (
+            outcome.is_linear and model.outcome_terms is None and outcome.basis is self.basis
+        )
+        if outcome is not None and adds_nothing:
             matches_target = target.population is not None or bool(target.unobserved)
             is_pooled = (matches_target or len(target.arms) > 2) and any(t.shared for t in model.terms)
             yield EqualByConstruction(includes_regression=is_linear and outcome.is_least_squares and not is_pooled)
         has_one_slope = _has_unmatched_terms(model, target) and all(term.shared for term in model.terms)
         has_one_slope &= all(factor.shared for factor in model.fixed_effects)
-        if is_linear and has_one_slope and len(target.arms) == 2 and not target.is_instrument:
+        if is_linear and adds_nothing and has_one_slope and len(target.arms) == 2 and not target.is_instrument:
             yield SameAsOLS()
 
     def notes(self, model: Model, target: Target) -> Iterator[Notice]:
