@@ -35,8 +35,8 @@ def confounding_strata(count):
         stratum = world.random.integers(count(world), size=len(world))
         own = np.linspace(-1, 1, count(world))[stratum]
         world.people["stratum"] = stratum
-        world.push = world.push + 0.6 * own
-        world.level = world.level + 10 * own
+        world.push = world.push + 0.85 * own
+        world.level = world.level + 6 * own
         world.fixed_effects.append("stratum")
 
     return shape
