@@ -1,7 +1,6 @@
 """Errors are short and lead to a right number, and tables name what was done."""
 
 import numpy as np
-import pyfixest
 import pytest
 import statsmodels.formula.api as smf
 
@@ -65,6 +64,7 @@ def test_marginal_effects_at_given_values_are_not_called_average():
 
 
 def test_a_fit_without_coefficients_is_refused():
+    pyfixest = pytest.importorskip("pyfixest")
     assert "no coefficient" in refusal(grr.table, pyfixest.feols("y ~ 1 | village", DATA))
 
 

@@ -42,6 +42,15 @@ def confounding_strata(count):
     return shape
 
 
+def small_strata(world):
+    """With a confounder too strong to be balanced within them, so that a regression has to adjust for it."""
+    confounding_strata(lambda world: len(world) // 8)(world)
+    world.people["within"] = within = world.random.uniform(-1.7, 1.7, len(world))
+    world.terms.append("within")
+    world.push = world.push + 1.2 * within
+    world.level = world.level + 4 * within
+
+
 def oversampling(world):
     is_rare = world.coin()
     world.people["w"] = 1 + 3 * is_rare
@@ -227,4 +236,4 @@ OPTIONS = {
     "dask": Option(),
 }
 # Not an option, but a shape of one that takes another path. The fit must be right, or be refused.
-SMALL_STRATA = Option(shape=confounding_strata(lambda world: len(world) // 10))
+SMALL_STRATA = Option(shape=small_strata)
