@@ -86,7 +86,10 @@ def _check_regression_can_adjust(stage: Stage, options: Options, label: str) -> 
     in_outcome_model = {term.key for term in (model.terms if model.outcome_terms is None else model.outcome_terms)}
     left_out = [term.label for term in model.terms if term.key not in in_outcome_model]
     is_penalised = options.outcome is not None and options.outcome.is_penalised
+    # Its one effect for each stratum would deny the strata their own trends, and bias the terms' slopes.
+    is_difference_of_arms = np.count_nonzero(stage.contrasts[0]) > 2
     obstacles = {
+        "no regression can give each stratum its own trend. Leave them out if their trends are alike": is_difference_of_arms,
         f"{stage.needs_balance} needs that balance. Use grr.ate, which adjusts by regression": stage.needs_balance,
         "weights alone would leave them unadjusted. Use grr.ate with its outcome model": options.outcome is None,
         "estimator='rw' would leave them unadjusted. Leave it out": options.estimator == "RW",
@@ -106,13 +109,12 @@ def _adjusting_model(stage: Stage, options: Options) -> Model:
     """One effect for each level in all arms, and the slopes that balance would have stood in for."""
     model = stage.sample.model
     has_target_arm = stage.functional.target.population is not None
-    # One arm may not identify its own slopes. In a difference in differences, common ones would adjust for nothing.
-    is_shared = options.riesz.extrapolates and np.count_nonzero(stage.contrasts[0]) == 2
+    is_shared = options.riesz.extrapolates  # one arm may not identify its own slopes
 
     def sloped(terms: tuple[Term, ...]) -> tuple[Term, ...]:
         if not (is_shared or has_target_arm):
             return terms
-        return tuple(replace(term, shared=bool(is_shared) or model.mentions_treatment(term)) for term in terms)
+        return tuple(replace(term, shared=is_shared or model.mentions_treatment(term)) for term in terms)
 
     return replace(
         model,

@@ -51,6 +51,8 @@ class Case:
             return False  # one slope for all arms, where the slopes differ
         if {"drop", "small_strata"} <= given and self.design.startswith(("staggered", "triple", "switchers")):
             return False  # chance decides which cells are left
+        if "small_strata" in given and ("trim" in given or (self.design == "balance" and "matching" in given)):
+            return False  # neither a stratum's propensity nor a close match can be had from a few rows
         # Only a right regression extrapolates rightly, and a trim would take the rows to extrapolate to.
         is_right = not given & {"outcome_learner", "small_strata", "trim"} and self.design != "balance"
         return "extrapolate" not in given or is_right or len(given) == 1

@@ -45,11 +45,14 @@ def test_the_weights_alone_are_no_estimate():
     assert "unadjusted" in refusal(result.with_estimator, "rw")
 
 
-def test_each_period_keeps_its_own_slopes():
-    data, random = strata(32), np.random.default_rng(1)
-    data["post"] = random.integers(2, size=len(data))
-    data["y"] = data.post * (data.d + 2 * data.x) + random.normal(size=len(data))
-    assert_is_one(grr.did("y ~ d | x | s", data, time="post", interact=False))
+def test_cross_sections_give_each_stratum_its_trend_or_refuse():
+    def sections(size):
+        data = strata(size)
+        post = np.random.default_rng(1).integers(2, size=len(data))
+        return data.assign(post=post, y=post * data.y + data.x2)
+
+    assert "its own trend" in refusal(grr.did, "y ~ d | x | s", sections(32), time="post", interact=False)
+    assert_is_one(grr.did("y ~ d | x | s", sections(1000), time="post", interact=False))
 
 
 def test_a_group_of_pairs_is_not_called_balanced():
