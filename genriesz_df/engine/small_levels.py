@@ -89,7 +89,7 @@ def _check_regression_can_adjust(stage: Stage, options: Options, label: str) -> 
     # Its one effect for each stratum would deny the strata their own trends, and bias the terms' slopes.
     is_difference_of_arms = np.count_nonzero(stage.contrasts[0]) > 2
     obstacles = {
-        "no regression can give each stratum its own trend. Leave them out if their trends are alike": is_difference_of_arms,
+        "no regression gives each its own trend. Leave them out if their trends are alike": is_difference_of_arms,
         f"{stage.needs_balance} needs that balance. Use grr.ate, which adjusts by regression": stage.needs_balance,
         "weights alone would leave them unadjusted. Use grr.ate with its outcome model": options.outcome is None,
         "estimator='rw' would leave them unadjusted. Leave it out": options.estimator == "RW",
