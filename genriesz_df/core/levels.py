@@ -49,6 +49,8 @@ class WithLevels:
         return self.others @ coefficients[:width] + (self.value * coefficients[width:][self.level].T).T
 
     def transposed_product(self, values: Array) -> Array:
+        if values.ndim == 2:
+            return np.column_stack([self.transposed_product(column) for column in values.T])
         return np.concatenate([self.others.T @ values, np.bincount(self.level, self.value * values, self.count)])
 
     def gram(self, weight: Array) -> Bordered:
@@ -126,11 +128,11 @@ class BorderedRoot:
     def __matmul__(self, values: Array) -> Array:
         rank = self.within.shape[1]
         others = self.within @ values[:rank]
-        return np.concatenate([others, self.of_levels * values[rank:] - self.means @ others])
+        return np.concatenate([others, (self.of_levels * values[rank:].T).T - self.means @ others])
 
     def transposed_product(self, values: Array) -> Array:
         others, levels = np.split(values, [len(self.within)])
-        return np.concatenate([self.within.T @ (others - self.means.T @ levels), self.of_levels * levels])
+        return np.concatenate([self.within.T @ (others - self.means.T @ levels), (self.of_levels * levels.T).T])
 
     def __truediv__(self, divisor: float) -> BorderedRoot:
         return replace(self, within=self.within / divisor, of_levels=self.of_levels / divisor)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -27,14 +27,25 @@ from .rare_categories import check_seen_in_training
 from .stage import Stage
 from .unobserved import of_arms_alone
 
+T = TypeVar("T")
+
 MANY_ROWS = 200_000
+
+
+@dataclass(frozen=True)
+class Models:
+    """What was learnt on one fold's training rows, or on all. A fit that is given some learns only the rest."""
+
+    features: Features | None = None
+    representer: Representer | None = None
+    regressions: tuple[tuple[Regression, ...], ...] | None = None
 
 
 @dataclass(frozen=True)
 class Nuisances:
     """Both models on every row, for one split into folds. `regressions` and `reports` are by response.
 
-    The models themselves are kept only where they were fitted on all the rows.
+    The `representer` and the `regressions` are those that were fitted on all the rows, and `models` is by fold.
     """
 
     blocks: Blocks[Predicted]
@@ -42,15 +53,18 @@ class Nuisances:
     regressions: tuple[tuple[Regression, ...], ...]
     reports: tuple[tuple[ModelReport, ...], ...]
     demands: Demands
+    models: tuple[Models, ...]
 
 
-def fit_nuisances(stage: Stage, whole: Training, options: Options, log: Log, logs: list[Log]) -> list[Nuisances]:
-    """One for each repeated split. `logs` has one for each response."""
+def fit_nuisances(
+    stage: Stage, whole: Training, options: Options, log: Log, logs: list[Log], known: Sequence[Sequence[Models]] = ()
+) -> list[Nuisances]:
+    """One for each split, of the first responses: as many as there are `logs`. `known` is by split and fold."""
     sample = stage.sample
-    learners = [response.learner or options.outcome for response in stage.responses]
+    learners = [response.model(options.outcome) for response in stage.responses[: len(logs)]]
     train = partial(train_and_predict, whole, options, list(zip(learners, logs)))
     if not options.cross_fit:
-        return [train(None, whole.blocks, whole.blocks, whole.seed)]
+        return [train(known[0][0] if known else Models(), whole.blocks, whole.blocks, whole.seed)]
 
     if sample.fold is not None:
         check_given_folds(sample.cluster, sample.fold)
@@ -60,17 +74,27 @@ def fit_nuisances(stage: Stage, whole: Training, options: Options, log: Log, log
         splits = [drawn_folds(whole, options["folds"], split) for split in range(options["repeats"])]
     for split, blocks in enumerate(splits):
         check_seen_in_training(blocks, whole.columns, Log() if split else log)
-    representer = None if options.riesz.fitted_by_fold else options.riesz.fit(whole)
-    found = []
-    for split, blocks in enumerate(splits):
-        folds = fold_numbers(blocks)
-        seeds = np.random.default_rng((whole.seed, 2, split)).integers(2**31, size=max(folds) + 1).tolist()
+    representer = None
+    if not options.riesz.fitted_by_fold:
+        representer = (known[0][0].representer if known else None) or options.riesz.fit(whole)
 
-        def on_fold(fold: int, blocks: Blocks[Rows] = blocks, seeds: list[int] = seeds) -> Nuisances:
-            return replace(train(representer, *split_at(blocks, fold), seeds[fold]), representer=None, regressions=())
+    def on_fold(split: int, place: int, fold: int, seed: int) -> Nuisances:
+        models = known[split][place] if known else Models()
+        models = replace(models, representer=models.representer or representer)
+        return train(models, *split_at(splits[split], fold), seed)
 
-        found.append(_joined(in_threads(on_fold, folds, options["n_jobs"] or 1), whole, representer))
-    return found
+    return [
+        _joined(each_fold(partial(on_fold, split), fold_numbers(blocks), split, whole, options), whole, representer)
+        for split, blocks in enumerate(splits)
+    ]
+
+
+def each_fold(
+    fit: Callable[[int, int, int], T], folds: list[int], split: int, whole: Training, options: Options
+) -> list[T]:
+    """`fit` of each fold's place, number and seed."""
+    seeds = np.random.default_rng((whole.seed, 2, split)).integers(2**31, size=max(folds) + 1).tolist()
+    return in_threads(lambda at: fit(at, folds[at], seeds[folds[at]]), range(len(folds)), options["n_jobs"] or 1)
 
 
 def drawn_folds(whole: Training, folds: int, split: int) -> Blocks[Rows]:
@@ -84,14 +108,14 @@ def _joined(folds: list[Nuisances], whole: Training, representer: Representer | 
     held_out = Blocks([block for fold in folds for block in fold.blocks.collect()], whole.blocks.jobs)
     reports = tuple(sum(by_fold, ()) for by_fold in zip(*(fold.reports for fold in folds)))
     blocks = normalised(held_out, whole.target) if whole.target.signed else held_out
-    return Nuisances(blocks, representer, ((),) * len(reports), reports, {})
+    return Nuisances(blocks, representer, ((),) * len(reports), reports, {}, tuple(fold.models[0] for fold in folds))
 
 
 def train_and_predict(
     whole: Training,
     options: Options,
     outcome_learners: list[tuple[OutcomeLearner | None, Log]],
-    known_weights: Representer | None,
+    known: Models,
     train: Blocks[Rows],
     test: Blocks[Rows],
     seed: int,
@@ -99,7 +123,7 @@ def train_and_predict(
     training = whole
     features = None
     if not options.uses_formula_columns:
-        features = learn_features(train, whole.columns, whole.target, whole.uses, seed)
+        features = known.features or learn_features(train, whole.columns, whole.target, whole.uses, seed)
         train, test = _with_fine_steps(whole, features, train, test)
         training = whole.on(train.map(features), features.columns, seed)
         _check_has_every_arm(training, whole)
@@ -107,10 +131,12 @@ def train_and_predict(
         training = replace(training, blocks=training.blocks.map(lambda rows: replace(rows, cluster=None)))
 
     def fit_outcome(place: int) -> tuple[Regression, ...]:
+        if known.regressions is not None:
+            return known.regressions[place]
         learner, log = outcome_learners[place]
         return () if learner is None else learner.fit(training.for_response(place), log)
 
-    fits: list[Callable[[], Any]] = [lambda: known_weights or options.riesz.fit(training)]
+    fits: list[Callable[[], Any]] = [lambda: known.representer or options.riesz.fit(training)]
     fits += [partial(fit_outcome, place) for place in range(len(outcome_learners))]
     with training.read_ahead():
         representer, *by_response = training.blocks.together(fits)
@@ -130,12 +156,13 @@ def train_and_predict(
         )
         if is_large and representer.equations:
             return compacted(block, representer, target)
-        return with_weight_sums(block, weight_sums(block, target)) if len(regressions) > 1 else block
+        return with_weight_sums(block, weight_sums(block, target)) if rows.responses.shape[1] > 1 else block
 
     blocks = test.map(predicted)
     options.progress.advance()
     reports = tuple((*representer.reports, *(regression.report for regression in own)) for own in regressions)
-    return Nuisances(blocks, representer, regressions, reports, training.demands)
+    models = Models(features, representer, regressions)
+    return Nuisances(blocks, representer, regressions, reports, training.demands, (models,))
 
 
 def _with_fine_steps(

@@ -1,10 +1,15 @@
-"""The engine's one entry."""
+"""Fit a stage, falling back where its weights do not exist; and ask a fitted step further questions."""
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from ..core.errors import ConvergenceError, GRRError
+from ..core.matrices import Array
+from ..functionals import Functional
 from ..generators import SQ
 from ..learners.extrapolation.reach import Reach
 from ..learners.infeasibility import Infeasible
@@ -14,6 +19,7 @@ from ..notices.overlap import RegressionAlone
 from ..record.description import RowAccount
 from ..record.record import Record
 from ..samples.categories import lacking_categories
+from .driver import Models
 from .extrapolation import (
     AUTO_LIMIT,
     can_extrapolate,
@@ -26,27 +32,75 @@ from .extrapolation import (
     with_one_warning,
 )
 from .options import Options
-from .records import fit_stage
+from .preparation import prepare
+from .records import fit_prepared, fit_stage
+from .responses import ResponseFacts
 from .restrictions import restrict
 from .scoring import counts_models_as_fixed
-from .stage import Stage
+from .stage import Response, Stage
+from .step import Step
 from .ways_out import explained
 from .within_levels import check_outcomes_vary, check_treatment_varies, is_rounded
 
 
 def estimate(stage: Stage, options: Options) -> list[Record]:
-    """A record for each of the stage's responses, after any restriction of its rows."""
+    """A record for each of the stage's responses."""
+    return fit(stage, options).records
+
+
+def fit(stage: Stage, options: Options) -> Step:
+    """The weights, and a model of each of the stage's responses, after any restriction of its rows."""
     log = Log()
     try:
         sample = stage.sample
         account = RowAccount()
         if not _is_regression_with_dummies(stage, options):
             sample, account = restrict(stage, options, log)
-        records = _fit(replace(stage, sample=sample), options, log)
+        step = _fit(replace(stage, sample=sample), options, log)
     except GRRError as error:
         error.cautions = (*log.cautions, *error.cautions)
         raise
-    return [replace(record, notices=(*log.notices, *record.notices), account=account) for record in records]
+    return replace(step, shared_notices=(*log.notices, *step.shared_notices), account=account)
+
+
+def with_responses(step: Step, values: Array, responses: tuple[Response, ...]) -> Step:
+    """Other responses under the same weights and folds. `values` has a row for each of `step.stage.sample`."""
+    assert step.whole is not None
+    sample = replace(step.stage.sample, responses=values)
+    stage = replace(step.stage, sample=sample, own_responses=responses)
+    if step.options.learns_features_from_response:
+        new = _fit(stage, step.options, Log())
+    else:
+        row = np.zeros(sample.position.max() + 1, dtype=np.intp)
+        row[sample.position] = np.arange(len(sample))
+        blocks = step.whole.blocks.map(
+            lambda rows: replace(rows, responses=values.T.take(row[rows.position], axis=1).T)
+        )
+        whole = replace(step.whole, blocks=blocks)
+        facts = blocks.sum(lambda rows: ResponseFacts.of(rows, whole.target))
+        logs = facts.reviewed(stage, step.options.outcome, whole.moments, whole.columns.terms)
+        known = [[replace(own, regressions=None) for own in split] for split in step.models]
+        new = fit_prepared(stage, whole, step.options, Log(), logs, known)
+    return replace(new, shared_notices=step.shared_notices, account=step.account, invalid=step.invalid)
+
+
+def with_functional(step: Step, functional: Functional, names: tuple[str, ...], options: Options) -> Step:
+    """Another functional of the same regressions, with weights of its own. `options` are those that `step` was given.
+
+    A regression checks that it is identified for its functional, so it is fitted again unless exact weights do that.
+    """
+    stage = replace(step.stage, functional=functional, names=names)
+    learner = options.outcome
+    is_checked = options.riesz.balances_exactly and stage.sample.model.outcome_terms is None and not options.uses.bases
+    is_lent = learner is not None and learner.basis is None and (learner.is_flexible or is_checked)
+    if is_lent and step.options is options:
+        log = Log()
+        with suppress(Infeasible, ConvergenceError):  # which a fresh fit explains, or falls back from
+            whole, logs = prepare(stage, options, log)
+            known = [[Models(regressions=own.regressions) for own in split] for split in step.models]
+            new = fit_prepared(stage, whole, options, log, logs, known)
+            return replace(new, shared_notices=tuple(log.notices), account=step.account)
+    return fit(stage, options)
 
 
 def _is_regression_with_dummies(stage: Stage, options: Options) -> bool:
@@ -68,7 +122,7 @@ def _is_regression_with_dummies(stage: Stage, options: Options) -> bool:
     )
 
 
-def _fit(stage: Stage, options: Options, log: Log) -> list[Record]:
+def _fit(stage: Stage, options: Options, log: Log) -> Step:
     check_outcomes_vary(stage)
     target = stage.functional.target
     if (target.differentiates and not options.riesz.balances_exactly) or (not target.arms and is_rounded(stage.sample)):
@@ -93,7 +147,7 @@ def _fit(stage: Stage, options: Options, log: Log) -> list[Record]:
     return fit_stage(stage, replace(options, riesz=Unweighted()), log)
 
 
-def _fit_or_extrapolate(stage: Stage, options: Options, log: Log) -> list[Record]:
+def _fit_or_extrapolate(stage: Stage, options: Options, log: Log) -> Step:
     try:
         # Weights that are only asked for approximate balance may exist though an arm lacks a category.
         return fit_stage(*with_borrowing(stage, options), log)
@@ -108,7 +162,7 @@ def _fit_or_extrapolate(stage: Stage, options: Options, log: Log) -> list[Record
     return _extrapolate(reach_of(stage, options), terms, stage, options, log)
 
 
-def _extrapolate_a_little(failure: Infeasible, stage: Stage, options: Options, log: Log) -> list[Record]:
+def _extrapolate_a_little(failure: Infeasible, stage: Stage, options: Options, log: Log) -> Step:
     if not is_affordable_by_default(stage):
         raise explained(failure, stage, options) from None
     target = stage.functional.target
@@ -126,9 +180,9 @@ def _extrapolate_a_little(failure: Infeasible, stage: Stage, options: Options, l
     return _extrapolate(reach, list(failure.terms), stage, options, log)
 
 
-def _extrapolate(reach: Reach, terms: list[str], stage: Stage, options: Options, log: Log) -> list[Record]:
+def _extrapolate(reach: Reach, terms: list[str], stage: Stage, options: Options, log: Log) -> Step:
     try:
-        records = fit_extrapolating(stage, options, log)
+        step = fit_extrapolating(stage, options, log)
     except Infeasible as failure:
         raise explained(failure, stage, options) from None
-    return with_one_warning(records, reach, terms, has_model=options.outcome is not None)
+    return with_one_warning(step, reach, terms, has_model=options.outcome is not None)

@@ -70,29 +70,42 @@ def estimates(blocks: Blocks[Predicted], target: Target, total: float, bernoulli
     def sums(block: Predicted) -> tuple[Array, Array, Array, Array]:
         shared = weight_sums(block, target)
         outcome = block.rows.outcome
-        by_side = _by_side(block, target, _weighted_alpha(block, target), (outcome, outcome - block.prediction.gamma))
+        by_side = _by_side(block, target, weighted_alpha(block, target), (outcome, outcome - block.prediction.gamma))
         return _plug_in(block, target, RA), by_side, shared.curvature, shared.moves
 
     plug_in, (of_outcome, of_residual), curvature, moves = (part / total for part in blocks.unthreaded.sum(sums))
-    weighted_mean, correction = (
-        part[: len(target.arms)] if target.arms else part.sum(keepdims=True) for part in (of_outcome, of_residual)
-    )
-    found = [
-        Estimate(RA, plug_in, plug_in),
-        Estimate(RW, weighted_mean, np.zeros(len(plug_in))),
-        Estimate(ARW, plug_in + correction, plug_in),
-    ]
+    found = from_means(target, plug_in, of_outcome, of_residual, curvature, moves)
     if not bernoulli:
-        epsilon = _newton_step(of_residual, curvature)
-        values = plug_in + moves @ epsilon
-        found.append(Estimate(Estimator("TMLE", epsilon=epsilon), values, values))
-    elif (tmle := _targeted_on_log_odds(blocks, target)) is not None:
+        return found
+    found.pop()
+    if (tmle := _targeted_on_log_odds(blocks, target)) is not None:
         values = blocks.sum(lambda block: _plug_in(block, target, tmle)) / total
         found.append(Estimate(tmle, values, values))
     return found
 
 
-def _weighted_alpha(block: Predicted, target: Target) -> Array:
+def from_means(
+    target: Target, plug_in: Array, of_outcome: Array, of_residual: Array, curvature: Array, moves: Array
+) -> list[Estimate]:
+    """RA, RW, ARW and the linear TMLE, from the means of m(W, γ) by quantity, and of αY and αe by side.
+
+    Those three may have a row for each of several responses, and the estimates then do too.
+    """
+    weighted_mean, correction = (
+        part[..., : len(target.arms)] if target.arms else part.sum(axis=-1, keepdims=True)
+        for part in (of_outcome, of_residual)
+    )
+    epsilon = _newton_step(of_residual, curvature)
+    targeted = plug_in + epsilon @ moves.T
+    return [
+        Estimate(RA, plug_in, plug_in),
+        Estimate(RW, weighted_mean, np.zeros_like(plug_in)),
+        Estimate(ARW, plug_in + correction, plug_in),
+        Estimate(Estimator("TMLE", epsilon=epsilon), targeted, targeted),
+    ]
+
+
+def weighted_alpha(block: Predicted, target: Target) -> Array:
     weighted = block.rows.weight * block.weights.omega
     return weighted if target.arms else weighted * target.sign(block.rows.side)
 
@@ -115,7 +128,7 @@ def _plug_in(block: Predicted, target: Target, estimator: Estimator) -> Array:
 
 
 def _newton_step(score: Array, curvature: Array) -> Array:
-    return np.divide(score, curvature, out=np.zeros(len(score)), where=curvature > 0)
+    return np.divide(score, curvature, out=np.zeros_like(score), where=curvature > 0)
 
 
 def _targeted_on_log_odds(blocks: Blocks[Predicted], target: Target) -> Estimator | None:
@@ -125,7 +138,7 @@ def _targeted_on_log_odds(blocks: Blocks[Predicted], target: Target) -> Estimato
     def newton_terms(estimator: Estimator) -> Array:
         def sums(block: Predicted) -> Array:
             gamma = np.asarray(estimator.gamma(block, target))
-            weighted = _weighted_alpha(block, target)
+            weighted = weighted_alpha(block, target)
             alpha = block.weights.omega * target.sign(block.rows.side)
             columns = (block.rows.outcome - gamma, alpha * gamma * (1 - gamma), np.sign(weighted))
             return _by_side(block, target, weighted, columns)

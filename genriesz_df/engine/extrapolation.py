@@ -17,7 +17,6 @@ from ..notices.log import Log
 from ..notices.overlap import CoefficientsBorrowed, Extrapolated
 from ..notices.weights import Unbalanced
 from ..record.fit import Fit
-from ..record.record import Record
 from ..samples.categories import Lacking, in_any
 from ..samples.sample import Sample
 from .options import Options
@@ -25,6 +24,7 @@ from .preparation import prepare
 from .records import fit_stage
 from .small_levels import has_small_levels, without_levels
 from .stage import Stage
+from .step import Step
 
 AUTO_LIMIT = 0.01 + 1e-12  # of the target, with room for rounding
 AUTO_LEVELS = 2000
@@ -78,16 +78,16 @@ def reach_of(stage: Stage, options: Options, limit: float = 1.0) -> Reach:
     return out_of_reach(options.riesz, training, limit)
 
 
-def fit_extrapolating(stage: Stage, options: Options, log: Log) -> list[Record]:
+def fit_extrapolating(stage: Stage, options: Options, log: Log) -> Step:
     stage, options = with_borrowing(stage, options)
     return fit_stage(stage, replace(options, riesz=relaxed(options.riesz), needs_dummies=True), log)
 
 
-def with_one_warning(records: list[Record], reach: Reach, failed_terms: list[str], has_model: bool) -> list[Record]:
+def with_one_warning(step: Step, reach: Reach, failed_terms: list[str], has_model: bool) -> Step:
     """It takes the place of those that say a part of the same."""
-    notices = [notice for record in records for notice in record.notices]
+    notices = [notice for own in step.notices for notice in own]
     borrowed = [term for notice in notices if isinstance(notice, CoefficientsBorrowed) for term in notice.terms]
-    column, smd = _largest_imbalance(records[0].fits[0])
+    column, smd = _largest_imbalance(step.fits[0])
     warning = Extrapolated(
         terms=reach.terms or tuple(failed_terms),
         rows=reach.rows,
@@ -99,10 +99,8 @@ def with_one_warning(records: list[Record], reach: Reach, failed_terms: list[str
         has_outcome_model=has_model,
     )
     said = (CoefficientsBorrowed, Unbalanced)
-    return [
-        replace(record, notices=(warning, *(one for one in record.notices if not isinstance(one, said))))
-        for record in records
-    ]
+    others = tuple(tuple(one for one in own if not isinstance(one, said)) for own in step.notices)
+    return replace(step, shared_notices=(warning,), notices=others)
 
 
 def _largest_imbalance(fit: Fit) -> tuple[str, float]:

@@ -62,6 +62,11 @@ class Options:
         """Whether one whole-sample scaling of the formula's columns serves every model."""
         return not (self.uses.bases or self.uses.in_own_units or self.cross_fit)
 
+    @property
+    def learns_features_from_response(self) -> bool:
+        """Each response then has weights of its own."""
+        return any(basis._supervised for basis in self.uses.bases)
+
     def cov_type(self, has_fixed_effects: bool) -> str:
         name = read_covariance(self["cov_type"], self["cluster"], self["cov_kwds"], has_fixed_effects)[0]
         return name if self["survey_strata"] is None else stratified_type(self["cov_type"] and name, len(self.clusters))

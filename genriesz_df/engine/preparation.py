@@ -50,8 +50,8 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
     if target.unobserved:
         blocks = blocks.map(lambda rows: functional.completed(design, rows))
 
-    def sums(rows: Rows) -> tuple[Moments, tuple[ResponseFacts, ...], list[int], int]:
-        facts = tuple(ResponseFacts.of(rows, outcome, target) for outcome in rows.responses.T)
+    def sums(rows: Rows) -> tuple[Moments, ResponseFacts, list[int], int]:
+        facts = ResponseFacts.of(rows, target)
         return Moments.of(rows, rows.observed.terms, target.sides), facts, [len(rows.points)], int(_moves_columns(rows))
 
     moments, facts, points, moves_columns = blocks.sum(sums)
@@ -63,11 +63,7 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
     info = described(design.terms)
     scaling = scaling_of(moments, info, design.terms.is_sparse)
     _check_arms_have_rows(moments, target)
-    logs = [Log() for _ in facts]
-    for response, own_facts, own_log in zip(stage.responses, facts, logs):
-        if response.is_outcome:
-            own_facts.check(response.label, response.learner or options.outcome, moments, info)
-            own_log.extend(own_facts.few_events(response.label, target))
+    logs = facts.reviewed(stage, options.outcome, moments, info)
     _check_no_copy_of_treatment(sample.model, target.of_weighted_sides(moments), info, target)
 
     shares = np.full(target.sides, float(target.is_everyone))

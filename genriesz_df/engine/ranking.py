@@ -14,7 +14,7 @@ from ..learners.weights.unweighted import Unweighted
 from ..notices.log import Log
 from ..samples.folds import fold_numbers, split_at
 from ..samples.rows import Rows
-from .driver import drawn_folds, train_and_predict
+from .driver import Models, drawn_folds, train_and_predict
 from .options import Options
 from .preparation import prepare
 from .stage import Stage
@@ -41,7 +41,7 @@ def ranked_folds(stage: Stage, options: Options, log: Log) -> list[RankedFold]:
     for fold, seed in zip(folds[1:], seeds):
         try:
             fitted = train_and_predict(
-                whole, options, learners, None, _before(blocks, fold), split_at(blocks, fold)[1], seed
+                whole, options, learners, Models(), _before(blocks, fold), split_at(blocks, fold)[1], seed
             )
         except GRRError as error:
             error.args = (f"In ranking fold {folds.index(fold) + 1} by the earlier ones: {error.args[0]}",)

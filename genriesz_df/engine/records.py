@@ -1,11 +1,11 @@
-"""One stage, from its rows to a record for each response."""
+"""One stage, from its rows to a fitted step."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from operator import methodcaller
 
 import numpy as np
@@ -16,11 +16,11 @@ from ..learners.training import Training
 from ..notices.base import Notice
 from ..notices.log import Log
 from ..notices.models import TermsReadTreatment
-from ..record.record import Record
 from .carried_events import warn_of_few_carried_events
-from .driver import fit_nuisances
+from .driver import Models, fit_nuisances
 from .fits import fit_of_weights, fold_labels, learner_notices, predictions_of
 from .later_sums import with_later_sums
+from .linear_responses import LinearResponses, may_be_linear
 from .options import Options
 from .preparation import prepare
 from .remaining_bias import review_basis
@@ -28,32 +28,41 @@ from .review import review_models, review_weights
 from .scoring import Scorer
 from .small_levels import fit_with_fixed_effects
 from .stage import Stage
+from .step import Step
 from .wild_predictions import review_predictions
 
 NARROW = 300  # columns, below which a solve gains nothing from threads
 
 
-def fit_stage(stage: Stage, options: Options, log: Log) -> list[Record]:
-    """`log` gets what concerns all the responses, and each record holds the notices of its own."""
+def fit_stage(stage: Stage, options: Options, log: Log) -> Step:
+    """`log` gets what concerns all the responses, and the step holds the notices of each."""
     if stage.sample.levels:
-        return fit_with_fixed_effects(_fit_as_stated, stage, options, log)
-    return _fit_as_stated(stage, options, log)
+        return fit_with_fixed_effects(fit_as_stated, stage, options, log)
+    return fit_as_stated(stage, options, log)
 
 
-def _fit_as_stated(stage: Stage, options: Options, log: Log) -> list[Record]:
-    if len(stage.responses) > 1 and any(basis._supervised for basis in options.uses.bases):
-        # Such a basis is learnt from the response, so the weights differ too.
-        places = range(len(stage.responses))
-        return [record for place in places for record in _fit_as_stated(stage.with_response(place), options, log)]
+def fit_as_stated(stage: Stage, options: Options, log: Log) -> Step:
+    if len(stage.responses) > 1 and options.learns_features_from_response:
+        steps = [fit_as_stated(stage.with_response(place), options, log) for place in range(len(stage.responses))]
+        return replace(reduce(Step.followed_by, steps), stage=stage)
     whole, logs = prepare(stage, options, log)
+    return fit_prepared(stage, whole, options, log, logs)
+
+
+def fit_prepared(
+    stage: Stage, whole: Training, options: Options, log: Log, logs: list[Log], known: Sequence[Sequence[Models]] = ()
+) -> Step:
     # Once woken between two passes, BLAS's own threads spin and crowd out those that sum the blocks.
     is_narrow = options.uses_formula_columns and len(whole.columns.terms.names) < NARROW
     with single_threaded_blas() if is_narrow and whole.blocks.is_threaded else nullcontext():
-        return _records(stage, whole, options, log, logs)
+        fitted = _fit_linear if may_be_linear(stage, whole, options) else _fit_each
+        return fitted(stage, whole, options, log, logs, known)
 
 
-def _records(stage: Stage, whole: Training, options: Options, log: Log, logs: list[Log]) -> list[Record]:
-    splits = fit_nuisances(stage, whole, options, log, logs)
+def _fit_each(
+    stage: Stage, whole: Training, options: Options, log: Log, logs: list[Log], known: Sequence[Sequence[Models]]
+) -> Step:
+    splits = fit_nuisances(stage, whole, options, log, logs, known)
     scorers = [Scorer(split, whole, options) for split in splits]
     shared = [fit_of_weights(stage, whole, split.blocks, options) for split in splits]
     folds = tuple(fold_labels(split.blocks) for split in splits) if options.cross_fit else ()
@@ -63,7 +72,7 @@ def _records(stage: Stage, whole: Training, options: Options, log: Log, logs: li
     ]
 
     def effects(place: int) -> list[dict[str, Effects]]:
-        learner = stage.responses[place].learner or options.outcome
+        learner = stage.responses[place].model(options.outcome)
         return [scorer.effects(place, own, learner, logs[place]) for scorer, own in zip(scorers, by_response[place])]
 
     if not whole.target.arms and options.riesz.weighs:
@@ -71,11 +80,11 @@ def _records(stage: Stage, whole: Training, options: Options, log: Log, logs: li
     scoring = [partial(effects, place) for place in range(len(logs))]
     scored = with_later_sums(scoring, scorers[0], shared[0], [blocks[0] for blocks in by_response])
     of_weights = [*review_weights(shared[0], options), *learner_notices(whole, splits[0].blocks, options)]
-    records = []
+    fits, quantities = [], []
     for place, (blocks, by_split, own_log) in enumerate(zip(by_response, scored, logs)):
         names = [name for name in by_split[0] if all(name in split for split in by_split)]
-        quantities = Estimates({name: tuple(split[name] for split in by_split) for name in names})
-        debiased = quantities.by_estimator.get("ARW") or quantities.by_estimator[names[0]]
+        quantities.append(Estimates({name: tuple(split[name] for split in by_split) for name in names}))
+        debiased = quantities[-1].by_estimator["ARW" if "ARW" in names else names[0]]
         median = _median_split(stage, debiased)
         predictions, outcome_rmse = predictions_of(blocks[median], whole)
         fit = replace(
@@ -87,17 +96,40 @@ def _records(stage: Stage, whole: Training, options: Options, log: Log, logs: li
             folds=folds,
         )
         own_log.extend([*of_weights, *review_models(fit, splits[0].reports[place], options)])
-        own_log.extend(review_basis(stage, whole, blocks[median], options))
-        own_log.extend(review_predictions(blocks[median], whole.target, options))
-        records.append(
-            Record(
-                effects=quantities.linear(stage.names, stage.contrasts),
-                fits=(fit,),
-                means=quantities if whole.target.arms else None,
-                notices=(*own_log.notices, *_notes(stage, options)),
-            )
-        )
-    return records
+        if stage.responses[place].has_model:
+            own_log.extend(review_basis(stage, whole, blocks[median], options))
+            own_log.extend(review_predictions(blocks[median], whole.target, options))
+        fits.append(fit)
+    notes = tuple(_notes(stage, options))
+    notices = tuple((*own.notices, *notes) for own in logs)
+    return Step(stage, options, whole, tuple(split.models for split in splits), tuple(fits), notices, tuple(quantities))
+
+
+def _fit_linear(
+    stage: Stage, whole: Training, options: Options, log: Log, logs: list[Log], known: Sequence[Sequence[Models]]
+) -> Step:
+    """The responses share their models' reports and the notices about those."""
+    of_models = Log()
+    (split,) = fit_nuisances(stage, whole, options, log, [of_models], known)
+    scorer = Scorer(split, whole, options)
+    blocks = split.blocks.unthreaded.map(methodcaller("with_response", 0))
+    linear = LinearResponses.of(
+        split, scorer, scorer.effects(0, blocks, stage.responses[0].model(options.outcome), of_models)
+    )
+    shared = replace(fit_of_weights(stage, whole, split.blocks, options), models=split.reports[0])
+    debiased = "ARW" if "ARW" in linear.estimates else "RW"
+    fits = []
+    for place in range(len(logs)):
+        predictions, outcome_rmse = predictions_of(linear.predicted(place), whole)
+        scores = linear.scores(debiased, place)
+        fits.append(replace(shared, predictions=predictions, outcome_rmse=outcome_rmse, scores=scores))
+    if not whole.target.arms:
+        warn_of_few_carried_events(split.blocks, whole.target, stage.responses, logs)
+    of_models.extend([*review_weights(shared, options), *review_models(fits[0], split.reports[0], options)])
+    common = (*of_models.notices, *_notes(stage, options))
+    notices = tuple((*own.notices, *common) for own in logs)
+    models = ((replace(split.models[0], regressions=None),),)
+    return Step(stage, options, whole, models, tuple(fits), notices, linear)
 
 
 def _median_split(stage: Stage, splits: tuple[Effects, ...]) -> int:

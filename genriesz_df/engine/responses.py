@@ -15,9 +15,11 @@ from ..formula.encoding import ColumnInfo
 from ..functionals import Target
 from ..learners.base import OutcomeLearner
 from ..notices.base import Notice
+from ..notices.log import Log
 from ..notices.uncertainty import FewEvents
 from ..samples.moments import Moments
 from ..samples.rows import Rows
+from .stage import Stage
 
 HANDFUL = 5  # of events. With more, a 95% interval for a rare outcome seldom misses for want of them.
 PROBED_ROWS = 2 * HANDFUL + 3
@@ -62,40 +64,70 @@ class Tally:
 
 @dataclass(frozen=True)
 class ResponseFacts:
-    """Block sums. `differs` marks the columns that are not a copy of the response. `tallies` is by arm."""
+    """Block sums, with an entry for each response. `differs` marks the columns that are not a copy of it.
 
-    span: Span
-    non_binary: int
-    differs: Array | bool
-    tallies: tuple[Tally, ...]
+    `tallies` has each arm's, for the responses that may have few events.
+    """
+
+    low: Array
+    high: Array
+    non_binary: Array
+    differs: Array
+    tallies: tuple[dict[int, Tally], ...]
 
     @classmethod
-    def of(cls, rows: Rows, outcome: Array, target: Target) -> ResponseFacts:
-        terms = rows.observed.terms
-        differs: Array | bool = True
+    def of(cls, rows: Rows, target: Target) -> ResponseFacts:
+        values, terms = rows.responses, rows.observed.terms
+        differs = np.ones((values.shape[1], terms.shape[1]), dtype=bool)
         if isinstance(terms, np.ndarray):
-            differs = (terms[:8] != outcome[:8, None]).any(axis=0)
-            differs[~differs] = (terms[:, ~differs] != outcome[:, None]).any(axis=0)
-        tallies = tuple(Tally.of(outcome[rows.of_side(arm)]) for arm in target.quantity_arms)
-        return cls(Span.of(outcome), int(np.count_nonzero((outcome != 0) & (outcome != 1))), differs, tallies)
+            differs = (terms[:8, None, :] != values[:8, :, None]).any(axis=0)
+            for place, column in zip(*np.nonzero(~differs)):
+                differs[place, column] = (terms[:, column] != values[:, place]).any()
+        return cls(
+            low=values.min(axis=0, initial=np.inf),
+            high=values.max(axis=0, initial=-np.inf),
+            non_binary=np.array([len(own) - np.count_nonzero((own == 0) | (own == 1)) for own in values.T]),
+            differs=differs,
+            tallies=tuple(_tallies(values[rows.of_side(arm)]) for arm in target.quantity_arms),
+        )
 
     def __add__(self, other: ResponseFacts) -> ResponseFacts:
         return ResponseFacts(
-            span=self.span + other.span,
+            low=np.minimum(self.low, other.low),
+            high=np.maximum(self.high, other.high),
             non_binary=self.non_binary + other.non_binary,
             differs=self.differs | other.differs,
-            tallies=tuple(own + theirs for own, theirs in zip(self.tallies, other.tallies)),
+            tallies=tuple(
+                {place: own[place] + theirs[place] for place in own.keys() & theirs.keys()}
+                for own, theirs in zip(self.tallies, other.tallies)
+            ),
         )
 
-    def check(self, label: str, learner: OutcomeLearner | None, moments: Moments, info: ColumnInfo) -> None:
-        if max(-self.span.low, self.span.high) > 1e120:
-            raise DataError(f"The outcome {label} is too large to square. Rescale it.")
-        if learner is not None:
-            learner.check_range(label, self.span, self.non_binary)
-        copies = np.flatnonzero(~moments.is_constant & ~np.asarray(self.differs))
-        if len(copies) and moments.count.sum() > 8:
-            raise DataError(f"The term {info.terms[copies[0]]} is a copy of the outcome {label}. Take it out.")
+    def reviewed(self, stage: Stage, learner: OutcomeLearner | None, moments: Moments, info: ColumnInfo) -> list[Log]:
+        """Refuses an outcome that cannot be fitted. Else, a log for each response."""
+        is_copy = ~moments.is_constant & ~self.differs & (moments.count.sum() > 8)
+        by_response = zip(stage.responses, self.low.tolist(), self.high.tolist(), is_copy.any(axis=1).tolist())
+        logs = []
+        for place, (response, low, high, has_copy) in enumerate(by_response):
+            logs.append(Log())
+            if not response.is_outcome:
+                continue
+            label = response.label
+            if max(-low, high) > 1e120:
+                raise DataError(f"The outcome {label} is too large to square. Rescale it.")
+            if (own := response.learner or learner) is not None:
+                own.check_range(label, Span(low, high), int(self.non_binary[place]))
+            if has_copy:
+                term = info.terms[int(np.argmax(is_copy[place]))]
+                raise DataError(f"The term {term} is a copy of the outcome {label}. Take it out.")
+            for arm, tallies in zip(stage.functional.target.arms or ("",), self.tallies):
+                if place in tallies:
+                    logs[-1].extend(tallies[place].few_events(label, arm))
+        return logs
 
-    def few_events(self, label: str, target: Target) -> Iterator[Notice]:
-        for arm, tally in zip(target.arms or ("",), self.tallies):
-            yield from tally.few_events(label, arm)
+
+def _tallies(values: Array) -> dict[int, Tally]:
+    """The first few rows rule out nearly every response."""
+    first = np.sort(values[:PROBED_ROWS], axis=0)
+    distinct = np.count_nonzero(first[1:] != first[:-1], axis=0)
+    return {place: Tally.of(values[:, place]) for place in np.flatnonzero(distinct <= HANDFUL).tolist()}

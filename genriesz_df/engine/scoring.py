@@ -83,7 +83,7 @@ class Scorer:
         if estimator is None or counts_models_as_fixed(self.options):
             return
         unknown = np.full(len(self.quantities), np.nan)
-        influence = self._influence(place, Estimate(estimator, unknown, unknown))
+        influence = self.influence(place, Estimate(estimator, unknown, unknown))
         lacks_weights = estimator.uses_alpha and not influence.weight_equations
         if not lacks_weights and (influence.outcome_equations or not estimator.uses_gamma):
             influence.moments(blocks, self.means)
@@ -93,7 +93,7 @@ class Scorer:
         representer = self.nuisances.representer
         return () if representer is None else representer.equations
 
-    def _influence(self, place: int, estimate: Estimate) -> Influence:
+    def influence(self, place: int, estimate: Estimate) -> Influence:
         whole = self.whole
         of_outcome = tuple(one.equation for one in self.nuisances.regressions[place] if one.equation is not None)
         return Influence(estimate, whole.target, self.quantities, whole.weights, self._weight_equations, of_outcome)
@@ -115,7 +115,7 @@ class Scorer:
             if has_model and self.options.riesz.extrapolates:
                 make = partial(self._extrapolation_noise.added_to, make)
         else:
-            influence = self._influence(place, estimate)
+            influence = self.influence(place, estimate)
             make = partial(influence.score_blocks, blocks, self.means)
             signal = partial(FittedSignal, influence, blocks)
             if whole.stored_width == len(whole.columns.terms.names):  # the sums would fill sparse columns in

@@ -14,21 +14,21 @@ from ..learners.infeasibility import Infeasible
 from ..learners.weights.level_shares import LevelShares
 from ..notices.levels import LevelsKeepShares
 from ..notices.log import Log
-from ..record.record import Record
 from ..samples.census import Census
 from ..samples.sample import Sample
 from .absorption import can_absorb
 from .options import Options
 from .stage import Response, Stage
+from .step import Step
 
 SMALL_LEVEL = 10  # rows of an arm, on average
 FREE_ROWS_PER_COLUMN = 4  # beyond the one that each level's effect takes
 LEAST_PRECISION = 0.5  # of the effective size that the levels' shares alone have
 
-FitStage = Callable[[Stage, Options, Log], list[Record]]
+FitStage = Callable[[Stage, Options, Log], Step]
 
 
-def fit_with_fixed_effects(fit: FitStage, stage: Stage, options: Options, log: Log) -> list[Record]:
+def fit_with_fixed_effects(fit: FitStage, stage: Stage, options: Options, log: Log) -> Step:
     """The exact fit where the levels can bear it. Else the weights keep their shares, and the outcome model adjusts."""
     sample = stage.sample
     place = int(np.argmax([levels.count for levels in sample.levels]))
@@ -52,21 +52,18 @@ def fit_with_fixed_effects(fit: FitStage, stage: Stage, options: Options, log: L
     try:
         has_room = _least_rows(stage) - largest.count >= max(1, FREE_ROWS_PER_COLUMN * columns)
         if has_room and not options.riesz.extrapolates:
-            records = fit(stage, options, own_log)
-            if _is_stable(records[0], stage, place):
+            step = fit(stage, options, own_log)
+            if _is_stable(step, stage, place):
                 log.extend(own_log.notices)
-                return records
+                return step
     except (Infeasible, ConvergenceError) as error:
         failure = error
     _check_overlap_without_levels(fit, stage, options, failure)
     _check_regression_can_adjust(stage, options, largest.label)
 
     log.tell(LevelsKeepShares(largest.label))
-    records = fit(replace(stage, sample=replace(sample, model=_adjusting_model(stage, options))), by_shares, log)
-    return [
-        replace(record, effects=record.effects.without("RW"), means=record.means and record.means.without("RW"))
-        for record in records
-    ]
+    step = fit(replace(stage, sample=replace(sample, model=_adjusting_model(stage, options))), by_shares, log)
+    return replace(step, invalid=("RW",))
 
 
 def _check_levels_are_fitted(options: Options, label: str) -> None:
@@ -149,7 +146,7 @@ def _least_rows(stage: Stage) -> int:
     return int(Census.of(stage.sample, target.sides).rows[weighted].min())
 
 
-def _is_stable(record: Record, stage: Stage, place: int) -> bool:
+def _is_stable(step: Step, stage: Stage, place: int) -> bool:
     """Whether balancing the covariates too left the weights most of their precision. `place` is a fixed effect's."""
     target = stage.functional.target
     mass, squares = stage.sample.sum(
@@ -159,7 +156,7 @@ def _is_stable(record: Record, stage: Stage, place: int) -> bool:
     )
     share = mass[:, target.members].sum(axis=1)
     ess = share.sum() ** 2 / ((share[:, None] / mass) ** 2 * squares).sum(axis=0)
-    return bool((record.fits[0].weights.value.ess >= LEAST_PRECISION * ess).all())
+    return bool((step.fits[0].weights.value.ess >= LEAST_PRECISION * ess).all())
 
 
 def _check_overlap_without_levels(fit: FitStage, stage: Stage, options: Options, failure: GRRError | None) -> None:

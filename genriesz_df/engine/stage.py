@@ -17,11 +17,16 @@ class Response:
     """A column of the sample's `responses`. `learner` stands in for the call's own outcome model.
 
     One that is not an outcome, such as take-up, may be constant in an arm by design, and is not checked.
+    One without `has_model` gets the weights alone.
     """
 
     label: str
     is_outcome: bool = True
     learner: OutcomeLearner | None = None
+    has_model: bool = True
+
+    def model(self, default: OutcomeLearner | None) -> OutcomeLearner | None:
+        return (self.learner or default) if self.has_model else None
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ class Covariance:
 
     def degrees_by_effect(self, effects: Effects) -> Array:
         degrees = np.full(len(effects.names), float(self.degrees_of_freedom))
-        for part in effects.parts or ():
+        for part in effects.loadings or ():
             across = degrees_across_levels(self.small_levels(part.source)) if self.mends_levels else np.inf
             degrees[part.effects] = np.minimum(degrees[part.effects], np.minimum(across, _saved_degrees(part)))
         return degrees
@@ -92,18 +92,18 @@ class Covariance:
 
     def variances(self, effects: Effects) -> Array:
         """The diagonal of `matrix`, at a cost that grows with the effects and not with their square."""
-        if effects.parts is None:
+        if effects.loadings is None:
             return np.full(len(effects.names), np.nan)
         total = np.zeros(len(effects.names))
-        for part in effects.parts:
+        for part in effects.condensed:
             if part.source.extra is not None:
                 spread = part.source.extra @ part.loading
                 products = part.loading.multiply(spread) if sparse.issparse(part.loading) else part.loading * spread
                 total[part.effects] += np.ravel(products.sum(axis=0))
-        if self._lacks_rows(effects.parts):
+        if self._lacks_rows(effects.condensed):
             return total
-        if len(effects.parts) == 1 and self._adds_up_by_block(effects.parts[0].source):
-            total[effects.parts[0].effects] += self._by_block(effects.parts[0], squares)
+        if len(effects.condensed) == 1 and self._adds_up_by_block(effects.condensed[0].source):
+            total[effects.condensed[0].effects] += self._by_block(effects.condensed[0], squares)
             return total
         return total + self._of_sources(effects, squares)
 
@@ -113,30 +113,28 @@ class Covariance:
     def compact_matrix(self, effects: Effects) -> Matrix:
         """Sparse where most pairs of effects share no row or cluster, as with many groups."""
         width = len(effects.names)
-        if effects.parts is None:
+        if effects.loadings is None:
             return np.full((width, width), np.nan)
         pieces = [
             placed(part.loading.T @ part.source.extra @ part.loading, part.effects, width)
-            for part in effects.parts
+            for part in effects.condensed
             if part.source.extra is not None
         ]
-        if self._lacks_rows(effects.parts):
+        if self._lacks_rows(effects.condensed):
             return added(pieces, width)
-        if len(effects.parts) == 1 and self._adds_up_by_block(effects.parts[0].source):
-            pieces.append(placed(self._by_block(effects.parts[0], cross), effects.parts[0].effects, width))
+        if len(effects.condensed) == 1 and self._adds_up_by_block(effects.condensed[0].source):
+            pieces.append(placed(self._by_block(effects.condensed[0], cross), effects.condensed[0].effects, width))
         else:
             pieces.append(self._of_sources(effects, cross))
         return added(pieces, width)
 
     def by_row(self, effects: Effects) -> tuple[Array, Array]:
         """The positions that the effects use, and the corrected score of each."""
-        assert effects.parts is not None
-        return by_position(effects.parts, len(effects.names), self._remembered, self.size)
+        return by_position(effects.condensed, len(effects.names), self._remembered, self.size)
 
     def compact_rows(self, effects: Effects) -> tuple[Array, Matrix]:
         """As `by_row`, but sparse where each effect has rows of its own."""
-        assert effects.parts is not None
-        return compactly(effects.parts, len(effects.names), self._remembered, self.size)
+        return compactly(effects.condensed, len(effects.names), self._remembered, self.size)
 
     def small_levels(self, source: Scores) -> list[SmallLevels]:
         strata = source.strata
@@ -229,12 +227,11 @@ class Covariance:
 
     def _of_sources(self, effects: Effects, product: Product) -> Matrix:
         """For scores that must be brought together by position, since several sources may share a row or a cluster."""
-        assert effects.parts is not None
         width = len(effects.names)
         if not effects.is_lazy:
-            return self._gathered(effects.parts, width, self._remembered, product)
-        sources = [part.source for part in effects.parts]
-        in_partition = partial(self._in_partition, effects.parts, width, product)
+            return self._gathered(effects.condensed, width, self._remembered, product)
+        sources = [part.source for part in effects.condensed]
+        in_partition = partial(self._in_partition, effects.condensed, width, product)
         return sum_over_partitions(sources, in_lockstep(self._scored, sources), in_partition)
 
     def _gathered(self, parts: Sequence[Part], width: int, scored: Scored, product: Product) -> Matrix:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from ..core.lockstep import in_lockstep
 from ..core.matrices import Array, Matrix, dense, hstack
-from .scores import Scores
+from .scores import LinearScores, Scores
 
 FEW_COLUMNS = 100
+ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -27,14 +29,54 @@ class Part:
     effects: Array
     loading: Matrix
 
+    def by_response(self) -> list[Part]:
+        """With the responses of linear scores apart."""
+        source = self.source
+        if not isinstance(source, LinearScores):
+            return [self]
+        loadings = dense(self.loading).reshape(source.responses, -1, len(self.effects))
+        return [
+            Part(source.of_response(place), self.effects[touched], loadings[place][:, touched])
+            for place, touched in enumerate(np.flatnonzero(own.any(axis=0)) for own in loadings)
+            if len(touched)
+        ]
+
+    def condensed(self) -> list[Part]:
+        """The same influence from as few responses as will do: one, for an average of a cohort's periods."""
+        source = self.source
+        if not isinstance(source, LinearScores):
+            return [self]
+        if 2 * len(self.effects) > source.responses:
+            return self.by_response()
+        loadings = dense(self.loading).reshape(source.responses, -1)
+        size = np.abs(loadings).max(axis=0)
+        combinations, values, _ = np.linalg.svd(loadings[:, size > 0] / size[size > 0], full_matrices=False)
+        combinations = combinations[:, values > ROUNDING * values.max(initial=0)].T
+        if len(combinations) >= np.count_nonzero(loadings.any(axis=1)):
+            return self.by_response()
+        return [
+            Part(source.of_combination(own), self.effects, (own @ loadings).reshape(-1, len(self.effects)))
+            for own in combinations
+        ]
+
 
 @dataclass(frozen=True)
 class Effects:
-    """`parts` has one entry for each source, and is None for estimates that have no valid standard error."""
+    """`loadings` has one entry for each source, and is None for estimates that have no valid standard error."""
 
     names: tuple[str, ...]
     values: Array
-    parts: tuple[Part, ...] | None
+    loadings: tuple[Part, ...] | None
+
+    @cached_property
+    def parts(self) -> tuple[Part, ...] | None:
+        """The loadings, with a source for each response."""
+        return None if self.loadings is None else tuple(part for own in self.loadings for part in own.by_response())
+
+    @cached_property
+    def condensed(self) -> tuple[Part, ...]:
+        """The loadings, on the fewest sources that give the same influence."""
+        return tuple(part for own in self.loadings or () for part in own.condensed())
 
     @classmethod
     def of(cls, names: Sequence[str], values: Array, source: Scores | None) -> Effects:
@@ -43,11 +85,11 @@ class Effects:
 
     def transform(self, names: Sequence[str], values: Array, jacobian: Matrix) -> Effects:
         """The delta method. `jacobian` has a row for each new effect, and may be sparse."""
-        if self.parts is None:
+        if self.loadings is None:
             return Effects(tuple(names), values, None)
         by_column = jacobian.tocsc() if sparse.issparse(jacobian) else jacobian
         parts = []
-        for part in self.parts:
+        for part in self.loadings:
             reached, slopes = _columns(by_column, part.effects)
             loading = dense(part.loading @ slopes.T)
             touched = np.flatnonzero(loading.any(axis=0))
@@ -58,17 +100,23 @@ class Effects:
     def linear(self, names: Sequence[str], matrix: Matrix) -> Effects:
         return self.transform(names, matrix @ self.values, matrix)
 
+    def reordered(self, order: Array) -> Effects:
+        """The same effects, with the one at `order[0]` first."""
+        place = np.argsort(order)
+        loadings = self.loadings and tuple(replace(part, effects=place[part.effects]) for part in self.loadings)
+        return Effects(tuple(self.names[at] for at in order.tolist()), self.values[order], loadings)
+
     def renamed(self, rename: Callable[[str], str]) -> Effects:
         return replace(self, names=tuple(map(rename, self.names)))
 
     @property
     def is_matched(self) -> bool:
-        return any(part.source.is_matched for part in self.parts or ())
+        return any(part.source.is_matched for part in self.loadings or ())
 
     @property
     def is_lazy(self) -> bool:
         """Whether the scores lie in the partitions of a Dask frame."""
-        return any(in_lockstep(lambda part: part.source.blocks.value.lazy, self.parts or ()))  # each may take a pass
+        return any(in_lockstep(lambda part: part.source.blocks.value.lazy, self.condensed))  # each may take a pass
 
     @staticmethod
     def stack(many: Sequence[Effects]) -> Effects:
@@ -79,9 +127,9 @@ class Effects:
         by_source: dict[Scores, list[Part]] = {}
         start = 0
         for one in many:
-            if one.parts is None:
+            if one.loadings is None:
                 return Effects(names, values, None)
-            for part in one.parts:
+            for part in one.loadings:
                 by_source.setdefault(part.source, []).append(Part(part.source, part.effects + start, part.loading))
             start += len(one.names)
         return Effects(names, values, tuple(map(_side_by_side, by_source.values())))
@@ -94,12 +142,12 @@ def _columns(jacobian: Matrix, places: Array) -> tuple[Array, Matrix]:
     if len(places) == 1:
         span = slice(*jacobian.indptr[places[0] : places[0] + 2])
         return jacobian.indices[span].astype(np.intp), jacobian.data[span, None]
-    spans = [slice(*jacobian.indptr[place : place + 2]) for place in places]
-    reached = np.unique(np.concatenate([jacobian.indices[span] for span in spans])).astype(np.intp)
+    starts, counts = jacobian.indptr[places], jacobian.indptr[places + 1] - jacobian.indptr[places]
+    entries = np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+    reached, row = np.unique(jacobian.indices[entries], return_inverse=True)
     slopes = np.zeros((len(reached), len(places)))
-    for column, span in zip(slopes.T, spans):
-        column[reached.searchsorted(jacobian.indices[span])] = jacobian.data[span]
-    return reached, slopes
+    slopes[row, np.repeat(np.arange(len(places)), counts)] = jacobian.data[entries]
+    return reached.astype(np.intp), slopes
 
 
 def _side_by_side(parts: list[Part]) -> Part:
@@ -125,15 +173,15 @@ class Estimates:
     def linear(self, names: Sequence[str], matrix: Array) -> Estimates:
         return self.map(lambda effects: effects.linear(names, matrix))
 
-    def without(self, estimator: str) -> Estimates:
-        return Estimates({name: splits for name, splits in self.by_estimator.items() if name != estimator})
+    def without(self, *estimators: str) -> Estimates:
+        return Estimates({name: splits for name, splits in self.by_estimator.items() if name not in estimators})
 
     def headline(self, estimator: str) -> tuple[Effects, ...]:
         """An estimator's splits. One with no standard error of its own borrows ARW's."""
         splits = self.by_estimator[estimator]
-        if splits[0].parts is not None:
+        if splits[0].loadings is not None:
             return splits
-        return tuple(replace(own, parts=lent.parts) for own, lent in zip(splits, self.by_estimator["ARW"]))
+        return tuple(replace(own, loadings=lent.loadings) for own, lent in zip(splits, self.by_estimator["ARW"]))
 
     @staticmethod
     def stack(many: Sequence[Estimates]) -> Estimates:

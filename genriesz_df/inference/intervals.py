@@ -126,9 +126,9 @@ def _covariance(splits: Sequence[Effects], covariance: Covariance) -> Array:
 
 def _is_made_at_once(effects: Effects, covariance: Covariance) -> bool:
     """Two-way variances depend on the whole matrix. For a few effects, it may spare a second pass over the rows."""
-    if effects.parts is None:
+    if effects.loadings is None:
         return False
-    takes_a_pass = len(effects.parts) == 1 or effects.is_lazy
+    takes_a_pass = len(effects.condensed) == 1 or effects.is_lazy
     return len(covariance.clusterings) == 2 or (takes_a_pass and len(effects.names) <= FEW_EFFECTS)
 
 
@@ -136,7 +136,7 @@ def _over_splits(splits: Sequence[Effects], covariance: Covariance) -> tuple[Arr
     """The covariance, and whether it was indefinite."""
     matrices = [covariance.matrix(split) for split in splits]
     mended = matrices
-    if len(covariance.clusterings) == 2 and splits[0].parts is not None:
+    if len(covariance.clusterings) == 2 and splits[0].loadings is not None:
         mended = [_without_negative_part(matrix) for matrix in matrices]
     return _median_over_splits(splits, mended), any(new is not old for new, old in zip(mended, matrices))
 

@@ -152,3 +152,16 @@ def _merged_regression(hats: Sequence[Any]) -> Hat:
 def _by_row(values: Sequence[Array | float]) -> Array | float:
     """A number that holds for every row stays one number."""
     return values[0] if np.ndim(values[0]) == 0 else np.concatenate(values)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearScores(Scores):
+    """The scores of many `responses` of one fit, which are linear in the response. The `blocks` are the first one's.
+
+    A loading on them has a row for each quantity of each response. An average over responses is scored once, as the
+    response that is that average, so none of their own scores need ever be made.
+    """
+
+    responses: int = field(kw_only=True)
+    of_response: Callable[[int], Scores] = field(kw_only=True)
+    of_combination: Callable[[Array], Scores] = field(kw_only=True)

@@ -80,14 +80,18 @@ class Regression:
 
 
 def predict(regressions: tuple[Regression, ...], rows: Rows) -> Prediction:
-    """From one regression for all rows, or one for each arm. With none, γ is zero."""
+    return predict_by([(own.side, own.function) for own in regressions], rows)
+
+
+def predict_by(functions: Sequence[tuple[int | None, Callable[[Inputs], Array]]], rows: Rows) -> Prediction:
+    """From one function for all rows, or one for each arm. With none, γ is zero."""
     gamma = np.zeros(len(rows))
-    if not regressions:
+    if not functions:
         return Prediction(gamma, (gamma,) * len(rows.points))
-    if regressions[0].side is None:
-        function = regressions[0].function
+    side, function = functions[0]
+    if side is None:
         return Prediction(function(rows.observed), tuple(function(point.inputs) for point in rows.points))
-    gamma_at = tuple(regression.function(point.inputs) for regression, point in zip(regressions, rows.points))
+    gamma_at = tuple(function(point.inputs) for (_, function), point in zip(functions, rows.points))
     for arm, values in enumerate(gamma_at):
         gamma[rows.of_side(arm)] = values[rows.of_side(arm)]
     return Prediction(gamma, gamma_at)

@@ -203,7 +203,7 @@ def own_positions(fits: tuple[Fit, ...], row_map: RowMap) -> Array:
 
 def used_positions(fits: tuple[Fit, ...], size: int) -> Array:
     used = np.zeros(size, dtype=bool)
-    for fit in fits:
+    for fit in {id(fit.rows): fit for fit in fits}.values():  # a cohort's cells share their rows
         for rows in fit.held_rows():
             used[rows.position] = True
     return used

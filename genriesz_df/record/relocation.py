@@ -60,7 +60,9 @@ def on_whole_frame(record: Record, frame: pd.DataFrame) -> Record:
     def moved(effects: Effects) -> Effects:
         if effects.parts is None:
             return effects
-        return replace(effects, parts=tuple(replace(part, source=moved_scores(part.source)) for part in effects.parts))
+        return replace(
+            effects, loadings=tuple(replace(part, source=moved_scores(part.source)) for part in effects.parts)
+        )
 
     effects = record.reported.map(moved)
     return replace(

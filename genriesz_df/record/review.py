@@ -57,7 +57,7 @@ def _checked_inference(record: Record) -> Inference:
     if not _defers_covariance(record):
         return record.inference()
     assert record.covariance is not None and record.timing is not None
-    for part in record.headline[0].parts or ():
+    for part in record.headline[0].loadings or ():
         record.covariance.factor(part.source)  # which refuses a cell that is too small for it
     is_treated = np.array([[cell.lead <= 0 for cell in record.timing.cells]], dtype=float)
     sums = [split.linear(["sum"], is_treated if is_treated.any() else 1 - is_treated) for split in record.headline]
@@ -66,7 +66,7 @@ def _checked_inference(record: Record) -> Inference:
 
 def _review_headline(record: Record) -> Iterator[Notice]:
     estimator = record.estimator
-    has_own_error = record.effects.by_estimator[estimator][0].parts is not None
+    has_own_error = record.effects.by_estimator[estimator][0].loadings is not None
     if not has_own_error or (estimator == "RW" and record.fits[0].is_cross_fitted):
         yield CrossFittedHeadline(estimator, has_own_error, bool(record.description.cross_fitting))
     elif estimator in ("RA", "RW") and _is_penalised(record, outcome_model=estimator == "RA"):

@@ -150,7 +150,7 @@ class Panel:
 
     def has_same_covariates(self, marked: Array, period: int, other: int) -> bool:
         """Whether the marked units' covariates and weights are the same in two periods, so that one fit serves both."""
-        if period == other:
+        if period == other or not len(self._changing):
             return True
         units = self._changing[marked[self._changing]]
         for some in (units[:16], units):  # a few units tell most that differ

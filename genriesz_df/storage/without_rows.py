@@ -71,7 +71,7 @@ def _on_joint_covariances(tables: list[Estimates | None], covariance: Covariance
 def _on_one_source(many: tuple[Effects, ...], covariance: Covariance | None) -> list[Effects]:
     with_errors = [effects for effects in many if effects.parts is not None]
     if covariance is None or not with_errors:
-        return [replace(effects, parts=None) for effects in many]
+        return [replace(effects, loadings=None) for effects in many]
     joint = Effects.stack(with_errors)
     source = Scores.without_rows(
         covariance.compact_matrix(joint), joint.is_matched, covariance.degrees_by_effect(joint)
@@ -85,6 +85,6 @@ def _on_one_source(many: tuple[Effects, ...], covariance: Covariance | None) -> 
             continue
         selection = sparse.eye(len(joint.names), size, -start, format="csr")
         loading = selection if len(joint.names) > FEW_EFFECTS else selection.toarray()
-        changed.append(replace(effects, parts=(Part(source, np.arange(size), loading),)))
+        changed.append(replace(effects, loadings=(Part(source, np.arange(size), loading),)))
         start += size
     return changed

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core.errors import DataError, FormulaError, GRRError, listed
 from ...core.matrices import Array
-from ...engine.estimate import estimate
+from ...engine.estimate import fit, with_functional
 from ...engine.options import Options
 from ...engine.stage import Stage
 from ...frames.columns import is_numeric
@@ -29,7 +29,6 @@ from ..finishing import finish
 from ..groups import by_groups
 from .anchors import anchors_of, blended_fit, with_held_predictions
 from .axis import place_name, read_places, weighted_quantiles
-from .fitted_once import once_for_all_levels
 from .side_by_side import side_by_side
 from .spline import with_spline
 from .support import review_levels
@@ -62,14 +61,9 @@ def dose_response(call: Call, at: Any = None) -> list[Record]:
 def _curve(columns: tuple[Column, ...], levels: Array, stage: Stage, options: Options) -> list[Record]:
     anchors, blend = anchors_of(stage.sample, columns, levels, options)
     options.progress.expect(len(anchors) * options.fits_per_stage)
-    # A regression checks that it is identified at each level, unless exact weights on the same terms do.
-    is_checked = options.riesz.balances_exactly and stage.sample.model.outcome_terms is None and not options.uses.bases
-    if options.outcome is not None and (options.outcome.is_flexible or is_checked):
-        options = replace(options, outcome=once_for_all_levels(options.outcome))
-    by_anchor = [
-        estimate(replace(stage, functional=MeanAtDose(columns, levels[place]), names=(stage.names[place],)), options)
-        for place in anchors
-    ]
+    first, *others = ((MeanAtDose(columns, levels[place]), (stage.names[place],)) for place in anchors)
+    step = fit(replace(stage, functional=first[0], names=first[1]), options)
+    by_anchor = [step.records, *(with_functional(step, *own, options).records for own in others)]
     curves = []
     for records in zip(*by_anchor):
         known = [with_held_predictions(record.fits[0]) for record in records]
@@ -85,7 +79,7 @@ def _curve(columns: tuple[Column, ...], levels: Array, stage: Stage, options: Op
                 records[0],
                 effects=side_by_side([record.effects for record in records]).linear(stage.names, blend),
                 # The levels share their rows' leverage, which diagnostics count once.
-                fits=(fits[0], *(replace(fit, scores=None) for fit in fits[1:])),
+                fits=(fits[0], *(replace(own, scores=None) for own in fits[1:])),
                 notices=tuple(dict.fromkeys(with_largest_bias(notices))),
             )
         )

@@ -6,6 +6,7 @@ weights' own distribution gives the first thresholds, and the step from each to 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,9 +15,10 @@ import numpy as np
 
 from ...core.errors import DataError, GRRError, choose, listed
 from ...core.matrices import Array
-from ...engine.estimate import estimate
+from ...engine.estimate import fit, with_responses
 from ...engine.options import Options
 from ...engine.stage import Response, Stage
+from ...engine.step import Step
 from ...functionals import ArmMeans, Target
 from ...inference.effects import Effects, Estimates
 from ...notices.bases import with_largest_bias
@@ -24,6 +26,7 @@ from ...notices.curves import QuantilesOfArms, UnsettledQuantiles
 from ...notices.log import Log
 from ...notices.weights import EqualByConstruction
 from ...record.description import Description
+from ...record.fit import Fit
 from ...record.record import Record
 from ...record.timing import qualified
 from ...samples.arms import read_arms
@@ -32,7 +35,6 @@ from ..finishing import finish
 from ..groups import by_groups
 from .axis import place_name, read_places
 from .distributions import Distribution
-from .fitted_once import once_for_all_responses, solved_once
 from .side_by_side import side_by_side
 
 MOST_ROUNDS = 5
@@ -78,52 +80,48 @@ def quantile_effects(call: Call, q: Any, estimand: str, control: Any = None, tre
 
 
 def _each_outcome(quantiles: Array, stage: Stage, options: Options) -> list[Record]:
-    options = options.without_extrapolation()
-    options = replace(options, riesz=once_for_all_responses(options.riesz))
-    if options.outcome is not None and options.outcome.is_least_squares:
-        options = replace(options, outcome=solved_once(options.outcome))
-    weighted = estimate(stage, replace(options, outcome=None, estimator="RW"))
-    return [
-        _inverted(stage.with_response(place), options, quantiles, _distributions(record))
-        for place, record in enumerate(weighted)
-    ]
+    unmodelled = tuple(replace(response, has_model=False) for response in stage.responses)
+    step = fit(replace(stage, own_responses=unmodelled), replace(options.without_extrapolation(), estimator="RW"))
+    return [_inverted(step, place, quantiles) for place in range(len(step.fits))]
 
 
-def _distributions(weighted: Record) -> list[Distribution]:
-    fit = weighted.fits[0]
-    assert fit.predictions is not None
-    blocks = fit.predictions.collect()
+def _distributions(weighted: Fit) -> list[Distribution]:
+    assert weighted.predictions is not None
+    blocks = weighted.predictions.collect()
     side = np.concatenate([block.rows.side for block in blocks])
     outcome = np.concatenate([block.outcome for block in blocks])
     weight = np.concatenate([block.rows.weight * block.rows.omega for block in blocks])
-    return [Distribution.of(outcome[side == arm], weight[side == arm]) for arm in range(fit.target.sides)]
+    return [Distribution.of(outcome[side == arm], weight[side == arm]) for arm in range(weighted.target.sides)]
 
 
-def _inverted(stage: Stage, options: Options, quantiles: Array, arms: list[Distribution]) -> Record:
+def _inverted(step: Step, place: int, quantiles: Array) -> Record:
     """Arrays have a row for each arm and a column for each quantile. `shares` are of the weights' distribution."""
+    stage = step.stage.with_response(place)
+    arms = _distributions(step.fits[place])
+    below = partial(_below, step, place)
     noise = np.array([arm.noise(quantiles) for arm in arms])
     shares = np.tile(quantiles, (len(arms), 1))
     for _ in range(MOST_ROUNDS):
         places = [arm.places(own) for arm, own in zip(arms, shares)]
-        records = _below(stage, options, np.array([arm.values[own] for arm, own in zip(arms, places)]))
+        records = below(np.array([arm.values[own] for arm, own in zip(arms, places)]))
         reached = _reached(records)
         weighted = np.array([arm.share_up_to(own) for arm, own in zip(arms, places)])
         debiased = reached.by_estimator.get("ARW") or reached.by_estimator["RW"]
         moved = np.median([_shares(quantiles, weighted, split) for split in debiased], axis=0)
-        step = np.abs(moved - shares) / noise
+        change = np.abs(moved - shares) / noise
         shares = moved
-        if step.max() < SETTLED:
+        if change.max() < SETTLED:
             break
     log = Log()
     log.extend(with_largest_bias(notice for record in records for notice in record.notices))
-    if (is_unsettled := step.max(axis=0) > UNSETTLED).any():
+    if (is_unsettled := change.max(axis=0) > UNSETTLED).any():
         log.tell(UnsettledQuantiles(tuple(quantiles[is_unsettled].tolist())))
     for label, arm, own in zip(stage.functional.target.arms, arms, shares):
         log.extend(arm.review(arm.places(own), quantiles, stage.responses[0].label, label))
     windows = [arm.window(own, quantiles) for arm, own in zip(arms, shares)]
     sparsity = np.array([arm.sparsity(window) for arm, window in zip(arms, windows)])
-    if options.outcome is not None and not _weights_suffice(records[0]):
-        sparsity *= _excess_density(stage, options, arms, windows)
+    if step.options.outcome is not None and not _weights_suffice(records[0]):
+        sparsity *= _excess_density(below, arms, windows)
     if not (np.abs(stage.contrasts) @ sparsity).all():
         raise DataError(f"The outcome {stage.responses[0].label} is constant within the arms. Check the column.")
 
@@ -141,12 +139,12 @@ def _inverted(stage: Stage, options: Options, quantiles: Array, arms: list[Distr
     return replace(central, effects=by_arm.linear(names, contrasts), means=by_arm, notices=tuple(log.notices))
 
 
-def _below(stage: Stage, options: Options, thresholds: Array) -> list[Record]:
+def _below(step: Step, place: int, thresholds: Array) -> list[Record]:
     """For each quantile, the arms' shares at or below their own thresholds."""
-    sample = stage.sample
-    is_below = np.array([sample.responses[:, 0] <= own[sample.sides] for own in thresholds.T], dtype=float).T
-    responses = (Response(stage.responses[0].label, is_outcome=False),) * thresholds.shape[1]
-    return estimate(replace(stage, sample=replace(sample, responses=is_below), own_responses=responses), options)
+    sample = step.stage.sample
+    is_below = np.array([sample.responses[:, place] <= own[sample.sides] for own in thresholds.T], dtype=float).T
+    responses = (Response(step.stage.responses[place].label, is_outcome=False),) * thresholds.shape[1]
+    return with_responses(step, is_below, responses).records
 
 
 def _reached(records: list[Record]) -> Estimates:
@@ -162,10 +160,10 @@ def _weights_suffice(record: Record) -> bool:
     return any(isinstance(notice, EqualByConstruction) for notice in record.notices)
 
 
-def _excess_density(stage: Stage, options: Options, arms: list[Distribution], windows: list[Array]) -> Array:
+def _excess_density(below: Callable[[Array], list[Record]], arms: list[Distribution], windows: list[Array]) -> Array:
     """The weights' mass in each window over the doubly robust one, so that the errors too survive wrong weights."""
     places = [arm.places(window.ravel()) for arm, window in zip(arms, windows)]
-    records = _below(stage, options, np.array([arm.values[own] for arm, own in zip(arms, places)]))
+    records = below(np.array([arm.values[own] for arm, own in zip(arms, places)]))
     reached = np.median([split.values for split in _reached(records).by_estimator["ARW"]], axis=0)
     weighted = np.array([arm.share_up_to(own) for arm, own in zip(arms, places)])
     ends = np.array([weighted, reached.reshape(weighted.shape, order="F")]).reshape(2, len(arms), 2, -1)

@@ -30,7 +30,7 @@ def _on_one_source(effects: Effects) -> Effects:
         loading[start : start + len(part.loading), part.effects] = part.loading
     sources = [part.source for part in parts]
     source = replace(sources[0], blocks=Deferred(partial(_blocks, sources)))
-    return replace(effects, parts=(Part(source, np.arange(len(effects.names)), loading),))
+    return replace(effects, loadings=(Part(source, np.arange(len(effects.names)), loading),))
 
 
 def _blocks(sources: Sequence[Scores]) -> Blocks[ScoreBlock]:

@@ -11,9 +11,10 @@ import numpy as np
 from ...core.errors import GRRError, OverlapError
 from ...core.lockstep import in_lockstep
 from ...core.matrices import Array
-from ...engine.estimate import estimate
+from ...engine.estimate import fit
 from ...engine.restrictions import WHOLE_CELLS
 from ...engine.stage import Stage
+from ...engine.step import Step
 from ...engine.ways_out import NoOverlap
 from ...frames.periods import NEVER, Periods
 from ...inference.effects import Effects, Estimates
@@ -171,14 +172,30 @@ def cell_effects(call: Call, design: CellDesign) -> list[Record]:
             "estimate."
         )
     fitted, causes = _fit_all(call, design, shared)
-    cells = [cell for cell in plan if cell in fitted]
+    is_fitted = {cell for group, _ in fitted for cell in group.cells}
+    cells = [cell for cell in plan if cell in is_fitted]
     notices = _notices(design, plan, shared, causes)
     account = RowAccount(dropped_parts=frozenset(["cells"] if causes else []))
+    restricted = (step.account for group, step in fitted if step.account != RowAccount() for _ in group.cells)
+    account = sum(restricted, account)
     shares, treated = design.shares(cells)
     places = _places(design, cells, shared)
     records = []
-    for by_cell in zip(*(fitted[cell] for cell in cells)):
-        effects = Estimates.stack([record.effects for record in by_cell])
+    outcomes = len(fitted[0][1].fits) // len(fitted[0][0].cells)
+    labels = {cell: design.label(cell) for cell in cells}
+    # The groups' cells, put back in the plan's order.
+    order = {cell: place for place, cell in enumerate(cell for group, _ in fitted for cell in group.cells)}
+    in_order = np.array([order[cell] for cell in cells])
+    for outcome in range(outcomes):
+        by_group, fits, told = [], [], []
+        for group, step in fitted:
+            responses = range(outcome, len(step.fits), outcomes)
+            names = [qualified(design.treatment, labels[cell]) for cell in group.cells]
+            by_group.append(step.effects(responses, names))
+            for cell, name, place in zip(group.cells, names, responses):
+                fits.append(replace(step.fits[place], names=(name,), label=labels[cell], period=cell.earlier))
+                told.append((*step.shared_notices, *step.notices[place]))
+        effects = Estimates.stack(by_group).map(lambda own: own.reordered(in_order))
         timing = Timing(
             treatment=design.treatment,
             cells=places,
@@ -191,10 +208,10 @@ def cell_effects(call: Call, design: CellDesign) -> list[Record]:
         records.append(
             Record(
                 effects=effects,
-                fits=tuple(record.fits[0] for record in by_cell),
+                fits=tuple(fits[place] for place in in_order),
                 timing=timing,
-                notices=(*notices, *merged({record.fits[0].label: record.notices for record in by_cell})),
-                account=sum((record.account for record in by_cell), account),
+                notices=(*notices, *merged({fits[place].label: told[place] for place in in_order})),
+                account=account,
             )
         )
     return records
@@ -202,19 +219,19 @@ def cell_effects(call: Call, design: CellDesign) -> list[Record]:
 
 def _fit_all(
     call: Call, design: CellDesign, shared: list[SharedCells]
-) -> tuple[dict[Cell, list[Record]], dict[Cell, str]]:
-    """For each cell, a record for each outcome; or else why overlap='drop' left it out."""
+) -> tuple[list[tuple[SharedCells, Step]], dict[Cell, str]]:
+    """Each group with its step; and for the cells that overlap='drop' left out, why."""
     drops = call.options["overlap"] == "drop"
     # A cell is kept whole or left out whole, so that a cohort is the same units in every period.
     options = call.options.with_keywords(overlap=WHOLE_CELLS) if drops else call.options
     options.progress.expect(len(shared) * options.fits_per_stage)
-    fitted: dict[Cell, list[Record]] = {}
+    fitted = []
     causes: dict[Cell, str] = {}
 
-    def fit(group: SharedCells) -> list[Record] | str:
+    def attempt(group: SharedCells) -> Step | str:
         try:
             _check_controls(group.arms, design.member)
-            return estimate(replace(design.stage(group), is_kept_whole=True), options)
+            return fit(replace(design.stage(group), is_kept_whole=True), options).without_models()
         except OverlapError as failure:
             if not drops:
                 raise _offering_drop(failure, design.label(group.cells[0])) from None
@@ -223,15 +240,12 @@ def _fit_all(
             error.args = (f"In the cell {design.label(group.cells[0])}: {error}",)
             raise
 
-    for group, records in zip(shared, in_lockstep(fit, shared)):
-        if isinstance(records, str):
-            causes |= dict.fromkeys(group.cells, records)
-            continue
-        design.enter(group, records[0].fits[0])
-        outcomes = len(records) // len(group.cells)
-        for place, cell in enumerate(group.cells):
-            own = records[place * outcomes : (place + 1) * outcomes]
-            fitted[cell] = [_as_cell(record, design.label(cell), cell) for record in own]
+    for group, step in zip(shared, in_lockstep(attempt, shared)):
+        if isinstance(step, str):
+            causes |= dict.fromkeys(group.cells, step)
+        else:
+            design.enter(group, step.fits[0])
+            fitted.append((group, step))
     if not fitted:
         terms = [term.label for term in design.stage(shared[-1]).sample.model.terms]
         raise OverlapError("overlap='drop' left out every cell. Use fewer or coarser terms, or max_smd=.", terms)
@@ -243,16 +257,6 @@ def _check_controls(arms: CellArms, member: str) -> None:
         if count == 1 and arm not in arms.own:
             what = f"control {member}" if len(arms.labels) == 2 else f"{member} for {arms.labels[arm]}"
             raise NoOverlap(f"There is only one {what}, so there is no standard error.")
-
-
-def _as_cell(record: Record, label: str, cell: Cell) -> Record:
-    fit = record.fits[0]
-    names = (qualified(fit.names[0], label),)
-    return replace(
-        record,
-        effects=record.effects.map(lambda effects: Effects(names, effects.values, effects.parts)),
-        fits=(replace(fit, names=names, label=label, period=cell.earlier),),
-    )
 
 
 def _offering_drop(failure: OverlapError, label: str) -> NoOverlap:

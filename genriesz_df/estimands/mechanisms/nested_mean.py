@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ...core.errors import DataError, listed
 from ...core.matrices import Array
-from ...core.threads import in_threads
+from ...engine.driver import each_fold
 from ...engine.estimators import RW, estimates
 from ...engine.fits import fit_of_weights, fold_labels, predictions_of
 from ...engine.options import Options
@@ -82,15 +83,8 @@ def _splits(
         fold[position] = labels
         wholes = _in_folds(outer, fold), _in_folds(inner, fold)
         check_seen_in_training(wholes[1].blocks, inner.columns, Log() if split else log)
-        # The total effect's seeds, so that the outer weights are its own.
-        seeds = np.random.default_rng((outer.seed, 2, split)).integers(2**31, size=fold.max() + 1).tolist()
-
-        def on_fold(
-            number: int, wholes: tuple[Training, Training] = wholes, seeds: list[int] = seeds
-        ) -> tuple[Fitted, Fitted]:
-            return fit_both(wholes, options, size, log, number, seeds[number])
-
-        found = in_threads(on_fold, np.unique(labels).tolist(), options["n_jobs"] or 1)
+        both = partial(fit_both, wholes, options, size, log)
+        found = each_fold(lambda _, *own: both(*own), np.unique(labels).tolist(), split, outer, options)  # noqa: B023
         yield joined([own for own, _ in found], outer), joined([own for _, own in found], inner)
 
 

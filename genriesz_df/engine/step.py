@@ -1,0 +1,80 @@
+"""A fitted stage, which can be asked for its estimates, and can lend its models to further questions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..core.matrices import Array
+from ..inference.effects import Estimates
+from ..learners.training import Training
+from ..notices.base import Notice
+from ..record.description import RowAccount
+from ..record.fit import Fit
+from ..record.record import Record
+from .driver import Models
+from .linear_responses import LinearResponses
+from .options import Options
+from .stage import Stage
+
+
+@dataclass(frozen=True)
+class Step:
+    """`stage` and `options` are those that were fitted, after any restriction of the rows and any fallback.
+
+    `fits`, `notices` and `quantities` are by response, and `shared_notices` concern them all. `models` is by split and
+    fold, and is empty where each response has weights of its own. The `invalid` estimators are never reported.
+    """
+
+    stage: Stage
+    options: Options
+    whole: Training | None
+    models: tuple[tuple[Models, ...], ...]
+    fits: tuple[Fit, ...]
+    notices: tuple[tuple[Notice, ...], ...]
+    quantities: tuple[Estimates, ...] | LinearResponses
+    shared_notices: tuple[Notice, ...] = ()
+    account: RowAccount = field(default_factory=RowAccount)
+    invalid: tuple[str, ...] = ()
+
+    def effects(self, places: Sequence[int], names: Sequence[str], contrasts: Array | None = None) -> Estimates:
+        """The stage's contrasts, or others, for each of the responses at `places` in turn."""
+        contrasts = self.stage.contrasts if contrasts is None else contrasts
+        if isinstance(self.quantities, LinearResponses):
+            found = self.quantities.contrasts(places, names, contrasts)
+        else:
+            own_names = np.reshape(np.array(names, dtype=object), (len(places), -1)).tolist()
+            found = Estimates.stack([self.quantities[at].linear(own, contrasts) for at, own in zip(places, own_names)])
+        return found.without(*self.invalid)
+
+    def record(self, place: int) -> Record:
+        arms = self.stage.functional.target.arms
+        return Record(
+            effects=self.effects([place], self.stage.names),
+            fits=(self.fits[place],),
+            means=self.effects([place], arms, np.eye(len(arms))) if arms else None,
+            notices=(*self.shared_notices, *self.notices[place]),
+            account=self.account,
+        )
+
+    @property
+    def records(self) -> list[Record]:
+        return [self.record(place) for place in range(len(self.fits))]
+
+    def without_models(self) -> Step:
+        """For a design that holds many steps, and asks them only for their estimates."""
+        unanswered = replace(self.stage.sample, responses=np.zeros((0, 0)), table={})
+        return replace(self, stage=replace(self.stage, sample=unanswered), whole=None, models=())
+
+    def followed_by(self, other: Step) -> Step:
+        """With the responses of a step that has its own weights on the same rows."""
+        assert isinstance(self.quantities, tuple) and isinstance(other.quantities, tuple)
+        return replace(
+            self,
+            models=(),
+            fits=self.fits + other.fits,
+            notices=self.notices + other.notices,
+            quantities=self.quantities + other.quantities,
+        )
