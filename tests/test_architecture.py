@@ -86,7 +86,8 @@ class InversePropensity(RieszLearner):
     def fit(self, training):
         blocks = training.blocks.collect()
         columns = np.vstack([rows.observed.terms for rows in blocks])
-        model = LogisticRegression(C=1e8, tol=1e-10).fit(columns, np.concatenate([rows.side for rows in blocks]))
+        model = LogisticRegression(C=1e8, tol=1e-10, solver="newton-cholesky")
+        model.fit(columns, np.concatenate([rows.side for rows in blocks]))
         return FittedFunction(lambda at: 1 / model.predict_proba(at.terms)[np.arange(len(at.terms)), at.side])
 
 

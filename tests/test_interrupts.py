@@ -1,8 +1,7 @@
-"""An interrupt stops all the work of a call, and the bar moves within one fit."""
+"""An interrupt stops all the work of a call."""
 
 import _thread
 import contextlib
-import io
 import signal
 import threading
 
@@ -10,8 +9,8 @@ import pytest
 
 import genriesz_df as grr
 from genriesz_df.core import progress
-from genriesz_df.core.interrupts import Stopped
-from genriesz_df.core.progress import Progress, pulse
+from genriesz_df.core.interrupts import STOPS, Stopped
+from genriesz_df.core.progress import pulse
 from genriesz_df.core.threads import in_threads
 from tests.flexible import FORMULA, confounded
 from tests.test_process import PATIENCE, Calling
@@ -75,41 +74,20 @@ def test_the_workers_of_workers_stop():
 
 
 @pytest.mark.parametrize("keyword", ["outcome_model", "basis"])
-def test_a_users_learner_on_a_thread_stops(keyword):
+def test_running_learners_are_waited_for_and_no_other_starts(keyword):
     both = interrupting_pair()
-    stopped = threading.Semaphore(0)
-    waits = threading.local()
+    ended = []
 
-    def turn():
-        if not hasattr(waits, "done"):
-            waits.done = both.wait()
+    def learn():
+        both.wait()
+        assert STOPS.get()[-1].wait(PATIENCE)
+        ended.append(threading.current_thread())
 
     expected = grr.ate(FORMULA, DATA, folds=2).params.iloc[0]
     with pytest.raises(KeyboardInterrupt):
-        grr.ate(FORMULA, DATA, n_jobs=2, **{keyword: Calling(lambda: spin(turn, stopped))})
-    assert all(stopped.acquire(timeout=PATIENCE) for _ in range(2))
+        grr.ate(FORMULA, DATA, n_jobs=2, **{keyword: Calling(learn)})
+    assert [worker.is_alive() for worker in ended] == [False, False]
     assert grr.ate(FORMULA, DATA, folds=2, n_jobs=2).params.iloc[0] == expected
-
-
-def test_a_learner_that_cannot_be_stopped_is_not_waited_for():
-    both = interrupting_pair()
-    gate = threading.Event()
-    workers = []
-
-    def stuck():
-        workers.append(threading.current_thread())
-        with contextlib.suppress(Stopped):
-            both.wait()
-            gate.wait(PATIENCE)
-        gate.wait(PATIENCE)
-
-    with pytest.raises(KeyboardInterrupt):
-        grr.ate(FORMULA, DATA, outcome_model=Calling(stuck), n_jobs=2)
-    assert [worker.is_alive() and worker.daemon for worker in workers] == [True, True]
-    gate.set()
-    for worker in workers:
-        worker.join(PATIENCE)
-    assert len(workers) == 2
 
 
 def test_a_learner_cannot_swallow_an_interrupt():
@@ -137,43 +115,12 @@ def test_a_failure_stops_the_other_tasks_and_is_the_one_raised():
     assert stopped.acquire(blocking=False)
 
 
-class Screen(io.StringIO):
-    def __init__(self):
-        super().__init__()
-        self.drawn = threading.Semaphore(0)
-
-    def flush(self):
-        self.drawn.release()
-
-
-def test_the_bar_moves_while_a_learner_is_silent(monkeypatch):
-    monkeypatch.setattr(progress, "REDRAW_SECONDS", 0.001)
-    screen = Screen()
-
-    def wait_for_frames():
-        assert all(screen.drawn.acquire(timeout=PATIENCE) for _ in range(10))
-
-    with contextlib.redirect_stderr(screen):
-        grr.ate(FORMULA, DATA, outcome_model=Calling(wait_for_frames), folds=2, progress=True)
-    assert len({frame[:12] for frame in screen.getvalue().split("\r") if "0/2" in frame}) == 4
-    assert screen.getvalue().endswith("\n")
-
-
 def test_draws_have_a_bar_unless_the_fit_refused_one(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "PATIENCE_SECONDS", -1)
+    monkeypatch.setattr(progress, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(progress, "REDRAW_SECONDS", 0)
     monkeypatch.setattr(progress, "_is_watched", lambda: True)
     for asked, shows in ((None, True), (False, False)):
         with progress.bar_after_fit("Drawing", asked):
             assert [*progress.batches(5, 2)] == [range(2), range(2, 4), range(4, 5)]
         drawn = capsys.readouterr().err
         assert [f"{done}/5" in drawn for done in (2, 4, 5)] == [shows] * 3
-
-
-def test_pulse_draws_only_within_a_call(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "REDRAW_SECONDS", 0)
-    monkeypatch.setattr(Progress, "_keep_moving", lambda self: None)
-    pulse()
-    with Progress(True).running():
-        in_threads(lambda _: None, range(3), 1)
-    pulse()
-    assert capsys.readouterr().err.count("\r") == 3

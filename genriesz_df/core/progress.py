@@ -5,17 +5,15 @@ from __future__ import annotations
 import contextvars
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
 from .interrupts import raise_if_stopped
 
 PATIENCE_SECONDS = 2.0
 REDRAW_SECONDS = 0.2
-BAR_WIDTH = 24
 FITTING = "Fitting"
-SPINNER = "|/-\\"
 
 
 class Progress:
@@ -24,64 +22,41 @@ class Progress:
     def __init__(self, show: bool | None, label: str = FITTING) -> None:
         self._show = show
         self.label = label
-        self._started = self._redrawn = time.monotonic()
-        self._expected = self._done = self._frames = 0
-        self._closed = threading.Event()
+        self._bar: Any = None
         self._lock = threading.Lock()
 
     def expect(self, fits: int) -> None:
         """Say that at least this many fits remain."""
-        self._expected = max(self._expected, self._done + fits)
+        with self._lock:
+            if self._bar is not None:
+                self._bar.total = max(self._bar.total, self._bar.n + fits)
 
     def advance(self, fits: int = 1) -> None:
+        self.expect(fits)
         with self._lock:
-            self._done += fits
-            self._draw(total=max(self._expected, self._done))
-
-    def redraw(self) -> None:
-        """Show that a fit is under way."""
-        if time.monotonic() - self._redrawn >= REDRAW_SECONDS:
-            with self._lock:
-                self._draw(total=max(self._expected, self._done, 1))
+            if self._bar is not None:
+                self._bar.update(fits)
 
     @contextmanager
     def running(self) -> Iterator[None]:
         """Be the bar that `pulse` redraws, and close at the end."""
+        if sys.stderr is not None and (_is_watched() if self._show is None else self._show):
+            from tqdm import tqdm
+
+            delay = 0 if self._show else PATIENCE_SECONDS
+            self._bar = tqdm(desc=self.label, total=1, unit="", delay=delay, miniters=0, mininterval=REDRAW_SECONDS)
         token = _CURRENT.set(self)
         try:
-            if self._is_wanted():
-                threading.Thread(target=self._keep_moving, name="genriesz_df progress", daemon=True).start()
             yield
         finally:
             _CURRENT.reset(token)
-            self.close()
-
-    def close(self) -> None:
-        with self._lock:
-            if self._frames and not self._closed.is_set():
-                sys.stderr.write("\n")
-            self._closed.set()
+            with self._lock:
+                bar, self._bar = self._bar, None
+            if bar is not None:
+                bar.close()
 
     def __reduce__(self) -> tuple[type, tuple[bool]]:
         return Progress, (False,)  # a copy on a Dask worker draws nothing
-
-    def _keep_moving(self) -> None:
-        """A user's learner, or one long factorisation, never calls `pulse`."""
-        while not self._closed.wait(REDRAW_SECONDS):
-            self.redraw()
-
-    def _is_wanted(self) -> bool:
-        return sys.stderr is not None and (_is_watched() if self._show is None else self._show)
-
-    def _draw(self, total: int) -> None:
-        self._redrawn = time.monotonic()
-        elapsed = self._redrawn - self._started
-        if self._closed.is_set() or not (self._show or elapsed > PATIENCE_SECONDS) or not self._is_wanted():
-            return
-        bar = "#" * (BAR_WIDTH * self._done // total) + SPINNER[self._frames % len(SPINNER)]
-        sys.stderr.write(f"\r{self.label} [{bar[:BAR_WIDTH]:<{BAR_WIDTH}}] {self._done}/{total}, {elapsed:.0f} s")
-        sys.stderr.flush()
-        self._frames += 1
 
 
 _CURRENT: contextvars.ContextVar[Progress | None] = contextvars.ContextVar("the call's progress", default=None)
@@ -91,8 +66,8 @@ def pulse() -> None:
     """For each turn of a long loop: redraw the call's bar, and end a worker whose caller has been interrupted."""
     raise_if_stopped()
     progress = _CURRENT.get()
-    if progress is not None:
-        progress.redraw()
+    if progress is not None and progress._bar is not None:
+        progress.advance(0)
 
 
 def bar_after_fit(label: str, asked: object) -> AbstractContextManager[None]:

@@ -8,15 +8,17 @@ import os
 import sys
 import threading
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
-from .interrupts import interruptible
+from .interrupts import STOPS, interrupt_kept
 from .progress import pulse
-from .workers import Workers
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -24,6 +26,7 @@ Mapper = Callable[..., Iterator[Any]]
 
 _FREED: contextvars.ContextVar[int] = contextvars.ContextVar("threads freed from BLAS", default=0)
 _BLAS_LOCK = threading.Lock()
+WAKE_SECONDS = 0.1
 
 
 class _SharedContext:
@@ -53,16 +56,11 @@ class _SharedContext:
 
 @functools.cache
 def _blas() -> Any:
-    try:
-        from threadpoolctl import ThreadpoolController
-    except ImportError:
-        return None
     return ThreadpoolController().select(user_api="blas")
 
 
 def _threaded_libraries() -> list[Any]:
-    blas = _blas()
-    return [] if blas is None else [library for library in blas.lib_controllers if (library.num_threads or 1) > 1]
+    return [library for library in _blas().lib_controllers if (library.num_threads or 1) > 1]
 
 
 @contextmanager
@@ -86,8 +84,8 @@ _KEPT_FILTERS = _SharedContext(
 
 @contextmanager
 def process_kept() -> Iterator[None]:
-    """Around other libraries' code: let it be interrupted, and undo what it leaves in the process's settings."""
-    with _settings_kept(), interruptible():
+    """Around other libraries' code: keep an interrupt, and undo what it leaves in the process's settings."""
+    with _settings_kept(), interrupt_kept():
         yield
 
 
@@ -123,8 +121,8 @@ def single_threaded_blas() -> Iterator[int]:
                 limits.close()
 
 
-def _with_callers_settings(function: Callable[[T], U]) -> Callable[[T], U]:
-    """`function`, to be run on another thread with this one's error state and configuration."""
+def _with_callers_settings(function: Callable[[T], U], stop: threading.Event) -> Callable[[T], U]:
+    """`function`, to be run on another thread with this one's context, error state and configuration."""
     errors: dict[str, Any] = {**np.geterr(), "call": np.geterrcall()}  # not a context variable before numpy 2
     sklearn: Any = sys.modules.get("sklearn")
     configured: Callable[[], AbstractContextManager[Any]] = nullcontext
@@ -133,10 +131,13 @@ def _with_callers_settings(function: Callable[[T], U]) -> Callable[[T], U]:
 
     def run(item: T) -> U:
         _FREED.set(0)  # some BLAS libraries have a limit for each thread
+        STOPS.set((*STOPS.get(), stop))
+        pulse()
         with np.errstate(**errors), configured(), single_threaded_blas():
             return function(item)
 
-    return run
+    context = contextvars.copy_context()
+    return lambda item: context.copy().run(run, item)
 
 
 def pulsing_map(function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
@@ -154,12 +155,22 @@ def threaded_map(jobs: int | None) -> Iterator[Mapper]:
         if workers == 1:
             yield pulsing_map
             return
-        with Workers(workers) as pool:
+        pool = ThreadPoolExecutor(workers, "genriesz_df")
+        stop = threading.Event()
+        try:
+            yield lambda function, items: _answers(pool, _with_callers_settings(function, stop), items)
+        finally:
+            stop.set()  # which the package's own loops obey. Another library's learner is waited for.
+            pool.shutdown(cancel_futures=True)
 
-            def apply(function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
-                return pool.map(_with_callers_settings(function), items)
 
-            yield apply
+def _answers(pool: ThreadPoolExecutor, function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
+    """As `pool.map`, whose wait has no end, and so may miss an interrupt."""
+    futures = deque(pool.submit(function, item) for item in items)
+    while futures:
+        while not wait([futures[0]], WAKE_SECONDS).done:
+            pulse()
+        yield futures.popleft().result()
 
 
 def in_threads(function: Callable[[T], U], items: Sequence[T], jobs: int | None) -> list[U]:

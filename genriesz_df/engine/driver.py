@@ -30,6 +30,7 @@ from .unobserved import of_arms_alone
 T = TypeVar("T")
 
 MANY_ROWS = 200_000
+THREADED_CELLS = 50_000  # rows times columns
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,17 @@ def each_fold(
 ) -> list[T]:
     """`fit` of each fold's place, number and seed."""
     seeds = np.random.default_rng((whole.seed, 2, split)).integers(2**31, size=max(folds) + 1).tolist()
-    return in_threads(lambda at: fit(at, folds[at], seeds[folds[at]]), range(len(folds)), options["n_jobs"] or 1)
+    return in_threads(lambda at: fit(at, folds[at], seeds[folds[at]]), range(len(folds)), _jobs(whole, options))
+
+
+def _jobs(whole: Training, options: Options) -> int | None:
+    """By default, folds share the threads that BLAS may use. But few rows spend their time in Python, and many rows'
+    blocks have the threads already.
+    """
+    if options["n_jobs"] is not None:
+        return int(options["n_jobs"])
+    is_large = whole.count(None) * len(whole.columns.terms.names) >= THREADED_CELLS
+    return None if options.runs_own_learners and is_large and not whole.blocks.is_threaded else 1
 
 
 def drawn_folds(whole: Training, folds: int, split: int) -> Blocks[Rows]:

@@ -63,6 +63,12 @@ class Options:
         return not (self.uses.bases or self.uses.in_own_units or self.cross_fit)
 
     @property
+    def runs_own_learners(self) -> bool:
+        """Whether it has bases or flexible learners, and all are the package's. A user's may run threads."""
+        is_users = any(learner.is_users for learner in self.learners) or any(one._is_users for one in self.uses.bases)
+        return bool(self.uses.bases or any(learner.is_flexible for learner in self.learners)) and not is_users
+
+    @property
     def learns_features_from_response(self) -> bool:
         """Each response then has weights of its own."""
         return any(basis._supervised for basis in self.uses.bases)

@@ -52,9 +52,10 @@ def fit_as_stated(stage: Stage, options: Options, log: Log) -> Step:
 def fit_prepared(
     stage: Stage, whole: Training, options: Options, log: Log, logs: list[Log], known: Sequence[Sequence[Models]] = ()
 ) -> Step:
-    # Once woken between two passes, BLAS's own threads spin and crowd out those that sum the blocks.
+    # Once woken between two passes, BLAS's own threads spin and crowd out those of the blocks or the folds.
     is_narrow = options.uses_formula_columns and len(whole.columns.terms.names) < NARROW
-    with single_threaded_blas() if is_narrow and whole.blocks.is_threaded else nullcontext():
+    is_crowded = (is_narrow and whole.blocks.is_threaded) or (options.runs_own_learners and options.cross_fit)
+    with single_threaded_blas() if is_crowded else nullcontext():
         fitted = _fit_linear if may_be_linear(stage, whole, options) else _fit_each
         return fitted(stage, whole, options, log, logs, known)
 

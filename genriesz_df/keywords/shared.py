@@ -128,7 +128,7 @@ class WeightKeywords(TypedDict, total=False):
         int | None,
         Keyword(
             None,
-            "Threads for folds and row blocks; -1 for all cores. By default, blocks use as many as BLAS may.",
+            "Threads for folds and row blocks; -1 for all cores. By default, as many as BLAS may use.",
             checks.jobs,
         ),
     ]

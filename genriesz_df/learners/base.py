@@ -102,6 +102,7 @@ class Learner:
 
     basis: Basis | None = None
     is_flexible = True
+    is_users = False  # whether it may run the user's code
     absorbs_levels = False  # whether it takes a factor's codes in place of its dummies
 
     @property

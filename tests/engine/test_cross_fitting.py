@@ -156,7 +156,8 @@ def test_threads_change_nothing(keywords):
     pd.testing.assert_frame_equal(one.estimates, two.estimates, check_exact=True)
 
 
-def test_the_bar_counts_every_fit(capsys):
+def test_the_bar_counts_every_fit(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "REDRAW_SECONDS", 0)
     grr.ate(FORMULA, DATA, folds=3, repeats=2, progress=True)
     drawn = capsys.readouterr().err
     assert all(f"{done}/6" in drawn for done in range(1, 7))
@@ -168,7 +169,7 @@ def test_the_bar_counts_every_fit(capsys):
     [(None, True, True, True), (None, False, True, False), (None, True, False, False), (False, True, True, False)],
 )
 def test_the_bar_shows_by_itself_on_long_watched_work(monkeypatch, capsys, asked, is_long, is_terminal, shows):
-    monkeypatch.setattr(progress, "PATIENCE_SECONDS", -1 if is_long else np.inf)
+    monkeypatch.setattr(progress, "PATIENCE_SECONDS", 0 if is_long else 1e9)
     monkeypatch.setattr(progress, "_is_watched", lambda: is_terminal)
     grr.ate(FORMULA, DATA, folds=2, progress=asked)
     assert ("Fitting" in capsys.readouterr().err) == shows

@@ -72,6 +72,7 @@ formulas = st.one_of(
     soup,
     st.builds("y ~ d | {}".format, soup | terms),
     st.builds("y ~ d | x + I({})".format, terms),
+    st.builds("y ~ d | {} {} {}".format, *map(st.sampled_from, (["x", "age"], "+*:", ["g", "k", "np.log(age)"]))),
     st.builds("{} ~ d | x".format, terms),
     st.builds("y ~ {} | x".format, terms),
 )

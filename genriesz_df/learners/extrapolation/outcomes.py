@@ -137,6 +137,8 @@ class BorrowingLearner(OutcomeLearner):
 
     learner: OutcomeLearner
 
+    is_users = True
+
     def __post_init__(self) -> None:
         for name in ("basis", "is_flexible", "in_own_units"):
             object.__setattr__(self, name, getattr(self.learner, name))

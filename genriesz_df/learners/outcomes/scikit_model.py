@@ -24,6 +24,8 @@ class ScikitModel(OutcomeLearner):
     model: Any
     basis: Basis | None = None
 
+    is_users = True
+
     def fit(self, training: Training, log: Log) -> tuple[Regression, ...]:
         return tuple(self._fit_side(training, layout.side, log) for layout in training.layouts(for_outcome=True))
 

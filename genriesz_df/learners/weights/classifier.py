@@ -34,6 +34,8 @@ class ClassifierPropensity(RieszLearner):
 
     needs_arms = True
 
+    is_users = True
+
     def fit(self, training: Training) -> Representer:
         blocks = training.blocks.collect()
         width = len(training.columns.terms.names)
