@@ -11,6 +11,8 @@ T = TypeVar("T")
 class Deferred(Generic[T]):
     """Give it a `partial` of a module's function, and it pickles whether or not it has been computed."""
 
+    __slots__ = ("_compute", "_value")
+
     def __init__(self, compute: Callable[[], T] | None, value: T | None = None) -> None:
         self._compute = compute
         self._value = value

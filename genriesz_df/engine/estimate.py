@@ -77,7 +77,7 @@ def with_responses(step: Step, values: Array, responses: tuple[Response, ...]) -
             lambda rows: replace(rows, responses=values.T.take(row[rows.position], axis=1).T)
         )
         whole = replace(step.whole, blocks=blocks)
-        facts = blocks.sum(lambda rows: ResponseFacts.of(rows, whole.target))
+        facts = blocks.sum(lambda rows: ResponseFacts.of(rows, whole.target, step.options))
         logs = facts.reviewed(stage, step.options.outcome, whole.moments, whole.columns.terms)
         known = [[replace(own, regressions=None) for own in split] for split in step.models]
         new = fit_prepared(stage, whole, step.options, Log(), logs, known)

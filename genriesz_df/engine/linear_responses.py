@@ -34,6 +34,8 @@ from .scoring import Scorer
 from .signal import FittedSignal
 from .stage import Stage
 
+FAR = 100  # times an outcome's range
+
 
 def may_be_linear(stage: Stage, whole: Training, options: Options) -> bool:
     """Whether every response gets the same least-squares model, or none, beside weights that have equations."""
@@ -52,7 +54,7 @@ def may_be_linear(stage: Stage, whole: Training, options: Options) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class LinearResponses:
+class LinearFit:
     """`blocks` hold all the responses. The `estimates`, `centres` and each layout's `coefficients` have a row for each.
 
     `firsts` holds each estimator's influence and scores on the first response, which the others' are made like.
@@ -66,17 +68,17 @@ class LinearResponses:
     estimates: dict[str, Estimate]
     firsts: dict[str, tuple[Influence, Scores]]
     feature_means: FeatureMeans
-    _made: dict[tuple[str, int | None], Scores] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, nuisances: Nuisances, scorer: Scorer, first: dict[str, Effects]) -> LinearResponses:
+    def of(cls, nuisances: Nuisances, scorer: Scorer, first: dict[str, Effects]) -> LinearFit:
         """`first` has the effects of the first response, which alone the `nuisances` have a model of."""
         blocks, whole = nuisances.blocks, scorer.whole
         target, total = whole.target, whole.total
         equations = [own.equation for own in nuisances.regressions[0] if own.equation is not None]
         # An outcome far from zero would lose its digits in the products.
-        centres = blocks.collect()[0].rows.responses[0]
-        centred = [block.rows.responses - centres for block in blocks.collect()]
+        some = blocks.collect()[0].rows.responses[:20]
+        centres = some[0] * (np.abs(some[0]) > FAR * np.ptp(some, axis=0))
+        centred = [own.rows.responses - centres if centres.any() else own.rows.responses for own in blocks.collect()]
         pairs = Blocks(zip(blocks.collect(), centred), blocks.jobs)
         coefficients = tuple(_least_squares(pairs, equation, total) for equation in equations)
         layouts = tuple(equation.layout for equation in equations)
@@ -97,53 +99,26 @@ class LinearResponses:
         }
         return cls(blocks, target, layouts, centres, coefficients, estimates, firsts, scorer.means)
 
-    def contrasts(self, places: Sequence[int], names: Sequence[str], contrasts: Array) -> Estimates:
-        """The `contrasts` of the quantities, for each of the responses at `places` in turn."""
-        effects = np.arange(len(names))
-        loading: Matrix = contrasts.T
-        if len(places) > 1:
-            chosen = sparse.identity(len(self.centres), format="csc")[:, places]
-            loading = sparse.kron(chosen, contrasts.T, format="csr")
-
-        def of(name: str) -> Effects:
-            source = self.scores(name, None if len(places) > 1 else places[0])
-            values = self.estimates[name].values[list(places)] @ contrasts.T
-            return Effects(tuple(names), values.ravel(), (Part(source, effects, loading),))
-
-        return Estimates({name: (of(name),) for name in self.estimates})
-
     def predicted(self, response: int | Array) -> Blocks[Predicted]:
         """The blocks of one response, by its place; or of a combination, by its weights."""
-        return self.blocks.deferred_map(partial(self._predicted, response))
+        return self.blocks.deferred_map(partial(LinearFit._predicted, self, response))
 
-    def scores(self, estimator: str, place: int | None) -> Scores:
-        """Of one response, or of all. Each is made once, since a covariance knows a source by its identity."""
-        if (estimator, place) not in self._made:
-            self._made[estimator, place] = (
-                self._scores(estimator, place)
-                if place is not None
-                else LinearScores(
-                    **vars(self.scores(estimator, 0)),
-                    responses=len(self.centres),
-                    of_response=partial(self.scores, estimator),
-                    of_combination=partial(self._scores, estimator),
-                )
-            )
-        return self._made[estimator, place]
-
-    def _scores(self, estimator: str, response: int | Array) -> Scores:
+    def scores(self, estimator: str, response: int | Array) -> Scores:
         first = self.firsts[estimator][1]
         return Scores(
-            Deferred(partial(self._score_blocks, estimator, response)),
+            Deferred(partial(LinearFit._score_blocks, self, estimator, response)),
             first.rows,
             first.parameters,
             strata=first.strata,
             level_inflation=first.level_inflation,
-            signal=partial(self._signal, estimator, response),
+            signal=partial(LinearFit._signal, self, estimator, response),
         )
 
     def _score_blocks(self, estimator: str, response: int | Array) -> Blocks[ScoreBlock]:
-        return self._influence(estimator, response).score_blocks(self.predicted(response), self.feature_means)
+        blocks = self.predicted(response)
+        if isinstance(response, np.ndarray):  # which reads every response, and so is made only once
+            blocks = self.blocks.map(partial(self._predicted, response))
+        return self._influence(estimator, response).score_blocks(blocks, self.feature_means)
 
     def _signal(self, estimator: str, response: int | Array, source: Scores, loading: Array) -> Signal:
         return FittedSignal(self._influence(estimator, response), self.predicted(response), source, loading)
@@ -164,6 +139,44 @@ class LinearResponses:
             for layout, own in zip(self.layouts, self.coefficients)
         ]
         return replace(block, rows=rows, predictions=(predict_by(functions, rows),))
+
+
+@dataclass(frozen=True, eq=False)
+class LinearResponses:
+    """Each response's scores are made once, since a covariance knows a source by its identity."""
+
+    fit: LinearFit
+    _made: dict[tuple[str, int], Scores] = field(default_factory=dict)
+
+    def contrasts(self, places: Sequence[int], names: Sequence[str], contrasts: Array) -> Estimates:
+        """The `contrasts` of the quantities, for each of the responses at `places` in turn."""
+        effects = np.arange(len(names))
+        loading: Matrix = contrasts.T
+        if len(places) > 1:
+            shape = (len(self.fit.centres) * contrasts.shape[1], len(effects))
+            place, effect, quantity = np.indices((len(places), *contrasts.shape)).reshape(3, -1)
+            entries = (np.asarray(places)[place] * contrasts.shape[1] + quantity, place * len(contrasts) + effect)
+            loading = sparse.csr_matrix((contrasts[effect, quantity], entries), shape)
+
+        def of(name: str) -> Effects:
+            source = self._scores_of_all(name) if len(places) > 1 else self.scores(name, places[0])
+            values = self.fit.estimates[name].values[list(places)] @ contrasts.T
+            return Effects(tuple(names), values.ravel(), (Part(source, effects, loading),))
+
+        return Estimates({name: (of(name),) for name in self.fit.estimates})
+
+    def scores(self, estimator: str, place: int) -> Scores:
+        if (estimator, place) not in self._made:
+            self._made[estimator, place] = self.fit.scores(estimator, place)
+        return self._made[estimator, place]
+
+    def _scores_of_all(self, estimator: str) -> LinearScores:
+        return LinearScores(
+            **vars(self.scores(estimator, 0)),
+            responses=len(self.fit.centres),
+            of_response=partial(self.scores, estimator),
+            of_combination=partial(self.fit.scores, estimator),
+        )
 
 
 def _of(response: int | Array, by_response: Array) -> Array:

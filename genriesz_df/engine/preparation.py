@@ -51,7 +51,7 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
         blocks = blocks.map(lambda rows: functional.completed(design, rows))
 
     def sums(rows: Rows) -> tuple[Moments, ResponseFacts, list[int], int]:
-        facts = ResponseFacts.of(rows, target)
+        facts = ResponseFacts.of(rows, target, options)
         return Moments.of(rows, rows.observed.terms, target.sides), facts, [len(rows.points)], int(_moves_columns(rows))
 
     moments, facts, points, moves_columns = blocks.sum(sums)

@@ -20,7 +20,7 @@ from .carried_events import warn_of_few_carried_events
 from .driver import Models, fit_nuisances
 from .fits import fit_of_weights, fold_labels, learner_notices, predictions_of
 from .later_sums import with_later_sums
-from .linear_responses import LinearResponses, may_be_linear
+from .linear_responses import LinearFit, LinearResponses, may_be_linear
 from .options import Options
 from .preparation import prepare
 from .remaining_bias import review_basis
@@ -114,14 +114,13 @@ def _fit_linear(
     (split,) = fit_nuisances(stage, whole, options, log, [of_models], known)
     scorer = Scorer(split, whole, options)
     blocks = split.blocks.unthreaded.map(methodcaller("with_response", 0))
-    linear = LinearResponses.of(
-        split, scorer, scorer.effects(0, blocks, stage.responses[0].model(options.outcome), of_models)
-    )
+    first = scorer.effects(0, blocks, stage.responses[0].model(options.outcome), of_models)
+    linear = LinearResponses(LinearFit.of(split, scorer, first))
     shared = replace(fit_of_weights(stage, whole, split.blocks, options), models=split.reports[0])
-    debiased = "ARW" if "ARW" in linear.estimates else "RW"
+    debiased = "ARW" if "ARW" in linear.fit.estimates else "RW"
     fits = []
     for place in range(len(logs)):
-        predictions, outcome_rmse = predictions_of(linear.predicted(place), whole)
+        predictions, outcome_rmse = predictions_of(linear.fit.predicted(place), whole)
         scores = linear.scores(debiased, place)
         fits.append(replace(shared, predictions=predictions, outcome_rmse=outcome_rmse, scores=scores))
     if not whole.target.arms:

@@ -19,6 +19,7 @@ from ..notices.log import Log
 from ..notices.uncertainty import FewEvents
 from ..samples.moments import Moments
 from ..samples.rows import Rows
+from .options import Options
 from .stage import Stage
 
 HANDFUL = 5  # of events. With more, a 95% interval for a rare outcome seldom misses for want of them.
@@ -76,17 +77,18 @@ class ResponseFacts:
     tallies: tuple[dict[int, Tally], ...]
 
     @classmethod
-    def of(cls, rows: Rows, target: Target) -> ResponseFacts:
+    def of(cls, rows: Rows, target: Target, options: Options) -> ResponseFacts:
         values, terms = rows.responses, rows.observed.terms
         differs = np.ones((values.shape[1], terms.shape[1]), dtype=bool)
         if isinstance(terms, np.ndarray):
             differs = (terms[:8, None, :] != values[:8, :, None]).any(axis=0)
             for place, column in zip(*np.nonzero(~differs)):
                 differs[place, column] = (terms[:, column] != values[:, place]).any()
+        counted = values if options.outcome is not None and options.outcome.predicts_probability else values[:0]
         return cls(
             low=values.min(axis=0, initial=np.inf),
             high=values.max(axis=0, initial=-np.inf),
-            non_binary=np.array([len(own) - np.count_nonzero((own == 0) | (own == 1)) for own in values.T]),
+            non_binary=np.count_nonzero((counted != 0) & (counted != 1), axis=0),
             differs=differs,
             tallies=tuple(_tallies(values[rows.of_side(arm)]) for arm in target.quantity_arms),
         )

@@ -109,6 +109,8 @@ def numbers_of(labels: pd.Categorical) -> Array | None:
 
 
 def used_levels(labels: pd.Categorical) -> pd.Categorical:
+    if len(set(labels.codes[:: 1 + len(labels) // 499].tolist()) - {-1}) == len(labels.categories):
+        return labels  # a few rows show every arm of a treatment
     used = np.bincount(labels.codes.astype(np.intp) + 1, minlength=len(labels.categories) + 1)[1:] > 0
     return labels if used.all() else _keep_levels(labels, used)
 
@@ -158,6 +160,8 @@ def _factorised(column: pd.Series, name: str) -> pd.Categorical:
         return used_levels(column.array)
     if is_category_dtype(column.dtype) or isinstance(column.dtype, pd.SparseDtype):
         column = column.astype(OBJECT).infer_objects()
+    if column.dtype in (np.int32, np.int64) and (counted := _counted(column.to_numpy())) is not None:
+        return counted
     if column.dtype == np.float16:
         column = column.astype(float)
     kind = types.infer_dtype(column) if types.is_object_dtype(column.dtype) else ""
@@ -192,6 +196,19 @@ def _factorised(column: pd.Series, name: str) -> pd.Categorical:
     return _from_codes(ranks[codes], levels[order])
 
 
+def _counted(values: Array) -> pd.Categorical | None:
+    """Identifiers, years and arms span a short range, so they need no hashing and no sort."""
+    low, high = (int(values.min()), int(values.max())) if len(values) else (0, 0)
+    if high - low >= len(values):
+        return None
+    offsets = values - low if low else values
+    is_used = np.zeros(high - low + 1, dtype=bool)
+    is_used[offsets] = True
+    levels = np.flatnonzero(is_used).astype(values.dtype) + low
+    ranks = (np.cumsum(is_used) - 1).astype(np.min_scalar_type(-len(levels) - 1))
+    return _from_codes(offsets.astype(ranks.dtype) if is_used.all() else ranks.take(offsets), pd.Index(levels))
+
+
 def _one_spelling(column: pd.Series) -> pd.Series:
     """Cells of several types, as Excel and pd.concat leave them: 7 beside '7' is one label, and Stata's .a is text."""
     texts = {cell for cell in column.to_numpy() if isinstance(cell, str)}
@@ -215,7 +232,7 @@ def _keep_levels(labels: pd.Categorical, kept: Array) -> pd.Categorical:
 def _from_codes(codes: Array, levels: pd.Index, ordered: bool = False) -> pd.Categorical:
     if isinstance(levels.dtype, pd.StringDtype):  # pandas would convert them itself, and touch the warning filters
         levels = pd.Index(np.array(levels.tolist(), dtype=object), dtype=OBJECT)
-    return pd.Categorical.from_codes(codes, levels, ordered=ordered)
+    return pd.Categorical.from_codes(codes, levels, ordered=ordered, validate=False)
 
 
 def _level_text(labels: pd.Categorical) -> Array:

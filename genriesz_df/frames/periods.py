@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -84,9 +85,9 @@ class Periods:
         return len(self.labels)
 
     def name(self, period: int) -> str:
-        return label_text(self.labels[period])
+        return self.names[period]
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return [label_text(label) for label in self.labels]
 

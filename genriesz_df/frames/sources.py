@@ -17,7 +17,7 @@ HAS_NO_INDEX = "genriesz_df: the index is not the user's"
 
 
 def is_partitioned(data: Any) -> bool:
-    return hasattr(data, "__dask_graph__") and hasattr(data, "npartitions")
+    return hasattr(type(data), "__dask_graph__") and hasattr(data, "npartitions")
 
 
 def empty_frame_of(partitioned: Any) -> pd.DataFrame:

@@ -89,9 +89,12 @@ def review_support(record: Record) -> list[Notice]:
             raise DataError(f"In {fit.title}: {error}" if fit.title else str(error)) from None
         return [*found, *_review_levels(fit, covariance, record.is_panel)]
 
+    # Cells that share their rows are reviewed once, and a warning names their cohort.
     by_part: dict[str, list[Notice]] = {}
-    for place, (fit, found) in enumerate(zip(record.fits, in_lockstep(review, range(len(record.fits))))):
-        # A cohort's cells share its units, so a warning names the cohort once.
+    shared = [id(fit.rows) if record.timing else place for place, fit in enumerate(record.fits)]
+    places = sorted({key: place for place, key in reversed(list(enumerate(shared)))}.values())
+    for place, found in zip(places, in_lockstep(review, places)):
+        fit = record.fits[place]
         label = fit.label if record.timing is None else f"cohort={record.timing.cells[place].cohort}"
         own = by_part.setdefault(", ".join(filter(None, (label, fit.group))), [])
         own += [notice for notice in found if notice not in own]

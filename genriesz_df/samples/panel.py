@@ -94,7 +94,7 @@ class Panel:
 
     @cached_property
     def _source(self) -> Array:
-        return self.covariate_row[self.grid.T]
+        return self.covariate_row.take(self.grid.T)
 
     @cached_property
     def _has_covariates(self) -> Array:
@@ -102,7 +102,7 @@ class Panel:
 
     @cached_property
     def _outcomes(self) -> list[Array]:
-        return [outcome[self.grid.T] for outcome in self.outcomes.T]
+        return [outcome.take(self.grid.T) for outcome in self.outcomes.T]
 
     def positions(self, units: Array) -> Array:
         """The units' numbers in a result. In a part of a panel, they are not its own."""
@@ -140,7 +140,8 @@ class Panel:
         bases = {base: [outcome[base].take(units) for outcome in self._outcomes] for base in dict(pairs)}
         for own, (base, period) in zip(changes, pairs):
             for change, outcome, before in zip(own, self._outcomes, bases[base]):
-                np.subtract(outcome[period].take(units), before, out=change)
+                outcome[period].take(units, out=change, mode="wrap")  # the default mode would make a copy first
+                change -= before
         sample = self.covariates.take(self.sources(units, min(pairs[0])))
         responses = changes.reshape(len(pairs) * len(self._outcomes), len(units)).T
         arm = (self.start[units] == cohort).astype(np.int8)

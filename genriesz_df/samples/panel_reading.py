@@ -78,15 +78,18 @@ def read_panel(
         start = start_from_cohorts(cohort, _cohorts(selection, cohort, placed, grid), periods, reader.log, pool)
         status = treatment_status(selection, (control, treated), pool)
         if status is not None:
-            status = status[grid]
+            status = status.take(grid.T).T
             check_against_treatment(selection, cohort, start, status, units, pool)
             if eligible is None:
                 check_eligible_treated(selection, None, status, np.arange(len(periods)) >= start[:, None], None, pool)
         if eligible is not None:
             is_eligible = _eligible_units(selection, eligible, np.flatnonzero(observed), grid, start, status, pool)
-    outcomes = np.full((selection.size, len(model.outcomes)), np.nan, order="F")
-    if observed.any():
-        outcomes[observed] = selection.responses(np.flatnonzero(observed))
+    if len(placed) and observed.all():
+        outcomes = selection.responses(placed)
+    else:
+        outcomes = np.full((selection.size, len(model.outcomes)), np.nan, order="F")
+        if observed.any():
+            outcomes[observed] = selection.responses(np.flatnonzero(observed))
     covariates = selection.sample(rows, np.zeros((len(rows), 0)), treatment=np.broadcast_to(0.0, len(rows)))
     if pool.is_whole:
         check_categories(covariates.model.all_terms, covariates.table, len(covariates))
@@ -163,7 +166,8 @@ def _grid(
     _check_filled(len(units), len(periods), len(rows), names, pool)
     # Held period by period, since a cell reads whole periods.
     places = np.full(len(periods) * len(units), -1)
-    places[(periods.codes * len(units) + unit_codes)[rows]] = rows
+    cells = periods.codes * len(units) + unit_codes
+    places[cells if len(rows) == len(cells) else cells[rows]] = rows
     grid = places.reshape(len(periods), len(units)).T
     if pool.checks and (repeated := pool.total("repeated", _repeated(grid, unit_codes, units, periods, rows))):
         unit, period = repeated.first[0]
@@ -203,7 +207,7 @@ def per_unit(codes: Array, grid: Array) -> Array:
 
 
 def _by_period(codes: Array, grid: Array) -> Array:
-    return np.append(codes, np.int8(-1))[grid.T]
+    return np.append(codes, np.int8(-1)).take(grid.T)
 
 
 def _check_constant(codes: Array, grid: Array, name: str, units: pd.Index, pool: Pool) -> None:

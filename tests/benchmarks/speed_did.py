@@ -48,15 +48,15 @@ def overall_calls(data, covariates):
 def study(race, check_equal, faster, time_over):
     """The rows of the table, by speed.py's own ways to time and to judge."""
     data = staggered(100_000, 20, 10)
-    for covariates, bar in (((), 1), (COVARIATES, 2)):
+    for covariates, bar in (((), 2), (COVARIATES, 4)):
         (own, theirs), results = race(overall_calls(data, covariates), 5)
         check_equal(*results, 0.01)  # the peer has a logit's weights, and no correction for leverage
         yield faster(f"100,000 units x 20 periods, {len(covariates)} covariates: diff-diff / ours", theirs, own, bar)
 
     data = staggered(10_000, 100, 40)
-    (own, theirs), results = race(overall_calls(data, ()), 2)
+    (own, theirs), results = race(overall_calls(data, ()), 5)
     check_equal(*results, 0.01)
-    yield "100 periods, 40 cohorts: diff-diff / ours", f"{theirs / own:.1f}", "", "", f"{theirs:.3f} s / {own:.3f} s"
+    yield faster("100 periods, 40 cohorts: diff-diff / ours", theirs, own, 2)
 
     few = cells(staggered(10_000, 50, 20))
     many = cells(data)

@@ -55,10 +55,13 @@ class Usage:
     def on_rows(self, panel: Panel) -> Usage:
         def spread(table: Array) -> Array:
             by_row = np.zeros(len(panel.unit_codes) + 1, dtype=table.dtype)
-            by_row[panel.grid.T] = table
+            if table.any():
+                by_row[panel.grid.T] = table
             return by_row[:-1]  # which took the grid's gaps
 
-        return Usage(spread(self.offered), spread(self.entered), spread(self.pairs))
+        offered = spread(self.offered)
+        entered = offered if np.array_equal(self.offered, self.entered) else spread(self.entered)
+        return Usage(offered, entered, spread(self.pairs))
 
 
 def in_rows(of_fits: RowAccount, panel: Panel, units: Array, usage: Usage, pool: Pool) -> RowAccount:
