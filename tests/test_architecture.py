@@ -24,7 +24,7 @@ from genriesz_df.samples.arms import read_arms
 
 PACKAGE = Path(grr.__file__).parent
 LAYERS = [
-    "_version", "core", "notices", "scikit", "generators", "bases", "solvers", "keywords", "frames", "formula",
+    "_version", "core", "messages", "scikit", "generators", "bases", "solvers", "keywords", "frames", "formula",
     "samples", "functionals", "inference", "record", "report", "storage", "learners", "engine", "estimands", "results",
     "api", "datasets", "__init__",
 ]  # fmt: skip

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .. import messages
 from ..core.blocks import Blocks
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..functionals import Target
-from ..notices.log import Log
-from ..notices.uncertainty import FewEvents
 from .predicted import Predicted
 from .responses import Tally
 from .stage import Response
@@ -42,6 +42,6 @@ def warn_of_few_carried_events(
         return tuple(tuple(Tally.of(outcome[rows]) for rows in carriers) for outcome in block.rows.responses.T)
 
     for response, log, own in zip(responses, logs, blocks.sum(tallies)):
-        if response.is_outcome and not any(isinstance(notice, FewEvents) for notice in log.notices):
+        if response.is_outcome and not any(notice.is_a(messages.few_events) for notice in log.notices):
             for sign, tally in zip(signs, own):
                 log.extend(tally.few_events(response.label, CARRIERS[sign]))

@@ -11,12 +11,12 @@ import numpy as np
 
 from ..core.blocks import Blocks
 from ..core.errors import DataError
+from ..core.notices import Log
 from ..core.threads import in_threads
 from ..learners.base import OutcomeLearner, Regression, Representer, predict
 from ..learners.derivative_steps import with_straight_steps
 from ..learners.features import Features, learn_features
 from ..learners.training import Demands, Training
-from ..notices.log import Log
 from ..record.fit import ModelReport
 from ..samples.folds import check_given_folds, fold_numbers, split_at, with_folds
 from ..samples.rows import Rows

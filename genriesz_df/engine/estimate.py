@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from .. import messages
 from ..core.errors import ConvergenceError, GRRError
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..functionals import Functional
 from ..generators import SQ
 from ..learners.extrapolation.reach import Reach
 from ..learners.infeasibility import Infeasible
 from ..learners.weights.unweighted import Unweighted
-from ..notices.log import Log
-from ..notices.overlap import RegressionAlone
 from ..record.description import RowAccount
 from ..record.record import Record
 from ..samples.categories import lacking_categories
@@ -60,7 +60,7 @@ def fit(stage: Stage, options: Options) -> Step:
     except GRRError as error:
         error.cautions = (*log.cautions, *error.cautions)
         raise
-    return replace(step, shared_notices=(*log.notices, *step.shared_notices), account=account)
+    return replace(step, shared_notices=(*log.notices, *step.shared_notices), account=account + step.account)
 
 
 def with_responses(step: Step, values: Array, responses: tuple[Response, ...]) -> Step:
@@ -135,7 +135,7 @@ def _fit(stage: Stage, options: Options, log: Log) -> Step:
     except Infeasible as failure:
         check_treatment_varies(stage)
         if needs_no_weights:
-            log.tell(RegressionAlone(tuple(explained(failure, stage, options).terms)))
+            log.tell(messages.regression_alone(tuple(explained(failure, stage, options).terms)))
         elif options["overlap"] == "auto" and can_extrapolate(stage, options):
             return _extrapolate_a_little(failure, stage, options, log)
         else:
@@ -143,7 +143,7 @@ def _fit(stage: Stage, options: Options, log: Log) -> Step:
     except ConvergenceError:
         if not needs_no_weights:
             raise
-        log.tell(RegressionAlone(()))  # if the outcome model was at fault, it fails again
+        log.tell(messages.regression_alone(()))  # if the outcome model was at fault, it fails again
     return fit_stage(stage, replace(options, riesz=Unweighted()), log)
 
 

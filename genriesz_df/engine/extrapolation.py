@@ -8,14 +8,14 @@ from functools import partial
 
 import numpy as np
 
+from .. import messages
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..learners.extrapolation.outcomes import borrowing
 from ..learners.extrapolation.reach import Reach, out_of_reach
 from ..learners.extrapolation.weights import relaxed
 from ..learners.features import learn_features
-from ..notices.log import Log
-from ..notices.overlap import CoefficientsBorrowed, Extrapolated
-from ..notices.weights import Unbalanced
+from ..record.description import RowAccount
 from ..record.fit import Fit
 from ..samples.categories import Lacking, in_any
 from ..samples.sample import Sample
@@ -86,9 +86,9 @@ def fit_extrapolating(stage: Stage, options: Options, log: Log) -> Step:
 def with_one_warning(step: Step, reach: Reach, failed_terms: list[str], has_model: bool) -> Step:
     """It takes the place of those that say a part of the same."""
     notices = [notice for own in step.notices for notice in own]
-    borrowed = [term for notice in notices if isinstance(notice, CoefficientsBorrowed) for term in notice.terms]
+    borrowed = [term for notice in notices if notice.is_a(messages.coefficients_borrowed) for term in notice["terms"]]
     column, smd = _largest_imbalance(step.fits[0])
-    warning = Extrapolated(
+    warning = messages.extrapolated(
         terms=reach.terms or tuple(failed_terms),
         rows=reach.rows,
         share=reach.share,
@@ -98,9 +98,9 @@ def with_one_warning(step: Step, reach: Reach, failed_terms: list[str], has_mode
         borrowed=tuple(dict.fromkeys(borrowed)),
         has_outcome_model=has_model,
     )
-    said = (CoefficientsBorrowed, Unbalanced)
-    others = tuple(tuple(one for one in own if not isinstance(one, said)) for own in step.notices)
-    return replace(step, shared_notices=(warning,), notices=others)
+    said = (messages.coefficients_borrowed, messages.unbalanced)
+    others = tuple(tuple(one for one in own if not one.is_a(*said)) for own in step.notices)
+    return replace(step, shared_notices=(warning,), notices=others, account=RowAccount(extrapolated=True))
 
 
 def _largest_imbalance(fit: Fit) -> tuple[str, float]:

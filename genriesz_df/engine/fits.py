@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.blocks import Blocks
 from ..core.deferred import Deferred
 from ..core.matrices import Array
+from ..core.notices import Notice
 from ..functionals import Target
 from ..learners.training import Training
-from ..notices.base import Notice
-from ..notices.learnt_weights import WorseThanEqualWeights
 from ..record.fit import BalanceColumns, Fit
 from ..record.rows import PredictedRows, WeightedRows
 from ..record.summaries import WeightSummary, outcome_rmse, weighted_moments
@@ -72,7 +72,7 @@ def learner_notices(whole: Training, blocks: Blocks[Predicted], options: Options
     if whole.target.signed and _has_held_out_weights(options):
         for side, (loss, equal) in enumerate(_riesz_losses(blocks, whole).T.tolist()):
             if loss > (1 - FAR_WORSE) * equal:
-                yield WorseThanEqualWeights(whole.label(side) if whole.target.arms else "", loss, equal)
+                yield messages.worse_than_equal_weights(whole.label(side) if whole.target.arms else "", loss, equal)
 
 
 def _has_held_out_weights(options: Options) -> bool:

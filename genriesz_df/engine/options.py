@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
+from .. import messages
 from ..core.errors import GRRError
+from ..core.notices import Log
 from ..core.progress import Progress
 from ..inference.choices import read_covariance
 from ..inference.survey import stratified_type
@@ -15,8 +17,6 @@ from ..keywords import AUTO, DEFAULTS, checked
 from ..learners.base import Learner, OutcomeLearner, RieszLearner
 from ..learners.choice import choose_learners
 from ..learners.features import FeatureUses
-from ..notices.log import Log
-from ..notices.models import BoundHoldsInTraining, IdleFolds, JudgedInSample
 
 
 @dataclass(frozen=True)
@@ -116,13 +116,13 @@ def _cross_fits(options: Options, folds_was_given: bool, log: Log) -> bool:
         asks_for_folds = has_fold_column or is_repeated or options["folds"] != DEFAULTS["folds"]
         cross_fit = has_learner or asks_for_folds or any(basis._flexible for basis in bases)
         if folds_was_given and not cross_fit:
-            log.tell(IdleFolds())
+            log.tell(messages.idle_folds())
     if not cross_fit and (is_repeated or has_fold_column):
         raise GRRError("repeats= and a column of folds= need cross-fitting. Leave them out, or cross_fit=False.")
     if is_repeated and has_fold_column:
         raise GRRError("repeats= draws new folds, and folds= fixes them. Give one of the two.")
     if not cross_fit and (has_learner or any(basis._supervised for basis in bases)):
-        log.tell(JudgedInSample())
+        log.tell(messages.judged_in_sample())
     if cross_fit and options["max_smd"] is not None:
-        log.tell(BoundHoldsInTraining())
+        log.tell(messages.bound_holds_in_training())
     return bool(cross_fit)

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.errors import DataError
+from ..core.notices import Log
 from ..formula.encoding import ColumnInfo, Encoding
 from ..formula.model import Model
 from ..formula.orders import with_lower_orders
 from ..functionals import Target
 from ..learners.features import Columns, scaling_in_place, scaling_of
 from ..learners.training import Training
-from ..notices.log import Log
 from ..samples.moments import Moments
 from ..samples.rows import Design, Rows
 from ..samples.sample import Sample

@@ -9,9 +9,9 @@ import numpy as np
 from ..core.blocks import Blocks, take
 from ..core.errors import GRRError
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..core.progress import Progress
 from ..learners.weights.unweighted import Unweighted
-from ..notices.log import Log
 from ..samples.folds import fold_numbers, split_at
 from ..samples.rows import Rows
 from .driver import Models, drawn_folds, train_and_predict

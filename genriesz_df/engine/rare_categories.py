@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from .. import messages
 from ..core.blocks import Blocks
 from ..core.errors import DataError
 from ..core.matrices import Array, vstack
+from ..core.notices import Log
 from ..learners.features import Columns
-from ..notices.log import Log
-from ..notices.models import CROSS_FITTING_WAYS_OUT, ManyUnseenCategories, UnseenCategories
 from ..samples.rows import Rows
 
 FEW_UNSEEN = 0.01  # of the rows
@@ -49,7 +49,7 @@ def check_seen_in_training(blocks: Blocks[Rows], columns: Columns, log: Log) -> 
     unseen, terms = confined(blocks, columns, folds)
     if not unseen:
         return
-    fact = UnseenCategories(unseen, len(folds), tuple(terms), is_clustered=items[0].cluster is not None)
+    fact = messages.unseen_categories(unseen, len(folds), tuple(terms), is_clustered=items[0].cluster is not None)
     if unseen > MANY_UNSEEN * len(folds):
-        raise DataError(f"{fact} {CROSS_FITTING_WAYS_OUT}")
-    log.tell(ManyUnseenCategories(fact) if unseen > FEW_UNSEEN * len(folds) else fact)
+        raise DataError(f"{fact} {messages.CROSS_FITTING_WAYS_OUT}")
+    log.tell(messages.many_unseen_categories(fact) if unseen > FEW_UNSEEN * len(folds) else fact)

@@ -10,12 +10,11 @@ from operator import methodcaller
 
 import numpy as np
 
+from .. import messages
+from ..core.notices import Log, Notice
 from ..core.threads import single_threaded_blas
 from ..inference.effects import Effects, Estimates
 from ..learners.training import Training
-from ..notices.base import Notice
-from ..notices.log import Log
-from ..notices.models import TermsReadTreatment
 from .carried_events import warn_of_few_carried_events
 from .driver import Models, fit_nuisances
 from .fits import fit_of_weights, fold_labels, learner_notices, predictions_of
@@ -142,7 +141,7 @@ def _notes(stage: Stage, options: Options) -> Iterator[Notice]:
     target = stage.functional.target
     written = tuple(term.label for term in model.terms if model.mentions_treatment(term))
     if written and target.arms:
-        yield TermsReadTreatment(written)
+        yield messages.terms_read_treatment(written)
     yield from options.riesz.notes(model, target)
     if not options.cross_fit:
         yield from options.riesz.whole_sample_notes(model, target, options.outcome)

@@ -13,15 +13,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from .. import messages
 from ..bases.base import Scaler
 from ..core.blocks import Blocks, concatenate, take
 from ..core.matrices import Array, dense, gram, group_sums, hstack
+from ..core.notices import Notice
 from ..core.progress import pulse
 from ..functionals import Target
 from ..learners.base import Prediction
 from ..learners.training import Training
-from ..notices.base import Notice
-from ..notices.bases import BasisLeavesBias, BasisMissesConfounding
 from ..samples.rows import Inputs, Rows
 from .options import Options
 from .predicted import Predicted, functional
@@ -61,10 +61,10 @@ def review_basis(stage: Stage, whole: Training, blocks: Blocks[Predicted], optio
     yield from found
     basis = options.outcome.basis
     if not found and basis is not None and basis._leaves_bias and basis is options.riesz.basis:
-        yield BasisLeavesBias(type(basis).__name__)
+        yield messages.basis_leaves_bias(type(basis).__name__)
 
 
-def _missed_confounding(stage: Stage, whole: Training, blocks: Blocks[Predicted]) -> Iterator[BasisMissesConfounding]:
+def _missed_confounding(stage: Stage, whole: Training, blocks: Blocks[Predicted]) -> Iterator[Notice]:
     target = whole.target
     fitted, share_checked = _some_rows(whole, blocks)
     rows = fitted.rows
@@ -84,7 +84,7 @@ def _missed_confounding(stage: Stage, whole: Training, blocks: Blocks[Predicted]
     if in_errors.max() > HARMFUL_BIAS:
         names = (*(whole.columns.treatment.names if whole.columns.treatment else ()), *whole.columns.terms.names)
         clearest = tuple(names[column] for column in shapes[0].columns[:3])
-        yield BasisMissesConfounding(clearest, float(in_errors.max()))
+        yield messages.basis_misses_confounding(clearest, float(in_errors.max()))
 
 
 def _with_few_clusters(cluster: Array) -> float:

@@ -8,15 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import messages
 from ..core.blocks import Span
 from ..core.errors import DataError
 from ..core.matrices import Array
+from ..core.notices import Log, Notice
 from ..formula.encoding import ColumnInfo
 from ..functionals import Target
 from ..learners.base import OutcomeLearner
-from ..notices.base import Notice
-from ..notices.log import Log
-from ..notices.uncertainty import FewEvents
 from ..samples.moments import Moments
 from ..samples.rows import Rows
 from .options import Options
@@ -60,7 +59,7 @@ class Tally:
             usual, alike = self.counts.most_common(1)[0]
             rows = self.counts.total()
             if alike > max(1, rows / 2):
-                yield FewEvents(label, arm, int(usual) if usual.is_integer() else usual, rows - alike, rows)
+                yield messages.few_events(label, arm, int(usual) if usual.is_integer() else usual, rows - alike, rows)
 
 
 @dataclass(frozen=True)

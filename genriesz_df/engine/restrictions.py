@@ -8,15 +8,14 @@ from functools import partial
 
 import numpy as np
 
+from .. import messages
 from ..core.errors import OverlapError
 from ..core.matrices import Array
+from ..core.notices import Log, Notice
 from ..functionals import ArmMeans, Target
 from ..generators.losses import expit
 from ..learners.programs import Shrinkage
 from ..learners.weights.logit import LogitPropensity, fit_logit
-from ..notices.base import Notice
-from ..notices.log import Log
-from ..notices.overlap import NothingTrimmed, PopulationKept, PopulationNarrowed, Restriction
 from ..record.description import RowAccount
 from ..samples.categories import in_any, lacking_categories, lacking_levels
 from ..samples.sample import Sample
@@ -92,7 +91,7 @@ def _trimmed(given: Stage, account: RowAccount, options: Options, log: Log) -> t
             propensity = expit(-(layout.features(rows.observed) @ solution.coefficients))
             gone[rows.position] |= (propensity < low) | (propensity > high)
     if not gone.any():
-        log.tell(NothingTrimmed(bounds))
+        log.tell(messages.nothing_trimmed(bounds))
         return sample, account
     keyword = f"trim={bounds}"
     count = int(gone.sum())
@@ -117,8 +116,12 @@ class _Loss:
 
     def notice(self, keyword: str, target: Target) -> Notice:
         by_side = tuple(zip(map(target.side_label, range(target.sides)), self.rows.tolist()))
-        restriction = Restriction(keyword, self.what, by_side, self.given)
-        return PopulationNarrowed(restriction, self.remaining) if self.remaining < 1 else PopulationKept(restriction)
+        restriction = messages.Restriction(keyword, self.what, by_side, self.given)
+        return (
+            messages.population_narrowed(restriction, self.remaining)
+            if self.remaining < 1
+            else messages.population_kept(restriction)
+        )
 
 
 def _loss(sample: Sample, target: Target, marks: Callable[[Sample], Array], keyword: str, what: str) -> _Loss:

@@ -6,19 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .. import messages
 from ..core.errors import DataError
 from ..core.matrices import Array
+from ..core.notices import Notice
 from ..keywords import AUTO
-from ..notices.base import Notice
-from ..notices.collinearity import BlurredByRounding, DroppedColumns, DroppedFeatures, LostToRounding, ShrunkAway
-from ..notices.weights import (
-    ClippedInTMLE,
-    ClippedWeights,
-    ConcentratedWeights,
-    NegativeWeights,
-    Unbalanced,
-    UnevenSamplingWeights,
-)
 from ..record.fit import Fit, ModelReport
 from ..record.target_balance import facing_target
 from .options import Options
@@ -38,21 +30,23 @@ def review_weights(fit: Fit, options: Options) -> Iterator[Notice]:
         is_concentrated = ess < FEW_EFFECTIVE_ROWS or share > LARGE_SHARE or ess < min(100, 0.01 * rows)
         if is_concentrated and ess < 0.5 * sampling_ess[side]:
             keywords = tuple(_spreading_keywords(fit, options))
-            yield ConcentratedWeights(arm, rows, float(ess), float(sampling_ess[side]), float(share), keywords)
+            yield messages.concentrated_weights(
+                arm, rows, float(ess), float(sampling_ess[side]), float(share), keywords
+            )
         elif is_concentrated and ess < 0.5 * rows:
-            yield UnevenSamplingWeights(arm, rows, float(sampling_ess[side]), float(share))
+            yield messages.uneven_sampling_weights(arm, rows, float(sampling_ess[side]), float(share))
         if summary.negative_share[side] > MUCH_NEGATIVE:
-            yield NegativeWeights(arm, int(summary.negative_rows[side]), float(summary.negative_share[side]))
+            yield messages.negative_weights(arm, int(summary.negative_rows[side]), float(summary.negative_share[side]))
     if summary.clipped:
-        yield ClippedWeights(summary.clipped)
+        yield messages.clipped_weights(summary.clipped)
     if summary.clipped_in_tmle and options.outcome is not None:
-        yield ClippedInTMLE(summary.clipped_in_tmle)
+        yield messages.clipped_in_tmle(summary.clipped_in_tmle)
     if fit.columns.after is not None and checks_balance(fit, options):
         after = facing_target(fit.target, before, fit.columns.after.value)
         smd = np.ptp(after.mean, axis=0) / fit.target.smd_scale(before)
         worst = int(np.argmax(smd * fit.columns.is_covariate))
         if fit.columns.is_covariate[worst] and smd[worst] > poor_balance(sampling_ess):
-            yield Unbalanced(fit.columns.names[worst], float(smd[worst]))
+            yield messages.unbalanced(fit.columns.names[worst], float(smd[worst]))
 
 
 def checks_balance(fit: Fit, options: Options) -> bool:
@@ -88,10 +82,10 @@ def review_models(fit: Fit, reports: tuple[ModelReport, ...], options: Options) 
     if not fit.is_cross_fitted:
         _refuse_saturation(fit, reports)
     if dropped := tuple(dict.fromkeys(name for report in reports for name in report.dropped)):
-        yield DroppedFeatures(len(dropped)) if options.uses.bases else DroppedColumns(dropped)
+        yield messages.dropped_features(len(dropped)) if options.uses.bases else messages.dropped_columns(dropped)
     if lost := tuple(dict.fromkeys(name for report in reports for name in report.lost)):
-        yield LostToRounding(lost)
-    for notice, penalised in ((BlurredByRounding, False), (ShrunkAway, True)):
+        yield messages.lost_to_rounding(lost)
+    for notice, penalised in ((messages.blurred_by_rounding, False), (messages.shrunk_away, True)):
         names = [name for report in reports if (report.lam != 0) == penalised for name in report.blurred]
         if blurred := tuple(dict.fromkeys(name for name in names if name not in lost)):
             yield notice(blurred)

@@ -6,18 +6,18 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from .. import messages
 from ..core.blocks import Blocks, concatenate
 from ..core.deferred import Deferred
 from ..core.errors import DataError
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..inference.effects import Effects
 from ..inference.scores import Scores
 from ..inference.strata import Strata
 from ..learners.base import OutcomeLearner
 from ..learners.equations import WeightEquation
 from ..learners.training import Training
-from ..notices.log import Log
-from ..notices.models import NoTMLE
 from ..record.fit import ModelReport
 from .driver import Nuisances
 from .estimators import ARW, RA, RW, Estimate, estimates
@@ -66,7 +66,7 @@ class Scorer:
         elif not self.options.riesz.weighs:
             found = [one for one in found if one.estimator is RA]
         elif len(found) < 4:
-            log.tell(NoTMLE())
+            log.tell(messages.no_tmle())
         if not all(np.isfinite(one.values).all() for one in found):
             raise DataError(
                 "The outcome model's predictions overflow. Use outcome_model='linear', or set outcome_lam=."

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from .. import messages
 from ..core.errors import ConvergenceError, DataError, GRRError, listed
+from ..core.notices import Log
 from ..formula.encoding import Term
 from ..formula.model import Model
 from ..learners.infeasibility import Infeasible
 from ..learners.weights.level_shares import LevelShares
-from ..notices.levels import LevelsKeepShares
-from ..notices.log import Log
 from ..samples.census import Census
 from ..samples.sample import Sample
 from .absorption import can_absorb
@@ -61,7 +61,7 @@ def fit_with_fixed_effects(fit: FitStage, stage: Stage, options: Options, log: L
     _check_overlap_without_levels(fit, stage, options, failure)
     _check_regression_can_adjust(stage, options, largest.label)
 
-    log.tell(LevelsKeepShares(largest.label))
+    log.tell(messages.levels_keep_shares(largest.label))
     step = fit(replace(stage, sample=replace(sample, model=_adjusting_model(stage, options))), by_shares, log)
     return replace(step, invalid=("RW",))
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..core.matrices import Array
+from ..core.notices import Notice
 from ..inference.effects import Estimates
 from ..learners.training import Training
-from ..notices.base import Notice
 from ..record.description import RowAccount
 from ..record.fit import Fit
 from ..record.record import Record
@@ -62,6 +62,13 @@ class Step:
     @property
     def records(self) -> list[Record]:
         return [self.record(place) for place in range(len(self.fits))]
+
+    @property
+    def weights_suffice(self) -> bool:
+        """Whether the outcome model adds nothing, since the weights balance its terms exactly."""
+        options = self.options
+        is_spanned = options.outcome is not None and options.riesz.spans(self.stage.sample.model, options.outcome)
+        return is_spanned and not options.cross_fit
 
     def without_models(self) -> Step:
         """For a design that holds many steps, and asks them only for their estimates."""

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import messages
 from ..core.matrices import Array
+from ..core.notices import Notice
 from ..formula.encoding import Factor
 from ..functionals import Target
 from ..inference.strata import Strata, StrataRows
 from ..learners.training import Training
-from ..notices.base import Notice
-from ..notices.levels import SlopeInEachLevel
 from ..record.fit import ModelReport
 from ..samples.rows import Design, Rows
 from ..samples.sample import Sample
@@ -83,4 +83,4 @@ def thin_slopes(design: Design, sample: Sample) -> Iterator[Notice]:
         rows = np.bincount(stratum.codes(sample, None))
         thin = rows[(rows > 0) & (rows < FEW_ROWS_FOR_A_SLOPE)]
         if not is_shared and thin.sum() > MANY_ROWS * len(sample):
-            yield SlopeInEachLevel(stratum.label, len(thin), FEW_ROWS_FOR_A_SLOPE)
+            yield messages.slope_in_each_level(stratum.label, len(thin), FEW_ROWS_FOR_A_SLOPE)

@@ -8,16 +8,16 @@ from functools import partial
 
 import numpy as np
 
+from .. import messages
 from ..core.blocks import Span
 from ..core.errors import GRRError, OverlapError, counted, listed
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..formula.expressions import Expression
 from ..frames.columns import is_numeric
 from ..functionals import ArmMeans, Target
 from ..learners.infeasibility import Infeasible
 from ..learners.outcomes.glm import GLM
-from ..notices.log import Log
-from ..notices.overlap import percent
 from ..samples.categories import Lacking, in_any, lacking_categories
 from ..samples.census import Census
 from ..samples.sample import Sample
@@ -84,7 +84,7 @@ def explained(failure: Infeasible, stage: Stage, options: Options, share: float 
         )
     cause = _cause(failure, target, lacking)
     if share > AUTO_LIMIT:
-        part = "All" if share > 1 - 1e-9 else f"At least {percent(share)}"
+        part = "All" if share > 1 - 1e-9 else f"At least {messages.percent(share)}"
         cause += f" {part} of the target is out of reach, where the default allows 1%."
     ways = partial(_ways_out, failure, stage, options, bool(lacking))
     if lacking and not failure.bounded:

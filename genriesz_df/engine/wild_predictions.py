@@ -6,17 +6,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .. import messages
 from ..core.blocks import Blocks, Span
 from ..core.matrices import Array
+from ..core.notices import Notice
 from ..functionals import Target
-from ..notices.learners import WildPredictions
 from .options import Options
 from .predicted import Predicted
 
 WILD = 1.0  # widths of the outcome's range, beyond either end
 
 
-def review_predictions(blocks: Blocks[Predicted], target: Target, options: Options) -> Iterator[WildPredictions]:
+def review_predictions(blocks: Blocks[Predicted], target: Target, options: Options) -> Iterator[Notice]:
     """`blocks` hold one response. Learnt weights are bounded, so they do not show such a row."""
     if options.outcome is None or not options.outcome.is_flexible:
         return
@@ -26,7 +27,7 @@ def review_predictions(blocks: Blocks[Predicted], target: Target, options: Optio
         return
     beyond = np.concatenate([_beyond(block, target, span) for block in blocks.collect()]) / width
     if beyond.max() > WILD:
-        yield WildPredictions(int(np.count_nonzero(beyond > WILD)), float(beyond.max()))
+        yield messages.wild_predictions(int(np.count_nonzero(beyond > WILD)), float(beyond.max()))
 
 
 def _beyond(block: Predicted, target: Target, span: Span) -> Array:

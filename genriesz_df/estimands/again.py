@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import DataError, GRRError
-from ..notices.log import Log
+from ..core.notices import Log
 from ..record.record import Record
 from .call import Call
 from .run import read_call, run_quietly

@@ -9,15 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .. import messages
 from ..core.checks import check_count
 from ..core.errors import DataError, FormulaError, OverlapError
 from ..core.matrices import Array
+from ..core.notices import Log, issue
 from ..inference.assignments import redraw
 from ..inference.covariance import Clustering
 from ..inference.redrawn_statistics import Imbalance
-from ..notices.base import issue
-from ..notices.experiments import NoDifference
-from ..notices.log import Log
 from ..record.baseline import Baseline, BaselineRow
 from ..record.description import Specification
 from ..record.record import Record
@@ -55,7 +54,7 @@ def baseline(formula: str, data: Any, control: Any, cluster: Any, weights: Any, 
     for name, values in columns.items():
         record = None
         if cause := _obstacle(values, sample, arms):
-            call.log.tell(NoDifference(name, cause))
+            call.log.tell(messages.no_difference(name, cause))
         else:
             comparable.append(values)
             record = _differences(name, values, sample, arms, clusters, call.log)
@@ -122,10 +121,10 @@ def _differences(
     try:
         record = run_quietly(read_call(Specification("ate", formula, keywords), frame[~np.isnan(values)]))
     except (DataError, OverlapError) as error:
-        log.tell(NoDifference(name, str(error)))
+        log.tell(messages.no_difference(name, str(error)))
         return None
-    told = {(type(notice), notice.subject) for notice in log.cautions}
-    log.extend(notice for notice in record.cautions if (type(notice), notice.subject) not in told)
+    told = {notice.topic for notice in log.cautions}
+    log.extend(notice for notice in record.cautions if notice.topic not in told)
     return record
 
 

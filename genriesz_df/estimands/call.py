@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.errors import DataError, FormulaError, GRRError, shown
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..engine.options import Options
 from ..formula.binding import bind
 from ..formula.encoding import Term
@@ -23,7 +24,6 @@ from ..frames.dropped_rows import DroppedRows
 from ..frames.groupings import Grouping, group_keys
 from ..frames.reader import Column, Reader
 from ..frames.sources import empty_frame_of, is_partitioned
-from ..notices.log import Log
 from ..record.description import RowAccount, Specification
 from ..samples.arms import Arms, read_arms, read_two_arms
 from ..samples.first_pass import read_partitioned

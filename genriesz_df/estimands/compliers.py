@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from .. import messages
 from ..core.errors import FormulaError
 from ..core.matrices import Array
+from ..core.notices import Notice
 from ..engine.estimate import estimate
 from ..engine.options import Options
 from ..engine.stage import Response, Stage
@@ -19,7 +21,6 @@ from ..formula.encoding import Term
 from ..formula.model import bind_terms
 from ..formula.parts import mask_terms
 from ..inference.effects import Estimates
-from ..notices.experiments import ImpossibleComplierMean
 from ..record.record import Record
 from ..samples.selection import Selection
 from ..samples.term_columns import term_columns
@@ -95,13 +96,13 @@ def _means(stage: Stage, options: Options) -> list[Record]:
     ]
 
 
-def _impossible_means(record: Record, values: Array) -> Iterator[ImpossibleComplierMean]:
+def _impossible_means(record: Record, values: Array) -> Iterator[Notice]:
     """The effects list every term for one group, and then for the next."""
     inference = record.inference()
     ranges = cycle(zip(values.min(axis=0).tolist(), values.max(axis=0).tolist()))
     for name, mean, (low, high) in zip(inference.names, inference.values, ranges):
         if low < high and max(low - mean, mean - high) > 1e-6 * (high - low):
-            yield ImpossibleComplierMean(name, low, high)
+            yield messages.impossible_complier_mean(name, low, high)
 
 
 def _sample_means(record: Record, positions: Array, values: Array) -> tuple[float, ...]:

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.checks import check_number
 from ..core.errors import DataError, GRRError
+from ..core.notices import Log, Notice, issue
 from ..engine.options import Options, read_options
 from ..engine.preparation import prepare
 from ..engine.stage import Stage
@@ -27,9 +29,6 @@ from ..generators import NAMED
 from ..keywords import DEFAULTS, checked
 from ..learners.weights.balancing import Balancing
 from ..learners.weights.learnt import Method
-from ..notices.base import Notice, issue
-from ..notices.log import Log
-from ..notices.weights import RatioClipped, RatioRowsDropped
 from ..samples.rows import Design, Move
 from ..samples.selection import Roles, Selection, read_sample
 from .ratios.models import IndexRatio, LearntRatio, RatioModel, bounded
@@ -86,7 +85,7 @@ def density_ratio(
     sample, dropped = read_sample(Selection(reader, model, Roles()))
     sample = replace(sample, arm=sample.treatment.astype(np.int8))
     if dropped.incomplete:
-        log.tell(RatioRowsDropped(dropped.incomplete, dropped.columns_text))
+        log.tell(messages.ratio_rows_dropped(dropped.incomplete, dropped.columns_text))
 
     design = Design.fit(sample, with_treatment=False)
     design.check_row_wise(sample.table, None, "on new rows")
@@ -141,7 +140,7 @@ def _predict(design: Design, ratio: RatioModel, data: Any) -> pd.Series:
     for notice in ratio.merged(notices):
         issue(notice)
     if clipped:
-        issue(RatioClipped(clipped))
+        issue(messages.ratio_clipped(clipped))
     return pd.Series(values, index=frame.index, name=NAME)
 
 

@@ -7,9 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from .. import messages
 from ..core.errors import ConvergenceError
 from ..core.joint_partitions import sum_jointly
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..formula.expressions import Expression
 from ..formula.model import Model, columns_of
 from ..frames.columns import read_numbers
@@ -20,12 +22,6 @@ from ..inference.choices import COVARIANCES
 from ..inference.covariance import Clustering, Covariance
 from ..inference.survey import Strata, stratified
 from ..learners.weights.level_shares import LevelShares
-from ..notices.columns import ColumnCaution
-from ..notices.levels import LevelsKeepShares
-from ..notices.log import Log
-from ..notices.merging import InParts
-from ..notices.overlap import has_extrapolated
-from ..notices.panels import FilledGaps
 from ..record.description import Description, RowAccount
 from ..record.fit import Fit
 from ..record.record import Record, own_positions
@@ -65,18 +61,20 @@ def finish(
         design = survey_design(call.reader, strata, row_map, clusters or {}, used)
         covariance = stratified(covariance.name, covariance.size, covariance.clusterings, design)
     filled = {
-        one.column: one.rows for one in call.log.notices if isinstance(one, FilledGaps) and not one.is_categorical
+        one["column"]: one["rows"]
+        for one in call.log.notices
+        if one.is_a(messages.filled_gaps) and not one["is_categorical"]
     }
     finished = []
     for place, record in enumerate(records):
         outcome = model.outcomes[place] if model.outcomes else None
         others = _read_by_other_outcomes(call, model, outcome)
-        log = Log([one for one in call.log.notices if not (isinstance(one, ColumnCaution) and one.column in others)])
+        log = Log(
+            [one for one in call.log.notices if not (one.is_a(*messages.ABOUT_A_COLUMN) and one["column"] in others)]
+        )
         log.extend(record.notices)
         by_column = {name: rows for name, rows in dropped.by_column.items() if name not in others}
-        account = RowAccount(
-            missing=replace(dropped, by_column=by_column), filled=filled, extrapolated=has_extrapolated(record.notices)
-        )
+        account = RowAccount(missing=replace(dropped, by_column=by_column), filled=filled)
         record = replace(
             record,
             notices=tuple(log.notices),
@@ -153,9 +151,9 @@ def _weighting(call: Call, record: Record) -> tuple[str, str]:
     """The label and the description of what gave the weights. Only some groups or cells may have small strata."""
     asked, shares = call.options.riesz, LevelShares()
     for notice in record.notices:
-        if isinstance(notice, LevelsKeepShares):
+        if notice.is_a(messages.levels_keep_shares):
             return shares.label, shares.description
-        if isinstance(notice, InParts) and isinstance(notice.notice, LevelsKeepShares):
+        if notice.is_a(messages.in_parts) and notice["notice"].is_a(messages.levels_keep_shares):
             return f"{asked.label} or {shares.label}", f"{asked.label}; where strata are small, {shares.description}"
     return asked.label, asked.description
 
@@ -192,7 +190,7 @@ def _described(
         fixed_effects=tuple(effect.label for effect in model.fixed_effects),
         generator=label,
         regression=_regression(call, description.estimand, model, record),
-        weighting=weighting + " where possible" * has_extrapolated(record.notices),
+        weighting=weighting + " where possible" * record.account.extrapolated,
         basis="" if basis is None else basis._label(),
         outcome_model="none" if options.outcome is None else options.outcome.label,
         cross_fitting=folds + repeats if options.cross_fit else "",

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import messages
 from ..core.errors import DataError, GRRError, OverlapError
 from ..core.limits import MAX_LEVELS
 from ..core.lockstep import in_lockstep
@@ -21,9 +22,6 @@ from ..frames.columns import gaps
 from ..frames.reader import Column
 from ..inference.effects import Estimates
 from ..inference.totals import narrowed
-from ..notices.merging import merged
-from ..notices.overlap import GroupsLeftOut, UnrecordedInGroup
-from ..notices.panels import FilledGaps
 from ..record.description import RowAccount
 from ..record.record import Record
 from ..record.timing import Timing, qualified
@@ -54,7 +52,7 @@ def by_groups(call: Call, stage: Stage, fit: Callable[[Stage, Options], list[Rec
         return fit(stage, call.options)
     if isinstance(sample, PartitionedSample):
         return _in_partitions(call, stage, sample, fit)
-    filled = [notice.column for notice in call.log.notices if isinstance(notice, FilledGaps)]
+    filled = [notice["column"] for notice in call.log.notices if notice.is_a(messages.filled_gaps)]
     missing = {name: gaps(call.reader.read(Column(name, as_labels=True))) for name in filled}
 
     def on_members(members: Array) -> list[Record]:
@@ -63,7 +61,9 @@ def by_groups(call: Call, stage: Stage, fit: Callable[[Stage, Options], list[Rec
             part = replace(part, cluster=narrowed(part.cluster))
         _check_arms(arms, np.bincount(part.sides, minlength=len(arms)))
         unrecorded = [
-            UnrecordedInGroup(name) for name, gap in missing.items() if gap is not None and gap[part.position].all()
+            messages.unrecorded_in_group(name)
+            for name, gap in missing.items()
+            if gap is not None and gap[part.position].all()
         ]
         records = fit(replace(stage, sample=part), call.options)
         return [replace(record, notices=(*unrecorded, *record.notices)) for record in records]
@@ -172,7 +172,7 @@ def _fit_each(call: Call, groups: dict[str, tuple[int, Callable[[], list[Record]
             titles,
         )
     if causes:
-        call.log.tell(GroupsLeftOut(tuple(causes), next(iter(causes.values()))))
+        call.log.tell(messages.groups_left_out(tuple(causes), next(iter(causes.values()))))
     return [_joined(dict(zip(fitted, records)), account) for records in zip(*fitted.values())]
 
 
@@ -191,7 +191,7 @@ def _joined(groups: dict[str, Record], account: RowAccount) -> Record:
         stages=joined([record.stages for record in records]),
         timing=_joined_timing({group: record.timing for group, record in groups.items() if record.timing}),
         groups=tuple(groups),
-        notices=tuple(merged({group: record.notices for group, record in groups.items()})),
+        notices=tuple(messages.merged({group: record.notices for group, record in groups.items()})),
         account=sum((record.account for record in records), account),
     )
 

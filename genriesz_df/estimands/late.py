@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.errors import DataError, FormulaError, listed
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..engine.estimate import estimate
 from ..engine.options import Options
 from ..engine.stage import Response, Stage
@@ -23,7 +24,6 @@ from ..functionals import ArmMeans, Target
 from ..inference.effects import Effects, Estimates
 from ..learners.base import OutcomeLearner
 from ..learners.choice import choose_learners
-from ..notices.log import Log
 from ..record.description import Description
 from ..record.record import Record
 from ..samples.arms import Arms, conventional_order, distinct_values, read_amounts, read_two_arms

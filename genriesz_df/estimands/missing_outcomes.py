@@ -7,8 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from .. import messages
 from ..core.errors import DataError
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..engine.estimate import estimate
 from ..engine.options import Options
 from ..engine.restrictions import restrict
@@ -17,9 +19,6 @@ from ..formula.model import Model
 from ..frames.dropped_rows import DroppedRows
 from ..frames.sources import is_partitioned
 from ..functionals import ArmMeans, Target
-from ..notices.log import Log
-from ..notices.populations import OutcomesReweighted
-from ..notices.rows import DroppedRowsCaution
 from ..record.description import RowAccount
 from ..record.record import Record
 from ..samples.copies import check_no_copies
@@ -36,7 +35,9 @@ def offer_reweighting(call: Call, model: Model, dropped: DroppedRows) -> None:
     lacks_outcome = any(name in dropped.by_column for outcome in model.outcomes for name in outcome.names)
     if lacks_outcome and not is_partitioned(call.data):
         call.log.notices[:] = [
-            replace(one, reweighting_helps=True) if isinstance(one, DroppedRowsCaution) else one
+            one.with_facts(reweighting_helps=True)
+            if one.is_a(messages.many_rows_dropped, messages.rows_dropped_unevenly)
+            else one
             for one in call.log.notices
         ]
 
@@ -94,4 +95,4 @@ def _tell_of_gaps(sample: Sample, is_lacking: Array, target: Target, log: Log) -
     if (lost == given).any():
         raise EmptyArm(f"No row with {target.arms[int(np.argmax(lost == given))]} has an outcome.")
     if lost.any():
-        log.tell(OutcomesReweighted(tuple(zip(target.arms, lost.tolist(), given.tolist()))))
+        log.tell(messages.outcomes_reweighted(tuple(zip(target.arms, lost.tolist(), given.tolist()))))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.checks import check_flag
 from ..core.errors import DataError, FormulaError, GRRError, OverlapError, listed
 from ..core.matrices import Array
@@ -25,9 +26,6 @@ from ..frames.row_map import RowMap
 from ..functionals import ArmMeans
 from ..functionals.known_means import KnownMeans
 from ..inference.survey import Strata, nested
-from ..notices.overlap import GroupsLeftOut
-from ..notices.populations import TargetIsKnown, TargetIsSample
-from ..notices.rows import DroppedRowsCaution
 from ..record.description import Description
 from ..record.record import Record
 from ..samples.other_sample import OtherSample, check_levels_are_shared, joined, with_target_rows
@@ -80,7 +78,8 @@ def in_target(
 ) -> list[Record]:
     """The finished records of a stage of arms' means, for the population in `target`."""
     call.log.notices[:] = [
-        replace(one, has_target=True) if isinstance(one, DroppedRowsCaution) else one for one in call.log.notices
+        one.with_facts(has_target=True) if one.is_a(messages.many_rows_dropped, messages.rows_dropped_unevenly) else one
+        for one in call.log.notices
     ]
     target, target_weights = population.target, population.weights
     sample = stage.sample
@@ -88,14 +87,14 @@ def in_target(
     fit: Callable[[Stage, Options], list[Record]]
     if is_margins(target):
         _check_takes_means(call.options, sample)
-        call.log.tell(TargetIsKnown())
+        call.log.tell(messages.target_is_known())
         appended = 1 if sample.group is None else len(sample.group.categories)
     else:
         other = OtherSample.read(target, target_weights, sample, selection)
         named = target_weights if isinstance(target_weights, str) else "target_weights=" * (target_weights is not None)
         _check_kind_is_said(other, population)
         _check_terms_are_row_wise(sample)
-        call.log.tell(TargetIsKnown() if population.is_known else TargetIsSample(named))
+        call.log.tell(messages.target_is_known() if population.is_known else messages.target_is_sample(named))
         appended = other.size
     drawn = None if population.is_known else other
     clusters, strata = _design(call, drawn, appended)
@@ -232,7 +231,7 @@ def _groups(call: Call, sample: Sample, other: OtherSample) -> Array | None:
             [name],
         )
     if absent:
-        call.log.tell(GroupsLeftOut(absent, "The data have no rows."))
+        call.log.tell(messages.groups_left_out(absent, "The data have no rows."))
     return np.asarray(codes)
 
 

@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from .. import messages
 from ..core.errors import GRRError, OverlapError
 from ..core.lockstep import in_lockstep
 from ..core.matrices import Array
+from ..core.notices import Log, issue
 from ..engine.options import read_options
 from ..engine.ways_out import NoOverlap
 from ..formula.binding import bind
@@ -18,9 +20,6 @@ from ..formula.expressions import Expression
 from ..frames.caller import callers_scope
 from ..frames.sources import as_frame, is_partitioned
 from ..keywords import DEFAULTS
-from ..notices.base import issue
-from ..notices.log import Log
-from ..notices.merging import ForOutcome
 from ..record.description import Specification
 from ..record.record import Record
 from ..record.review import reviewed
@@ -187,6 +186,6 @@ def _issue_cautions(records: list[Record]) -> None:
     for record in records:
         for notice in record.cautions:
             if not all(notice in other.cautions for other in records):
-                issue(ForOutcome(notice, record.description.outcome))
+                issue(messages.for_outcome(notice, record.description.outcome))
             elif record is records[0]:
                 issue(notice)

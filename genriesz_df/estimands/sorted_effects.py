@@ -11,16 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from .. import messages
 from ..core.checks import check_count
 from ..core.errors import DataError, GRRError
 from ..core.matrices import Array
+from ..core.notices import Log, Notice
 from ..engine.estimate import estimate
 from ..engine.ranking import RankedFold, ranked_folds
 from ..engine.stage import Stage
 from ..functionals import ArmMeans, Target
-from ..notices.base import Notice
-from ..notices.derived import RankedByEarlierFolds, TiesInRanking
-from ..notices.log import Log
 from ..record.derivation import Derivation
 from ..record.description import Description
 from ..record.heterogeneity import Design, project, without_notes_on_average
@@ -91,8 +90,10 @@ def _sorted(record: Record, folds: list[RankedFold], response: int, groups: int,
     matrix = np.vstack([identity[1:] + identity[0], identity[-1] - identity[1]])
     names = [qualified(record.effects.names[0], label) for label in (*labels, "top-bottom")]
     effects = project(record, [design], ["", *labels], ["ARW"]).linear(names, matrix)
-    notices: list[Notice] = [RankedByEarlierFolds(len(folds) + 1, record.nobs - int(np.count_nonzero(group)))]
-    notices += [TiesInRanking(tied)] if tied else []
+    notices: list[Notice] = [
+        messages.ranked_by_earlier_folds(len(folds) + 1, record.nobs - int(np.count_nonzero(group)))
+    ]
+    notices += [messages.ties_in_ranking(tied)] if tied else []
     derivation = replace(derivation, effects=effects, equalities=identity[1:-1] - identity[0])
     record = without_notes_on_average(record)
     return reviewed(replace(record, derivation=derivation, notices=(*record.notices, *notices)))

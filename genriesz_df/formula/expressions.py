@@ -16,9 +16,9 @@ from formulaic.transforms import TRANSFORMS
 from ..core.errors import DataError, FormulaError, GRRError, briefly, counted, shown
 from ..core.limits import MAX_MAGNITUDE
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..frames.columns import OBJECT, Values, gaps, is_categorical, is_numeric, read_labels, read_values, used_levels
 from ..frames.reader import Column, Table, take_table
-from ..notices.log import Log
 from .dtypes import as_operand, fits, is_short_float, loosened
 from .syntax import display, mask
 

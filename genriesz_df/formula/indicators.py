@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.errors import DataError
 from ..core.matrices import Array
 from ..frames.columns import gaps, is_categorical, is_numeric
 from ..frames.reader import Column, Reader, Table
-from ..notices.panels import FilledGaps
 from .encoding import Term
 from .expressions import Expression
 from .model import Model, columns_of
@@ -45,7 +45,7 @@ def with_indicators(model: Model, table: Table, weight: Array, reader: Reader) -
             dummy = Column(f"{column.name}[missing]")
             table[dummy] = missing.astype(float)
             dummies[column.name] = Expression(dummy.name, {"_": dummy})
-        reader.log.tell(FilledGaps(column.name, int(missing.sum()), is_categorical(values)))
+        reader.log.tell(messages.filled_gaps(column.name, int(missing.sum()), is_categorical(values)))
 
     def extended(terms: tuple[Term, ...]) -> tuple[Term, ...]:
         readers = {name: [term for term in terms if name in term.names] for name in dummies}

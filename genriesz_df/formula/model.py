@@ -6,11 +6,11 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
+from .. import messages
 from ..core.errors import FormulaError, listed, suggestion
 from ..core.limits import MAX_COLUMNS
 from ..frames.lookup import column_names, counts_rows, unnamed_column
 from ..frames.reader import Column, Reader
-from ..notices.terms import DotTakesRowNumbers
 from .algebra import expand, has_dot
 from .binding import bind
 from .encoding import Term
@@ -88,7 +88,7 @@ def bind_terms(masked: str, reader: Reader, taken: Iterable[str] = ()) -> tuple[
             raise FormulaError(f"{label} is both a term and the name of a column. Rename the column.")
     for name in dot:
         if mask(name) in factors and counts_rows(name, reader.series(name)):
-            reader.log.tell(DotTakesRowNumbers(name, display(mask(name))))
+            reader.log.tell(messages.dot_takes_row_numbers(name, display(mask(name))))
     return tuple(Term(tuple(factors[text] for text in term)) for term in terms)
 
 

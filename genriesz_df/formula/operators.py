@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from .. import messages
 from ..core.errors import DataError, listed, shown
-from ..notices.log import Log
-from ..notices.terms import ComparedWithAbsentLabels
+from ..core.notices import Log
 
 EXACT_INTEGERS = 2**53
 
@@ -30,7 +30,7 @@ def check_compared(term: str, name: str, wanted: list[Any], levels: list[Any], d
     absent = [value for value in wanted if value not in levels]
     if not levels or not absent:
         return
-    notice = ComparedWithAbsentLabels(term, name, listed(absent), listed(levels))
+    notice = messages.compared_with_absent_labels(term, name, listed(absent), listed(levels))
     has_labels = any(isinstance(level, str) for level in levels)
     is_declared = all(value in declared for value in absent)
     if has_labels and not is_declared and not all(isinstance(value, str) for value in absent):

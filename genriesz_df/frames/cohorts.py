@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.errors import DataError, listed, shown
 from ..core.matrices import Array
-from ..notices.log import Log
-from ..notices.time import CohortBetweenPeriods, MissingCohort, ZeroCohort, ZeroCohortMayMeanNever
+from ..core.notices import Log
 from .calendars import label_text, label_word
 from .columns import used_levels
 from .dates import Dates
@@ -30,9 +30,9 @@ def read_cohorts(name: str, by_unit: pd.Categorical, periods: Periods, log: Log,
         starts, is_period = _among_numbers(name, numbers, periods, log)
     between = ~is_period & (starts > 0) & (starts < len(periods))
     if between.any():
-        log.tell(CohortBetweenPeriods(name, tuple(map(label_text, by_unit.categories[between]))))
+        log.tell(messages.cohort_between_periods(name, tuple(map(label_text, by_unit.categories[between]))))
     if missing := int(np.count_nonzero(by_unit.codes < 0)):
-        log.tell(MissingCohort(name, missing, member))
+        log.tell(messages.missing_cohort(name, missing, member))
     return np.append(starts, NEVER)[by_unit.codes]
 
 
@@ -49,7 +49,7 @@ def _among_numbers(name: str, numbers: Array, periods: Periods, log: Log) -> tup
     zero_is_never = 0 not in periods.labels[1:]
     if 0 in periods.labels and (numbers == 0).any():
         is_plain = zero_is_never or starts.max() >= len(clock)
-        log.tell(ZeroCohort(name, zero_is_never) if is_plain else ZeroCohortMayMeanNever(name))
+        log.tell(messages.zero_cohort(name, zero_is_never) if is_plain else messages.zero_cohort_may_mean_never(name))
     return np.where((numbers == 0) & zero_is_never, NEVER, starts), is_period
 
 

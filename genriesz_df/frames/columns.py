@@ -8,16 +8,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from .. import messages
 from ..core.errors import DataError, shown
 from ..core.matrices import Array
-from ..notices.columns import (
-    CodeReadAsNumbers,
-    LabelSpellsMissing,
-    MarksReadAsMissing,
-    NearDuplicateLabels,
-    RoundedLabels,
-)
-from ..notices.log import Log
+from ..core.notices import Log
 from .text import CODE, MISSING_MARK, MISSING_WORD, check_is_categories, matches, parse_numbers
 
 Values = Any  # a float64 array with NaN for gaps, a pandas Categorical, or an array of dates
@@ -74,7 +68,7 @@ def read_values(column: pd.Series, name: str, log: Log, repeats: Array | None = 
     if np.all(~np.isnan(numbers) | marks):
         _warn_of_marks(labels, marks, name, log)
         if len(codes := text[matches(text, CODE)]):
-            log.tell(CodeReadAsNumbers(name, codes[0]))
+            log.tell(messages.code_read_as_numbers(name, codes[0]))
         return np.append(numbers, np.nan)[labels.codes]
     rows = np.bincount(labels.codes.astype(np.intp) + 1, repeats, minlength=len(text) + 1)[1:]
     check_is_categories(text[~marks], numbers[~marks], rows[~marks], name)
@@ -243,25 +237,25 @@ def _warn_if_rounded(labels: pd.Categorical, dtype: Any, name: str, log: Log) ->
     sizes = np.abs(labels.categories.to_numpy(float))
     largest = sizes[np.isfinite(sizes)].max(initial=0)
     if largest > 2 ** (np.finfo(dtype).nmant + 1):
-        log.tell(RoundedLabels(name, str(dtype), float(largest)))
+        log.tell(messages.rounded_labels(name, str(dtype), float(largest)))
 
 
 def _warn_of_marks(labels: pd.Categorical, marks: Array, name: str, log: Log) -> None:
     if marks.any():
         rows = np.count_nonzero(np.append(marks, False)[labels.codes])
-        log.tell(MarksReadAsMissing(name, tuple(map(str, labels.categories[marks])), int(rows)))
+        log.tell(messages.marks_read_as_missing(name, tuple(map(str, labels.categories[marks])), int(rows)))
 
 
 def _tidy_text(labels: pd.Categorical, name: str, log: Log) -> pd.Categorical:
     text = _level_text(labels)
     marks = matches(text, MISSING_MARK)
     if len(words := text[matches(text, MISSING_WORD)]):
-        log.tell(LabelSpellsMissing(name, words[0]))
+        log.tell(messages.label_spells_missing(name, words[0]))
     if marks.any():
         _warn_of_marks(labels, marks, name, log)
         labels = _keep_levels(labels, ~marks)
     if twins := near_duplicates(labels):
-        log.tell(NearDuplicateLabels(name, tuple(map(str, twins))))
+        log.tell(messages.near_duplicate_labels(name, tuple(map(str, twins))))
     return labels
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .. import messages
 from ..core.errors import DataError, counted
-from ..notices.base import Notice
-from ..notices.rows import ManyRowsDropped, RowsDroppedUnevenly, gaps_by_column
+from ..core.notices import Notice
 
 MANY_DROPPED = 0.10
 UNEVEN_DROPPED = 0.05
@@ -44,7 +44,7 @@ class DroppedRows:
 
     @property
     def columns_text(self) -> str:
-        return gaps_by_column(tuple(self.by_column.items()))
+        return messages.gaps_by_column(tuple(self.by_column.items()))
 
     def check(self, missing: str, covariates: Collection[str] = ()) -> list[Notice]:
         """Raise if the losses are not allowed or leave nothing, and return the warnings that they call for.
@@ -72,7 +72,7 @@ class DroppedRows:
         notices: list[Notice] = []
         if self.incomplete > MANY_DROPPED * self.rows:
             notices.append(
-                ManyRowsDropped(
+                messages.many_rows_dropped(
                     dropped=int(self.incomplete),
                     rows=int(self.rows),
                     by_column=tuple(self.by_column.items()),
@@ -81,7 +81,7 @@ class DroppedRows:
             )
         if self._is_uneven():
             shares = tuple((arm, float(lost / given)) for arm, (lost, given) in self.by_arm.items())
-            notices.append(RowsDroppedUnevenly(share_by_arm=shares, indicator_helps=indicator_helps))
+            notices.append(messages.rows_dropped_unevenly(share_by_arm=shares, indicator_helps=indicator_helps))
         return notices
 
     def _is_uneven(self) -> bool:

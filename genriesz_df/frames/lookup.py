@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.errors import DataError, listed, shown, suggestion
-from ..notices.log import Log
-from ..notices.rows import ShiftedColumns
+from ..core.notices import Log
 from .arrow_columns import decoded
 from .sources import HAS_NO_INDEX
 
@@ -98,4 +98,4 @@ def warn_if_shifted(frame: pd.DataFrame, log: Log) -> None:
         return
     last = frame.iloc[:, -1]
     if last.dtype == float and np.isnan(last.iloc[0]) and last.isna().all():
-        log.tell(ShiftedColumns(column=shown(last.name), index_value=shown(index[0])))
+        log.tell(messages.shifted_columns(column=shown(last.name), index_value=shown(index[0])))

@@ -11,18 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.errors import DataError, listed, shown
 from ..core.matrices import Array
-from ..notices.base import Notice
-from ..notices.log import Log
-from ..notices.time import (
-    DoubtfulWeeks,
-    EventTimeCountsWaves,
-    EventTimeOnCalendar,
-    TwoDigitYears,
-    UnevenDates,
-    UnevenNumbers,
-)
+from ..core.notices import Log, Notice
 from .calendars import Calendar, NumberedWeeks, calendar_of_periods, label_text, label_word
 from .columns import numbers_of, used_levels
 from .dates import calendar_of_dates
@@ -109,10 +101,13 @@ class Periods:
             length, unit = (1, "year") if self.calendar is None else self.calendar.duration(self.step)
             gaps = tuple((self.name(period - 1), self.name(period)) for period in self.after_missing_waves)
             doubtful = self.calendar.doubtful_years if isinstance(self.calendar, NumberedWeeks) else ()
-            return [EventTimeOnCalendar(length, unit, gaps), *([DoubtfulWeeks(doubtful)] if doubtful else [])]
+            return [
+                messages.event_time_on_calendar(length, unit, gaps),
+                *([messages.doubtful_weeks(doubtful)] if doubtful else []),
+            ]
         if self.is_numeric:
-            return [] if _is_even(self.clock) else [UnevenNumbers(tuple(self.labels))]
-        return [UnevenDates() if self.seems_uneven else EventTimeCountsWaves()]
+            return [] if _is_even(self.clock) else [messages.uneven_numbers(tuple(self.labels))]
+        return [messages.uneven_dates() if self.seems_uneven else messages.event_time_counts_waves()]
 
 
 def labels_on(reader: Reader, name: str, rows: Array) -> pd.Categorical:
@@ -192,4 +187,4 @@ def _skips_a_level(waves: list[Any], dtype: Any) -> bool:
 def _warn_of_two_digit_years(name: str, times: Array, is_text: bool, log: Log) -> None:
     is_year_like = times[0] >= 0 and (70 if is_text else 91) <= times[-1] <= 99 and not (times % 1).any()
     if is_year_like and np.diff(times).max() > 50:
-        log.tell(TwoDigitYears(name, float(times[0]), float(times[-1])))
+        log.tell(messages.two_digit_years(name, float(times[0]), float(times[-1])))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.limits import MAX_MAGNITUDE
-from ..notices.log import Log
+from ..core.notices import Log
 from .alignment import aligned
 from .columns import Values, is_numeric, read_labels, read_values
 from .lookup import column_names, get_column

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..core.errors import DataError
 from ..core.matrices import Array
-from ..notices.log import Log
+from ..core.notices import Log
 from .columns import is_numeric
 from .reader import Column, Reader
 from .sources import as_frame

@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..core.errors import DataError, listed
 from ..core.limits import MAX_LEVELS
+from ..core.notices import Log
 from ..core.partitions import on_partitions
-from ..notices.log import Log
 from .columns import is_categorical, read_values
 from .lookup import get_column
 from .reader import Column, Reader

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.errors import FormulaError
+from ..core.notices import Log
 from ..frames.reader import Table, take_table
-from ..notices.log import Log
 from ..samples.rows import Design, Move
 from ..samples.sample import Sample
 from .base import Functional, Target

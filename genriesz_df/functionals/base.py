@@ -10,8 +10,8 @@ from typing import Literal
 import numpy as np
 
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..generators.builtin import WeightRange
-from ..notices.log import Log
 from ..samples.moments import Moments
 from ..samples.rows import Design, Move, Rows
 from ..samples.sample import Sample

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import messages
 from ..core.errors import DataError, FormulaError, listed
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..frames.columns import is_numeric
 from ..frames.reader import Column, Table
-from ..notices.derivatives import BentWithinStep, LearnerStep, SkewedTreatment
-from ..notices.log import Log
 from ..samples.copies import check_held_functions
 from ..samples.rows import Design, Move
 from ..samples.sample import Sample
@@ -73,10 +73,10 @@ def _widened(stencil: Stencil, sample: Sample, ends: Array, reach: Array, log: L
     wider = support[[np.maximum(below, 0), np.minimum(above, len(support) - 1)]]
     _check_mass_points(raw, wider, column, WIDE_STEP * stencil.spread)
     if _is_crowded(raw, reach):
-        log.tell(SkewedTreatment(column.name))
+        log.tell(messages.skewed_treatment(column.name))
     elif bent := stencil.bent_terms(sample.table, ends, wider, sample.weight):
-        log.tell(BentWithinStep(tuple(bent)))
-    log.tell(LearnerStep(WIDE_STEP))
+        log.tell(messages.bent_within_step(tuple(bent)))
+    log.tell(messages.learner_step(WIDE_STEP))
     return wider
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.notices import Log
 from ..frames.reader import Column
-from ..notices.log import Log
 from ..samples.copies import check_held_functions
 from ..samples.rows import Design, Move
 from ..samples.sample import Sample

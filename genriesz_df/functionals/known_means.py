@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from ..core.matrices import Matrix, vstack
+from ..core.notices import Log
 from ..formula.encoding import Encoding
 from ..formula.margins import column_means
-from ..notices.log import Log
 from ..samples.rows import Design, Inputs, Move, Point, Rows
 from ..samples.sample import Sample
 from .arm_means import ArmMeans

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.errors import DataError, GRRError, counted
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..formula.expressions import Expression
 from ..frames.reader import Column, Reader, Table
-from ..notices.log import Log
-from ..notices.terms import ChangedBeyondRange, ChangesDependOnOtherRows, CoefficientsDependOnOtherRows
 from ..samples.copies import check_held_functions
 from ..samples.counterfactuals import changed_table, user_rows, user_values
 from ..samples.rows import Design, Move
@@ -173,9 +173,9 @@ def _warn_if_estimated(
     except GRRError:
         return  # m is tied to the frame's length, as by an array of the user's
     if not np.allclose(parts, np.array(coefficients)[:, :some], rtol=1e-9, atol=0):
-        log.tell(CoefficientsDependOnOtherRows())
+        log.tell(messages.coefficients_depend_on_other_rows())
     if not all(_same_values(whole.iloc[:some], part) for whole, part in zip(frames, again)):
-        log.tell(ChangesDependOnOtherRows())
+        log.tell(messages.changes_depend_on_other_rows())
 
 
 def _same_values(left: pd.DataFrame, right: pd.DataFrame) -> bool:
@@ -190,7 +190,7 @@ def _warn_if_extrapolating(table: Table, changes: Table, coefficient: Array, log
                 np.mean(((values < seen.min()) | (values > seen.max()))[coefficient != 0]) if coefficient.any() else 0
             )
             if share > OUTSIDE_SHARE:
-                log.tell(ChangedBeyondRange(column.name, float(share)))
+                log.tell(messages.changed_beyond_range(column.name, float(share)))
 
 
 def policy_functional(policy: Callable[[pd.DataFrame], Any], treatment: Expression) -> UserFunctional:

@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
+from .. import messages
 from ..core.errors import GRRError, listed, shown
 from ..core.matrices import Array
-from ..notices.base import issue
-from ..notices.uncertainty import DeficientRank
+from ..core.notices import issue
 from .independent_sets import IndependentSets
 from .intervals import Inference
 from .log_scale import RatioInference
@@ -159,7 +159,7 @@ def wald_test(inference: Inference, hypothesis: Any, pools_degrees: bool) -> Any
             "Test fewer of them, or use more clusters."
         )
     if rank < np.linalg.matrix_rank(matrix):
-        issue(DeficientRank(len(gap), rank))
+        issue(messages.deficient_rank(len(gap), rank))
     statistic = float(np.sum((vectors[:, kept].T @ (gap / scale)) ** 2 / eigenvalues[kept]))
     return joint_test(statistic, rank, df)
 

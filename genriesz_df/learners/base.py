@@ -11,11 +11,10 @@ import numpy as np
 from ..bases import Basis
 from ..core.blocks import Span
 from ..core.matrices import Array
+from ..core.notices import Log, Notice
 from ..formula.model import Model
 from ..functionals import Target
 from ..inference.scores import Scores
-from ..notices.base import Notice
-from ..notices.log import Log
 from ..record.fit import ModelReport
 from ..samples.rows import Inputs, Rows
 from .equations import OutcomeEquation, WeightEquation
@@ -185,6 +184,10 @@ class RieszLearner(Learner, ABC):
     @property
     def balances_exactly(self) -> bool:
         """Whether it balances its features exactly on the rows that train it."""
+        return False
+
+    def spans(self, model: Model, outcome: OutcomeLearner) -> bool:
+        """Whether it balances exactly all that the outcome model can predict."""
         return False
 
     def merged(self, notices: Sequence[Notice]) -> Iterator[Notice]:

@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from .. import messages
 from ..bases import Basis
 from ..core.errors import GRRError
+from ..core.notices import Log
 from ..generators import NAMED, Generator
 from ..keywords import AUTO
-from ..notices.learnt_weights import RestsOnOutcomeFormula
-from ..notices.log import Log
-from ..notices.models import IdleGenerator, IdlePenalty
 from ..scikit import is_logit
 from .auto import AutoBasis
 from .base import OutcomeLearner, RieszLearner
@@ -34,7 +33,7 @@ def choose_learners(given: Mapping[str, Any], signed: bool, log: Log) -> tuple[R
     outcome = _outcome_learner(given, basis, is_learnt or given["basis"] is AUTO, log)
     is_rigid = outcome is not None and not (outcome.is_flexible or (outcome.basis and outcome.basis._flexible))
     if is_learnt and is_rigid and not is_logit(given["riesz_method"]):
-        log.tell(RestsOnOutcomeFormula(riesz.keyword))
+        log.tell(messages.rests_on_outcome_formula(riesz.keyword))
     return riesz, outcome
 
 
@@ -65,7 +64,7 @@ def _riesz_learner(given: Mapping[str, Any], basis: Basis | None, signed: bool, 
     else:
         learner = method if isinstance(method, RieszLearner) else ClassifierPropensity(method)
     if given["generator"] is not None:
-        log.tell(IdleGenerator(learner.keyword))
+        log.tell(messages.idle_generator(learner.keyword))
     return learner
 
 
@@ -131,5 +130,5 @@ def _shrinkage(model: str, given: Mapping[str, Any], basis: Basis | None, log: L
         # The ridge that predicts best shrinks confounders too far. Less of it costs the estimate little variance.
         return Shrinkage(None, order, undersmoothing=10.0 if model == "outcome" and order == 2 else 1.0)
     if order != 2 and given["max_smd"] is None:
-        log.tell(IdlePenalty(model, order))
+        log.tell(messages.idle_penalty(model, order))
     return Shrinkage(0.0, order)

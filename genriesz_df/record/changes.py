@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.errors import DataError, GRRError, choose, counted
 from ..core.matrices import Array
+from ..core.notices import Log, Notice, issue
 from ..frames.reader import Reader
 from ..frames.row_map import RowMap
 from ..inference.choices import COVARIANCES, MATCHING_HAS_NO_CLUSTERS, check_sample_inference, read_covariance
 from ..inference.covariance import Clustering
 from ..inference.survey import SURVEY_IS_OF_POPULATION, design_of, nested, stratified_type
-from ..notices.base import Notice, WordedCaution, issue
-from ..notices.log import Log
-from ..notices.uncertainty import IndefiniteCovariance
 from ..samples.folds import spans_folds
 from .derivation import Derivation
 from .description import LEVEL_SHARES
@@ -100,7 +99,7 @@ def aggregated(
     for notice in lacking_balance(record.timing, aggregation):
         issue(notice)
     if averaged.inference().was_indefinite:
-        issue(IndefiniteCovariance())
+        issue(messages.indefinite_covariance())
     return averaged
 
 
@@ -112,7 +111,10 @@ def _changed(old: Record, new: Record) -> Record:
     """Reviewed, and with any warning that is new."""
     new = reviewed(new)
     told = old.cautions
-    if any(isinstance(notice, WordedCaution) for notice in (*old.covariance_notices, *old.headline_notices)):
+    if any(
+        notice.is_a(messages.worded_caution, messages.format_one_caution)
+        for notice in (*old.covariance_notices, *old.headline_notices)
+    ):
         told = reviewed(old).cautions  # a file holds only their words
     for notice in new.cautions:
         if notice not in told:

@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.errors import DataError, GRRError
+from ..core.notices import Notice, issue
 from ..frames.row_map import RowMap
 from ..frames.sources import as_frame
 from ..inference.choices import COVARIANCES
 from ..inference.covariance import Clustering, Covariance
 from ..inference.effects import Effects, Estimates
 from ..inference.survey import SurveyDesign, design_of, stratified
-from ..notices.base import Notice, issue
-from ..notices.derived import FramesNotCompared
-from ..notices.merging import merged
 from .derivation import Derivation, Member
 from .description import Description, RowAccount
 from .record import Record, used_positions
@@ -72,7 +71,7 @@ def combined(records: Mapping[str, Record], data: Any) -> Record:
         effects=effects,
         fits=fits,
         groups=tuple(records),
-        notices=(*doubts, *merged(told)),
+        notices=(*doubts, *messages.merged(told)),
         account=_restrictions(records),
         description=_description(records),
         row_map=row_map,
@@ -133,7 +132,7 @@ def _shared_row_map(records: Mapping[str, Record], is_verified: bool) -> tuple[R
                 "another order. Fit both on one frame, with a column for each version."
             )
         if not shared and not is_verified:
-            doubts.append(FramesNotCompared(first, label))
+            doubts.append(messages.frames_not_compared(first, label))
         # A panel numbers all the frame's units, whichever a fit uses.
         owner = None if joint.owner is None or own.owner is None else np.maximum(joint.owner, own.owner)
         joint = replace(joint, checksums=joint.checksums | own.checksums, owner=owner)

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .. import messages
 from ..core.errors import DataError, GRRError, choose
 from ..core.matrices import Array
+from ..core.notices import Notice
 from ..inference.effects import Effects, Estimates
 from ..inference.hypotheses import linear_combination
 from ..inference.log_scale import SCALES
-from ..notices.base import Notice
-from ..notices.derived import MeanNearZero
 from .changes import derived
 from .derivation import Derivation
 from .record import Record
@@ -132,7 +132,7 @@ def _near_bounds(record: Record, used: Array, highest: float) -> list[Notice]:
     means = record.inference("means")
     errors = means.errors
     return [
-        MeanNearZero(means.names[place], bound)
+        messages.mean_near_zero(means.names[place], bound)
         for place in used
         for bound in (0.0, highest)
         if abs(means.values[place] - bound) < 2 * errors[place]

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from .. import messages
 from ..core.matrices import Array
+from ..core.notices import Notice
 from ..inference.covariance import Clustering
 from ..inference.survey import design_of
-from ..notices.base import Notice
-from ..notices.uncertainty import FewClustersInGroups, FewClustersInJointTest
 from .record import Record
 from .support import ClusterSupport
 
@@ -27,7 +27,7 @@ def review_group_clusters(record: Record) -> Iterator[Notice]:
         thin = int(np.count_nonzero(special.stdtrit(counts - 1, 0.975) > WIDER * reported))
         if thin:
             is_one_way = len(record.covariance.clusterings) == 1
-            yield FewClustersInGroups(way.name, way.count, int(counts.min()), thin, len(counts), is_one_way)
+            yield messages.few_clusters_in_groups(way.name, way.count, int(counts.min()), thin, len(counts), is_one_way)
 
 
 def review_joint_test(record: Record, test: Any) -> Iterator[Notice]:
@@ -39,7 +39,9 @@ def review_joint_test(record: Record, test: Any) -> Iterator[Notice]:
         bias = (1 if record.covariance.name == "CRV1" else -1) / counts
         excess = np.mean(2 / np.maximum(counts - 3, 1) + bias) - allowed
         if test.df_num > 1 and excess * np.sqrt(test.df_num / 2) > MOST_SHIFT:
-            yield FewClustersInJointTest(way.name, int(np.median(counts)), len(record.covariance.clusterings) == 1)
+            yield messages.few_clusters_in_joint_test(
+                way.name, int(np.median(counts)), len(record.covariance.clusterings) == 1
+            )
 
 
 def _clusters_by_group(record: Record) -> Iterator[tuple[Clustering, Array]]:

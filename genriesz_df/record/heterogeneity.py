@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.errors import AbsentError, DataError, GRRError
 from ..core.matrices import Array, gram, vstack
+from ..core.notices import Log, Notice
 from ..frames.caller import callers_scope
 from ..frames.reader import Reader
 from ..inference.bands import covariance_root, joint_critical_values
@@ -19,11 +21,6 @@ from ..inference.intervals import Inference, critical_value
 from ..inference.projection import Moderators, PooledCell, cross_moments, first_collinear, projected, projected_on_cells
 from ..inference.scores import Scores
 from ..inference.signals import FixedSignal, Signal, moments
-from ..notices.base import Notice
-from ..notices.derived import LinearProjection, ModeratorsOutsideTerms, WeakTakeUpSomewhere
-from ..notices.log import Log
-from ..notices.merging import InParts
-from ..notices.weights import ClippedInTMLE, EqualByConstruction, SameAsOLS
 from .changes import derived
 from .derivation import Derivation, Projection
 from .fit import Fit
@@ -92,10 +89,16 @@ def projection_on(record: Record, text: str, frame: pd.DataFrame) -> Record:
         subgroups={label: positions[rows] for label, rows in moderation.subgroups().items()},
         projection=moderation.frozen(text, record.effects.names, mass[positions]),
     )
-    notices = [*reader.log.cautions, *_review_take_up(record, designs), LinearProjection(" ".join(text.split()))]
+    notices = [
+        *reader.log.cautions,
+        *_review_take_up(record, designs),
+        messages.linear_projection(" ".join(text.split())),
+    ]
     is_outside = np.any([design.is_outside for design in designs], axis=0)
     if is_outside.any() and record.has_outcome_model:
-        notices.append(ModeratorsOutsideTerms(tuple(dict.fromkeys(moderation.term_of_column[is_outside].tolist()))))
+        notices.append(
+            messages.moderators_outside_terms(tuple(dict.fromkeys(moderation.term_of_column[is_outside].tolist())))
+        )
     return derived(without_notes_on_average(record), derivation, notices)
 
 
@@ -164,7 +167,7 @@ def _on_cells(record: Record, text: str, frame: pd.DataFrame) -> Record:
         subgroups={label: np.unique(row_map.owner[read[rows]]) for label, rows in moderation.subgroups().items()},
         projection=moderation.frozen(text, list(averages), population),
     )
-    notices = [*reader.log.cautions, LinearProjection(" ".join(text.split()))]
+    notices = [*reader.log.cautions, messages.linear_projection(" ".join(text.split()))]
     return derived(without_notes_on_average(record), derivation, notices)
 
 
@@ -172,8 +175,8 @@ def without_notes_on_average(record: Record) -> Record:
     """Estimators that agree on the average need not agree on its parts."""
 
     def is_on_average(notice: Notice) -> bool:
-        told = notice.notice if isinstance(notice, InParts) else notice
-        return isinstance(told, (ClippedInTMLE, EqualByConstruction, SameAsOLS))
+        told = notice["notice"] if notice.is_a(messages.in_parts) else notice
+        return told.is_a(messages.clipped_in_tmle, messages.equal_by_construction, messages.same_as_ols)
 
     return replace(record, notices=tuple(notice for notice in record.notices if not is_on_average(notice)))
 
@@ -315,7 +318,7 @@ def _review_take_up(record: Record, designs: Sequence[Design]) -> Iterator[Notic
         share, direction = _weakest_direction(take_up, design.moderators)
         error = Inference.of([moments(take_up, direction[:, None] ** 2)], record.covariance).errors[0]
         if share < np.sqrt(WEAK_FIRST_STAGE) * error:
-            yield WeakTakeUpSomewhere(name, float((max(share, 0) / error) ** 2))
+            yield messages.weak_take_up_somewhere(name, float((max(share, 0) / error) ** 2))
 
 
 def _check_precision(columns: Array, loadings: list[Array], errors: list[Array]) -> None:

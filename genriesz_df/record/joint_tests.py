@@ -9,8 +9,10 @@ from typing import Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.errors import GRRError, choose
 from ..core.matrices import Array
+from ..core.notices import issue
 from ..core.progress import bar_after_fit
 from ..inference import hypotheses
 from ..inference.covariance import Covariance
@@ -19,8 +21,6 @@ from ..inference.equality import sparse_equality_test
 from ..inference.intervals import Inference, deferred_covariance
 from ..inference.log_scale import ends, on_scales
 from ..inference.resampling import Draws, false_discovery, holm
-from ..notices.base import issue
-from ..notices.uncertainty import LoneCohortInTest
 from .changes import aggregated
 from .group_clusters import review_joint_test
 from .record import Record, used_positions
@@ -150,5 +150,5 @@ def pretrend_test(record: Record) -> Any:
         raise GRRError("There are no effects before treatment to test: that takes two untreated periods.")
     tested = {cell.event for cell, is_earlier in zip(events.aggregate.cells, earlier) if is_earlier}
     if any(cell.event in tested and fit.counts[-1] == 1 for cell, fit in zip(timing.cells, record.fits)):
-        issue(LoneCohortInTest())
+        issue(messages.lone_cohort_in_test())
     return wald_test(events, np.eye(len(earlier))[earlier])

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
+from .. import messages
+from ..core.notices import Notice
 from ..inference.choices import COVARIANCES
-from ..notices.base import Notice
-from ..notices.levels import HeavyRowsInLargeLevels
 from .fit import Fit
 from .record import Record
 
@@ -30,7 +30,7 @@ def review_leverage(record: Record) -> Iterator[Notice]:
     larger = replace(record, covariance=jackknife).inference().errors
     own = record.inference().errors
     if (larger > LARGEST_RATIO * own).any():
-        yield HeavyRowsInLargeLevels(covariance.name, name, float((larger[own > 0] / own[own > 0]).max()))
+        yield messages.heavy_rows_in_large_levels(covariance.name, name, float((larger[own > 0] / own[own > 0]).max()))
 
 
 def _is_uneven_in_large_levels(fit: Fit, clusters: int) -> bool:

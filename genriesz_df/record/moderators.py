@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.errors import DataError, FormulaError, GRRError, counted
 from ..core.matrices import Array, dense
+from ..core.notices import Log, issue
 from ..formula.algebra import has_dot
 from ..formula.encoding import Encoding, Factor, Term, check_categories
 from ..formula.expressions import Expression
@@ -23,9 +25,6 @@ from ..frames.caller import callers_scope
 from ..frames.columns import is_numeric
 from ..frames.reader import Reader, Table, take_table
 from ..frames.sources import as_frame
-from ..notices.base import issue
-from ..notices.derived import PredictedOutsideRange
-from ..notices.log import Log
 from ..samples.selection import Roles, Selection
 from .derivation import FrozenFactor, Profile, Projection
 
@@ -156,7 +155,7 @@ def columns_at(projection: Projection, data: Any) -> tuple[pd.Index, Array]:
         if is_numeric(values) and column.name in projection.ranges:
             low, high = projection.ranges[column.name]
             if outside := np.count_nonzero((values < low) | (values > high)):
-                reader.log.tell(PredictedOutsideRange(column.name, low, high, int(outside)))
+                reader.log.tell(messages.predicted_outside_range(column.name, low, high, int(outside)))
     matrix = np.full((len(frame), known.shape[1]), np.nan)
     matrix[rows] = known
     for notice in reader.log.cautions:

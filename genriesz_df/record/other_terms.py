@@ -8,18 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from .. import messages
 from ..core.blocks import concatenate, take
 from ..core.errors import DataError, GRRError
 from ..core.matrices import Array
+from ..core.notices import Log, issue
 from ..formula.encoding import Encoding, Term, check_categories
 from ..formula.model import Model, bind_terms
 from ..formula.parts import mask_terms
 from ..frames.caller import callers_scope
 from ..frames.reader import Reader
 from ..functionals import Target
-from ..notices.base import issue
-from ..notices.log import Log
-from ..notices.weights import BalanceOfKnownRows
 from ..samples.moments import Moments
 from ..samples.selection import Roles, Selection
 from .fit import Fit
@@ -72,7 +71,7 @@ def _moments(term: Term, reader: Reader, rows: WeightedRows, frame_rows: Array, 
     if len(np.unique(own.side[target.with_outcome(own)])) < target.weighted_sides:
         raise DataError(f"{term.label} is missing on all the rows of an arm, so it has no balance. Leave it out.")
     if not known.all():
-        reader.log.tell(BalanceOfKnownRows(term.label, int(np.count_nonzero(~known))))
+        reader.log.tell(messages.balance_of_known_rows(term.label, int(np.count_nonzero(~known))))
     ordered = np.sort(frame_rows[known])
     table = selection.table(term.factors, ordered)
     check_categories([term], table, len(own))

@@ -10,13 +10,13 @@ import numpy as np
 
 from ..core.errors import AbsentError, GRRError
 from ..core.matrices import Array
+from ..core.notices import Notice
 from ..frames.row_map import RowMap
 from ..inference.covariance import Covariance
 from ..inference.effects import Effects, Estimates
 from ..inference.intervals import Inference
 from ..inference.log_scale import on_scales
 from ..keywords.support import check_method
-from ..notices.base import Notice
 from .derivation import Derivation
 from .description import Description, RowAccount, Specification
 from .fit import Fit

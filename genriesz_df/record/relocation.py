@@ -13,13 +13,13 @@ from ..core.blocks import Blocks
 from ..core.deferred import Deferred
 from ..core.errors import DataError
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..frames.reader import Column, Reader
 from ..frames.row_map import RowMap
 from ..inference.covariance import Clustering
 from ..inference.effects import Effects
 from ..inference.scores import ScoreBlock, Scores
 from ..inference.survey import design_of
-from ..notices.log import Log
 from .fit import Fit
 from .record import Record, used_positions
 from .subgroups import has_small_levels

@@ -7,11 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from .. import messages
 from ..core.errors import GRRError
+from ..core.notices import Notice
 from ..inference.intervals import Inference
-from ..notices.base import Notice
-from ..notices.derived import OnLogScale
-from ..notices.uncertainty import CrossFittedHeadline, IndefiniteCovariance, PenalisedHeadline, WeakFirstStage
 from .group_clusters import review_group_clusters
 from .leverage import review_leverage
 from .record import Record
@@ -68,18 +67,18 @@ def _review_headline(record: Record) -> Iterator[Notice]:
     estimator = record.estimator
     has_own_error = record.effects.by_estimator[estimator][0].loadings is not None
     if not has_own_error or (estimator == "RW" and record.fits[0].is_cross_fitted):
-        yield CrossFittedHeadline(estimator, has_own_error, bool(record.description.cross_fitting))
+        yield messages.cross_fitted_headline(estimator, has_own_error, bool(record.description.cross_fitting))
     elif estimator in ("RA", "RW") and _is_penalised(record, outcome_model=estimator == "RA"):
-        yield PenalisedHeadline(estimator)
+        yield messages.penalised_headline(estimator)
     if not _defers_covariance(record) and record.inference().was_indefinite:
-        yield IndefiniteCovariance()
+        yield messages.indefinite_covariance()
     if any(record.scales):
-        yield OnLogScale()
+        yield messages.on_log_scale()
     if record.stages is not None:
         stages = record.inference("stages")
         for name, statistic in zip(stages.names[1::2], stages.statistics[1::2]):
             if not statistic**2 >= WEAK_FIRST_STAGE:
-                yield WeakFirstStage(name, float(statistic**2))
+                yield messages.weak_first_stage(name, float(statistic**2))
 
 
 def _is_penalised(record: Record, outcome_model: bool) -> bool:

@@ -7,10 +7,10 @@ from functools import reduce
 
 import numpy as np
 
+from .. import messages
 from ..core.errors import DataError, GRRError, counted
 from ..core.matrices import Array
-from ..notices.base import Notice
-from ..notices.derived import ThinSubgroup
+from ..core.notices import Notice
 from .fit import Fit
 from .record import Record
 from .support import FEW_EFFECTIVE_CLUSTERS
@@ -60,14 +60,15 @@ def review_subgroups(record: Record) -> list[Notice]:
                 if not fit.target.arms or fit.contrasts[:, place].any():
                     counts = {what: len(np.unique(codes[own])) for what, codes in units.items()}
                     counts = counts or {"unit" if record.is_panel else "row": len(own)}
-                    found += [ThinSubgroup(subgroup, arm, count, what) for what, count in counts.items()]
-    thinnest = min(found, key=lambda notice: notice.count)
-    if thinnest.count < 2:
+                    found += [messages.thin_subgroup(subgroup, arm, count, what) for what, count in counts.items()]
+    thinnest = min(found, key=lambda notice: notice["count"])
+    subgroup, arm, count, what = (thinnest[name] for name in ("subgroup", "arm", "count", "what"))
+    if count < 2:
         raise DataError(
-            f"There is no standard error, because {thinnest.subgroup} has {counted(thinnest.count, thinnest.what)} "
-            f"with {thinnest.arm}. Use fewer, larger groups."
+            f"There is no standard error, because {subgroup} has {counted(count, what)} with {arm}. Use fewer, larger "
+            "groups."
         )
-    return [thinnest] if thinnest.count < FEW_EFFECTIVE_CLUSTERS else []
+    return [thinnest] if count < FEW_EFFECTIVE_CLUSTERS else []
 
 
 def _arm_by_position(fit: Fit, size: int) -> Array:

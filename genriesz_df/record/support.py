@@ -8,18 +8,15 @@ from functools import partial
 
 import numpy as np
 
+from .. import messages
 from ..core.blocks import Blocks, concatenate
 from ..core.errors import DataError
 from ..core.lockstep import in_lockstep
 from ..core.matrices import Array
+from ..core.notices import Notice
 from ..inference.covariance import Clustering, Covariance
 from ..inference.survey import design_of
 from ..inference.totals import narrowed
-from ..notices.base import Notice
-from ..notices.levels import NoiseAcrossLevels, NoiseLost, SpreadKept
-from ..notices.merging import merged
-from ..notices.populations import NoiseLostInSurvey
-from ..notices.uncertainty import FewClusters, FewEffectiveClusters, FewUnits, LoneCohort
 from .fit import Fit
 from .record import Record
 from .rows import WeightedRows
@@ -98,7 +95,7 @@ def review_support(record: Record) -> list[Notice]:
         label = fit.label if record.timing is None else f"cohort={record.timing.cells[place].cohort}"
         own = by_part.setdefault(", ".join(filter(None, (label, fit.group))), [])
         own += [notice for notice in found if notice not in own]
-    return [*notices, *review_design(record), *merged(by_part)]
+    return [*notices, *review_design(record), *messages.merged(by_part)]
 
 
 def _review_count(clustering: Clustering) -> Iterator[Notice]:
@@ -107,7 +104,7 @@ def _review_count(clustering: Clustering) -> Iterator[Notice]:
             f"There is no standard error, because {clustering.name} has only one cluster. Cluster at a finer level."
         )
     if clustering.count < FEW_CLUSTERS:
-        yield FewClusters(clustering.name, clustering.count)
+        yield messages.few_clusters(clustering.name, clustering.count)
 
 
 def _review_fit(fit: Fit, clusterings: tuple[Clustering, ...], cohort: tuple[int, ...]) -> Iterator[Notice]:
@@ -118,17 +115,19 @@ def _review_fit(fit: Fit, clusterings: tuple[Clustering, ...], cohort: tuple[int
         if count == 1 and side not in cohort:
             raise _alone(arms[side], "one unit" if cohort else "one row", "Use more data")
         if count == 1:
-            yield LoneCohort()
+            yield messages.lone_cohort()
         elif 1 < count < FEW_EFFECTIVE_CLUSTERS and not clusterings:
-            yield FewUnits(arms[side], FEW_EFFECTIVE_CLUSTERS)
+            yield messages.few_units(arms[side], FEW_EFFECTIVE_CLUSTERS)
     for clustering in clusterings:
         for side, (count, effective) in enumerate(zip(*_carrying(fit, clustering))):
             if count == 1 and rows[side] > 1:
                 if side not in cohort:
                     raise _alone(arms[side], f"one cluster of {clustering.name}", "Cluster at a finer level")
-                yield LoneCohort(clustering.name)
+                yield messages.lone_cohort(clustering.name)
             elif count > 1 and effective < FEW_EFFECTIVE_CLUSTERS and clustering.count >= FEW_CLUSTERS:
-                yield FewEffectiveClusters(clustering.name, arms[side], int(count), round(float(effective), 1))
+                yield messages.few_effective_clusters(
+                    clustering.name, arms[side], int(count), round(float(effective), 1)
+                )
 
 
 def _review_levels(fit: Fit, covariance: Covariance, is_panel: bool) -> Iterator[Notice]:
@@ -139,10 +138,10 @@ def _review_levels(fit: Fit, covariance: Covariance, is_panel: bool) -> Iterator
     for label, small in zip(fit.scores.strata.labels, covariance.small_levels(fit.scores)):
         levels = int(np.count_nonzero(small.share))
         if mended := int(small.mended.sum()):
-            lost = NoiseLost if design_of(covariance) is None else NoiseLostInSurvey
-            yield (NoiseAcrossLevels if covariance.mends_levels else lost)(label, mended, levels, unit)
+            lost = messages.noise_lost if design_of(covariance) is None else messages.noise_lost_in_survey
+            yield (messages.noise_across_levels if covariance.mends_levels else lost)(label, mended, levels, unit)
         if covariance.of_sample and (unmeasured := int(small.unmeasured.sum())):
-            yield SpreadKept(label, unmeasured, levels, unit)
+            yield messages.spread_kept(label, unmeasured, levels, unit)
 
 
 def _carrying(fit: Fit, clustering: Clustering) -> tuple[Array, Array]:

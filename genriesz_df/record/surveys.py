@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .. import messages
+from ..core.notices import Notice
 from ..inference.covariance import Clustering, Covariance
 from ..inference.survey import SurveyDesign, design_of, stratified
-from ..notices.base import Notice
-from ..notices.populations import FewTargetUnits, LoneUnits, TargetNotClustered
 from .record import Record, own_positions, used_positions
 
 FEW_TARGET_UNITS = 10
@@ -32,18 +32,18 @@ def review_design(record: Record) -> Iterator[Notice]:
     covariance = record.covariance
     design = design_of(covariance)
     if design is not None and design.lone:
-        yield LoneUnits(design.name, design.lone)
+        yield messages.lone_units(design.name, design.lone)
     if record.fits[0].target.unobserved != "sample" or record.fits[0].target.is_census:
         return
     row_map = record.row_map
     assert covariance is not None and row_map is not None
     rows = np.flatnonzero(used_positions(record.fits, row_map.size) & ~own_positions(record.fits, row_map))
     if (fewest := min(int(fit.counts[-1]) for fit in record.fits)) < FEW_TARGET_UNITS:
-        yield FewTargetUnits(fewest, "row")
+        yield messages.few_target_units(fewest, "row")
     for way in covariance.clusterings:
         assert way.codes is not None
         count = len(np.unique(way.codes[rows]))
         if count == len(rows) and not np.isin(way.codes[rows], way.codes[: len(row_map.index)]).any():
-            yield TargetNotClustered(way.name)
+            yield messages.target_not_clustered(way.name)
         elif count < FEW_TARGET_UNITS <= fewest:
-            yield FewTargetUnits(count, "cluster")
+            yield messages.few_target_units(count, "cluster")

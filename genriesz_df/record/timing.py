@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from .. import messages
 from ..core.checks import check_number
 from ..core.errors import GRRError, choose
+from ..core.notices import Notice
 from ..inference.effects import Effects, Estimates
-from ..notices.base import Notice
-from ..notices.panels import GroupsWithoutCells, UnbalancedEvents
 
 KINDS = ("event", "cohort", "calendar", "overall")
 
@@ -118,11 +118,11 @@ def lacking_balance(timing: Timing, aggregation: Aggregation) -> list[Notice]:
     cells = [timing.cells[place] for places in cells_of_averages(timing, aggregation).values() for place in places]
     averaged = {cell.group for cell in cells}
     absent = tuple(dict.fromkeys(cell.group for cell in timing.cells if cell.group not in averaged))
-    notices: list[Notice] = [GroupsWithoutCells(absent)] if absent else []
+    notices: list[Notice] = [messages.groups_without_cells(absent)] if absent else []
     return notices if aggregation.balanced is None else [*notices, *_unbalanced_events(cells)]
 
 
-def _unbalanced_events(cells: list[CohortPeriod]) -> list[UnbalancedEvents]:
+def _unbalanced_events(cells: list[CohortPeriod]) -> list[Notice]:
     """A cohort that is seen long enough may still lack a cell on the way, if that cell was left out."""
     seen: dict[str, dict[float, set[str]]] = {}
     for cell in cells:
@@ -134,7 +134,7 @@ def _unbalanced_events(cells: list[CohortPeriod]) -> list[UnbalancedEvents]:
         for event, cohorts in by_event.items()
         if cohorts != set().union(*by_event.values())
     }
-    return [UnbalancedEvents(tuple(sorted(lacking)))] if lacking else []
+    return [messages.unbalanced_events(tuple(sorted(lacking)))] if lacking else []
 
 
 def cells_of_averages(timing: Timing, aggregation: Aggregation) -> dict[str, list[int]]:

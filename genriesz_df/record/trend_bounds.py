@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .. import messages
 from ..core.errors import GRRError
+from ..core.notices import Notice
 from ..inference.intervals import critical_value
 from ..inference.trends.breakdown import breakdown_value
 from ..inference.trends.relative import relative_interval
 from ..inference.trends.slopes import Slopes
 from ..inference.trends.smooth import is_singular, shortest_extrapolation
-from ..notices.base import Notice
-from ..notices.trends import LastSlopeCarried, LoneCohortInTrend, NoisyExtrapolation
 from .event_paths import EventPath
 from .record import Record
 
@@ -112,17 +112,17 @@ def check_has_noise(paths: Sequence[EventPath]) -> None:
 def doubts(events: Record, bounds: TrendBounds) -> tuple[Notice, ...]:
     found: list[Notice] = []
     if lone := sorted({event for path in bounds._paths for event in _lone_events(events, path)}):
-        found.append(LoneCohortInTrend(tuple(lone)))
+        found.append(messages.lone_cohort_in_trend(tuple(lone)))
     for path in bounds._paths if bounds.kind == "smooth" else ():
         clusters = bounds._clusters(path)
         if path.slopes.before == 1:
             continue
         if not _can_tune(path.slopes, clusters):
-            found.append(LastSlopeCarried(path.name, path.slopes.before, clusters))
+            found.append(messages.last_slope_carried(path.name, path.slopes.before, clusters))
             continue
         tuned = shortest_extrapolation(path.slopes, min(bounds.M), bounds.alpha).tuned
         if tuned > HARMLESS_WEIGHTS_PER_CLUSTER * clusters:
-            found.append(NoisyExtrapolation(path.name, tuned, clusters))
+            found.append(messages.noisy_extrapolation(path.name, tuned, clusters))
     return tuple(found)
 
 

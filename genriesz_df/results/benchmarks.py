@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.errors import DataError, GRRError
+from ..core.notices import issue
 from ..core.progress import bar_after_fit
-from ..notices.base import issue
-from ..notices.uncertainty import BenchmarkOutOfRange
 from ..record import per_row
 from ..record.confounding import BiasScale, bias_factor
 from ..record.record import Record
@@ -84,7 +84,7 @@ def _benchmark(record: Record, long: BiasScale, names: Sequence[str], data: Any,
     gains = np.array([outcome_gain / long.residual_variance, representer_gain / short.representer_variance])
     cf_y, cf_d = np.clip(gains, 0, 1)
     if (np.abs(gains - [cf_y, cf_d]) > 1e-9).any():
-        issue(BenchmarkOutOfRange(tuple(names)))
+        issue(messages.benchmark_out_of_range(tuple(names)))
     estimate = record.inference().values
     change = without.headline[0].values - estimate
     with np.errstate(divide="ignore", invalid="ignore"):

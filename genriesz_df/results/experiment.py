@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..notices.base import issue
-from ..notices.experiments import ComplierRowsDropped
+from .. import messages
+from ..core.notices import issue
 from ..record.holders import RecordHolder
 from ..record.record import Record, used_positions
 from ..record.review import reviewed
@@ -47,7 +47,7 @@ class Experiment(RecordHolder):
         specification = replace(call.specification, function="compliers", keywords=keywords, is_trusted=True)
         means = run_quietly(read_call(specification, call.data))
         if lost := means.account.missing.incomplete - record.account.missing.incomplete:
-            means = replace(means, notices=(*means.notices, ComplierRowsDropped(lost)))
+            means = replace(means, notices=(*means.notices, messages.complier_rows_dropped(lost)))
         means = _with_errors_of(record, means)
         for notice in means.cautions:
             if notice not in again.cautions:

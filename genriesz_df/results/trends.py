@@ -12,7 +12,7 @@ import numpy as np
 
 from ..core.checks import check_alpha, check_number
 from ..core.errors import GRRError, choose
-from ..notices.base import issue
+from ..core.notices import issue
 from ..record.event_paths import AVERAGE, event_paths, event_study
 from ..record.holders import RecordHolder
 from ..record.trend_bounds import TrendBounds, check_has_noise, default_bounds, doubts

@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.errors import DataError, GRRError, counted
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..formula.expressions import Expression
 from ..frames.cohorts import read_cohorts
 from ..frames.columns import Values
 from ..frames.periods import NEVER, Periods, labels_on
-from ..notices.log import Log
-from ..notices.panels import UnknownStart, UntreatedRows
-from ..notices.time import MissingCohort
 from .arms import Arms, read_two_arms
 from .eligibility import check_both_in_cohorts, read_eligible
 from .pooling import Pool, Some
@@ -29,7 +28,7 @@ def start_from_cohorts(
     levels = pd.Categorical.from_codes(np.arange(len(by_member.categories)), dtype=by_member.dtype)
     starts = pool.by_label("cohort", levels, lambda: read_cohorts(name, levels, periods, log))
     if missing := pool.total("without a cohort", int(np.count_nonzero(by_member.codes < 0))):
-        log.tell(MissingCohort(name, missing, member))
+        log.tell(messages.missing_cohort(name, missing, member))
     return np.append(starts, NEVER)[by_member.codes]
 
 
@@ -98,7 +97,7 @@ def _warn_of_unknown_starts(selection: Selection, start: Array, off: Array, peri
     if len(periods) > 2:
         is_unsure |= np.isin(start[switching], periods.after_missing_waves)
     if unsure := pool.total("unknown starts", int(is_unsure.sum())):
-        selection.reader.log.tell(UnknownStart(selection.model.treatment.label, unsure))
+        selection.reader.log.tell(messages.unknown_start(selection.model.treatment.label, unsure))
 
 
 def treatment_status(selection: Selection, named: tuple[Any, Any], pool: Pool) -> Array | None:
@@ -157,7 +156,7 @@ def check_eligible_treated(
     reached = has_started & (status >= 0) & (True if eligible is None else eligible)
     counts = pool.total("untreated", (int(np.count_nonzero(reached & (status == 0))), int(reached.sum())))
     if counts is not None and counts[0]:
-        selection.reader.log.tell(UntreatedRows(treatment, *counts))
+        selection.reader.log.tell(messages.untreated_rows(treatment, *counts))
 
 
 def check_against_treatment(

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.errors import DataError, listed, shown, suggestion
 from ..core.limits import MAX_ARMS
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..formula.expressions import Expression
 from ..frames.columns import Values, is_categorical, near_duplicates, numbers_of, used_levels
-from ..notices.experiments import AverageCausalResponse, StrayTreatmentValue
-from ..notices.log import Log
 from .binary_advice import binary_term
 
 _CONVENTIONS = [
@@ -131,8 +131,8 @@ def read_amounts(expression: Expression, values: Values, control: Any, treated: 
         )
     stray = [level for level in levels if level not in (0, 1)]
     if len(levels) == 3 and len(stray) == 1 and not 0 < stray[0] <= 2:
-        log.tell(StrayTreatmentValue(label, stray[0]))
-    log.tell(AverageCausalResponse(label, len(levels)))
+        log.tell(messages.stray_treatment_value(label, stray[0]))
+    log.tell(messages.average_causal_response(label, len(levels)))
     if not is_categorical(values):
         return np.asarray(values, dtype=float)
     labels = used_levels(values)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.blocks import Span
 from ..core.matrices import Array
-from ..notices.log import Log
+from ..core.notices import Log
 from .partition_reading import Coding
 from .partitioned import PartitionedSample
 from .sample import Sample

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from .. import messages
 from ..core.errors import DataError, FormulaError, OverlapError
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..formula.syntax import display, mask
 from ..frames.columns import Values, is_categorical, is_numeric
-from ..notices.log import Log
-from ..notices.rows import HeldFunctionOfTreatment
 from .sample import Sample
 
 PROBED_ROWS = 64
@@ -68,7 +68,7 @@ def check_held_functions(sample: Sample, moved: set[str], log: Log) -> None:
         # In the treatment's order, a function of it turns once or twice, and anything else zigzags.
         is_smooth = np.abs(np.diff(values)).sum() <= 3 * np.ptp(values)
         if is_smooth and np.mean(values != np.median(values)) > 0.1:
-            log.tell(HeldFunctionOfTreatment(term=label, treatment=written))
+            log.tell(messages.held_function_of_treatment(term=label, treatment=written))
 
 
 def _made_from(name: str, dose: Array, columns: dict[str, Array]) -> tuple[str, str] | None:

@@ -10,10 +10,10 @@ import pandas as pd
 
 from ..core.errors import DataError, GRRError, briefly, counted, listed, suggestion
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..frames.alignment import aligned
 from ..frames.columns import Values, gaps, is_categorical, is_numeric
 from ..frames.reader import Column, Reader, Table
-from ..notices.log import Log
 from .sample import Sample
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..core.errors import GRRError
 from ..core.fingerprints import Watch
+from ..core.notices import Log
 from ..core.partitions import on_partitions, sum_partitions
 from ..formula.encoding import check_categories
 from ..formula.expressions import Expression
@@ -18,7 +19,6 @@ from ..formula.model import columns_of
 from ..frames.dropped_rows import DroppedRows
 from ..frames.reader import Reader
 from ..frames.survey import Questions, Survey
-from ..notices.log import Log
 from .partition_pilots import Pilot, all_clusters, pilot_sample, twins_across_partitions
 from .partition_reading import Reading
 from .partition_terms import check_row_wise

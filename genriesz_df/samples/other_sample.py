@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.errors import DataError, GRRError, counted, listed, shown, suggestion
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..formula.indicators import MISSING_LEVEL
 from ..formula.model import Model, columns_of
 from ..frames.columns import OBJECT, Values, gaps, is_categorical, is_numeric
 from ..frames.dropped_rows import DroppedRows
 from ..frames.reader import Column, Reader, Table
 from ..frames.sources import as_frame, is_partitioned
-from ..notices.log import Log
-from ..notices.populations import InTarget, TargetRowsDropped
 from .sample import Sample
 from .selection import Roles, Selection
 
@@ -43,7 +43,9 @@ class OtherSample:
             error.args = (f"In target=: {error.args[0]}",)
             raise
         for notice in reader.log.cautions:
-            selection.reader.log.tell(notice if isinstance(notice, TargetRowsDropped) else InTarget(notice))
+            selection.reader.log.tell(
+                notice if notice.is_a(messages.target_rows_dropped) else messages.in_target(notice)
+            )
         return other
 
     @classmethod
@@ -177,7 +179,7 @@ def _account_for(found: dict[str, Array], incomplete: Array, rows: Array, missin
         lost = f" Values are missing: {ledger.columns_text}." * bool(ledger.incomplete)
         raise DataError(f"No row has every covariate and a weight above zero.{lost} Check the frame.")
     if ledger.incomplete:
-        log.tell(TargetRowsDropped(ledger.incomplete, ledger.rows, tuple(ledger.by_column.items())))
+        log.tell(messages.target_rows_dropped(ledger.incomplete, ledger.rows, tuple(ledger.by_column.items())))
 
 
 def _check_comparable(name: str, own: Values, other: Values) -> None:

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.matrices import Array
+from ..core.notices import Notice
 from ..frames.dropped_rows import DroppedRows
 from ..frames.periods import Periods
 from ..frames.reader import Column
-from ..notices.panels import UnrecordedCovariate
 from .arms import Arms
 from .pooling import Pool
 from .sample import Sample
@@ -180,7 +181,7 @@ class Panel:
             differs |= (values != values[one_row]).reshape(len(owner), -1).any(axis=1)
         return np.flatnonzero(np.bincount(owner[differs]))
 
-    def unrecorded_covariates(self, samples: Iterable[tuple[Array, int]]) -> list[UnrecordedCovariate]:
+    def unrecorded_covariates(self, samples: Iterable[tuple[Array, int]]) -> list[Notice]:
         """Covariates that nearly all of a cohort lacks in some cell, given by its units and its earlier period."""
         if not self.filled:
             return []
@@ -196,7 +197,9 @@ class Panel:
                     if not lacks.all():
                         partly.add(name)
         return [
-            UnrecordedCovariate(name, tuple(map(self.periods.name, sorted(set(own)))), len(own), name in partly)
+            messages.unrecorded_covariate(
+                name, tuple(map(self.periods.name, sorted(set(own)))), len(own), name in partly
+            )
             for name, own in periods.items()
             if own
         ]

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.blocks import add
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..formula.model import columns_of
 from ..frames.dropped_rows import DroppedRows
 from ..frames.reader import Column, Reader
-from ..notices.columns import NearDuplicateLabels
-from ..notices.log import Log
 from .levels import Levels
 from .partition_reading import Reading
 from .pilots import Distinct, pilot_rows
@@ -103,7 +103,7 @@ def twins_across_partitions(reading: Reading, found: Pilot) -> Log:
         for column in own if distinct.rows is not None else ():
             reading.survey.reader(distinct.rows, {}, read).read(column)
     twins = Log()
-    twins.extend(notice for notice in read.notices if isinstance(notice, NearDuplicateLabels))
+    twins.extend(notice for notice in read.notices if notice.is_a(messages.near_duplicate_labels))
     return twins
 
 

@@ -11,13 +11,13 @@ import pandas as pd
 
 from ..core.fingerprints import Watch
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..core.partitions import on_partitions
 from ..formula.expressions import Expression
 from ..formula.model import Model, columns_of
 from ..frames.dropped_rows import DroppedRows
 from ..frames.reader import Reader, Table
 from ..frames.survey import Survey
-from ..notices.log import Log
 from .partitioned_groups import Group
 from .sample import Sample
 from .selection import Roles, Selection

@@ -14,6 +14,7 @@ from ..core.fingerprints import Watch
 from ..core.limits import MAX_LEVELS
 from ..core.lockstep import in_lockstep
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..core.partitions import PartitionedBlocks, sum_partitions
 from ..core.passes import over_partitions
 from ..formula.expressions import Expression
@@ -21,7 +22,6 @@ from ..formula.model import Model
 from ..frames.columns import Values
 from ..frames.reader import Column, Reader, Table
 from ..frames.survey import Survey
-from ..notices.log import Log
 from .levels import Levels
 from .partition_pilots import NUMBERED_CLUSTERS, Pilot, clusters_in, pilot_sample
 from .partition_reading import Coding, Marks, Reading

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..core.partitions import on_partitions
 from ..core.passes import once_per_partition
 from ..core.shuffles import hashes
 from ..frames.columns import read_numbers
 from ..frames.reader import Reader
-from ..notices.log import Log
 from .levels import Levels
 from .selection import Selection
 

@@ -9,14 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.errors import GRRError
 from ..core.limits import COUNTED_DOSES, MAX_LEVELS
 from ..core.matrices import Array
+from ..core.notices import Log, Notice
 from ..frames.columns import Values, is_categorical, is_numeric
 from ..frames.reader import Reader
-from ..notices.base import Notice
-from ..notices.columns import ColumnCaution
-from ..notices.log import Log
 from .levels import Levels
 from .selection import Selection
 
@@ -85,11 +84,8 @@ def joined_notices(partitions: Sequence[Log], pilot: Log) -> list[Notice]:
     joined: dict[Hashable, Notice] = {}
     for log in partitions:
         for notice in log.notices:
-            earlier = joined.get(key := (type(notice), notice.subject))
-            if isinstance(earlier, ColumnCaution) and isinstance(notice, ColumnCaution):
-                joined[key] = earlier.joined(notice)
-            else:
-                joined.setdefault(key, notice)
+            earlier = joined.get(notice.topic)
+            joined[notice.topic] = notice if earlier is None else messages.joined(earlier, notice)
     for notice in pilot.notices:
-        joined.setdefault((type(notice), notice.subject), notice)
+        joined.setdefault(notice.topic, notice)
     return list(joined.values())

@@ -12,11 +12,13 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.blocks import add
 from ..core.errors import DataError
 from ..core.fingerprints import Fingerprint, Watch
 from ..core.limits import MAX_LEVELS
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..core.partitions import sum_partitions
 from ..core.shuffles import ShuffledOnce, hashes, is_function
 from ..formula.model import Model, columns_of
@@ -25,8 +27,6 @@ from ..frames.dropped_rows import DroppedRows
 from ..frames.periods import Periods
 from ..frames.reader import Column, Reader
 from ..frames.survey import Survey
-from ..notices.columns import ColumnCaution
-from ..notices.log import Log
 from .pilots import joined_notices
 from .pooling import PartitionPool, Pending, PilotPool, Pool
 from .selection import Roles, Selection
@@ -143,7 +143,9 @@ class Shards:
                 is_last = not pool.asked
             finally:
                 if is_last:  # the first pass told what concerns the columns, with the counts of all their rows
-                    self.log.extend(one for one in selection.reader.log.notices if not isinstance(one, ColumnCaution))
+                    self.log.extend(
+                        one for one in selection.reader.log.notices if not one.is_a(*messages.ABOUT_A_COLUMN)
+                    )
             if is_last:
                 return result
             totals = self.sum(partial(_Totals.of, reading, program, checks)).by_name

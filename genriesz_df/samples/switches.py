@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .. import messages
 from ..core.errors import DataError, listed, shown
 from ..core.matrices import Array
 from ..frames.calendars import label_text
 from ..frames.columns import is_categorical, numbers_of, used_levels
 from ..frames.periods import NEVER
-from ..notices.panels import CrossingUnits, RoundedDoses
 from .arms import conventional_order
 from .selection import Selection
 
@@ -49,7 +49,7 @@ def read_switches(selection: Selection, rows: Array, grid: Array, units: pd.Inde
         )
     crossing = np.maximum(rise, fall)
     if (crosses := crossing != NEVER).any():
-        selection.reader.log.tell(CrossingUnits(label, tuple(map(shown, units[crosses]))))
+        selection.reader.log.tell(messages.crossing_units(label, tuple(map(shown, units[crosses]))))
     return Switches(levels, initial, np.sign(fall - rise), crossing), start
 
 
@@ -69,7 +69,7 @@ def _ranks(selection: Selection, rows: Array) -> tuple[tuple[str, ...], Array]:
         values, places = np.unique(numbers, return_inverse=True)
         ranks = _ranks_but_for_rounding(values)
         if merged := len(values) - 1 - int(ranks[-1]):
-            selection.reader.log.tell(RoundedDoses(expression.label, merged))
+            selection.reader.log.tell(messages.rounded_doses(expression.label, merged))
         names: dict[int, str] = {}
         for rank, dose in zip(ranks.tolist(), values.tolist()):
             name = str(int(dose) if dose.is_integer() else dose)

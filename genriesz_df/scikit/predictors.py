@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .. import messages
 from ..core.errors import ConvergenceError, DataError, GRRError
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..core.threads import process_kept
-from ..notices.learners import PredictsLikeLabels
-from ..notices.log import Log
 from .kinds import is_classifier, labels_error
 from .nesting import fitted_predictors, parts
 from .seeds import seeded_clone
@@ -43,7 +43,7 @@ def fit_predictor(
         return means
 
     if not classifies and _is_binary(outcome) and _holds_classifier(clone) and _is_binary(predict(columns)):
-        log.tell(PredictsLikeLabels(name))
+        log.tell(messages.predicts_like_labels(name))
     return predict
 
 

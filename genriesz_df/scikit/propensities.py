@@ -10,9 +10,9 @@ import numpy as np
 
 from ..core.errors import GRRError
 from ..core.matrices import Array
+from ..core.notices import Log
 from ..core.progress import pulse
 from ..core.threads import process_kept
-from ..notices.log import Log
 from .kinds import labels_error
 from .predictors import fitted_clone
 

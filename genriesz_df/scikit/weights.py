@@ -7,9 +7,9 @@ import sys
 from contextlib import nullcontext
 from typing import Any
 
+from .. import messages
 from ..core.matrices import Array
-from ..notices.learners import TakesNoWeights, WeightsNotRequested
-from ..notices.log import Log
+from ..core.notices import Log
 from .nesting import candidates, final_model, is_pipeline, is_search, parts, wrapped
 from .seeds import seeded_clone
 
@@ -25,12 +25,12 @@ def fit_weighted(model: Any, columns: Array, outcome: Array, weight: Array, log:
         keywords = _routed_keywords(model)
         if keywords or _request(final) is False:
             if not _routed_keywords(final):
-                log.tell(WeightsNotRequested(name) if _keyword(final) else TakesNoWeights(name))
+                log.tell(messages.weights_not_requested(name) if _keyword(final) else messages.takes_no_weights(name))
             model.fit(columns, outcome, **dict.fromkeys(keywords, weight))
             return
     keyword = _keyword(model)
     if keyword is None:
-        log.tell(TakesNoWeights(_refusing_name(model)))
+        log.tell(messages.takes_no_weights(_refusing_name(model)))
     # Where nothing asks for the weights, they go where they would without routing.
     with sklearn.config_context(enable_metadata_routing=False) if is_routed else nullcontext():
         model.fit(columns, outcome, **({keyword: weight} if keyword else {}))

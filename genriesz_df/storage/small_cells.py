@@ -9,12 +9,12 @@ from functools import partial
 
 import numpy as np
 
+from .. import messages
 from ..core.deferred import Deferred
 from ..core.lockstep import in_lockstep
 from ..core.matrices import Array, Matrix, dense
+from ..core.notices import Notice, issue
 from ..inference.effects import Effects
-from ..notices.base import Notice, WordedCaution, WordedNote, issue
-from ..notices.withholding import WITHHELD, SmallCellsWithheld, without_examples
 from ..record.fit import BalanceColumns, Fit, ModelReport
 from ..record.record import Record
 from ..record.rows import WeightedRows
@@ -49,7 +49,7 @@ def _without_small_cells(record: Record) -> tuple[Record, Notice | None]:
         is_hidden &= ~np.isnan(next(iter(means.by_estimator.values()))[0].values)
         means = means.map(partial(_without_values, is_hidden))
     rows = sum(int(np.count_nonzero(~own)) for own in kept)
-    told = SmallCellsWithheld(rows, int(is_hidden.sum()), FEWEST) if rows or is_hidden.any() else None
+    told = messages.small_cells_withheld(rows, int(is_hidden.sum()), FEWEST) if rows or is_hidden.any() else None
 
     def notices(some: tuple[Notice, ...]) -> tuple[Notice, ...]:
         return tuple(map(reworded, some)) if categories else some
@@ -58,7 +58,7 @@ def _without_small_cells(record: Record) -> tuple[Record, Notice | None]:
         record,
         fits=fits,
         means=means,
-        notices=(*notices(record.notices), *([] if told is None else [WordedNote(str(told))])),
+        notices=(*notices(record.notices), *([] if told is None else [messages.worded_note(str(told))])),
         covariance_notices=notices(record.covariance_notices),
         headline_notices=notices(record.headline_notices),
     )
@@ -138,7 +138,7 @@ def _naming_only(listed: set[str], model: ModelReport) -> ModelReport:
     """A category that the balance table does not list, such as a fixed effect's, may be one person's too."""
 
     def named(names: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(name if name in listed or "[" not in name else WITHHELD for name in names)
+        return tuple(name if name in listed or "[" not in name else messages.WITHHELD for name in names)
 
     return replace(model, dropped=named(model.dropped), lost=named(model.lost), blurred=named(model.blurred))
 
@@ -152,5 +152,5 @@ def _without_values(is_hidden: Array, means: Effects) -> Effects:
 
 
 def _reworded(categories: re.Pattern[str], notice: Notice) -> Notice:
-    text, count = categories.subn(WITHHELD, str(without_examples(notice)))
-    return (WordedCaution if notice.is_warning else WordedNote)(text) if count else notice
+    text, count = categories.subn(messages.WITHHELD, str(messages.without_examples(notice)))
+    return (messages.worded_caution if notice.is_warning else messages.worded_note)(text) if count else notice

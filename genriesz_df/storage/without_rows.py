@@ -7,24 +7,26 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from .. import messages
+from ..core.notices import issue
 from ..inference.covariance import Covariance
 from ..inference.effects import Effects, Estimates, Part
 from ..inference.intervals import FEW_EFFECTS
 from ..inference.scores import Scores
 from ..inference.survey import Stratified
-from ..notices.base import WordedCaution, issue
-from ..notices.withholding import ExamplesKept, FormatOneCaution, without_examples
 from ..record.record import Record
 from ..record.review import reviewed
 
 
 def without_rows(record: Record) -> Record:
     """The call goes too: its keywords may hold arrays, and only a refit needs it."""
-    if not record.covariance_notices and any(isinstance(one, WordedCaution) for one in record.headline_notices):
+    if not record.covariance_notices and any(
+        one.is_a(messages.worded_caution, messages.format_one_caution) for one in record.headline_notices
+    ):
         # Format 1 has one list for both kinds. Those about the clusters must outlive a change of the headline.
         record = reviewed(record)
-    if any(isinstance(notice, FormatOneCaution) for notice in record.notices):
-        issue(ExamplesKept())
+    if any(notice.is_a(messages.format_one_caution) for notice in record.notices):
+        issue(messages.examples_kept())
     timing = record.timing
     covariance = record.covariance
     tables = [record.effects, record.means, record.stages, None if timing is None else timing.shares]
@@ -47,9 +49,9 @@ def without_rows(record: Record) -> Record:
         derivation=derivation,
         timing=None if timing is None or shares is None else replace(timing, shares=shares),
         fits=tuple(replace(fit, rows=None, predictions=None, scores=None, folds=()) for fit in record.fits),
-        notices=tuple(map(without_examples, record.notices)),
-        covariance_notices=tuple(map(without_examples, record.covariance_notices)),
-        headline_notices=tuple(map(without_examples, record.headline_notices)),
+        notices=tuple(map(messages.without_examples, record.notices)),
+        covariance_notices=tuple(map(messages.without_examples, record.covariance_notices)),
+        headline_notices=tuple(map(messages.without_examples, record.headline_notices)),
         specification=None,
         row_map=None,
         covariance=covariance,

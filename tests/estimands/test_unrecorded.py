@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import genriesz_df as grr
-from genriesz_df.notices.panels import UnrecordedCovariate
+from genriesz_df import messages
 from tests.engine.test_doubts import told
 
 
@@ -27,8 +27,8 @@ def test_a_few_recorded_values_do_not_hide_a_panels_gap(periods, recorded, warns
     df = waves(periods)
     df["c"] = df.c.where((df.t != periods - 2) | df.eval(recorded))
     result = grr.did("y ~ d | c", df, unit="id", time="t", missing="indicator", overlap="extrapolate")
-    expected = UnrecordedCovariate("c", (str(periods - 2),), cells=1, partly=True)
-    assert told(result, UnrecordedCovariate) == [expected] * warns
+    expected = messages.unrecorded_covariate("c", (str(periods - 2),), cells=1, partly=True)
+    assert told(result, messages.unrecorded_covariate) == [expected] * warns
 
 
 @pytest.mark.parametrize("period", [0, 1])

@@ -1,12 +1,11 @@
 """The warnings in a file without rows keep their counts, and quote nothing of the data."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 
 import genriesz_df as grr
-from genriesz_df.notices.withholding import EXAMPLES, without_examples
+from genriesz_df import messages
+from genriesz_df.core.notices import CATALOGUE
 from tests.estimands.test_unrecorded import waves
 from tests.storage.saved_files import members_of, released, reloaded
 
@@ -49,16 +48,18 @@ def test_no_label_is_left_in_the_bytes(case, through_a_file, tmp_path):
     assert kept in " ".join(public.diagnostics.warnings)
 
 
-@pytest.mark.parametrize("kind", EXAMPLES)
-def test_each_kind_is_worded_without_its_examples(kind):
-    def fact(field):
-        number = 8642.0 if field.name in EXAMPLES[kind] else 3
-        text = "8642" if field.name in EXAMPLES[kind] else "x"
-        return (text, text) if field.type.startswith("tuple") else text if field.type == "str" else number
+@pytest.mark.parametrize("code", [code for code, kind in CATALOGUE.items() if kind.examples])
+def test_each_kind_is_worded_without_its_examples(code):
+    kind = CATALOGUE[code]
 
-    notice = kind(*map(fact, dataclasses.fields(kind)))
+    def fact(name, annotation):
+        number = 8642.0 if name in kind.examples else 3
+        text = "8642" if name in kind.examples else "x"
+        return (text, text) if annotation.startswith("tuple") else text if annotation == "str" else number
+
+    notice = kind(*(fact(*own) for own in kind.wording.__annotations__.items() if own[0] != "return"))
     assert "8642" in str(notice)
-    assert "8642" not in str(without_examples(notice))
+    assert "8642" not in str(messages.without_examples(notice))
 
 
 def test_the_words_of_format_1_are_kept_with_a_warning(tmp_path):

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from ... import messages
 from ...core.matrices import Array
-from ...notices.base import Notice
-from ...notices.curves import ExtremeQuantiles, MassPoint
+from ...core.notices import Notice
 
 SOLVER_ERROR = 1e-8  # a share that falls short of a quantile by less than this has reached it
 FEW_BEYOND = 5  # effective rows
@@ -76,6 +76,6 @@ class Distribution:
         if is_heavy.any():
             worst = int(np.argmax(mass * is_heavy))
             value = float(self.values[places[worst]])
-            yield MassPoint(outcome, arm, tuple(quantiles[is_heavy].tolist()), value, float(mass[worst]))
+            yield messages.mass_point(outcome, arm, tuple(quantiles[is_heavy].tolist()), value, float(mass[worst]))
         if (is_extreme := np.minimum(quantiles, 1 - quantiles) * self.effective_rows < FEW_BEYOND).any():
-            yield ExtremeQuantiles(arm, tuple(quantiles[is_extreme].tolist()), FEW_BEYOND)
+            yield messages.extreme_quantiles(arm, tuple(quantiles[is_extreme].tolist()), FEW_BEYOND)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ... import messages
 from ...core.errors import DataError, FormulaError, GRRError, listed
 from ...core.matrices import Array
 from ...engine.estimate import fit, with_functional
@@ -17,9 +18,6 @@ from ...frames.columns import is_numeric
 from ...frames.reader import Column
 from ...functionals.dose import MeanAtDose
 from ...generators import SQ
-from ...notices.bases import with_largest_bias
-from ...notices.curves import CurveFromLearner, CurveWithinSpan
-from ...notices.weights import ConcentratedWeights
 from ...record.description import Description
 from ...record.record import Record
 from ...record.timing import qualified
@@ -47,11 +45,11 @@ def dose_response(call: Call, at: Any = None) -> list[Record]:
     if levels is None:
         levels = _grid(np.asarray(sample.table[columns[0]]), sample.weight)
     sample = replace(sample, model=with_spline(call, sample))
-    call.log.tell(CurveWithinSpan())
+    call.log.tell(messages.curve_within_span())
     flexible = [learner.label for learner in options.learners if learner.is_flexible]
     flexible += [basis._label() for basis in options.uses.bases if basis._flexible]
     if flexible:
-        call.log.tell(CurveFromLearner(flexible[0]))
+        call.log.tell(messages.curve_from_learner(flexible[0]))
     names = tuple(qualified(columns[0].name, place_name("at", level)) for level in levels)
     stage = Stage(sample, MeanAtDose(columns, levels[0]), names)
     records = by_groups(call, stage, partial(_curve, columns, levels))
@@ -72,7 +70,7 @@ def _curve(columns: tuple[Column, ...], levels: Array, stage: Stage, options: Op
             for name, level, shares in zip(stage.names, levels, blend)
         ]
         # The review of the levels speaks for the weights of them all.
-        notices = [one for record in records for one in record.notices if not isinstance(one, ConcentratedWeights)]
+        notices = [one for record in records for one in record.notices if not one.is_a(messages.concentrated_weights)]
         notices += review_levels(stage.sample, columns, levels, fits)
         curves.append(
             replace(
@@ -80,7 +78,7 @@ def _curve(columns: tuple[Column, ...], levels: Array, stage: Stage, options: Op
                 effects=side_by_side([record.effects for record in records]).linear(stage.names, blend),
                 # The levels share their rows' leverage, which diagnostics count once.
                 fits=(fits[0], *(replace(own, scores=None) for own in fits[1:])),
-                notices=tuple(dict.fromkeys(with_largest_bias(notices))),
+                notices=tuple(dict.fromkeys(messages.with_largest_bias(notices))),
             )
         )
     return curves

@@ -6,25 +6,22 @@ weights' own distribution gives the first thresholds, and the step from each to 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ... import messages
 from ...core.errors import DataError, GRRError, choose, listed
 from ...core.matrices import Array
+from ...core.notices import Log
 from ...engine.estimate import fit, with_responses
 from ...engine.options import Options
 from ...engine.stage import Response, Stage
 from ...engine.step import Step
 from ...functionals import ArmMeans, Target
 from ...inference.effects import Effects, Estimates
-from ...notices.bases import with_largest_bias
-from ...notices.curves import QuantilesOfArms, UnsettledQuantiles
-from ...notices.log import Log
-from ...notices.weights import EqualByConstruction
 from ...record.description import Description
 from ...record.fit import Fit
 from ...record.record import Record
@@ -74,7 +71,7 @@ def quantile_effects(call: Call, q: Any, estimand: str, control: Any = None, tre
         other_populations={arm: f"estimand='{name}'" for name, arm in populations.items() if arm is not None},
         needs_balance="a quantile",
     )
-    call.log.tell(QuantilesOfArms())
+    call.log.tell(messages.quantiles_of_arms())
     records = by_groups(call, stage, partial(_each_outcome, quantiles))
     return finish(call, records, Description(TITLES[estimand], arms=arms.labels), sample.model, dropped)
 
@@ -98,13 +95,12 @@ def _inverted(step: Step, place: int, quantiles: Array) -> Record:
     """Arrays have a row for each arm and a column for each quantile. `shares` are of the weights' distribution."""
     stage = step.stage.with_response(place)
     arms = _distributions(step.fits[place])
-    below = partial(_below, step, place)
     noise = np.array([arm.noise(quantiles) for arm in arms])
     shares = np.tile(quantiles, (len(arms), 1))
     for _ in range(MOST_ROUNDS):
         places = [arm.places(own) for arm, own in zip(arms, shares)]
-        records = below(np.array([arm.values[own] for arm, own in zip(arms, places)]))
-        reached = _reached(records)
+        records = _below(step, place, np.array([arm.values[own] for arm, own in zip(arms, places)]))
+        reached = _reached(records, step)
         weighted = np.array([arm.share_up_to(own) for arm, own in zip(arms, places)])
         debiased = reached.by_estimator.get("ARW") or reached.by_estimator["RW"]
         moved = np.median([_shares(quantiles, weighted, split) for split in debiased], axis=0)
@@ -113,15 +109,15 @@ def _inverted(step: Step, place: int, quantiles: Array) -> Record:
         if change.max() < SETTLED:
             break
     log = Log()
-    log.extend(with_largest_bias(notice for record in records for notice in record.notices))
+    log.extend(messages.with_largest_bias(notice for record in records for notice in record.notices))
     if (is_unsettled := change.max(axis=0) > UNSETTLED).any():
-        log.tell(UnsettledQuantiles(tuple(quantiles[is_unsettled].tolist())))
+        log.tell(messages.unsettled_quantiles(tuple(quantiles[is_unsettled].tolist())))
     for label, arm, own in zip(stage.functional.target.arms, arms, shares):
         log.extend(arm.review(arm.places(own), quantiles, stage.responses[0].label, label))
     windows = [arm.window(own, quantiles) for arm, own in zip(arms, shares)]
     sparsity = np.array([arm.sparsity(window) for arm, window in zip(arms, windows)])
-    if step.options.outcome is not None and not _weights_suffice(records[0]):
-        sparsity *= _excess_density(below, arms, windows)
+    if step.options.outcome is not None and not step.weights_suffice:
+        sparsity *= _excess_density(step, place, arms, windows)
     if not (np.abs(stage.contrasts) @ sparsity).all():
         raise DataError(f"The outcome {stage.responses[0].label} is constant within the arms. Check the column.")
 
@@ -147,24 +143,19 @@ def _below(step: Step, place: int, thresholds: Array) -> list[Record]:
     return with_responses(step, is_below, responses).records
 
 
-def _reached(records: list[Record]) -> Estimates:
+def _reached(records: list[Record], step: Step) -> Estimates:
     reached = side_by_side([record.means for record in records if record.means is not None])
-    if not _weights_suffice(records[0]):
+    if not step.weights_suffice:
         return reached
     # ARW's own influence would spend a leverage on each quantile's imbalance, which is the solver's error.
     return Estimates(reached.by_estimator | {"ARW": reached.by_estimator["RW"]})
 
 
-def _weights_suffice(record: Record) -> bool:
-    """Whether the doubly robust distribution is the weights' own."""
-    return any(isinstance(notice, EqualByConstruction) for notice in record.notices)
-
-
-def _excess_density(below: Callable[[Array], list[Record]], arms: list[Distribution], windows: list[Array]) -> Array:
+def _excess_density(step: Step, place: int, arms: list[Distribution], windows: list[Array]) -> Array:
     """The weights' mass in each window over the doubly robust one, so that the errors too survive wrong weights."""
     places = [arm.places(window.ravel()) for arm, window in zip(arms, windows)]
-    records = below(np.array([arm.values[own] for arm, own in zip(arms, places)]))
-    reached = np.median([split.values for split in _reached(records).by_estimator["ARW"]], axis=0)
+    records = _below(step, place, np.array([arm.values[own] for arm, own in zip(arms, places)]))
+    reached = np.median([split.values for split in _reached(records, step).by_estimator["ARW"]], axis=0)
     weighted = np.array([arm.share_up_to(own) for arm, own in zip(arms, places)])
     ends = np.array([weighted, reached.reshape(weighted.shape, order="F")]).reshape(2, len(arms), 2, -1)
     of_weights, debiased = ends[:, :, 1] - ends[:, :, 0]

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ... import messages
 from ...core.matrices import Array
+from ...core.notices import Log
 from ...formula.binding import bind
 from ...formula.encoding import Term
 from ...formula.model import Model
 from ...frames.reader import Reader
-from ...notices.curves import SplineAdded
-from ...notices.log import Log
 from ...samples.sample import Sample
 from ..call import Call
 from .axis import weighted_quantiles
@@ -52,7 +52,7 @@ def with_spline(call: Call, sample: Sample) -> Model:
     reader = Reader(call.reader.frame, ChainMap({"spline": Bends(knots)}, dict(call.scope)), Log())
     bends = replace(bind(f"spline({call.formula.treatment})", reader), moving=treatment.names)
     term = Term((bends,), shared=True)
-    call.log.tell(SplineAdded(treatment.label, knots))
+    call.log.tell(messages.spline_added(treatment.label, knots))
     own = model.outcome_terms
     return replace(
         model, terms=(*model.terms, term), outcome_terms=own if own is None or is_bent(own) else (*own, term)

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ... import messages
 from ...core.matrices import Array, dense, vstack
+from ...core.notices import Notice
 from ...engine.review import FEW_EFFECTIVE_ROWS, LARGE_SHARE
 from ...formula.encoding import Factor
 from ...frames.reader import Column
-from ...notices.base import Notice
-from ...notices.curves import LevelsOutOfReach, ThinSupport
 from ...record.fit import Fit
 from ...samples.sample import Sample
 
@@ -36,10 +36,10 @@ def review_levels(sample: Sample, columns: tuple[Column, ...], levels: Array, fi
     slack = 1e-9 * np.abs(levels)  # levels are rounded to the digits of their names
     is_thin = (near < FEW_NEAR) | (levels + slack < raw.min()) | (levels - slack > raw.max()) | is_concentrated
     if is_thin.any():
-        yield ThinSupport(columns[0].name, tuple(levels[is_thin].tolist()))
+        yield messages.thin_support(columns[0].name, tuple(levels[is_thin].tolist()))
     share = _out_of_reach(sample, dose, wanted, fits[0])
     if (is_far := (share > MANY_OUT_OF_REACH) & ~is_thin).any():
-        yield LevelsOutOfReach(columns[0].name, tuple(levels[is_far].tolist()), float(share[is_far].max()))
+        yield messages.levels_out_of_reach(columns[0].name, tuple(levels[is_far].tolist()), float(share[is_far].max()))
 
 
 def _out_of_reach(sample: Sample, dose: Array, wanted: Array, fit: Fit) -> Array:

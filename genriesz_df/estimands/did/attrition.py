@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ... import messages
 from ...core.matrices import Array
+from ...core.notices import Log
 from ...frames.dropped_rows import MANY_DROPPED
 from ...frames.periods import NEVER
-from ...notices.log import Log
-from ...notices.panels import LostComparisons, ManyLostComparisons, StrandedUnits
 from ...record.description import RowAccount
 from ...samples.panel import Panel
 from ...samples.pooling import Pool, Some
@@ -89,7 +89,7 @@ def tell_of_lost_comparisons(panel: Panel, usage: Usage, log: Log, pool: Pool) -
     lending, lost, pairs = pool.total("comparisons", own) or own
     ledger = panel.gaps.ledger(pool, "gaps in comparisons", lacking)
     if ledger is not None and lending:
-        kind = ManyLostComparisons if lost > MANY_DROPPED * pairs else LostComparisons
+        kind = messages.many_lost_comparisons if lost > MANY_DROPPED * pairs else messages.lost_comparisons
         log.tell(kind(lost, pairs, ledger.columns_text))
 
 
@@ -111,4 +111,6 @@ def warn_of_stranded_units(panel: Panel, units: Array, anticipation: int, log: L
     own = (Some.of(panel.units, first_needed[:-1] != NEVER), int(counts.sum()))
     some, counted = pool.total("stranded", own) or own
     if ledger is not None and some:
-        log.tell(StrandedUnits(some.names, counted, ledger.columns_text if ledger.incomplete else "", some.unnamed))
+        log.tell(
+            messages.stranded_units(some.names, counted, ledger.columns_text if ledger.incomplete else "", some.unnamed)
+        )

@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ... import messages
 from ...core.errors import GRRError, OverlapError
 from ...core.lockstep import in_lockstep
 from ...core.matrices import Array
+from ...core.notices import Notice
 from ...engine.estimate import fit
 from ...engine.restrictions import WHOLE_CELLS
 from ...engine.stage import Stage
@@ -19,10 +21,6 @@ from ...engine.ways_out import NoOverlap
 from ...frames.periods import NEVER, Periods
 from ...inference.effects import Effects, Estimates
 from ...inference.scores import Scores
-from ...notices.base import Notice
-from ...notices.merging import merged
-from ...notices.overlap import CellsLeftOut
-from ...notices.panels import EmptyCells, ThinControls
 from ...record.description import RowAccount
 from ...record.fit import Fit
 from ...record.record import Record
@@ -210,7 +208,7 @@ def cell_effects(call: Call, design: CellDesign) -> list[Record]:
                 effects=effects,
                 fits=tuple(fits[place] for place in in_order),
                 timing=timing,
-                notices=(*notices, *merged({fits[place].label: told[place] for place in in_order})),
+                notices=(*notices, *messages.merged({fits[place].label: told[place] for place in in_order})),
                 account=account,
             )
         )
@@ -275,14 +273,14 @@ def _offering_drop(failure: OverlapError, label: str) -> NoOverlap:
 def _notices(design: CellDesign, plan: list[Cell], shared: list[SharedCells], causes: dict[Cell, str]) -> list[Notice]:
     notices: list[Notice] = []
     if left_out := [cell for cell in plan if cell in causes]:
-        notices.append(CellsLeftOut(tuple(map(design.label, left_out)), len(plan), causes[left_out[0]]))
+        notices.append(messages.cells_left_out(tuple(map(design.label, left_out)), len(plan), causes[left_out[0]]))
     gathered = {*design.skipped, *(cell for group in shared for cell in group.cells)}
     if empty := [cell for cell in plan if cell not in gathered]:
-        notices.append(EmptyCells(tuple(map(design.label, empty))))
+        notices.append(messages.empty_cells(tuple(map(design.label, empty))))
     fitted = [group for group in shared if group.cells[0] not in causes]
     if thin := sorted({start for group in fitted for start in group.thin}):
         names = tuple("never treated" if start == NEVER else design.periods.name(start) for start in thin)
-        notices.append(ThinControls(names, sum(len(group.cells) for group in fitted if len(group.thin))))
+        notices.append(messages.thin_controls(names, sum(len(group.cells) for group in fitted if len(group.thin))))
     return [*notices, *design.notices(fitted), *design.periods.event_time_notices()]
 
 

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ... import messages
 from ...core.blocks import Span
 from ...core.errors import DataError, FormulaError, OverlapError
 from ...core.matrices import Array
+from ...core.notices import Log
 from ...engine.estimate import estimate
 from ...engine.ways_out import NoOverlap
 from ...formula.model import Model, columns_of
@@ -17,8 +19,6 @@ from ...frames.dropped_rows import DroppedRows
 from ...frames.periods import NEVER
 from ...frames.reader import Column
 from ...frames.row_map import RowMap
-from ...notices.log import Log
-from ...notices.panels import ChangeBetweenPeriods, EarlyControls, UnitsLeftOut
 from ...record.description import Description, RowAccount
 from ...record.record import Record
 from ...samples.panel import Panel
@@ -142,7 +142,7 @@ def panel_effects(call: Call, design: CellDesign) -> list[Record]:
         )
     records = estimate(design.stage(group), call.options)
     design.enter(group, records[0].fits[0])
-    notices = (*design.notices([group]), ChangeBetweenPeriods(*design.periods.names))
+    notices = (*design.notices([group]), messages.change_between_periods(*design.periods.names))
     return [replace(record, notices=(*record.notices, *notices)) for record in records]
 
 
@@ -204,10 +204,10 @@ def _usable_units(panel: Panel, comparison: Comparison, log: Log, pool: Pool) ->
         own = (Some.of(panel.units, gone), int(np.count_nonzero(complete[panel.grid[gone]])))
         some, rows = pool.total(reason, own) or (None, 0)
         if some:
-            log.tell(UnitsLeftOut(reason, some.names, some.unnamed))
+            log.tell(messages.units_left_out(reason, some.names, some.unnamed))
             left_out[f"units {reason}"] = rows
     if comparison.uses_not_yet and (early := pool.total("early controls", int(anticipates.sum()))):
-        log.tell(EarlyControls(early))
+        log.tell(messages.early_controls(early))
     units = np.flatnonzero(~(always | soon | once | unmatched))
     if panel.switches is not None:
         log.tell(first_changes(panel, units))

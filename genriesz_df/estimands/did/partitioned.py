@@ -12,13 +12,13 @@ import numpy as np
 from ...core.errors import GRRError
 from ...core.lockstep import in_lockstep
 from ...core.matrices import Array
+from ...core.notices import Log
 from ...formula.encoding import check_categories
 from ...formula.model import Model, columns_of
 from ...frames.columns import is_categorical
 from ...frames.dropped_rows import DroppedRows
 from ...frames.reader import Column, Reader
 from ...inference.effects import Effects
-from ...notices.log import Log
 from ...record.description import Description, RowAccount
 from ...record.record import Record
 from ...record.support import ClusterSupport

@@ -15,6 +15,7 @@ from ...core.deferred import Deferred
 from ...core.errors import GRRError
 from ...core.lockstep import alone
 from ...core.matrices import Array
+from ...core.notices import Notice
 from ...core.partitions import PartitionedBlocks
 from ...core.passes import once_per_partition
 from ...engine.stage import Stage
@@ -23,7 +24,6 @@ from ...formula.model import columns_of
 from ...frames.reader import Table
 from ...inference.effects import Effects
 from ...inference.scores import ScoreBlock, Scores
-from ...notices.base import Notice
 from ...record.fit import Fit
 from ...samples.pooling import Pool
 from ...samples.sample import LazySample, Sample

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from ... import messages
 from ...core.errors import DataError
 from ...core.matrices import Array
+from ...core.notices import Notice
 from ...frames.columns import is_categorical
 from ...frames.periods import Periods
-from ...notices.rows import UnrecordedInPeriod
 from ...samples.panel import NEARLY_ALL
 from ...samples.sample import Sample
 from ...samples.selection import Selection
@@ -28,7 +29,7 @@ def refuse_emptied_period(selection: Selection, rows: Array, time: str) -> None:
             )
 
 
-def unrecorded_in_periods(selection: Selection, rows: Array, periods: Periods, time: str) -> list[UnrecordedInPeriod]:
+def unrecorded_in_periods(selection: Selection, rows: Array, periods: Periods, time: str) -> list[Notice]:
     """The covariates that missing='indicator' filled on nearly all of a period's `rows`."""
     if selection.roles.missing != "indicator":
         return []
@@ -40,7 +41,7 @@ def unrecorded_in_periods(selection: Selection, rows: Array, periods: Periods, t
         worst = int(np.argmax(lacking / sizes))
         if lacking[worst] >= NEARLY_ALL * sizes[worst]:
             wave = f"{time}={periods.name(worst)}"
-            found.append(UnrecordedInPeriod(name, wave, int(lacking[worst]), int(sizes[worst])))
+            found.append(messages.unrecorded_in_period(name, wave, int(lacking[worst]), int(sizes[worst])))
     return found
 
 

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.matrices import Array
+from ...core.notices import Notice
 from ...engine.stage import Response, Stage
 from ...formula.model import Model
 from ...inference.effects import Effects
-from ...notices.base import Notice
 from ...samples.panel import Panel
 from ...samples.pooling import WHOLE, Pool
 from .attrition import Usage

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ... import messages
 from ...core.errors import DataError
 from ...core.matrices import Array
+from ...core.notices import Notice
 from ...frames.periods import NEVER
 from ...inference.effects import Effects
 from ...inference.scores import Scores
-from ...notices.base import Notice
-from ...notices.panels import FirstChanges, LoneControl
 from ...samples.panel import Panel
 from .attrition import Usage
 from .cell_arms import CellArms
@@ -39,10 +39,10 @@ def unmatched_switchers(panel: Panel, usable: Array, comparison: Comparison) -> 
     return np.asarray((~has_controls & (first != NEVER))[initial])
 
 
-def first_changes(panel: Panel, units: Array) -> FirstChanges:
+def first_changes(panel: Panel, units: Array) -> Notice:
     assert panel.switches is not None
     direction = panel.switches.direction[units]
-    return FirstChanges(panel.arms.column, int((direction > 0).sum()), int((direction < 0).sum()))
+    return messages.first_changes(panel.arms.column, int((direction > 0).sum()), int((direction < 0).sum()))
 
 
 class SwitcherCells(PanelCells):
@@ -93,7 +93,7 @@ class SwitcherCells(PanelCells):
 
     def notices(self, fitted: list[SharedCells]) -> Sequence[Notice]:
         unit = "unit" if self.panel.covariates.cluster is None else "cluster"
-        lone = [LoneControl(tuple(map(self.label, self.skipped)), unit)] if self.skipped else []
+        lone = [messages.lone_control(tuple(map(self.label, self.skipped)), unit)] if self.skipped else []
         return [*lone, *super().notices(fitted)]
 
     def candidates(self, cell: Cell) -> Array:

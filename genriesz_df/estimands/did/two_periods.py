@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from ... import messages
 from ...core.errors import DataError, FormulaError, GRRError, OverlapError, counted, listed
+from ...core.notices import Notice
 from ...engine.stage import Response, Stage
 from ...formula.expressions import Expression
 from ...frames.periods import Periods, labels_on
 from ...frames.reader import Column
 from ...functionals import ArmMeans, Target
-from ...notices.base import Notice
-from ...notices.columns import ColumnCaution
-from ...notices.panels import ChangeBetweenColumns, UntransformedBaseline
 from ...record.description import Description
 from ...record.record import Record
 from ...samples.arms import Arms, read_two_arms
@@ -78,9 +77,9 @@ def _as_changes(arms: Arms, earlier: list[Expression], selection: Selection, sam
 
 
 def _about_change(before: Expression, after: Expression) -> list[Notice]:
-    notices: list[Notice] = [ChangeBetweenColumns(before.label, after.label)]
+    notices: list[Notice] = [messages.change_between_columns(before.label, after.label)]
     if after.code is not None and before.code is None:
-        notices.append(UntransformedBaseline(before.label, after.label))
+        notices.append(messages.untransformed_baseline(before.label, after.label))
     return notices
 
 
@@ -96,7 +95,7 @@ def cross_sections(call: Call, time: Any, control: Any, treated: Any) -> list[Re
     source = source_of(sample, selection)
     refuse_emptied_period(source, sample.position, time)
     periods = Periods.read(source.reader, time, sample.position)
-    call.log.extend(one for one in source.reader.log.notices if not isinstance(one, ColumnCaution))
+    call.log.extend(one for one in source.reader.log.notices if not one.is_a(*messages.ABOUT_A_COLUMN))
     if len(periods) != 2:
         raise DataError(
             f"Without cohort=, repeated cross-sections take two periods, and {time} has {len(periods)} "

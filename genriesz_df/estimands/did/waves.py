@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ... import messages
 from ...core.errors import DataError, OverlapError
 from ...core.matrices import Array
+from ...core.notices import Log, Notice
 from ...engine.estimate import estimate
 from ...engine.stage import Stage
 from ...frames.periods import NEVER
 from ...frames.reader import Column
 from ...inference.effects import Effects
-from ...notices.base import Notice
-from ...notices.log import Log
-from ...notices.panels import EarlyControls, RowsLeftOut, UnrecordedInCells
 from ...record.description import Description, RowAccount
 from ...record.record import Record, used_positions
 from ...samples.pooling import WHOLE, Pool
@@ -144,7 +143,7 @@ class WaveCells(HeldCells):
         notices = []
         for name, is_filled in self.waves.filled.items():
             if lacking := [self.label(group.cells[0]) for group in fitted if is_filled[group.members].all()]:
-                notices.append(UnrecordedInCells(name, tuple(lacking)))
+                notices.append(messages.unrecorded_in_cells(name, tuple(lacking)))
         return notices
 
 
@@ -176,10 +175,10 @@ def usable_rows(waves: Waves, comparison: Comparison, log: Log, pool: Pool) -> t
         (soon, "treated so soon after the last period that they may anticipate it"),
     ):
         if count := pool.total(reason, int(gone.sum())):
-            log.tell(RowsLeftOut(reason, count))
+            log.tell(messages.rows_left_out(reason, count))
             left_out[f"cohorts {reason}"] = count
     if comparison.uses_not_yet and (early := pool.total("early controls", int(anticipates.sum()))):
-        log.tell(EarlyControls(early, "row"))
+        log.tell(messages.early_controls(early, "row"))
     rows = np.flatnonzero(~(always | soon))
     if not pool.needed("usable by cohort", by_start(waves.start[rows], len(waves.periods)))[:-1].any():
         raise DataError(

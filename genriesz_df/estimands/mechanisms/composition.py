@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core.deferred import Deferred
 from ...core.matrices import Array, dense
+from ...core.notices import Log
 from ...engine.options import Options
 from ...engine.preparation import prepare
 from ...engine.stage import Stage
@@ -17,7 +18,6 @@ from ...inference.scores import ResidualTerm, ScoreBlock, Scores
 from ...learners.base import Regression
 from ...learners.outcomes.glm import GLM
 from ...learners.weights.unweighted import Unweighted
-from ...notices.log import Log
 from ...samples.rows import Rows
 
 

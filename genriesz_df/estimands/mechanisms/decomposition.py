@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from ... import messages
 from ...core.errors import FormulaError
+from ...core.notices import Log
 from ...engine.estimate import estimate
 from ...engine.options import Options
 from ...engine.stage import Stage
 from ...functionals import ArmMeans, Target
 from ...inference.effects import Effects
-from ...notices.log import Log
-from ...notices.mechanisms import GapNarrowed, PartsOfGap
 from ...record.description import Description
 from ...record.record import Record
 from ..arms import TREATED_LESS_CONTROL
@@ -55,13 +55,13 @@ def _decomposed(stage: Stage, options: Options) -> list[Record]:
     for place, record in enumerate(records):
         log = Log(list(record.notices))
         if len(stage.sample) < given:
-            log.tell(GapNarrowed(given - len(stage.sample), given))
+            log.tell(messages.gap_narrowed(given - len(stage.sample), given))
         linear = gap_by_term(stage.with_response(place), options, log)
         # Least squares leaves no remainder, so a fit that reports RA would show an empty row.
         reported = [options.estimator] if options.estimator == "RA" else record.effects.by_estimator
         splits = [split for name in reported for split in record.effects.by_estimator[name]]
         has_remainder = any(_has_remainder(linear, split) for split in splits)
-        log.tell(PartsOfGap(control, treated, has_remainder))
+        log.tell(messages.parts_of_gap(control, treated, has_remainder))
         effects = record.effects.map(partial(_parts, linear, has_remainder))
         decomposed.append(replace(record, effects=effects, notices=tuple(log.notices)))
     return decomposed

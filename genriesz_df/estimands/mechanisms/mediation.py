@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ... import messages
 from ...core.errors import DataError, FormulaError, GRRError
+from ...core.notices import Log
 from ...engine.estimate import estimate
 from ...engine.options import Options
 from ...engine.stage import Stage
@@ -18,9 +20,6 @@ from ...formula.parts import mask_terms
 from ...formula.syntax import mask
 from ...functionals import ArmMeans, Target
 from ...inference.effects import Estimates
-from ...notices.log import Log
-from ...notices.mechanisms import MediationAssumes
-from ...notices.merging import merged
 from ...record.description import Description
 from ...record.record import Record
 from ...record.timing import qualified
@@ -59,7 +58,7 @@ def mediation(call: Call, mediator: Any, control: Any = None, treated: Any = Non
         contrasts=TREATED_LESS_CONTROL,
         needs_balance="a mediation",
     )
-    call.log.tell(MediationAssumes(tuple(term.label for term in mediators), arms.labels[0]))
+    call.log.tell(messages.mediation_assumes(tuple(term.label for term in mediators), arms.labels[0]))
     records = by_groups(call, stage, partial(_split, mediators))
     return finish(call, records, Description("Mediation", arms=arms.labels), sample.model, dropped, left_out=left_out)
 
@@ -82,7 +81,10 @@ def _split(mediators: tuple[Term, ...], stage: Stage, options: Options) -> list[
                 effects=Estimates.stack([total.means, crossed]).linear(names, np.array(list(PARTS.values()), float)),
                 fits=(replace(total.fits[0], label="covariates"), replace(fit, label="mediators")),
                 means=None,
-                notices=(*total.notices, *merged({"the first stage": (), "the weights for the mediators": new})),
+                notices=(
+                    *total.notices,
+                    *messages.merged({"the first stage": (), "the weights for the mediators": new}),
+                ),
             )
         )
     return records

@@ -8,8 +8,10 @@ from functools import partial
 
 import numpy as np
 
+from ... import messages
 from ...core.errors import DataError, listed
 from ...core.matrices import Array
+from ...core.notices import Log
 from ...engine.driver import each_fold
 from ...engine.estimators import RW, estimates
 from ...engine.fits import fit_of_weights, fold_labels, predictions_of
@@ -21,8 +23,6 @@ from ...engine.stage import Stage
 from ...formula.encoding import Term
 from ...inference.effects import Effects, Estimates
 from ...learners.training import Training
-from ...notices.log import Log
-from ...notices.models import NoTMLE
 from ...record.fit import Fit
 from .nested_influence import NestedEstimate, with_rows
 from .nested_models import CONTROL, TREATED, Fitted, by_position, fit_both, joined
@@ -45,7 +45,7 @@ def nested_mean(
     by_split = [_by_estimator(*split, outer, options, size) for split in splits]
     names = [name for name in by_split[0] if all(name in split for split in by_split)]
     if options.outcome is not None and "TMLE" not in names:
-        log.tell(NoTMLE())
+        log.tell(messages.no_tmle())
     fitted = splits[0][1]
     _check_adds_a_column(outer, inner, fitted)
     predictions, outcome_rmse = predictions_of(fitted.blocks, inner)

@@ -13,9 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from ... import messages
 from ...core.blocks import Blocks
 from ...core.errors import listed
 from ...core.matrices import Array
+from ...core.notices import Log
 from ...engine.options import Options
 from ...engine.predicted import Predicted, normalised
 from ...engine.ways_out import NoOverlap
@@ -24,8 +26,6 @@ from ...learners.base import Regression, Representer, Weights, predict
 from ...learners.features import learn_features
 from ...learners.infeasibility import Infeasible
 from ...learners.training import Training
-from ...notices.log import Log
-from ...notices.models import UnidentifiedOutcome
 from ...record.fit import ModelReport
 from ...samples.folds import split_at
 from ...samples.rows import Rows
@@ -102,7 +102,7 @@ def fit_both(
     mu = () if learner is None else learner.fit(inner.training, of_mu)
     # μ is the treated arm's alone. The controls' own fit may lack values of a mediator, as of take-up, at no cost.
     control = inner.training.label(CONTROL)
-    log.extend(one for one in of_mu.notices if not (isinstance(one, UnidentifiedOutcome) and one.arm == control))
+    log.extend(one for one in of_mu.notices if not (one.is_a(messages.unidentified_outcome) and one["arm"] == control))
     imputed = by_position(inner.training.blocks, size, lambda rows: predict(mu, rows).gamma_at[TREATED])
     of_imputed = outer.training.blocks.map(lambda rows: replace(rows, responses=imputed[rows.position, None]))
     nu = () if learner is None else learner.fit(replace(outer.training, blocks=of_imputed), log)

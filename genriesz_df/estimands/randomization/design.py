@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ... import messages
 from ...core.errors import DataError
 from ...core.matrices import Array
+from ...core.notices import issue
 from ...inference.assignments import Assignments
 from ...inference.covariance import Clustering
-from ...notices.base import issue
-from ...notices.experiments import ClustersNearlyWhole
 from ...samples.levels import Levels, is_constant_within
 
 
@@ -103,4 +103,4 @@ def _warn_if_nearly_whole(name: str, cluster: Array, label: Array) -> None:
     mixed = int(np.count_nonzero(np.bincount(np.unique(cluster * kinds + label) // kinds) > 1))
     chance = 1 - ((np.bincount(label) / len(label))[:, None] ** sizes).sum(axis=0)
     if mixed < min(chance.sum() / 2, chance.sum() - 3 * np.sqrt(np.abs(chance * (1 - chance)).sum())):
-        issue(ClustersNearlyWhole(name, mixed, len(sizes)))
+        issue(messages.clusters_nearly_whole(name, mixed, len(sizes)))

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ... import messages
 from ...core.matrices import Array
+from ...core.notices import issue
 from ...inference.assignments import redraw
 from ...inference.covariance import Clustering
 from ...inference.redrawn_statistics import Studentiser
-from ...notices.base import issue
-from ...notices.experiments import UndefinedDraws
 from ...record.record import Record
 from ..call import Call
 from .design import Design, Units
@@ -48,7 +48,9 @@ class Study:
         found = redraw(units.assignments, statistic, self.reps, self.seed)
         if found.undefined.any():
             affected = tuple(name for name, count in zip(names, found.undefined) if count)
-            issue(UndefinedDraws(affected, int(found.undefined.max()), int(found.draws[0] + found.undefined[0])))
+            issue(
+                messages.undefined_draws(affected, int(found.undefined.max()), int(found.draws[0] + found.undefined[0]))
+            )
         table = {
             "statistic": found.statistics,
             "p_value": found.p_values,

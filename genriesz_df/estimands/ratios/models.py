@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ... import messages
 from ...core.blocks import Blocks
 from ...core.errors import DataError, GRRError, OverlapError, listed
 from ...core.matrices import Array
+from ...core.notices import Log, Notice
 from ...core.progress import Progress
 from ...engine.review import poor_balance
 from ...generators import PU, UKL, Generator
@@ -21,11 +23,6 @@ from ...learners.infeasibility import Infeasible
 from ...learners.training import Training
 from ...learners.weights.balancing import Balancing
 from ...learners.weights.index_models import IndexModel
-from ...notices.base import Notice
-from ...notices.learnt_weights import ExtremePropensities, TooFewToLearn
-from ...notices.log import Log
-from ...notices.ratios import LearntRatioUnbalanced, RatioFromTooFewRows
-from ...notices.weights import RatioColumnsDropped, RatioUnbalanced
 from ...samples.folds import split_at, with_folds
 from ...samples.rows import Rows
 from .mixture import mixed, relative, unit_scale
@@ -85,10 +82,10 @@ class IndexRatio(RatioModel):
         except Infeasible as failure:
             raise _no_ratio(failure) from None
         if model.report.dropped:
-            log.tell(RatioColumnsDropped(model.report.dropped))
+            log.tell(messages.ratio_columns_dropped(model.report.dropped))
         ratio = cls(features, model, model.report.lam / share)
         if worst := _unbalanced(whole, blocks.map(lambda rows: (rows, ratio.at(rows).omega))):
-            log.tell(RatioUnbalanced(*worst))
+            log.tell(messages.ratio_unbalanced(*worst))
         return ratio
 
     def at(self, rows: Rows) -> Weights:
@@ -156,7 +153,9 @@ class LearntRatio(RatioModel):
             notices += [notice for _, weights in found for notice in weights.notices]
             progress.advance()
         for notice in learner.merged(notices):
-            log.tell(RatioFromTooFewRows(learner.label) if isinstance(notice, TooFewToLearn) else notice)
+            log.tell(
+                messages.ratio_from_too_few_rows(learner.label) if notice.is_a(messages.too_few_to_learn) else notice
+            )
 
         position = np.concatenate([rows.position[rows.of_side(0)] for rows, _ in held_out])
         weight = np.concatenate([rows.weight[rows.of_side(0)] for rows, _ in held_out])
@@ -170,14 +169,14 @@ class LearntRatio(RatioModel):
         scale = 1.0 if in_mixture else unit_scale(values, weight, alpha)
         ratios = Blocks((rows, relative(scale * weights.omega, alpha - in_mixture)) for rows, weights in held_out)
         if worst := _unbalanced(whole, ratios):
-            log.tell(LearntRatioUnbalanced(learner.label, *worst, alpha))
+            log.tell(messages.learnt_ratio_unbalanced(learner.label, *worst, alpha))
         return cls(learner, tuple(folds), position, values, scale, alpha - in_mixture, clipped)
 
     def at(self, rows: Rows) -> Weights:
         by_fold = [fold.at(rows) for fold in self.folds]
         mean = np.mean([relative(self.scale * weights.omega, self.alpha) for weights in by_fold], axis=0)
         clipped = min(weights.clipped[0] for weights in by_fold)
-        notices = tuple(notice for notice in by_fold[0].notices if isinstance(notice, ExtremePropensities))
+        notices = tuple(notice for notice in by_fold[0].notices if notice.is_a(messages.extreme_propensities))
         return Weights(mean, (), clipped=(clipped, 0), notices=notices)
 
     def held_out(self, count: int) -> Array:

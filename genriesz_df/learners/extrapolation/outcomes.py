@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ... import messages
 from ...bases import Basis
 from ...core.blocks import Span
 from ...core.matrices import Array
+from ...core.notices import Log
 from ...generators.losses import Quadratic
-from ...notices.log import Log
-from ...notices.overlap import CoefficientsBorrowed
 from ...record.fit import OUTCOME_MODEL
 from ...samples.rows import Inputs
 from ..base import OutcomeLearner, Regression
@@ -126,7 +126,7 @@ class BorrowingGLM(GLM):
         joint = JointModel.of(training)
         if not joint.terms:
             return super().fit(training, log)
-        log.tell(CoefficientsBorrowed(joint.terms))
+        log.tell(messages.coefficients_borrowed(joint.terms))
         regression = self._fit_layout(training, joint.layout, log)
         return (replace(regression, report=replace(regression.report, dropped=joint.idle)),)
 
@@ -151,7 +151,7 @@ class BorrowingLearner(OutcomeLearner):
         joint = JointModel.of(scaled)
         if not joint.terms:
             return regressions
-        log.tell(CoefficientsBorrowed(joint.terms))
+        log.tell(messages.coefficients_borrowed(joint.terms))
         layout = joint.layout
         linear = GLM()._fit_layout(scaled, layout, Log()).function
         arms = range(training.target.weighted_sides)

@@ -8,14 +8,14 @@ from functools import partial
 
 import numpy as np
 
+from ... import messages
 from ...bases import Basis
 from ...core.blocks import Span
 from ...core.errors import ConvergenceError, DataError
 from ...core.matrices import Array, times
+from ...core.notices import Log
 from ...generators import Loss
 from ...generators.losses import Exponential, Logistic, Quadratic
-from ...notices.log import Log
-from ...notices.models import SeparatedOutcome, UnidentifiedOutcome
 from ...record.fit import OUTCOME_MODEL, ModelReport
 from ...samples.rows import Inputs, Rows
 from ...solvers.newton import Unbounded
@@ -85,7 +85,11 @@ class GLM(OutcomeLearner):
         )
         rank = program.rank(training, penalised=self.shrinkage.lam != 0)
         if rank.unidentified.size:
-            log.tell(UnidentifiedOutcome(arm, tuple(terms_along(training, layout, np.abs(rank.unidentified).max(1)))))
+            log.tell(
+                messages.unidentified_outcome(
+                    arm, tuple(terms_along(training, layout, np.abs(rank.unidentified).max(1)))
+                )
+            )
         try:
             solution, report = program.solve(training, rank, self.shrinkage)
         except Unbounded:
@@ -95,7 +99,7 @@ class GLM(OutcomeLearner):
             ) from None
         is_own_target = side is not None and side == training.target.unweighted_arm
         if any(solution.escaping) and not link.centres and not is_own_target:
-            log.tell(SeparatedOutcome(self.link, arm))
+            log.tell(messages.separated_outcome(self.link, arm))
 
         def function(inputs: Inputs) -> Array:
             return centre + scale * link.loss.slope(times(rank.layout.features(inputs), solution.coefficients))

@@ -10,7 +10,7 @@ import numpy as np
 from ...bases import Basis
 from ...core.blocks import Span
 from ...core.errors import DataError
-from ...notices.log import Log
+from ...core.notices import Log
 from ...record.fit import OUTCOME_MODEL, ModelReport
 from ...scikit import fit_predictor, is_classifier
 from ..base import OutcomeLearner, Regression

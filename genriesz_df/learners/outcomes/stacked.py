@@ -8,7 +8,7 @@ import numpy as np
 
 from ...bases import Basis
 from ...core.matrices import Array
-from ...notices.log import Log
+from ...core.notices import Log
 from ...record.fit import OUTCOME_MODEL, ModelReport
 from ...samples.rows import Inputs
 from ..auto import AutoRegressor, Cases

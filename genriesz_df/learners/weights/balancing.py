@@ -8,15 +8,15 @@ from functools import partial
 
 import numpy as np
 
+from ... import messages
 from ...bases import Basis
 from ...core.blocks import Span
 from ...core.matrices import Array
+from ...core.notices import Notice
 from ...formula.model import Model
 from ...functionals import Target
 from ...generators import SQ, UKL, Generator, Loss
 from ...generators.builtin import WeightRange
-from ...notices.base import Notice
-from ...notices.weights import ArmsMatchEachOther, EqualByConstruction, SameAsOLS
 from ...samples.moments import Scaling
 from ...samples.rows import Rows
 from ...solvers.newton import Solution, Unbounded
@@ -158,25 +158,30 @@ class Balancing(RieszLearner):
     def balances_exactly(self) -> bool:
         return self.shrinkage.lam == 0 and self.max_smd is None
 
+    def spans(self, model: Model, outcome: OutcomeLearner) -> bool:
+        return (
+            self.balances_exactly and outcome.is_linear and model.outcome_terms is None and outcome.basis is self.basis
+        )
+
     def whole_sample_notes(self, model: Model, target: Target, outcome: OutcomeLearner | None) -> Iterator[Notice]:
         if not self.balances_exactly:
             return
         is_linear = isinstance(self.generator, SQ)
-        adds_nothing = outcome is None or (
-            outcome.is_linear and model.outcome_terms is None and outcome.basis is self.basis
-        )
+        adds_nothing = outcome is None or self.spans(model, outcome)
         if outcome is not None and adds_nothing:
             matches_target = target.population is not None or bool(target.unobserved)
             is_pooled = (matches_target or len(target.arms) > 2) and any(t.shared for t in model.terms)
-            yield EqualByConstruction(includes_regression=is_linear and outcome.is_least_squares and not is_pooled)
+            yield messages.equal_by_construction(
+                includes_regression=is_linear and outcome.is_least_squares and not is_pooled
+            )
         has_one_slope = _has_unmatched_terms(model, target) and all(term.shared for term in model.terms)
         has_one_slope &= all(factor.shared for factor in model.fixed_effects)
         if is_linear and adds_nothing and has_one_slope and len(target.arms) == 2 and not target.is_instrument:
-            yield SameAsOLS()
+            yield messages.same_as_ols()
 
     def notes(self, model: Model, target: Target) -> Iterator[Notice]:
         if _has_unmatched_terms(model, target):
-            yield ArmsMatchEachOther()
+            yield messages.arms_match_each_other()
 
 
 SHRINK_BOTH_MODELS = Remedy(

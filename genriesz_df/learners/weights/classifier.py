@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ... import messages
 from ...core.limits import check_memory
 from ...core.matrices import Array, dense
-from ...notices.base import Notice
-from ...notices.learnt_weights import ExtremePropensities, PropensityIgnoresWeights, ShiftedPropensities
-from ...notices.log import Log
+from ...core.notices import Log, Notice
 from ...record.fit import ModelReport
 from ...samples.rows import Inputs, Rows
 from ...scikit import fit_propensity
@@ -50,7 +49,7 @@ class ClassifierPropensity(RieszLearner):
         in_target = training.blocks.sum(lambda rows: np.bincount(rows.side, rows.weight * rows.share, sides))
         notices: list[Notice] = []
         if log.notices:
-            notices.append(PropensityIgnoresWeights(self.label))
+            notices.append(messages.propensity_ignores_weights(self.label))
         elif np.count_nonzero(in_target) > 1:  # against a single side, the scaling of each arm undoes any shift
             notices += self._shifts(training, probabilities, columns, side, weight)
         return _Propensities(
@@ -65,7 +64,7 @@ class ClassifierPropensity(RieszLearner):
 
     def _shifts(
         self, training: Training, probabilities: Callable[[Array], Array], columns: Array, side: Array, weight: Array
-    ) -> Iterator[ShiftedPropensities]:
+    ) -> Iterator[Notice]:
         """Class weights tilt every arm toward the same wrong population, so that no balance table shows them."""
         some = np.random.default_rng((training.seed, 5)).permutation(len(side))[:SHIFT_ROWS]
         part = weight[some] / (weight[some].sum() or 1.0)
@@ -78,23 +77,23 @@ class ClassifierPropensity(RieszLearner):
         is_shifted = is_large & (np.abs(predicted - share) > CLEAR_SHIFT * error)
         for label, mean, own, is_told in zip(training.target.arms, predicted.tolist(), share.tolist(), is_shifted):
             if is_told:
-                yield ShiftedPropensities(self.label, label, mean, own)
+                yield messages.shifted_propensities(self.label, label, mean, own)
 
     def merged(self, notices: Sequence[Notice]) -> Iterator[Notice]:
-        shifts = [notice for notice in notices if isinstance(notice, ShiftedPropensities)]
+        shifts = [notice for notice in notices if notice.is_a(messages.shifted_propensities)]
         if shifts:
-            yield max(shifts, key=lambda notice: (notice.predicted - notice.share, notice.share))
-        notices = [notice for notice in notices if not isinstance(notice, ShiftedPropensities)]
-        extreme = [notice for notice in notices if isinstance(notice, ExtremePropensities)]
-        yield from super().merged([notice for notice in notices if not isinstance(notice, ExtremePropensities)])
-        for arm in sorted({notice.arm for notice in extreme}):
-            own = [notice for notice in extreme if notice.arm == arm]
-            yield ExtremePropensities(
+            yield max(shifts, key=lambda notice: (notice["predicted"] - notice["share"], notice["share"]))
+        notices = [notice for notice in notices if not notice.is_a(messages.shifted_propensities)]
+        extreme = [notice for notice in notices if notice.is_a(messages.extreme_propensities)]
+        yield from super().merged([notice for notice in notices if not notice.is_a(messages.extreme_propensities)])
+        for arm in sorted({notice["arm"] for notice in extreme}):
+            own = [notice for notice in extreme if notice["arm"] == arm]
+            yield messages.extreme_propensities(
                 arm=arm,
-                rows=sum(notice.rows for notice in own),
-                smallest=min(notice.smallest for notice in own),
-                raised=sum(notice.raised for notice in own),
-                raised_to=max(notice.raised_to for notice in own),
+                rows=sum(notice["rows"] for notice in own),
+                smallest=min(notice["smallest"] for notice in own),
+                raised=sum(notice["raised"] for notice in own),
+                raised_to=max(notice["raised_to"] for notice in own),
             )
 
     @property
@@ -150,7 +149,9 @@ class _Propensities(Representer):
                 if is_extreme.any():
                     raised = int(np.count_nonzero(is_extreme & (own < self.least)))
                     smallest = float(own[is_extreme].min())
-                    notices.append(ExtremePropensities(report.arm, int(is_extreme.sum()), smallest, raised, self.least))
+                    notices.append(
+                        messages.extreme_propensities(report.arm, int(is_extreme.sum()), smallest, raised, self.least)
+                    )
             omega[is_own] = omega_at[-1][is_own]
         return Weights(omega, tuple(omega_at), notices=tuple(notices))
 

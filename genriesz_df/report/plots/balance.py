@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from ... import messages
 from ...core.checks import check_count
 from ...core.errors import GRRError, choose
-from ...notices.base import issue
-from ...notices.exhibits import UnmarkedTerms
+from ...core.notices import issue
 from ...record.balance import balance_frame
 from ...record.record import Record
 from ..samples import is_weighted
@@ -83,7 +83,7 @@ def plot_balance(
     def located(values: pd.Series, offset: float) -> tuple[Any, Any]:
         values = values[values.index.isin(shown)]
         if not np.isfinite(values).all():
-            issue(UnmarkedTerms(tuple(values.index[~np.isfinite(values)].unique())))
+            issue(messages.unmarked_terms(tuple(values.index[~np.isfinite(values)].unique())))
         return (values.abs() if absolute else values).to_numpy(), pd.Index(shown).get_indexer(values.index) + offset
 
     if same_before:

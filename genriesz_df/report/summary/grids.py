@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...notices.base import Notice
+from ...core.notices import Notice
 from ..tables.grid import Grid, TableCell, TablePanel, one_line, words
 from ..tables.numbers import Decimals, decimals_for, number
 from .summary_report import SummaryReport

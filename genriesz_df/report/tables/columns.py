@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ... import messages
 from ...core.errors import GRRError
 from ...core.matrices import Array
 from ...inference.survey import design_of
-from ...notices.weights import SameAsOLS
 from ...record.balance import largest_smd
 from ...record.diagnostics import by_arm
 from ...record.holders import OutcomeFamily, RecordHolder, record_of
@@ -71,7 +71,7 @@ def column_of(record: Record, alpha: float) -> FitColumn:
         "lone_levels": "" if trimmed else left_out,
         "extrapolated": record.account.extrapolated,
         "filled": list(record.account.filled),
-        "is_ols": SameAsOLS() in record.notices,
+        "is_ols": messages.same_as_ols() in record.notices,
         "of_sample": record.covariance.of_sample,
         "has_ratios": "ratio" in record.scales,
         "population": population(record),

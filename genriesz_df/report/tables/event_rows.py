@@ -5,8 +5,8 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 
-from ...notices.base import issue
-from ...notices.event_rows import UnlikeReferencePeriods
+from ... import messages
+from ...core.notices import issue
 from .fit_column import FitColumn
 
 
@@ -29,5 +29,5 @@ def check_reference_periods(columns: Sequence[FitColumn], rows: Sequence[dict[in
         both = [{float(f"{time:g}") for time in one.event_times.values()} for one in (ours, theirs)]
         first = max(map(min, both))
         if unshared := [time for time in both[0] ^ both[1] if first <= time < 0]:
-            issue(UnlikeReferencePeriods(column=place + 1, other_column=other + 1, event=max(unshared)))
+            issue(messages.unlike_reference_periods(column=place + 1, other_column=other + 1, event=max(unshared)))
             return

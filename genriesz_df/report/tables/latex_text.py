@@ -6,9 +6,9 @@ import re
 import unicodedata
 from collections.abc import Mapping
 
+from ... import messages
 from ...core.errors import GRRError
-from ...notices.base import issue
-from ...notices.exhibits import MissingGlyphs
+from ...core.notices import issue
 
 
 def _pairs(text: str) -> dict[str, str]:
@@ -102,4 +102,4 @@ class Escaper:
 
     def tell(self) -> None:
         if self._unset:
-            issue(MissingGlyphs(tuple(self._unset)))
+            issue(messages.missing_glyphs(tuple(self._unset)))

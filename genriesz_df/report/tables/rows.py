@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from ... import messages
 from ...core.errors import GRRError, listed, suggestion
-from ...notices.base import issue
-from ...notices.exhibits import UnlikeContrasts
+from ...core.notices import issue
 from .event_rows import check_reference_periods, our_spellings
 from .fit_column import FitColumn
 from .names import Labels, Name, Patterns, compared, factors, same_level, select
@@ -54,7 +54,7 @@ def _check_references(columns: Sequence[FitColumn], rows: Sequence[TermRow]) -> 
             variable = _parsed(term).variable
             for other, other_term in row.terms.items():
                 if _parsed(other_term).variable == variable and _has_other_control(columns[other], other_term, own):
-                    notice = UnlikeContrasts(
+                    notice = messages.unlike_contrasts(
                         row=row.label,
                         column=place + 1,
                         other_column=other + 1,

@@ -7,13 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ... import messages
 from ...frames.dropped_rows import DroppedRows
 from ...frames.row_map import RowMap
 from ...inference.choices import COVARIANCES
 from ...inference.covariance import Clustering
 from ...inference.effects import Estimates
-from ...notices.base import WordedCaution, WordedNote
-from ...notices.withholding import FormatOneCaution
 from ...record.description import Description, RowAccount, Specification
 from ...record.fit import Fit
 from ...record.record import Record, used_positions
@@ -45,7 +44,7 @@ def _result(result: Stored) -> Record:
         estimator=result.estimator,
         covariance=COVARIANCES[sampling.cov_type](sampling.size, clusterings),
         aggregation=None if aggregation is None else Aggregation(aggregation.kind, aggregation.window),
-        headline_notices=tuple(map(WordedCaution, result.cautions)),
+        headline_notices=tuple(map(messages.worded_caution, result.cautions)),
     )
 
 
@@ -69,7 +68,10 @@ def _record(stored: Stored) -> Record:
         stages=None if study.stages is None else sources.estimates(study.stages),
         timing=None if study.timing is None else _timing(study.timing, effects, fits, sources),
         groups=study.groups,
-        notices=(*map(FormatOneCaution, stored.description.warnings), *map(WordedNote, stored.description.notes)),
+        notices=(
+            *map(messages.format_one_caution, stored.description.warnings),
+            *map(messages.worded_note, stored.description.notes),
+        ),
         account=_account(stored),
         description=_description(stored.description, "" if row_map.owner is None else _unit(specification)),
         specification=specification,

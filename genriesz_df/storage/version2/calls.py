@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+from ... import messages
+from ...core.notices import Notice
 from ...frames.dropped_rows import DroppedRows
 from ...frames.row_map import RowMap
-from ...notices.base import Notice, WordedCaution, WordedNote
-from ...notices.withholding import without_examples
 from ...record.description import Description, RowAccount, Specification
 from ..values import ValueReader, ValueWriter, is_plain
 from .arrays import ArrayReader, ArrayWriter
@@ -141,12 +141,14 @@ def write_notices(notices: Iterable[Notice]) -> list[Json]:
 def _write_notice(notice: Notice) -> Json:
     """The second wording lets a loaded result be saved again without its rows."""
     stored = {"is_warning": notice.is_warning, "text": str(notice)}
-    discreet = str(without_examples(notice))
+    discreet = str(messages.without_examples(notice))
     return stored if discreet == stored["text"] else stored | {"text_without_rows": discreet}
 
 
 def read_notices(stored: list[Json]) -> tuple[Notice, ...]:
     return tuple(
-        (WordedCaution if notice["is_warning"] else WordedNote)(notice["text"], notice.get("text_without_rows", ""))
+        (messages.worded_caution if notice["is_warning"] else messages.worded_note)(
+            notice["text"], notice.get("text_without_rows", "")
+        )
         for notice in stored
     )

@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
+from .... import messages
 from ....core.errors import DataError, GRRError
 from ....core.matrices import Array
+from ....core.notices import Notice
 from ....generators import Generator, Loss
-from ....notices.base import Notice
-from ....notices.learnt_weights import TooFewToLearn
 from ....record.fit import ModelReport
 from ....samples.rows import Inputs, Rows
 from ...base import Representer, RieszLearner, Weights
@@ -57,7 +57,7 @@ class LearntWeights(RieszLearner):
             if sites.can_split(side):
                 fits[side] = self._started(training, sites, side)
             else:
-                notices.append(TooFewToLearn(training.label(side) if training.target.arms else ""))
+                notices.append(messages.too_few_to_learn(training.label(side) if training.target.arms else ""))
         # A product carries a smooth interaction into the tails, but may overshoot. Both starts are tried.
         plain = {side: fit.without_products(sites) for side, fit in fits.items() if len(fit.so_far.terms.pairs)}
         fits = self._learnt(sites, fits, training.seed)

@@ -1,0 +1,124 @@
+"""What was left out, or left to the outcome model, because the arms do not overlap."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..core.errors import counted, listed
+from ..core.notices import note, warning
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """`keyword` left out `what`. `by_arm` counts those rows, and `rows` all that there were."""
+
+    keyword: str
+    what: str
+    by_arm: tuple[tuple[str, int], ...]
+    rows: int
+
+    def __str__(self) -> str:
+        lost = sum(count for _, count in self.by_arm)
+        by_arm = ", ".join(f"{count:,} with {arm}" for arm, count in self.by_arm)
+        return f"{self.keyword} left out {self.what}: {lost:,} of {self.rows:,} rows ({by_arm})."
+
+
+@warning(about="restriction.keyword")
+def population_narrowed(restriction: Restriction, remaining: float) -> str:
+    return f"{restriction} The effect is now for the remaining {remaining:.1%} of the target population."
+
+
+@note(about="restriction.keyword")
+def population_kept(restriction: Restriction) -> str:
+    return f"{restriction} The target population is unchanged."
+
+
+@note()
+def nothing_trimmed(bounds: tuple[float, float]) -> str:
+    return f"trim={bounds} left out no rows."
+
+
+@warning(examples=("groups", "cause"))
+def groups_left_out(groups: tuple[str, ...], cause: str) -> str:
+    """`cause` is that of the first."""
+    if len(groups) == 1:
+        return f"overlap='drop' left out the group {groups[0]}. {cause}"
+    return f"overlap='drop' left out {len(groups):,} groups ({listed(groups, quote=False)}). In the first: {cause}"
+
+
+@warning(examples="cause")
+def cells_left_out(cells: tuple[str, ...], out_of: int, cause: str) -> str:
+    """`cause` is that of the first."""
+    if len(cells) == 1:
+        return f"overlap='drop' left out the cell {cells[0]}, and the aggregates do without it. {cause}"
+    return (
+        f"overlap='drop' left out {len(cells):,} of {counted(out_of, 'cell')} "
+        f"({listed(cells, 3, quote=False, separator='; ')}), and the aggregates do without them. In the "
+        f"first: {cause}"
+    )
+
+
+@warning()
+def regression_alone(terms: tuple[str, ...]) -> str:
+    on = f" on {listed(terms, quote=False)}" if terms else ""
+    return (
+        f"No weights can balance the arms{on}, so RA extrapolates: it rests on the outcome model's form alone. The "
+        "other estimators need weights, and are not reported."
+    )
+
+
+@warning()
+def extrapolated(
+    terms: tuple[str, ...],
+    rows: int,
+    share: float,
+    is_complete: bool,
+    column: str,
+    smd: float,
+    borrowed: tuple[str, ...],
+    has_outcome_model: bool,
+) -> str:
+    """`rows` and `share` are of the target. Unless the count `is_complete`, there may be more.
+
+    `column` is the one with the largest SMD after weighting. `borrowed` are the terms that an arm takes from others.
+    """
+    on = f" on {listed(terms, 8, quote=False)}" if terms else ""
+    if rows:
+        least = "" if is_complete else "at least "
+        cause = (
+            f"The arms do not overlap{on}: an arm cannot reach {least}{counted(rows, 'row')} "
+            f"({percent(share)} of the target)."
+        )
+    elif is_complete:
+        cause = f"The whole sample can be balanced{on}, but a training fold cannot."
+    else:
+        cause = f"No weights can balance the arms exactly{on}."
+    left = f"The largest imbalance left is an SMD of {smd:.2g}, in {column}."
+    if not has_outcome_model:
+        return f"{cause} The population is kept. {left} An analysis with these weights must adjust for it."
+    borrowed_text = f" {coefficients_borrowed(borrowed)}" if borrowed else ""
+    return (
+        f"{cause} The population is kept, and the outcome model extrapolates, so the estimate rests on its form "
+        f"there. {left}{borrowed_text}"
+    )
+
+
+@warning()
+def coefficients_borrowed(terms: tuple[str, ...]) -> str:
+    return (
+        f"What an arm's rows cannot tell about {listed(terms, quote=False)}, its outcome model takes from "
+        "the other arms."
+    )
+
+
+def percent(share: float) -> str:
+    """With enough digits to tell a small share from zero, and from 1%."""
+    return f"{100 * share:.3g}%" if share >= 1e-4 else "under 0.01%"
+
+
+@warning(about="column")
+def unrecorded_in_group(column: str) -> str:
+    return (
+        f"{column} is missing on all of a group's rows, so missing='indicator' leaves it out of that group's "
+        "fit, and its balance there means nothing."
+    )
