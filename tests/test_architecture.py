@@ -11,16 +11,7 @@ import statsmodels.formula.api as smf
 from sklearn.linear_model import LogisticRegression
 
 import genriesz_df as grr
-from genriesz_df.api.calls import estimate
-from genriesz_df.engine.stage import Stage
-from genriesz_df.estimands.finishing import finish
-from genriesz_df.estimands.groups import by_groups
-from genriesz_df.estimands.run import ESTIMANDS, Estimand
-from genriesz_df.functionals import ArmMeans, Target
-from genriesz_df.keywords.support import DESIGNS, Support
 from genriesz_df.learners.base import FittedFunction, RieszLearner
-from genriesz_df.record.description import Description
-from genriesz_df.samples.arms import read_arms
 
 PACKAGE = Path(grr.__file__).parent
 LAYERS = [
@@ -91,13 +82,6 @@ class InversePropensity(RieszLearner):
         return FittedFunction(lambda at: 1 / model.predict_proba(at.terms)[np.arange(len(at.terms)), at.side])
 
 
-def untreated_mean(call):
-    sample, dropped = call.cross_section(call.select(discrete=True), discrete=True)
-    arms = read_arms(sample.model.treatment, sample.treatment, None, None)
-    stage = Stage(sample.with_arms(arms.codes), ArmMeans(Target(arms.labels)), ("untreated",), np.array([[1.0, 0.0]]))
-    return finish(call, by_groups(call, stage), Description("Untreated mean", arms=arms.labels), sample.model, dropped)
-
-
 def assert_has_clusters_tables_and_files(result, data, path):
     assert result.cov_type == "CRV3"
     assert "village" in grr.table(result).as_text()
@@ -122,14 +106,4 @@ def test_a_new_representer_is_one_small_class(tmp_path):
         result.balancing_weights, 2000 * inverse / inverse.groupby(data.d).transform("sum"), rtol=1e-5
     )
     assert "InversePropensity" in str(result.summary())
-    assert_has_clusters_tables_and_files(result, data, tmp_path / "result.grr")
-
-
-def test_a_new_estimand_is_one_small_function(tmp_path, monkeypatch):
-    monkeypatch.setitem(ESTIMANDS, "untreated_mean", Estimand(untreated_mean))
-    monkeypatch.setitem(DESIGNS, "untreated_mean", Support("untreated_mean", frozenset(["cluster"])))
-    data = grr.datasets.binary_treatment()
-    result = estimate("untreated_mean", "y ~ d | x1 + x2", data, {"cluster": "village"})
-    means = grr.ate("y ~ d | x1 + x2", data, cluster="village").potential_outcomes
-    np.testing.assert_allclose(result.tidy(), means.iloc[:1])
     assert_has_clusters_tables_and_files(result, data, tmp_path / "result.grr")

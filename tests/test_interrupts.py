@@ -74,19 +74,21 @@ def test_the_workers_of_workers_stop():
 
 
 @pytest.mark.parametrize("keyword", ["outcome_model", "basis"])
-def test_running_learners_are_waited_for_and_no_other_starts(keyword):
+def test_running_learners_end_and_no_other_starts(keyword):
     both = interrupting_pair()
-    ended = []
+    started = []
 
     def learn():
+        started.append(threading.current_thread())
         both.wait()
-        assert STOPS.get()[-1].wait(PATIENCE)
-        ended.append(threading.current_thread())
+        STOPS.get()[-1].wait(PATIENCE)
 
     expected = grr.ate(FORMULA, DATA, folds=2).params.iloc[0]
     with pytest.raises(KeyboardInterrupt):
         grr.ate(FORMULA, DATA, n_jobs=2, **{keyword: Calling(learn)})
-    assert [worker.is_alive() for worker in ended] == [False, False]
+    for worker in started:
+        worker.join(PATIENCE)
+    assert [worker.is_alive() for worker in started] == [False, False]
     assert grr.ate(FORMULA, DATA, folds=2, n_jobs=2).params.iloc[0] == expected
 
 

@@ -13,7 +13,7 @@ from ..core.blocks import Blocks
 from ..core.errors import DataError
 from ..core.notices import Log
 from ..core.threads import in_threads
-from ..learners.base import OutcomeLearner, Regression, Representer, predict
+from ..learners.base import OutcomeLearner, Regression, Representer, Weights, predict
 from ..learners.derivative_steps import with_straight_steps
 from ..learners.features import Features, learn_features
 from ..learners.training import Demands, Training
@@ -57,6 +57,52 @@ class Nuisances:
     models: tuple[Models, ...]
 
 
+@dataclass(frozen=True)
+class Fold:
+    """Training rows with their features, and the rows to predict. Without cross-fitting, both are all the rows."""
+
+    training: Training
+    test: Blocks[Rows]
+    features: Features | None
+
+    @classmethod
+    def of(
+        cls,
+        whole: Training,
+        options: Options,
+        features: Features | None,
+        train: Blocks[Rows],
+        test: Blocks[Rows],
+        seed: int,
+    ) -> Fold:
+        training = whole
+        if not options.uses_formula_columns:
+            features = features or learn_features(train, whole.columns, whole.target, whole.uses, seed)
+            train, test = _with_fine_steps(whole, features, train, test)
+            training = whole.on(train.map(features), features.columns, seed)
+            _check_has_every_arm(training, whole)
+        if whole.tuning_splits_clusters:
+            training = replace(training, blocks=training.blocks.map(lambda rows: replace(rows, cluster=None)))
+        return cls(training, test, features)
+
+    def predicted(
+        self,
+        rows: Rows,
+        weigh: Callable[[Rows], Weights],
+        equations: int,
+        regressions: Sequence[tuple[Regression, ...]],
+    ) -> Predicted:
+        """A block of the `test` rows, under weights that have so many `equations`."""
+        featured = rows if self.features is None else self.features(rows)
+        return Predicted(
+            rows=featured if self.training.needs_equations else rows,
+            columns=rows.observed.terms,
+            weights=of_arms_alone(weigh(featured), rows, self.training.target),
+            predictions=tuple(predict(own, featured) for own in regressions),
+            memos=tuple({} for _ in range(equations)),
+        )
+
+
 def fit_nuisances(
     stage: Stage, whole: Training, options: Options, log: Log, logs: list[Log], known: Sequence[Sequence[Models]] = ()
 ) -> list[Nuisances]:
@@ -85,7 +131,7 @@ def fit_nuisances(
         return train(models, *split_at(splits[split], fold), seed)
 
     return [
-        _joined(each_fold(partial(on_fold, split), fold_numbers(blocks), split, whole, options), whole, representer)
+        joined(each_fold(partial(on_fold, split), fold_numbers(blocks), split, whole, options), whole, representer)
         for split, blocks in enumerate(splits)
     ]
 
@@ -115,7 +161,7 @@ def drawn_folds(whole: Training, folds: int, split: int) -> Blocks[Rows]:
     return blocks
 
 
-def _joined(folds: list[Nuisances], whole: Training, representer: Representer | None) -> Nuisances:
+def joined(folds: list[Nuisances], whole: Training, representer: Representer | None) -> Nuisances:
     held_out = Blocks([block for fold in folds for block in fold.blocks.collect()], whole.blocks.jobs)
     reports = tuple(sum(by_fold, ()) for by_fold in zip(*(fold.reports for fold in folds)))
     blocks = normalised(held_out, whole.target) if whole.target.signed else held_out
@@ -131,15 +177,8 @@ def train_and_predict(
     test: Blocks[Rows],
     seed: int,
 ) -> Nuisances:
-    training = whole
-    features = None
-    if not options.uses_formula_columns:
-        features = known.features or learn_features(train, whole.columns, whole.target, whole.uses, seed)
-        train, test = _with_fine_steps(whole, features, train, test)
-        training = whole.on(train.map(features), features.columns, seed)
-        _check_has_every_arm(training, whole)
-    if whole.tuning_splits_clusters:
-        training = replace(training, blocks=training.blocks.map(lambda rows: replace(rows, cluster=None)))
+    fold = Fold.of(whole, options, known.features, train, test, seed)
+    training = fold.training
 
     def fit_outcome(place: int) -> tuple[Regression, ...]:
         if known.regressions is not None:
@@ -157,22 +196,15 @@ def train_and_predict(
     is_large = not (test.lazy or options.cross_fit) and whole.count(None) > MANY_ROWS
 
     def predicted(rows: Rows) -> Predicted:
-        featured = rows if features is None else features(rows)
-        block = Predicted(
-            rows=rows if options.cross_fit else featured,  # only an equation needs the features again
-            columns=rows.observed.terms,
-            weights=of_arms_alone(representer.predict(featured), rows, target),
-            predictions=tuple(predict(own, featured) for own in regressions),
-            memos=tuple({} for _ in representer.equations),
-        )
+        block = fold.predicted(rows, representer.predict, len(representer.equations), regressions)
         if is_large and representer.equations:
             return compacted(block, representer, target)
         return with_weight_sums(block, weight_sums(block, target)) if rows.responses.shape[1] > 1 else block
 
-    blocks = test.map(predicted)
+    blocks = fold.test.map(predicted)
     options.progress.advance()
     reports = tuple((*representer.reports, *(regression.report for regression in own)) for own in regressions)
-    models = Models(features, representer, regressions)
+    models = Models(fold.features, representer, regressions)
     return Nuisances(blocks, representer, regressions, reports, training.demands, (models,))
 
 

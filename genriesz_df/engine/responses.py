@@ -116,7 +116,7 @@ class ResponseFacts:
             label = response.label
             if max(-low, high) > 1e120:
                 raise DataError(f"The outcome {label} is too large to square. Rescale it.")
-            if (own := response.learner or learner) is not None:
+            if (own := response.model(learner)) is not None:
                 own.check_range(label, Span(low, high), int(self.non_binary[place]))
             if has_copy:
                 term = info.terms[int(np.argmax(is_copy[place]))]

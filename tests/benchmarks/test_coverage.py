@@ -27,7 +27,11 @@ def test_estimates_lie_about_the_truth(kind):
 @pytest.mark.parametrize("topic", sorted(set(topics()) - {"peers"}))
 def test_the_figures_are_those_of_this_code(topic):
     """If not, run the topic again. Trees and networks differ a little between their libraries' releases."""
-    figures = pd.read_csv(FIGURES / f"{topic}.csv", converters={"target": str}).set_index(["cell", "target"])
+    figures = (
+        pd.read_csv(FIGURES / f"{topic}.csv", dtype={"target": object})
+        .fillna({"target": ""})
+        .set_index(["cell", "target"])
+    )
     for cell in topics()[topic]:
         records = next(own for count in range(1, 20) if "coverage" in (own := measure(cell, count))[0])
         for record in records:

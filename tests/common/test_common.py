@@ -269,6 +269,8 @@ def test_the_same_question_asked_another_way_has_the_same_answer(case):
 
     # Whether strata are too small is a matter of their rows.
     counts_rows = any(SHAPES[name].counts_rows for name in case.options) or "small_strata" in case.options
+    # So is the standard error, a part of which ends the search for a doubly robust quantile.
+    counts_rows |= case.design == "qte" and len(case.options) > 1
     if "weights" in case.options and not counts_rows:
         repeated = data.loc[data.index.repeat(data.w)]
         repeated = repeated.assign(id=repeated.id * 10 + repeated.groupby(level=0).cumcount().to_numpy())

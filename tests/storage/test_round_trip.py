@@ -11,6 +11,7 @@ from scipy import sparse
 import genriesz_df as grr
 from genriesz_df.core.deferred import Deferred
 from genriesz_df.inference.covariance import Covariance
+from genriesz_df.inference.effects import Effects
 from tests.storage.cases import CASES, FORMULA, outputs
 from tests.storage.saved_files import UNDRAWN, assert_same, data_of, fitted, members_of, only, recorded, reloaded
 
@@ -43,6 +44,8 @@ def assert_same_fields(found, expected, place):
         assert_same_fields(found.collect(), expected.collect(), place)
     elif hasattr(expected, "is_warning"):
         assert (found.is_warning, str(found)) == (expected.is_warning, str(expected))
+    elif isinstance(expected, Effects):  # a file has each response's scores apart
+        assert_same_fields(*((own.names, own.values, own.parts) for own in (found, expected)), place)
     elif dataclasses.is_dataclass(expected):
         assert type(found) is type(expected), place
         for field in dataclasses.fields(expected):

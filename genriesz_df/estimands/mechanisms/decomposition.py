@@ -11,7 +11,7 @@ import numpy as np
 from ... import messages
 from ...core.errors import FormulaError
 from ...core.notices import Log
-from ...engine.estimate import estimate
+from ...engine.estimate import fit
 from ...engine.options import Options
 from ...engine.stage import Stage
 from ...functionals import ArmMeans, Target
@@ -23,7 +23,7 @@ from ..call import Call
 from ..finishing import finish
 from ..groups import by_groups
 from .composition import gap_by_term
-from .two_arms import check_covariates_alone, rows_of
+from .two_arms import check_covariates_alone
 
 REMAINDER = "specification_error"
 ROUNDING = 1e-8  # of the parts' sizes
@@ -47,12 +47,12 @@ def decomposition(call: Call, control: Any = None, treated: Any = None) -> list[
 
 
 def _decomposed(stage: Stage, options: Options) -> list[Record]:
-    records = estimate(stage, options)
+    step = fit(stage, options)
     given = len(stage.sample)
-    stage = replace(stage, sample=rows_of(records[0].fits[0], stage.sample))
+    stage = replace(stage, sample=replace(step.stage.sample, model=stage.sample.model))
     control, treated = stage.functional.target.arms
     decomposed = []
-    for place, record in enumerate(records):
+    for place, record in enumerate(step.records):
         log = Log(list(record.notices))
         if len(stage.sample) < given:
             log.tell(messages.gap_narrowed(given - len(stage.sample), given))

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ... import messages
-from ...core.errors import DataError, FormulaError, GRRError
+from ...core.errors import DataError, FormulaError, GRRError, listed
 from ...core.notices import Log
-from ...engine.estimate import estimate
+from ...engine.chain import chain
+from ...engine.estimate import fit
 from ...engine.options import Options
 from ...engine.stage import Stage
 from ...formula.encoding import Term, check_categories
@@ -21,6 +22,7 @@ from ...formula.syntax import mask
 from ...functionals import ArmMeans, Target
 from ...inference.effects import Estimates
 from ...record.description import Description
+from ...record.fit import Fit
 from ...record.record import Record
 from ...record.timing import qualified
 from ...samples.copies import check_no_copies
@@ -28,9 +30,9 @@ from ..arms import TREATED_LESS_CONTROL
 from ..call import Call
 from ..finishing import finish
 from ..groups import by_groups
-from .nested_mean import nested_mean
-from .two_arms import check_covariates_alone, rows_of
+from .two_arms import check_covariates_alone
 
+CONTROL, TREATED = 0, 1
 # Of the means of Y(0), Y(1) and Y(1, M(0)).
 PARTS = {"total": (-1, 1, 0), "direct": (-1, 0, 1), "indirect": (0, 1, -1)}
 
@@ -64,22 +66,28 @@ def mediation(call: Call, mediator: Any, control: Any = None, treated: Any = Non
 
 
 def _split(mediators: tuple[Term, ...], stage: Stage, options: Options) -> list[Record]:
-    options = replace(options.without_extrapolation(), needs_dummies=True)
     names = [qualified(stage.names[0], part) for part in PARTS]
     # Unlike an ATE's, this RA is never offered without weights.
-    totals = estimate(replace(stage, names=(names[0],)), replace(options, estimator="RW"))
-    stage = replace(stage, sample=rows_of(totals[0].fits[0], stage.sample), names=(names[1],))
+    options = replace(options.without_extrapolation(), needs_dummies=True, estimator="RW")
+    first = fit(replace(stage, names=(names[0],)), options)
+    sample = first.stage.sample
+    outcome_terms = None if sample.model.outcome_terms is None else sample.model.outcome_terms + mediators
+    model = replace(sample.model, terms=sample.model.terms + mediators, outcome_terms=outcome_terms)
+    second = replace(stage, sample=replace(sample, model=model), names=(names[1],))
     records = []
-    for place, total in enumerate(totals):
+    for place, total in enumerate(first.records):
         assert total.means is not None
         log = Log()
-        crossed, fit = nested_mean(stage.with_response(place), mediators, total.fits[0].folds, options, log)
+        # A basis that is learnt from the outcome gives each its own first step.
+        own = first if first.models else fit(first.stage.with_response(place), options.with_keywords(trim=None))
+        crossed, (with_mediators,) = chain(own, CONTROL, [(second.with_response(place), TREATED)], log)
+        _check_adds_a_column(total.fits[0], with_mediators)
         new = [notice for notice in log.notices if notice not in total.notices]
         records.append(
             replace(
                 total,
                 effects=Estimates.stack([total.means, crossed]).linear(names, np.array(list(PARTS.values()), float)),
-                fits=(replace(total.fits[0], label="covariates"), replace(fit, label="mediators")),
+                fits=(replace(total.fits[0], label="covariates"), replace(with_mediators, label="mediators")),
                 means=None,
                 notices=(
                     *total.notices,
@@ -88,6 +96,18 @@ def _split(mediators: tuple[Term, ...], stage: Stage, options: Options) -> list[
             )
         )
     return records
+
+
+def _check_adds_a_column(covariates: Fit, mediators: Fit) -> None:
+    columns = mediators.columns
+    added = [name for name, is_base in zip(columns.names, columns.is_reference) if not is_base]
+    added = [name for name in added if name not in covariates.columns.names]
+    reports = [report for report in mediators.models if report.iterations or report.dropped]
+    if reports and all(set(added) <= set(report.dropped) for report in reports):
+        raise DataError(
+            f"The covariates determine the mediator ({listed(added)}), so the treatment cannot move it. Take what "
+            "it is made from out of the formula, or name another mediator."
+        )
 
 
 def _mediator_terms(call: Call, mediator: Any) -> tuple[Term, ...]:

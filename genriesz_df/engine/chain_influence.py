@@ -1,0 +1,207 @@
+"""The influence of a chain's mean: by the chain rule, a sum of the influences of its steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..core.blocks import Blocks
+from ..core.deferred import Deferred
+from ..core.matrices import Array
+from ..functionals.base import Quantity
+from ..generators import SQ
+from ..inference.effects import Effects, Part
+from ..inference.scores import ScoreBlock, Scores
+from ..learners.training import Training
+from .driver import Nuisances
+from .estimators import RW, Estimate, estimates
+from .influence import FeatureMeans, Influence
+from .options import Options
+from .orthogonal import OrthogonalScore
+from .predicted import Predicted
+from .scoring import counts_models_as_fixed
+
+
+@dataclass(frozen=True)
+class Link:
+    """A step's rows, and the arm that the chain goes through. `size` is the number of positions.
+
+    One that `is_crossed` has the rows and the arms of the link before, and goes through the other arm.
+    """
+
+    whole: Training
+    arm: int
+    size: int
+    is_crossed: bool = False
+
+
+def tilts(options: Options) -> bool:
+    """Whether a later link's weights multiply the earlier ones, which linear weights' signs rule out.
+
+    They then have only the new terms to move, and are right for a logit propensity with a normal mediator.
+    """
+    return not isinstance(options["generator"], SQ)
+
+
+def by_position(blocks: Blocks[Any], size: int, values: Callable[[Any], Array | float]) -> Array:
+    found = np.zeros(size)
+    for block in blocks.collect():
+        found[(block.rows if isinstance(block, Predicted) else block).position] = values(block)
+    return found
+
+
+def with_rows(blocks: Blocks[Predicted], **fields: Array) -> Blocks[Predicted]:
+    """Some fields of the rows replaced, from arrays by position."""
+
+    def changed(block: Predicted) -> Predicted:
+        own: dict[str, Any] = {name: values[block.rows.position] for name, values in fields.items()}
+        return replace(block, rows=replace(block.rows, **own))
+
+    return blocks.map(changed)
+
+
+def target_shares(before: Link, link: Link, fitted: Nuisances) -> Array:
+    """τ of a link: the weights of the arm before it, which were `fitted`."""
+    omega = by_position(fitted.blocks, link.size, lambda block: block.weights.omega * (block.rows.side == before.arm))
+    return omega * link.whole.total / before.whole.total
+
+
+@dataclass(frozen=True)
+class ChainEstimate:
+    """One estimator, with an entry for each link. A link's response is the next one's prediction."""
+
+    links: list[Link]
+    fitted: list[Nuisances]
+    estimates: list[Estimate]
+    options: Options
+
+    def effects(self) -> Effects:
+        first, *later = zip(self.links, self.estimates)
+        corrections = sum(own.values[link.arm] - own.plug_in[link.arm] for link, own in later)
+        value = np.array([first[1].values[first[0].arm] + corrections])
+        estimator = self.estimates[-1].estimator
+        if not counts_models_as_fixed(self.options):
+            sources = self._as_computed()
+        elif estimator.uses_alpha and estimator.uses_gamma:
+            sources = self._orthogonal()
+        else:
+            return Effects(("chain",), value, None)
+        of_weights = [report.columns for report in self.fitted[0].reports[0] if not report.is_outcome_model]
+        parameters = 2 * float(np.mean(of_weights or [0]))  # the first step's, so that HC1 scales all parts alike
+        scores = [Scores(Deferred.of(blocks), first[0].whole.count(None), parameters) for blocks in sources]
+        return Effects(("chain",), value, tuple(Part(own, np.zeros(1, np.intp), np.ones((1, 1))) for own in scores))
+
+    def _orthogonal(self) -> list[Blocks[ScoreBlock]]:
+        first, *later = (
+            OrthogonalScore(
+                _of_arm(estimate, link.arm), link.whole.target, (Quantity((link.arm,), link.arm),), link.whole.total
+            ).score_blocks(fitted.blocks)
+            for link, fitted, estimate in zip(self.links, self.fitted, self.estimates)
+        )
+        return [_held(first), *(_residuals_alone(own, with_weights=True) for own in later)]
+
+    def _as_computed(self) -> list[Blocks[ScoreBlock]]:
+        """Of two links: the first with μ fixed; the second's residuals; and the first weights' pull on the second."""
+        (outer, inner), (of_outer, of_inner) = self.links, self.fitted
+        uses_alpha = self.estimates[1].estimator.uses_alpha
+        first = _held(_influence(outer, of_outer, self.estimates[0], outer.arm))
+        # μ counts at each row as much as the first estimate loads on its response there.
+        share = target_shares(outer, inner, of_outer) * uses_alpha
+        for block in first.collect():
+            for term in block.terms:
+                if not term.of_weights:
+                    share[block.position[term.rows]] += term.loading * inner.whole.total / outer.whole.total
+        of_inner = replace(of_inner, blocks=with_rows(of_inner.blocks, share=share))
+        residuals = _influence(inner, of_inner, self.estimates[1], inner.arm)
+        sources = [first, _residuals_alone(residuals, with_weights=not tilts(self.options))]
+        return sources + self._through_first_weights() if uses_alpha else sources
+
+    def _through_first_weights(self) -> list[Blocks[ScoreBlock]]:
+        """The first weights set the second ones' target, and with tilts they are their base too.
+
+        Each acts as a weighted mean does: of the fit φ'c of the residuals, and of what that leaves of them.
+        """
+        (outer, inner), (of_outer, of_inner) = self.links, self.fitted
+        assert of_inner.representer is not None
+        equation = of_inner.representer.equations[inner.arm]
+        estimator = self.estimates[1].estimator
+
+        def residual(block: Predicted) -> Array:
+            return block.rows.outcome - estimator.gamma(block, inner.whole.target)
+
+        def moments(block: Predicted) -> Array:
+            assert block.weights.slope is not None
+            own = block.rows.of_side(inner.arm)
+            arrays = (block.weights.omega, block.weights.slope, residual(block))
+            return equation.moments(block.rows, *(array[own] for array in arrays))
+
+        sums = of_inner.blocks.sum(moments)
+        c = equation.correction(sums, inner.whole.total, lambda: np.zeros(len(sums))).coefficients
+        omega = by_position(of_outer.blocks, outer.size, lambda block: block.weights.omega)
+        omega *= inner.whole.total / outer.whole.total
+
+        def response(block: Predicted) -> Array:
+            explained = equation.layout.features(block.rows.observed) @ c
+            base = omega[block.rows.position]
+            in_arm = block.rows.side == inner.arm
+            tilt = np.divide(block.weights.omega, base, out=np.zeros(len(base)), where=in_arm & (base > 0))
+            left = tilt * (residual(block) - explained) * tilts(self.options)
+            return np.asarray(left + explained * ~(in_arm & inner.is_crossed))
+
+        blocks = with_rows(of_outer.blocks, responses=by_position(of_inner.blocks, outer.size, response)[:, None])
+        found = estimates(blocks, outer.whole.target, outer.whole.total, bernoulli=False)
+        weighted = next(estimate for estimate in found if estimate.estimator is RW)
+        of_outer = replace(of_outer, blocks=blocks)
+        sources = [_held(_influence(outer, of_outer, weighted, outer.arm))]
+        if tilts(self.options) and inner.is_crossed:  # these residuals have the second link's leverage
+            crossed = _influence(outer, of_outer, weighted, inner.arm)
+            sources.append(crossed.map(lambda block: replace(block, terms=())))
+        return sources
+
+
+def _influence(link: Link, fitted: Nuisances, estimate: Estimate, arm: int) -> Blocks[ScoreBlock]:
+    """Of one arm's mean. A model has an equation for each arm, or one for all."""
+    assert fitted.representer is not None
+    of_weights = fitted.representer.equations
+    of_outcome = tuple(own.equation for own in fitted.regressions[0] if own.equation is not None)
+    influence = Influence(
+        estimate=_of_arm(estimate, arm),
+        target=link.whole.target,
+        quantities=(Quantity((arm,), arm),),
+        side_weights=link.whole.weights,
+        weight_equations=of_weights[arm : arm + 1] or of_weights,
+        outcome_equations=of_outcome[arm : arm + 1] or of_outcome,
+    )
+    blocks = fitted.blocks.map(lambda block: replace(block, memos=({},)))
+    return influence.score_blocks(blocks, FeatureMeans(link.whole.total, {}))
+
+
+def _of_arm(estimate: Estimate, arm: int) -> Estimate:
+    return replace(estimate, values=estimate.values[[arm]], plug_in=estimate.plug_in[[arm]])
+
+
+def _held(blocks: Blocks[ScoreBlock]) -> Blocks[ScoreBlock]:
+    return Blocks(blocks.collect(), blocks.jobs)
+
+
+def _residuals_alone(blocks: Blocks[ScoreBlock], with_weights: bool) -> Blocks[ScoreBlock]:
+    """Without the plug-in part, which the first link has. A term that is counted elsewhere keeps its leverage here."""
+
+    def summed(block: ScoreBlock) -> ScoreBlock:
+        influence = np.zeros_like(block.influence)
+        for term in block.terms:
+            if with_weights or not term.of_weights:
+                influence[term.rows, 0] += term.loading * term.residual
+        return replace(block, influence=influence, plug_in=np.zeros_like(influence), target_share=1.0, recentring=None)
+
+    uncentred = blocks.map(summed)
+    mean = uncentred.sum(lambda block: block.weight @ block.influence)
+    return uncentred.map(partial(_less, mean))
+
+
+def _less(mean: Array, block: ScoreBlock) -> ScoreBlock:
+    return replace(block, influence=block.influence - mean)

@@ -1,0 +1,133 @@
+"""A g-formula, written as a design would write it, from the engine's chained steps alone."""
+
+import itertools
+import pickle
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import genriesz_df as grr
+from genriesz_df.api.calls import estimate
+from genriesz_df.core.notices import Log
+from genriesz_df.engine import Stage, chain, fit
+from genriesz_df.estimands.finishing import finish
+from genriesz_df.estimands.groups import by_groups
+from genriesz_df.estimands.run import ESTIMANDS, Estimand
+from genriesz_df.frames.reader import Column
+from genriesz_df.functionals import ArmMeans, Target
+from genriesz_df.inference.effects import Estimates
+from genriesz_df.keywords.support import DESIGNS, Support
+from genriesz_df.record.description import Description
+from genriesz_df.record.record import DESIGN_OF_ESTIMAND
+
+ARMS = ArmMeans(Target(("untreated", "treated")))
+
+
+def always_less_never(later, stage, options):
+    """The formula has every period's covariates, and a step takes those that are known by then."""
+
+    def in_period(period, rows):
+        unknown = {name for _, name in later[period:]}
+        terms = tuple(term for term in stage.sample.model.terms if not term.names & unknown)
+        arm = rows.sides if not period else later[period - 1][0][rows.position].astype(np.int8)
+        return replace(stage, sample=replace(rows, model=replace(rows.model, terms=terms), arm=arm))
+
+    first = fit(in_period(0, stage.sample), replace(options, needs_dummies=True))
+    means = []
+    for arm in (0, 1):
+        stages = [first.stage]
+        for period in range(1, len(later) + 1):
+            rows = stages[-1].sample
+            stages.append(in_period(period, rows.take(np.flatnonzero(rows.sides == arm))))
+        means.append(chain(first, arm, [(own, arm) for own in stages[1:]], Log())[0])
+    return [replace(first.record(0), effects=Estimates.stack(means).linear(stage.names, stage.contrasts), means=None)]
+
+
+def g_formula(call, later):
+    """`later` pairs each later treatment with the covariate that is seen just before it."""
+    sample, dropped = call.cross_section(call.select(discrete=True), discrete=True)
+    later = [(call.reader.read(Column(treatment)), covariate) for treatment, covariate in later]
+    stage = Stage(sample.with_arms(lambda values: values.codes), ARMS, ("always",), np.array([[-1.0, 1.0]]))
+    records = by_groups(call, stage, partial(always_less_never, later))
+    return finish(call, records, Description("Regime effect", arms=ARMS.target.arms), sample.model, dropped)
+
+
+@pytest.fixture
+def regime_effect(monkeypatch):
+    monkeypatch.setitem(ESTIMANDS, "regime", Estimand(g_formula))
+    options = frozenset(["cluster", "weights", "generator", "cross_fit", "by"])
+    monkeypatch.setitem(DESIGNS, "regime", Support("regime", options))
+    monkeypatch.setitem(DESIGN_OF_ESTIMAND, "Regime effect", "regime")
+
+    def call(terms, data, periods=2, **keywords):
+        later = [(f"d{period}", f"l{period}") for period in range(1, periods)]
+        return estimate("regime", f"y ~ d0 | {terms}", data, keywords, later=later)
+
+    return call
+
+
+def course(size, periods=2):
+    """Each treatment adds 1, and moves the next covariate by 1, which adds 1 and sways the next treatment."""
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"village": random.integers(40, size=size), "y": random.normal(size=size)})
+    treated = covariate = 0
+    for period in range(periods):
+        covariate = data[f"l{period}"] = treated + random.normal(size=size)
+        treated = data[f"d{period}"] = 1 * (random.random(size) < 1 / (1 + np.exp(0.3 - 0.6 * covariate)))
+        data["y"] += treated + covariate
+    return data
+
+
+@pytest.mark.parametrize("generator", ["ukl", "sq"])
+def test_with_binary_covariates_it_is_the_sum_over_their_cells(regime_effect, generator):
+    data = course(3000).assign(l0=lambda df: 1 * (df.l0 > 0), l1=lambda df: 1 * (df.l1 > 0.5))
+    means = np.zeros(2)
+    for arm, l0, l1 in itertools.product((0, 1), repeat=3):
+        so_far = data[(data.l0 == l0) & (data.d0 == arm)]
+        share = (data.l0 == l0).mean() * (so_far.l1 == l1).mean()
+        means[arm] += share * so_far.y[(so_far.l1 == l1) & (so_far.d1 == arm)].mean()
+    found = regime_effect("l0 * l1", data, generator=generator).estimates["estimate"]
+    np.testing.assert_allclose(found, means[1] - means[0], rtol=1e-7)
+
+
+@pytest.mark.parametrize("generator", ["ukl", "sq"])
+def test_the_influence_is_the_slope_in_each_rows_weight(regime_effect, generator):
+    data = course(400).assign(y=lambda df: df.y + df.l1**2)
+
+    def fitted(weights):
+        return regime_effect(
+            "l0 + l1", data.assign(w=weights), weights="w", generator=generator, cov_type="HC0", tol=1e-12
+        )
+
+    result = fitted(1.0)
+    for row in range(12):
+        up, down = (fitted(1 + step * (data.index == row)).params.iloc[0] for step in (1e-3, -1e-3))
+        assert result.influence.iloc[row] == pytest.approx(len(data) * (up - down) / 2e-3, rel=1e-4, abs=1e-4)
+
+
+@pytest.mark.parametrize(("periods", "keywords"), [(2, {}), (2, {"cross_fit": True}), (3, {"cross_fit": True})])
+def test_the_effect_through_later_covariates_is_counted(regime_effect, periods, keywords):
+    terms = " + ".join(f"l{period}" for period in range(periods))
+    result = regime_effect(terms, course(20_000, periods), periods, **keywords)
+    assert abs(result.params.iloc[0] - (2 * periods - 1)) < 3 * result.bse.iloc[0] < 0.25
+
+
+def test_a_longer_chain_needs_cross_fitting(regime_effect):
+    with pytest.raises(grr.GRRError, match="needs cross-fitting"):
+        regime_effect("l0 + l1 + l2", course(500, 3), 3)
+
+
+def test_it_has_groups_clusters_tables_and_files(regime_effect, tmp_path):
+    data = course(2000).assign(half=lambda df: df.village % 2)
+    result = regime_effect("l0 + l1", data, cluster="village", by="half")
+    alone = regime_effect("l0 + l1", data[data.half == 1])
+    assert result.params.iloc[1] == pytest.approx(alone.params.iloc[0])
+    refitted = regime_effect("l0 + l1", data, by="half").with_covariance(cluster="village", data=data)
+    np.testing.assert_allclose(refitted.bse, result.bse)
+    assert "village" in grr.table(result).as_text()
+    result.save(tmp_path / "result.grr")
+    for copy in (grr.load(tmp_path / "result.grr"), pickle.loads(pickle.dumps(result))):
+        assert str(copy.summary()) == str(result.summary())
