@@ -9,19 +9,29 @@ from typing import TYPE_CHECKING, Any
 
 from . import datasets
 from ._version import __version__
-from .api.curves import dose_response, qte
-from .api.derived import combine, sorted_effects
-from .api.effects import ame, atc, ate, att, balance, functional, late, policy_effect
-from .api.experiments import baseline_table
-from .api.mechanisms import decompose, mediate
-from .api.panels import did
-from .api.populations import calibrate
+from .api.derived import baseline_table, combine, sorted_effects
+from .api.estimators import (
+    ame,
+    atc,
+    ate,
+    att,
+    balance,
+    calibrate,
+    decompose,
+    did,
+    dose_response,
+    functional,
+    late,
+    mediate,
+    policy_effect,
+    qte,
+)
 from .bases import Catchment, ForestLeaves, Nystroem, Polynomial, RandomFourier, TorchEmbedding
 from .core.errors import ConvergenceError, DataError, FormulaError, GRRError, GRRWarning, OverlapError
 from .generators import BKL, BP, PU, UKL, Bregman
 
 if TYPE_CHECKING:
-    from .estimands.density_ratio import DensityRatio, density_ratio
+    from .designs.density_ratio import DensityRatio, density_ratio
     from .learners.weights.learnt import RieszBoost, RieszForest, RieszNet
     from .report.plots import plot_balance, plot_estimates
     from .report.tables import balance_table, table
@@ -44,8 +54,8 @@ _ON_FIRST_USE = {
     "plot_balance": "report.plots",
     "plot_estimates": "report.plots",
     "table": "report.tables",
-    "DensityRatio": "estimands.density_ratio",
-    "density_ratio": "estimands.density_ratio",
+    "DensityRatio": "designs.density_ratio",
+    "density_ratio": "designs.density_ratio",
 }
 
 __all__ = [

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .core.checks import check_count
+from .core.errors import check_count
 from .core.matrices import Array
-from .generators.losses import expit
+from .generators.builtin import expit
 
 __all__ = ["binary_treatment", "continuous_treatment", "noncompliance", "staggered_panel"]
 

@@ -15,9 +15,9 @@ from genriesz_df.learners.base import FittedFunction, RieszLearner
 
 PACKAGE = Path(grr.__file__).parent
 LAYERS = [
-    "_version", "core", "messages", "scikit", "generators", "bases", "solvers", "keywords", "frames", "formula",
-    "samples", "functionals", "inference", "record", "report", "storage", "learners", "engine", "estimands", "results",
-    "api", "datasets", "__init__",
+    "_version", "core", "messages", "scikit", "generators", "bases", "solvers", "keywords", "data", "dask",
+    "functionals", "inference", "record", "postestimation", "report", "storage", "learners", "engine", "designs",
+    "results", "api", "datasets", "__init__",
 ]  # fmt: skip
 
 
@@ -70,7 +70,12 @@ def test_reports_and_files_reach_no_learner_and_no_engine(package):
     while more := set().union(*(IMPORTS[name] for name in reached)) - reached:
         reached |= more
     assert "record" in {name[0] for name in reached}
-    assert not {name[0] for name in reached} & {"learners", "engine", "estimands", "results"}
+    assert not {name[0] for name in reached} & {"learners", "engine", "designs", "results"}
+
+
+def test_designs_know_only_the_engines_front():
+    reached = {other for name in IMPORTS if name[0] == "designs" for other in IMPORTS[name]}
+    assert {name for name in reached if name[0] in ("engine", "learners")} == {("engine", "__init__")}
 
 
 class InversePropensity(RieszLearner):

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import genriesz_df as grr
-from genriesz_df.core import blocks, partitions
+from genriesz_df.core import blocks
+from genriesz_df.dask import partitions
 from genriesz_df.inference import clustered
 
 TERMS = "x1 + x2 + x3"

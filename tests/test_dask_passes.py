@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import genriesz_df as grr
-from genriesz_df.learners import sketch
-from genriesz_df.samples import partition_pilots
+from genriesz_df.dask import pilots as partition_pilots
+from genriesz_df.learners import training as sketch
 from tests.simulation import frame
 
 PARTITIONS = 3

@@ -8,10 +8,8 @@ import threading
 import pytest
 
 import genriesz_df as grr
-from genriesz_df.core import progress
-from genriesz_df.core.interrupts import STOPS, Stopped
-from genriesz_df.core.progress import pulse
-from genriesz_df.core.threads import in_threads
+from genriesz_df.core import threads as progress
+from genriesz_df.core.threads import STOPS, Stopped, in_threads, pulse
 from tests.flexible import FORMULA, confounded
 from tests.test_process import PATIENCE, Calling
 

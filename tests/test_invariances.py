@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import genriesz_df as grr
 from genriesz_df.core import blocks
-from genriesz_df.formula import encoding
+from genriesz_df.data.formula import encoding
 from tests.simulation import GENERATORS, frame
 
 FORMULA = "y ~ d | x1 + x2 + C(g)"

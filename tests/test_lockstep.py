@@ -7,8 +7,7 @@ from functools import partial
 import pandas as pd
 import pytest
 
-from genriesz_df.core.lockstep import in_lockstep
-from genriesz_df.core.passes import once_per_partition, over_partitions
+from genriesz_df.core.passes import in_lockstep, once_per_partition, over_partitions
 
 dd = pytest.importorskip("dask.dataframe")
 PARTITIONS = 10

@@ -142,8 +142,8 @@ def test_dask_frames_and_sparse_designs(monkeypatch):
     data, formula = dated(), f"y ~ d | {CUBIC} + x1 + C(g)"
     years, expected = data.assign(t=data.t + 2014.5), grr.ate(formula, data, generator="sq")
     assert_same(grr.ate(formula, dd.from_pandas(years, npartitions=2), generator="sq"), expected)
-    monkeypatch.setattr("genriesz_df.formula.encoding.SPARSE_CELLS", 0)
-    monkeypatch.setattr("genriesz_df.formula.encoding.SPARSE_DENSITY", 2)
+    monkeypatch.setattr("genriesz_df.data.formula.encoding.SPARSE_CELLS", 0)
+    monkeypatch.setattr("genriesz_df.data.formula.encoding.SPARSE_DENSITY", 2)
     assert_same(grr.ate(formula, years, generator="sq"), expected)
 
 

@@ -1,18 +1,21 @@
-"""Beyond one average: several fits at once, and effects sorted by their prediction."""
+"""The public functions that build on fits: combinations, sorted effects and an experiment's baseline table."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..core.errors import GRRError
 from ..keywords import Keywords, with_keywords
-from .calls import estimate
+from .estimators import estimate
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
+    from ..report.tables.export import Table
     from ..results.results import Results
+
+# Beyond one average: several fits at once, and effects sorted by their prediction.
 
 
 def combine(results: Mapping[str, Results], data: Any = None) -> Results:
@@ -20,8 +23,8 @@ def combine(results: Mapping[str, Results], data: Any = None) -> Results:
 
     The effects are named `d[short]` and `d[long]`. Fits on parts of one frame need that frame as `data`.
     """
-    from ..record.combination import combined
-    from ..record.holders import RecordHolder, record_of
+    from ..postestimation.combination import combined
+    from ..record.record import RecordHolder, record_of
     from ..results.results import Results
 
     if not isinstance(results, Mapping) or len(results) < 2:
@@ -45,3 +48,35 @@ def sorted_effects(
     Each fold is ranked by the outcome model trained on the earlier folds alone, so the first fold only trains.
     """
     return estimate("sorted_effects", formula, data, keywords, groups=groups, control=control, treated=treated)
+
+
+# An experiment's baseline table.
+
+
+def baseline_table(
+    formula: str,
+    data: Any,
+    *,
+    control: Any = None,
+    cluster: Any = None,
+    weights: Any = None,
+    reps: int = 1999,
+    seed: int = 0,
+    labels: Mapping[str, str] | None = None,
+    digits: int | None = None,
+    title: str | None = None,
+    notes: str | Sequence[str] | None = None,
+    legend: bool = True,
+) -> Table:
+    """The arms' means side by side, from 'arm ~ x1 + x2 | strata', with differences, p-values and a joint test.
+
+    Each covariate uses the rows that have it, and its differences are those of `grr.ate` within the strata. The joint
+    test redraws the arms `reps` times. `labels` and the keywords after it are as in `grr.table`.
+    """
+    from ..designs.baseline import baseline
+    from ..report.tables.baseline import set_baseline
+
+    if not isinstance(formula, str):
+        raise GRRError("The formula comes first and the data second: grr.baseline_table('arm ~ x1 + x2', data).")
+    found = baseline(formula, data, control, cluster, weights, reps, seed)
+    return set_baseline(found, labels, digits, title, notes, legend)

@@ -1,10 +1,8 @@
 """Feature maps built on the formula's columns."""
 
 from .base import Basis, Examples, FeatureMap
+from .builtin import Catchment, ForestLeaves, Nystroem, Polynomial, RandomFourier
 from .external import TorchEmbedding, as_basis
-from .kernels import Nystroem, RandomFourier
-from .partitions import Catchment, ForestLeaves
-from .polynomial import Polynomial
 
 __all__ = [
     "Basis",

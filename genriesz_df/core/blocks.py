@@ -1,4 +1,4 @@
-"""Sums and maps of pure functions over blocks of rows."""
+"""Sums and maps of pure functions over blocks of rows, now or when first asked for."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from itertools import pairwise
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +16,37 @@ from scipy import sparse
 from .matrices import Array, vstack
 from .threads import Mapper, pulsing_map, threaded_map
 
+# A value that is computed when it is first asked for.
+
+
 T = TypeVar("T")
+
+
+class Deferred(Generic[T]):
+    """Give it a `partial` of a module's function, and it pickles whether or not it has been computed."""
+
+    __slots__ = ("_compute", "_value")
+
+    def __init__(self, compute: Callable[[], T] | None, value: T | None = None) -> None:
+        self._compute = compute
+        self._value = value
+
+    @classmethod
+    def of(cls, value: T) -> Deferred[T]:
+        return cls(None, value)
+
+    @property
+    def value(self) -> T:
+        compute = self._compute
+        if compute is not None:
+            self._value = compute()
+            self._compute = None
+        return cast(T, self._value)
+
+
+# Sums and maps of pure functions over blocks of rows.
+
+
 U = TypeVar("U")
 
 BLOCK_CELLS = 1 << 19  # 4 MB: two passes over a block find it in the cache

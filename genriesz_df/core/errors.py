@@ -1,14 +1,23 @@
-"""The exceptions, the warning, and the helpers that word them."""
+"""The exceptions and the warning, the helpers that word them, and the checks of single values and sizes."""
 
 from __future__ import annotations
 
 import difflib
 import importlib
+import math
 import os
+import re
 import sys
 from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+from pathlib import Path
 from types import FrameType
 from typing import Any, SupportsInt
+
+import numpy as np
+
+# The exceptions, the warning, and the helpers that word them.
+
 
 LONGEST_QUOTE = 200  # characters, in a message
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -114,3 +123,80 @@ def require(module: str, extra: str, purpose: str) -> Any:
             f"{purpose} needs {module.partition('.')[0]}, which comes with the extra genriesz_df[{extra}]. "
             f'From a checkout: pip install ".[{extra}]"'
         ) from error
+
+
+# Checks of the single values that keywords take.
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise GRRError(f"{name}={value!r} must be a whole number of at least {least}.")
+
+
+def check_number(name: str, value: Any, zero_allowed: bool = False) -> None:
+    valid = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not valid or value < 0 or (value == 0 and not zero_allowed):
+        raise GRRError(f"{name}={value!r} must be a {'non-negative' if zero_allowed else 'positive'} number.")
+
+
+def check_flag(name: str, value: Any, or_else: str = "") -> bool:
+    if not isinstance(value, (bool, np.bool_)):
+        raise GRRError(f"{name}={value!r} must be True or False{or_else}.")
+    return bool(value)
+
+
+def check_alpha(alpha: float) -> None:
+    if not (isinstance(alpha, (float, np.floating)) and 0 < alpha < 1):
+        raise GRRError(f"alpha={alpha!r} must lie between 0 and 1. For a 95% interval, use alpha=0.05.")
+
+
+# Sizes past which a call is refused before anything large is allocated.
+
+
+MAX_FORMULA_LENGTH = 100_000
+MAX_NESTING = 50
+MAX_TERM_PRODUCTS = 50_000
+MAX_COLUMNS = 20_000
+MAX_LEVELS = 20_000
+MAX_ARMS = 50
+COUNTED_DOSES = 99  # values of a treatment. Of a Dask frame, no more are brought together.
+MAX_MAGNITUDE = 1e50  # squares of products of such values still fit in a float
+
+SQUARE_MATRICES_HELD = 10
+SMALL_BYTES = 1 << 27
+
+
+def free_memory() -> float:
+    """Bytes that this process may still take, or infinity where the system does not say."""
+    available = _number("/proc/meminfo", r"MemAvailable:\s*(\d+)")
+    if available is None:
+        try:
+            return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        except (AttributeError, ValueError, OSError):
+            return float("inf")
+    allowed = _number("/sys/fs/cgroup/memory.max", r"(\d+)")
+    used = _number("/sys/fs/cgroup/memory.stat", r"anon (\d+)") or 0
+    return 1024 * available if allowed is None else min(1024 * available, allowed - used)
+
+
+def _number(path: str, pattern: str) -> int | None:
+    try:
+        found = re.search(pattern, Path(path).read_text())
+    except OSError:
+        return None
+    return int(found[1]) if found else None
+
+
+def check_memory(cells: float, columns: int, widest: str, is_solved: bool = True) -> None:
+    needed = 8 * (1.5 * cells + is_solved * SQUARE_MATRICES_HELD * columns**2)
+    if needed > SMALL_BYTES and needed > (free := free_memory()):
+        raise DataError(
+            f"The design's {columns:,} columns need about {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB of memory "
+            f"is free. The widest term is {widest}. Use fewer terms or coarser categories, or pass a Dask frame."
+        )
+
+
+def check_width(term: str, columns: int, rows: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise DataError(f"{term} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Use a lower degree.")
+    check_memory(rows * columns, columns, term)

@@ -1,7 +1,52 @@
-"""What a design may ask of the engine: state a `Stage`, `fit` it, and put further questions to the `Step`."""
+"""All that a design may ask of the engine: state a `Stage`, `fit` it, and put further questions to the `Step`."""
 
-from .chain import chain
-from .estimate import estimate, fit, with_functional, with_responses
-from .stage import Response, Stage
+from ..learners.base import OutcomeLearner, Regression
+from ..learners.choice import choose_learners
+from ..learners.glm import GLM
+from ..learners.weights.balancing import Balancing
+from ..learners.weights.learnt import Method
+from ..learners.weights.shares import LevelShares, Unweighted
+from .chaining import chain
+from .checks import FEW_EFFECTIVE_ROWS, LARGE_SHARE
+from .density_ratio import IndexRatio, LearntRatio, RatioModel, bounded
+from .overlap_errors import NoOverlap
+from .preparation import prepare
+from .questions import estimate, fit, with_functional, with_responses
+from .ranking import RankedFold, ranked_folds
+from .restrictions import DROP, WHOLE_CELLS, restrict
+from .stage import Options, Response, Stage, read_options
+from .step import Step
 
-__all__ = ["Response", "Stage", "chain", "estimate", "fit", "with_functional", "with_responses"]
+__all__ = [
+    "DROP",
+    "FEW_EFFECTIVE_ROWS",
+    "GLM",
+    "LARGE_SHARE",
+    "WHOLE_CELLS",
+    "Balancing",
+    "IndexRatio",
+    "LearntRatio",
+    "LevelShares",
+    "Method",
+    "NoOverlap",
+    "Options",
+    "OutcomeLearner",
+    "RankedFold",
+    "RatioModel",
+    "Regression",
+    "Response",
+    "Stage",
+    "Step",
+    "Unweighted",
+    "bounded",
+    "chain",
+    "choose_learners",
+    "estimate",
+    "fit",
+    "prepare",
+    "ranked_folds",
+    "read_options",
+    "restrict",
+    "with_functional",
+    "with_responses",
+]

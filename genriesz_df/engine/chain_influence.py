@@ -9,21 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from ..core.blocks import Blocks
-from ..core.deferred import Deferred
+from ..core.blocks import Blocks, Deferred
 from ..core.matrices import Array
 from ..functionals.base import Quantity
 from ..generators import SQ
-from ..inference.effects import Effects, Part
-from ..inference.scores import ScoreBlock, Scores
+from ..inference.effects import Effects, Part, ScoreBlock, Scores
 from ..learners.training import Training
-from .driver import Nuisances
-from .estimators import RW, Estimate, estimates
+from .estimators import RW, Estimate, Predicted, estimates
+from .folds import Nuisances
 from .influence import FeatureMeans, Influence
-from .options import Options
-from .orthogonal import OrthogonalScore
-from .predicted import Predicted
-from .scoring import counts_models_as_fixed
+from .scoring import OrthogonalScore, counts_models_as_fixed
+from .stage import Options
 
 
 @dataclass(frozen=True)

@@ -11,19 +11,18 @@ import numpy as np
 from .. import messages
 from ..core.matrices import Array
 from ..core.notices import Log
+from ..data.samples.categories import Lacking, in_any
+from ..data.samples.sample import Sample
 from ..learners.extrapolation.outcomes import borrowing
 from ..learners.extrapolation.reach import Reach, out_of_reach
 from ..learners.extrapolation.weights import relaxed
 from ..learners.features import learn_features
-from ..record.description import RowAccount
 from ..record.fit import Fit
-from ..samples.categories import Lacking, in_any
-from ..samples.sample import Sample
-from .options import Options
+from ..record.record import RowAccount
+from .fitting import fit_stage
 from .preparation import prepare
-from .records import fit_stage
-from .small_levels import has_small_levels, without_levels
-from .stage import Stage
+from .small_strata import has_small_levels, without_levels
+from .stage import Options, Stage
 from .step import Step
 
 AUTO_LIMIT = 0.01 + 1e-12  # of the target, with room for rounding

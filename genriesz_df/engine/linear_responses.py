@@ -13,26 +13,20 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from ..core.blocks import Blocks
-from ..core.deferred import Deferred
+from ..core.blocks import Blocks, Deferred
 from ..core.matrices import Array, Matrix, times
+from ..data.samples.rows import Inputs
 from ..functionals import Target
-from ..inference.effects import Effects, Estimates, Part
-from ..inference.scores import LinearScores, ScoreBlock, Scores
-from ..inference.signals import Signal
+from ..inference.effects import Effects, Estimates, LinearScores, Part, ScoreBlock, Scores
+from ..inference.projection import Signal
 from ..learners.base import predict_by
-from ..learners.equations import OutcomeEquation
-from ..learners.layouts import Layout
+from ..learners.layouts import Layout, OutcomeEquation
 from ..learners.training import Training
-from ..samples.rows import Inputs
-from .driver import Nuisances
-from .estimators import Estimate, from_means, weighted_alpha
-from .influence import FeatureMeans, Influence
-from .options import Options
-from .predicted import Predicted, weight_sums, weighted_sum
+from .estimators import Estimate, Predicted, from_means, weight_sums, weighted_alpha, weighted_sum
+from .folds import Nuisances
+from .influence import FeatureMeans, FittedSignal, Influence
 from .scoring import Scorer
-from .signal import FittedSignal
-from .stage import Stage
+from .stage import Options, Stage
 
 FAR = 100  # times an outcome's range
 

@@ -10,14 +10,12 @@ from ..core.blocks import Blocks, take
 from ..core.errors import GRRError
 from ..core.matrices import Array
 from ..core.notices import Log
-from ..core.progress import Progress
-from ..learners.weights.unweighted import Unweighted
-from ..samples.folds import fold_numbers, split_at
-from ..samples.rows import Rows
-from .driver import Models, drawn_folds, train_and_predict
-from .options import Options
+from ..core.threads import Progress
+from ..data.samples.rows import Rows, fold_numbers, split_at
+from ..learners.weights.shares import Unweighted
+from .folds import Models, drawn_folds, train_and_predict
 from .preparation import prepare
-from .stage import Stage
+from .stage import Options, Stage
 
 
 @dataclass(frozen=True)

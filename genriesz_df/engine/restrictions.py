@@ -12,16 +12,15 @@ from .. import messages
 from ..core.errors import OverlapError
 from ..core.matrices import Array
 from ..core.notices import Log, Notice
+from ..data.samples.categories import in_any, lacking_categories, lacking_levels
+from ..data.samples.sample import Sample
 from ..functionals import ArmMeans, Target
-from ..generators.losses import expit
-from ..learners.programs import Shrinkage
+from ..generators.builtin import expit
+from ..learners.problems import Shrinkage
 from ..learners.weights.logit import LogitPropensity, fit_logit
-from ..record.description import RowAccount
-from ..samples.categories import in_any, lacking_categories, lacking_levels
-from ..samples.sample import Sample
-from .options import Options
+from ..record.record import RowAccount
 from .preparation import prepare
-from .stage import Response, Stage
+from .stage import Options, Response, Stage
 
 DROP = "overlap='drop'"
 WHOLE_CELLS = "whole cells"  # overlap='drop' in a design whose stages are kept or left out whole

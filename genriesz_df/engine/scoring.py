@@ -2,33 +2,136 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from .. import messages
-from ..core.blocks import Blocks, concatenate
-from ..core.deferred import Deferred
+from ..bases import Basis
+from ..core.blocks import Blocks, Deferred, concatenate
 from ..core.errors import DataError
 from ..core.matrices import Array
 from ..core.notices import Log
-from ..inference.effects import Effects
-from ..inference.scores import Scores
+from ..functionals import Quantity, Target
+from ..inference.effects import Effects, ResidualTerm, ScoreBlock, Scores
+from ..inference.leverage import MeanHat
 from ..inference.strata import Strata
 from ..learners.base import OutcomeLearner
-from ..learners.equations import WeightEquation
+from ..learners.extrapolation.outcomes import JointModel, scaled_columns
+from ..learners.layouts import WeightEquation
 from ..learners.training import Training
 from ..record.fit import ModelReport
-from .driver import Nuisances
-from .estimators import ARW, RA, RW, Estimate, estimates
-from .extrapolation_noise import ExtrapolationNoise
-from .influence import FeatureMeans, Influence
-from .options import Options
-from .orthogonal import OrthogonalScore
-from .predicted import Predicted, functional
-from .signal import FittedSignal
-from .strata import inflation_for_slopes, strata_rows
-from .unobserved import centred_by_sample
+from ..solvers.problem import solve_definite
+from .estimators import ARW, RA, RW, Estimate, Predicted, estimates, functional
+from .fixed_effects import inflation_for_slopes, strata_rows
+from .folds import Nuisances, centred_by_sample
+from .influence import FeatureMeans, FittedSignal, Influence
+from .stage import Options
+
+# The outcome model's noise along the imbalance that the weights leave, for a fit whose models count as fixed. The
+# orthogonal score leaves that noise out, which is right only if the weights balance. This adds the term that a linear
+# model's equation would give: ψ' H⁻¹ mean[m(W, ψ) − α ψ], times the residual.
+
+
+@dataclass(frozen=True)
+class ExtrapolationNoise:
+    """`loading` has a row for each of the sorted `positions`, and a column for each arm's mean."""
+
+    positions: Array
+    loading: Array
+
+    @classmethod
+    def of(cls, whole: Training, predicted: Blocks[Predicted], basis: Basis | None) -> ExtrapolationNoise:
+        training = scaled_columns(whole, None if basis is None or basis._flexible else basis)[0]
+        layout = JointModel.of(training).layout
+        position = np.concatenate([block.rows.position for block in predicted.collect()])
+        order = np.argsort(position)
+        positions = position[order]
+        omega = np.concatenate([block.weights.omega for block in predicted.collect()])[order]
+        arms = np.arange(whole.target.weighted_sides)
+        blocks = [(rows, np.searchsorted(positions, rows.position)) for rows in training.blocks.collect()]
+        imbalance = np.column_stack([training.demand(layout, (arm,)) for arm in arms.tolist()])
+        for rows, places in blocks:
+            weighted_alpha = (rows.weight * omega[places])[:, None] * (rows.side[:, None] == arms)
+            imbalance -= layout.observed(rows).T @ weighted_alpha / training.total
+        coefficients = solve_definite(training.gram(layout), imbalance)
+        loading = np.empty((len(positions), len(arms)))
+        for rows, places in blocks:
+            loading[places] = layout.observed(rows) @ coefficients
+        return cls(positions, loading)
+
+    def added_to(self, make: Callable[[], Blocks[ScoreBlock]]) -> Blocks[ScoreBlock]:
+        return make().deferred_map(self._added)
+
+    def _added(self, block: ScoreBlock) -> ScoreBlock:
+        """The orthogonal score has a term for each quantity, on all the rows."""
+        loading = self.loading[np.searchsorted(self.positions, block.position)]
+        terms = tuple(replace(one, loading=one.loading + loading[:, one.quantity], memo={}) for one in block.terms)
+        added = np.column_stack([loading[:, term.quantity] * term.residual for term in block.terms])
+        return replace(block, influence=block.influence + added, terms=terms)
+
+
+# The influence of a fit whose models have no equation, because they were cross-fitted or are learners.
+
+
+@dataclass(frozen=True)
+class OrthogonalScore:
+    """m(W, γ) + α e − τ θ, with the models fixed. `total` is the sum of the sampling weights.
+
+    When a cluster is left out, weights of a known sign are normalised again. With γ shifted by its side's mean
+    residual, the estimate is the mean of m alone, and each of those means has a leverage.
+    """
+
+    estimate: Estimate
+    target: Target
+    quantities: tuple[Quantity, ...]
+    total: float
+
+    def score_blocks(self, blocks: Blocks[Predicted]) -> Blocks[ScoreBlock]:
+        mass, weighted_residual = blocks.sum(self._side_sums)
+        mass = np.where(mass == 0, np.inf, mass)
+        shift = weighted_residual / mass if self.target.signed else np.zeros(1)
+        return blocks.deferred_map(partial(self._score_block, mass, shift))
+
+    def _side_sums(self, block: Predicted) -> Array:
+        rows = block.rows
+        mass = rows.weight * block.weights.omega
+        residual = rows.outcome - self.estimate.estimator.gamma(block, self.target)
+        return np.array([np.bincount(rows.side, part, self.target.sides) for part in (mass, mass * residual)])
+
+    def _score_block(self, mass: Array, shift: Array, block: Predicted) -> ScoreBlock:
+        rows = block.rows
+        estimator = self.estimate.estimator
+        omega = block.weights.omega
+        weight = rows.weight / self.total
+        residual = rows.outcome - estimator.gamma(block, self.target)
+        at_points = estimator.gamma_at(block, self.target)
+        shifted = tuple(gamma + shift[point.inputs.side] for gamma, point in zip(at_points, rows.points))
+        hat = MeanHat(rows.side, rows.weight * omega / mass[rows.side] if self.target.signed else weight * rows.share)
+        influence, plug_in, recentred = np.empty((3, len(self.quantities), len(rows))).transpose(0, 2, 1)
+        terms = []
+        for place, (quantity, theta) in enumerate(zip(self.quantities, self.estimate.values)):
+            alpha = omega * self.target.direction(rows.side, quantity.arm)
+            if quantity.arm is not None and not estimator.uses_gamma:
+                influence[:, place] = alpha * (rows.outcome - theta)  # the weights are normalised
+            else:
+                influence[:, place] = functional(rows, quantity, at_points) + alpha * residual - rows.share * theta
+            terms.append(ResidualTerm(place, slice(0, len(rows)), hat, alpha, residual - shift[rows.side]))
+            plug_in[:, place] = functional(rows, quantity, shifted) - rows.share * theta
+            recentred[:, place] = plug_in[:, place] + alpha * terms[-1].residual
+        return ScoreBlock(
+            position=rows.position,
+            weight=weight,
+            influence=influence,
+            cluster=rows.cluster,
+            plug_in=plug_in,
+            target_share=rows.share,
+            terms=tuple(terms),
+            recentring=recentred - influence,
+            strata=None if rows.strata is None else strata_rows(self.total, rows),
+        )
 
 
 def counts_models_as_fixed(options: Options) -> bool:

@@ -1,15 +1,141 @@
-"""What an estimand asks of the engine."""
+"""What a design asks of the engine: a functional of some responses on a sample, under the checked keywords."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
+from .. import messages
+from ..core.errors import GRRError
 from ..core.matrices import Array
+from ..core.notices import Log
+from ..core.threads import Progress
+from ..data.samples.sample import Sample
 from ..functionals import Functional
-from ..learners.base import OutcomeLearner
-from ..samples.sample import Sample
+from ..inference.choices import read_covariance
+from ..inference.survey import stratified_type
+from ..keywords import AUTO, DEFAULTS, checked
+from ..learners.base import Learner, OutcomeLearner, RieszLearner
+from ..learners.choice import choose_learners
+from ..learners.features import FeatureUses
+
+# The shared keywords, checked against each other and resolved into learners.
+
+
+@dataclass(frozen=True)
+class Options:
+    """`options[name]` is a keyword's checked value. The fields are what several keywords settle together."""
+
+    keywords: Mapping[str, Any]
+    riesz: RieszLearner
+    outcome: OutcomeLearner | None
+    cross_fit: bool
+    estimator: str
+    clusters: tuple[Any, ...]
+    progress: Progress
+    needs_dummies: bool = False  # a column for each level, where they could be absorbed
+
+    def __getitem__(self, name: str) -> Any:
+        return self.keywords[name]
+
+    def with_keywords(self, **changes: Any) -> Options:
+        return replace(self, keywords={**self.keywords, **changes})
+
+    def without_extrapolation(self) -> Options:
+        """For an estimand whose outcome model cannot make up for weights that do not exist, however few."""
+        return self.with_keywords(overlap="raise") if self["overlap"] == "auto" else self
+
+    def weights_only(self, riesz: RieszLearner | None = None) -> Options:
+        """For a quick, silent fit on the whole sample."""
+        return replace(self, riesz=riesz or self.riesz, outcome=None, cross_fit=False, progress=Progress(False))
+
+    @property
+    def learners(self) -> list[Learner]:
+        return [self.riesz] if self.outcome is None else [self.riesz, self.outcome]
+
+    @property
+    def uses(self) -> FeatureUses:
+        if self.outcome is None:
+            return FeatureUses(self.riesz.basis, is_tuned=self.riesz.is_tuned)
+        is_tuned = any(learner.is_tuned for learner in self.learners)
+        return FeatureUses(self.riesz.basis, self.outcome.basis, True, self.outcome.in_own_units, is_tuned)
+
+    @property
+    def uses_formula_columns(self) -> bool:
+        """Whether one whole-sample scaling of the formula's columns serves every model."""
+        return not (self.uses.bases or self.uses.in_own_units or self.cross_fit)
+
+    @property
+    def runs_own_learners(self) -> bool:
+        """Whether it has bases or flexible learners, and all are the package's. A user's may run threads."""
+        is_users = any(learner.is_users for learner in self.learners) or any(one._is_users for one in self.uses.bases)
+        return bool(self.uses.bases or any(learner.is_flexible for learner in self.learners)) and not is_users
+
+    @property
+    def learns_features_from_response(self) -> bool:
+        """Each response then has weights of its own."""
+        return any(basis._supervised for basis in self.uses.bases)
+
+    def cov_type(self, has_fixed_effects: bool) -> str:
+        name = read_covariance(self["cov_type"], self["cluster"], self["cov_kwds"], has_fixed_effects)[0]
+        return name if self["survey_strata"] is None else stratified_type(self["cov_type"] and name, len(self.clusters))
+
+    @property
+    def fold_column(self) -> Any:
+        return None if isinstance(self["folds"], Real) else self["folds"]
+
+    @property
+    def fits_per_stage(self) -> int:
+        folds = self["folds"] if self.fold_column is None else DEFAULTS["folds"]
+        return int(folds * self["repeats"]) if self.cross_fit else 1
+
+
+def read_options(keywords: Mapping[str, Any], signed: bool, log: Log) -> Options:
+    given = checked(keywords)
+    riesz, outcome = choose_learners(given, signed, log)
+    clusters = read_covariance(given["cov_type"], given["cluster"], given["cov_kwds"])[1]
+    estimator = given["estimator"] or ("rw" if outcome is None else "arw")
+    if outcome is None and estimator != "rw":
+        raise GRRError(f"estimator={estimator!r} needs an outcome model, and outcome_model='none' gives RW alone.")
+    options = Options(
+        keywords=given,
+        riesz=riesz,
+        outcome=outcome,
+        cross_fit=False,
+        estimator=estimator.upper(),
+        clusters=clusters,
+        progress=Progress(given["progress"]),
+    )
+    return replace(options, cross_fit=_cross_fits(options, "folds" in keywords, log))
+
+
+def _cross_fits(options: Options, folds_was_given: bool, log: Log) -> bool:
+    bases = options.uses.bases
+    has_learner = any(learner.is_flexible for learner in options.learners)
+    is_repeated = options["repeats"] > 1
+    has_fold_column = options.fold_column is not None
+    cross_fit = options["cross_fit"]
+    if cross_fit is AUTO:
+        asks_for_folds = has_fold_column or is_repeated or options["folds"] != DEFAULTS["folds"]
+        cross_fit = has_learner or asks_for_folds or any(basis._flexible for basis in bases)
+        if folds_was_given and not cross_fit:
+            log.tell(messages.idle_folds())
+    if not cross_fit and (is_repeated or has_fold_column):
+        raise GRRError("repeats= and a column of folds= need cross-fitting. Leave them out, or cross_fit=False.")
+    if is_repeated and has_fold_column:
+        raise GRRError("repeats= draws new folds, and folds= fixes them. Give one of the two.")
+    if not cross_fit and (has_learner or any(basis._supervised for basis in bases)):
+        log.tell(messages.judged_in_sample())
+    if cross_fit and options["max_smd"] is not None:
+        log.tell(messages.bound_holds_in_training())
+    return bool(cross_fit)
+
+
+# What an estimand asks of the engine.
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,11 @@ from ..core.matrices import Array
 from ..core.notices import Notice
 from ..inference.effects import Estimates
 from ..learners.training import Training
-from ..record.description import RowAccount
 from ..record.fit import Fit
-from ..record.record import Record
-from .driver import Models
+from ..record.record import Record, RowAccount
+from .folds import Models
 from .linear_responses import LinearResponses
-from .options import Options
-from .stage import Stage
+from .stage import Options, Stage
 
 
 @dataclass(frozen=True)

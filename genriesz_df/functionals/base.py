@@ -1,21 +1,27 @@
-"""What the engine needs to know of a functional m."""
+"""What the engine needs to know of a functional m, and the commonest one: each arm's mean in a target population."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
+from scipy import sparse
 
-from ..core.matrices import Array
+from ..core.errors import FormulaError
+from ..core.matrices import Array, Matrix, vstack
 from ..core.notices import Log
+from ..data.formula.encoding import Encoding
+from ..data.formula.margins import column_means
+from ..data.frames.reader import Table, take_table
+from ..data.samples.moments import Moments
+from ..data.samples.rows import BySide, Design, Inputs, Move, Point, Rows
+from ..data.samples.sample import Sample
 from ..generators.builtin import WeightRange
-from ..samples.moments import Moments
-from ..samples.rows import Design, Move, Rows
-from ..samples.sample import Sample
-from ..samples.sides import BySide
+
+# What the engine needs to know of a functional m.
 
 
 @dataclass(frozen=True)
@@ -132,3 +138,79 @@ class Functional(ABC):
     @abstractmethod
     def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Move]]:
         """Check the design against the estimand, and return what gives m's points on any part of the sample."""
+
+
+# Each arm's mean outcome over a target population, E[τ γ(a, x)].
+
+
+@dataclass(frozen=True)
+class ArmMeans(Functional):
+    target: Target
+
+    def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Move]]:
+        model, arms = design.model, range(len(self.target.arms))
+        mentioning = [term for term in model.all_terms if model.mentions_treatment(term)]
+        if not mentioning:
+            return lambda part: [Move(None, 1.0, arm) for arm in arms]
+        design.check_row_wise(sample.table, model.treatment.names, "at another arm")
+        own = {column: values for column, values in sample.table.items() if column.name in model.treatment.names}
+        examples = [take_table(own, np.flatnonzero(sample.sides == arm)[:1]) for arm in arms]
+        in_arms = np.flatnonzero(sample.sides < len(arms))
+        _check_set_by_arm(design, sample.take(in_arms), take_table(own, in_arms))
+
+        def moves(part: Sample) -> list[Move]:
+            everyone = np.zeros(len(part), dtype=np.intp)
+            return [Move(part.table | take_table(examples[arm], everyone), 1.0, arm) for arm in arms]
+
+        return moves
+
+
+def _check_set_by_arm(design: Design, sample: Sample, own: Table) -> None:
+    """A term that reads the treatment's column has a counterfactual only if the arm settles its value."""
+    _, first, arm = np.unique(sample.sides, return_index=True, return_inverse=True)
+    replaced = sample.table | take_table(own, first[arm])
+    for encoding in design.encodings:
+        for factor in encoding.factors:
+            mentions = design.model.treatment.names & factor.expression.names
+            if mentions and not np.allclose(
+                factor.evaluate(replaced), factor.evaluate(sample.table), rtol=1e-12, atol=0
+            ):
+                raise FormulaError(
+                    f"The term {factor.expression.label} reads what the treatment {design.model.treatment.label} is "
+                    "made of, and varies within an arm, so it has no value under another arm. Take it out of the "
+                    "terms."
+                )
+
+
+# Each arm's mean outcome in a population of which only the terms' means are known.
+
+
+@dataclass(frozen=True)
+class KnownMeans(ArmMeans):
+    """The target is one row, whose columns are the `means`. That is its mean for any linear function of them."""
+
+    means: Mapping[Any, Any]
+
+    def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Move]]:
+        column_means(design.encodings, self.means)
+        return super().freeze(design, sample, log)
+
+    def completed(self, design: Design, rows: Rows) -> Rows:
+        own = self.target.with_outcome(rows)
+        if own.stop == len(rows):
+            return rows
+        by_name = column_means(design.encodings, self.means)
+
+        def with_means(matrix: Matrix, encoding: Encoding) -> Matrix:
+            row = np.array([by_name[name] for name in encoding.columns.names])
+            if isinstance(matrix, np.ndarray):
+                return np.asfortranarray(np.vstack([matrix[own], row]))
+            # Zeros are stored too, since only stored entries are centred.
+            return vstack([matrix[own], sparse.csr_matrix((row, np.arange(len(row)), [0, len(row)]))])
+
+        terms = outcome_terms = with_means(rows.observed.terms, design.terms)
+        if design.outcome_terms is not None:
+            outcome_terms = with_means(rows.observed.outcome_terms, design.outcome_terms)
+        observed = Inputs(terms, outcome_terms, None, rows.side)
+        points = tuple(Point(replace(observed, side=point.inputs.side), point.coefficient) for point in rows.points)
+        return replace(rows, observed=observed, points=points)

@@ -13,12 +13,12 @@ from .. import messages
 from ..core.errors import DataError, GRRError, counted
 from ..core.matrices import Array
 from ..core.notices import Log
-from ..formula.expressions import Expression
-from ..frames.reader import Column, Reader, Table
-from ..samples.copies import check_held_functions
-from ..samples.counterfactuals import changed_table, user_rows, user_values
-from ..samples.rows import Design, Move
-from ..samples.sample import Sample
+from ..data.formula.expressions import Expression
+from ..data.frames.reader import Column, Reader, Table
+from ..data.samples.copies import check_held_functions
+from ..data.samples.counterfactuals import changed_table, user_rows, user_values
+from ..data.samples.rows import Design, Move
+from ..data.samples.sample import Sample
 from .base import Functional, Target
 
 UserFunctional = Callable[[pd.DataFrame, Callable[[pd.DataFrame], pd.Series]], Any]

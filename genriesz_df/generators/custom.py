@@ -9,8 +9,7 @@ import numpy as np
 
 from ..core.errors import GRRError
 from ..core.matrices import Array
-from .builtin import Generator
-from .losses import Derivatives, Loss, expit
+from .builtin import Derivatives, Generator, Loss, expit
 
 Function = Callable[[Array], Array]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar
@@ -11,15 +11,159 @@ import numpy as np
 from scipy import sparse
 
 from ..core.blocks import Blocks
-from ..core.errors import DataError
-from ..core.lockstep import in_lockstep
+from ..core.errors import DataError, GRRError
 from ..core.matrices import Array, Matrix, dense
-from .effects import Effects, Part
-from .gathering import Scored, by_position, compactly, families, in_any_order
-from .partitioned import PartitionScores, sum_over_partitions
-from .scores import ResidualTerm, ScoreBlock, Scores
+from ..core.passes import in_lockstep
+from ..dask.partitions import are_read_alike, sum_jointly
+from .effects import Effects, Part, ResidualTerm, ScoreBlock, Scores
 from .strata import SmallLevels, StrataRows, degrees_across_levels, level_totals, small_levels, with_level_totals
-from .totals import Independent, Product, added, cross, placed, squares
+from .totals import DENSE_SHARE, Independent, Product, added, cross, placed, squares
+
+# Several sources' scores on one Dask frame, brought together one partition at a time.
+
+
+Placed = tuple[Array, Array | None, Array]  # a block's positions, clusters and scores
+
+
+@dataclass(frozen=True)
+class PartitionScores:
+    """The blocks of each source that has rows here, as positions and scores; and each position's cluster."""
+
+    by_source: dict[Scores, list[tuple[Array, Array]]]
+    clusters: Array
+
+
+@dataclass(frozen=True)
+class _Sum:
+    """Variances, or a covariance that is sparse in some partitions and dense in others."""
+
+    value: Matrix
+
+    def __add__(self, other: _Sum) -> _Sum:
+        if self.value.ndim == 1:
+            return _Sum(self.value + other.value)
+        return _Sum(added([self.value, other.value], self.value.shape[0]))
+
+
+def sum_over_partitions(
+    sources: Sequence[Scores], scored: Sequence[Any], function: Callable[[PartitionScores], Matrix]
+) -> Matrix:
+    """One pass, with whole clusters. `scored` has each source's lazy blocks, as pairs of a block and its scores."""
+    if not are_read_alike(scored):
+        raise GRRError(
+            "These outcomes are missing on different rows, so a Dask frame does not support their joint covariance. "
+            "Fit on data.dropna(subset=...), or use adjusted_pvalues('holm')."
+        )
+    return sum_jointly([own.map(_placed) for own in scored], partial(_of_partition, sources, function)).value
+
+
+def _placed(pair: tuple[ScoreBlock, Array]) -> Placed:
+    """It lets the block's features go, before the next source's are made."""
+    block, scores = pair
+    return block.position, block.cluster, scores
+
+
+def _of_partition(
+    sources: Sequence[Scores], function: Callable[[PartitionScores], Matrix], blocks: list[list[Placed]], size: int
+) -> _Sum | None:
+    by_source: dict[Scores, list[tuple[Array, Array]]] = {}
+    clusters = np.zeros(size, dtype=np.intp)
+    for source, own in zip(sources, blocks):
+        for position, cluster, scores in own:
+            by_source.setdefault(source, []).append((position, scores))
+            if cluster is not None:
+                clusters[position] = cluster
+    return _Sum(function(PartitionScores(by_source, clusters))) if by_source else None
+
+
+# The scores of several sources, added up by position, in memory that grows only with what the sources hold.
+
+
+Scored = Callable[[Scores], list[tuple[Array, Array]]]  # a source's blocks, as positions and their scores
+
+
+def families(parts: Sequence[Part]) -> Iterator[tuple[Array, list[Part]]]:
+    """Each set of effects that have the same sources, such as one group's, with parts that number them from zero."""
+    touches: dict[int, list[tuple[int, int]]] = {}
+    for place, part in enumerate(parts):
+        for column, effect in enumerate(part.effects.tolist()):
+            touches.setdefault(effect, []).append((place, column))
+    by_sources: dict[tuple[int, ...], list[int]] = {}
+    for effect, own in touches.items():
+        by_sources.setdefault(tuple(place for place, _ in own), []).append(effect)
+    for places, effects in by_sources.items():
+        numbers = np.arange(len(effects))
+        columns = np.array([[column for _, column in touches[effect]] for effect in effects]).T
+        own_parts = [Part(parts[at].source, numbers, parts[at].loading[:, own]) for at, own in zip(places, columns)]
+        yield np.array(effects), own_parts
+
+
+def in_any_order(parts: Sequence[Part], scored: Scored, size: int) -> tuple[Array, Array]:
+    """The positions that a family uses, and its scores. One source's rows need no sorting."""
+    if len(parts) > 1:
+        return by_position(parts, len(parts[0].effects), scored, size)
+    blocks = scored(parts[0].source)
+    positions = np.concatenate([position for position, _ in blocks])
+    return positions, np.concatenate([values @ parts[0].loading for _, values in blocks])
+
+
+def by_position(parts: Sequence[Part], width: int, scored: Scored, size: int) -> tuple[Array, Array]:
+    """The positions that the parts use, in order, and a dense column of scores for each of `width` effects."""
+    positions, row_of = _used([position for part in parts for position, _ in scored(part.source)], size)
+    scores = np.zeros((len(positions), width), order="F")
+    # Responses that share their rows are added up first, since scattering to positions is the slow step.
+    pending: dict[int, tuple[Array, dict[int, Array]]] = {}
+
+    def scatter() -> None:
+        for position, columns in pending.values():
+            rows = row_of(position)
+            for effect, column in columns.items():
+                scores[:, effect][rows] += column
+        pending.clear()
+
+    for part in parts:
+        blocks = scored(part.source)
+        if any(id(position) not in pending for position, _ in blocks):
+            scatter()
+        for position, values in blocks:
+            columns = pending.setdefault(id(position), (position, {}))[1]
+            for effect, column in zip(part.effects, (values @ part.loading).T):
+                columns[effect] = columns[effect] + column if effect in columns else column
+    scatter()
+    return positions, scores
+
+
+def compactly(parts: Sequence[Part], width: int, scored: Scored, size: int) -> tuple[Array, Matrix]:
+    """As `by_position`, but sparse if most effects use few of the positions."""
+    rows = np.zeros(width)
+    for part in parts:
+        rows[part.effects] += sum(len(position) for position, _ in scored(part.source))
+    if not parts or np.minimum(rows, size).sum() >= DENSE_SHARE * size * width:
+        return by_position(parts, width, scored, size)
+    columns = [(np.zeros(0, dtype=np.intp), np.zeros(0))] * width
+    for effects, family in families(parts):
+        position, scores = in_any_order(family, scored, size)
+        for effect, column in zip(effects, scores.T):
+            columns[effect] = position, column
+    own_positions, entries = zip(*columns)
+    positions, row_of = _used(own_positions, size)
+    starts = np.cumsum([0, *map(len, entries)])
+    by_column = (np.concatenate(entries), row_of(np.concatenate(own_positions)), starts)
+    return positions, sparse.csc_matrix(by_column, shape=(len(positions), width)).tocsr()
+
+
+def _used(many: Sequence[Array], size: int) -> tuple[Array, Callable[[Array], Array]]:
+    """The positions that occur, and the way to a position's place among them."""
+    distinct = list({id(own): own for own in many}.values())
+    if distinct and sum(map(len, distinct)) * 32 < size:  # so few that a sort costs less than a mark for each position
+        positions = np.unique(np.concatenate(distinct))
+        return positions, positions.searchsorted
+    is_used = np.zeros(size, dtype=bool)
+    for own in distinct:
+        is_used[own] = True
+    if is_used.all():
+        return np.arange(size), lambda position: position
+    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1).take
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,4 @@
-"""Linear hypotheses, and the Anderson–Rubin set for a ratio.
-
-Text is parsed here because formulaic's LinearConstraints refuses 'a = -1', '1e-3' and '==', and reads 'a = b = 1' as
-the one restriction a − b = −1.
-"""
+"""Linear hypotheses, the test of equal effects, and the Anderson–Rubin set for a ratio."""
 
 from __future__ import annotations
 
@@ -14,14 +10,61 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .. import messages
 from ..core.errors import GRRError, listed, shown
-from ..core.matrices import Array
+from ..core.matrices import Array, Matrix, dense
 from ..core.notices import issue
-from .independent_sets import IndependentSets
-from .intervals import Inference
-from .log_scale import RatioInference
+from .intervals import Inference, RatioInference
+from .totals import membership
+
+# The degrees of freedom of a test across sets of effects that share no row or cluster, such as states with counties.
+# Each set's covariance has its own ν, and their noise averages out. The result is that of Krishnamoorthy and Yu (2004):
+# Welch's for one restriction, and ν itself for one set.
+
+
+@dataclass(frozen=True)
+class IndependentSets:
+    """`codes` has each effect's set, and `degrees` the least of each set's tested effects."""
+
+    codes: Array
+    degrees: Array
+
+    @classmethod
+    def of(cls, covariance: Matrix, degrees: Array, is_tested: Array) -> IndependentSets | None:
+        """None if the tested effects lie in one set, or if their variances count as known."""
+        from scipy.sparse.csgraph import connected_components
+
+        if np.isinf(degrees[is_tested]).all():
+            return None
+        count, codes = connected_components(sparse.csr_matrix(covariance != 0), directed=False)
+        least = np.full(count, np.inf)
+        np.minimum.at(least, codes[is_tested], degrees[is_tested])
+        return cls(codes, least) if np.ptp(codes[is_tested]) else None
+
+    def sums(self, by_effect: Array) -> Array:
+        return np.asarray(membership(self.codes, len(self.degrees)).T @ by_effect)
+
+    def of_restrictions(self, whitened: Array, covariance: Array) -> float:
+        """The rows of `whitened` are restrictions whose estimates are uncorrelated, with a variance of 1."""
+        shares = whitened.T @ (whitened @ covariance)
+        within = shares * shares.T * (self.codes[:, None] == self.codes)
+        return self.of_shares(len(whitened), self.sums(shares.diagonal()), self.sums(within.sum(axis=1)))
+
+    def of_shares(self, rank: int, traces: Array, traces_of_squares: Array) -> float:
+        """From each set's share in the covariance of the whitened restrictions."""
+        return float(rank * (rank + 1) / np.sum((traces**2 + traces_of_squares) / self.degrees))
+
+    def of_each(self, matrix: Array, covariance: Array) -> Array:
+        """For each restriction by itself."""
+        variances = self.sums((matrix @ covariance * matrix).T)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return variances.sum(axis=0) ** 2 / (variances**2 / self.degrees[:, None]).sum(axis=0)
+
+
+# Linear hypotheses, and the Anderson–Rubin set for a ratio. Text is parsed here because formulaic's LinearConstraints
+# refuses 'a = -1', '1e-3' and '==', and reads 'a = b = 1' as the one restriction a − b = −1.
 
 
 def _restrictions(hypothesis: Any, names: tuple[str, ...]) -> tuple[Array, Array]:
@@ -207,3 +250,51 @@ def anderson_rubin(values: Array, covariance: Array, critical: float) -> Confide
         return ConfidenceSet(((-np.inf, np.inf),))
     low, high = sorted(float((b + sign * np.sqrt(max(b**2 - a * c, 0))) / a) for sign in (-1, 1))
     return ConfidenceSet(((low, high),) if a > 0 else ((-np.inf, low), (high, np.inf)))
+
+
+# Wald's test of equal effects, in time that grows with the effects where few of them are correlated.
+
+
+LEAST_PIVOT = 1e-6  # of the correlations. Nearer to singular, the test must find their rank.
+
+
+def sparse_equality_test(inference: Inference, covariance: Matrix, family: Array, pools_degrees: bool) -> Any:
+    """That the effects in each `family` are equal. None where the plain test must decide, as if it is singular."""
+    if not sparse.issparse(covariance) or not (covariance.diagonal() > 0).all():
+        return None
+    scale = sparse.diags(covariance.diagonal() ** -0.5)
+    factors = _factors(scale @ covariance @ scale)
+    if factors is None:
+        return None
+    members = dense(scale @ membership(family, family.max() + 1))
+    weighted = factors.solve(members)
+    to_means = np.linalg.solve(weighted.T @ members, weighted.T)
+    standardised = scale @ inference.values
+    gap = standardised - members @ (to_means @ standardised)
+
+    rank = len(family) - members.shape[1]
+    is_tested = np.bincount(family)[family] > 1
+    degrees = inference.degrees_of(is_tested[None, :])
+    if pools_degrees and (sets := IndependentSets.of(covariance, inference.degrees, is_tested)):
+        degrees = _pooled_degrees(sets, rank, members, to_means)
+    return joint_test(float(gap @ factors.solve(gap)), rank, degrees) if rank <= degrees else None
+
+
+def _factors(correlations: Matrix) -> Any:
+    from scipy.sparse.linalg import splu
+
+    try:
+        factors = splu(correlations.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:  # exactly singular
+        return None
+    return factors if factors.U.diagonal().min() > LEAST_PIVOT else None
+
+
+def _pooled_degrees(sets: IndependentSets, rank: int, members: Array, to_means: Array) -> float:
+    """A set's share in the restrictions is the identity, less its pull on the families' means."""
+    families = members.shape[1]
+    products = (to_means.T[:, :, None] * members[:, None, :]).reshape(len(members), -1)
+    pulls = sets.sums(products).reshape(-1, families, families)
+    sizes = np.bincount(sets.codes)
+    traces = np.einsum("sii->s", pulls)
+    return sets.of_shares(rank, sizes - traces, sizes - 2 * traces + np.einsum("sij,sji->s", pulls, pulls))

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core.checks import check_alpha
-from ..core.deferred import Deferred
-from ..core.matrices import Array
+from ..core.blocks import Deferred
+from ..core.errors import check_alpha, check_count
+from ..core.matrices import CHUNK_CELLS, Array
 from .covariance import Covariance
 from .effects import Effects
 
@@ -165,3 +165,116 @@ def _median_over_splits(splits: Sequence[Effects], matrices: list[Array]) -> Arr
     # Medians entry by entry need not make a covariance matrix, so the correlations are the mean's.
     ratio = np.sqrt(np.median(widened, axis=0).diagonal() / np.maximum(mean.diagonal(), np.finfo(float).tiny))
     return mean * np.outer(ratio, ratio)
+
+
+# Ratios: reported as they are, and tested on the log scale, where their errors are nearer to normal.
+
+
+# An effect is origin + unit · ratio. One that is no ratio has the scale "".
+SCALES = {"ratio": (0.0, 1.0), "percent": (-100.0, 100.0)}
+
+
+def origins(scales: Sequence[str]) -> Array:
+    """What each effect would be, were its ratio zero."""
+    return np.array([SCALES[scale][0] if scale else np.nan for scale in scales])
+
+
+def no_effect(scale: str) -> float:
+    return sum(SCALES[scale]) if scale else 0.0
+
+
+@dataclass(frozen=True)
+class RatioInference(Inference):
+    """Values and covariance are in the ratios' own units, by the delta method. `scales` has an entry for each."""
+
+    scales: tuple[str, ...] = ()
+
+    @property
+    def is_ratio(self) -> Array:
+        return np.array(self.scales) != ""
+
+    def logarithm(self, values: Array) -> Array:
+        """Effects on the scale of their tests, where zero is no effect."""
+        units = np.array([SCALES[scale][1] if scale else 1.0 for scale in self.scales])
+        return np.where(self.is_ratio, np.log((values - origins(self.scales)) / units), values)
+
+    @property
+    def logged(self) -> Inference:
+        slopes = np.where(self.is_ratio, 1 / (self.values - origins(self.scales)), 1.0)
+        return Inference(
+            names=self.names,
+            values=self.logarithm(self.values),
+            variances=self.variances * slopes**2,
+            joint=Deferred(partial(self._scaled_covariance, slopes)),
+            degrees_of_freedom=self.degrees_of_freedom,
+            by_effect=self.by_effect,
+        )
+
+    def _scaled_covariance(self, slopes: Array) -> Array:
+        return self.covariance * np.outer(slopes, slopes)
+
+    @property
+    def statistics(self) -> Array:
+        return self.logged.statistics
+
+    def interval(self, alpha: float) -> tuple[Array, Array]:
+        low, high = super().interval(alpha)
+        return ends(self, (high - low) / (2 * np.where(self.errors > 0, self.errors, 1)))
+
+
+def on_scales(inference: Inference, scales: Sequence[str]) -> Inference:
+    if not any(scales):
+        return inference
+    fields = dict(vars(inference))
+    fields["scales"] = tuple(scales)
+    return RatioInference(**fields)
+
+
+def ends(inference: Inference, critical: Array | float) -> tuple[Array, Array]:
+    """The values that lie `critical` standard errors either side, on the scale of each effect's tests."""
+    half = critical * inference.errors
+    low = inference.values - half
+    high = inference.values + half
+    if not isinstance(inference, RatioInference):
+        return low, high
+    origin = origins(inference.scales)
+    size = inference.values - origin
+    with np.errstate(over="ignore"):
+        factor = np.exp(half / size)
+    return (
+        np.where(inference.is_ratio, origin + size / factor, low),
+        np.where(inference.is_ratio, origin + size * factor, high),
+    )
+
+
+# A band that covers many linear combinations of a few coefficients at once.
+
+
+def joint_critical_values(loadings: Array, degrees: Array, alpha: float, reps: int, seed: int) -> Array:
+    """The 1 − α quantile of the largest |t|, where each row of `loadings` times standard normals is one error.
+
+    Rows whose `degrees` of freedom differ each get the value of their own t that is as rare.
+    It needs only a covariance, so it serves two-way clusters, repeated splits and files without rows too.
+    """
+    check_alpha(alpha)
+    check_count("reps", reps, least=19)
+    check_count("seed", seed, least=0)
+    errors = np.linalg.norm(loadings, axis=1)
+    directions = np.unique(loadings[errors > 0] / errors[errors > 0, None], axis=0)
+    random = np.random.default_rng(seed)
+    draws = random.standard_normal((reps, loadings.shape[1]))
+    are_alike = degrees.min() == degrees.max()
+    if are_alike and np.isfinite(degrees[0]):
+        draws *= np.sqrt(degrees[0] / random.chisquare(degrees[0], (reps, 1)))
+    largest = np.zeros(reps)
+    for chunk in np.array_split(directions, 1 + len(directions) * reps // CHUNK_CELLS):
+        largest = np.maximum(largest, np.abs(draws @ chunk.T).max(axis=1, initial=0))
+    critical = np.quantile(largest, 1 - alpha)
+    return np.full(len(degrees), critical) if are_alike else as_student(critical, degrees)
+
+
+def covariance_root(covariance: Array) -> Array:
+    """R with R R' = the covariance, whatever the coefficients' units."""
+    scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))

@@ -8,10 +8,9 @@ from typing import Literal
 
 import numpy as np
 
-from ..core.checks import check_alpha, check_count
-from ..core.errors import GRRError
+from ..core.errors import GRRError, check_alpha, check_count
 from ..core.matrices import CHUNK_CELLS, Array
-from ..core.progress import batches
+from ..core.threads import batches
 from .covariance import Covariance
 from .effects import Effects
 from .intervals import Inference, as_normal, as_student

@@ -13,8 +13,7 @@ from ..core.errors import DataError, GRRError
 from ..core.matrices import Array, Matrix, dense
 from .clustered import CRV1, CRV3
 from .covariance import HC3, Clustering, Covariance
-from .effects import Effects
-from .scores import Scores
+from .effects import Effects, Scores
 from .totals import Independent, Product, membership, totals_by
 
 SURVEY_IS_OF_POPULATION = (

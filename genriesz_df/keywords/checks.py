@@ -9,8 +9,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from ..bases import as_basis
-from ..core.checks import check_count, check_flag, check_number
-from ..core.errors import GRRError, choose, suggestion
+from ..core.errors import GRRError, check_count, check_flag, check_number, choose, suggestion
 from ..generators import NAMED, Generator
 from ..scikit import check_classifier, check_outcome_model
 

@@ -12,12 +12,12 @@ from ..bases import Basis
 from ..core.blocks import Span
 from ..core.matrices import Array
 from ..core.notices import Log, Notice
-from ..formula.model import Model
+from ..data.formula.model import Model
+from ..data.samples.rows import Inputs, Rows
 from ..functionals import Target
-from ..inference.scores import Scores
+from ..inference.effects import Scores
 from ..record.fit import ModelReport
-from ..samples.rows import Inputs, Rows
-from .equations import OutcomeEquation, WeightEquation
+from .layouts import OutcomeEquation, WeightEquation
 from .training import Training
 
 

@@ -14,10 +14,9 @@ from ..keywords import AUTO
 from ..scikit import is_logit
 from .auto import AutoBasis
 from .base import OutcomeLearner, RieszLearner
-from .outcomes.glm import GLM
-from .outcomes.scikit_model import ScikitModel
-from .outcomes.stacked import StackedLearners
-from .programs import Shrinkage
+from .flexible_outcomes import ScikitModel, StackedLearners
+from .glm import GLM
+from .problems import Shrinkage
 from .weights.balancing import Balancing
 from .weights.classifier import ClassifierPropensity
 from .weights.learnt import LearntWeights, Method

@@ -9,15 +9,15 @@ from functools import partial
 import numpy as np
 
 from ..bases import Basis, Examples, FeatureMap
-from ..core.blocks import Blocks
-from ..core.errors import DataError, GRRError
-from ..core.limits import MAX_COLUMNS, check_memory
-from ..core.matrices import Array, Matrix, dense, hstack, vstack
-from ..core.progress import pulse
-from ..formula.encoding import INTERCEPT, ColumnInfo
+from ..core.blocks import Blocks, take
+from ..core.errors import MAX_COLUMNS, DataError, GRRError, check_memory, counted
+from ..core.matrices import Array, Matrix, dense, hstack, scale_rows, vstack
+from ..core.threads import pulse
+from ..data.formula.encoding import INTERCEPT, ColumnInfo
+from ..data.samples.moments import Moments, Scaling
+from ..data.samples.rows import Inputs, Point, Rows
 from ..functionals import Target
-from ..samples.moments import Moments, Scaling
-from ..samples.rows import Inputs, Point, Rows
+from ..functionals.doses import Narrowing
 
 Transform = Callable[[Matrix, Matrix | None], Matrix]  # of the columns and the treatment
 
@@ -303,3 +303,55 @@ def _check_differentiable(basis: Basis, feature_map: FeatureMap, columns: Array)
             f"The basis {basis._label()} moves in steps with the treatment, so it has no derivative for grr.ame. Use "
             "grr.Nystroem() or grr.Polynomial(), or grr.policy_effect for a finite change."
         )
+
+
+# A derivative's steps, narrowed further for a basis of the user's, which may bend on any scale.
+
+
+def with_straight_steps(rows: Rows, features: Features) -> Rows:
+    """`rows` holds the formula's columns, with the upper and then the lower end of each step as its points."""
+
+    def heights(chosen: Array, share: float) -> Array:
+        part = _shortened(take(rows, chosen), np.full(len(chosen), share))
+        return np.array([_heights(features.of(point.inputs)) for point in reversed(part.points)])
+
+    own = _heights(features.of(rows.observed))
+    found = Narrowing.of(heights, own, np.ones(own.shape[1]))
+    shares, failed = found.shares, found.failed
+    if len(failed):
+        raise GRRError(
+            f"The basis moves in steps, or is infinitely steep, on {counted(len(failed), 'row')}, such as where the "
+            f"treatment is {_treatment(rows.observed)[failed[0]]:g}, so grr.ame has no derivative. If it computes in "
+            "float32, make that float64. Else use grr.Nystroem() or grr.Polynomial(), "
+            "or grr.policy_effect for a finite change."
+        )
+    return rows if (shares == 1).all() else _shortened(rows, shares)
+
+
+def _shortened(rows: Rows, shares: Array) -> Rows:
+    """The formula's columns are straight across a step, so a shorter one needs no new evaluation of them."""
+
+    def between(own: Matrix, end: Matrix) -> Matrix:
+        return own + scale_rows(end - own, shares)
+
+    own = rows.observed
+    above, below = (
+        Inputs(
+            between(own.terms, end.terms),
+            between(own.outcome_terms, end.outcome_terms),
+            between(own.treatment, end.treatment),
+            end.side,
+        )
+        for end in (point.inputs for point in rows.points)
+    )
+    with np.errstate(divide="ignore"):
+        coefficient = 1 / (_treatment(above) - _treatment(below))
+    return replace(rows, points=(Point(above, coefficient), Point(below, -coefficient)))
+
+
+def _treatment(inputs: Inputs) -> Array:
+    return dense(inputs.treatment)[:, 1]
+
+
+def _heights(inputs: Inputs) -> Array:
+    return np.column_stack([_treatment(inputs), dense(inputs.terms), dense(inputs.outcome_terms)])

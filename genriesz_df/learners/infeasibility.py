@@ -13,9 +13,9 @@ import scipy.linalg
 from ..core.blocks import Blocks, Largest, Span
 from ..core.errors import OverlapError
 from ..core.matrices import Array, dense
-from ..samples.rows import Rows
+from ..data.samples.rows import Rows
 from .layouts import Layout
-from .programs import Program
+from .problems import Program
 from .rank import exposure
 from .training import Training
 

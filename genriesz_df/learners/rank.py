@@ -7,11 +7,12 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from ..core.matrices import Array, dense, gram
-from ..samples.rows import Rows
-from ..solvers.linear import COLLINEAR, WEAK, independent_columns, solve_definite
-from ..solvers.refinement import CLEAR, Measured, Remainders, finest_parts, remainders
+from ..data.samples.rows import Rows
+from ..solvers.newton import CLEAR, Measured, Remainders, finest_parts, remainders
+from ..solvers.problem import COLLINEAR, WEAK, independent_columns, solve_definite
 from .layouts import CrossedLayout, Layout
 from .training import Training
 
@@ -212,3 +213,83 @@ def feature_names(training: Training, layout: Layout, features: Array) -> tuple[
             name = f"{level}:{name}" if column else level
         names.append(name)
     return tuple(dict.fromkeys(names))
+
+
+# Which features a model can use beside absorbed levels: those that vary, independently, within them.
+
+
+def absorbed_rank(
+    training: Training,
+    layout: Layout,
+    demands: tuple[tuple[int, ...], ...],
+    weight: Callable[[Rows], Array],
+    candidates: Array,
+    penalised: bool,
+) -> Rank:
+    """The levels stand in for the first intercept.
+
+    The rank is that of the features less their levels' means, plus one. A feature that is constant within levels is
+    then a copy of the intercept, and the usual search serves.
+    """
+    bordered = training.gram(layout)
+    schur, means = bordered.absorbed()
+    schur[0] = schur[:, 0] = 0
+    within = replace(layout, levels=0, level_means=means)
+    gram = schur + bordered.diagonal.sum() / layout.level_scale**2
+    rank = RankFinder(training, within, demands, layout.side, weight, gram).rank(candidates, penalised)
+    fitted = layout if rank.layout.replaced is None else replace(rank.layout, levels=layout.levels)
+    unidentified = rank.unidentified
+    if unidentified.size:  # the same directions, in the features as written and the levels
+        constant = unidentified.sum(axis=0)
+        unidentified[0] = 0
+        unidentified = np.vstack([unidentified, constant / layout.level_scale - means @ unidentified])
+    columns = np.concatenate([rank.columns[rank.columns > 0], len(layout.source) + np.arange(layout.levels)])
+    return replace(rank, layout=fitted, columns=columns, unidentified=unidentified)
+
+
+# Powers and products less what their lower-order terms explain, so that a penalty does not depend on an origin. The
+# square of a calendar year is nearly a line in the year. A penalty on it as written would shrink its curve away.
+
+
+VANISHED = 1e-13  # of a feature: a remainder this small is rounding error, and is not scaled up
+
+
+def net_of_lower_orders(training: Training, rank: Rank) -> Rank:
+    """The features keep their span, and each new one has a mean square of 1 on all the rows."""
+    layout = rank.layout
+    lower = training.columns.of(layout.for_outcome).lower_orders
+    kept = rank.columns[rank.columns < len(layout.source)]
+    replaced = kept[np.isin(layout.source[kept], list(lower))]
+    if not len(replaced):
+        return rank
+    usable = np.union1d(kept, [0])  # absorbed levels stand in for the first intercept
+    below = [usable[np.isin(layout.source[usable], (0, *lower[layout.source[one]]))] for one in replaced]
+    orders = np.array([len(lower[layout.source[one]]) for one in replaced])
+    mixing = np.eye(len(layout.source))
+    is_sparse = training.stored_width < len(training.columns.terms.names)
+
+    def mixed() -> Layout:
+        combinations = mixing[:, replaced]
+        return replace(
+            layout, replaced=replaced, combinations=sparse.csr_matrix(combinations) if is_sparse else combinations
+        )
+
+    def on_all_rows() -> Array:
+        return training.gram(replace(mixed(), side=None, levels=0))
+
+    # One order at a time, each measured on the rows: a cube's remainder is lost in the Gram matrix of the powers.
+    gram = on_all_rows()
+    for order in np.unique(orders):
+        for place in np.flatnonzero(orders == order):
+            own = below[place]
+            scale = np.sqrt(np.maximum(gram[own, own], VANISHED**2))
+            slopes = np.linalg.lstsq(
+                gram[np.ix_(own, own)] / np.outer(scale, scale), gram[own, replaced[place]] / scale, rcond=None
+            )[0]
+            mixing[:, replaced[place]] -= mixing[:, own] @ (slopes / scale)
+        gram = on_all_rows()
+    sizes = np.sqrt(gram[replaced, replaced])
+    mixing[:, replaced] /= np.where(sizes > VANISHED, sizes, 1.0)
+    if is_sparse:
+        mixing[0] = 0  # the intercept is not penalised, and would fill the zeros in
+    return replace(rank, layout=mixed(), blurred=np.setdiff1d(rank.blurred, replaced))

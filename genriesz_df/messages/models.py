@@ -1,9 +1,14 @@
-"""The choice of models, and how their fits went."""
+"""Notices on the outcome models, learners, bases and derivatives."""
 
 from __future__ import annotations
 
-from ..core.errors import listed
+from collections.abc import Iterable
+
+from ..core.errors import counted, listed
 from ..core.notices import Notice, note, warning
+
+# The choice of models, and how their fits went.
+
 
 CROSS_FITTING_WAYS_OUT = (
     "Use cross_fit=False with the formula's terms or a Polynomial; or replace the categories by coarser ones, or by "
@@ -83,4 +88,96 @@ def terms_read_treatment(terms: tuple[str, ...]) -> str:
     return (
         f"Terms that read the treatment ({listed(terms, quote=False)}) enter as written and are not in the "
         "balance table. To balance a covariate in every arm, make it a term of its own."
+    )
+
+
+# Notices about an outcome learner.
+
+
+@warning()
+def takes_no_weights(learner: str) -> str:
+    return f"{learner} takes no sample_weight, so the outcome model alone ignores the sampling weights."
+
+
+@warning()
+def weights_not_requested(learner: str) -> str:
+    return (
+        f"Metadata routing sends no sample_weight to {learner}, so the outcome model alone ignores the "
+        "sampling weights. Call set_fit_request(sample_weight=True) on it."
+    )
+
+
+@warning()
+def predicts_like_labels(learner: str) -> str:
+    return (
+        f"outcome_model={learner} holds a classifier and predicts only 0 and 1. If those are labels, they "
+        "were taken for probabilities: give it a predict_proba method."
+    )
+
+
+@warning()
+def wild_predictions(rows: int, widths: float) -> str:
+    """`widths` is the farthest distance from the outcome's range, in widths of that range."""
+    return (
+        f"On {counted(rows, 'row')}, the outcome model predicts far outside the outcome's range, by up to "
+        f"{widths:,.1f} times its width, which can swamp the estimate. A covariate may have an outlier or a "
+        "code such as 9999 there: find the rows in result.nuisances, and mend or transform that covariate."
+    )
+
+
+# Notices about a basis.
+
+
+@warning()
+def basis_misses_confounding(columns: tuple[str, ...], bias: float) -> str:
+    """`bias` is in standard errors."""
+    return (
+        f"The basis misses confounding: the outcome's residuals still depend on {', '.join(columns)}, in a "
+        f"way that the weights do not balance. That part alone biases the estimate by about {bias:.1f} "
+        "standard errors, which its interval does not count. Use basis='auto' with no outcome_model=, or add "
+        "terms for that shape."
+    )
+
+
+@warning()
+def basis_leaves_bias(basis: str) -> str:
+    return (
+        f"With {basis} for both models, a fit tends to leave a bias of about a standard error, so the "
+        "interval covers too seldom. Use basis='auto', or riesz_method=grr.RieszForest() with no basis."
+    )
+
+
+def with_largest_bias(notices: Iterable[Notice]) -> list[Notice]:
+    """Of the points of a curve, only the most biased one tells of its basis."""
+    notices = list(notices)
+    biases = [notice for notice in notices if notice.is_a(basis_misses_confounding)]
+    largest = max(biases, key=lambda notice: notice["bias"], default=None)
+    return [notice for notice in notices if notice is largest or notice not in biases]
+
+
+# The step over which an average derivative is taken.
+
+
+_COARSE_STEP = (
+    "The slope may be far off. Take a logarithm as the treatment, use outcome_model='linear', or ask "
+    "grr.policy_effect for a finite change."
+)
+
+
+@warning(about="column")
+def skewed_treatment(column: str) -> str:
+    return f"{column} is so skewed that a learner's step spans much of the data. {_COARSE_STEP}"
+
+
+@warning(about="terms")
+def bent_within_step(terms: tuple[str, ...]) -> str:
+    return f"A learner's step is too wide for the bend of {listed(terms, quote=False)}. {_COARSE_STEP}"
+
+
+@note()
+def learner_step(step: float) -> str:
+    """`step` is in the treatment's standard deviations."""
+    return (
+        "With a learner, the slope is a difference between the nearest observed values of the treatment that "
+        f"lie at least {step} standard deviations to either side: of its logarithm, where that is less."
     )

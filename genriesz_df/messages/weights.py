@@ -1,9 +1,12 @@
-"""What the fitted weights look like."""
+"""Notices on the weights, and on the columns that they cannot tell apart."""
 
 from __future__ import annotations
 
 from ..core.errors import counted, listed
 from ..core.notices import note, warning
+
+# What the fitted weights look like.
+
 
 _SPREADING = {
     "trim": "a tighter trim=",
@@ -112,4 +115,128 @@ def ratio_unbalanced(column: str, smd: float) -> str:
     return (
         f"The ratio leaves {column} unbalanced: its weighted mean in the denominator is {smd:.2f} "
         "standard deviations from the numerator's. Try a smaller riesz_lam=, or another basis."
+    )
+
+
+# Notices about weights that a learner or a classifier gave.
+
+
+@warning(about="arm")
+def too_few_to_learn(arm: str) -> str:
+    whose = whose_weights(arm)
+    return (
+        f"{whose} are equal in some folds, and adjust for nothing there: too few rows, or clusters, were left "
+        "to hold some out from the learner. Leave out riesz_method= for linear balance."
+    )
+
+
+@warning(about="arm")
+def worse_than_equal_weights(arm: str, loss: float, equal_loss: float) -> str:
+    whose = whose_weights(arm)
+    return (
+        f"{whose} have a held-out Riesz loss of {loss:.3g}, where equal weights have "
+        f"{equal_loss:.3g}: the learner overfits, or overlap is poor. Compare diagnostics.riesz_loss with "
+        "that of a smoother learner."
+    )
+
+
+@warning(about="arm")
+def extreme_propensities(arm: str, rows: int, smallest: float, raised: int, raised_to: float) -> str:
+    """Of the `rows`, `raised` had a probability below `raised_to`, which is one in the number of training rows."""
+    raised_text = f" On {raised:,} it was raised to {raised_to:.2g}, one over the training rows."
+    return (
+        f"The classifier gives {arm} a probability near zero on {counted(rows, 'row')}, down to "
+        f"{smallest:.2g}.{raised_text if raised else ''} Either overlap is poor, or it is overconfident: "
+        "give it larger leaves or a stronger penalty, or wrap it in CalibratedClassifierCV."
+    )
+
+
+@warning()
+def shifted_propensities(learner: str, arm: str, predicted: float, share: float) -> str:
+    """On a fold's training rows, `arm` has a mean probability of `predicted`, and a `share` of the weight."""
+    return (
+        f"riesz_method={learner} gives {arm} a mean probability of {predicted:.2f} on its own "
+        f"training rows, where that arm's share is {share:.2f}. So the weights stand for another population, "
+        "and only the outcome model corrects that. Leave out class_weight= and any resampling of the classes, or "
+        "wrap it in CalibratedClassifierCV."
+    )
+
+
+@warning()
+def rests_on_outcome_formula(keyword: str) -> str:
+    return (
+        f"The weights of {keyword} are shrunk, so they remove only part of the bias of a wrong outcome "
+        "formula, and the standard error does not count the rest. Leave out outcome_model= for a stack of learners."
+    )
+
+
+@warning()
+def propensity_ignores_weights(learner: str) -> str:
+    return (
+        f"No sample_weight reaches riesz_method={learner}, so the propensity is the sample's and not the "
+        "population's. Use a classifier that takes it, and under metadata routing requests it."
+    )
+
+
+# Notices about a density ratio that a learner gave.
+
+
+@warning()
+def learnt_ratio_unbalanced(learner: str, column: str, smd: float, alpha: float) -> str:
+    easier = "a larger alpha=" if alpha else "alpha=0.1"
+    return (
+        f"The ratio from {learner} leaves {column} unbalanced: on held-out rows, its weighted mean is "
+        f"{smd:.2f} standard deviations from the numerator's. Try another learner. If the samples overlap "
+        f"little, {easier} gives a ratio that is easier to learn."
+    )
+
+
+@warning()
+def ratio_from_too_few_rows(learner: str) -> str:
+    return (
+        f"There are too few rows to hold some out from {learner}, so in some folds the ratio is 1 "
+        "everywhere. Leave out riesz_method=."
+    )
+
+
+# Columns that the other terms explain, wholly or to the last digits.
+
+
+_CURE = "If a column is far from zero, centre it, as in I(center(year)**3)"
+
+
+@note()
+def dropped_columns(columns: tuple[str, ...]) -> str:
+    return f"Dropped as constant or collinear: {listed(columns, most=8, quote=False)}."
+
+
+@note()
+def dropped_features(count: int) -> str:
+    return f"Dropped as constant or collinear: {counted(count, 'feature')}; see diagnostics.dropped_terms."
+
+
+@warning(about="columns")
+def lost_to_rounding(columns: tuple[str, ...]) -> str:
+    """Dropped columns that may not be exactly collinear."""
+    return (
+        f"{listed(columns, quote=False)} cannot be told from the other terms within rounding error, and was "
+        f"dropped, though it may not be exactly collinear. {_CURE}. If the others do add up to it, take it out."
+    )
+
+
+@warning(about="columns")
+def blurred_by_rounding(columns: tuple[str, ...]) -> str:
+    """Kept columns that differ from the other terms only in their last digits."""
+    return (
+        f"{listed(columns, quote=False)} differs from the other terms only in its last digits, so rounding "
+        f"error may show in the estimate. {_CURE}."
+    )
+
+
+@warning(about="columns")
+def shrunk_away(columns: tuple[str, ...]) -> str:
+    """Penalised columns that differ from the other terms by so little that the fit ignores it."""
+    return (
+        f"{listed(columns, quote=False)} is so nearly collinear with the other terms that the penalty shrinks "
+        f"away what it adds to them. {_CURE}; write a small difference as a term, as in I(end - start)."
     )

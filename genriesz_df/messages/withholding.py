@@ -7,9 +7,9 @@ from typing import Any
 
 from ..core.errors import counted
 from ..core.notices import Notice, note, warning
+from .designs import in_target
 from .merging import for_outcome, in_parts
 from .overlap import population_kept, population_narrowed
-from .populations import in_target
 
 WITHHELD = "[withheld]"
 

@@ -1,26 +1,176 @@
-"""Everything that a result knows."""
+"""Everything that a result knows: its call, its rows' account, its effects and what was derived from them."""
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from ..core.errors import AbsentError, GRRError
 from ..core.matrices import Array
 from ..core.notices import Notice
-from ..frames.row_map import RowMap
+from ..data.frames.rows import DroppedRows, RowMap
 from ..inference.covariance import Covariance
 from ..inference.effects import Effects, Estimates
-from ..inference.intervals import Inference
-from ..inference.log_scale import on_scales
+from ..inference.intervals import Inference, on_scales
 from ..keywords.support import check_method
-from .derivation import Derivation
-from .description import Description, RowAccount, Specification
 from .fit import Fit
 from .timing import Aggregate, Aggregation, Timing, aggregate
+
+# The call in words, the call as it was made, and the account of its rows.
+
+
+LEVEL_SHARES = "level shares"  # the weights that stand in beside small strata
+
+
+@dataclass(frozen=True)
+class Description:
+    """Text for people. `arms` is empty for an estimand without any, and lists the control first."""
+
+    estimand: str = ""
+    formula: str = ""
+    outcome: str = ""
+    treatment: str = ""
+    arms: tuple[str, ...] = ()
+    generator: str = ""  # or the method that stands in its place
+    weighting: str = ""
+    basis: str = ""
+    outcome_model: str = ""
+    cross_fitting: str = ""
+    sampling_weights: str = ""
+    fixed_effects: tuple[str, ...] = ()
+    unit: str = ""  # of a long panel
+    regression: str = ""  # 'OLS' or '2SLS', where every estimator is that
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A public call, less its data. `outcome` is the place in the formula of the one that a record is of.
+
+    One from a file is not trusted, and its terms may hold no Python but plain arithmetic.
+    """
+
+    function: str
+    formula: str
+    keywords: dict[str, Any]
+    outcome: int = 0
+    is_trusted: bool = True
+
+
+@dataclass(frozen=True)
+class RowAccount:
+    """`left_out` counts the rows that were complete but not used, by a reason that is worded for people.
+
+    `restricted` of them went because `trim` or overlap='drop' narrowed the population. `dropped_parts` says what
+    overlap='drop' left out: 'categories', 'groups' or 'cells'. `trim` is set if it left out any row. `filled` counts
+    each column's gaps that were filled with its mean. `extrapolated` says that no weights reach some rows, so
+    the outcome model stands in there.
+    """
+
+    missing: DroppedRows = field(default_factory=DroppedRows)
+    left_out: dict[str, int] = field(default_factory=dict)
+    restricted: int = 0
+    dropped_parts: frozenset[str] = frozenset()
+    trim: tuple[float, float] | None = None
+    filled: dict[str, int] = field(default_factory=dict)
+    extrapolated: bool = False
+
+    def __add__(self, other: RowAccount) -> RowAccount:
+        return RowAccount(
+            missing=self.missing + other.missing,
+            left_out=dict(Counter(self.left_out) + Counter(other.left_out)),
+            restricted=self.restricted + other.restricted,
+            dropped_parts=self.dropped_parts | other.dropped_parts,
+            trim=self.trim or other.trim,
+            filled=self.filled | other.filled,
+            extrapolated=self.extrapolated or other.extrapolated,
+        )
+
+    @property
+    def unused(self) -> dict[str, int]:
+        """`left_out`, and the rows whose sampling weight is zero."""
+        return self.left_out | ({"zero weight": self.missing.unweighted} if self.missing.unweighted else {})
+
+
+# Effects that were computed from a fit's own, and are reported in their place.
+
+
+@dataclass(frozen=True)
+class FrozenFactor:
+    """What a factor learnt from the rows of the fit: a spline's knots, a category's levels.
+
+    `constants` is a checksum of the values that it took from the user's own variables.
+    """
+
+    state: dict[int, dict[str, Any]]
+    levels: pd.Index | None
+    width: int
+    reference: int
+    constants: int
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The columns' means in the population, with one moderator set to each of `values`: numbers, or levels as text."""
+
+    values: list[Any]
+    columns: Array
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The derived effects are, for each of `effects` in turn, a coefficient for each column of `terms`.
+
+    `ranges` has the ends of each numeric moderator. `mixes_rows` names a factor that cannot be evaluated on other rows.
+    """
+
+    terms: str
+    effects: tuple[str, ...]
+    factors: dict[str, FrozenFactor]
+    profiles: dict[str, Profile]
+    ranges: dict[str, tuple[float, float]]
+    mixes_rows: str = ""
+    is_trusted: bool = True  # false for terms that come from a file
+
+
+@dataclass(frozen=True)
+class Member:
+    """One of the results in a combination, in words."""
+
+    label: str
+    estimand: str
+    formula: str
+    estimator: str
+    observations: int
+
+
+@dataclass(frozen=True)
+class Derivation:
+    """`method` made the effects, and `title` says what they are, as in 'Risk ratio (ATE)'.
+
+    `scales` marks the ratios, as `inference.log_scale` has it. `equalities` has the restrictions of equality_test(),
+    where they are not the usual ones. `subgroups` holds the positions of the rows behind each estimate that rests on a
+    part of the sample, and is empty in a file without rows.
+    """
+
+    method: str
+    title: str
+    effects: Estimates
+    scales: tuple[str, ...] = ()
+    equalities: Array | None = None
+    subgroups: dict[str, Array] = field(default_factory=dict)
+    projection: Projection | None = None
+    members: tuple[Member, ...] = ()
+    is_projected: bool = False  # the effects rest on a projection's scores, and not on the fit's own
+
+
+# Everything that a result knows.
+
 
 DESIGN_OF_ESTIMAND = {
     **{name: name.lower() for name in ("ATE", "ATT", "ATC", "LATE", "AME", "Functional", "Compliers")},
@@ -207,3 +357,21 @@ def used_positions(fits: tuple[Fit, ...], size: int) -> Array:
         for rows in fit.held_rows():
             used[rows.position] = True
     return used
+
+
+# How tables, plots and files reach the records inside the objects that users hold.
+
+
+class RecordHolder:
+    """The base of `Weighting` and `Results`."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+
+class OutcomeFamily(Mapping[str, Any]):
+    """The base of `ResultSet`: a holder for each outcome of one formula."""
+
+
+def record_of(holder: RecordHolder) -> Record:
+    return holder._record

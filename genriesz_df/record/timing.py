@@ -8,8 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .. import messages
-from ..core.checks import check_number
-from ..core.errors import GRRError, choose
+from ..core.errors import GRRError, check_number, choose
 from ..core.notices import Notice
 from ..inference.effects import Effects, Estimates
 

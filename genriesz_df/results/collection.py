@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import AbsentError, listed, suggestion
-from ..record import joint_tests
-from ..record.holders import OutcomeFamily, record_of
-from ..record.record import Record
+from ..postestimation import joint_tests
+from ..record.record import OutcomeFamily, Record, record_of
 
 
 class ResultSet(OutcomeFamily):

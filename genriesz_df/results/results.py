@@ -13,13 +13,11 @@ import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
 from ..inference.intervals import Inference
-from ..record import changes, joint_tests, per_row
-from ..record.instruments import anderson_rubin_sets, first_stage
+from ..postestimation import changes, joint_tests, per_row
+from ..postestimation.instruments import anderson_rubin_sets, first_stage
 from ..record.record import Record
 from .collection import ResultSet
-from .derived import Deriving
-from .experiment import Experiment
-from .f_tests import as_f_test
+from .derived import Deriving, Experiment
 from .sensitivity import Sensitivity, analyse
 from .trends import TrendMethods
 from .weighting import Weighting
@@ -27,6 +25,20 @@ from .weighting import Weighting
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from statsmodels.iolib.summary import Summary
+
+# A joint test in the form of statsmodels' `f_test`.
+
+
+def as_f_test(wald: Any) -> Any:
+    """χ² on q degrees of freedom is q times F on (q, ∞)."""
+    from statsmodels.stats.contrast import ContrastResults
+
+    if wald.distribution == "F":
+        return wald
+    restrictions = wald.df_denom
+    test = ContrastResults(F=wald.statistic / restrictions, df_num=restrictions, df_denom=np.inf)
+    test.pvalue = wald.pvalue  # scipy's F distribution has no infinite denominator
+    return test
 
 
 class Results(Deriving, Experiment, TrendMethods, Weighting, ResultsWrapper):

@@ -10,12 +10,18 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ..core.checks import check_alpha, check_number
-from ..core.errors import GRRError, choose
+from ..core.errors import GRRError, check_alpha, check_number, choose
 from ..core.notices import issue
-from ..record.event_paths import AVERAGE, event_paths, event_study
-from ..record.holders import RecordHolder
-from ..record.trend_bounds import TrendBounds, check_has_noise, default_bounds, doubts
+from ..postestimation.trend_bounds import (
+    AVERAGE,
+    TrendBounds,
+    check_has_noise,
+    default_bounds,
+    doubts,
+    event_paths,
+    event_study,
+)
+from ..record.record import RecordHolder
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,13 +32,13 @@ class TrendSensitivity(TrendBounds):
     """Rambachan and Roth's intervals for each M, and the M at which they reach zero."""
 
     def summary(self) -> Summary:
-        from ..report.summary.trends import summarise_trends
+        from ..report.summary.sensitivity import summarise_trends
 
         return summarise_trends(self)
 
     def plot(self, *, ax: Axes | None = None, **options: Any) -> Axes:
         """The interval for each M, beside the one under parallel trends."""
-        from ..report.plots.trends import plot_trends
+        from ..report.plots.sensitivity import plot_trends
 
         return plot_trends(self, ax=ax, **options)
 

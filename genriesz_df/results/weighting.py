@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from ..record import per_row
-from ..record.balance import balance_frame
-from ..record.diagnostics import Diagnostics, diagnose
-from ..record.holders import RecordHolder
+from ..postestimation import per_row
+from ..postestimation.balance import balance_frame
+from ..postestimation.diagnostics import Diagnostics, diagnose
+from ..record.record import RecordHolder
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

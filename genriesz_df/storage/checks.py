@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..core.matrices import Array
-from ..frames.row_map import RowMap
-from ..inference.effects import Estimates
-from ..inference.hats import Hat, MeanHat
-from ..inference.scores import ResidualTerm, ScoreBlock, Scores
-from ..record.fit import Fit
+from ..data.frames.rows import RowMap
+from ..data.samples.moments import Moments
+from ..inference.effects import Estimates, ResidualTerm, ScoreBlock, Scores
+from ..inference.leverage import Hat, MeanHat
+from ..record.fit import Fit, PredictedRows
 from ..record.record import Record, used_positions
-from ..record.rows import PredictedRows
-from ..samples.moments import Moments
 
 
 def check_records(records: Sequence[Record], is_family: bool) -> None:

@@ -11,8 +11,7 @@ from functools import partial
 from typing import IO, Any
 
 from .._version import __version__
-from ..core.checks import check_flag
-from ..core.errors import GRRError, MissingExtraError
+from ..core.errors import GRRError, MissingExtraError, check_flag
 from ..core.files import replacing
 from ..record.record import Record
 from . import version1, version2

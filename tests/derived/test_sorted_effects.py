@@ -5,7 +5,7 @@ import statsmodels.formula.api as smf
 from sklearn.ensemble import RandomForestRegressor
 
 import genriesz_df as grr
-from genriesz_df.estimands import sorted_effects
+from genriesz_df.designs import sorted_effects
 from tests.derived.frames import people
 
 DF = people()

@@ -13,14 +13,10 @@ from sklearn.tree import DecisionTreeRegressor
 
 import genriesz_df as grr
 from genriesz_df.learners.auto import AutoRegressor, Cases, trees
-from genriesz_df.learners.auto.adaptive import find_terms
-from genriesz_df.learners.auto.bins import Bins
-from genriesz_df.learners.auto.mixing import consensus, convex_weights
-from genriesz_df.learners.auto.proposals import Proposer
-from genriesz_df.learners.auto.ridge import grouped_ridge, ridge
-from genriesz_df.learners.auto.splines import Bends
-from genriesz_df.learners.auto.stepwise import stepwise
-from genriesz_df.learners.auto.terms import Factor, Shape, evaluate
+from genriesz_df.learners.auto.adaptive import Factor, Proposer, Shape, evaluate, find_terms, stepwise
+from genriesz_df.learners.auto.ridge import Bends, grouped_ridge, ridge
+from genriesz_df.learners.auto.stack import consensus, convex_weights
+from genriesz_df.learners.auto.trees import Bins
 from tests.flexible import FORMULA, assert_recovers, confounded, curved, dosed
 
 

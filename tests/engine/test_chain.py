@@ -10,18 +10,17 @@ import pandas as pd
 import pytest
 
 import genriesz_df as grr
-from genriesz_df.api.calls import estimate
+from genriesz_df.api.estimators import estimate
 from genriesz_df.core.notices import Log
+from genriesz_df.data.frames.reader import Column
+from genriesz_df.designs.finishing import finish
+from genriesz_df.designs.groups import by_groups
+from genriesz_df.designs.run import ESTIMANDS, Estimand
 from genriesz_df.engine import Stage, chain, fit
-from genriesz_df.estimands.finishing import finish
-from genriesz_df.estimands.groups import by_groups
-from genriesz_df.estimands.run import ESTIMANDS, Estimand
-from genriesz_df.frames.reader import Column
 from genriesz_df.functionals import ArmMeans, Target
 from genriesz_df.inference.effects import Estimates
 from genriesz_df.keywords.support import DESIGNS, Support
-from genriesz_df.record.description import Description
-from genriesz_df.record.record import DESIGN_OF_ESTIMAND
+from genriesz_df.record.record import DESIGN_OF_ESTIMAND, Description
 
 ARMS = ArmMeans(Target(("untreated", "treated")))
 

@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import genriesz_df as grr
-from genriesz_df.core import progress
+from genriesz_df.core import threads as progress
 from tests.flexible import FORMULA, SMALL_BASES, assert_recovers, confounded, dosed
 
 DATA = confounded(240).assign(fold=np.arange(240) % 2, w=1 + np.arange(240) % 5, village=np.arange(240) // 7)

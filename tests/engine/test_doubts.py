@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 
 import genriesz_df as grr
 from genriesz_df import messages
-from genriesz_df.engine.responses import HANDFUL, Tally
+from genriesz_df.engine.preparation import HANDFUL, Tally
 from tests.data import load
 
 

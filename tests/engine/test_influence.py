@@ -8,8 +8,8 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 import genriesz_df as grr
-from genriesz_df.inference.hats import Hat
-from genriesz_df.samples.moments import Scaling
+from genriesz_df.data.samples.moments import Scaling
+from genriesz_df.inference.leverage import Hat
 from tests.flexible import ate_functional
 from tests.simulation import GENERATORS, frame, jackknife
 
@@ -58,7 +58,7 @@ CASES = {
 def test_influence_is_the_derivative_in_a_rows_weight(case, monkeypatch):
     # The columns' scales, which a penalty sees, are held fixed.
     monkeypatch.setattr(Scaling, "fit", lambda moments, centred: Scaling.identity(moments.mean.shape[1]))
-    monkeypatch.setattr("genriesz_df.learners.programs.net_of_lower_orders", lambda training, rank: rank)
+    monkeypatch.setattr("genriesz_df.learners.problems.net_of_lower_orders", lambda training, rank: rank)
     function, formula, keywords = CASES[case]
     data, step = frame(), 1e-3
 

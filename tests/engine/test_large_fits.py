@@ -8,9 +8,9 @@ import pytest
 
 import genriesz_df as grr
 from genriesz_df.core import matrices
-from genriesz_df.engine import driver
+from genriesz_df.data.samples import moments
+from genriesz_df.engine import folds as driver
 from genriesz_df.learners.rank import RankFinder
-from genriesz_df.samples import moments
 from genriesz_df.solvers import newton
 
 

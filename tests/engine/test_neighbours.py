@@ -7,7 +7,8 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import genriesz_df as grr
-from genriesz_df.learners.weights import neighbours, product_search
+from genriesz_df.learners.weights import matching as neighbours
+from genriesz_df.learners.weights import matching as product_search
 
 
 def lattice(random, rows):

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import genriesz_df as grr
-from genriesz_df.inference.assignments import Assignments
+from genriesz_df.inference.randomization import Assignments
 from tests.estimands import witness
 from tests.estimands.witness import PANEL
 

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from genriesz_df.core.errors import FormulaError
 from genriesz_df.core.matrices import dense
 from genriesz_df.core.notices import Log
-from genriesz_df.formula import encoding
-from genriesz_df.formula.algebra import expand
-from genriesz_df.formula.model import bind_terms, columns_of
-from genriesz_df.frames.reader import Reader
+from genriesz_df.data.formula import encoding
+from genriesz_df.data.formula.model import bind_terms, columns_of
+from genriesz_df.data.formula.syntax import expand
+from genriesz_df.data.frames.reader import Reader
 from tests.frames.cases import clean
 
 FORMULAS = [

@@ -16,9 +16,17 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import genriesz_df as grr
-from genriesz_df.formula.algebra import expand
-from genriesz_df.formula.parts import mask_terms, parse_design_formula, parse_formula
-from genriesz_df.formula.syntax import display, mask, mask_names, split, unmask
+from genriesz_df.data.formula.syntax import (
+    display,
+    expand,
+    mask,
+    mask_names,
+    mask_terms,
+    parse_design_formula,
+    parse_formula,
+    split,
+    unmask,
+)
 from tests.frames.cases import ESTIMANDS, clean
 
 seeded = settings(

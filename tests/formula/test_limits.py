@@ -8,12 +8,11 @@ import pandas as pd
 import pytest
 
 import genriesz_df as grr
-from genriesz_df.core import limits
+from genriesz_df.core import errors as limits
 from genriesz_df.core.notices import Log
-from genriesz_df.formula.algebra import expand
-from genriesz_df.formula.model import bind_model
-from genriesz_df.formula.parts import parse_formula
-from genriesz_df.frames.reader import Reader
+from genriesz_df.data.formula.model import bind_model
+from genriesz_df.data.formula.syntax import expand, parse_formula
+from genriesz_df.data.frames.reader import Reader
 from tests.frames.cases import ate, clean, refused, same
 
 

@@ -239,10 +239,10 @@ def test_nothing_from_the_data_is_evaluated(form, df, tmp_path):
 
 def test_float_columns_are_read_without_a_copy(df):
     from genriesz_df.core.notices import Log
-    from genriesz_df.formula.model import bind_model
-    from genriesz_df.formula.parts import parse_formula
-    from genriesz_df.frames.reader import Reader
-    from genriesz_df.samples.selection import Roles, Selection, read_sample
+    from genriesz_df.data.formula.model import bind_model
+    from genriesz_df.data.formula.syntax import parse_formula
+    from genriesz_df.data.frames.reader import Reader
+    from genriesz_df.data.samples.selection import Roles, Selection, read_sample
 
     reader = Reader(df, {}, Log())
     model = bind_model(parse_formula("y ~ d | x + age", reader.names), reader, (), True, True, None)

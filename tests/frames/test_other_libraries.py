@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import genriesz_df as grr
-from genriesz_df.frames.lookup import get_column
-from genriesz_df.frames.sources import as_frame
+from genriesz_df.data.frames.reader import get_column
+from genriesz_df.data.frames.sources import as_frame
 from tests.frames.cases import ROWS, ate, clean, numbers, refused, same
 
 pa = pytest.importorskip("pyarrow")

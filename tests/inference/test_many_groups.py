@@ -11,8 +11,7 @@ from scipy import sparse, stats
 
 import genriesz_df as grr
 from genriesz_df.inference.covariance import Covariance
-from genriesz_df.inference.effects import Effects
-from genriesz_df.inference.scores import Scores
+from genriesz_df.inference.effects import Effects, Scores
 from tests.storage.saved_files import reloaded
 
 pytestmark = pytest.mark.filterwarnings("ignore::genriesz_df.GRRWarning")
@@ -136,7 +135,7 @@ def test_repeated_splits_give_errors_that_are_the_covariances_diagonal():
 
 
 def test_no_covariance_is_made_until_it_is_asked_for(monkeypatch, tmp_path):
-    monkeypatch.setattr("genriesz_df.storage.version2.reported.MOST_EFFECTS_IN_TEXT", 2)
+    monkeypatch.setattr("genriesz_df.storage.version2.documents.MOST_EFFECTS_IN_TEXT", 2)
     monkeypatch.delattr(Covariance, "compact_matrix")
     result = grr.ate(FORMULA, frame(groups=6), by="group", cluster="village")
     for own in (result, reloaded(result, tmp_path), pickle.loads(pickle.dumps(result))):

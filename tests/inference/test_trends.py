@@ -4,10 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from genriesz_df.inference.trends.breakdown import breakdown_value
-from genriesz_df.inference.trends.relative import HybridTest, relative_interval
-from genriesz_df.inference.trends.slopes import Slopes
-from genriesz_df.inference.trends.smooth import shortest_extrapolation
+from genriesz_df.inference.trends import HybridTest, Slopes, breakdown_value, relative_interval, shortest_extrapolation
 
 BEFORE = 3
 SIZE = 6

@@ -12,11 +12,10 @@ import pytest
 import genriesz_df as grr
 from genriesz_df.generators import NAMED, SQ, UKL
 from genriesz_df.generators.builtin import WeightRange
-from genriesz_df.learners.weights.learnt import side_fit, trees
-from genriesz_df.learners.weights.learnt.link import Link
-from genriesz_df.learners.weights.learnt.loss import RieszLoss
-from genriesz_df.learners.weights.learnt.method import Stopping
-from genriesz_df.learners.weights.learnt.side_fit import SideFit
+from genriesz_df.learners.weights.learnt import learner as side_fit
+from genriesz_df.learners.weights.learnt import trees
+from genriesz_df.learners.weights.learnt.learner import SideFit
+from genriesz_df.learners.weights.learnt.loss import Link, RieszLoss, Stopping
 from tests.benchmarks.populations import Population
 from tests.benchmarks.representers import draw, squared_error
 from tests.flexible import FORMULA, assert_recovers, ate_functional, confounded, dosed, encouraged

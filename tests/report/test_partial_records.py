@@ -10,8 +10,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import genriesz_df as grr
-from genriesz_df.record.description import RowAccount
-from genriesz_df.record.holders import record_of
+from genriesz_df.record.record import RowAccount, record_of
 from genriesz_df.report.samples import trimming
 from tests.report.tabled import fitted, frame, staggered
 

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import genriesz_df as grr
-from genriesz_df.report.tables.numbers import decimals_for, written
+from genriesz_df.report.tables.grid import decimals_for, written
 from tests.report.tabled import effective_size, fitted, frame, staggered
 
 

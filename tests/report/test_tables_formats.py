@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import genriesz_df as grr
-from genriesz_df.report.tables import latex_text
+from genriesz_df.report.tables import latex as latex_text
 from genriesz_df.report.tables.grid import one_line
 from tests.report.tabled import AWKWARD, Page, csv_rows, fitted, frame
 

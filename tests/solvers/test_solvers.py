@@ -8,13 +8,10 @@ from sklearn.linear_model import Lasso
 import genriesz_df as grr
 from genriesz_df.core.blocks import Blocks
 from genriesz_df.generators import NAMED
-from genriesz_df.generators.builtin import WeightRange
-from genriesz_df.generators.losses import Exponential, Quadratic
+from genriesz_df.generators.builtin import Exponential, Quadratic, WeightRange
 from genriesz_df.solvers import problem as problem_module
-from genriesz_df.solvers.linear import independent_columns
 from genriesz_df.solvers.newton import Limits, Unbounded, minimise
-from genriesz_df.solvers.penalties import Penalty
-from genriesz_df.solvers.problem import Problem, Weighted
+from genriesz_df.solvers.problem import Penalty, Problem, Weighted, independent_columns
 from tests.data import NSW, load
 from tests.simulation import GENERATORS, frame
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import genriesz_df as grr
-from genriesz_df.core.deferred import Deferred
+from genriesz_df.core.blocks import Deferred
 from genriesz_df.inference.covariance import Covariance
 from genriesz_df.inference.effects import Effects
 from tests.storage.cases import CASES, FORMULA, outputs

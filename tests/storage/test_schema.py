@@ -64,7 +64,7 @@ def test_plain_json_gives_the_reported_numbers(tmp_path):
 
 @pytest.mark.parametrize("rows", [True, False])
 def test_a_large_covariance_is_left_to_the_scores(tmp_path, monkeypatch, rows):
-    monkeypatch.setattr("genriesz_df.storage.version2.reported.MOST_EFFECTS_IN_TEXT", 2)
+    monkeypatch.setattr("genriesz_df.storage.version2.documents.MOST_EFFECTS_IN_TEXT", 2)
     result = released("staggered")
     loaded = reloaded(result, tmp_path, rows)
     assert json.loads(members_of(tmp_path / "result.grr")["estimates.json"])[0]["effects"]["ARW"]["covariance"] is None

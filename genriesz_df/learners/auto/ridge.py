@@ -1,15 +1,21 @@
-"""Ridge regressions that choose their own penalties, and the rows that they learn from."""
+"""Ridge regressions on lines and splines, and the features among which basis="auto" chooses for the weights."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import lapack
 
+from ...bases import Basis, Examples, FeatureMap
+from ...bases.base import Scaler, distinct_rows
+from ...bases.builtin import nystroem_map
 from ...core.matrices import Array, gram
+
+# Ridge regressions that choose their own penalties, and the rows that they learn from.
+
 
 Predictor = Callable[[Array, Array], Array]  # of the columns and the arms
 
@@ -124,3 +130,145 @@ def strongest(scores: Array, count: int) -> Array:
     rounded = np.round(scores / (scores.max(initial=0.0) or 1.0), 9)
     places = np.argsort(-rounded, kind="stable")[:count]
     return np.sort(places[(rounded[places] > 0) & (scores[places] > NEGLIGIBLE)])
+
+
+# The curved part of a natural cubic spline, and how much of a response it explains.
+
+
+SCREENING_ROWS = 5000
+
+
+@dataclass(frozen=True)
+class Bends:
+    """Features that are straight beyond the outer knots, and whose ridge penalty is the spline's roughness."""
+
+    knots: Array
+    mixing: Array
+
+    @classmethod
+    def fit(cls, values: Array, count: int) -> Bends:
+        ordered = np.sort(values)
+        distinct = ordered[np.append(True, np.diff(ordered) > 1e-6 * (ordered[-1] - ordered[0]) + 1e-12)]
+        knots = distinct[np.linspace(0, len(distinct) - 1, min(count + 2, len(distinct))).round().astype(int)]
+        if len(knots) < 3:
+            return cls(knots, np.zeros((len(knots), 0)))
+        # Each feature's second derivative is a hat function on the knots.
+        gaps, inner = np.diff(knots), np.arange(len(knots) - 2)
+        hats = np.zeros((len(knots), len(inner)))
+        hats[inner, inner], hats[inner + 2, inner] = 1 / gaps[:-1], 1 / gaps[1:]
+        hats[inner + 1, inner] = -1 / gaps[:-1] - 1 / gaps[1:]
+        roughness = np.diag((gaps[:-1] + gaps[1:]) / 3) + np.diag(gaps[1:-1] / 6, -1) + np.diag(gaps[1:-1] / 6, 1)
+        return cls(knots, hats @ np.linalg.inv(np.linalg.cholesky(roughness)).T / 12)
+
+    @property
+    def width(self) -> int:
+        return int(self.mixing.shape[1])
+
+    def __call__(self, values: Array) -> Array:
+        distance = np.abs(values[:, None] - self.knots)
+        return (distance * distance * distance) @ self.mixing
+
+    def slope(self, values: Array) -> Array:
+        offset = values[:, None] - self.knots
+        return 3 * (offset * np.abs(offset)) @ self.mixing
+
+
+@dataclass(frozen=True)
+class Curves:
+    """The bends of some columns, each less its own straight line."""
+
+    places: Array
+    bends: tuple[Bends, ...]
+    lines: tuple[Array, ...]
+
+    @classmethod
+    def fit(cls, columns: Array, share: Array, places: Array, count: int) -> Curves:
+        bends, lines = tuple(Bends.fit(columns[:, place], count) for place in places), []
+        for values, one in zip(columns[:, places].T, bends):
+            features, centred = one(values), values - share @ values
+            slope = (share * centred) @ features / (share @ centred**2 or 1.0)
+            lines.append(np.array([share @ features - slope * (share @ values), slope]))
+        return cls(places, bends, tuple(lines))
+
+    @property
+    def widths(self) -> list[int]:
+        return [one.width for one in self.bends]
+
+    def __call__(self, columns: Array) -> Array:
+        parts = [
+            one(values) - line[0] - values[:, None] * line[1]
+            for values, one, line in zip(columns[:, self.places].T, self.bends, self.lines)
+        ]
+        return np.hstack([columns[:, :0], *parts])
+
+
+def explained(columns: Array, response: Array, weight: Array) -> tuple[Array, Array]:
+    """For each column alone, the response's variance that a line explains, and what a curve adds to that."""
+    step = -(-len(columns) // SCREENING_ROWS)
+    columns, response, share = columns[::step], response[::step], weight[::step] / weight[::step].sum()
+    centred = columns - share @ columns
+    scale = np.sqrt(share @ centred**2)
+    scaled = centred / np.where(scale > 1e-9, scale, np.inf)
+    earlier, gains = [np.ones_like(scaled)], []
+    for shape in (scaled, np.hypot(scaled, 0.7), np.tanh(1.5 * scaled), np.exp(-2 * scaled**2)):
+        for other in earlier:
+            shape = shape - other * (share @ (shape * other))
+        size = np.sqrt(share @ shape**2)
+        earlier.append(shape / np.where(size > 1e-7, size, np.inf))
+        gains.append(((share * response) @ earlier[-1]) ** 2)
+    return gains[0], np.sum(gains[1:], axis=0)
+
+
+# The features among which basis="auto" chooses for the representer.
+
+
+SPLINE, KERNEL = "auto spline ", "auto kernel "
+CURVED_COLUMNS = 8
+BENDS = 3
+
+
+@dataclass(frozen=True)
+class AutoBasis(Basis):
+    """The columns, splines of those that bear on the treatment, and a kernel that leans on those. Blind to outcomes."""
+
+    def _label(self) -> str:
+        return "auto"
+
+    def _fit(self, examples: Examples) -> FeatureMap:
+        scaler, share = Scaler.fit(examples.columns, examples.weight), examples.weight / examples.weight.sum()
+        scaled = scaler(examples.columns)
+        relevance, curvature = _bearing(scaled, examples.treatment, share)
+        curves = Curves.fit(scaled, share, strongest(curvature, CURVED_COLUMNS), BENDS)
+        scales = np.sqrt(relevance / relevance.sum())
+        count = int(np.clip(2 * np.sqrt(len(scaled)), 10, 150))
+        centres = distinct_rows(scaled, count, np.random.default_rng(examples.seed))
+        kernel = nystroem_map(centres * scales, 1.0)
+        names = (
+            *examples.names,
+            *(f"{SPLINE}{number}" for number in range(sum(curves.widths))),
+            *(f"{KERNEL}{number}" for number in range(len(centres))),
+        )
+        return FeatureMap(partial(_features, scaler, curves, kernel, scales), names)
+
+
+def _features(scaler: Scaler, curves: Curves, kernel: Callable[[Array], Array], scales: Array, rows: Array) -> Array:
+    points = scaler(rows)
+    return np.hstack([points, curves(points), kernel(points * scales)])
+
+
+def _bearing(columns: Array, treatment: Array, share: Array) -> tuple[Array, Array]:
+    """How much each column tells of the treatment, and how much of that a line misses, if it is more than chance."""
+    chance = share @ share
+    line, curve = np.zeros((2, columns.shape[1]))
+    for response in Scaler.fit(treatment, share)(treatment).T:
+        line, curve = np.maximum((line, curve), explained(columns, response, share))
+    is_treatment = line > 1 - 1e-9  # a continuous treatment is itself a column
+    relevance = np.sqrt(np.where(is_treatment, 0, line + curve) + chance)
+    relevance[is_treatment] = max(relevance.max(), relevance.sum() / 3)
+    return relevance, np.where(is_treatment, 1.0, curve * (curve > 5 * chance))
+
+
+def candidates(names: Sequence[str]) -> list[Array]:
+    """The sets of features to compare, simplest first, each as a mask of the features that it leaves out."""
+    spline, kernel = (np.array([name.startswith(kind) for name in names]) for kind in (SPLINE, KERNEL))
+    return [spline | kernel] + [kernel] * bool(spline.any()) + [np.zeros_like(kernel)] * bool(kernel.any())

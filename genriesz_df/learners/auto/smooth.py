@@ -9,11 +9,10 @@ from functools import partial
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ...bases.kernels import squared_distances
+from ...bases.builtin import squared_distances
 from ...core.matrices import Array
-from ...core.progress import pulse
-from .ridge import NEGLIGIBLE, Cases, Linear, Predictor, grouped_ridge, strongest
-from .splines import Bends, Curves, explained
+from ...core.threads import pulse
+from .ridge import NEGLIGIBLE, Bends, Cases, Curves, Linear, Predictor, explained, grouped_ridge, strongest
 
 Member = Callable[[Cases], Predictor]
 

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from ...core.matrices import Array, Matrix, dense
-from ...samples.rows import Inputs
-from ...solvers.linear import solve_definite
+from ...data.samples.rows import Inputs
+from ...solvers.problem import solve_definite
 from ..layouts import Layout, plain_layout
 from ..rank import Rank, feature_names
 from ..training import Training

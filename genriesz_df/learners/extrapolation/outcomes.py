@@ -11,15 +11,15 @@ from ...bases import Basis
 from ...core.blocks import Span
 from ...core.matrices import Array
 from ...core.notices import Log
-from ...generators.losses import Quadratic
+from ...data.samples.rows import Inputs
+from ...generators.builtin import Quadratic
 from ...record.fit import OUTCOME_MODEL
-from ...samples.rows import Inputs
 from ..base import OutcomeLearner, Regression
 from ..features import Features, FeatureUses, learn_features
+from ..glm import GLM
 from ..infeasibility import infeasible, terms_along
 from ..layouts import ArmsLayout
-from ..likelihood import Likelihood
-from ..outcomes.glm import GLM
+from ..problems import Likelihood
 from ..rank import Rank, exposure
 from ..training import Training
 from .completion import NO_MOVE, CompletedLayout, completed, copy_numbers, idle_columns, spread_within_terms

@@ -17,7 +17,7 @@ from scipy.optimize import linprog
 from ...core.blocks import Blocks, Span, concatenate, take
 from ...core.errors import ConvergenceError
 from ...core.matrices import Array, dense
-from ...samples.rows import Rows
+from ...data.samples.rows import Rows
 from ..base import RieszLearner
 from ..infeasibility import Infeasible, Marks, positions_of
 from ..layouts import Layout

@@ -10,21 +10,18 @@ import numpy as np
 from ...core.blocks import Span
 from ...core.errors import ConvergenceError
 from ...core.matrices import Array
+from ...data.samples.rows import Rows
 from ...generators import Loss
 from ...generators.builtin import WeightRange
-from ...samples.rows import Rows
 from ...solvers.newton import Unbounded
 from ..base import RieszLearner
-from ..equations import BalanceEquation
 from ..infeasibility import Infeasible, from_direction
-from ..layouts import Layout
-from ..programs import Shrinkage
+from ..layouts import BalanceEquation, Layout
+from ..problems import Shrinkage
 from ..rank import Rank
 from ..training import Training
-from ..weights.balancing import Balancing
-from ..weights.index_models import IndexModel
+from ..weights.balancing import BalanceProgram, Balancing, IndexModel
 from ..weights.logit import LogitPropensity
-from ..weights.program import BalanceProgram
 from .completion import CompletedLayout, completed, copy_numbers, idle_columns, spread_within_terms
 
 RIDGES = 10 ** np.arange(2.0, -5.1, -0.5)

@@ -10,27 +10,246 @@ import numpy as np
 
 from ... import messages
 from ...bases import Basis
-from ...core.blocks import Span
-from ...core.matrices import Array
+from ...core.blocks import Span, take
+from ...core.errors import GRRError
+from ...core.matrices import Array, Bordered, times
 from ...core.notices import Notice
-from ...formula.model import Model
+from ...data.formula.model import Model
+from ...data.samples.moments import Scaling
+from ...data.samples.rows import Inputs, Rows
 from ...functionals import Target
 from ...generators import SQ, UKL, Generator, Loss
-from ...generators.builtin import WeightRange
-from ...samples.moments import Scaling
-from ...samples.rows import Rows
-from ...solvers.newton import Solution, Unbounded
+from ...generators.builtin import Quadratic, WeightRange
+from ...record.fit import ModelReport
+from ...solvers.newton import Limits, Solution, Unbounded
+from ...solvers.problem import Problem, solve_definite
 from ..auto import AutoBasis
-from ..base import OutcomeLearner, RieszLearner
-from ..equations import BalanceEquation
-from ..infeasibility import Infeasible, Remedy, from_direction
-from ..layouts import Layout
-from ..programs import Shrinkage
+from ..auto.ridge import candidates
+from ..base import OutcomeLearner, Representer, RieszLearner, Weights
+from ..infeasibility import Infeasible, Remedy, check_not_too_wide, from_collinearity, from_direction, infeasible
+from ..layouts import BalanceEquation, Layout, WeightEquation, constant_layout
+from ..problems import Gauge, Program, Shrinkage
 from ..rank import Rank
-from ..training import Training
-from .chosen_features import with_chosen_features
-from .index_models import IndexModel, IndexWeights, constant_model
-from .program import BalanceProgram, identified_rank
+from ..training import INNER_FOLDS, Training
+
+# Weights that are a function of a linear index, as balancing and the logit both give.
+
+
+BALANCING_WEIGHTS = "balancing weights"
+
+
+@dataclass(frozen=True)
+class IndexModel:
+    """|α| = scale · loss′(φ'β), with the index held to its side's range in training if the weights could explode."""
+
+    layout: Layout
+    loss: Loss
+    coefficients: Array
+    spans: tuple[Span, ...]  # one, or one for each side where a fit covers several
+    report: ModelReport
+    equation: WeightEquation | None
+    scale: float = 1.0
+
+    def at(self, inputs: Inputs) -> tuple[Array, Array, Array]:
+        """|α|, its slope in the index, and which rows' index was held."""
+        index = times(self.layout.features(inputs), self.coefficients)
+        held = self.clip(index, inputs.side)
+        _, size, curvature = self.loss.derivatives(held)
+        return self.scale * size, self.scale * curvature, np.abs(held - index) > 1e-9
+
+    def clip(self, index: Array, side: Array | int = 0) -> Array:
+        if len(self.spans) == 1:
+            return clipped(self.loss, self.spans[0], index)
+        low, high = np.array([(span.low, span.high) for span in self.spans]).T
+        return np.clip(index, low[side], high[side])
+
+
+def clipped(loss: Loss, span: Span, index: Array) -> Array:
+    return index if np.isinf(loss.bounds[0]) else np.clip(index, span.low, span.high)
+
+
+def constant_model(training: Training, arm: int) -> IndexModel:
+    """Equal weights that add up to the target's, as an arm that is its own target has."""
+    layout = constant_layout(arm)
+    share = training.share(arm)
+    equation = BalanceEquation(layout, np.array([[share**-0.5]]), points=(arm,), demand=np.ones(1))
+    report = ModelReport(BALANCING_WEIGHTS, training.label(arm), columns=1, lam=0.0)
+    return IndexModel(layout, Quadratic(), np.array([1 / share]), (Span(),), report, equation)
+
+
+class IndexWeights(Representer):
+    """One model for each arm, or one for all."""
+
+    def __init__(self, models: tuple[IndexModel, ...]) -> None:
+        self.models = models
+        self.reports = tuple(model.report for model in models)
+        equations = tuple(model.equation for model in models if model.equation is not None)
+        self.equations = equations if len(equations) == len(models) else ()
+
+    def predict(self, rows: Rows) -> Weights:
+        omega, slope = np.zeros((2, len(rows)))
+        omega_at = []
+        own_clipped, other_clipped = np.zeros((2, len(rows)), dtype=bool)
+        for model in self.models:
+            layout = model.layout
+            own = rows.of_side(layout.side)
+            points = rows.points if layout.side is None else [rows.points[layout.side]]
+            at_points = [model.at(point.inputs) for point in points]
+            if layout.stays_put(rows, points[0]):
+                size, curvature, is_held = (values[own] for values in at_points[0])
+            else:
+                size, curvature, is_held = model.at(rows.observed.of_rows(own))
+            omega[own] = size
+            slope[own] = curvature
+            own_clipped[own] = is_held
+            for point, (size, _, is_held) in zip(points, at_points):
+                omega_at.append(size)
+                other_clipped |= is_held & (rows.share * point.coefficient != 0)
+        counts = int(np.count_nonzero(own_clipped)), int(np.count_nonzero(other_clipped))
+        return Weights(omega, tuple(omega_at), slope, counts)
+
+
+# The convex program whose gradient is the imbalance.
+
+
+class BalanceProgram(Program):
+    """Generalized Riesz regression: the gradient is the imbalance."""
+
+    @classmethod
+    def of(
+        cls, training: Training, layout: Layout, points: tuple[int, ...], loss: Loss, generator: Generator
+    ) -> BalanceProgram:
+        if training.target.is_external:  # a generator's floor and bound are for weights on the data's rows alone
+            unit = 1 / training.target.data_share(training.weights)
+            return cls("balancing weights", layout, loss, (points,), gauge=Gauge(unit=unit))
+        gauge = Gauge() if training.target.arms else Gauge.of(training.demand(layout, points), loss)
+        return cls("balancing weights", layout, gauge.loss(loss, generator), (points,), gauge=gauge)
+
+    def target(self, training: Training) -> Array:
+        return training.demand(self.layout, self.demands[0]) / self.gauge.unit
+
+    def held_out_loss(self, rows: Rows, solution: Solution) -> float:
+        layout = self.layout
+        beta = solution.coefficients
+        loss = (
+            self.weight(rows)
+            @ self.loss.derivatives(clipped(self.loss, solution.span, layout.observed(rows) @ beta))[0]
+        )
+        for point in (rows.points[number] for number in self.demands[0]):
+            index = clipped(self.loss, solution.span, layout.features(point.inputs) @ beta)
+            loss -= rows.weight @ (rows.share * point.coefficient * layout.sign(point.inputs) * index) / self.gauge.unit
+        return float(loss)
+
+    def start(self, problem: Problem, training: Training) -> tuple[Array, float | None]:
+        start = np.zeros(len(problem.target))
+        floor, ceiling = self.loss.bounds
+        if self.loss.constant_curvature:
+            return start, None
+        if not training.target.arms:
+            return self._start_by_projection(problem, training), None
+        intercepts = np.flatnonzero(self.layout.source == 0)
+        shares = training.weights / training.total if self.layout.side is None else training.share(self.layout.side)
+        means = problem.target[intercepts] / shares
+        if not np.all((floor < means) & (means < ceiling)):
+            raise infeasible(training, self.layout, [], None, bounded=True)
+        start[intercepts] = [self.loss.index_of(mean) for mean in means]
+        if self.layout.levels and self.layout.side is not None:
+            start[len(self.layout.source) :] = (
+                self._level_indexes(problem, training) - start[0]
+            ) / self.layout.level_scale
+        return start, float(np.sum((means - floor) * shares)) if np.isfinite(floor) else None
+
+    def _level_indexes(self, problem: Problem, training: Training) -> Array:
+        """About the index at which each level's weights add up to its target, which spares Newton many damped steps."""
+        floor, ceiling = self.loss.bounds
+        mass = training.gram(self.layout).diagonal / self.layout.level_scale
+        means = problem.target[len(self.layout.source) :] / np.where(mass > 0, mass, np.inf)
+        excess = np.log(np.clip(means - floor, 1e-9, 0.999 * (ceiling - floor)))
+        grid = np.linspace(excess.min(), excess.max(), 40)
+        return np.interp(excess, grid, [self.loss.index_of(floor + value) for value in np.exp(grid)])
+
+    def _start_by_projection(self, problem: Problem, training: Training) -> Array:
+        """With no intercept for each sign, the coefficients whose index is nearest to a constant."""
+        floor, ceiling = self.loss.bounds
+        size = self.gauge.size
+        level = self.loss.index_of(0.0 if floor < 0 < ceiling else floor + min(size, (ceiling - floor) / 2))
+        sums = problem.blocks.sum(lambda block: block.features.T @ block.weight) * size
+        gram = self.gram(training)
+        others = problem.columns
+        if isinstance(gram, Bordered):
+            gram = gram.core
+            others = np.append(0, problem.columns[: -self.layout.levels])
+        for columns in (np.flatnonzero(self.layout.source == 0), others):
+            start = np.zeros(len(sums))
+            start[columns] = level * solve_definite(gram[np.ix_(columns, columns)], sums[columns])
+            if np.isfinite(
+                problem.evaluate(
+                    (self.layout.onto_levels(start) if self.layout.levels else start)[problem.columns], False
+                ).value
+            ):
+                return start
+        raise GRRError(
+            "The formula's terms cannot tell the rows of positive sign from those of negative sign, and this "
+            "generator needs them to. Add what sign= depends on to the formula, or use generator='ukl' or 'sq'."
+        )
+
+
+def identified_rank(program: Program, training: Training, shrinkage: Shrinkage) -> Rank:
+    """Refuse a target that asks for values of the features which the rows do not span."""
+    if shrinkage.lam == 0:
+        check_not_too_wide(program.layout, training)
+    rank = program.rank(training, penalised=shrinkage.lam != 0)
+    if rank.unidentified.size:
+        raise from_collinearity(program, training, rank.unidentified)
+    return rank
+
+
+# The representer of basis="auto": the set of features, and the λ, with the least held-out loss.
+
+
+ROUGH = Limits(max_iter=40, tol=3e-3)  # enough to rank penalties that lie a factor of three apart
+HELD_OUT_ROWS = 1200  # once so many rows have been held out, further splits add little
+CHOOSING_ROWS = 12_000
+CHOOSING_ROWS_IN_AN_ARM = 2000
+GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples fall in step with no order of the rows
+
+
+def with_chosen_features(program: Program, training: Training, shrinkage: Shrinkage) -> tuple[Training, Shrinkage]:
+    """The same rows, with the features that lost marked as out of play; and the penalty that suits the rest."""
+    info = training.columns.terms
+    left_out = [info.reference | mask for mask in candidates(info.names)]
+    if len(left_out) == 1:
+        return training, shrinkage
+    sample, share = _subsample(training)
+    if shrinkage.lam is not None and not sample.inner_splits:
+        return training, shrinkage
+    splits = program.tuning_splits(sample)[: -(-HELD_OUT_ROWS * INNER_FOLDS // sample.count(None))]
+    whole_path = program.path(shrinkage.order) if shrinkage.lam is None else np.array([shrinkage.lam])
+    path = whole_path
+    trials: list[tuple[float, float]] = []
+    for mask in left_out:
+        columns = np.flatnonzero(~mask[program.layout.source])
+        lam, loss = program.best_on_path(splits, columns, path, shrinkage.order, 0 if trials else 1, ROUGH)
+        trials.append((round(loss / sample.total, 10), lam))
+        # More features want about the same penalty, so their path starts just above it.
+        path = whole_path[max(np.count_nonzero(whole_path > lam) - 1, 0) :]
+    best = int(np.argmin([loss for loss, _ in trials]))
+    chosen = replace(training.columns, terms=replace(info, reference=left_out[best]))
+    if shrinkage.lam is None:
+        # A penalty on the mean loss should fade as rows are added: in proportion for ridge, by the root for lasso.
+        shrinkage = replace(shrinkage, lam=trials[best][1] * share ** (min(shrinkage.order, 2) / 2))
+    return training.on(training.blocks, chosen), shrinkage
+
+
+def _subsample(training: Training) -> tuple[Training, float]:
+    """Enough rows to choose on, and their share of all."""
+    smallest_arm = training.counts[training.counts > 0].min()
+    share = float(max(CHOOSING_ROWS / training.count(None), CHOOSING_ROWS_IN_AN_ARM / smallest_arm))
+    if share > 0.5:
+        return training, 1.0
+    blocks = training.blocks.map(lambda rows: take(rows, np.flatnonzero(rows.position * GOLDEN_RATIO % 1 < share)))
+    return training.on(blocks), share
+
 
 USEFUL_SMDS = (0.05, 0.1)
 _FORMS = {"sq": "linear", "ukl": "entropy", "bkl": "binary KL", "bp": "power", "pu": "bounded", "custom": "custom"}

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from ... import messages
-from ...core.limits import check_memory
+from ...core.errors import check_memory
 from ...core.matrices import Array, dense
 from ...core.notices import Log, Notice
+from ...data.samples.rows import Inputs, Rows
 from ...record.fit import ModelReport
-from ...samples.rows import Inputs, Rows
 from ...scikit import fit_propensity
 from ..base import Representer, RieszLearner, Weights
 from ..training import Training

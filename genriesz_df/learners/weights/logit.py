@@ -10,23 +10,26 @@ import numpy as np
 from ...bases import Basis
 from ...core.blocks import Span
 from ...core.matrices import Array, gram
+from ...data.samples.rows import Rows
 from ...generators import UKL
-from ...generators.losses import Exponential, Logistic
+from ...generators.builtin import Exponential, Logistic
 from ...record.fit import ModelReport
-from ...samples.rows import Rows
 from ...solvers.newton import Solution, embedded_root
 from ..auto import AutoBasis
 from ..base import RieszLearner
-from ..equations import LogitEquation
 from ..infeasibility import Infeasible, from_direction
-from ..layouts import Layout, plain_layout
-from ..likelihood import Likelihood
-from ..programs import Shrinkage
+from ..layouts import Layout, LogitEquation, plain_layout
+from ..problems import Likelihood, Shrinkage
 from ..training import Training
-from .balancing import SHRINK_BOTH_MODELS
-from .chosen_features import with_chosen_features
-from .index_models import IndexModel, IndexWeights, constant_model
-from .program import BalanceProgram, identified_rank
+from .balancing import (
+    SHRINK_BOTH_MODELS,
+    BalanceProgram,
+    IndexModel,
+    IndexWeights,
+    constant_model,
+    identified_rank,
+    with_chosen_features,
+)
 
 LOGIT_PROPENSITY = "logit propensity"
 

@@ -11,14 +11,12 @@ import numpy as np
 import pandas as pd
 
 from ... import messages
-from ...core.checks import check_count
-from ...core.errors import GRRError, choose
+from ...core.errors import GRRError, check_count, choose
 from ...core.notices import issue
-from ...record.balance import balance_frame
+from ...postestimation.balance import balance_frame
 from ...record.record import Record
 from ..samples import is_weighted
-from .canvas import GUIDE, Canvas, colour_of, joined, offsets
-from .choices import chosen, named_records
+from .canvas import GUIDE, Canvas, chosen, colour_of, joined, named_records, offsets
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,21 +1,56 @@
-"""What the plots share: the axes, marks that differ in greyscale, text that stays text, and the legend."""
+"""What the plots share: the axes, the marks and their intervals, and the choice of what to show."""
 
 from __future__ import annotations
 
 import re
 import textwrap
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, ValuesView
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
+import pandas as pd
 
-from ...core.errors import GRRError, choose, require
+from ...core.errors import GRRError, choose, listed, require, suggestion
 from ...core.matrices import Array
+from ...record.record import Record, RecordHolder, record_of
+from ..tables.foreign import package_of, read_foreign
+from ..tables.grid import FitColumn
 from ..tables.names import Labels
-from .headroom import clear_legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Room for a legend inside the user's axes, where matplotlib's best place would still cover estimates.
+
+
+_MARGIN = 1.25  # the figure's layout may yet shrink the axes
+_MOST = 0.6  # of the axes' height
+
+
+def clear_legend(ax: Any) -> None:
+    """Pin the legend to a free corner. If there is none, extend the axis until the top is free."""
+    legend = ax.get_legend()
+    ax.get_ylim()  # settles the automatic limits, which the transform needs
+    size = legend.get_window_extent().size / ax.bbox.size * _MARGIN + 0.02
+    ends = [segment for lines in ax.collections for segment in getattr(lines, "get_segments", list)() if len(segment)]
+    if not ends:
+        return
+    boxes = (ax.transData + ax.transAxes.inverted()).transform(np.concatenate(ends)).reshape(-1, 2, 2)
+    left, bottom = boxes.min(axis=1).T
+    right, top = boxes.max(axis=1).T
+    beside = {"left": left < size[0], "right": right > 1 - size[0]}
+    level = {"upper": top > 1 - size[1], "lower": bottom < size[1]}
+    corners = [f"{high} {side}" for high in level for side in beside if not (level[high] & beside[side]).any()]
+    if not corners:
+        side = min(beside, key=lambda name: top[beside[name]].max())
+        corners = [f"upper {side}"]
+        stretch = top[beside[side]].max() / (1 - min(size[1], _MOST))
+        ax.set_ylim(ax.get_ylim()[0], (ax.transAxes + ax.transData.inverted()).transform((0, stretch))[1])
+    legend._loc = legend.codes[corners[0]]  # set_loc needs matplotlib 3.8
+
+
+# What the plots share: the axes, marks that differ in greyscale, text that stays text, and the legend.
+
 
 COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#AA4499", "#8A6D00", "#555555")
 MARKERS = "os^Dv<>pPXh*"
@@ -161,3 +196,104 @@ def offsets(count: int, width: float = 0.7) -> Array:
 
 def joined(*parts: str) -> str:
     return ", ".join(part for part in parts if part)
+
+
+# Points with their intervals, and a joint band behind those.
+
+
+def draw_intervals(canvas: Canvas, table: pd.DataFrame, places: Any, name: str, style: int, upright: bool) -> None:
+    canvas.has_intervals = True
+    lines = canvas.ax.vlines if upright else canvas.ax.hlines
+    if "band_low" in table:
+        lines(
+            places, table["band_low"], table["band_high"], gid=f"band {style}", zorder=1.5, **band_look(canvas, style)
+        )
+    ends = table["conf_low"], table["conf_high"]
+    lines(places, *ends, color=colour_of(style), linewidth=1.1, zorder=2, gid=f"interval {style}")
+    values = table["estimate"].to_numpy()
+    x, y = (places, values) if upright else (values, places)
+    canvas.marks(x, y, name, style, filled=style % 2 == 0, gid=f"estimate {style}")
+
+
+def band_look(canvas: Canvas, style: int) -> dict[str, Any]:
+    """A pale tint, not transparency, which EPS lacks."""
+    from matplotlib.colors import to_rgb
+
+    return {"color": tuple(0.75 + 0.25 * np.array(to_rgb(colour_of(style)))), "linewidth": canvas.marker_size}
+
+
+# Which results, rows and comparisons a plot shows, and what it calls them.
+
+
+def named_records(results: Any) -> dict[str, Record]:
+    """The records of one result, a list, a dict or a `ResultSet`, by the name that tells each from the others."""
+
+    def refuse(other: Any) -> NoReturn:
+        raise GRRError(
+            f"A plot takes a result of genriesz_df, or a list or dict of them, and got {type(other).__name__}."
+        )
+
+    return _named(results, refuse)
+
+
+def named_fits(results: Any, alpha: float) -> dict[str, Record | FitColumn]:
+    """The same, with other packages' fits among them."""
+    return _named(results, lambda fit: read_foreign(fit, alpha, "grr.plot_estimates"))
+
+
+def _named(results: Any, read_other: Callable[[Any], FitColumn]) -> dict[str, Any]:
+    if isinstance(results, RecordHolder):
+        return {"": record_of(results)}
+    if package_of(results) == "pyfixest" and hasattr(results, "to_list"):
+        results = results.to_list()
+    if isinstance(results, Mapping):
+        pairs = [
+            (f"{key}, {inner}" if inner else str(key), fit)
+            for key, value in results.items()
+            for inner, fit in _named(value, read_other).items()
+        ]
+    elif isinstance(results, (list, tuple, Iterator, ValuesView)):
+        flat = [fit for item in results for fit in _named(item, read_other).values()]
+        pairs = list(zip(_distinguishing_names(flat), flat))
+    else:
+        return {"": read_other(results)}
+    if not pairs:
+        raise GRRError("There are no results to plot. Pass one, or a list or dict of them.")
+    if len(dict(pairs)) < len(pairs):
+        raise GRRError("Two results have the same label. Give each a key of its own.")
+    return dict(pairs)
+
+
+def _distinguishing_names(records: Sequence[Record | FitColumn]) -> list[str]:
+    """What differs between the calls, or else the numbers of a table's columns."""
+    if len(records) == 1:
+        return [""]
+    facts = []
+    for record in records:
+        if isinstance(record, FitColumn):
+            facts.append((record.outcome, str(record.facts.get("estimand") or record.facts["estimator"]), "", "", ""))
+            continue
+        about = record.description
+        estimator = "" if record.covariance is None else record.estimator
+        facts.append((about.outcome, about.estimand, about.generator, about.basis, estimator))
+    differing = [column for column in zip(*facts) if len(set(column)) > 1]
+    for count in range(1, len(differing) + 1):
+        names = [", ".join(filter(None, row)) for row in zip(*differing[:count])]
+        if all(names) and len(set(names)) == len(names):
+            return names
+    return [f"({number})" for number in range(1, len(records) + 1)]
+
+
+def chosen(keyword: str, wanted: Any, available: Iterable[str]) -> list[str]:
+    """The names that `wanted` lists, in its order; for None, all."""
+    available = list(dict.fromkeys(available))
+    if wanted is None:
+        return available
+    names = list(wanted) if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
+    there = f"There are {listed(filter(None, available), most=8)}." if any(available) else "Leave it out."
+    if not names:
+        raise GRRError(f"{keyword}= is empty. {there}")
+    for name in names:
+        if name not in available:
+            raise GRRError(f"{keyword}={name!r} is not in the results.{suggestion(name, available)} {there}")
+    return list(dict.fromkeys(names))

@@ -2,29 +2,188 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
-from ...core.checks import check_alpha
-from ...core.errors import GRRError, choose
-from ...record.holders import OutcomeFamily
-from ...record.record import Record
+import numpy as np
+import pandas as pd
+
+from ...core.errors import GRRError, check_alpha, choose
+from ...inference.intervals import no_effect
+from ...record.record import OutcomeFamily, Record
 from ..tables.columns import column_of
-from ..tables.fit_column import FitColumn
-from ..tables.names import compared
-from ..tables.parts import with_part_labels
-from .canvas import Canvas
-from .choices import chosen, named_fits
-from .curves import are_curves, can_have_band, draw_curves
-from .effect_rows import draw_rows
-from .foreign_series import as_event_study, foreign_series, in_shared_rows
-from .intervals import band_look
-from .over_time import draw_calendar, draw_events
-from .series import Series, over_time, own_shape, series_of, with_bands
+from ..tables.grid import FitColumn
+from ..tables.names import compared, with_part_labels
+from .canvas import GUIDE, Canvas, band_look, chosen, colour_of, draw_intervals, joined, named_fits, offsets
+from .series import Series, as_event_study, foreign_series, in_shared_rows, over_time, own_shape, series_of, with_bands
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# A dose-response curve, or effects along the quantiles, as a line within its interval and its joint band.
+
+
+AXES = {"Dose response": "at", "QTE": "q", "QTT": "q", "QTC": "q"}
+_PLACED = re.compile(r"(?P<effect>.*?)\[(?:at|q)=(?P<place>[-+.\de]+)\](?:\[(?P<group>.*)\])?", re.DOTALL)
+
+
+def are_curves(records: Sequence[Record]) -> bool:
+    """Whether all run along the same kind of axis, at more than one place."""
+    axes = {AXES.get(record.description.estimand) for record in records}
+    found = [_PLACED.fullmatch(name) for record in records for name in record.reported.names]
+    return len(axes) == 1 and None not in axes and all(found) and len({one["place"] for one in found if one}) > 1
+
+
+def can_have_band(record: Record) -> bool:
+    """The bootstrap needs the rows, one split and one way of clustering."""
+    assert record.covariance is not None
+    return record.row_map is not None and len(record.headline) == 1 and len(record.covariance.clusterings) < 2
+
+
+def draw_curves(
+    series: Sequence[tuple[tuple[str, ...], Record, pd.DataFrame]],
+    level: str,
+    ax: Axes | None,
+    labels: Any,
+    legend: bool | str,
+) -> Axes:
+    """Each of the `series` has the names that tell it from the others, and a table with the columns of `tidy`."""
+    canvas = Canvas(ax, 3.6, labels, legend)
+    lanes = []
+    for names, _, table in series:
+        parts = table.index.to_series().str.extract(_PLACED).fillna("")
+        table = table.assign(effect=parts["effect"], group=parts["group"], place=parts["place"].astype(float))
+        has_arms = table["effect"].nunique() > 1
+        for (effect, group), own in table.groupby(["effect", "group"], sort=False):
+            lanes.append((joined(*map(canvas.label, (*names, effect * has_arms, group))), own.sort_values("place")))
+    for style, (name, table) in enumerate(lanes):
+        line = table["place"].to_numpy(), table["estimate"].to_numpy()
+        canvas.marks(*line, name, style, linestyle="-", markersize=3, gid=f"estimate {style}")
+    for style, (_, table) in enumerate(lanes):
+        _draw_ranges(canvas, table, style, level, is_alone=len(lanes) == 1)
+    descriptions = [record.description for _, record, _ in series]
+    outcomes = {description.outcome for description in descriptions}
+    outcome = canvas.label(outcomes.pop()) if len(outcomes) == 1 else "outcome"
+    if AXES[descriptions[0].estimand] == "q":
+        canvas.ax.axhline(0, **GUIDE)
+        return canvas.finish("Quantile", f"Effect on {outcome}")
+    doses = {effect for _, table in lanes for effect in table["effect"]}
+    return canvas.finish(canvas.label(doses.pop()) if len(doses) == 1 else "Dose", f"Mean {outcome}")
+
+
+def _draw_ranges(canvas: Canvas, table: pd.DataFrame, style: int, level: str, is_alone: bool) -> None:
+    """Tints, not transparency, which EPS lacks. Where curves may cross, lines show the ends that a tint would hide."""
+    from matplotlib.colors import to_rgb
+
+    places = table["place"].to_numpy()
+    colour = colour_of(style)
+    ranges = [("conf", "interval", 0.72, "--"), ("band", "joint band", 0.88, ":")]
+    for column, what, paleness, dashes in ranges[: 1 + ("band_low" in table)]:
+        ends = table[[f"{column}_low", f"{column}_high"]].to_numpy()
+        gid = f"{what.split()[-1]} {style}"
+        if is_alone:
+            tint = tuple(paleness + (1 - paleness) * np.array(to_rgb(colour)))
+            artist = canvas.ax.fill_between(places, *ends.T, color=tint, linewidth=0, zorder=1 - paleness, gid=gid)
+        else:
+            artist = canvas.ax.plot(places, ends, color=colour, linewidth=0.7, linestyle=dashes, gid=gid)[0]
+        canvas.listed(artist, "" if style else f"{level} {what}")
+
+
+# A row for each effect, or for each result.
+
+
+def draw_rows(series: list[Series], effects: list[str], ax: Axes | None, labels: Any, legend: bool | str) -> Canvas:
+    """A row for each effect; but results of one effect each are rows themselves, and so are one result's estimators."""
+    tables = [one.table[one.table["shown"]] for one in series]
+    one_each = len(series) > 1 and all(len(table) == 1 for table in tables)
+    by_result = one_each and len({one.name for one in series}) > 1
+    lanes: dict[tuple[str, str], list[pd.DataFrame]] = {}
+    for one, table in zip(series, tables):
+        if one_each:
+            table = table.set_axis([one.name if by_result else one.estimator])
+        lane = ("", one.estimator if by_result else "") if one_each else (one.name, one.estimator)
+        lanes.setdefault(lane, []).append(table)
+    merged = {lane: pd.concat(parts) for lane, parts in lanes.items()}
+    rows = list(dict.fromkeys(row for table in merged.values() for row in table.index)) if one_each else effects
+    canvas = Canvas.with_rows(ax, rows, len(merged), labels, legend)
+    for null in {no_effect(scale) for one in series for scale in one.scales}:
+        canvas.ax.axvline(null, **GUIDE)
+    for style, ((lane, table), offset) in enumerate(zip(merged.items(), offsets(len(merged)))):
+        places = pd.Index(rows).get_indexer(table.index) + offset
+        draw_intervals(canvas, table, places, joined(*map(canvas.label, lane)), style, upright=False)
+    return canvas
+
+
+# Effects against the time since treatment, or against the period.
+
+
+TICK_CHARACTERS = 70  # that fit along an axis
+
+
+def _lanes(series: list[Series], canvas: Canvas) -> Iterator[tuple[str, pd.DataFrame, Series]]:
+    """For each series and group, its name and its effects."""
+    for one in series:
+        for group, own in one.table[one.table["shown"]].groupby("group", sort=False):
+            yield joined(*map(canvas.label, (one.name, one.estimator, group))), own, one
+
+
+def draw_calendar(series: list[Series], ax: Axes | None, labels: Any, legend: bool | str) -> Canvas:
+    """Periods that are numbers lie at their values, and others side by side."""
+    canvas = Canvas(ax, 3.6, labels, legend)
+    lanes = list(_lanes(series, canvas))
+    names = _in_order([table for _, table, _ in lanes])
+    numbers = pd.to_numeric(names, errors="coerce").to_numpy(float)
+    places = pd.Series(np.arange(len(names)) if np.isnan(numbers).any() else numbers, index=names).sort_values()
+    spacing = np.diff(places).min() if len(places) > 1 else 1.0
+    canvas.marker_size = float(np.clip(200 / (len(places) * len(lanes)), 3, 5.5))
+    for style, ((name, table, _), shift) in enumerate(zip(lanes, 0.6 * spacing * offsets(len(lanes), 1.0))):
+        draw_intervals(canvas, table, places[table["time"]].to_numpy() + shift, name, style, upright=True)
+    canvas.ax.axhline(0, **GUIDE)
+    canvas.ax.set_xlim(places.iloc[0] - 0.6 * spacing, places.iloc[-1] + 0.6 * spacing)
+    ticks = places.iloc[:: 1 + len(places) * (max(map(len, names)) + 2) // TICK_CHARACTERS]
+    canvas.ax.set_xticks(ticks.to_numpy(), [canvas.label(name) for name in ticks.index])
+    return canvas
+
+
+def _in_order(tables: list[pd.DataFrame]) -> pd.Index:
+    """The names of the periods. Results on other data number their periods differently, so names tie them together."""
+    places: dict[str, float] = {}
+    for table in tables:
+        own = dict(zip(table["time"], table["period"]))
+        after_all = max(places.values(), default=0) + 1
+        shift = next((places[name] - period for name, period in own.items() if name in places), after_all)
+        places = {name: period + shift for name, period in own.items()} | places
+    return pd.Index(sorted(places, key=places.__getitem__))
+
+
+def draw_events(series: list[Series], ax: Axes | None, labels: Any, legend: bool | str) -> Canvas:
+    canvas = Canvas(ax, 3.6, labels, legend)
+    lanes = [(name, own, _reference(one, own["event"])) for name, own, one in _lanes(series, canvas)]
+    references = [reference for _, _, reference in lanes if reference is not None]
+    times = np.unique(np.concatenate([references, *(table["event"] for _, table, _ in lanes)]))
+    spacing = np.diff(times).min() if len(times) > 1 else 1.0
+    canvas.marker_size = float(np.clip(200 / (len(times) * len(lanes)), 3, 5.5))
+    shifts = 0.6 * spacing * offsets(len(lanes), 1.0)
+    for style, ((name, table, _), shift) in enumerate(zip(lanes, shifts)):
+        draw_intervals(canvas, table, table["event"].to_numpy() + shift, name, style, upright=True)
+    if references:
+        places = np.unique(references)
+        canvas.marks(places, np.zeros(len(places)), "Reference period", 0, marker="x", markersize=6.5)
+    canvas.ax.axhline(0, **GUIDE)
+    if times[0] < 0 <= times[-1]:
+        canvas.ax.axvline(times[times < 0][-1] / 2, linestyle="--", gid="treatment starts", **GUIDE)
+    canvas.ax.set_xlim(times[0] - 0.6 * spacing, times[-1] + 0.6 * spacing)
+    if len(times) <= 16 and np.ptp(times) <= 20 * spacing:
+        canvas.ax.set_xticks(times)
+    else:
+        canvas.ax.locator_params(axis="x", integer=bool((times % 1 == 0).all()), steps=[1, 2, 5, 10])
+    return canvas
+
+
+def _reference(one: Series, events: pd.Series) -> float | None:
+    return one.reference if (events != one.reference).all() else None
 
 
 def plot_estimates(

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ...core.errors import GRRError
-from ...record.heterogeneity import predictions, projection_of
-from ...record.moderators import check_row_wise
+from ...postestimation.heterogeneity import predictions, projection_of
+from ...postestimation.moderators import check_row_wise
 from ...record.record import Record
-from .canvas import GUIDE, Canvas, colour_of, offsets
-from .choices import chosen
+from .canvas import GUIDE, Canvas, chosen, colour_of, offsets
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

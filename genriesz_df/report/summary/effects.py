@@ -1,23 +1,168 @@
-"""The summary of a result with an outcome."""
+"""The summary of a result, or of weights without an outcome."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from ...core.errors import counted
 from ...inference.survey import design_of
-from ...record.changes import aggregated
-from ...record.instruments import first_stage
+from ...postestimation.balance import balance_frame, largest_smd
+from ...postestimation.changes import aggregated
+from ...postestimation.diagnostics import by_arm
+from ...postestimation.instruments import first_stage
 from ...record.record import Record
-from ..populations import survey
-from ..samples import clusterings
-from ..tables.grid import Grid
-from ..tables.numbers import Decimals, written
-from .combination import summarise_combination
-from .compliers import complier_grid
-from .design import glossary, method_facts, overlap_grids, sample_facts
-from .grids import assemble, effect_grid, fact_grid, summary_decimals
-from .summary_report import SummaryReport
+from ..samples import clusterings, compared_arms, is_weighted, population, survey, target_arm
+from ..tables.grid import Decimals, Grid, decimals_for, decimals_for_means, number, percent, written
+from .layout import SummaryReport, assemble, effect_grid, fact_grid, number_grid, numbers, row_labels, summary_decimals
+
+# What the summaries of effects and of weights share: the sample, the overlap and the method.
+
+
+MOST_ARMS = 12  # beyond these, a summary shows the worst ones
+ABOUT_SMD = (
+    "An SMD is the gap between the arms' means of a covariate, in standard deviations; below 0.1 is commonly "
+    "taken as balanced."
+)
+ABOUT_TARGET_SMD = ABOUT_SMD.replace("the arms' means", "the target population's mean and the rows' mean")
+ABOUT_SIZE = "The effective size is the number of equally weighted rows that would be as precise."
+ABOUT_SHARE = "The largest share is the part of the total weight that falls on one row."
+
+
+def sample_facts(record: Record) -> dict[str, str]:
+    description = record.description
+    missing = record.account.missing
+    used = record.rows_used if record.is_panel else record.nobs
+    by_column = sorted(missing.by_column.items(), key=lambda item: -item[1])
+    gaps = ", ".join(f"{name}: {rows:,}" for name, rows in by_column)
+    lost_by_arm = [f"{lost:,} with {arm}" for arm, (lost, _) in missing.by_arm.items() if lost]
+    return {
+        "Comparison": f"{', '.join(compared_arms(record))} against {description.arms[0]}"
+        if compared_arms(record)
+        else "",
+        "The treated": f"those with {target_arm(record)}; every effect is for them" if target_arm(record) else "",
+        "Population": population(record),
+        "Rows used": f"{used:,} of {missing.rows:,}" + f" ({counted(record.nobs, 'unit')})" * record.is_panel,
+        "Dropped as missing": f"{missing.incomplete:,} ({gaps})" if missing.incomplete else "",
+        "Dropped, by arm": ", ".join(lost_by_arm),
+        "Left out": "; ".join(f"{counted(rows, 'row')}: {reason}" for reason, rows in record.account.unused.items()),
+        "Sampling weights": description.sampling_weights,
+        "Largest SMD": _largest_smds(record),
+    }
+
+
+def _largest_smds(record: Record) -> str:
+    before = largest_smd(record, "before")
+    if np.isnan(before):
+        return ""
+    if not is_weighted(record):
+        return f"{before:.3f}, with no balancing weights"
+    return f"{before:.3f} before weighting, {largest_smd(record, 'after'):.3f} after"
+
+
+def method_facts(record: Record) -> dict[str, str]:
+    description = record.description
+    return {
+        "Formula": description.formula,
+        "Fixed effects": ", ".join(description.fixed_effects),
+        "Weights": description.weighting if is_weighted(record) else "none, since none can balance the terms",
+        "Basis": description.basis,
+        "Cross-fitting": description.cross_fitting,
+    }
+
+
+def overlap_grids(record: Record) -> list[Grid]:
+    """The evenness of each arm's weights. Without weights, only the arms' sizes."""
+    arms = by_arm(record)
+    arms = arms[arms["rows"] > 0]
+    counted_what = "units" if record.is_panel else "rows"
+    if not is_weighted(record):
+        if not record.description.arms:  # the sides would be the signs of weights
+            return []
+        title = "Arms"
+        if len(arms) > MOST_ARMS:
+            title = f"Arms: the 4 smallest of {len(arms):,}"
+            arms = arms.nsmallest(4, "rows")
+        return [number_grid(title, arms.index, {counted_what: numbers(arms["rows"], 0)})]
+    title = "Overlap: how evenly the weights are spread"
+    if len(arms) > MOST_ARMS:
+        title = f"Overlap: the 4 of {len(arms):,} arms with the least even weights (all are in diagnostics.ess)"
+        arms = arms.iloc[np.argsort((arms["ess"] / arms["rows"]).to_numpy(), kind="stable")[:4]]
+    columns = {
+        counted_what: numbers(arms["rows"], 0),
+        "effective size": numbers(arms["ess"], 1),
+        "largest share": [percent(share) for share in arms["largest_share"]],
+    }
+    if arms["negative_rows"].any():
+        columns["negative"] = numbers(arms["negative_rows"], 0)
+    return [number_grid(title, arms.index, columns)]
+
+
+def glossary(record: Record) -> list[str]:
+    sentences = (
+        [ABOUT_TARGET_SMD if record.fits[0].target.unobserved else ABOUT_SMD]
+        if np.isfinite(largest_smd(record, "before"))
+        else []
+    )
+    if is_weighted(record):
+        sentences.append(f"{ABOUT_SIZE} {ABOUT_SHARE}")
+    return sentences
+
+
+# The summary of several results that were combined.
+
+
+def summarise_combination(record: Record, alpha: float) -> SummaryReport:
+    """Balance and overlap belong to each fit, and are in its own summary."""
+    assert record.derivation is not None and record.covariance is not None
+    description = record.description
+    inference = record.inference()
+    title = f"Combined results: {record.title} of {description.treatment} on {description.outcome}"
+    letter = "t" if record.covariance.clusterings else "z"
+    decimals = summary_decimals(inference.errors, inference.values)
+    counted_what = "units" if record.is_panel else "rows"
+    is_mixed = "/" in record.estimator
+    members = {
+        member.label: f"{member.estimand} by {member.estimator if is_mixed else record.estimator}, on "
+        f"{member.observations:,} {counted_what}" + f": {member.formula}" * bool(member.formula)
+        for member in record.derivation.members
+    }
+    joint = {
+        f"{counted_what.capitalize()} in any fit": f"{record.nobs:,}",
+        "Clusters": ", ".join(f"{count:,} of {name}" for name, count in clusterings(record).items()),
+        "Sampling weights": description.sampling_weights,
+        "Standard errors": record.cov_type,
+    }
+    grids = [
+        effect_grid(title, inference.tidy(alpha), alpha, letter, decimals),
+        fact_grid("The fits", members),
+        fact_grid("Joint covariance", joint),
+    ]
+    return assemble(
+        grids, record.cautions, [*record.notes, "Each fit's balance, overlap and notes are in its own summary."]
+    )
+
+
+# The compliers' means beside the sample's.
+
+
+def complier_grid(title: str, frame: pd.DataFrame, sample_means: Sequence[float], alpha: float) -> Grid:
+    """Each term has its own units, and so its own digits. A test that a mean is zero would tell nothing."""
+    decimals = [decimals_for([error], [mean]) for error, mean in zip(frame["std_error"], frame["estimate"])]
+    columns = {
+        "sample": sample_means,
+        "compliers": frame["estimate"],
+        "std err": frame["std_error"],
+        f"[{alpha / 2:g}": frame["conf_low"],
+        f"{1 - alpha / 2:g}]": frame["conf_high"],
+    }
+    return number_grid(title, frame.index, {name: list(map(number, own, decimals)) for name, own in columns.items()})
+
+
+# The summary of a result with an outcome.
+
 
 TITLES = {
     "ATE": "Average treatment effect (ATE) of {treatment} on {outcome}",
@@ -163,3 +308,36 @@ def _averaging(record: Record) -> str:
     window = ", for event times {:g} to {:g}".format(*aggregation.window) if aggregation.window else ""
     balanced = "" if aggregation.balanced is None else f", among those seen to event time {aggregation.balanced:g}"
     return AGGREGATES[aggregation.kind] + window + balanced
+
+
+# The summary of weights without an outcome.
+
+
+MOST_TERMS = 40  # beyond these, a summary shows the worst ones
+
+
+def summarise_weights(record: Record) -> SummaryReport:
+    description = record.description
+    title = f"Weights for the {description.estimand} of {description.treatment}"
+    title = title if description.treatment else "Weights calibrated to the target population"
+    grids = [fact_grid(title, sample_facts(record) | method_facts(record)), *overlap_grids(record)]
+    balance = balance_frame(record)
+    if not balance.empty:
+        grids.append(_balance(balance))
+    return assemble(grids, record.cautions, [*record.notes, *glossary(record)])
+
+
+def _balance(frame: pd.DataFrame) -> Grid:
+    title = "Balance"
+    if len(frame) > MOST_TERMS:
+        title = f"Balance: the {MOST_TERMS} largest SMDs of {len(frame):,} (all are in balance())"
+        sizes = frame[["smd_after", "smd_before"]].abs().round(3).reset_index(drop=True)
+        frame = frame.iloc[sizes.nlargest(MOST_TERMS, ["smd_after", "smd_before"]).index]
+    columns = {
+        "target mean": [
+            number(mean, decimals_for_means([mean, 0.1 * (abs(mean) > 1e-7)])) for mean in frame["mean_target"]
+        ],
+        "SMD before": numbers(frame["smd_before"], 3),
+        "SMD after": numbers(frame["smd_after"], 3),
+    }
+    return number_grid(title, row_labels(frame.index), columns)

@@ -1,6 +1,6 @@
 """Regression and balance tables, in every format that a paper needs."""
 
-from .covariates import balance_table
+from .balance import balance_table
 from .regression import table
 
 __all__ = ["balance_table", "table"]

@@ -7,12 +7,23 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ...core.errors import counted
-from ...record.baseline import Baseline, BaselineRow
-from .entries import as_list
+from ...postestimation.balance import Baseline, BaselineRow
 from .export import Table
-from .grid import Grid, Row, TableCell, TablePanel, one_line, spanning, words
+from .grid import (
+    Grid,
+    Row,
+    TableCell,
+    TablePanel,
+    as_list,
+    check_digits,
+    decimals_for,
+    decimals_for_means,
+    number,
+    one_line,
+    spanning,
+    words,
+)
 from .names import Labels
-from .numbers import check_digits, decimals_for, decimals_for_means, number
 
 
 def set_baseline(

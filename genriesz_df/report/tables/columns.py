@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,163 @@ from ... import messages
 from ...core.errors import GRRError
 from ...core.matrices import Array
 from ...inference.survey import design_of
-from ...record.balance import largest_smd
-from ...record.diagnostics import by_arm
-from ...record.holders import OutcomeFamily, RecordHolder, record_of
-from ...record.record import Record
-from ..populations import population
-from ..samples import clusterings, compared_arms, is_weighted, lost_only_levels, target_arm, trimming
-from .fit_column import FitColumn, term_frame
+from ...postestimation.balance import largest_smd
+from ...postestimation.diagnostics import by_arm
+from ...postestimation.instruments import anderson_rubin_sets, first_stage
+from ...record.record import OutcomeFamily, Record, RecordHolder, record_of
+from ..samples import clusterings, compared_arms, is_weighted, lost_only_levels, population, target_arm, trimming
 from .foreign import package_of, read_foreign
-from .instruments import instrument_facts, sample_column
-from .methods import controls_in_words, estimand_in_words, method_in_words
-from .parts import part_facts
+from .grid import FitColumn, term_frame
+from .names import part_facts, variable_of
+
+# What a result estimates and how, in the words of a paper's notes.
+
+
+AIPW = "augmented inverse probability weighting (AIPW)"
+_ESTIMANDS = {
+    "ATE": "average treatment effects (ATE)",
+    "ATT": "average effects on the treated (ATT)",
+    "ATC": "average effects on the controls (ATC)",
+    "DID": "differences in differences (ATT)",
+    "Staggered DID": "staggered differences in differences (ATT)",
+    "DDD": "triple differences (ATT)",
+    "Staggered DDD": "staggered triple differences (ATT)",
+    "Switchers DID": "effects of a first change in the treatment",
+    "AME": "average marginal effects (AME)",
+    "LATE": "average effects on compliers (LATE)",
+    "Compliers": "means among the compliers",
+    "Policy effect": "effects of a policy on the mean outcome",
+    "Mean": "means in the target population",
+    "Dose response": "mean outcomes at each dose",
+    "QTE": "quantile treatment effects (QTE)",
+    "QTT": "quantile effects on the treated (QTT)",
+    "QTC": "quantile effects on the controls (QTC)",
+    "Decomposition": "a reweighted Oaxaca–Blinder decomposition",
+    "Mediation": "total, natural direct and indirect effects",
+    "Functional": "a linear functional of the regression",
+}
+# A derived result's title, by its start. What follows names the fit's own estimand.
+_DERIVED = {
+    "Risk ratio": "risk ratios",
+    "Odds ratio": "odds ratios",
+    "Percent change": "changes in percent",
+    "Contrast": "linear combinations",
+    "Heterogeneity": "coefficients of a linear projection",
+}
+_ESTIMATORS = {
+    "ARW": AIPW,
+    "RW": "inverse probability weighting",
+    "RA": "regression adjustment",
+    "TMLE": "targeted maximum likelihood (TMLE)",
+}
+_REGRESSIONS = {"OLS": "ordinary least squares (OLS)", "2SLS": "two-stage least squares (2SLS)"}
+# Without arms there is no probability to invert.
+_WITHOUT_ARMS = {"ARW": "debiased regression (the analogue of AIPW)", "RW": "weighting"}
+_WEIGHTS = {
+    "ukl": "entropy balancing weights",
+    "sq": "linear balancing weights",
+    "bp": "power-divergence balancing weights",
+    "pu": "bounded balancing weights",
+    "bkl": "binary Kullback–Leibler balancing weights",
+    "custom": "balancing weights of a custom form",
+    "logit": "a logit propensity score",
+    "matching": "nearest-neighbour matching",
+    "level shares": "weights that keep each stratum's share",
+    "RieszBoost": "weights learnt by boosted trees",
+    "RieszForest": "weights learnt by a random forest",
+    "RieszNet": "weights learnt by a neural network",
+}
+_BASES = {"": "", "auto": " on features chosen by cross-validation"}
+_OUTCOME_MODELS = {
+    "linear": "a linear outcome model",
+    "logit": "a logit outcome model",
+    "poisson": "a Poisson outcome model",
+}
+_CONTROLS = {"never": "never treated", "not_yet": "not yet treated"}
+
+
+def estimand_in_words(record: Record) -> str:
+    if record.is_combination:
+        titles = dict.fromkeys(member.estimand for member in record.derivation.members)  # type: ignore[union-attr]
+        return " and ".join(_ESTIMANDS.get(title, title) for title in titles)
+    if record.title in _ESTIMANDS:
+        return _ESTIMANDS[record.title] + _design(record)
+    own = _ESTIMANDS.get(record.description.estimand, record.description.estimand) + _design(record)
+    kind = next((words for start, words in _DERIVED.items() if record.title.startswith(start)), None)
+    if kind is None:
+        return record.title[:1].lower() + record.title[1:]
+    return f"{kind} ({record.description.estimand})" if any(record.scales) else f"{kind} of {own}"
+
+
+def controls_in_words(record: Record) -> str:
+    """Empty where there is only one kind of control."""
+    if record.timing is None or record.specification is None:
+        return ""
+    return _CONTROLS.get(str(record.specification.keywords.get("comparison")).lower(), "")
+
+
+def _design(record: Record) -> str:
+    """The event times and cohorts that an average of a staggered design leaves in."""
+    text = ""
+    aggregation = record.aggregation
+    if aggregation is not None and aggregation.window and aggregation.kind != "event":
+        text += ", over event times {:g} to {:g}".format(*aggregation.window)
+    if aggregation is not None and aggregation.balanced is not None:
+        text += f", for cohorts seen to event time {aggregation.balanced:g}"
+    return text
+
+
+def method_in_words(record: Record) -> str:
+    description = record.description
+    if record.is_combination:
+        return " and ".join(_ESTIMATORS.get(name, name) for name in record.estimator.split("/"))
+    if _compares_raw_means(record):
+        return "an unadjusted comparison" + " of changes" * (record.timing is not None)
+    if description.regression:
+        return _REGRESSIONS[description.regression]
+    names = _ESTIMATORS if description.arms else _ESTIMATORS | _WITHOUT_ARMS
+    parts = []
+    if record.estimator != "RA" and is_weighted(record):
+        kinds = (label.partition("(")[0] for label in description.generator.split(" or "))
+        weights = " or ".join(_WEIGHTS.get(kind, f"estimated weights ({description.weighting})") for kind in kinds)
+        parts.append(weights + _BASES.get(description.basis, f" on the basis {description.basis}"))
+    if record.estimator != "RW":
+        parts.append(_OUTCOME_MODELS.get(description.outcome_model, f"{description.outcome_model} for the outcome"))
+    text = f"{names[record.estimator]} with {' and '.join(parts)}" if parts else names[record.estimator]
+    return text + f", cross-fitted ({description.cross_fitting})" * bool(description.cross_fitting)
+
+
+def _compares_raw_means(record: Record) -> bool:
+    """With nothing to adjust for, every estimator gives the same."""
+    description = record.description
+    has_terms = any(len(fit.columns.names) > 1 and fit.columns.is_covariate[1:].any() for fit in record.fits)
+    return len(description.arms) > 1 and not (has_terms or description.fixed_effects or description.cross_fitting)
+
+
+# What a table shows of an instrument: the first stage, a set that is robust to its weakness, and the compliers.
+
+
+def instrument_facts(record: Record, alpha: float) -> dict[str, Any]:
+    """With several groups, only the smallest F fits in one cell."""
+    if record.stages is None:
+        return {}
+    stage = first_stage(record)
+    facts: dict[str, Any] = {"has_instrument": True, "first_stage_f": float(stage["f_statistic"].min())}
+    if not record.is_combination:
+        facts["instrument"] = variable_of(record.fits[0].target.arms[0])
+    if len(stage) == 1:
+        facts["first_stage"] = float(stage["estimate"].iloc[0])
+        facts["first_stage_se"] = float(stage["std_error"].iloc[0])
+    if len(record.effects.names) == 1 and record.derivation is None and not record.sample_means:
+        (facts["anderson_rubin"],) = anderson_rubin_sets(record, alpha).values()
+    return facts
+
+
+def sample_column(record: Record, compliers: FitColumn) -> FitColumn:
+    """The sample's means, which the compliers' are read against."""
+    terms = (compliers.terms * np.nan).assign(estimate=record.sample_means)
+    facts = {name: compliers.facts[name] for name in ("nobs", "sampling_weights", "trimming", "lone_levels")}
+    return replace(compliers, outcome="Sample mean", terms=terms, facts=facts)
 
 
 def flatten(results: Any, title: Any = None) -> Iterator[tuple[Any, Any]]:

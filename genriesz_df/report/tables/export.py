@@ -12,9 +12,11 @@ import pandas as pd
 
 from ...core.errors import GRRError, choose, listed, suggestion
 from ...core.files import replacing
-from . import latex, office, plain, web
+from . import latex, office
+from . import text as plain
+from . import text as web
 from .grid import Grid, TableCell
-from .latex_text import Escaper
+from .latex import Escaper
 
 
 class Table:

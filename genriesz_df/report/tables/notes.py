@@ -6,9 +6,8 @@ import itertools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
-from .fit_column import FitColumn
-from .grid import one_line
-from .methods import AIPW
+from .columns import AIPW
+from .grid import FitColumn, one_line
 from .names import Labels
 
 _VISIBLE_SMD = 0.005  # a smaller one prints as 0.00

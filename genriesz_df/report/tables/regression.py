@@ -1,28 +1,298 @@
-"""The regression table: a column for each fit."""
+"""The regression table: a column for each fit, with its statistics and its footer."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
-from ...core.errors import GRRError
-from ...record.holders import RecordHolder, record_of
-from ...record.trend_bounds import TrendBounds
-from .below import family_note, read_show, stack, uncertainty_note, with_adjusted
+import numpy as np
+import pandas as pd
+
+from ...core.errors import GRRError, choose, counted
+from ...core.matrices import Array
+from ...postestimation.combination import combined
+from ...postestimation.joint_tests import adjusted_p_values
+from ...postestimation.trend_bounds import EventPath, TrendBounds
+from ...record.record import OutcomeFamily, Record, RecordHolder, record_of
 from .columns import flatten, read
-from .digits import choose_decimals
-from .entries import as_list, one_for_each
 from .export import Table
-from .fit_column import FitColumn
-from .footer import SHORT, fact_rows, read_footer, with_first_stages, with_journal_facts
-from .grid import Grid, Row, TableCell, TablePanel, one_line, spanning
-from .names import Labels, Patterns
+from .grid import (
+    Decimals,
+    FitColumn,
+    Grid,
+    Row,
+    TableCell,
+    TablePanel,
+    as_list,
+    check_digits,
+    confidence_set,
+    decimals_for,
+    interval,
+    number,
+    one_for_each,
+    one_line,
+    spanning,
+    words,
+)
+from .names import Labels, Patterns, with_part_labels
 from .notes import covariances, gaps, glossary, methods, numbered, populations, ratios
-from .own_rows import own_rows
-from .parts import with_part_labels
-from .rows import TermRow, choose_rows
-from .trends import set_trends
+from .rows import TermRow, choose_decimals, choose_rows, own_rows
+
+# The statistics that stand below an estimate.
+
+
+_PLAIN = {"se": "standard errors", "ci": "{level:g}% confidence intervals", "t": "test statistics", "p": "p-values"}
+_ADJUSTED = {
+    "holm": "Holm p-values",
+    "romano_wolf": "Romano–Wolf p-values",
+    "fdr_bh": "Benjamini–Hochberg q-values",
+    "fdr_by": "Benjamini–Yekutieli q-values",
+}
+_BRACKETS = {"()": "parentheses", "[]": "brackets", "{}": "braces", "<>": "angle brackets"}
+# The defaults of adjusted_pvalues, so that the table prints what that returns.
+_REPS = 1999
+_SEED = 0
+
+
+def read_show(show: Any) -> dict[str, str]:
+    """Each statistic with its brackets, no two of which are alike."""
+    kinds = list(dict.fromkeys(choose("show", kind, _PLAIN | _ADJUSTED) for kind in as_list(show or None)))
+    if len(kinds) > len(_BRACKETS):
+        raise GRRError(
+            f"show= has {len(kinds)} statistics, and brackets can tell {len(_BRACKETS)} apart. Ask for fewer."
+        )
+    free = (brackets for brackets in _BRACKETS if brackets != "[]" or "ci" not in kinds)
+    return {kind: "[]" if kind == "ci" else next(free) for kind in kinds}
+
+
+def with_adjusted(
+    columns: Sequence[FitColumn], fits: Sequence[Any], results: Any, below: Mapping[str, str]
+) -> list[FitColumn]:
+    """The columns with the adjusted p-values that `below` asks for. All our effects are one family, hidden ones too."""
+    records = {place: record_of(fits[place]) for place in _family(columns, fits)}
+    adjusted = list(columns)
+    for method in (kind for kind in below if kind in _ADJUSTED):
+        if not records:
+            raise GRRError(f"show={method!r} adjusts effects of genriesz_df, and this table has none. Use show='p'.")
+        values = _adjusted(list(records.values()), method, isinstance(results, OutcomeFamily))
+        ends = np.cumsum([len(columns[place].terms) for place in records])
+        by_place = dict(zip(records, np.split(values, ends[:-1])))
+        adjusted = [
+            replace(column, terms=column.terms.assign(**{method: by_place.get(place, np.nan)}))
+            for place, column in enumerate(adjusted)
+        ]
+    return adjusted
+
+
+def _family(columns: Sequence[FitColumn], fits: Sequence[Any]) -> list[int]:
+    return [place for place, fit in enumerate(fits) if isinstance(fit, RecordHolder) and not columns[place].holds_means]
+
+
+def _adjusted(records: list[Record], method: str, share_a_call: bool) -> Array:
+    if method == "romano_wolf" and len(records) > 1 and not share_a_call:
+        try:
+            records = [combined({numbered([place]): record for place, record in enumerate(records)}, None)]
+        except GRRError as error:
+            raise GRRError(
+                "show='romano_wolf' needs the columns' joint covariance, so they must be results that grr.combine "
+                "takes: on one frame, with one kind of standard error. Use show='holm', which needs only p-values."
+            ) from error
+    return adjusted_p_values(records, method, _REPS, _SEED)
+
+
+def stack(
+    term: pd.Series, decimals: Decimals, marks: Sequence[tuple[float, str]], below: Mapping[str, str]
+) -> list[TableCell]:
+    """An estimate with its stars, and then what stands below it."""
+    symbol = next((symbol for level, symbol in reversed(marks) if term["p"] < level), "")
+    return [
+        number(term["estimate"], decimals, symbol),
+        *(
+            interval(term["low"], term["high"], decimals)
+            if kind == "ci"
+            else number(term[kind], {"se": decimals, "t": 2}.get(kind, 3), brackets=brackets)
+            for kind, brackets in below.items()
+        ),
+    ]
+
+
+def uncertainty_note(below: Mapping[str, str], alpha: float, kinds: str) -> str:
+    if kinds and list(below) == ["se"]:
+        return f"Standard errors, in parentheses, are {kinds}."
+    text = ", ".join(
+        f"{(_PLAIN | _ADJUSTED)[kind].format(level=100 * (1 - alpha))} in {_BRACKETS[brackets]}"
+        for kind, brackets in below.items()
+    )
+    sentences = [
+        text if text.startswith("p-") else text[:1].upper() + text[1:],
+        kinds and f"Standard errors are {kinds}",
+    ]
+    return " ".join(f"{sentence}." for sentence in sentences if sentence)
+
+
+def family_note(columns: Sequence[FitColumn], fits: Sequence[Any], below: Mapping[str, str], has_stars: bool) -> str:
+    if not set(below) & set(_ADJUSTED):
+        return ""
+    places = _family(columns, fits)
+    effects = counted(sum(len(columns[place].terms) for place in places), "effect")
+    where = f" in {numbered(places)}" * (len(places) < len(fits))
+    return f"The adjustment for multiple testing covers {effects}{where}{'; stars are unadjusted' * has_stars}."
+
+
+# The rows below a regression table's estimates.
+
+
+# Each entry of footer= gives these facts a row, where any column has them.
+FOOTER = {
+    "estimand": {"estimand": "Estimand"},
+    "estimator": {"estimator": "Estimator"},
+    "generator": {"generator": "Generator"},
+    "outcome_model": {"outcome_model": "Outcome model"},
+    "fixed_effects": {"fixed_effects": "Fixed effects"},
+    "sampling_weights": {"sampling_weights": "Sampling weights"},
+    "control_mean": {"control_mean": "Control mean"},
+    "nobs": {"nobs": "Observations", "observed": "Observations with an outcome", "units": "Units"},
+    "treated": {"treated": "Treated", "treated_observed": "Treated with an outcome", "treated_units": "Treated units"},
+    "clusters": {"clusters": "Clusters"},
+    "ess": {
+        "ess_treated": "Effective sample size, treated",
+        "ess_control": "Effective sample size, control",
+        "ess": "Effective sample size, total",
+    },
+    "smd": {"smd": "Largest SMD"},
+    "first_stage": {"first_stage": "First stage", "first_stage_se": ""},
+    "first_stage_f": {"first_stage_f": "First-stage F"},
+    "anderson_rubin": {"anderson_rubin": "Anderson–Rubin set"},
+    "cov_type": {"cov_type": "Standard errors"},
+    "r2": {"r2": "R²"},
+}
+SHORT = "short"
+_SHORT_ENTRIES = ("fixed_effects", "control_mean", "first_stage_f", "nobs", "clusters")
+_ON_REQUEST = ("outcome_model", "first_stage", "anderson_rubin", "cov_type", "r2")
+_DECIMALS = {"smd": 3, "r2": 3, "first_stage": 3, "first_stage_f": 1}
+
+
+def _fact(name: str, value: Any, decimals: Decimals, labels: Labels) -> TableCell:
+    if isinstance(value, list) and name == "fixed_effects":
+        return words(", ".join(map(labels, value)))
+    if isinstance(value, list):
+        return number(value[0], 0) if len(value) == 1 else TableCell(" × ".join(f"{count:,}" for count in value))
+    if name == "anderson_rubin" and value is not None:
+        return confidence_set(value, decimals)
+    if name == "first_stage_se":
+        return number(value, _DECIMALS["first_stage"], brackets="()")
+    if isinstance(value, bool):
+        return TableCell("Yes" if value else "No")
+    if isinstance(value, str):
+        return words(value)
+    return number(value, decimals if name == "control_mean" else _DECIMALS.get(name, 0))
+
+
+def read_footer(footer: Any) -> list[str]:
+    if footer is None or footer is True:
+        return [entry for entry in FOOTER if entry not in _ON_REQUEST]
+    return [] if footer is False else [choose("footer", entry, [SHORT, *FOOTER]) for entry in as_list(footer)]
+
+
+def with_first_stages(columns: Sequence[FitColumn], footer: Sequence[str]) -> list[FitColumn]:
+    """Another package's first stage may cost a regression, so it is read only for a footer that names it."""
+    is_asked = bool({SHORT, "first_stage_f"} & set(footer))
+    return [
+        replace(column, facts=column.facts | {"first_stage_f": column.first_stage_f()})
+        if is_asked and column.first_stage_f
+        else column
+        for column in columns
+    ]
+
+
+def with_journal_facts(columns: Sequence[FitColumn], footer: Sequence[str]) -> list[FitColumn]:
+    """The short footer has a paper's words, where the others have those of the fit's package."""
+    return [replace(one, facts=one.facts | one.journal_facts) if SHORT in footer else one for one in columns]
+
+
+def fact_rows(
+    columns: Sequence[FitColumn], footer: Sequence[str], decimals: Sequence[Decimals], labels: Labels, has_legend: bool
+) -> dict[str, list[TableCell]]:
+    # Without a legend, only the estimand's row can say that a sample was trimmed.
+    is_untold = not has_legend and any(column.facts.get("trimming") for column in columns)
+    short = ("estimand",) * is_untold + _SHORT_ENTRIES
+    rows = {}
+    for entry in (one for asked in footer for one in (short if asked == SHORT else [asked])):
+        for name, title in FOOTER[entry].items():
+            cells = [_fact(name, column.facts.get(name), own, labels) for column, own in zip(columns, decimals)]
+            if any(column.facts.get(name) is not False and cell.text for column, cell in zip(columns, cells)):
+                rows[name] = [TableCell(labels(title)), *cells]
+    return rows
+
+
+# An effect's intervals if trends are not parallel: a column for each analysis, and a row for each M.
+
+
+_RESTRICTIONS = {
+    "relative": "the gap in untreated trends may move, in each later period, by M times its largest earlier move",
+    "smooth": "the slope of the gap in untreated trends may change by M a period",
+}
+
+
+def set_trends(
+    titled: Sequence[tuple[Any, Any]],
+    label: Labels,
+    digits: Any,
+    title: str | None,
+    titles: Any,
+    notes: Any,
+    legend: bool,
+) -> Table:
+    if not all(isinstance(analysis, TrendBounds) for _, analysis in titled):
+        raise GRRError("A result of trend_sensitivity() has intervals and no coefficients. Give it a table of its own.")
+    if len({analysis.alpha for _, analysis in titled}) > 1:
+        raise GRRError("These analyses have intervals of different levels. Give trend_sensitivity() one alpha.")
+    columns = [(key, analysis, path) for key, analysis in titled for path in analysis._paths]
+    names = [key for key, _, _ in columns] if titles is None else one_for_each("titles=", titles, len(columns))
+    levels = [
+        [label(analysis._outcome) for _, analysis, _ in columns],
+        [label(path.name) for _, _, path in columns],
+        *[names] * any(name is not None for name in names),
+    ]
+    bounds = sorted({bound for _, analysis in titled for bound in analysis.M})
+    stubs = [label("Estimate"), label("Parallel trends"), *(f"M = {bound:g}" for bound in bounds), label("Breakdown M")]
+    cells = [_cells(analysis, path, bounds, digits) for _, analysis, path in columns]
+    rows: list[Row] = [[words(stub), *own] for stub, own in zip(stubs, zip(*cells))]
+    header = spanning(*levels, [numbered([place]) for place in range(len(columns))])
+    explained = _legend([analysis for _, analysis, _ in columns]) * legend
+    all_notes = [note for note in map(one_line, [explained, *as_list(notes)]) if note]
+    return Table(Grid(header, [TablePanel(rows[:-1]), TablePanel(rows[-1:])], one_line(title or ""), all_notes))
+
+
+def _cells(analysis: TrendBounds, path: EventPath, bounds: Sequence[float], digits: Any) -> list[TableCell]:
+    original = analysis.original.loc[path.name]
+    decimals = decimals_for([original["std_error"]], [original["estimate"]]) if digits is None else check_digits(digits)
+    robust = analysis._intervals.xs(path.name).reindex(bounds)
+    breakdown = analysis._breakdowns[path.name]
+    return [
+        number(original["estimate"], decimals),
+        interval(original["conf_low"], original["conf_high"], decimals),
+        *(interval(low, high, decimals) for low, high in robust.to_numpy()),
+        number(breakdown, decimals_for([breakdown])) if np.isfinite(breakdown) else TableCell("None"),
+    ]
+
+
+def _legend(analyses: Sequence[TrendBounds]) -> str:
+    sentences = [
+        f"Brackets hold {100 * (1 - analyses[0].alpha):g}% intervals, by Rambachan and Roth (2023) for each M."
+    ]
+    for kind, restriction in _RESTRICTIONS.items():
+        places = [place for place, analysis in enumerate(analyses) if analysis.kind == kind]
+        if len(places) == len(analyses):
+            sentences.append(f"{restriction[0].upper()}{restriction[1:]}.")
+        elif places:
+            sentences.append(f"In {numbered(places)}, {restriction}.")
+    return " ".join([*sentences, "The breakdown value is the smallest M whose interval holds zero."])
+
+
+# The regression table: a column for each fit.
 
 
 def table(

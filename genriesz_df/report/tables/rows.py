@@ -1,17 +1,61 @@
-"""Which terms of which fits share a row, and which rows are shown."""
+"""Which terms of which fits share a row, the user's own rows, and the decimals of each."""
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
 
 from ... import messages
 from ...core.errors import GRRError, listed, suggestion
 from ...core.notices import issue
-from .event_rows import check_reference_periods, our_spellings
-from .fit_column import FitColumn
-from .names import Labels, Name, Patterns, compared, factors, same_level, select
+from .grid import (
+    BY_ORDER,
+    Decimals,
+    FitColumn,
+    Row,
+    TableCell,
+    as_list,
+    cells_of,
+    check_digits,
+    decimals_for,
+    is_labelled,
+    one_for_each,
+    words,
+)
+from .names import REMAINDER, Labels, Name, Patterns, compared, factors, same_level, select
+
+# Another package's event study, in the rows of ours.
+
+
+def our_spellings(column: FitColumn, columns: Sequence[FitColumn]) -> dict[str, str]:
+    """For each event-time term of the column, what our event study calls it: one of the same outcome, if any."""
+    ours = [one for one in columns if one.treatment and one.event_times]
+    if column.treatment or not ours:
+        return {}
+    nearest = min(ours, key=lambda one: one.outcome != column.outcome)
+    effect = next(iter(nearest.event_times)).rpartition("[")[0]
+    return {term: f"{effect}[event={time:g}]" for term, time in column.event_times.items()}
+
+
+def check_reference_periods(columns: Sequence[FitColumn], rows: Sequence[dict[int, str]]) -> None:
+    """Of two event studies that share a row, one leaves out an earlier time that the other estimates."""
+    for (place, ours), (other, theirs) in itertools.permutations(enumerate(columns), 2):
+        share_a_row = any(row.get(place) in ours.event_times and row.get(other) in theirs.event_times for row in rows)
+        if not (share_a_row and ours.treatment and not theirs.treatment):
+            continue
+        both = [{float(f"{time:g}") for time in one.event_times.values()} for one in (ours, theirs)]
+        first = max(map(min, both))
+        if unshared := [time for time in both[0] ^ both[1] if first <= time < 0]:
+            issue(messages.unlike_reference_periods(column=place + 1, other_column=other + 1, event=max(unshared)))
+            return
+
+
+# Which terms of which fits share a row, and which rows are shown.
 
 
 @dataclass
@@ -153,3 +197,138 @@ def choose_rows(
     _check_references(columns, chosen)
     check_reference_periods(columns, [row.terms for row in chosen])
     return chosen
+
+
+# The user's own rows, with each entry under the column that it belongs to.
+
+
+def own_rows(
+    rows: Mapping[str, Any] | None,
+    fits: Sequence[Any],
+    columns: Sequence[FitColumn],
+    namings: Sequence[Sequence[Any]],
+    term_rows: Sequence[TermRow],
+) -> list[Row]:
+    """Each of `namings` is a way to call the columns: by title, by outcome, and so on."""
+    if rows is not None and not isinstance(rows, Mapping):
+        raise GRRError("rows= must map each row's label to its entries, such as {'Controls': ['No', 'Yes']}.")
+    has_several_effects = any(len(column.terms) > 1 for column in columns if column.treatment)
+    made: list[Row] = []
+    for label, entries in (rows or {}).items():
+        if _is_by_term(entries) and has_several_effects:
+            made += _for_each_term(label, entries, columns, term_rows)
+            continue
+        if callable(entries):
+            values = [entries(fit) for fit in fits]
+        elif is_labelled(entries):
+            values = _aligned(f"The row {label!r}", entries, columns, namings)
+        elif isinstance(entries, str) or not isinstance(entries, Iterable):
+            values = [entries] * len(fits)
+        else:
+            values = one_for_each(f"The row {label!r}", entries, len(fits))
+        made.append([words(label), *cells_of(values)])
+    return made
+
+
+def _is_by_term(entries: Any) -> bool:
+    """As adjusted p-values and randomisation tests are: by term, or by outcome and term."""
+    if not isinstance(entries, pd.Series):
+        return False
+    return list(entries.index.names) in (["term"], ["outcome", "term"]) and len(entries.index.unique("term")) > 1
+
+
+def _for_each_term(
+    label: str,
+    entries: pd.Series,
+    columns: Sequence[FitColumn],
+    term_rows: Sequence[TermRow],
+) -> list[Row]:
+    """A row for each of the table's terms that has entries."""
+    has_outcomes = entries.index.nlevels > 1
+    cells = dict(zip(entries.index, cells_of(entries.tolist())))  # at once, so that they share their digits
+    made: list[Row] = []
+    for row in term_rows:
+        keys = {place: (columns[place].outcome, term) if has_outcomes else term for place, term in row.terms.items()}
+        keys = {place: key for place, key in keys.items() if key in cells}
+        if len(set(keys.values())) < len(keys) or not entries.index.is_unique:
+            raise GRRError(
+                f"The row {label!r} is matched by outcome and term, which does not single out one column. Give a row "
+                f"for each term. {BY_ORDER}, or a function of the fit."
+            )
+        if keys:
+            own = [cells[keys[place]] if place in keys else TableCell() for place in range(len(columns))]
+            made.append([words(f"{label}: {row.label}"), *own])
+    if not made:
+        raise GRRError(f"The row {label!r} has no entry for any of the table's terms. {BY_ORDER}.")
+    return made
+
+
+def _aligned(what: str, entries: Any, columns: Sequence[FitColumn], namings: Sequence[Sequence[Any]]) -> list[Any]:
+    """By the labels' first level. Entries for columns that the table lacks are not used."""
+    keys, values = zip(*entries.items()) if len(entries) else ((), ())
+    labels = [str(key[0] if isinstance(key, tuple) else key) for key in keys]
+    ways = [[str(name) for name in naming] for naming in namings if all(name is not None for name in naming)]
+    effects = [column.terms.index[0] for column in columns if len(column.terms) == 1]
+    ways += [effects] if len(set(effects)) == len(columns) else []
+    fitting = [way for way in ways if set(way) <= set(labels)]
+    way_out = f"{BY_ORDER}, or a function of the fit."
+    if not fitting:
+        lacking = min((sorted(set(way) - set(labels)) for way in ways), key=len)
+        raise GRRError(
+            f"{what} is matched to the columns by their titles or outcomes, and has nothing for {listed(lacking)}: its "
+            f"labels are {listed(labels) or 'none'}. Label every column's entry, with None for a blank. {way_out}"
+        )
+    names = fitting[0]
+    if any(way != names for way in fitting):
+        raise GRRError(
+            f"{what} has labels that fit the columns in two ways, such as by title and by outcome. {way_out}"
+        )
+    for name, column in zip(names, columns):
+        if labels.count(name) > 1:
+            raise GRRError(f"{what} has {labels.count(name)} entries for {name!r}, and a cell holds one. {way_out}")
+        key = keys[labels.index(name)]
+        # An entry under (outcome, term) is about one estimate, and not about every fit of that outcome.
+        is_of_other_term = list(getattr(getattr(entries, "index", None), "names", [None]))[-1] == "term" and (
+            isinstance(key, tuple) and key[-1] not in column.terms.index
+        )
+        if isinstance(key, tuple) and (names.count(name) > 1 or is_of_other_term):
+            raise GRRError(f"{what} has an entry for {key!r}, which does not single out one column. {way_out}")
+    return [values[labels.index(name)] for name in names]
+
+
+# How many decimals each estimate of a regression table gets.
+
+
+def choose_decimals(columns: Sequence[FitColumn], rows: Sequence[TermRow], digits: Any) -> list[list[Decimals]]:
+    """By row and column. An outcome's effects share theirs, and a covariate on another scale may take more."""
+    if digits is not None:
+        given = one_for_each("digits=", digits, len(columns)) if len(as_list(digits)) > 1 else as_list(digits)
+        each: list[Decimals] = [check_digits(one) for one in given or [digits]]
+        return [each * (len(columns) // len(each))] * len(rows)
+    if any(column.facts.get("estimand") == "Compliers" for column in columns):  # each row has its own units
+        by_row = [[columns[place].terms.loc[term] for place, term in row.terms.items()] for row in rows]
+        return [[_suited(terms)] * len(columns) for terms in by_row]
+    outcomes = [compared(column.outcome) for column in columns]
+
+    def suited(some: Sequence[TermRow], outcome: str) -> Decimals:
+        terms = [
+            columns[place].terms.loc[term]
+            for row in some
+            for place, term in row.terms.items()
+            if outcomes[place] == outcome
+        ]
+        return _suited(terms)
+
+    found: dict[str, list[Decimals]] = {}
+    for outcome in set(outcomes):
+        own = [row for row in rows if any(outcomes[place] == outcome for place in row.terms)]
+        effects = [row for row in own if any(columns[place].treatment for place in row.terms)] or own[:1]
+        # A decomposition's remainder is near zero by design, and would give every part its decimals.
+        shared = suited([row for row in effects if Name.of(row.spellings[0]).variable != REMAINDER] or effects, outcome)
+        needs = [shared if row in effects else suited([row], outcome) for row in rows]
+        found[outcome] = [need if need is None or shared is None else max(need, shared) for need in needs]
+    return [[found[outcome][line] for outcome in outcomes] for line in range(len(rows))]
+
+
+def _suited(terms: Sequence[Any]) -> Decimals:
+    return decimals_for([term["se"] for term in terms], [term["estimate"] for term in terms])

@@ -15,6 +15,28 @@ from ...core.matrices import Array, Matrix
 from ..archive import ArchiveReader, ArchiveWriter
 from ..values import ARRAY_KINDS
 
+# JSON has no NaN and no infinity. Where one of them can occur, null stands for it.
+
+
+Json = dict[str, Any]
+
+
+def write_number(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def read_number(stored: float | None, null: float) -> float:
+    return null if stored is None else float(stored)
+
+
+def write_numbers(values: Array) -> Any:
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()
+
+
+def read_numbers(stored: list[Any]) -> Array:
+    return np.array(stored, dtype=float)
+
+
 MEMBER_BYTES = 1 << 23  # the stream is cut into members of this size
 CHUNK_BYTES = 1 << 20  # the most of an array that is copied at once
 ALIGNMENT = 8

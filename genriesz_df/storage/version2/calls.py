@@ -6,12 +6,10 @@ from collections.abc import Iterable
 
 from ... import messages
 from ...core.notices import Notice
-from ...frames.dropped_rows import DroppedRows
-from ...frames.row_map import RowMap
-from ...record.description import Description, RowAccount, Specification
+from ...data.frames.rows import DroppedRows, RowMap
+from ...record.record import Description, RowAccount, Specification
 from ..values import ValueReader, ValueWriter, is_plain
-from .arrays import ArrayReader, ArrayWriter
-from .numbers import Json
+from .arrays import ArrayReader, ArrayWriter, Json
 
 
 def write_description(description: Description) -> Json:

@@ -3,20 +3,119 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
+from itertools import groupby
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from ...core.blocks import Blocks
-from ...core.deferred import Deferred
+from ...core.blocks import Blocks, Deferred
+from ...core.matrices import Array, hstack
+from ...data.samples.moments import Moments
 from ...functionals import Target
-from ...inference.scores import Scores
-from ...record.fit import BalanceColumns, Fit, ModelReport
-from ...record.summaries import WeightSummary
-from ...samples.moments import Moments
-from .arrays import ArrayReader, ArrayWriter
-from .numbers import Json, read_number, write_number
-from .rows import read_rows, write_rows
+from ...inference.effects import Scores
+from ...inference.leverage import Hat
+from ...record.fit import BalanceColumns, Fit, ModelReport, PredictedRows, WeightedRows, WeightSummary
+from .arrays import ArrayReader, ArrayWriter, Json, read_number, write_number
 from .scores import ScoreWriter
+
+# A fit's weights and predictions by row. Blocks are written as one, which is sorted by side as each of them is.
+
+
+def write_rows(fit: Fit, arrays: ArrayWriter) -> Json:
+    assert fit.predictions is not None
+    blocks = fit.predictions.collect()
+    rows = fit.held_rows()  # whose columns are the balance table's
+    sides = fit.target.sides
+
+    def by_side(by_block: list[Any]) -> list[Any]:
+        if not getattr(by_block[0], "ndim", 0):  # None, or one number for all rows
+            return by_block
+        return [values[own.of_side(side)] for side in range(sides) for values, own in zip(by_block, rows)]
+
+    def joined(by_block: list[Any]) -> int | None:
+        return arrays.joined(by_side(by_block))
+
+    return {
+        "position": joined([own.position for own in rows]),
+        "sampling_weight": joined([own.weight for own in rows]),
+        "side": joined([own.side for own in rows]),
+        "target_share": joined([own.share for own in rows]),
+        "fold": joined([own.fold for own in rows]),
+        # One side's rows of these two come again, as a model's loading and its features.
+        "riesz_weight": arrays.joined(by_side([own.omega for own in rows]), parts=sides),
+        "design": arrays.matrix(by_side([own.columns for own in rows]), parts=sides),
+        "outcome": joined([block.outcome for block in blocks]),
+        "prediction": joined([block.gamma for block in blocks]),
+        "prediction_by_arm": joined([block.gamma_by_arm for block in blocks]),
+        "functional_of_prediction": joined([block.m_gamma for block in blocks]),
+        "functional_of_representer": joined([block.m_alpha for block in blocks]),
+    }
+
+
+def read_rows(stored: Json, arrays: ArrayReader) -> PredictedRows:
+    rows = WeightedRows(
+        position=arrays[stored["position"]],
+        weight=arrays[stored["sampling_weight"]],
+        side=arrays[stored["side"]],
+        share=arrays.by_row(stored["target_share"]),
+        omega=arrays[stored["riesz_weight"]],
+        columns=arrays.matrix(stored["design"]),
+        fold=arrays.optional(stored["fold"]),
+    )
+    return PredictedRows(
+        rows=rows,
+        outcome=arrays[stored["outcome"]],
+        gamma=arrays[stored["prediction"]],
+        gamma_by_arm=arrays[stored["prediction_by_arm"]],
+        m_gamma=arrays[stored["functional_of_prediction"]],
+        m_alpha=arrays[stored["functional_of_representer"]],
+    )
+
+
+# The design of a fit with fixed effects: format 2 holds it as it was fitted, not as its balance table lists it.
+
+
+LEAST_ABSORBED = 300  # categories of a C() term
+
+
+def with_listed_columns(fit: Fit) -> Fit:
+    """Less the fixed effects' dummies, which come last, and with those of a C() term that was absorbed."""
+    if fit.predictions is None:
+        return fit
+    (block,) = fit.predictions.collect()
+    design = block.rows.columns
+    names = fit.columns.names
+    level = _absorbed_levels(fit, block.position)
+    if level is not None and (start := _start_of_term(fit, level)) is not None:
+        dummies = sparse.csr_matrix((np.ones(len(level)), (np.arange(len(level)), level)))
+        design = hstack([sparse.csr_matrix(design[:, :start]), dummies, design[:, start:]])
+    rows = replace(block.rows, columns=design[:, : len(names)] if design.shape[1] > len(names) else design)
+    return replace(fit, rows=Blocks([rows]), predictions=Blocks([replace(block, rows=rows)]))
+
+
+def _absorbed_levels(fit: Fit, position: Array) -> Array | None:
+    """Each row's, as the models' leverage holds them."""
+    level = np.full(position.max() + 1, -1)
+    for block in fit.scores.blocks.value.collect() if fit.scores else ():
+        for term in block.terms:
+            if isinstance(term.hat, Hat) and term.hat.level is not None:
+                level[block.position[term.rows]] = term.hat.level
+    return level[position] if level[position].min() >= 0 else None
+
+
+def _start_of_term(fit: Fit, level: Array) -> int | None:
+    """The first column of the term whose categories have the levels' shares, or None if they are a fixed effect's."""
+    shares = np.bincount(level, fit.held_rows()[0].weight) / fit.total
+    means = fit.columns.before.overall_mean
+    start = 0
+    for _, columns in groupby(fit.columns.names, key=lambda name: name.partition("[")[0]):
+        width = len(list(columns))
+        if LEAST_ABSORBED <= width == len(shares) and np.allclose(means[start : start + width], shares):
+            return start
+        start += width
+    return None
 
 
 def write_fit(fit: Fit, arrays: ArrayWriter, scores: ScoreWriter) -> Json:

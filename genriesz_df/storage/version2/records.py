@@ -3,24 +3,142 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import asdict
 
 import numpy as np
 
 from ...inference.choices import COVARIANCES
 from ...inference.covariance import Clustering, Covariance
-from ...inference.scores import Scores
-from ...inference.survey import design_of, stratified
-from ...record.record import Record
+from ...inference.effects import Scores
+from ...inference.intervals import SCALES
+from ...inference.survey import Strata, SurveyDesign, design_of, stratified
+from ...record.record import Derivation, FrozenFactor, Member, Profile, Projection, Record
 from ...record.timing import Aggregation, CohortPeriod, Timing
 from ..values import ValueReader, ValueWriter
 from . import calls
-from .arrays import ArrayReader, ArrayWriter
-from .derivations import read_derivation, write_derivation
-from .effects import read_estimates, write_estimates
+from .arrays import ArrayReader, ArrayWriter, Json, read_number, write_number
 from .fits import read_fit, write_fit
-from .numbers import Json, read_number, write_number
-from .scores import ScoreWriter
-from .surveys import read_design, write_design
+from .scores import ScoreWriter, read_estimates, write_estimates
+
+# A survey's design.
+
+
+def write_design(design: SurveyDesign | None, arrays: ArrayWriter) -> Json | None:
+    if design is None:
+        return None
+    strata = design.strata
+    return {
+        "name": design.name,
+        "units_used": design.units_used,
+        "strata_used": design.strata_used,
+        "strata_with_one_unit": design.lone,
+        "labels": () if strata is None else strata.labels,
+        "stratum_of_row": arrays.add(None if strata is None else strata.codes),
+        "unit_of_position": arrays.add(design.unit),
+        "stratum_of_unit": arrays.add(design.stratum),
+    }
+
+
+def read_design(stored: Json, size: int, arrays: ArrayReader) -> SurveyDesign:
+    name = str(stored["name"])
+    codes = arrays.optional(stored["stratum_of_row"])
+    unit = arrays.optional(stored["unit_of_position"])
+    stratum = arrays.optional(stored["stratum_of_unit"])
+    if size and (codes is None or unit is None or stratum is None or len(unit) != size or unit.max() >= len(stratum)):
+        raise ValueError("the rest of it does not agree with the survey's design")
+    return SurveyDesign(
+        name=name,
+        units_used=int(stored["units_used"]),
+        strata_used=int(stored["strata_used"]),
+        lone=tuple(map(str, stored["strata_with_one_unit"])),
+        strata=None if codes is None else Strata(name, codes, tuple(map(str, stored["labels"]))),
+        unit=unit,
+        stratum=stratum,
+    )
+
+
+# Effects that are reported in place of a fit's own: contrasts, ratios, projections and combinations.
+
+
+def write_derivation(derivation: Derivation, arrays: ArrayWriter, scores: ScoreWriter, values: ValueWriter) -> Json:
+    projection = derivation.projection
+    return {
+        "method": derivation.method,
+        "title": derivation.title,
+        "effects": write_estimates(derivation.effects, arrays, scores),
+        "scales": derivation.scales,
+        "equalities": arrays.add(derivation.equalities),
+        "subgroups": [[label, arrays.add(positions)] for label, positions in derivation.subgroups.items()],
+        "projection": None if projection is None else _write_projection(projection, arrays, values),
+        "is_projected": derivation.is_projected,
+        "members": [asdict(member) for member in derivation.members],
+    }
+
+
+def read_derivation(stored: Json, arrays: ArrayReader, scores: Mapping[int, Scores], values: ValueReader) -> Derivation:
+    projection = stored["projection"]
+    effects = read_estimates(stored["effects"], arrays, scores)
+    scales = tuple(stored["scales"])
+    if len(scales) not in (0, len(effects.names)) or not set(scales) <= {"", *SCALES}:
+        raise ValueError("the rest of it does not agree with the ratios' scales")
+    return Derivation(
+        method=stored["method"],
+        title=stored["title"],
+        effects=effects,
+        scales=scales,
+        equalities=arrays.optional(stored["equalities"]),
+        subgroups={label: arrays[positions] for label, positions in stored["subgroups"]},
+        projection=None if projection is None else _read_projection(projection, arrays, values),
+        is_projected=bool(stored["is_projected"]),
+        members=tuple(Member(**member) for member in stored["members"]),
+    )
+
+
+def _write_projection(projection: Projection, arrays: ArrayWriter, values: ValueWriter) -> Json:
+    factors = [
+        {
+            "label": label,
+            "state": values.write(factor.state),
+            "levels": values.write(factor.levels),
+            "width": factor.width,
+            "reference": factor.reference,
+            "constants": factor.constants,
+        }
+        for label, factor in projection.factors.items()
+    ]
+    profiles = [
+        {"moderator": name, "values": profile.values, "columns": arrays.add(profile.columns)}
+        for name, profile in projection.profiles.items()
+    ]
+    return {
+        "terms": projection.terms,
+        "effects": projection.effects,
+        "factors": factors,
+        "profiles": profiles,
+        "ranges": [[name, *ends] for name, ends in projection.ranges.items()],
+        "mixes_rows": projection.mixes_rows,
+    }
+
+
+def _read_projection(stored: Json, arrays: ArrayReader, values: ValueReader) -> Projection:
+    factors = {
+        factor["label"]: FrozenFactor(
+            state=values.read(factor["state"]),
+            levels=values.read(factor["levels"]),
+            width=int(factor["width"]),
+            reference=int(factor["reference"]),
+            constants=int(factor["constants"]),
+        )
+        for factor in stored["factors"]
+    }
+    return Projection(
+        terms=stored["terms"],
+        effects=tuple(stored["effects"]),
+        factors=factors,
+        profiles={own["moderator"]: Profile(own["values"], arrays[own["columns"]]) for own in stored["profiles"]},
+        ranges={name: (float(low), float(high)) for name, low, high in stored["ranges"]},
+        mixes_rows=stored["mixes_rows"],
+    )
 
 
 def write_record(record: Record, arrays: ArrayWriter, scores: ScoreWriter, values: ValueWriter) -> Json:

@@ -1,21 +1,21 @@
-"""Scores by row, with what each model needs for leverage and for new clusters. Blocks are written as one."""
+"""Each estimator's values, and the scores that they load on, with what leverage and new clusters need."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ...core.blocks import Blocks
-from ...core.deferred import Deferred
+from ...core.blocks import Blocks, Deferred
 from ...core.matrices import Array
-from ...inference.hats import Hat, MeanHat
-from ...inference.scores import ResidualTerm, ScoreBlock, Scores
+from ...inference.effects import Effects, Estimates, Part, ResidualTerm, ScoreBlock, Scores
+from ...inference.leverage import Hat, MeanHat
 from ...inference.strata import Strata, StrataRows
-from .arrays import ArrayReader, ArrayWriter
-from .numbers import Json, read_number, write_number
+from .arrays import ArrayReader, ArrayWriter, Json, read_number, write_number
+
+# Scores by row, with what each model needs for leverage and for new clusters. Blocks are written as one.
 
 
 class ScoreWriter:
@@ -233,3 +233,43 @@ def _read_regression(stored: Json, arrays: ArrayReader) -> Hat:
         level_root=arrays.optional(stored["whitened_level"]),
         category_root=arrays.optional(stored["root_without_category_penalty"]),
     )
+
+
+# Each estimator's values on each split, and how they load on the scores.
+
+
+def write_estimates(estimates: Estimates, arrays: ArrayWriter, scores: ScoreWriter) -> Json:
+    by_estimator = {
+        estimator: [_write_split(effects, arrays, scores) for effects in splits]
+        for estimator, splits in estimates.by_estimator.items()
+    }
+    return {"names": estimates.names, "by_estimator": by_estimator}
+
+
+def read_estimates(stored: Json, arrays: ArrayReader, scores: Mapping[int, Scores]) -> Estimates:
+    names = tuple(stored["names"])
+    by_estimator = {
+        estimator: tuple(_read_split(split, names, arrays, scores) for split in splits)
+        for estimator, splits in stored["by_estimator"].items()
+    }
+    return Estimates(by_estimator)
+
+
+def _write_split(effects: Effects, arrays: ArrayWriter, scores: ScoreWriter) -> Json:
+    loadings = [
+        {
+            "scores": scores.add(part.source),
+            "places": arrays.add(part.effects),
+            "loading": arrays.matrix([part.loading]),
+        }
+        for part in effects.parts or ()
+    ]
+    return {"estimates": arrays.add(effects.values), "loadings": None if effects.parts is None else loadings}
+
+
+def _read_split(stored: Json, names: tuple[str, ...], arrays: ArrayReader, scores: Mapping[int, Scores]) -> Effects:
+    parts = tuple(
+        Part(source=scores[part["scores"]], effects=arrays[part["places"]], loading=arrays.matrix(part["loading"]))
+        for part in stored["loadings"] or ()
+    )
+    return Effects(names, arrays[stored["estimates"]], None if stored["loadings"] is None else parts)

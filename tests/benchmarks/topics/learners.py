@@ -9,7 +9,7 @@ from importlib.util import find_spec
 from unittest import mock
 
 import genriesz_df as grr
-from genriesz_df.learners.outcomes.stacked import StackedLearners
+from genriesz_df.learners.flexible_outcomes import StackedLearners
 from genriesz_df.learners.weights.classifier import ClassifierPropensity
 from genriesz_df.learners.weights.learnt import LearntWeights
 from tests.benchmarks.cell import Cell, watched

@@ -3,7 +3,7 @@
 from .boost import RieszBoost
 from .forest import RieszForest
 from .learner import LearntWeights
-from .method import Method
+from .loss import Method
 from .net import RieszNet
 
 __all__ = ["LearntWeights", "Method", "RieszBoost", "RieszForest", "RieszNet"]

@@ -7,11 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from ....core.checks import check_count, check_number
-from ....core.errors import GRRError
+from ....core.errors import GRRError, check_count, check_number
 from ....core.matrices import Array
-from .method import Learnt, Stopping, Task
-from .sites import Sites
+from .loss import Learnt, Sites, Stopping, Task
 from .trees import Bins, Grower, TreeMethod
 
 PATIENCE = 1.5  # rounds without progress, times the learning rate

@@ -8,10 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from ....core.checks import check_count
+from ....core.errors import check_count
 from ....core.matrices import Array
-from .method import Learnt, Task
-from .sites import Sites
+from .loss import Learnt, Sites, Task
 from .trees import Bins, Grower, TreeMethod
 
 IN_BAG = 0.5

@@ -10,10 +10,9 @@ import numpy as np
 
 from ....core.errors import require
 from ....core.matrices import Array
-from ....core.progress import pulse
-from ...auto.bins import quantile_cuts
-from .method import Learnt, Method, Task
-from .sites import Sites
+from ....core.threads import pulse
+from ...auto.trees import quantile_cuts
+from .loss import Learnt, Method, Sites, Task
 
 CUT_ROWS = 100_000
 TREE_ROWS = 2_000_000  # rows times trees in one call that cannot be interrupted

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ....core.errors import GRRError
-from ..fit_column import FitColumn
+from ..grid import FitColumn
 from .linearmodels_fits import read_linearmodels
 from .pyfixest_fits import read_pyfixest
 from .statsmodels_fits import read_margins, read_statsmodels

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..fit_column import FitColumn, term_frame
+from ..grid import FitColumn, term_frame
 from .facts import cluster_counts, is_weighted
 
 _ERRORS = {

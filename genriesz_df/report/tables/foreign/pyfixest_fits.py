@@ -2,12 +2,144 @@
 
 from __future__ import annotations
 
-from typing import Any
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
 
 from ....core.errors import GRRError
-from ..fit_column import FitColumn, term_frame
-from .event_times import event_times
+from ..grid import FitColumn, term_frame
+from ..names import Name, bare, factors, same_level
 from .facts import cluster_counts
+
+# Which terms of a pyfixest fit are an event study's, and at which event times.
+
+
+_ON = ("1", "yes", "treated")  # levels that mark the treated group
+_FAR = 99  # a lone level from here on, such as -1000, is a code for the never treated
+
+
+class _Family(NamedTuple):
+    """The terms of one i(variable, partner)."""
+
+    variable: str
+    partner: str
+    partner_level: str | None
+
+
+def event_times(fit: Any, terms: pd.Index) -> dict[str, float]:
+    """Empty unless exactly one i() can be the event study: a wrong row is worse than a row of its own."""
+    families = _families(terms)
+    partner_levels = Counter(family[:2] for family in families)
+    found = [
+        _without_codes(times)
+        for family, times in families.items()
+        if partner_levels[family[:2]] == 1 and _is_event_study(fit, family, times)
+    ]
+    return found[0] if len(found) == 1 else {}
+
+
+def numbered_levels(terms: pd.Index) -> dict[str, float]:
+    """Of any package's fit, the terms of the only variable that has a level at 0, and others. Else empty."""
+    found = [_without_codes(times) for times in _families(terms).values() if 0 in times.values() and len(times) > 1]
+    return found[0] if len(found) == 1 else {}
+
+
+def _families(terms: pd.Index) -> dict[_Family, dict[str, float]]:
+    families: dict[_Family, dict[str, float]] = {}
+    for term in terms:
+        for family, time in _readings(term):
+            families.setdefault(family, {})[term] = time
+    return families
+
+
+def _readings(term: str) -> Iterator[tuple[_Family, float]]:
+    """Of rel::-2, C(rel, contr.treatment(base=-1))[T.-2.0] or C(rel)[-2], each perhaps times treat or treat::1."""
+    parts = list(map(Name.of, factors(term)))
+    for first, *others in itertools.permutations(parts) if len(parts) <= 2 else ():
+        try:
+            time = float(_level(first) or "") + 0.0  # no negative zero
+        except ValueError:
+            continue
+        partner = others[0] if others else Name("")
+        yield _Family(bare(first.variable), bare(partner.variable), _level(partner)), time
+
+
+def _level(name: Name) -> str | None:
+    return name.qualifiers[0] if name.level is None and name.qualifiers else name.level
+
+
+def _without_codes(times: dict[str, float]) -> dict[str, float]:
+    finite = {term: time for term, time in times.items() if np.isfinite(time)}
+    levels = np.array(list(finite.values()))
+
+    def is_code(time: float) -> bool:
+        return abs(time) >= _FAR and np.count_nonzero(np.abs(levels - time) <= abs(time) / 2) == 1 and _is_round(time)
+
+    return {term: time for term, time in finite.items() if not is_code(time)}
+
+
+def _is_round(time: float) -> bool:
+    return re.fullmatch(r"9+|10+", f"{abs(time):.0f}") is not None
+
+
+def _is_event_study(fit: Any, family: _Family, times: dict[str, float]) -> bool:
+    """Event times have an effect at 0, and times before it. Calendar years and most categories have not."""
+    reference = _reference(fit, family.variable, next(iter(times)))
+    lowest = min(times.values())
+    if 0 not in times.values() or not (lowest < 0 or reference < 0):
+        return False
+    if family.partner_level is not None and same_level(family.partner_level).lower() not in _ON:
+        return False
+    data = getattr(fit, "_data", None)
+    if isinstance(data, pd.DataFrame) and {family.variable, family.partner or family.variable} <= set(data.columns):
+        at_start = _numbers(data[family.variable]) == 0
+        if family.partner_level is not None:
+            at_start &= (data[family.partner].astype(str) == family.partner_level).to_numpy()
+        elif family.partner:
+            partner = _numbers(data[family.partner])
+            if not np.isin(partner, (0, 1)).all():  # a slope at each time
+                return False
+            at_start &= partner == 1
+        if (starts_once := _starts_once(fit, data, at_start)) is not None:
+            return starts_once
+    # A scale from -2 to 2 would be measured from an end or from its middle.
+    return reference == -1 or lowest < reference < 0
+
+
+def _starts_once(fit: Any, data: pd.DataFrame, at_start: np.ndarray) -> bool | None:
+    """Whether each unit is at event 0 in one period only. None if the fixed effects hold no units and periods."""
+    names = dict.fromkeys(name for name in re.split(r"\s*[+^:]\s*", fit._fixef or "") if name in data.columns)
+    verdict = None
+    for unit, period in itertools.permutations(names, 2):
+        if _is_constant(data, period, unit):
+            continue
+        if _is_constant(data.loc[at_start, [unit, period]], period, unit):
+            return True
+        verdict = False
+    return verdict
+
+
+def _is_constant(data: pd.DataFrame, column: str, within: str) -> bool:
+    return bool(data.groupby(within, observed=True, sort=False)[column].nunique().max() <= 1)
+
+
+def _numbers(column: pd.Series) -> np.ndarray:
+    plain = column if pd.api.types.is_numeric_dtype(column) else pd.to_numeric(column.astype(object), errors="coerce")
+    return np.asarray(plain.to_numpy(dtype=float, na_value=np.nan))
+
+
+def _reference(fit: Any, variable: str, term: str) -> float:
+    """The level that the formula leaves out, or NaN if it names none."""
+    number = r"""\s*=\s*\[?["']?(-?[\d.]+)"""
+    call = rf"\bi\(\s*`?{re.escape(variable)}`?\s*,[^()]*?\bref"
+    found = re.search(rf"\bbase{number}", term) or re.search(call + number, str(getattr(fit, "_fml", "")))
+    return float(found[1]) if found else np.nan
+
 
 _ESTIMATORS = {
     "fepois": "Poisson",

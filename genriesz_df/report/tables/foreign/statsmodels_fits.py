@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ....core.errors import GRRError
-from ..fit_column import FitColumn, term_frame
+from ..grid import FitColumn, term_frame
 from .facts import cluster_counts, is_weighted
 
 _ERRORS = {

@@ -1,0 +1,1 @@
+"""A Dask frame as a sample, and its partitions as blocks of rows."""

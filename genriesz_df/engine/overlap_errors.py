@@ -1,0 +1,286 @@
+"""The error for poor overlap: its cause, and the ways out that work."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .. import messages
+from ..core.blocks import Span
+from ..core.errors import GRRError, OverlapError, counted, listed
+from ..core.matrices import Array
+from ..core.notices import Log
+from ..data.formula.expressions import Expression
+from ..data.frames.columns import is_numeric
+from ..data.samples.categories import Lacking, in_any, lacking_categories
+from ..data.samples.sample import Census, Sample
+from ..functionals import ArmMeans, Target
+from ..learners.glm import GLM
+from ..learners.infeasibility import Infeasible
+from .extrapolation import AUTO_LIMIT, can_extrapolate, fit_extrapolating, reach_of
+from .fixed_effects import LARGE_CATEGORY
+from .folds import fit_nuisances
+from .preparation import prepare
+from .restrictions import restrict
+from .stage import Options, Response, Stage
+
+TRIMS = ((0.01, 0.99), (0.05, 0.95), (0.1, 0.9))
+PROBE_COST = 3e9  # rows × columns², above which ways out are named without being tried
+WIDE_PROBE_TERMS = 300
+DROPPING = "overlap='drop' leaves out the categories that lack an arm, which changes the population."
+NOT_TRIED = " (Not tried on data this large.)"
+
+
+class NoOverlap(OverlapError):
+    """`rows` holds positions, and `unreached` says how many there are where the cause does not.
+
+    Finding the `ways` out takes refits, so it waits until the error is shown.
+    """
+
+    def __init__(
+        self,
+        cause: str,
+        ways: Callable[[], Sequence[str]] = tuple,
+        terms: Sequence[str] = (),
+        rows: Array | None = None,
+        unreached: int = 0,
+    ) -> None:
+        super().__init__(cause, terms, rows)
+        self.ways = ways
+        self.unreached = unreached
+
+    @property
+    def cause(self) -> str:
+        return str(self.args[0])
+
+    def __str__(self) -> str:
+        rows = f" That arm cannot reach {counted(self.unreached, 'row')}; see this error's .rows." * bool(
+            self.unreached
+        )
+        return "\n".join([self.cause + rows, "Ways out:", *(f"  - {way}" for way in self.ways())])
+
+
+def explained(failure: Infeasible, stage: Stage, options: Options, share: float = 0.0) -> NoOverlap:
+    """`share` is the part of the target that was found to be out of reach, where that was looked into."""
+    sample = stage.sample
+    target = stage.functional.target
+    members = None if target.unobserved == "means" else target.members
+    lacking = lacking_categories(sample, len(target.arms), members) if target.arms else []
+    if deciding := _deciding_term(stage, failure.terms):
+        return NoOverlap(
+            f"The arms do not overlap at all: {deciding} decides the treatment, so no row has a counterpart, and no "
+            "model can tell the treatment's effect from that term's.",
+            lambda: [
+                f"if {deciding} is a running variable, a regression discontinuity design, at its cutoff.",
+                f"if the treatment causes {deciding}, or was coded from it, leaving that term out.",
+            ],
+            [deciding],
+            None if failure.rows is None else np.sort(failure.rows),
+        )
+    cause = _cause(failure, target, lacking)
+    if share > AUTO_LIMIT:
+        part = "All" if share > 1 - 1e-9 else f"At least {messages.percent(share)}"
+        cause += f" {part} of the target is out of reach, where the default allows 1%."
+    ways = partial(_ways_out, failure, stage, options, bool(lacking))
+    if lacking and not failure.bounded:
+        rows = None if sample.lazy else np.sort(sample.position[in_any(lacking, sample)])
+        return NoOverlap(cause, ways, [one.term for one in lacking], rows)
+    if failure.rows is None:
+        return NoOverlap(cause, ways, failure.terms)
+    is_counted = bool(target.arms) and failure.side is not None and not failure.too_wide
+    return NoOverlap(cause, ways, failure.terms, np.sort(failure.rows), len(failure.rows) * is_counted)
+
+
+def _deciding_term(stage: Stage, suspects: Sequence[str]) -> str | None:
+    """A number whose ranges in the two arms do not meet."""
+    sample = stage.sample
+    target = stage.functional.target
+    for term in sample.model.terms if len(target.arms) == 2 else ():
+        (factor, *others) = term.factors
+        if term.label not in suspects or others or factor.stateful_calls or sample.model.mentions_treatment(term):
+            continue
+
+        def spans(part: Sample, factor: Expression = factor) -> tuple[Span, ...]:
+            values = factor.evaluate(part.table)
+            is_number = is_numeric(values) and values.ndim == 1
+            return tuple(Span.of(values[part.sides == arm] if is_number else np.zeros(1)) for arm in range(2))
+
+        def are_apart(control: Span, treated: Span) -> bool:
+            return control.high < treated.low or treated.high < control.low
+
+        # On Dask the rows at hand are a pilot's, which mostly settle it.
+        if are_apart(*spans(sample)) and are_apart(*sample.sum(spans)):
+            return term.label
+    return None
+
+
+def _cause(failure: Infeasible, target: Target, lacking: list[Lacking]) -> str:
+    names = listed(failure.terms, most=8, quote=False) or "the treatment"
+    whose = f"the rows with {target.arms[failure.side]}" if target.arms and failure.side is not None else "the rows"
+    if failure.bounded:
+        return f"No weights on {whose} can add up to the target within the generator's floor and upper bound."
+    if failure.fixes_arm and failure.too_wide:
+        return "No outcome model can extrapolate: the terms have more columns than there are rows."
+    if failure.fixes_arm:
+        return (
+            f"The arms do not overlap at all: a row's arm can be read off {names}, so no outcome model can tell the "
+            "treatment's effect from theirs."
+        )
+    if not target.arms:
+        return f"No weights can balance {names}: the estimand asks for values of them that the rows do not span."
+    if len(target.arms) == 1:
+        return f"The target is out of reach: no weights on the data's rows can match it on {names}."
+    if lacking:
+        cause = f"The arms do not overlap: {' and '.join(map(str, lacking))} lack an arm."
+        if len(target.arms) == 2:
+            return cause
+        absent = listed(
+            (target.arms[arm] for arm in sorted({arm for one in lacking for arm in one.absent})), quote=False
+        )
+        return (
+            f"{cause} Some have no rows with {absent}. Every arm is fitted, so leave out of the data any that you do "
+            "not need."
+        )
+    if failure.too_wide:
+        return f"Exact balance is out of reach: the terms have more columns than there are of {whose}."
+    is_floored = failure.has_floor and not failure.collinear
+    weights = "inverse-propensity weights, which are at least 1," if is_floored else "weights"
+    if failure.side is None:
+        return f"The arms do not overlap: no {weights} make them match each other on {names}."
+    goal = "the whole sample" if target.population is None else f"those with {target.arms[target.population]}"
+    goal = "the target" if target.is_external else goal
+    collinear = " Those terms are constant or collinear within that arm, and not in the target." * failure.collinear
+    return f"The arms do not overlap: no {weights} on {whose} can match {goal} on {names}.{collinear}"
+
+
+def _ways_out(failure: Infeasible, stage: Stage, options: Options, has_lacking: bool) -> list[str]:
+    if failure.bounded:
+        return [remedy.advice for remedies in failure.remedies for remedy in remedies]
+    if not stage.functional.target.arms:
+        return [
+            "fewer or coarser terms, above all where they fix the treatment.",
+            "riesz_lam='cv', which balances approximately.",
+        ]
+    if failure.fixes_arm:
+        return ["fewer or coarser terms."]
+    terms = len(stage.sample.model.terms)
+    if failure.too_wide and not options.cross_fit and terms > WIDE_PROBE_TERMS:
+        return list(_ways_for_many_terms(failure, stage))
+    if stage.sample.lazy:
+        can_drop = has_lacking and options["overlap"] != "drop" and not stage.is_kept_whole
+        return [
+            *[DROPPING + NOT_TRIED] * can_drop,
+            *_extrapolating(stage, options, is_affordable=False),
+            "leaving out of the frame the rows or categories that have no counterpart, or fewer or coarser terms.",
+            "max_smd=, or another estimand. A fit on data.sample(frac=...).compute() tells which of these work.",
+        ]
+    return list(_Trials(stage, options).ways(failure, has_lacking and not stage.is_kept_whole))
+
+
+def _ways_for_many_terms(failure: Infeasible, stage: Stage) -> Iterator[str]:
+    """Each trial would take longer than the fit, and the counts rule out most."""
+    target = stage.functional.target
+    if not stage.sample.lazy:  # such remedies need the rows in memory
+        yield from (remedy.advice for remedies in failure.remedies for remedy in remedies if remedy.learner is None)
+    rows = Census.of(stage.sample, target.sides).rows[: len(target.arms)]
+    for population, call in stage.other_populations.items():
+        if population != target.population and np.delete(rows, population).min() > len(stage.sample.model.terms):
+            yield f"{call} estimates the effect for those with {target.arms[population]}.{NOT_TRIED}"
+    yield "fewer or coarser terms."
+
+
+def _extrapolating(stage: Stage, options: Options, is_affordable: bool) -> Iterator[str]:
+    if not can_extrapolate(stage, options):
+        if options["overlap"] in ("auto", "extrapolate"):
+            keyword = "outcome_model='none'" if options.outcome is None else "estimator='rw'"
+            yield f"an outcome model, with overlap='extrapolate': {keyword} leaves nothing to extrapolate with."
+        return
+    rest = "to the outcome model" if options.outcome else "as it is"
+    way = f"overlap='extrapolate' keeps the population, and leaves what cannot be balanced {rest}."
+    if not is_affordable:
+        yield way + NOT_TRIED
+        return
+    # A learner extrapolates wherever a linear model can.
+    quick = replace(options.weights_only(), outcome=options.outcome and GLM())
+    try:
+        if reach_of(stage, quick).share > 1 - 1e-9:  # the estimate would be the outcome model's guess alone
+            return
+        fit_extrapolating(stage.with_response(0), quick, Log())
+    except GRRError:
+        return
+    yield way
+
+
+class _Trials:
+    """Fits of the weights alone, with one thing changed."""
+
+    def __init__(self, stage: Stage, options: Options) -> None:
+        sample = stage.sample
+        self.stage = replace(stage.with_response(0), own_responses=(Response("", is_outcome=False),))
+        self.whole_stage = stage
+        self.target = stage.functional.target
+        self.given = options
+        self.base = options.weights_only().with_keywords(trim=None, overlap="raise")
+        self.is_affordable = len(sample) * (len(sample.model.terms) + 1) ** 2 < PROBE_COST and len(sample) < 300_000
+        self.has_few_levels = all(levels.count < LARGE_CATEGORY for levels in sample.levels)
+
+    def ways(self, failure: Infeasible, has_lacking: bool) -> Iterator[str]:
+        if self.given.cross_fit and self.is_affordable and self._rows_kept(self.base):
+            yield (
+                "riesz_lam='cv' or cross_fit=False: the whole sample can be balanced exactly, but a training fold "
+                "cannot."
+            )
+            yield from _extrapolating(self.whole_stage, self.given, self.is_affordable)
+            return
+        if (
+            has_lacking
+            and self.given["overlap"] in ("raise", "auto", "extrapolate")
+            and self.target.unobserved != "means"
+        ):
+            works = not self.is_affordable or self._rows_kept(self.base.with_keywords(overlap="drop"))
+            yield DROPPING if works else f"{DROPPING} It is not enough alone."
+        if not (failure.lacks_levels or failure.too_wide or self.target.unobserved):
+            yield from self._trimming()
+        for remedies in failure.remedies:
+            yield from (remedy.advice for remedy in remedies if remedy.learner is None)
+            tried = [remedy for remedy in remedies if remedy.learner is not None]
+            yield from self._first_working({one.advice: (replace(self.base, riesz=one.learner), None) for one in tried})
+        for population, call in self.stage.other_populations.items():
+            if population != self.target.population:
+                way = f"{call} estimates the effect for those with {self.target.arms[population]}."
+                yield from self._first_working({way: (self.base, replace(self.target, population=population))})
+        is_affordable = self.is_affordable and self.has_few_levels and not failure.lacks_levels
+        yield from _extrapolating(self.whole_stage, self.given, is_affordable)
+        yield "fewer or coarser terms."
+
+    def _trimming(self) -> Iterator[str]:
+        given = self.given["trim"]
+        for trim in (trim for trim in TRIMS if given is None or trim[0] > given[0]):
+            if not self.is_affordable:
+                yield f"trim={trim} keeps the rows with a moderate propensity.{NOT_TRIED}"
+                return
+            if kept := self._rows_kept(self.base.with_keywords(trim=trim)):
+                rows = f"{kept:,} of {len(self.stage.sample):,} rows"
+                yield f"trim={trim} keeps the {rows} with a moderate propensity, which changes the population."
+                return
+
+    def _first_working(self, candidates: dict[str, tuple[Options, Target | None]]) -> Iterator[str]:
+        for way, candidate in candidates.items():
+            if not self.is_affordable or self._rows_kept(*candidate):
+                yield way if self.is_affordable else way + NOT_TRIED
+                return
+
+    def _rows_kept(self, options: Options, target: Target | None = None) -> int:
+        """Zero if the weights cannot be fitted."""
+        functional = self.stage.functional if target is None else ArmMeans(target)
+        try:
+            sample = restrict(replace(self.stage, functional=functional), options, Log())[0]
+            stage = replace(self.stage, sample=sample, functional=functional)
+            whole, logs = prepare(stage, options, Log())
+            fit_nuisances(stage, whole, options, Log(), logs)
+        except GRRError:
+            return 0
+        return len(sample)

@@ -1,1 +1,0 @@
-"""Estimands that split a difference into its parts."""

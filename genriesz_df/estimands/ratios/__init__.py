@@ -1,1 +1,0 @@
-"""Ratios of two samples' densities."""

@@ -1,0 +1,326 @@
+"""What deleting a row, or a cluster, would do to a regression's residuals, without a refit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy.polynomial import chebyshev
+from scipy import sparse
+
+from ..core.matrices import CHUNK_CELLS, Array, Matrix, dense, gram, leverages
+from .totals import narrowed
+
+# Which rows each cluster has, in the shape that batched products take.
+
+
+@dataclass(frozen=True)
+class ClusterRows:
+    """For the clusters that occur, in the order of their codes: each has `sizes` rows of `order`, from `starts`."""
+
+    order: Array
+    starts: Array
+    sizes: Array
+
+    @classmethod
+    def of(cls, cluster: Array) -> ClusterRows:
+        order = np.argsort(cluster, kind="stable")
+        starts = np.flatnonzero(np.diff(cluster[order], prepend=-1))
+        return cls(order, starts, np.diff(starts, append=len(order)))
+
+    def take(self, is_chosen: Array) -> ClusterRows:
+        return ClusterRows(self.order, self.starts[is_chosen], self.sizes[is_chosen])
+
+    def each(self) -> list[Array | slice]:
+        return [as_slice(self.order[start : start + size]) for start, size in zip(self.starts, self.sizes)]
+
+    def batches(self, width: int) -> Iterator[tuple[Array, Array, Array]]:
+        """Clusters of like size: their places, a padded row of row numbers for each, and which of those are real."""
+        sizes = self.sizes
+        padded = np.where(sizes <= 8, sizes, np.ceil(1.25 ** np.ceil(np.log(sizes) / np.log(1.25))).astype(int))
+        for size in np.unique(padded):
+            chosen = np.flatnonzero(padded == size)
+            count = min(len(chosen), 1 + len(chosen) * size * width // CHUNK_CELLS)
+            for places in np.array_split(chosen, count):
+                real = np.arange(size) < sizes[places, None]
+                yield places, self.order[np.where(real, self.starts[places, None] + np.arange(size), 0)], real
+
+
+def as_slice(rows: Array) -> Array | slice:
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
+
+
+# (I − H_gg) to a negative power, for every cluster at once, in the space of a regression's columns. A polynomial in
+# H_gg needs only products with one sparse matrix, however many levels a cluster touches. The few clusters whose
+# leverage is near one get an eigendecomposition.
+
+
+SATURATED = 1e-8  # 1 − h below this: the row or cluster has a coefficient of its own
+HEAVY = 0.9  # leverage, above which the polynomial would be long
+PRECISION = 1e-9
+
+
+class ClusterColumns:
+    """The whitened features with a separate set of columns for each cluster, and one column for each of its levels.
+
+    `mass` is each row's weight in the regression. A level that lies within one cluster is left out: its residuals add
+    up to zero, and the other columns are orthogonal to it.
+    """
+
+    def __init__(self, whitened: Array, level: Array | None, unit: Array | None, mass: Array, cluster: Array) -> None:
+        self.mass = mass
+        self.cluster, distinct = pd.factorize(cluster)
+        self.whitened = whitened
+        self.cell = np.zeros(len(mass), dtype=np.intp)
+        self.unit = np.zeros(len(mass))
+        self.bound = np.zeros(len(distinct))
+        self.bound += np.bincount(self.cluster, mass * np.einsum("ij,ij->i", whitened, whitened), len(distinct))
+        self.own_levels = np.zeros(len(distinct), dtype=bool)
+        if level is not None and unit is not None:
+            self.cell, cells = pd.factorize(level.astype(np.int64) * len(distinct) + self.cluster)
+            share = np.bincount(self.cell, mass * unit**2)
+            is_nested = 1 - share <= SATURATED
+            self.unit = np.where(is_nested[self.cell], 0.0, unit)
+            self.own_levels[cells[is_nested] % len(distinct)] = True
+            largest = np.zeros(len(distinct))
+            np.maximum.at(largest, cells % len(distinct), np.where(is_nested, 0.0, share))
+            self.bound += largest
+
+    def shift(self, pull: Array, power: float) -> tuple[Array, Array]:
+        """φ' g(H_g) Σ_g pull · φ for each row, with 1 + λ g(λ) = (1 − λ)^−power; and if its cluster is saturated."""
+        is_heavy = self.bound > HEAVY
+        shift = np.zeros(len(pull))
+        if not is_heavy.all():
+            shift = self._by_polynomial(pull * ~is_heavy[self.cluster], power, self.bound[~is_heavy].max())
+        is_saturated = self.own_levels.copy()
+        heavy_rows = np.flatnonzero(is_heavy[self.cluster])
+        heavy_rows = heavy_rows[np.argsort(self.cluster[heavy_rows], kind="stable")]
+        for rows in np.split(heavy_rows, np.flatnonzero(np.diff(self.cluster[heavy_rows])) + 1):
+            if len(rows):
+                shift[rows], has_own_column = self._exactly(rows, pull[rows], power)
+                is_saturated[self.cluster[rows[0]]] |= has_own_column
+        return shift, is_saturated[self.cluster]
+
+    def _matrix(self) -> Matrix:
+        rows, width = self.whitened.shape
+        data = np.empty((rows, width + 1))
+        data[:, :width] = self.whitened
+        data[:, width] = self.unit
+        first_cell = len(self.bound) * width
+        columns = first_cell + int(self.cell.max(initial=0)) + 1
+        kind = np.int32 if max(columns, data.size) < 2**31 else np.int64
+        places = (self.cluster * width).astype(kind)[:, None] + np.arange(width + 1, dtype=kind)
+        places[:, width] = first_cell + self.cell
+        return sparse.csr_matrix(
+            (data.ravel(), places.ravel(), np.arange(rows + 1, dtype=kind) * (width + 1)), (rows, columns)
+        )
+
+    def _by_polynomial(self, pull: Array, power: float, bound: float) -> Array:
+        """Chebyshev's approximation to g on [0, bound], by its three-term recurrence."""
+        bound = max(bound, PRECISION)
+        root = np.sqrt(1 - bound)
+        degree = max(1, int(np.log(PRECISION) / np.log(bound / (1 + root) ** 2)))
+        coefficients = chebyshev.Chebyshev.interpolate(lambda x: _growth(x, power), degree, domain=[0, bound]).coef
+        matrix = self._matrix()
+        transposed = matrix.T
+        mass = self.mass * (2 / bound)
+        previous = matrix @ (transposed @ pull)
+        current = matrix @ (transposed @ (mass * previous)) - previous
+        total = coefficients[0] * previous + coefficients[1] * current
+        for coefficient in coefficients[2:]:
+            following = 2 * (matrix @ (transposed @ (mass * current)) - current) - previous
+            previous = current
+            current = following
+            total += coefficient * current
+        return total
+
+    def _exactly(self, rows: Array, pull: Array, power: float) -> tuple[Array, bool]:
+        cell = pd.factorize(self.cell[rows])[0]
+        dummies = np.zeros((len(rows), cell.max() + 1))
+        dummies[np.arange(len(rows)), cell] = self.unit[rows]
+        features = np.hstack([self.whitened[rows], dummies])
+        _, singular, directions = np.linalg.svd(features * np.sqrt(self.mass[rows])[:, None], full_matrices=False)
+        is_saturated = 1 - singular**2 <= SATURATED
+        growth = np.where(is_saturated, 0.0, _growth(np.where(is_saturated, 0.0, singular**2), power))
+        total = features.T @ pull
+        # Directions in which the cluster has no weight have λ = 0, where g is the power.
+        solved = power * total + directions.T @ ((growth - power) * (directions @ total))
+        return features @ solved, bool(is_saturated.any())
+
+
+def _growth(leverage: Array, power: float) -> Array:
+    leverage = np.maximum(leverage, 1e-300)
+    return np.expm1(-power * np.log1p(-leverage)) / leverage
+
+
+@dataclass(frozen=True)
+class Hat:
+    """A regression on one block: H = Σ weight · curvature · φφ' (plus any penalty) and root root' = H⁻¹.
+
+    The curvature weights the residuals in the normal equations, unless the regression `has_link`: then it is the
+    slope of the fitted mean. With absorbed levels, the features are taken within each row's `level`, whose own column
+    has the entry `level_root` once whitened. `category_root` is the root with no penalty on categories.
+    """
+
+    features: Matrix
+    root: Array
+    weight: Array
+    curvature: Array | float
+    has_link: bool = False
+    level: Array | None = None
+    level_root: Array | None = None
+    category_root: Array | None = None
+
+    @property
+    def leverage(self) -> Array:
+        """Kept for the terms that share this hat. Before Python 3.12, `cached_property` would make threads queue."""
+        known: dict[str, Array] = vars(self)
+        if "_leverage" not in known:
+            known["_leverage"] = self._find_leverage()
+        return known["_leverage"]
+
+    def _find_leverage(self) -> Array:
+        mass = self.weight * self.curvature
+        of_features = leverages(self.features, self.root, mass)
+        return of_features if self.level_root is None else of_features + mass * self.level_root**2
+
+    def without_own_row(self, loading: Array, power: float) -> Array:
+        """The loading over (1 − h)^power, and zero where h = 1, as the pseudo-inverse has it."""
+        slack = 1 - self.leverage
+        return loading * np.where(slack > SATURATED, np.maximum(slack, SATURATED) ** -power, 0.0)
+
+    def without_own_cluster(self, loading: Array, cluster: Array, power: float = 1.0) -> Array:
+        """The loading with (I − H_gg)^−power moved onto it from the residuals, which keeps each cluster's total.
+
+        It does not depend on the response, so one solve serves every outcome.
+        """
+        moment = self.curvature * loading if self.has_link else loading
+        is_plain = power == 1 and self.level is None
+        shift = self.cluster_shift(cluster, moment)[0] if is_plain else self._powered_shift(cluster, moment, power)[0]
+        if self.category_root is not None:
+            # Leaving a cluster out takes its own effects with it. Their penalty would pass for others' evidence.
+            own, has_own_effects = replace(self, root=self.category_root)._powered_shift(cluster, moment, power)
+            shift = np.where(has_own_effects, own, shift)
+        return loading + (shift if self.has_link else self.curvature * shift)
+
+    def singular_clusters(self, cluster: Array) -> int:
+        if self.level is None:
+            return self.cluster_shift(cluster, np.zeros(len(cluster)))[1]
+        return len(np.unique(cluster[self._powered_shift(cluster, np.zeros(len(cluster)), 1.0)[1]]))
+
+    def _powered_shift(self, cluster: Array, moment: Array, power: float) -> tuple[Array, Array]:
+        """As `cluster_shift` for any power, and which rows' clusters are singular. In chunks of whole clusters."""
+        shift = np.zeros(len(cluster))
+        is_singular = np.zeros(len(cluster), dtype=bool)
+        mass = np.broadcast_to(self.weight * self.curvature, len(cluster))
+        pull = self.weight * moment
+        cluster = narrowed(cluster)
+        rows_before = np.cumsum(np.bincount(cluster))
+        chunk = (rows_before * (self.root.shape[1] + 1) // (CHUNK_CELLS // 4))[cluster]
+        for number in np.flatnonzero(np.bincount(chunk)):
+            rows = as_slice(np.flatnonzero(chunk == number))
+            columns = ClusterColumns(
+                whitened=dense(self.features[rows] @ self.root),
+                level=None if self.level is None else self.level[rows],
+                unit=None if self.level_root is None else self.level_root[rows],
+                mass=mass[rows],
+                cluster=cluster[rows],
+            )
+            shift[rows], is_singular[rows] = columns.shift(pull[rows], power)
+        return shift, is_singular
+
+    def cluster_shift(self, cluster: Array, moment: Array) -> tuple[Array, int]:
+        """φ'(H − H_g)⁺ Σ_g weight · moment · φ for each row, and the number of clusters with a singular I − H_gg.
+
+        With moment = curvature · residual, adding this to the residuals gives (I − H_gg)⁺ times them.
+        """
+        shift = np.zeros(len(cluster))
+        singular = 0
+        if not len(cluster):
+            return shift, singular
+        clusters = ClusterRows.of(cluster)
+        mass = np.broadcast_to(self.weight * self.curvature, len(cluster))
+        pull = self.weight * moment
+        width = self.root.shape[1]
+        is_large = clusters.sizes > max(width, 96)
+        large = clusters.take(is_large).each()
+        step = max(1, CHUNK_CELLS // 8 // len(self.root) ** 2)
+        for first in range(0, len(large), step):
+            singular += self._large_clusters(large[first : first + step], mass, pull, shift)
+        for _, rows, real in clusters.take(~is_large).batches(width):
+            whitened = dense(self.features[rows.ravel()] @ self.root).reshape(*rows.shape, width)
+            moved, count = _small_clusters(whitened, mass[rows] * real, pull[rows] * real)
+            shift[rows[real]] = moved[real]
+            singular += count
+        return shift, singular
+
+    def _large_clusters(self, clusters: list[Array | slice], mass: Array, pull: Array, shift: Array) -> int:
+        """In the columns' dimension (Woodbury), so that no matrix is a cluster's size squared. Fills in `shift`."""
+        parts = [(self.features[own], own) for own in clusters]
+        grams, totals = zip(*((gram(part, mass[own]), part.T @ pull[own]) for part, own in parts))
+        solved, singular = solve_complement(self.root.T @ np.array(grams) @ self.root, np.array(totals) @ self.root)
+        for (part, own), coefficients in zip(parts, solved @ self.root.T):
+            shift[own] = part @ coefficients
+        return singular
+
+
+@dataclass(frozen=True)
+class MeanHat:
+    """A weighted mean in each `group`, taken after the models were fitted. `mass` is a row's share in its mean."""
+
+    group: Array
+    mass: Array
+
+    def without_own_row(self, loading: Array, power: float) -> Array:
+        return loading
+
+    def as_regression(self) -> Hat:
+        rows = len(self.group)
+        return Hat(np.zeros((rows, 0)), np.zeros((0, 0)), self.mass, 1.0, level=self.group, level_root=np.ones(rows))
+
+    def without_own_cluster(self, loading: Array, cluster: Array, power: float = 1.0) -> Array:
+        cell = cluster.astype(np.intp) * (int(self.group.max(initial=0)) + 1) + self.group
+        return loading * (1 + cluster_deletion(cell, self.mass, power))
+
+
+def cluster_deletion(cluster: Array, mass: Array, power: float = 1.0) -> Array:
+    """How much a row's distance from a mean grows when its cluster is left out. `mass` is its share in that mean."""
+    cluster = narrowed(cluster)
+    growth = growth_without(np.bincount(cluster, mass))[cluster]
+    return growth if power == 1 else np.abs(1 + growth) ** power - 1
+
+
+def growth_without(share: Array) -> Array:
+    """The same for a cluster that has this share in the mean."""
+    return np.divide(share, 1 - share, out=np.zeros(len(share)), where=np.abs(1 - share) > SATURATED)
+
+
+def _small_clusters(whitened: Array, mass: Array, pull: Array) -> tuple[Array, int]:
+    rooted = whitened * np.sqrt(mass)[:, :, None]
+    total = (pull[:, None, :] @ whitened)[:, 0]
+    transposed = rooted.transpose(0, 2, 1)
+    if whitened.shape[2] <= whitened.shape[1]:
+        solved, singular = solve_complement(transposed @ rooted, total)
+    else:
+        inner, singular = solve_complement(rooted @ transposed, (rooted @ total[:, :, None])[:, :, 0], at_one=-1.0)
+        solved = total + (transposed @ inner[:, :, None])[:, :, 0]
+    return (whitened @ solved[:, :, None])[:, :, 0], singular
+
+
+def solve_complement(shares: Array, right: Array, at_one: float = 0.0) -> tuple[Array, int]:
+    """(I − share)⁺ right for a stack of symmetric shares; `at_one` stands for 1 / (1 − λ) where λ = 1."""
+    solved = np.empty_like(right)
+    regular = np.einsum("gij,gij->g", shares, shares) < 0.99  # which bounds the largest eigenvalue
+    if regular.any():
+        solved[regular] = np.linalg.solve(np.eye(shares.shape[1]) - shares[regular], right[regular][:, :, None])[
+            :, :, 0
+        ]
+    if regular.all():
+        return solved, 0
+    values, vectors = np.linalg.eigh(shares[~regular])
+    saturated = 1 - values <= SATURATED
+    factors = np.where(saturated, at_one, 1 / np.maximum(1 - values, SATURATED))
+    solved[~regular] = np.einsum("gij,gj->gi", vectors, factors * np.einsum("gij,gi->gj", vectors, right[~regular]))
+    return solved, int(saturated.any(axis=1).sum())

@@ -1,1 +1,0 @@
-"""Intervals that allow for a violation of parallel trends (Rambachan and Roth, 2023)."""

@@ -1,1 +1,0 @@
-"""Learners of the outcome regression."""

@@ -1,0 +1,253 @@
+"""Notices on curves, mechanisms, experiments and target populations."""
+
+from __future__ import annotations
+
+from ..core.errors import COUNTED_DOSES, counted, listed, shown
+from ..core.notices import Notice, note, warning
+from .input import gaps_by_column
+
+# What a dose-response curve or a quantile effect rests on.
+
+
+def _numbers(values: tuple[float, ...], digits: int = 10) -> str:
+    return listed([f"{value:.{digits}g}" for value in values], most=8, quote=False)
+
+
+@note()
+def spline_added(treatment: str, knots: tuple[float, ...]) -> str:
+    return (
+        f"No term bends {treatment}, so a natural cubic spline does, with knots at {_numbers(knots, 4)}. "
+        f"For another shape, add a term such as bs({treatment}, df=6)."
+    )
+
+
+@note()
+def curve_within_span() -> str:
+    return (
+        "Each row is a mean outcome, not an effect, and its p-value tests a mean of zero. The intervals hold if "
+        "the terms span the outcome's regression: a curve is not doubly robust."
+    )
+
+
+@warning()
+def curve_from_learner(learner: str) -> str:
+    return (
+        f"The curve's intervals hold only within the span of the terms. They leave out the bias and the noise of "
+        f"{learner} beyond that span, so they may be too narrow. For inference, bend the treatment with terms."
+    )
+
+
+@warning()
+def thin_support(column: str, levels: tuple[float, ...]) -> str:
+    return (
+        f"Few rows have {column} near {_numbers(levels)}, so the curve there is the model's "
+        "extrapolation. Choose at= where the data lie."
+    )
+
+
+@warning()
+def levels_out_of_reach(column: str, levels: tuple[float, ...], share: float) -> str:
+    return (
+        f"Given their covariates, up to {share:.0%} of the rows are never seen with {column} near "
+        f"{_numbers(levels)}, so the curve there is the model's extrapolation. Choose at= nearer the centre."
+    )
+
+
+@warning(about="arm")
+def mass_point(outcome: str, arm: str, quantiles: tuple[float, ...], value: float, share: float) -> str:
+    return (
+        f"With {arm}, {outcome} has a mass point at q={_numbers(quantiles)}: {share:.1%} of "
+        f"the weight is on {value:g} alone. A quantile's standard error needs a density, so it does not hold "
+        f"there. Use other quantiles, or the effect on I({outcome} <= {value:g})."
+    )
+
+
+@warning(about="arm")
+def extreme_quantiles(arm: str, quantiles: tuple[float, ...], rows: int) -> str:
+    return (
+        f"With {arm}, fewer than {rows} effective rows lie beyond q={_numbers(quantiles)}, so the "
+        "interval there may be too narrow. Use quantiles nearer the median."
+    )
+
+
+@warning()
+def unsettled_quantiles(quantiles: tuple[float, ...]) -> str:
+    return (
+        f"At q={_numbers(quantiles)}, the outcome model and the weights disagree too much for the search for "
+        "the quantile to settle. Check the balance, or use outcome_model='linear' with exact balance."
+    )
+
+
+@note()
+def quantiles_of_arms() -> str:
+    return "Each effect is a difference between the arms' quantiles, and not a quantile of individual effects."
+
+
+# What the parts of a decomposition or of a mediation mean.
+
+
+@note()
+def parts_of_gap(control: str, treated: str, has_remainder: bool) -> str:
+    remainder = " specification_error is what that linear model misses of the explained part."
+    return (
+        f"The explained part is how the mean with {control} would change under the covariates of those with "
+        f"{treated}. Each term's part is its gap in means times its least-squares coefficient with "
+        f"{control}.{remainder * has_remainder}"
+    )
+
+
+@warning()
+def gap_narrowed(left_out: int, rows: int) -> str:
+    """Leaving out controls keeps an ATT's population, but moves their mean."""
+    return (
+        f"The gap and its parts are of the rows that remain after {left_out:,} of {rows:,} were left "
+        "out for lack of overlap. That is not the raw gap in the data."
+    )
+
+
+@note()
+def mediation_assumes(mediators: tuple[str, ...], control: str) -> str:
+    return (
+        f"The direct effect holds {listed(mediators, quote=False)} as with {control}, and the indirect "
+        "effect is the rest. The split is causal only if the terms hold all that confounds the treatment, the "
+        "mediators and the outcome, and the treatment affects no such confounder. Randomising the treatment does "
+        "not ensure that."
+    )
+
+
+# What there is to tell of randomisation tests, baseline tables and instruments.
+
+
+@warning()
+def undefined_draws(effects: tuple[str, ...], most: int, draws: int) -> str:
+    return (
+        f"Up to {most:,} of {draws:,} assignments leave {listed(effects, quote=False)} without "
+        "treated units or controls in its periods. The p-value is among the others, counted in 'draws'."
+    )
+
+
+@warning()
+def clusters_nearly_whole(name: str, mixed: int, clusters: int) -> str:
+    return (
+        f"The treatment varies within only {mixed:,} of the {clusters:,} clusters of {name}, far "
+        "fewer than by chance. It was redrawn without regard to them, so the p-value may be too small. If "
+        "clusters were assigned whole, give the treatment that each was assigned."
+    )
+
+
+@warning(examples="cause")
+def no_difference(term: str, cause: str) -> str:
+    return f"The table has no difference for {term}. {cause}"
+
+
+@note()
+def average_causal_response(treatment: str, values: int) -> str:
+    values_text = f"{COUNTED_DOSES + 1} values or more" if values > COUNTED_DOSES else f"{values} values"
+    return (
+        f"{treatment} takes {values_text}, so the LATE is the average causal response: the effect of "
+        "one more unit, averaged over the steps that the instrument makes people take."
+    )
+
+
+@warning(examples="value")
+def stray_treatment_value(treatment: str, value: float) -> str:
+    return (
+        f"The treatment {treatment} takes the values 0, 1 and {shown(value)}, which are read as amounts. "
+        f"If {shown(value)} means missing, replace it with np.nan."
+    )
+
+
+@warning()
+def complier_rows_dropped(rows: int) -> str:
+    return (
+        f"The compliers' means leave out {counted(rows, 'row')} of the fit, where a term is missing. Ask for "
+        "each term alone to have it on all its own rows."
+    )
+
+
+@warning(examples=("low", "high"))
+def impossible_complier_mean(term: str, low: float, high: float) -> str:
+    return (
+        f"The compliers' mean of {term} lies outside its values, which run from {low:g} to "
+        f"{high:g}. Either it is noisy, or the instrument's arms differ in it. If it is not among the "
+        "covariates or fixed effects, add it to balance them."
+    )
+
+
+# Target populations outside the data, outcomes that are reweighted for, and survey designs.
+
+
+@warning(about="notice.topic")
+def in_target(notice: Notice) -> str:
+    """A warning about a column, as it is in the target's frame."""
+    return f"In target=: {notice}"
+
+
+@warning()
+def target_rows_dropped(dropped: int, rows: int, by_column: tuple[tuple[str, int], ...]) -> str:
+    return (
+        f"{dropped:,} of the target's {rows:,} rows were dropped for missing values "
+        f"({gaps_by_column(by_column)}). The estimate is for its complete rows."
+    )
+
+
+@note()
+def target_is_sample(weights: str) -> str:
+    """`weights` names the target's sampling weights, and is empty if it has none."""
+    weighted = f", weighted by {weights}" if weights else " of equally weighted rows"
+    return (
+        f"The target is a sample{weighted}, and its own noise is in the standard errors. The estimate holds there "
+        "if the terms account for all that sets it apart from the data and bears on the estimate."
+    )
+
+
+@note()
+def target_is_known() -> str:
+    return (
+        "The target's means are taken as known, so they add nothing to the standard errors. The estimate holds "
+        "there if the terms account for all that sets it apart from the data and bears on the estimate."
+    )
+
+
+@note()
+def target_not_clustered(cluster: str) -> str:
+    return f"The target's rows are not clustered by {cluster}: each counts as an independent draw."
+
+
+@warning()
+def few_target_units(count: int, unit: str) -> str:
+    """`unit` is 'row' or 'cluster'."""
+    return (
+        f"The target has only {counted(count, unit)}, too few to measure its own noise, which the "
+        "standard errors include. If it is a table of the population's cells, pass target_known=True."
+    )
+
+
+@note()
+def outcomes_reweighted(by_arm: tuple[tuple[str, int, int], ...]) -> str:
+    lacking = ", ".join(f"{lost:,} of {given:,} with {arm}" for arm, lost, given in by_arm)
+    return (
+        f"The outcome is missing for {lacking}. The other rows are weighted to stand for them, which holds if, "
+        "given the arm and the terms, whether the outcome is missing does not depend on its value."
+    )
+
+
+@warning(about="effect")
+def noise_lost_in_survey(effect: str, levels: int, out_of: int, unit: str) -> str:
+    """Levels of `effect` in which an arm has one row or cluster."""
+    return (
+        f"In {levels:,} of {counted(out_of, 'level')} of {effect}, an arm has a single {unit}, "
+        "whose noise a survey's standard error leaves out, so it is too small. Merge those levels, or leave out "
+        "survey_strata=."
+    )
+
+
+@warning(examples="strata")
+def lone_units(column: str, strata: tuple[str, ...]) -> str:
+    """Strata with one sampling unit."""
+    count = "One stratum" if len(strata) == 1 else f"Each of {len(strata):,} strata"
+    return (
+        f"{count} of {column} ({listed(strata, quote=False)}) has only one sampling unit, so its "
+        "variance cannot be estimated. The unit is compared with the overall mean instead, which errs on the wide "
+        "side. Merge such a stratum with a similar one, and pass the whole survey, not a subset of its rows."
+    )

@@ -1,0 +1,185 @@
+"""The same fit with another headline, other standard errors, or its cells averaged."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import messages
+from ..core.errors import DataError, GRRError, choose, counted
+from ..core.matrices import Array
+from ..core.notices import Log, Notice, issue
+from ..data.frames.reader import Reader
+from ..data.frames.rows import RowMap
+from ..data.samples.rows import spans_folds
+from ..inference.choices import COVARIANCES, MATCHING_HAS_NO_CLUSTERS, check_sample_inference, read_covariance
+from ..inference.covariance import Clustering
+from ..inference.survey import SURVEY_IS_OF_POPULATION, design_of, nested, stratified_type
+from ..record.record import LEVEL_SHARES, Derivation, Record, own_positions
+from ..record.timing import Aggregation, lacking_balance
+from .review import reviewed, within_same_strata
+
+ESTIMATORS = ("ra", "rw", "arw", "tmle")
+
+
+def with_estimator(record: Record, name: str) -> Record:
+    present = record.reported.by_estimator
+    estimator = name if str(name) in present else choose("estimator", name, ESTIMATORS).upper()
+    if estimator == "RW" and LEVEL_SHARES in record.description.generator:
+        raise GRRError(
+            "This fit's strata are too small to balance the other terms within them, so its weights alone would leave "
+            "those unadjusted. Use 'arw', which adjusts by regression."
+        )
+    if estimator not in present:
+        if record.derivation is not None:
+            raise GRRError(f"This result of {record.derivation.method} has no {estimator}, only {', '.join(present)}.")
+        if not all(fit.has_weights for fit in record.fits):
+            raise GRRError(
+                f"This fit has only RA, because no weights can balance its terms. Fit with estimator={name!r} to see "
+                "the ways out."
+            )
+        if record.has_outcome_model and record.fits[0].target.unobserved == "means":
+            raise GRRError("TMLE needs the target's rows, and this fit has only their means. Pass a frame as target=.")
+        raise GRRError(f"This fit has no {estimator}, only {', '.join(present)}. Fit with an outcome model.")
+    return _changed(record, replace(record, estimator=estimator))
+
+
+def with_covariance(
+    record: Record, cov_type: str | None, cluster: Any, data: Any, inference: str | None = None
+) -> Record:
+    record.require_rows("with_covariance()")
+    old = record.covariance
+    assert old is not None
+    design = design_of(old)
+    if cluster is None:
+        clusterings = () if str(cov_type).upper().startswith("HC") else old.clusterings
+        cov_type = read_covariance(cov_type or old.name, [way.name for way in clusterings] or None)[0]
+    else:
+        is_given = cov_type is not None
+        cov_type, ways = read_covariance(cov_type, cluster, has_fixed_effects=bool(record.description.fixed_effects))
+        if design is not None:
+            cov_type = stratified_type(cov_type if is_given else None, len(ways))
+        clusterings = _new_clusterings(record, ways, data)
+    of_sample = (
+        old.of_sample if inference is None else choose("inference", inference, ("population", "sample")) == "sample"
+    )
+    if of_sample and (design is not None or record.fits[0].target.is_external):
+        raise GRRError(SURVEY_IS_OF_POPULATION)
+    if design is not None:
+        return _changed(record, replace(record, covariance=within_same_strata(record, cov_type, clusterings)))
+    if of_sample:
+        check_sample_inference(any(splits[0].is_matched for splits in record.effects.by_estimator.values()))
+    return _changed(record, replace(record, covariance=COVARIANCES[cov_type](old.size, clusterings, of_sample)))
+
+
+def aggregated(
+    record: Record, kind: str, window: Sequence[float] | None = None, balanced: float | None = None
+) -> Record:
+    """An average of an average is of the same cells, unless it is given a window or a horizon of its own."""
+    record.require_own_effects("aggregate()")
+    record.require_support("aggregate")
+    if record.timing is None:
+        raise GRRError("aggregate() needs grr.did on more than two periods of a long panel, or of cross-sections.")
+    try:
+        ends = None if window is None else (float(window[0]), float(window[1]))
+    except (TypeError, ValueError, IndexError):
+        raise GRRError(f"window={window!r} must be the first and last event time, such as (-3, 3).") from None
+    aggregation = Aggregation.of(kind, ends, balanced)
+    if (earlier := record.aggregation) is not None:
+        horizon = earlier.balanced if balanced is None else aggregation.balanced
+        aggregation = replace(aggregation, window=ends or earlier.window, balanced=horizon)
+    averaged = replace(record, aggregation=aggregation)
+    for notice in lacking_balance(record.timing, aggregation):
+        issue(notice)
+    if averaged.inference().was_indefinite:
+        issue(messages.indefinite_covariance())
+    return averaged
+
+
+def derived(record: Record, derivation: Derivation, notices: Sequence[Notice] = ()) -> Record:
+    return _changed(record, replace(record, derivation=derivation, notices=(*record.notices, *notices)))
+
+
+def _changed(old: Record, new: Record) -> Record:
+    """Reviewed, and with any warning that is new."""
+    new = reviewed(new)
+    told = old.cautions
+    if any(
+        notice.is_a(messages.worded_caution, messages.format_one_caution)
+        for notice in (*old.covariance_notices, *old.headline_notices)
+    ):
+        told = reviewed(old).cautions  # a file holds only their words
+    for notice in new.cautions:
+        if notice not in told:
+            issue(notice)
+    return new
+
+
+def _new_clusterings(record: Record, ways: tuple[Any, ...], data: Any) -> tuple[Clustering, ...]:
+    row_map = record.row_map
+    if row_map is None:
+        raise GRRError("A result on a Dask frame does not support a new cluster=. Pass cluster= to the estimator.")
+    if any(splits[0].is_matched for splits in record.effects.by_estimator.values()):
+        raise GRRError(MATCHING_HAS_NO_CLUSTERS)
+    # Whether a Series can be aligned depends on the data: a polars frame has no index.
+    reordered = any(isinstance(way, pd.Series) and not way.index.equals(row_map.index) for way in ways)
+    needs_data = data is not None or reordered or any(isinstance(way, str) for way in ways)
+    frame = row_map.verified(data, "to read the cluster") if needs_data else pd.DataFrame(index=row_map.index)
+    reader = Reader(frame, {}, Log())
+    names = [reader.name_of("cluster" + "2" * place, way) for place, way in enumerate(ways)]
+    clusterings = tuple(_clustering(record, row_map, reader, name) for name in names)
+    for notice in reader.log.cautions:
+        issue(notice)
+    _check_within_folds(record, clusterings[0])
+    return clusterings
+
+
+def _clustering(record: Record, row_map: RowMap, reader: Reader, name: str) -> Clustering:
+    used = own_positions(record.fits, row_map)
+    by_row = reader.labels(name).codes.astype(np.intp)
+    if (design := design_of(record.covariance)) is not None and design.strata is not None:
+        by_row = nested(design.strata.codes[: len(by_row)], by_row)
+    codes = _with_targets_clusters(record, row_map, name, by_row)
+    if missing := np.count_nonzero(by_row[row_map.spread(used, False)] < 0):
+        raise DataError(
+            f"The cluster {name.rstrip('=')!r} is missing on {counted(missing, 'row')} of the fit, so this needs a "
+            "refit. Pass cluster= to the estimator, which drops and counts those rows."
+        )
+    if row_map.owner is not None:
+        rows = np.flatnonzero(row_map.owner >= 0)
+        units = row_map.owner[rows]
+        codes = np.full(len(used), -1)
+        codes[units] = by_row[rows]
+        if (codes[units] != by_row[rows]).any():
+            raise DataError(f"The cluster {name!r} changes over time within a unit. In a panel it must be constant.")
+    outside = row_map.clusters_outside_domain(by_row)
+    return Clustering(name.rstrip("="), codes, len(np.unique(codes[used])), outside=outside)
+
+
+def _with_targets_clusters(record: Record, row_map: RowMap, name: str, by_row: Array) -> Array:
+    """Codes for the data's rows, and then for those of any target. Only the fit could read the target's own."""
+    assert record.covariance is not None
+    for way in record.covariance.clusterings if row_map.appended else ():
+        assert way.codes is not None
+        if way.name == name and np.array_equal(pd.factorize(way.codes[: len(by_row)])[0], pd.factorize(by_row)[0]):
+            return way.codes
+    if name in row_map.target_columns:
+        raise GRRError(
+            f"The target has a column {name!r} too, and a result keeps no copy of target=, so this needs a refit. Pass "
+            "cluster= to the estimator."
+        )
+    return np.append(by_row, by_row.max() + 1 + np.arange(row_map.appended))  # drawn one by one
+
+
+def _check_within_folds(record: Record, clustering: Clustering) -> None:
+    assert clustering.codes is not None
+    for fit in record.fits:
+        if any(spans_folds(clustering.codes[positions], folds) for positions, folds in fit.folds):
+            raise GRRError(
+                f"Clusters of {clustering.name} span the cross-fitting folds, so this needs a refit. "
+                "Pass cluster= to the estimator, which keeps clusters whole."
+            )

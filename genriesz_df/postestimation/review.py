@@ -1,0 +1,418 @@
+"""The checks that depend on the reported estimator and on its standard error: support, clusters and leverage."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .. import messages
+from ..core.blocks import Blocks, concatenate
+from ..core.errors import DataError, GRRError, counted
+from ..core.matrices import Array
+from ..core.notices import Notice
+from ..core.passes import in_lockstep
+from ..inference.choices import COVARIANCES
+from ..inference.covariance import Clustering, Covariance
+from ..inference.intervals import Inference
+from ..inference.survey import SurveyDesign, design_of, stratified
+from ..inference.totals import narrowed
+from ..record.fit import Fit, WeightedRows
+from ..record.record import Record, own_positions, used_positions
+
+# A survey's strata under other standard errors, and what to say of its design and of an outside target's.
+
+
+FEW_TARGET_UNITS = 10
+
+
+def within_same_strata(record: Record, cov_type: str, clusterings: tuple[Clustering, ...]) -> Covariance:
+    old = record.covariance
+    design = design_of(old)
+    row_map = record.row_map
+    assert old is not None and design is not None and design.strata is not None and row_map is not None
+    if clusterings is not old.clusterings:
+        codes = clusterings[0].codes if clusterings else None
+        if codes is not None and row_map.owner is not None:
+            codes = row_map.spread(codes, -1)
+        design = SurveyDesign.of(design.strata, codes, row_map.owner, own_positions(record.fits, row_map))
+    return stratified(cov_type, old.size, clusterings, design)
+
+
+def review_design(record: Record) -> Iterator[Notice]:
+    covariance = record.covariance
+    design = design_of(covariance)
+    if design is not None and design.lone:
+        yield messages.lone_units(design.name, design.lone)
+    if record.fits[0].target.unobserved != "sample" or record.fits[0].target.is_census:
+        return
+    row_map = record.row_map
+    assert covariance is not None and row_map is not None
+    rows = np.flatnonzero(used_positions(record.fits, row_map.size) & ~own_positions(record.fits, row_map))
+    if (fewest := min(int(fit.counts[-1]) for fit in record.fits)) < FEW_TARGET_UNITS:
+        yield messages.few_target_units(fewest, "row")
+    for way in covariance.clusterings:
+        assert way.codes is not None
+        count = len(np.unique(way.codes[rows]))
+        if count == len(rows) and not np.isin(way.codes[rows], way.codes[: len(row_map.index)]).any():
+            yield messages.target_not_clustered(way.name)
+        elif count < FEW_TARGET_UNITS <= fewest:
+            yield messages.few_target_units(count, "cluster")
+
+
+# How many rows and clusters carry each arm, and whether that is enough for a standard error.
+
+
+FEW_CLUSTERS = 10
+FEW_EFFECTIVE_CLUSTERS = 6
+
+
+@dataclass(frozen=True)
+class ClusterSupport:
+    """Clusters in all, and for each side their number and their effective number under the weights."""
+
+    total: int
+    counts: Array
+    effective: Array
+
+    @classmethod
+    def of(cls, fit: Fit, codes: Array | None) -> ClusterSupport:
+        assert fit.rows is not None
+        rows = fit.rows
+        return rows.remembered("clusters", lambda: cls._of_rows(rows, fit.target.sides, codes))
+
+    @classmethod
+    def _of_rows(cls, blocks: Blocks[WeightedRows], sides: int, codes: Array | None) -> ClusterSupport:
+        def masses(rows: WeightedRows) -> tuple[Array, Array, Array]:
+            cluster = rows.cluster if codes is None else codes[rows.position]
+            assert cluster is not None
+            return cluster, rows.side, rows.weight * np.abs(rows.omega)
+
+        def by_cell(triple: tuple[Array, ...], clusters: int = 0) -> Array:
+            """The rows and the mass of each cluster on each side: of all the `clusters`, or of those that occur."""
+            cluster, side, row_mass = triple
+            cell = (cluster if clusters else narrowed(cluster)).astype(np.intp) * sides + side
+            size = (clusters or cell.max() // sides + 1) * sides
+            return np.array([np.bincount(cell, own, size).reshape(-1, sides) for own in (None, row_mass)])
+
+        def sums(cells: Array) -> tuple[int, Array]:
+            present = cells[0] > 0
+            table = [present.sum(axis=0), cells[1].sum(axis=0), (cells[1] ** 2).sum(axis=0)]
+            return int(present.any(axis=1).sum()), np.array(table)
+
+        if not blocks.lazy:
+            found = sums(by_cell(concatenate(blocks.map(masses).collect())))
+        elif blocks.cluster_codes:  # which spares a shuffle
+            found = sums(blocks.map(masses).sum(partial(by_cell, clusters=blocks.cluster_codes)))
+        else:
+            found = blocks.with_whole_clusters().sum(lambda rows: sums(by_cell(masses(rows))))
+        total, (counts, mass, squares) = found
+        return cls(total, counts.astype(int), np.divide(mass**2, squares, out=np.zeros(sides), where=squares > 0))
+
+
+def review_support(record: Record) -> list[Notice]:
+    """Refuse an arm of one row or one cluster, and warn of one that has few."""
+    assert record.covariance is not None
+    clusterings = record.covariance.clusterings
+    notices = [notice for clustering in clusterings for notice in _review_count(clustering)]
+    own_arms = (1,) if record.is_combination and record.is_panel else ()
+    covariance = record.covariance
+
+    def review(place: int) -> list[Notice]:
+        fit = record.fits[place]
+        cohort = own_arms if record.timing is None else record.timing.cells[place].own_arms
+        try:
+            found = list(_review_fit(fit, clusterings, cohort))
+        except DataError as error:
+            raise DataError(f"In {fit.title}: {error}" if fit.title else str(error)) from None
+        return [*found, *_review_levels(fit, covariance, record.is_panel)]
+
+    # Cells that share their rows are reviewed once, and a warning names their cohort.
+    by_part: dict[str, list[Notice]] = {}
+    shared = [id(fit.rows) if record.timing else place for place, fit in enumerate(record.fits)]
+    places = sorted({key: place for place, key in reversed(list(enumerate(shared)))}.values())
+    for place, found in zip(places, in_lockstep(review, places)):
+        fit = record.fits[place]
+        label = fit.label if record.timing is None else f"cohort={record.timing.cells[place].cohort}"
+        own = by_part.setdefault(", ".join(filter(None, (label, fit.group))), [])
+        own += [notice for notice in found if notice not in own]
+    return [*notices, *review_design(record), *messages.merged(by_part)]
+
+
+def _review_count(clustering: Clustering) -> Iterator[Notice]:
+    if clustering.count < 2:
+        raise DataError(
+            f"There is no standard error, because {clustering.name} has only one cluster. Cluster at a finer level."
+        )
+    if clustering.count < FEW_CLUSTERS:
+        yield messages.few_clusters(clustering.name, clustering.count)
+
+
+def _review_fit(fit: Fit, clusterings: tuple[Clustering, ...], cohort: tuple[int, ...]) -> Iterator[Notice]:
+    """A staggered design's `cohort` arms may be a single unit or cluster: that gets a warning, not the error."""
+    arms = fit.target.arms or ("the sample",)
+    rows = fit.counts[: len(arms)] if fit.target.arms else fit.counts.sum(keepdims=True)
+    for side, count in enumerate(rows):
+        if count == 1 and side not in cohort:
+            raise _alone(arms[side], "one unit" if cohort else "one row", "Use more data")
+        if count == 1:
+            yield messages.lone_cohort()
+        elif 1 < count < FEW_EFFECTIVE_CLUSTERS and not clusterings:
+            yield messages.few_units(arms[side], FEW_EFFECTIVE_CLUSTERS)
+    for clustering in clusterings:
+        for side, (count, effective) in enumerate(zip(*_carrying(fit, clustering))):
+            if count == 1 and rows[side] > 1:
+                if side not in cohort:
+                    raise _alone(arms[side], f"one cluster of {clustering.name}", "Cluster at a finer level")
+                yield messages.lone_cohort(clustering.name)
+            elif count > 1 and effective < FEW_EFFECTIVE_CLUSTERS and clustering.count >= FEW_CLUSTERS:
+                yield messages.few_effective_clusters(
+                    clustering.name, arms[side], int(count), round(float(effective), 1)
+                )
+
+
+def _review_levels(fit: Fit, covariance: Covariance, is_panel: bool) -> Iterator[Notice]:
+    """Say where residuals cannot measure the noise."""
+    if fit.scores is None or fit.scores.strata is None:
+        return
+    unit = "cluster" if covariance.clusterings else "unit" if is_panel else "row"
+    for label, small in zip(fit.scores.strata.labels, covariance.small_levels(fit.scores)):
+        levels = int(np.count_nonzero(small.share))
+        if mended := int(small.mended.sum()):
+            lost = messages.noise_lost if design_of(covariance) is None else messages.noise_lost_in_survey
+            yield (messages.noise_across_levels if covariance.mends_levels else lost)(label, mended, levels, unit)
+        if covariance.of_sample and (unmeasured := int(small.unmeasured.sum())):
+            yield messages.spread_kept(label, unmeasured, levels, unit)
+
+
+def _carrying(fit: Fit, clustering: Clustering) -> tuple[Array, Array]:
+    """For each arm, its clusters and their effective number."""
+    support = ClusterSupport.of(fit, clustering.codes)
+    if fit.target.arms:
+        return support.counts[: len(fit.target.arms)], support.effective
+    # The sides are then the signs of α, and the thinner one limits the estimate.
+    effective = support.effective[support.effective > 0]
+    return np.array([support.total]), effective.min(keepdims=True, initial=np.inf)
+
+
+def _alone(arm: str, what: str, advice: str) -> DataError:
+    return DataError(
+        f"There is no standard error, because {arm} has only {what}. {advice}, or pool it with another arm."
+    )
+
+
+# Whether the groups of `by=` have far fewer clusters than the whole sample, whose degrees of freedom they take.
+
+
+WIDER = 1.05  # than the 95% interval that is reported, if a group counted its own clusters
+MOST_SHIFT = 0.3  # of a test's statistic, in its standard deviations. A test at 5% then rejects 9% of the time.
+
+
+def review_group_clusters(record: Record) -> Iterator[Notice]:
+    for way, counts in _clusters_by_group(record):
+        assert record.covariance is not None
+        reported = special.stdtrit(record.covariance.degrees_of_freedom, 0.975)
+        thin = int(np.count_nonzero(special.stdtrit(counts - 1, 0.975) > WIDER * reported))
+        if thin:
+            is_one_way = len(record.covariance.clusterings) == 1
+            yield messages.few_clusters_in_groups(way.name, way.count, int(counts.min()), thin, len(counts), is_one_way)
+
+
+def review_joint_test(record: Record, test: Any) -> Iterator[Notice]:
+    """Noise in each group's variance raises the statistic's mean, by more than the sample's clusters allow for."""
+    for way, counts in _clusters_by_group(record):
+        assert record.covariance is not None
+        allowed = (test.df_num + 1) / max(test.df_denom - 2, 1)
+        # With the whole sample's G in its factor, CRV1 is too small by one cluster's share, and CRV3 too large.
+        bias = (1 if record.covariance.name == "CRV1" else -1) / counts
+        excess = np.mean(2 / np.maximum(counts - 3, 1) + bias) - allowed
+        if test.df_num > 1 and excess * np.sqrt(test.df_num / 2) > MOST_SHIFT:
+            yield messages.few_clusters_in_joint_test(
+                way.name, int(np.median(counts)), len(record.covariance.clusterings) == 1
+            )
+
+
+def _clusters_by_group(record: Record) -> Iterator[tuple[Clustering, Array]]:
+    covariance = record.covariance
+    assert covariance is not None
+    if not record.groups or not record.has_rows or covariance.pools_degrees or design_of(covariance) is not None:
+        return
+    for way in covariance.clusterings:
+        counts: dict[str, int] = {}
+        for fit in record.fits:  # a staggered design has many in each group
+            counts[fit.group] = max(counts.get(fit.group, 2), ClusterSupport.of(fit, way.codes).total)
+        yield way, np.array(list(counts.values()))
+
+
+# Whether each subgroup with an estimate of its own has rows and clusters enough, in every arm.
+
+
+def has_small_levels(record: Record) -> bool:
+    """Whether the standard errors measure some noise across the levels of a category or a fixed effect."""
+    covariance = record.covariance
+    assert covariance is not None
+    sources = [fit.scores for fit in record.fits if fit.scores is not None]
+    return any(levels.mended.any() for source in sources for levels in covariance.small_levels(source))
+
+
+def _check_has_errors(record: Record) -> None:
+    assert record.covariance is not None
+    if record.covariance.of_sample:
+        raise GRRError("A projection's standard errors are for the population. Leave out inference='sample'.")
+    if has_small_levels(record):
+        raise GRRError(
+            "Some levels of the fit's categories or fixed effects are too small to show their own noise, and a "
+            "projection's standard errors cannot allow for that. Merge the small levels, or fit with by=."
+        )
+
+
+def review_subgroups(record: Record) -> list[Notice]:
+    """Refuse an arm with one row or one cluster in a subgroup, and warn of the thinnest if it has few."""
+    derivation = record.derivation
+    if derivation is not None and derivation.is_projected:
+        _check_has_errors(record)
+    # A combination's fits have other arms than the subgroups of its members.
+    if derivation is None or derivation.members or not derivation.subgroups:
+        return []
+    assert record.covariance is not None
+    size = record.covariance.size
+    units = {f"{way.name} cluster": way.codes for way in record.covariance.clusterings if way.codes is not None}
+    found = []
+    # A staggered design's cells are pooled, so a unit counts as treated if it is so in any of its group's.
+    pools: dict[Hashable, list[Fit]] = {}
+    for place, fit in enumerate(record.fits):
+        pools.setdefault(place if record.timing is None else fit.group, []).append(fit)
+    for fit, *others in pools.values():
+        arms = reduce(np.maximum, (_arm_by_position(one, size) for one in (fit, *others)))
+        for label, positions in derivation.subgroups.items():
+            for place, arm in enumerate(fit.target.arms or ("an outcome",)):
+                own = positions[arms[positions] == place]
+                subgroup = ", ".join(filter(None, (label, fit.group)))
+                if not fit.target.arms or fit.contrasts[:, place].any():
+                    counts = {what: len(np.unique(codes[own])) for what, codes in units.items()}
+                    counts = counts or {"unit" if record.is_panel else "row": len(own)}
+                    found += [messages.thin_subgroup(subgroup, arm, count, what) for what, count in counts.items()]
+    thinnest = min(found, key=lambda notice: notice["count"])
+    subgroup, arm, count, what = (thinnest[name] for name in ("subgroup", "arm", "count", "what"))
+    if count < 2:
+        raise DataError(
+            f"There is no standard error, because {subgroup} has {counted(count, what)} with {arm}. Use fewer, larger "
+            "groups."
+        )
+    return [thinnest] if count < FEW_EFFECTIVE_CLUSTERS else []
+
+
+def _arm_by_position(fit: Fit, size: int) -> Array:
+    arms = np.full(size, -1)
+    for rows in fit.held_rows():
+        arms[rows.position] = rows.side if fit.target.arms else 0
+    return arms
+
+
+# Whether the default errors of a fit with fixed effects correct enough for a few heavy rows.
+
+
+JACKKNIFE = {"HC2": "HC3", "CRV2": "CRV3"}
+LARGE_LEVEL = 10  # rows or clusters of an arm. In smaller levels the jackknife is too large, and proves nothing.
+UNEVEN = 1 / 3  # of an arm's rows, as its effective size
+LARGEST_RATIO = 1.2
+
+
+def review_leverage(record: Record) -> Iterator[Notice]:
+    covariance = record.covariance
+    assert covariance is not None
+    if covariance.name not in JACKKNIFE or not record.description.fixed_effects or record.timing is not None:
+        return
+    clusters = min((way.count for way in covariance.clusterings), default=record.nobs)
+    if not any(_is_uneven_in_large_levels(fit, clusters) for fit in record.fits):
+        return
+    name = JACKKNIFE[covariance.name]
+    jackknife = COVARIANCES[name](covariance.size, covariance.clusterings, covariance.of_sample)
+    larger = replace(record, covariance=jackknife).inference().errors
+    own = record.inference().errors
+    if (larger > LARGEST_RATIO * own).any():
+        yield messages.heavy_rows_in_large_levels(covariance.name, name, float((larger[own > 0] / own[own > 0]).max()))
+
+
+def _is_uneven_in_large_levels(fit: Fit, clusters: int) -> bool:
+    if fit.scores is None or fit.scores.strata is None:
+        return False
+    weights = fit.weights.value
+    units = min(weights.rows.min(), clusters / len(weights.rows))
+    return bool(units >= LARGE_LEVEL * max(fit.scores.strata.counts) and (weights.ess < UNEVEN * weights.rows).any())
+
+
+# The checks that depend on which estimator is the headline, and on how its standard error is computed.
+
+
+WEAK_FIRST_STAGE = 10
+
+
+def reviewed(record: Record) -> Record:
+    """The record with its standard errors computed, and with the warnings that go with them."""
+    if record.covariance is not None and record.covariance.of_sample:
+        _check_has_sample_errors(record)
+    if record.has_rows:
+        reviews = (review_support, review_group_clusters, review_subgroups, review_leverage)
+        notices = tuple(notice for review in reviews for notice in review(record))
+        record = replace(record, covariance_notices=notices)
+    if not np.isfinite(_checked_inference(record).errors).all():
+        raise GRRError("The standard error overflows. Rescale the outcome and the sampling weights.")
+    finished = replace(record, headline_notices=tuple(_review_headline(record)))
+    finished.inferences.update(record.inferences)
+    return finished
+
+
+def _check_has_sample_errors(record: Record) -> None:
+    """A title names every estimand behind a contrast or a combination."""
+    for estimand in ("Decomposition", "Mediation"):
+        if estimand in record.title:
+            raise GRRError(
+                f"The parts of a {estimand.lower()} have errors for the population only. Leave out inference=."
+            )
+
+
+def _defers_covariance(record: Record) -> bool:
+    """The cells' covariance grows with their square, and no aggregate needs it. Only two-way clusters can fault it."""
+    assert record.covariance is not None
+    reports_cells = record.timing is not None and record.aggregation is None and record.derivation is None
+    return reports_cells and len(record.covariance.clusterings) < 2
+
+
+def _checked_inference(record: Record) -> Inference:
+    """Where the covariance waits, the sum of the treated cells meets its errors, from scores that aggregates reuse."""
+    if not _defers_covariance(record):
+        return record.inference()
+    assert record.covariance is not None and record.timing is not None
+    for part in record.headline[0].loadings or ():
+        record.covariance.factor(part.source)  # which refuses a cell that is too small for it
+    is_treated = np.array([[cell.lead <= 0 for cell in record.timing.cells]], dtype=float)
+    sums = [split.linear(["sum"], is_treated if is_treated.any() else 1 - is_treated) for split in record.headline]
+    return Inference.of(sums, record.covariance)
+
+
+def _review_headline(record: Record) -> Iterator[Notice]:
+    estimator = record.estimator
+    has_own_error = record.effects.by_estimator[estimator][0].loadings is not None
+    if not has_own_error or (estimator == "RW" and record.fits[0].is_cross_fitted):
+        yield messages.cross_fitted_headline(estimator, has_own_error, bool(record.description.cross_fitting))
+    elif estimator in ("RA", "RW") and _is_penalised(record, outcome_model=estimator == "RA"):
+        yield messages.penalised_headline(estimator)
+    if not _defers_covariance(record) and record.inference().was_indefinite:
+        yield messages.indefinite_covariance()
+    if any(record.scales):
+        yield messages.on_log_scale()
+    if record.stages is not None:
+        stages = record.inference("stages")
+        for name, statistic in zip(stages.names[1::2], stages.statistics[1::2]):
+            if not statistic**2 >= WEAK_FIRST_STAGE:
+                yield messages.weak_first_stage(name, float(statistic**2))
+
+
+def _is_penalised(record: Record, outcome_model: bool) -> bool:
+    models = (model for fit in record.fits for model in fit.models)
+    return any(model.lam > 0 for model in models if model.is_outcome_model == outcome_model)
