@@ -22,7 +22,7 @@ from ..data.frames.columns import Values, gaps, is_categorical
 from ..data.frames.periods import Periods
 from ..data.frames.reader import Column, Reader, Table
 from ..data.frames.rows import DroppedRows
-from ..data.samples.pooling import PartitionPool, Pending, PilotPool, Pool
+from ..data.samples.pooling import GlobalTotals, PartitionPool, Pending, PilotPool
 from ..data.samples.selection import Roles, Selection
 from .partitions import Fingerprint, Watch, sum_partitions
 from .pilots import joined_notices
@@ -36,7 +36,7 @@ SPREAD_ROWS = 20
 
 
 @dataclass(frozen=True)
-class Witnesses:
+class LevelExamples:
     """`place_of` leads from a subject and one of its labels to a row that has it. They add up over partitions.
 
     A subject keeps one more label than a category may have, which is enough to refuse it.
@@ -46,19 +46,19 @@ class Witnesses:
     place_of: dict[Hashable, dict[Hashable, int]]
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, subjects: Mapping[Hashable, tuple[Values, Array]]) -> Witnesses:
+    def of(cls, frame: pd.DataFrame, subjects: Mapping[Hashable, tuple[Values, Array]]) -> LevelExamples:
         """A subject has values, and their rows of the frame."""
         found = {subject: dict(_first_rows(*own)) for subject, own in subjects.items()}
         return cls._chosen(frame, found)
 
     @classmethod
-    def _chosen(cls, frame: pd.DataFrame, found: dict[Hashable, dict[Hashable, int]]) -> Witnesses:
+    def _chosen(cls, frame: pd.DataFrame, found: dict[Hashable, dict[Hashable, int]]) -> LevelExamples:
         rows = sorted({row for own in found.values() for row in own.values()})
         place = {row: number for number, row in enumerate(rows)}
         place_of = {subject: {label: place[row] for label, row in own.items()} for subject, own in found.items()}
         return cls(frame.iloc[rows], place_of)
 
-    def __add__(self, other: Witnesses) -> Witnesses:
+    def __add__(self, other: LevelExamples) -> LevelExamples:
         found = {subject: dict(own) for subject, own in self.place_of.items()}
         for subject, theirs in other.place_of.items():
             own = found.setdefault(subject, {})
@@ -97,14 +97,14 @@ def categories_of(model: Model, table: Table, rows: Array) -> dict[Hashable, tup
 
 
 T = TypeVar("T")
-Program = Callable[[Selection, Pool], T]
+Program = Callable[[Selection, GlobalTotals], T]
 
 # Rows times cohorts. A joint covariance holds one partition's scores in all its cells.
 PARTITION_SCORES = 4_000_000
 
 
 @dataclass(frozen=True)
-class Layout:
+class ShardLayout:
     """The design's own columns. `rows` gives, by name, the rows on which each one's labels matter.
 
     Under None, it has the rows on which the treatment's do.
@@ -234,7 +234,7 @@ class _Totals:
         return _Totals({name: add(own, theirs[name]) for name, own in self.by_name.items() if name in theirs})
 
 
-def read_shards(frame: Any, first: Selection, rebind: Callable[[Reader], Selection], layout: Layout) -> Shards:
+def read_shards(frame: Any, first: Selection, rebind: Callable[[Reader], Selection], layout: ShardLayout) -> Shards:
     """`first` is the model bound to the empty frame. The rows stay in place until they are `brought_together`."""
     roles = first.roles
     empty = first.reader.frame
@@ -249,7 +249,7 @@ def read_shards(frame: Any, first: Selection, rebind: Callable[[Reader], Selecti
     plain_watch = Watch(plain(frame._meta))
     floats = plain_watch.floats
 
-    def look(part: pd.DataFrame) -> tuple[Witnesses, list[Log], Fingerprint] | None:
+    def look(part: pd.DataFrame) -> tuple[LevelExamples, list[Log], Fingerprint] | None:
         if not len(part):
             return None
         return *_first_look(reading, layout, columns, part), Fingerprint.of(plain(part), floats)
@@ -286,8 +286,8 @@ def read_shards(frame: Any, first: Selection, rebind: Callable[[Reader], Selecti
 
 
 def _first_look(
-    reading: ShardReading, layout: Layout, columns: list[Column], part: pd.DataFrame
-) -> tuple[Witnesses, list[Log]]:
+    reading: ShardReading, layout: ShardLayout, columns: list[Column], part: pd.DataFrame
+) -> tuple[LevelExamples, list[Log]]:
     selection = reading.selection(part)
     reader = selection.reader
     model = reading.model
@@ -305,7 +305,7 @@ def _first_look(
     for key, values in [*((column, reader.read(column)) for column in columns), ("weights", selection.weight)]:
         if values is not None and (missing := gaps(values)) is not None:
             subjects["gaps", key] = spread_over(np.flatnonzero(missing)[:1])
-    return Witnesses.of(part, subjects), [reader.log]
+    return LevelExamples.of(part, subjects), [reader.log]
 
 
 def _plain_columns(names: list[str], survey: Survey, part: pd.DataFrame) -> pd.DataFrame:

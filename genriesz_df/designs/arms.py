@@ -74,7 +74,7 @@ def reweighted(call: Call, stage: Stage) -> list[Record]:
 def _fit(target: Target, stage: Stage, options: Options) -> list[Record]:
     log = Log()
     # The propensity that trim= cuts is of the treatment alone.
-    trimming = options.with_keywords(overlap="raise")
+    trimming = replace(options, overlap="raise")
     sample, account = restrict(stage, trimming, log)
     is_lacking = np.isnan(sample.responses[:, 0])
     _tell_of_gaps(sample, is_lacking, target, log)
@@ -88,7 +88,7 @@ def _fit(target: Target, stage: Stage, options: Options) -> list[Record]:
         arm=np.where(is_lacking, len(target.arms), sample.sides).astype(np.int8),
     )
     stage = replace(stage, sample=sample.take(np.flatnonzero(is_kept)), functional=ArmMeans(target))
-    records = estimate(replace(stage, other_populations={}), options.with_keywords(trim=None))
+    records = estimate(replace(stage, other_populations={}), replace(options, trim=None))
     return [replace(one, notices=(*log.notices, *one.notices), account=account + one.account) for one in records]
 
 
@@ -121,7 +121,7 @@ def effect_of_arms(
     check_target(call, population)
     selection = call.select(discrete=True)
     # With a target, the rows that lack an outcome are no part of the population.
-    reweights = call.options["missing"] == "reweight" and target is None
+    reweights = call.options.missing == "reweight" and target is None
     sample, dropped = read_with_gaps(call, selection) if reweights else call.cross_section(selection, discrete=True)
     arms = read_arms(sample.model.treatment, sample.treatment, control, treated)
     if estimand == "att" and arms.treated is None:

@@ -21,7 +21,7 @@ from ..inference.covariance import Clustering
 from ..inference.randomization import Imbalance, redraw
 from ..postestimation.balance import Baseline, BaselineRow
 from ..record.record import Record, Specification
-from .randomization.design import Design
+from .randomization.design import AssignmentDesign
 from .run import read_call, run_quietly
 
 MANY_UNITS = 1000  # in every arm. The joint statistic is then χ², and redrawing would only be slow.
@@ -57,7 +57,7 @@ def baseline(formula: str, data: Any, control: Any, cluster: Any, weights: Any, 
         covariates.append(_described(name, values, sample, len(arms.levels), record))
         cov_types += [] if record is None else [record.cov_type]
     clusterings = [Clustering(name, codes, len(np.unique(codes[sample.position]))) for name, codes in clusters.items()]
-    design = Design.of(sample.sides, sample.position, clusterings, "rows", sample.levels)
+    design = AssignmentDesign.of(sample.sides, sample.position, clusterings, "rows", sample.levels)
     p_value, is_redrawn = _joint_test(comparable, sample, design, reps, seed)
     for notice in call.log.cautions:
         issue(notice)
@@ -140,7 +140,9 @@ def _obstacle(values: Array, sample: Sample, arms: Arms) -> str:
     return ""
 
 
-def _joint_test(covariates: list[Array], sample: Sample, design: Design, reps: int, seed: int) -> tuple[float, bool]:
+def _joint_test(
+    covariates: list[Array], sample: Sample, design: AssignmentDesign, reps: int, seed: int
+) -> tuple[float, bool]:
     """The p-value, and whether it came from redrawing. A missing value counts as its stratum's mean."""
     if not covariates:
         return np.nan, False

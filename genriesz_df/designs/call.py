@@ -29,7 +29,7 @@ from ..data.samples.sample import Sample
 from ..data.samples.selection import Roles, Selection, read_sample
 from ..engine import Options
 from ..generators import SQ, Bregman
-from ..inference.survey import Strata, SurveyDesign, nested
+from ..inference.survey import SurveyDesign, SurveyStrata, nested
 from ..keywords.checks import AUTO
 from ..keywords.support import OPTIONS, check_options
 from ..record.record import RowAccount, Specification
@@ -37,9 +37,9 @@ from ..record.record import RowAccount, Specification
 # `survey_strata=`: the design that a call's columns describe.
 
 
-def read_strata(reader: Reader, name: str) -> Strata:
+def read_strata(reader: Reader, name: str) -> SurveyStrata:
     labels = reader.labels(name)
-    return Strata(name.rstrip("="), labels.codes.astype(np.intp), tuple(map(str, labels.categories)))
+    return SurveyStrata(name.rstrip("="), labels.codes.astype(np.intp), tuple(map(str, labels.categories)))
 
 
 def within_strata(reader: Reader, cluster: str, strata: str) -> str:
@@ -49,7 +49,7 @@ def within_strata(reader: Reader, cluster: str, strata: str) -> str:
 
 
 def survey_design(
-    reader: Reader, strata: Strata, row_map: RowMap, clusters: Mapping[str, Array], used: Array
+    reader: Reader, strata: SurveyStrata, row_map: RowMap, clusters: Mapping[str, Array], used: Array
 ) -> SurveyDesign:
     """`clusters` are by position. A panel's are read again by row, so that units which it left out still count."""
     by_row = [codes if row_map.owner is None else reader.labels(name).codes for name, codes in clusters.items()]
@@ -91,7 +91,7 @@ class Call:
 
     @cached_property
     def grouping(self) -> Grouping | None:
-        return None if self.options["by"] is None else Grouping.read(self.reader, self.options["by"])
+        return None if self.options.by is None else Grouping.read(self.reader, self.options.by)
 
     @cached_property
     def roles(self) -> Roles:
@@ -101,16 +101,16 @@ class Call:
         def named(keyword: str, value: Any) -> str | None:
             return None if value is None else self.reader.name_of(keyword, value)
 
-        strata = named("survey_strata", options["survey_strata"])
+        strata = named("survey_strata", options.survey_strata)
         clusters = [self.reader.name_of("cluster" + "2" * way, one) for way, one in enumerate(options.clusters)]
         return Roles(
             clusters=tuple(name if strata is None else within_strata(self.reader, name, strata) for name in clusters),
             strata=strata,
-            weights=named("weights", options["weights"]),
+            weights=named("weights", options.weights),
             fold=named("folds", options.fold_column),
             by=self.grouping.name if self.grouping else None,
             by_columns=self.grouping.columns if self.grouping else (),
-            missing=options["missing"],
+            missing=options.missing,
         )
 
     def expression(self, keyword: str, value: Any, as_labels: bool = False) -> Expression:
@@ -138,19 +138,19 @@ class Call:
         roles = replace(self.roles, others=(*others, *columns_of(expressions)), expressions=tuple(expressions))
         given = (
             *options.clusters,
-            options["weights"],
+            options.weights,
             options.fold_column,
-            *group_keys(options["by"], reader),
-            options["survey_strata"],
+            *group_keys(options.by, reader),
+            options.survey_strata,
         )
         taken = [*taken, *(way for way in options.clusters if isinstance(way, str))]
         spoken_for = {*roles.names, *taken, *(value.name for value in given if hasattr(value, "iloc"))}
-        outcome_terms = options["outcome_basis"] if isinstance(options["outcome_basis"], str) else None
-        model = bind_model(self.formula, reader, spoken_for, discrete, options["interact"], outcome_terms)
+        outcome_terms = options.outcome_basis if isinstance(options.outcome_basis, str) else None
+        model = bind_model(self.formula, reader, spoken_for, discrete, options.interact, outcome_terms)
         for name in roles.by_columns:
             if model.treatment.names == {name}:
                 raise GRRError(f"by={name!r} is the treatment itself. Name a covariate that splits the sample.")
-        identifiers = {"cluster": options.clusters, "survey_strata": [options["survey_strata"]]}
+        identifiers = {"cluster": options.clusters, "survey_strata": [options.survey_strata]}
         identifiers["unit"] = [self.specification.keywords.get("unit")]
         for keyword, values in identifiers.items():
             names = [value if isinstance(value, str) else getattr(value, "name", None) for value in values]
@@ -245,7 +245,7 @@ def check_varies(label: str, outcome: Array) -> None:
 def check_supported(call: Call, design: str | None = None) -> None:
     """Only the data show whether a panel is staggered, so its `design` is named, and checked, once they have."""
     written = dict.fromkeys(("classifier", "riesz_learner"), call.options.riesz.keyword)
-    written["tuned"] = "riesz_lam='cv'" if call.options["riesz_lam"] == "cv" else "outcome_lam='cv'"
+    written["tuned"] = "riesz_lam='cv'" if call.options.riesz_lam == "cv" else "outcome_lam='cv'"
     asked = {option: written.get(option, OPTIONS[option]) for option, is_used in _options(call).items() if is_used}
     if design is None and _design(call) == "did_panel":
         with suppress(GRRError):
@@ -270,40 +270,40 @@ def _design(call: Call) -> str:
 
 def _options(call: Call) -> dict[str, object]:
     options = call.options
-    method = options["riesz_method"]
+    method = options.riesz_method
     outcome = options.outcome
     has_outcome = bool(call.outcomes)
     return {
         "fixed_effects": call.formula.fixed_effects,
         "outcomes": len(call.formula.outcomes) > 1,
-        "weights": options["weights"] is not None,
+        "weights": options.weights is not None,
         "cluster": len(options.clusters) == 1,
         "two_way": len(options.clusters) == 2,
-        "survey": options["survey_strata"] is not None,
-        "by": options["by"] is not None,
-        "indicator": options["missing"] == "indicator",
-        "reweight": options["missing"] == "reweight",
-        "drop": options["overlap"] == "drop",
-        "extrapolate": options["overlap"] == "extrapolate",
-        "trim": options["trim"],
+        "survey": options.survey_strata is not None,
+        "by": options.by is not None,
+        "indicator": options.missing == "indicator",
+        "reweight": options.missing == "reweight",
+        "drop": options.overlap == "drop",
+        "extrapolate": options.overlap == "extrapolate",
+        "trim": options.trim,
         "target": call.specification.keywords.get("target") is not None,
-        "generator": not isinstance(options["generator"], (SQ, Bregman, NoneType)),
+        "generator": not isinstance(options.generator, (SQ, Bregman, NoneType)),
         "basis": options.uses.bases,
-        "interact": options["interact"] is False,
-        "max_smd": options["max_smd"] is not None,
+        "interact": options.interact is False,
+        "max_smd": options.max_smd is not None,
         "logit": method == "logit",
         "matching": not options.riesz.additive_scores,
         "classifier": not isinstance(method, str) and options.riesz.needs_arms,
         "riesz_learner": not isinstance(method, str) and not options.riesz.needs_arms,
-        "link": isinstance(options["outcome_model"], str) and options["outcome_model"] in ("logit", "poisson"),
+        "link": isinstance(options.outcome_model, str) and options.outcome_model in ("logit", "poisson"),
         "outcome_learner": outcome is not None and outcome.is_flexible,
-        "penalty": any(options[name] not in (AUTO, "cv", 0) for name in ("riesz_lam", "outcome_lam")),
-        "tuned": "cv" in (options["riesz_lam"], options["outcome_lam"]),
-        "outcome_terms": isinstance(options["outcome_basis"], str),
+        "penalty": any(lam not in (AUTO, "cv", 0) for lam in (options.riesz_lam, options.outcome_lam)),
+        "tuned": "cv" in (options.riesz_lam, options.outcome_lam),
+        "outcome_terms": isinstance(options.outcome_basis, str),
         "no_outcome_model": has_outcome and outcome is None,
         "estimator": outcome is not None and options.estimator != "ARW",
-        "repeats": options["repeats"] > 1,
+        "repeats": options.repeats > 1,
         "cross_fit": options.cross_fit,
-        "sample": options["inference"] == "sample",
+        "sample": options.inference == "sample",
         "dask": is_partitioned(call.data),
     }

@@ -17,8 +17,8 @@ from ..data.formula.model import Model
 from ..data.samples.rows import Rows
 from ..engine import GLM, Options, Regression, Stage, Unweighted, fit, prepare
 from ..functionals import ArmMeans, Target
-from ..inference.effects import Effects, ResidualTerm, ScoreBlock, Scores
-from ..inference.leverage import Hat
+from ..inference.effects import Effects, InfluenceFunction, ResidualTerm, ScoreBlock
+from ..inference.leverage import Leverage
 from ..record.record import Description, Record
 from .arms import TREATED_LESS_CONTROL
 from .call import Call
@@ -67,7 +67,7 @@ def gap_by_term(stage: Stage, options: Options, log: Log) -> Effects:
     loadings = root @ (written_root.T @ (np.diff(column_means) * membership))
     influence = _Influence(regression, by_term, loadings, means, whole.weights)
     blocks = Deferred.of(whole.blocks.map(influence.of))
-    scores = Scores(blocks, rows=whole.count(None), parameters=regression.report.columns + 1)
+    scores = InfluenceFunction(blocks, rows=whole.count(None), parameters=regression.report.columns + 1)
     return Effects.of(("gap", *labels), means[1] - means[0], scores)
 
 
@@ -90,7 +90,7 @@ class _Influence:
             own = rows.of_side(arm)
             ones = np.ones(len(weight[own]))
             size = total / self.arm_weights[arm]
-            hat = Hat(ones[:, None], np.array([[np.sqrt(size)]]), weight[own], 1.0)
+            hat = Leverage(ones[:, None], np.array([[np.sqrt(size)]]), weight[own], 1.0)
             mean = ResidualTerm(0, own, hat, sign * size * ones, ones)
             deviations = (values[own] - self.means[arm]).T
             terms += [replace(mean, quantity=place, residual=column) for place, column in enumerate(deviations)]
@@ -98,7 +98,7 @@ class _Influence:
         assert equation is not None
         controls = rows.of_side(0)
         features = equation.layout.observed(rows)
-        hat = Hat(features, equation.root, weight[controls], 1.0)
+        hat = Leverage(features, equation.root, weight[controls], 1.0)
         residual = (rows.outcome - self.regression.function(rows.observed))[controls]
         for place, loading in enumerate((features @ self.loadings).T, start=1):
             terms.append(ResidualTerm(place, controls, hat, loading, residual, of_weights=False))

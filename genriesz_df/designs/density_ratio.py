@@ -18,7 +18,7 @@ from ..data.formula.model import Model, bind_terms, columns_of
 from ..data.formula.syntax import mask_terms
 from ..data.frames.reader import Column, Reader, callers_scope, column_names
 from ..data.frames.sources import as_frame
-from ..data.samples.rows import Design, Move
+from ..data.samples.rows import Counterfactual, Design
 from ..data.samples.selection import Roles, Selection, read_sample
 from ..engine import (
     Balancing,
@@ -135,7 +135,9 @@ def _predict(design: Design, ratio: RatioModel, data: Any) -> pd.Series:
     values = np.full(len(frame), np.nan)
     clipped = 0
     notices: list[Notice] = []
-    for rows in design.blocks(selection.sample(complete), [Move(None, 1.0, 0)], None) if len(complete) else ():
+    for rows in (
+        design.blocks(selection.sample(complete), [Counterfactual(None, 1.0, 0)], None) if len(complete) else ()
+    ):
         weights = ratio.at(rows)
         values[rows.position] = weights.omega
         clipped += weights.clipped[0]

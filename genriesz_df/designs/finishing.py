@@ -21,7 +21,7 @@ from ..data.frames.sources import is_partitioned
 from ..engine import LevelShares
 from ..inference.choices import COVARIANCES
 from ..inference.covariance import Clustering, Covariance
-from ..inference.survey import Strata, stratified
+from ..inference.survey import SurveyStrata, stratified
 from ..postestimation.review import ClusterSupport
 from ..record.fit import Fit
 from ..record.record import Description, Record, RowAccount, own_positions
@@ -36,7 +36,7 @@ def finish(
     dropped: DroppedRows,
     row_map: RowMap | None = None,
     clusters: Mapping[str, Array] | None = None,
-    strata: Strata | None = None,
+    strata: SurveyStrata | None = None,
     left_out: RowAccount | None = None,
 ) -> list[Record]:
     """`description` holds the estimand's name and arms. A panel gives its `row_map`, and its `clusters` by unit.
@@ -115,7 +115,7 @@ def _covariance(
             outside = count_unweighted_groups(call.data, name, str(call.roles.weights))
         clusterings.append(Clustering(name.rstrip("="), codes, count, shapes_blocks=not way, outside=outside))
     kind = COVARIANCES[call.options.cov_type(bool(call.formula.fixed_effects))]
-    return kind(0 if used is None else len(used), tuple(clusterings), call.options["inference"] == "sample")
+    return kind(0 if used is None else len(used), tuple(clusterings), call.options.inference == "sample")
 
 
 def _one_for_each_group(fits: tuple[Fit, ...]) -> list[Fit]:
@@ -176,9 +176,9 @@ def _described(
     options = call.options
     label, weighting = _weighting(call, record)
     basis = options.riesz.basis
-    weights = options["weights"]
-    folds = f"{options['folds']} folds" if options.fold_column is None else "given folds"
-    repeats = f", {options['repeats']} repeats" if options["repeats"] > 1 else ""
+    weights = options.weights
+    folds = f"{options.folds} folds" if options.fold_column is None else "given folds"
+    repeats = f", {options.repeats} repeats" if options.repeats > 1 else ""
     return replace(
         description,
         formula=" ".join(call.specification.formula.split()),

@@ -144,7 +144,7 @@ def _fit_each(call: Call, groups: dict[str, tuple[int, Callable[[], list[Record]
         try:
             return fit()
         except EmptyArm as error:
-            if call.options["overlap"] != "drop":
+            if call.options.overlap != "drop":
                 raise OverlapError(f"In {label}: {error} overlap='drop' leaves out such groups.", titles) from None
             return _LeftOut(str(error), members)
         except GRRError as error:

@@ -74,7 +74,7 @@ def _split(mediators: tuple[Term, ...], stage: Stage, options: Options) -> list[
         assert total.means is not None
         log = Log()
         # A basis that is learnt from the outcome gives each its own first step.
-        own = first if first.models else fit(first.stage.with_response(place), options.with_keywords(trim=None))
+        own = first if first.models else fit(first.stage.with_response(place), replace(options, trim=None))
         crossed, (with_mediators,) = chain(own, CONTROL, [(second.with_response(place), TREATED)], log)
         _check_adds_a_column(total.fits[0], with_mediators)
         new = [notice for notice in log.notices if notice not in total.notices]
@@ -114,7 +114,7 @@ def _mediator_terms(call: Call, mediator: Any) -> tuple[Term, ...]:
     terms = bind_terms(masked, call.reader)
     if not terms:
         raise GRRError(f"mediator={mediator!r} names no column. Name the mediator's, as in mediator='hours'.")
-    return tuple(replace(term, shared=call.options["interact"] is False) for term in terms)
+    return tuple(replace(term, shared=call.options.interact is False) for term in terms)
 
 
 def _check_roles(model: Model, mediators: tuple[Term, ...], by: str | None) -> None:

@@ -26,7 +26,7 @@ from ..data.samples.target import OtherSample, check_levels_are_shared, joined, 
 from ..engine import NoOverlap, Options, Stage, estimate
 from ..functionals import ArmMeans, Target
 from ..functionals.base import KnownMeans
-from ..inference.survey import Strata, nested
+from ..inference.survey import SurveyStrata, nested
 from ..record.record import Description, Record
 from .call import Call, read_strata
 from .finishing import finish
@@ -152,7 +152,7 @@ def _for_sample(
     weight = other.weight[own] * (sample.weight.sum() / other.weight[own].sum())
     position = len(call.reader.frame) + other.rows[own]
     both = with_target_rows(sample, len(target.arms), take_table(other.table, own), position, weight)
-    if options["overlap"] != "drop":
+    if options.overlap != "drop":
         check_levels_are_shared(both.model, both, both.sides == len(target.arms))
     both = _with_units(both, len(sample), clusters)
     return estimate(replace(stage, sample=both, functional=ArmMeans(target)), options)
@@ -196,8 +196,8 @@ def _check_takes_means(options: Options, sample: Sample) -> None:
         "cross-fitting": options.cross_fit,
         "a penalty chosen by 'cv'": any(learner.is_tuned for learner in options.learners),
         "estimator='tmle'": options.estimator == "TMLE",
-        "overlap='drop'": options["overlap"] == "drop",
-        "missing='indicator'": options["missing"] == "indicator",
+        "overlap='drop'": options.overlap == "drop",
+        "missing='indicator'": options.missing == "indicator",
     }
     for what, is_used in needs_rows.items():
         if is_used:
@@ -222,7 +222,7 @@ def _groups(call: Call, sample: Sample, other: OtherSample) -> Array | None:
     both = joined(sample.group, other.reader.labels(name)[other.rows])
     codes = both.codes[len(sample) :]
     absent = tuple(f"{name}={level}" for level in both.categories[np.setdiff1d(codes, sample.group.codes)])
-    if absent and call.options["overlap"] != "drop":
+    if absent and call.options.overlap != "drop":
         raise OverlapError(
             f"The target has rows with {listed(absent, quote=False)}, and the data have none. overlap='drop' leaves "
             "out such groups.",
@@ -233,7 +233,7 @@ def _groups(call: Call, sample: Sample, other: OtherSample) -> Array | None:
     return np.asarray(codes)
 
 
-def _design(call: Call, other: OtherSample | None, appended: int) -> tuple[dict[str, Array], Strata | None]:
+def _design(call: Call, other: OtherSample | None, appended: int) -> tuple[dict[str, Array], SurveyStrata | None]:
     """Clusters and strata, for the data's rows and then the target's.
 
     A target that lacks the cluster's column is drawn row by row, and one that lacks the strata's is one stratum.
@@ -252,7 +252,7 @@ def _design(call: Call, other: OtherSample | None, appended: int) -> tuple[dict[
         return clusters, None
     strata = read_strata(reader, call.roles.strata)
     size = len(strata.codes)
-    codes = in_both(call.options["survey_strata"])
+    codes = in_both(call.options.survey_strata)
     if codes is None:
         codes = np.append(strata.codes, np.full(appended, len(strata.labels)))
     elif not shared or shared[0] is None:  # with no units in common, the target's strata are its own

@@ -123,7 +123,7 @@ def _call(specification: Specification, data: Any) -> Call:
     is_signed = estimand.has_arms or specification.keywords.get("sign") is not None
     options = read_options(shared, is_signed, log)
     if is_partitioned(data):
-        options = options.with_keywords(n_jobs=1)  # Dask runs the partitions side by side
+        options = replace(options, n_jobs=1)  # Dask runs the partitions side by side
     else:
         data = as_frame(data)
     call = Call(
@@ -136,7 +136,7 @@ def _call(specification: Specification, data: Any) -> Call:
         parse=estimand.parse,
     )
     check_supported(call)
-    if options["survey_strata"] is not None:
+    if options.survey_strata is not None:
         options.cov_type(has_fixed_effects=False)  # refused before the fit, if it has no stratified form
     return call
 

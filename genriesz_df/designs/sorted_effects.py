@@ -17,7 +17,7 @@ from ..core.matrices import Array
 from ..core.notices import Log, Notice
 from ..engine import RankedFold, Stage, estimate, ranked_folds
 from ..functionals import ArmMeans, Target
-from ..postestimation.heterogeneity import Design, project, without_notes_on_average
+from ..postestimation.heterogeneity import ModeratorDesign, project, without_notes_on_average
 from ..postestimation.review import review_subgroups, reviewed
 from ..record.record import Derivation, Description, Record, used_positions
 from ..record.timing import qualified
@@ -48,7 +48,7 @@ def effects_by_rank(call: Call, groups: int = 5, control: Any = None, treated: A
     kept = stage.sample.take(np.flatnonzero(used[sample.position]))
     # A model that is poor on one fold makes a poor ranking, and no wrong estimate, so its warnings are not told.
     folds = ranked_folds(replace(stage, sample=kept), call.options, Log())
-    return [_sorted(record, folds, place, groups, call.options["seed"]) for place, record in enumerate(records)]
+    return [_sorted(record, folds, place, groups, call.options.seed) for place, record in enumerate(records)]
 
 
 def _sorted(record: Record, folds: list[RankedFold], response: int, groups: int, seed: int) -> Record:
@@ -80,7 +80,7 @@ def _sorted(record: Record, folds: list[RankedFold], response: int, groups: int,
     identity = np.eye(groups + 1)
     columns = identity[group]
     columns[:, 0] = 1
-    design = Design.of(record.fits[0], columns, ["", *labels])
+    design = ModeratorDesign.of(record.fits[0], columns, ["", *labels])
     matrix = np.vstack([identity[1:] + identity[0], identity[-1] - identity[1]])
     names = [qualified(record.effects.names[0], label) for label in (*labels, "top-bottom")]
     effects = project(record, [design], ["", *labels], ["ARW"]).linear(names, matrix)

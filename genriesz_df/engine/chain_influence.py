@@ -13,7 +13,7 @@ from ..core.blocks import Blocks, Deferred
 from ..core.matrices import Array
 from ..functionals.base import Quantity
 from ..generators import SQ
-from ..inference.effects import Effects, Part, ScoreBlock, Scores
+from ..inference.effects import Effects, InfluenceFunction, Part, ScoreBlock
 from ..learners.training import Training
 from .estimators import RW, Estimate, Predicted, estimates
 from .folds import Nuisances
@@ -23,7 +23,7 @@ from .stage import Options
 
 
 @dataclass(frozen=True)
-class Link:
+class ChainLink:
     """A step's rows, and the arm that the chain goes through. `size` is the number of positions.
 
     One that `is_crossed` has the rows and the arms of the link before, and goes through the other arm.
@@ -40,7 +40,7 @@ def tilts(options: Options) -> bool:
 
     They then have only the new terms to move, and are right for a logit propensity with a normal mediator.
     """
-    return not isinstance(options["generator"], SQ)
+    return not isinstance(options.generator, SQ)
 
 
 def by_position(blocks: Blocks[Any], size: int, values: Callable[[Any], Array | float]) -> Array:
@@ -60,7 +60,7 @@ def with_rows(blocks: Blocks[Predicted], **fields: Array) -> Blocks[Predicted]:
     return blocks.map(changed)
 
 
-def target_shares(before: Link, link: Link, fitted: Nuisances) -> Array:
+def target_shares(before: ChainLink, link: ChainLink, fitted: Nuisances) -> Array:
     """τ of a link: the weights of the arm before it, which were `fitted`."""
     omega = by_position(fitted.blocks, link.size, lambda block: block.weights.omega * (block.rows.side == before.arm))
     return omega * link.whole.total / before.whole.total
@@ -70,7 +70,7 @@ def target_shares(before: Link, link: Link, fitted: Nuisances) -> Array:
 class ChainEstimate:
     """One estimator, with an entry for each link. A link's response is the next one's prediction."""
 
-    links: list[Link]
+    links: list[ChainLink]
     fitted: list[Nuisances]
     estimates: list[Estimate]
     options: Options
@@ -88,7 +88,7 @@ class ChainEstimate:
             return Effects(("chain",), value, None)
         of_weights = [report.columns for report in self.fitted[0].reports[0] if not report.is_outcome_model]
         parameters = 2 * float(np.mean(of_weights or [0]))  # the first step's, so that HC1 scales all parts alike
-        scores = [Scores(Deferred.of(blocks), first[0].whole.count(None), parameters) for blocks in sources]
+        scores = [InfluenceFunction(Deferred.of(blocks), first[0].whole.count(None), parameters) for blocks in sources]
         return Effects(("chain",), value, tuple(Part(own, np.zeros(1, np.intp), np.ones((1, 1))) for own in scores))
 
     def _orthogonal(self) -> list[Blocks[ScoreBlock]]:
@@ -159,7 +159,7 @@ class ChainEstimate:
         return sources
 
 
-def _influence(link: Link, fitted: Nuisances, estimate: Estimate, arm: int) -> Blocks[ScoreBlock]:
+def _influence(link: ChainLink, fitted: Nuisances, estimate: Estimate, arm: int) -> Blocks[ScoreBlock]:
     """Of one arm's mean. A model has an equation for each arm, or one for all."""
     assert fitted.representer is not None
     of_weights = fitted.representer.equations

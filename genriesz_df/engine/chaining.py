@@ -23,7 +23,7 @@ from ..learners.base import Regression, Representer, Weights, predict
 from ..learners.infeasibility import Infeasible
 from ..learners.training import Training
 from ..record.fit import Fit
-from .chain_influence import ChainEstimate, Link, by_position, target_shares, tilts, with_rows
+from .chain_influence import ChainEstimate, ChainLink, by_position, target_shares, tilts, with_rows
 from .checks import review_models, review_weights
 from .estimators import RW, Estimate, estimates
 from .fits import fit_of_weights, fold_labels, predictions_of
@@ -47,10 +47,10 @@ def chain(first: Step, arm: int, later: Sequence[tuple[Stage, int]], log: Log) -
     if len(later) > 1 and not counts_models_as_fixed(options):
         raise GRRError("The standard error of more than two chained steps needs cross-fitting. Pass cross_fit=True.")
     size = int(first.stage.sample.position.max()) + 1
-    links = [Link(first.whole.for_response(0), arm, size)]
+    links = [ChainLink(first.whole.for_response(0), arm, size)]
     for stage, own_arm in later:
         whole = prepare(stage, options, Log())[0]
-        links.append(Link(whole, own_arm, size, is_crossed=whole.count(None) == links[-1].whole.count(None)))
+        links.append(ChainLink(whole, own_arm, size, is_crossed=whole.count(None) == links[-1].whole.count(None)))
 
     splits = _fit_splits(first, links, log)
     by_split = [_by_estimator(links, split, options) for split in splits]
@@ -74,11 +74,11 @@ def chain(first: Step, arm: int, later: Sequence[tuple[Stage, int]], log: Log) -
     return Estimates({name: tuple(split[name] for split in by_split) for name in names}), fits
 
 
-def _fit_splits(first: Step, links: list[Link], log: Log) -> list[list[Nuisances]]:
+def _fit_splits(first: Step, links: list[ChainLink], log: Log) -> list[list[Nuisances]]:
     """By split and link."""
     options = first.options
 
-    def on_fold(links: list[Link], split: int, place: int, number: int | None, seed: int) -> list[Nuisances]:
+    def on_fold(links: list[ChainLink], split: int, place: int, number: int | None, seed: int) -> list[Nuisances]:
         known = first.models[split][place]
         folds: list[Fold] = []
         for link in links:
@@ -106,7 +106,7 @@ def _in_folds(whole: Training, fold: Array) -> Training:
 
 
 def _fit_fold(
-    links: list[Link], folds: list[Fold], first: Representer | None, options: Options, log: Log
+    links: list[ChainLink], folds: list[Fold], first: Representer | None, options: Options, log: Log
 ) -> list[Nuisances]:
     """The regressions from the last link back, and the weights from the first on, all on one fold's training rows."""
     regressions = _regressions(links, folds, options, log)
@@ -126,7 +126,7 @@ def _fit_fold(
     return found
 
 
-def _regressions(links: list[Link], folds: list[Fold], options: Options, log: Log) -> list[tuple[Regression, ...]]:
+def _regressions(links: list[ChainLink], folds: list[Fold], options: Options, log: Log) -> list[tuple[Regression, ...]]:
     learner = options.outcome
     if learner is None:
         return [()] * len(links)
@@ -163,7 +163,7 @@ class _EarlierWeights:
     """
 
     earlier_arm: int
-    link: Link
+    link: ChainLink
     trained: Array
     held_out: Array
     base: Array
@@ -171,7 +171,13 @@ class _EarlierWeights:
 
     @classmethod
     def of(
-        cls, before: Link, link: Link, fold: Fold, weigh: Callable[[Rows], Weights], fitted: Nuisances, options: Options
+        cls,
+        before: ChainLink,
+        link: ChainLink,
+        fold: Fold,
+        weigh: Callable[[Rows], Weights],
+        fitted: Nuisances,
+        options: Options,
     ) -> _EarlierWeights:
         unit = link.whole.total / before.whole.total
         trained = unit * by_position(fold.training.blocks, link.size, lambda rows: weigh(rows).omega)
@@ -229,7 +235,7 @@ def _half(omega: Array) -> Array:
     return np.maximum(omega, 0) / 2
 
 
-def _by_estimator(links: list[Link], fitted: list[Nuisances], options: Options) -> dict[str, Effects]:
+def _by_estimator(links: list[ChainLink], fitted: list[Nuisances], options: Options) -> dict[str, Effects]:
     """Each estimator's prediction is the response of the same estimator in the link before."""
     bernoulli = options.outcome is not None and options.outcome.predicts_probability
     shares = [target_shares(*pair) for pair in zip(links, links[1:], fitted)]
@@ -256,6 +262,6 @@ def _by_estimator(links: list[Link], fitted: list[Nuisances], options: Options) 
     return found
 
 
-def _imputed(link: Link, fitted: Nuisances, estimate: Estimate) -> Array:
+def _imputed(link: ChainLink, fitted: Nuisances, estimate: Estimate) -> Array:
     target = link.whole.target
     return by_position(fitted.blocks, link.size, lambda block: estimate.estimator.gamma_at(block, target)[link.arm])

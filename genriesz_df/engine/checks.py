@@ -66,12 +66,12 @@ def _spreading_keywords(fit: Fit, options: Options) -> Iterator[str]:
     """Those that the call would accept beside its other keywords, and that act on its kind of weights."""
     if fit.target.arms and not (fit.rows is not None and fit.rows.lazy):
         yield "trim"
-    method = options["riesz_method"]
+    method = options.riesz_method
     if options.riesz.keeps_only_shares:
         return
     if method == "nn_matching":
         yield "neighbors"
-    elif method == "bregman" and fit.target.arms and options.riesz.basis is None and options["riesz_lam"] is AUTO:
+    elif method == "bregman" and fit.target.arms and options.riesz.basis is None and options.riesz_lam is AUTO:
         yield "max_smd"
     elif method in ("bregman", "logit"):
         yield "riesz_lam"

@@ -156,7 +156,7 @@ def fit_nuisances(
         splits = [whole.blocks]
     else:
         options.progress.expect(options.fits_per_stage)
-        splits = [drawn_folds(whole, options["folds"], split) for split in range(options["repeats"])]
+        splits = [drawn_folds(whole, options.folds, split) for split in range(options.repeats)]
     for split, blocks in enumerate(splits):
         check_seen_in_training(blocks, whole.columns, Log() if split else log)
     representer = None
@@ -186,8 +186,8 @@ def _jobs(whole: Training, options: Options) -> int | None:
     """By default, folds share the threads that BLAS may use. But few rows spend their time in Python, and many rows'
     blocks have the threads already.
     """
-    if options["n_jobs"] is not None:
-        return int(options["n_jobs"])
+    if options.n_jobs is not None:
+        return int(options.n_jobs)
     is_large = whole.count(None) * len(whole.columns.terms.names) >= THREADED_CELLS
     return None if options.runs_own_learners and is_large and not whole.blocks.is_threaded else 1
 

@@ -13,9 +13,9 @@ from ..core.blocks import Blocks, Deferred, concatenate
 from ..core.matrices import Array, BorderedRoot, Matrix, column_sums
 from ..functionals import Quantity, Target
 from ..inference.clustered import cells_for_hat
-from ..inference.effects import ResidualTerm, ScoreBlock, Scores
-from ..inference.leverage import Hat
-from ..inference.projection import Signal, SignalRows
+from ..inference.effects import InfluenceFunction, ResidualTerm, ScoreBlock
+from ..inference.leverage import Leverage
+from ..inference.projection import PseudoOutcome, PseudoOutcomeRows
 from ..learners.base import Prediction
 from ..learners.layouts import Correction, Layout, OutcomeEquation, WeightEquation
 from ..learners.training import Demands
@@ -263,7 +263,7 @@ class Influence:
         sample_hat = self._own_target_hat(block, place, weight)
         return ResidualTerm(place, own, hat, block.weights.omega[own], unexplained, sample_hat=sample_hat, memo=memo)
 
-    def _own_target_hat(self, block: Predicted, place: int, weight: Array) -> Hat | None:
+    def _own_target_hat(self, block: Predicted, place: int, weight: Array) -> Leverage | None:
         """The outcome model's, in an arm that is its own target. Without the plug-in, its residuals stand alone."""
         equation = self._equations(place)[1]
         if equation is None or equation.layout.side is None or place != self.target.unweighted_arm:
@@ -282,11 +282,11 @@ class Influence:
             return ResidualTerm(place, own, hat, features @ a, residual[own], of_weights=False)
         # The arm's mean is then its own, whatever the model.
         root = np.array([[np.sqrt(self._total / self.side_weights[side])]])
-        of_mean = Hat(np.ones((features.shape[0], 1)), root, weight[own], 1.0, has_link=True)
+        of_mean = Leverage(np.ones((features.shape[0], 1)), root, weight[own], 1.0, has_link=True)
         return ResidualTerm(place, own, of_mean, features @ a, residual[own], of_weights=False, sample_hat=hat)
 
 
-def _outcome_hat(block: Predicted, equation: OutcomeEquation, features: Matrix, weight: Array, own: slice) -> Hat:
+def _outcome_hat(block: Predicted, equation: OutcomeEquation, features: Matrix, weight: Array, own: slice) -> Leverage:
     curvature = 1.0 if equation.mean_slope is None else equation.mean_slope(block.prediction.gamma[own])
     return _hat(equation, features, weight, curvature, has_link=True)
 
@@ -297,11 +297,11 @@ def _hat(
     weight: Array,
     curvature: Array | float,
     has_link: bool = False,
-) -> Hat:
+) -> Leverage:
     root = equation.root
     if not isinstance(root, BorderedRoot):
-        return Hat(features, root, weight, curvature, has_link, category_root=equation.category_root)
-    return Hat(
+        return Leverage(features, root, weight, curvature, has_link, category_root=equation.category_root)
+    return Leverage(
         features=features.less_means(root.means),
         root=root.within,
         weight=weight,
@@ -312,19 +312,23 @@ def _hat(
     )
 
 
-# The signal of an estimate whose models have equations. The weights balance the formula's terms, and not those times a
-# moderator b. So mean[b (m(W, γ) + α e)] moves with both models' noise, even where the average effect does not, and
-# needs corrections of its own: c = H_α⁻¹ mean[α′ φ b e] a = H_γ⁻¹ mean[b (m(W, ψ) − α ψ)] The first is that of RW with
-# b e for an outcome. The second is that of the estimator with m and α times b.
+# Doubly robust pseudo-outcomes of a parametric fit, with the correction for estimating both models.
+#
+# The weights balance the formula's terms, and not those times a moderator b. So mean[b (m(W, γ) + α e)] moves with both
+# models' noise, even where the average effect does not, and needs corrections of its own:
+#
+#     c = H_α⁻¹ mean[α′ φ b e]        a = H_γ⁻¹ mean[b (m(W, ψ) − α ψ)]
+#
+# The first is that of RW with b e for an outcome. The second is that of the estimator with m and α times b.
 
 
 @dataclass(frozen=True)
-class FittedSignal(Signal):
+class FittedPseudoOutcome(PseudoOutcome):
     """Of the combination `loading` of the quantities, by RA, RW or ARW. `source` is the estimate's own scores."""
 
     influence: Influence
     predicted: Blocks[Predicted]
-    source: Scores
+    source: InfluenceFunction
     loading: Array
 
     @cached_property
@@ -333,13 +337,13 @@ class FittedSignal(Signal):
             return self.predicted
         return self.predicted.map(partial(_with_arms_means, self.influence))
 
-    def rows(self) -> SignalRows:
+    def rows(self) -> PseudoOutcomeRows:
         return concatenate(self._blocks.map(self._rows).collect())
 
-    def _rows(self, block: Predicted) -> SignalRows:
+    def _rows(self, block: Predicted) -> PseudoOutcomeRows:
         rows = block.rows
         plug_in, correction = _summands(self.influence, block)
-        return SignalRows(
+        return PseudoOutcomeRows(
             position=rows.position,
             weight=rows.weight / self.influence.side_weights.sum(),
             share=rows.share * np.ones(len(rows)),
@@ -347,10 +351,10 @@ class FittedSignal(Signal):
             correction=self.loading @ correction,
         )
 
-    def moment(self, multiplier: Array) -> list[tuple[Scores, Array]]:
+    def moment(self, multiplier: Array) -> list[tuple[InfluenceFunction, Array]]:
         halves = [_of_plug_in, _of_correction] if self.influence.estimate.estimator.uses_alpha else [_of_plug_in]
         blocks = [Deferred(partial(half, self.influence, self._blocks, multiplier)) for half in halves]
-        return [(Scores(own, self.source.rows, self.source.parameters), self.loading) for own in blocks]
+        return [(InfluenceFunction(own, self.source.rows, self.source.parameters), self.loading) for own in blocks]
 
 
 @dataclass(frozen=True)

@@ -17,14 +17,14 @@ from ..core.blocks import Blocks, Deferred
 from ..core.matrices import Array, Matrix, times
 from ..data.samples.rows import Inputs
 from ..functionals import Target
-from ..inference.effects import Effects, Estimates, LinearScores, Part, ScoreBlock, Scores
-from ..inference.projection import Signal
+from ..inference.effects import Effects, Estimates, InfluenceFunction, LinearInfluence, Part, ScoreBlock
+from ..inference.projection import PseudoOutcome
 from ..learners.base import predict_by
 from ..learners.layouts import Layout, OutcomeEquation
 from ..learners.training import Training
 from .estimators import Estimate, Predicted, from_means, weight_sums, weighted_alpha, weighted_sum
 from .folds import Nuisances
-from .influence import FeatureMeans, FittedSignal, Influence
+from .influence import FeatureMeans, FittedPseudoOutcome, Influence
 from .scoring import Scorer
 from .stage import Options, Stage
 
@@ -42,7 +42,7 @@ def may_be_linear(stage: Stage, whole: Training, options: Options) -> bool:
         and options.uses_formula_columns
         and options.riesz.weighs
         and options.riesz.additive_scores
-        and not (options.riesz.is_flexible or options.riesz.extrapolates or options["overlap"] == "extrapolate")
+        and not (options.riesz.is_flexible or options.riesz.extrapolates or options.overlap == "extrapolate")
         and not (whole.blocks.lazy or whole.target.unobserved)
     )
 
@@ -60,7 +60,7 @@ class LinearFit:
     centres: Array
     coefficients: tuple[Array, ...]
     estimates: dict[str, Estimate]
-    firsts: dict[str, tuple[Influence, Scores]]
+    firsts: dict[str, tuple[Influence, InfluenceFunction]]
     feature_means: FeatureMeans
 
     @classmethod
@@ -97,9 +97,9 @@ class LinearFit:
         """The blocks of one response, by its place; or of a combination, by its weights."""
         return self.blocks.deferred_map(partial(LinearFit._predicted, self, response))
 
-    def scores(self, estimator: str, response: int | Array) -> Scores:
+    def scores(self, estimator: str, response: int | Array) -> InfluenceFunction:
         first = self.firsts[estimator][1]
-        return Scores(
+        return InfluenceFunction(
             Deferred(partial(LinearFit._score_blocks, self, estimator, response)),
             first.rows,
             first.parameters,
@@ -114,8 +114,10 @@ class LinearFit:
             blocks = self.blocks.map(partial(self._predicted, response))
         return self._influence(estimator, response).score_blocks(blocks, self.feature_means)
 
-    def _signal(self, estimator: str, response: int | Array, source: Scores, loading: Array) -> Signal:
-        return FittedSignal(self._influence(estimator, response), self.predicted(response), source, loading)
+    def _signal(
+        self, estimator: str, response: int | Array, source: InfluenceFunction, loading: Array
+    ) -> PseudoOutcome:
+        return FittedPseudoOutcome(self._influence(estimator, response), self.predicted(response), source, loading)
 
     def _influence(self, name: str, response: int | Array) -> Influence:
         every = self.estimates[name]
@@ -140,7 +142,7 @@ class LinearResponses:
     """Each response's scores are made once, since a covariance knows a source by its identity."""
 
     fit: LinearFit
-    _made: dict[tuple[str, int], Scores] = field(default_factory=dict)
+    _made: dict[tuple[str, int], InfluenceFunction] = field(default_factory=dict)
 
     def contrasts(self, places: Sequence[int], names: Sequence[str], contrasts: Array) -> Estimates:
         """The `contrasts` of the quantities, for each of the responses at `places` in turn."""
@@ -159,13 +161,13 @@ class LinearResponses:
 
         return Estimates({name: (of(name),) for name in self.fit.estimates})
 
-    def scores(self, estimator: str, place: int) -> Scores:
+    def scores(self, estimator: str, place: int) -> InfluenceFunction:
         if (estimator, place) not in self._made:
             self._made[estimator, place] = self.fit.scores(estimator, place)
         return self._made[estimator, place]
 
-    def _scores_of_all(self, estimator: str) -> LinearScores:
-        return LinearScores(
+    def _scores_of_all(self, estimator: str) -> LinearInfluence:
+        return LinearInfluence(
             **vars(self.scores(estimator, 0)),
             responses=len(self.fit.centres),
             of_response=partial(self.scores, estimator),

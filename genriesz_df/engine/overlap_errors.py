@@ -170,7 +170,7 @@ def _ways_out(failure: Infeasible, stage: Stage, options: Options, has_lacking: 
     if failure.too_wide and not options.cross_fit and terms > WIDE_PROBE_TERMS:
         return list(_ways_for_many_terms(failure, stage))
     if stage.sample.lazy:
-        can_drop = has_lacking and options["overlap"] != "drop" and not stage.is_kept_whole
+        can_drop = has_lacking and options.overlap != "drop" and not stage.is_kept_whole
         return [
             *[DROPPING + NOT_TRIED] * can_drop,
             *_extrapolating(stage, options, is_affordable=False),
@@ -194,7 +194,7 @@ def _ways_for_many_terms(failure: Infeasible, stage: Stage) -> Iterator[str]:
 
 def _extrapolating(stage: Stage, options: Options, is_affordable: bool) -> Iterator[str]:
     if not can_extrapolate(stage, options):
-        if options["overlap"] in ("auto", "extrapolate"):
+        if options.overlap in ("auto", "extrapolate"):
             keyword = "outcome_model='none'" if options.outcome is None else "estimator='rw'"
             yield f"an outcome model, with overlap='extrapolate': {keyword} leaves nothing to extrapolate with."
         return
@@ -223,7 +223,7 @@ class _Trials:
         self.whole_stage = stage
         self.target = stage.functional.target
         self.given = options
-        self.base = options.weights_only().with_keywords(trim=None, overlap="raise")
+        self.base = replace(options.weights_only(), trim=None, overlap="raise")
         self.is_affordable = len(sample) * (len(sample.model.terms) + 1) ** 2 < PROBE_COST and len(sample) < 300_000
         self.has_few_levels = all(levels.count < LARGE_CATEGORY for levels in sample.levels)
 
@@ -235,12 +235,8 @@ class _Trials:
             )
             yield from _extrapolating(self.whole_stage, self.given, self.is_affordable)
             return
-        if (
-            has_lacking
-            and self.given["overlap"] in ("raise", "auto", "extrapolate")
-            and self.target.unobserved != "means"
-        ):
-            works = not self.is_affordable or self._rows_kept(self.base.with_keywords(overlap="drop"))
+        if has_lacking and self.given.overlap in ("raise", "auto", "extrapolate") and self.target.unobserved != "means":
+            works = not self.is_affordable or self._rows_kept(replace(self.base, overlap="drop"))
             yield DROPPING if works else f"{DROPPING} It is not enough alone."
         if not (failure.lacks_levels or failure.too_wide or self.target.unobserved):
             yield from self._trimming()
@@ -257,12 +253,12 @@ class _Trials:
         yield "fewer or coarser terms."
 
     def _trimming(self) -> Iterator[str]:
-        given = self.given["trim"]
+        given = self.given.trim
         for trim in (trim for trim in TRIMS if given is None or trim[0] > given[0]):
             if not self.is_affordable:
                 yield f"trim={trim} keeps the rows with a moderate propensity.{NOT_TRIED}"
                 return
-            if kept := self._rows_kept(self.base.with_keywords(trim=trim)):
+            if kept := self._rows_kept(replace(self.base, trim=trim)):
                 rows = f"{kept:,} of {len(self.stage.sample):,} rows"
                 yield f"trim={trim} keeps the {rows} with a moderate propensity, which changes the population."
                 return

@@ -197,7 +197,7 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
     if sample.lazy:
         design.check_row_wise(sample.table, None, "one Dask partition at a time")
     moves = functional.freeze(design, sample, log)
-    jobs = options["n_jobs"]
+    jobs = options.n_jobs
     is_lazy = sample.lazy
     strata = strata_of(design, absorbed, target, options)
     if target.differentiates:
@@ -251,8 +251,8 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
         counts=moments.count,
         weights=moments.weight,
         uses=options.uses,
-        limits=Limits(options["max_iter"], options["tol"]),
-        seed=options["seed"],
+        limits=Limits(options.max_iter, options.tol),
+        seed=options.seed,
         needs_equations=not options.cross_fit,
         tuning_splits_clusters=splits_clusters,
         strata={stratum.label: stratum.count for stratum in strata},

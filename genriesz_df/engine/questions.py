@@ -112,10 +112,10 @@ def _is_regression_with_dummies(stage: Stage, options: Options) -> bool:
         and target.population is None
         and not target.unobserved
         and options.riesz.balances_exactly
-        and isinstance(options["generator"], SQ)
+        and isinstance(options.generator, SQ)
         and options.uses_formula_columns
-        and options["overlap"] != "drop"
-        and options["trim"] is None
+        and options.overlap != "drop"
+        and options.trim is None
     )
 
 
@@ -124,7 +124,7 @@ def _fit(stage: Stage, options: Options, log: Log) -> Step:
     target = stage.functional.target
     if (target.differentiates and not options.riesz.balances_exactly) or (not target.arms and is_rounded(stage.sample)):
         check_treatment_varies(stage)  # a penalty would hide it, and rounding would pass for variation
-    if options["overlap"] == "extrapolate":
+    if options.overlap == "extrapolate":
         return _fit_or_extrapolate(stage, options, log)
     needs_no_weights = options.estimator == "RA" and not counts_models_as_fixed(options)
     try:
@@ -133,7 +133,7 @@ def _fit(stage: Stage, options: Options, log: Log) -> Step:
         check_treatment_varies(stage)
         if needs_no_weights:
             log.tell(messages.regression_alone(tuple(explained(failure, stage, options).terms)))
-        elif options["overlap"] == "auto" and can_extrapolate(stage, options):
+        elif options.overlap == "auto" and can_extrapolate(stage, options):
             return _extrapolate_a_little(failure, stage, options, log)
         else:
             raise explained(failure, stage, options) from None

@@ -31,7 +31,7 @@ def ranked_folds(stage: Stage, options: Options, log: Log) -> list[RankedFold]:
     """Every fold but the first, for the stage's one contrast of arms. They are the folds of any cross-fitting."""
     options = replace(options, riesz=Unweighted(), cross_fit=True, progress=Progress(False))
     whole, _ = prepare(stage, options, Log())
-    blocks = whole.blocks if stage.sample.fold is not None else drawn_folds(whole, options["folds"], 0)
+    blocks = whole.blocks if stage.sample.fold is not None else drawn_folds(whole, options.folds, 0)
     learners = [(options.outcome, log)] * len(stage.responses)
     folds = fold_numbers(blocks)
     seeds = np.random.default_rng((whole.seed, 3)).integers(2**31, size=len(folds)).tolist()

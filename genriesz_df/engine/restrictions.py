@@ -31,13 +31,13 @@ def restrict(stage: Stage, options: Options, log: Log) -> tuple[Sample, RowAccou
     """The rows that remain, and the account of the others. Trimming can leave a category without an arm."""
     sample, target = stage.sample, stage.functional.target
     account = RowAccount()
-    drops = options["overlap"] == "drop"
+    drops = options.overlap == "drop"
     sample, account = _without_lacking(sample, account, target, drops, log)
-    if options["trim"] is not None:
+    if options.trim is not None:
         sample, account = _trimmed(replace(stage, sample=sample), account, options, log)
         sample, account = _without_lacking(sample, account, target, drops, log)
     # A penalty or a learner would give weights all the same.
-    if options["overlap"] == WHOLE_CELLS and (lacking := lacking_categories(sample, target.sides, target.members)):
+    if options.overlap == WHOLE_CELLS and (lacking := lacking_categories(sample, target.sides, target.members)):
         raise OverlapError(f"The arms do not overlap: {lacking[0]} lack an arm.", [one.term for one in lacking])
     return sample, account
 
@@ -74,8 +74,9 @@ def _without_lacking(
 def _trimmed(given: Stage, account: RowAccount, options: Options, log: Log) -> tuple[Sample, RowAccount]:
     """With several arms, the propensity of each one but the control, against all the others, must lie within."""
     sample, target = given.sample, given.functional.target
-    low, high = bounds = options["trim"]
-    plain = options.weights_only(LogitPropensity()).with_keywords(max_iter=max(200, options["max_iter"]), tol=1e-9)
+    assert options.trim is not None
+    low, high = bounds = options.trim
+    plain = replace(options.weights_only(LogitPropensity()), max_iter=max(200, options.max_iter), tol=1e-9)
     numbered = replace(sample, position=np.arange(len(sample)), responses=np.zeros((len(sample), 1)))
     arms = target.arms
     if given.treated_arms and len(arms) > 2:

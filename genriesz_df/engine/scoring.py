@@ -15,8 +15,8 @@ from ..core.errors import DataError
 from ..core.matrices import Array
 from ..core.notices import Log
 from ..functionals import Quantity, Target
-from ..inference.effects import Effects, ResidualTerm, ScoreBlock, Scores
-from ..inference.leverage import MeanHat
+from ..inference.effects import Effects, InfluenceFunction, ResidualTerm, ScoreBlock
+from ..inference.leverage import MeanLeverage
 from ..inference.strata import Strata
 from ..learners.base import OutcomeLearner
 from ..learners.extrapolation.outcomes import JointModel, scaled_columns
@@ -27,7 +27,7 @@ from ..solvers.problem import solve_definite
 from .estimators import ARW, RA, RW, Estimate, Predicted, estimates, functional
 from .fixed_effects import inflation_for_slopes, strata_rows
 from .folds import Nuisances, centred_by_sample
-from .influence import FeatureMeans, FittedSignal, Influence
+from .influence import FeatureMeans, FittedPseudoOutcome, Influence
 from .stage import Options
 
 # The outcome model's noise along the imbalance that the weights leave, for a fit whose models count as fixed. The
@@ -109,7 +109,9 @@ class OrthogonalScore:
         residual = rows.outcome - estimator.gamma(block, self.target)
         at_points = estimator.gamma_at(block, self.target)
         shifted = tuple(gamma + shift[point.inputs.side] for gamma, point in zip(at_points, rows.points))
-        hat = MeanHat(rows.side, rows.weight * omega / mass[rows.side] if self.target.signed else weight * rows.share)
+        hat = MeanLeverage(
+            rows.side, rows.weight * omega / mass[rows.side] if self.target.signed else weight * rows.share
+        )
         influence, plug_in, recentred = np.empty((3, len(self.quantities), len(rows))).transpose(0, 2, 1)
         terms = []
         for place, (quantity, theta) in enumerate(zip(self.quantities, self.estimate.values)):
@@ -201,7 +203,9 @@ class Scorer:
         of_outcome = tuple(one.equation for one in self.nuisances.regressions[place] if one.equation is not None)
         return Influence(estimate, whole.target, self.quantities, whole.weights, self._weight_equations, of_outcome)
 
-    def _scores(self, place: int, blocks: Blocks[Predicted], estimate: Estimate, has_model: bool) -> Scores | None:
+    def _scores(
+        self, place: int, blocks: Blocks[Predicted], estimate: Estimate, has_model: bool
+    ) -> InfluenceFunction | None:
         """None where the estimator has no valid standard error."""
         estimator = estimate.estimator
         representer = self.nuisances.representer
@@ -220,7 +224,7 @@ class Scorer:
         else:
             influence = self.influence(place, estimate)
             make = partial(influence.score_blocks, blocks, self.means)
-            signal = partial(FittedSignal, influence, blocks)
+            signal = partial(FittedPseudoOutcome, influence, blocks)
             if whole.stored_width == len(whole.columns.terms.names):  # the sums would fill sparse columns in
                 sums_per_cluster = influence.sums_per_cluster * len(self.nuisances.regressions)
         if whole.target.is_external:
@@ -229,7 +233,7 @@ class Scorer:
         inflation = 1.0
         if self.strata is not None and self.options.riesz.keeps_only_shares and estimator.uses_gamma:
             inflation = inflation_for_slopes(self.strata, whole, reports)
-        return Scores(
+        return InfluenceFunction(
             Deferred(make),
             int(whole.counts[: whole.target.weighted_sides].sum()),
             _parameters(reports),

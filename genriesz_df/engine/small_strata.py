@@ -88,7 +88,7 @@ def _check_regression_can_adjust(stage: Stage, options: Options, label: str) -> 
         f"{stage.needs_balance} needs that balance. Use grr.ate, which adjusts by regression": stage.needs_balance,
         "weights alone would leave them unadjusted. Use grr.ate with its outcome model": options.outcome is None,
         "estimator='rw' would leave them unadjusted. Leave it out": options.estimator == "RW",
-        "max_smd= cannot be met. Leave it out, and a regression adjusts for them": options["max_smd"] is not None,
+        "max_smd= cannot be met. Leave it out, and a regression adjusts for them": options.max_smd is not None,
         f"outcome_basis= would leave {listed(left_out, quote=False)} unadjusted. Add that there": left_out,
         "outcome_lam= would shrink the regression that adjusts for them. Leave it out": is_penalised,
     }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from numbers import Real
 from typing import Any
 
@@ -16,6 +16,7 @@ from ..core.notices import Log
 from ..core.threads import Progress
 from ..data.samples.sample import Sample
 from ..functionals import Functional
+from ..generators import Generator
 from ..inference.choices import read_covariance
 from ..inference.survey import stratified_type
 from ..keywords import AUTO, DEFAULTS, checked
@@ -26,9 +27,12 @@ from ..learners.features import FeatureUses
 # The shared keywords, checked against each other and resolved into learners.
 
 
+_SETTLED = {"cross_fit", "estimator", "progress"}
+
+
 @dataclass(frozen=True)
 class Options:
-    """`options[name]` is a keyword's checked value. The fields are what several keywords settle together."""
+    """The `keywords` as they were checked; what several of them settle together; and those that a fit reads."""
 
     keywords: Mapping[str, Any]
     riesz: RieszLearner
@@ -37,17 +41,32 @@ class Options:
     estimator: str
     clusters: tuple[Any, ...]
     progress: Progress
+    generator: Generator | None
+    interact: bool | str
+    riesz_method: Any
+    riesz_lam: float | str
+    max_smd: float | None
+    outcome_model: Any
+    outcome_basis: Any
+    outcome_lam: float | str
+    folds: Any
+    repeats: int
+    weights: Any
+    by: Any
+    survey_strata: Any
+    missing: str
+    overlap: str
+    trim: tuple[float, float] | None
+    inference: str
+    seed: int
+    max_iter: int
+    tol: float
+    n_jobs: int | None
     needs_dummies: bool = False  # a column for each level, where they could be absorbed
-
-    def __getitem__(self, name: str) -> Any:
-        return self.keywords[name]
-
-    def with_keywords(self, **changes: Any) -> Options:
-        return replace(self, keywords={**self.keywords, **changes})
 
     def without_extrapolation(self) -> Options:
         """For an estimand whose outcome model cannot make up for weights that do not exist, however few."""
-        return self.with_keywords(overlap="raise") if self["overlap"] == "auto" else self
+        return replace(self, overlap="raise") if self.overlap == "auto" else self
 
     def weights_only(self, riesz: RieszLearner | None = None) -> Options:
         """For a quick, silent fit on the whole sample."""
@@ -81,17 +100,18 @@ class Options:
         return any(basis._supervised for basis in self.uses.bases)
 
     def cov_type(self, has_fixed_effects: bool) -> str:
-        name = read_covariance(self["cov_type"], self["cluster"], self["cov_kwds"], has_fixed_effects)[0]
-        return name if self["survey_strata"] is None else stratified_type(self["cov_type"] and name, len(self.clusters))
+        given = self.keywords
+        name = read_covariance(given["cov_type"], given["cluster"], given["cov_kwds"], has_fixed_effects)[0]
+        return name if self.survey_strata is None else stratified_type(given["cov_type"] and name, len(self.clusters))
 
     @property
     def fold_column(self) -> Any:
-        return None if isinstance(self["folds"], Real) else self["folds"]
+        return None if isinstance(self.folds, Real) else self.folds
 
     @property
     def fits_per_stage(self) -> int:
-        folds = self["folds"] if self.fold_column is None else DEFAULTS["folds"]
-        return int(folds * self["repeats"]) if self.cross_fit else 1
+        folds = self.folds if self.fold_column is None else DEFAULTS["folds"]
+        return int(folds * self.repeats) if self.cross_fit else 1
 
 
 def read_options(keywords: Mapping[str, Any], signed: bool, log: Log) -> Options:
@@ -109,6 +129,7 @@ def read_options(keywords: Mapping[str, Any], signed: bool, log: Log) -> Options
         estimator=estimator.upper(),
         clusters=clusters,
         progress=Progress(given["progress"]),
+        **{field.name: given[field.name] for field in fields(Options) if field.name in given.keys() - _SETTLED},
     )
     return replace(options, cross_fit=_cross_fits(options, "folds" in keywords, log))
 
@@ -116,11 +137,11 @@ def read_options(keywords: Mapping[str, Any], signed: bool, log: Log) -> Options
 def _cross_fits(options: Options, folds_was_given: bool, log: Log) -> bool:
     bases = options.uses.bases
     has_learner = any(learner.is_flexible for learner in options.learners)
-    is_repeated = options["repeats"] > 1
+    is_repeated = options.repeats > 1
     has_fold_column = options.fold_column is not None
-    cross_fit = options["cross_fit"]
+    cross_fit = options.keywords["cross_fit"]
     if cross_fit is AUTO:
-        asks_for_folds = has_fold_column or is_repeated or options["folds"] != DEFAULTS["folds"]
+        asks_for_folds = has_fold_column or is_repeated or options.folds != DEFAULTS["folds"]
         cross_fit = has_learner or asks_for_folds or any(basis._flexible for basis in bases)
         if folds_was_given and not cross_fit:
             log.tell(messages.idle_folds())
@@ -130,7 +151,7 @@ def _cross_fits(options: Options, folds_was_given: bool, log: Log) -> bool:
         raise GRRError("repeats= draws new folds, and folds= fixes them. Give one of the two.")
     if not cross_fit and (has_learner or any(basis._supervised for basis in bases)):
         log.tell(messages.judged_in_sample())
-    if cross_fit and options["max_smd"] is not None:
+    if cross_fit and options.max_smd is not None:
         log.tell(messages.bound_holds_in_training())
     return bool(cross_fit)
 

@@ -17,7 +17,7 @@ from ..data.formula.encoding import Encoding
 from ..data.formula.margins import column_means
 from ..data.frames.reader import Table, take_table
 from ..data.samples.moments import Moments
-from ..data.samples.rows import BySide, Design, Inputs, Move, Point, Rows
+from ..data.samples.rows import BySide, Counterfactual, Design, Inputs, Point, Rows
 from ..data.samples.sample import Sample
 from ..generators.builtin import WeightRange
 
@@ -136,7 +136,7 @@ class Functional(ABC):
         return rows
 
     @abstractmethod
-    def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Move]]:
+    def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Counterfactual]]:
         """Check the design against the estimand, and return what gives m's points on any part of the sample."""
 
 
@@ -147,20 +147,20 @@ class Functional(ABC):
 class ArmMeans(Functional):
     target: Target
 
-    def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Move]]:
+    def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Counterfactual]]:
         model, arms = design.model, range(len(self.target.arms))
         mentioning = [term for term in model.all_terms if model.mentions_treatment(term)]
         if not mentioning:
-            return lambda part: [Move(None, 1.0, arm) for arm in arms]
+            return lambda part: [Counterfactual(None, 1.0, arm) for arm in arms]
         design.check_row_wise(sample.table, model.treatment.names, "at another arm")
         own = {column: values for column, values in sample.table.items() if column.name in model.treatment.names}
         examples = [take_table(own, np.flatnonzero(sample.sides == arm)[:1]) for arm in arms]
         in_arms = np.flatnonzero(sample.sides < len(arms))
         _check_set_by_arm(design, sample.take(in_arms), take_table(own, in_arms))
 
-        def moves(part: Sample) -> list[Move]:
+        def moves(part: Sample) -> list[Counterfactual]:
             everyone = np.zeros(len(part), dtype=np.intp)
-            return [Move(part.table | take_table(examples[arm], everyone), 1.0, arm) for arm in arms]
+            return [Counterfactual(part.table | take_table(examples[arm], everyone), 1.0, arm) for arm in arms]
 
         return moves
 
@@ -191,7 +191,7 @@ class KnownMeans(ArmMeans):
 
     means: Mapping[Any, Any]
 
-    def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Move]]:
+    def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Counterfactual]]:
         column_means(design.encodings, self.means)
         return super().freeze(design, sample, log)
 

@@ -16,7 +16,7 @@ from ..data.formula.encoding import Factor
 from ..data.frames.columns import is_numeric
 from ..data.frames.reader import Column, Table, take_table
 from ..data.samples.copies import check_held_functions
-from ..data.samples.rows import Design, Move
+from ..data.samples.rows import Counterfactual, Design
 from ..data.samples.sample import Sample
 from .base import Functional, Target
 
@@ -247,7 +247,7 @@ class Derivative(Functional):
     wide: bool = False
     target: Target = Target(signed=False, differentiates=True)  # noqa: RUF009
 
-    def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Move]]:
+    def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Counterfactual]]:
         _check_continuous(sample)
         column = _moved_column(design, sample)
         design.check_row_wise(sample.table, frozenset([column.name]), "at a changed treatment")
@@ -266,7 +266,7 @@ class Derivative(Functional):
             reach = _wide_step(treatment.evaluate(sample.table)) * (own_ends[1] - own_ends[0])
             own_ends = _widened(stencil, sample, own_ends, reach / np.abs(rise(sample.table, own_ends)), log)
 
-        def moves(part: Sample) -> list[Move]:
+        def moves(part: Sample) -> list[Counterfactual]:
             table = part.table
             ends = stencil.ends(table, is_whole=False) if sample.lazy else own_ends
             if not (run := rise(table, ends)).all():
@@ -274,7 +274,10 @@ class Derivative(Functional):
                     f"The treatment {design.model.treatment.label} does not move with {column.name} on some rows, so "
                     "it has no derivative there. Make the treatment a column of its own."
                 )
-            return [Move(table | {column: ends[1]}, 1 / run, 0), Move(table | {column: ends[0]}, -1 / run, 0)]
+            return [
+                Counterfactual(table | {column: ends[1]}, 1 / run, 0),
+                Counterfactual(table | {column: ends[0]}, -1 / run, 0),
+            ]
 
         return moves
 
@@ -361,8 +364,10 @@ class MeanAtDose(Functional):
     level: float
     target: Target = Target(signed=False)  # noqa: RUF009
 
-    def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Move]]:
+    def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Counterfactual]]:
         names = design.model.treatment.names
         design.check_row_wise(sample.table, names, "at a changed treatment")
         check_held_functions(sample, set(names), log)
-        return lambda part: [Move(part.table | dict.fromkeys(self.columns, np.full(len(part), self.level)), 1.0, 0)]
+        return lambda part: [
+            Counterfactual(part.table | dict.fromkeys(self.columns, np.full(len(part), self.level)), 1.0, 0)
+        ]

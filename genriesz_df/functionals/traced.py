@@ -17,7 +17,7 @@ from ..data.formula.expressions import Expression
 from ..data.frames.reader import Column, Reader, Table
 from ..data.samples.copies import check_held_functions
 from ..data.samples.counterfactuals import changed_table, user_rows, user_values
-from ..data.samples.rows import Design, Move
+from ..data.samples.rows import Counterfactual, Design
 from ..data.samples.sample import Sample
 from .base import Functional, Target
 
@@ -45,7 +45,7 @@ class Traced(Functional):
     def with_sides(self, sample: Sample) -> Sample:
         return replace(sample, arm=self._sides(user_rows(self.reader, sample)))
 
-    def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Move]]:
+    def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Counterfactual]]:
         frame = user_rows(self.reader, sample)
         frames, coefficients = _trace(self.m, frame)
         _warn_if_estimated(self.m, frame, frames, coefficients, log)
@@ -55,7 +55,7 @@ class Traced(Functional):
             changes = changed_table(self.reader, sample, frame, moved)
             design.check_row_wise(sample.table, frozenset(column.name for column in changes), "on changed rows")
             _warn_if_extrapolating(sample.table, changes, coefficient, log)
-            moves.append(Move(sample.table | changes, coefficient, self._sides(moved)))
+            moves.append(Counterfactual(sample.table | changes, coefficient, self._sides(moved)))
             changed |= {column.name for column in changes}
             columns = [(*column, pd.Series(values, copy=False)) for column, values in changes.items()]
             points.append((columns, coefficient, moves[-1].side))
@@ -86,11 +86,11 @@ class Replayed(Functional):
     def with_sides(self, sample: Sample) -> Sample:
         return replace(sample, arm=self._trace_of(sample)["side"])
 
-    def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Move]]:
+    def freeze(self, design: Design, sample: Sample, log: Log) -> Callable[[Sample], list[Counterfactual]]:
         moves = []
         for columns, coefficient, side in self._trace_of(sample)["points"]:
             changes = {Column(name, as_labels): values.values for name, as_labels, values in columns}
-            moves.append(Move(sample.table | changes, coefficient, side))
+            moves.append(Counterfactual(sample.table | changes, coefficient, side))
         return lambda part: moves
 
     def _trace_of(self, sample: Sample) -> Trace:

@@ -14,8 +14,8 @@ from ..core.blocks import Blocks
 from ..core.matrices import Array, Matrix, dense
 from ..core.passes import alone
 from .covariance import Clustering, Covariance
-from .effects import Part, ResidualTerm, ScoreBlock, Scores, merged
-from .leverage import ClusterRows, Hat, cluster_deletion, growth_without, solve_complement
+from .effects import InfluenceFunction, Part, ResidualTerm, ScoreBlock, merged
+from .leverage import ClusterRows, Leverage, cluster_deletion, growth_without, solve_complement
 from .totals import Independent, Product, totals_by
 
 # The variance that absorbed levels take out of the residuals, where they cut across two clusterings.
@@ -30,7 +30,7 @@ def two_way_inflation(block: ScoreBlock, ways: Sequence[Array]) -> float:
     It is for a regression that all rows share, in which the loadings add up to zero within each level.
     """
     term = next((term for term in block.terms if term.of_weights), None)
-    if term is None or block.strata is not None or not isinstance(term.hat, Hat) or term.hat.level is None:
+    if term is None or block.strata is not None or not isinstance(term.hat, Leverage) or term.hat.level is None:
         return 1.0
     level = term.hat.level.astype(np.int64)
     weight = block.weight[term.rows]
@@ -84,7 +84,7 @@ class _Regression:
     @classmethod
     def of(cls, term: ResidualTerm, cluster: Array) -> _Regression:
         hat = term.hat
-        assert isinstance(hat, Hat)
+        assert isinstance(hat, Leverage)
         width = hat.root.shape[1]
         mass = hat.weight * hat.curvature
         pull = term.loading * (mass if hat.has_link else hat.weight)
@@ -170,13 +170,13 @@ class CRV1(Covariance):
         """A survey's linearisation counts the units outside the domain too, each with a total of zero."""
         return way.count + way.outside * (self.name == "CRV1")
 
-    def factor(self, source: Scores) -> float:
+    def factor(self, source: InfluenceFunction) -> float:
         ways = [way.codes for way in self.clusterings if way.codes is not None]
         if len(ways) < 2 or not source.rows or not source.has_leverage:
             return 1.0
         return float(np.sqrt(two_way_inflation(merged(source.blocks.value.collect()), ways)))
 
-    def blocks(self, source: Scores) -> Blocks[ScoreBlock]:
+    def blocks(self, source: InfluenceFunction) -> Blocks[ScoreBlock]:
         return source.blocks.value.with_whole_clusters()
 
     def independent(self, scores: Matrix, positions: Array) -> Independent:
@@ -184,7 +184,7 @@ class CRV1(Covariance):
         assert way.codes is not None
         return Independent(totals_by(scores, way.codes[positions]) * np.sqrt(self.small_sample_factor(self.drawn(way))))
 
-    def _adds_up_by_block(self, source: Scores) -> bool:
+    def _adds_up_by_block(self, source: InfluenceFunction) -> bool:
         return len(self.clusterings) == 1 and self.clusterings[0].shapes_blocks
 
     def _by_block(self, part: Part, product: Product) -> Matrix:
@@ -194,14 +194,14 @@ class CRV1(Covariance):
         totals = self.factor(source) * self._totals(source) @ part.loading
         return self.small_sample_factor(self.drawn(self.clusterings[0])) * product(totals)
 
-    def _spares_shuffle(self, source: Scores) -> bool:
+    def _spares_shuffle(self, source: InfluenceFunction) -> bool:
         """Whether the clusters' totals follow from sums over partitions that split them."""
         return source.blocks.value.cluster_codes > 0 and source.strata is None
 
-    def _totals(self, source: Scores) -> Array:
+    def _totals(self, source: InfluenceFunction) -> Array:
         return plain_totals(self._unshuffled(source))
 
-    def _unshuffled(self, source: Scores) -> Blocks[ScoreBlock]:
+    def _unshuffled(self, source: InfluenceFunction) -> Blocks[ScoreBlock]:
         return source.blocks.value.map(partial(self.as_asked, small=[]))
 
     def _of_block(self, block: ScoreBlock, scores: Array, product: Product) -> Matrix:
@@ -228,12 +228,12 @@ class CRV3(CRV1):
     def small_sample_factor(self, clusters: int) -> float:
         return (clusters - 1) / clusters
 
-    def factor(self, source: Scores) -> float:
+    def factor(self, source: InfluenceFunction) -> float:
         """Scores that have no leverage to inflate them get G / (G − 1) in its place."""
         clusters = self.clusterings[0].count
         return 1.0 if source.has_leverage else (clusters / (clusters - 1)) ** self.power
 
-    def blocks(self, source: Scores) -> Blocks[ScoreBlock]:
+    def blocks(self, source: InfluenceFunction) -> Blocks[ScoreBlock]:
         if self.clusterings[0].shapes_blocks:
             return super().blocks(source)
         return Blocks([merged(source.blocks.value.collect())])
@@ -249,13 +249,13 @@ class CRV3(CRV1):
         cluster = self.clusters_of(block)[term.rows]
         return term.change(self, partial(term.hat.without_own_cluster, cluster=cluster, power=self.power))
 
-    def _spares_shuffle(self, source: Scores) -> bool:
+    def _spares_shuffle(self, source: InfluenceFunction) -> bool:
         return self.power == 1 and super()._spares_shuffle(source) and _cluster_sums(source) <= MOST_CLUSTER_SUMS
 
-    def _totals(self, source: Scores) -> Array:
+    def _totals(self, source: InfluenceFunction) -> Array:
         with alone() if _cluster_sums(source) > SHARED_CLUSTER_SUMS else nullcontext():
             return jackknife_totals(self._unshuffled(source))
 
 
-def _cluster_sums(source: Scores) -> float:
+def _cluster_sums(source: InfluenceFunction) -> float:
     return source.blocks.value.cluster_codes * source.sums_per_cluster

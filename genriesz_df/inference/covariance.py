@@ -15,7 +15,7 @@ from ..core.errors import DataError, GRRError
 from ..core.matrices import Array, Matrix, dense
 from ..core.passes import in_lockstep
 from ..dask.partitions import are_read_alike, sum_jointly
-from .effects import Effects, Part, ResidualTerm, ScoreBlock, Scores
+from .effects import Effects, InfluenceFunction, Part, ResidualTerm, ScoreBlock
 from .strata import SmallLevels, StrataRows, degrees_across_levels, level_totals, small_levels, with_level_totals
 from .totals import DENSE_SHARE, Independent, Product, added, cross, placed, squares
 
@@ -29,7 +29,7 @@ Placed = tuple[Array, Array | None, Array]  # a block's positions, clusters and 
 class PartitionScores:
     """The blocks of each source that has rows here, as positions and scores; and each position's cluster."""
 
-    by_source: dict[Scores, list[tuple[Array, Array]]]
+    by_source: dict[InfluenceFunction, list[tuple[Array, Array]]]
     clusters: Array
 
 
@@ -46,7 +46,7 @@ class _Sum:
 
 
 def sum_over_partitions(
-    sources: Sequence[Scores], scored: Sequence[Any], function: Callable[[PartitionScores], Matrix]
+    sources: Sequence[InfluenceFunction], scored: Sequence[Any], function: Callable[[PartitionScores], Matrix]
 ) -> Matrix:
     """One pass, with whole clusters. `scored` has each source's lazy blocks, as pairs of a block and its scores."""
     if not are_read_alike(scored):
@@ -64,9 +64,12 @@ def _placed(pair: tuple[ScoreBlock, Array]) -> Placed:
 
 
 def _of_partition(
-    sources: Sequence[Scores], function: Callable[[PartitionScores], Matrix], blocks: list[list[Placed]], size: int
+    sources: Sequence[InfluenceFunction],
+    function: Callable[[PartitionScores], Matrix],
+    blocks: list[list[Placed]],
+    size: int,
 ) -> _Sum | None:
-    by_source: dict[Scores, list[tuple[Array, Array]]] = {}
+    by_source: dict[InfluenceFunction, list[tuple[Array, Array]]] = {}
     clusters = np.zeros(size, dtype=np.intp)
     for source, own in zip(sources, blocks):
         for position, cluster, scores in own:
@@ -79,7 +82,7 @@ def _of_partition(
 # The scores of several sources, added up by position, in memory that grows only with what the sources hold.
 
 
-Scored = Callable[[Scores], list[tuple[Array, Array]]]  # a source's blocks, as positions and their scores
+Scored = Callable[[InfluenceFunction], list[tuple[Array, Array]]]  # a source's blocks, as positions and their scores
 
 
 def families(parts: Sequence[Part]) -> Iterator[tuple[Array, list[Part]]]:
@@ -224,11 +227,11 @@ class Covariance:
         """The clusters in the small-sample factor."""
         return way.count
 
-    def factor(self, source: Scores) -> float:
+    def factor(self, source: InfluenceFunction) -> float:
         """A correction of all the source's scores at once."""
         return 1.0
 
-    def blocks(self, source: Scores) -> Blocks[ScoreBlock]:
+    def blocks(self, source: InfluenceFunction) -> Blocks[ScoreBlock]:
         return source.blocks.value
 
     def independent(self, scores: Matrix, positions: Array) -> Independent:
@@ -280,7 +283,7 @@ class Covariance:
         """As `by_row`, but sparse where each effect has rows of its own."""
         return compactly(effects.condensed, len(effects.names), self._remembered, self.size)
 
-    def small_levels(self, source: Scores) -> list[SmallLevels]:
+    def small_levels(self, source: InfluenceFunction) -> list[SmallLevels]:
         strata = source.strata
         if strata is None:
             return []
@@ -316,7 +319,7 @@ class Covariance:
             recentring=None,
         )
 
-    def _scored(self, source: Scores) -> Blocks[tuple[ScoreBlock, Array]]:
+    def _scored(self, source: InfluenceFunction) -> Blocks[tuple[ScoreBlock, Array]]:
         """Each block, with its rows' weights times their corrected influence."""
         blocks = self.blocks(source)
         small = self.small_levels(source) if self.mends_levels or self.of_sample else []
@@ -348,7 +351,7 @@ class Covariance:
                 influence[term.rows, term.quantity] += change * term.residual
         return influence
 
-    def _remembered(self, source: Scores) -> list[tuple[Array, Array]]:
+    def _remembered(self, source: InfluenceFunction) -> list[tuple[Array, Array]]:
         """Aggregates and the bootstrap ask for the same sources again."""
         if source not in self._memo:
             self._memo[source] = self._scored(source).map(lambda pair: (pair[0].position, pair[1])).collect()
@@ -362,7 +365,7 @@ class Covariance:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_memo"}
 
-    def _adds_up_by_block(self, source: Scores) -> bool:
+    def _adds_up_by_block(self, source: InfluenceFunction) -> bool:
         return True
 
     def _lacks_rows(self, parts: tuple[Part, ...]) -> bool:
@@ -406,7 +409,7 @@ class HC1(Covariance):
     name = "HC1"
     mends_levels = True
 
-    def factor(self, source: Scores) -> float:
+    def factor(self, source: InfluenceFunction) -> float:
         if not source.parameters:
             return 1.0
         if source.parameters >= source.rows:

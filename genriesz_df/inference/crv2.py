@@ -14,8 +14,8 @@ from ..core.errors import GRRError
 from ..core.matrices import Array, Matrix, dense, level_sums, squared, vstack
 from ..core.passes import in_lockstep
 from .clustered import CRV3
-from .effects import Effects, Part, ResidualTerm, ScoreBlock, Scores, merged
-from .leverage import Hat, MeanHat
+from .effects import Effects, InfluenceFunction, Part, ResidualTerm, ScoreBlock, merged
+from .leverage import Leverage, MeanLeverage
 from .strata import SmallLevels
 from .totals import cross, membership, squares
 
@@ -34,9 +34,9 @@ class WorkingCovariance:
     fitted: tuple[Matrix, ...] = ()
 
     @classmethod
-    def of(cls, hat: Hat | MeanHat, loading: Array, cluster: Array, clusters: int) -> WorkingCovariance:
+    def of(cls, hat: Leverage | MeanLeverage, loading: Array, cluster: Array, clusters: int) -> WorkingCovariance:
         """`loading` holds each row's weight times its corrected loading."""
-        regression = hat if isinstance(hat, Hat) else hat.as_regression()
+        regression = hat if isinstance(hat, Leverage) else hat.as_regression()
         rooted = loading * np.sqrt(np.abs(regression.weight * regression.curvature))
         fitted = [dense(level_sums(regression.features, rooted, cluster, clusters)) @ regression.root]
         if regression.level is not None:
@@ -128,7 +128,7 @@ class CRV2(CRV3):
     def small_sample_factor(self, clusters: int) -> float:
         return 1.0
 
-    def blocks(self, source: Scores) -> Blocks[ScoreBlock]:
+    def blocks(self, source: InfluenceFunction) -> Blocks[ScoreBlock]:
         """In memory one block, kept until the degrees of freedom have been found."""
         if source.blocks.value.lazy:
             if not source.blocks.value.cluster_codes:
@@ -166,7 +166,7 @@ class CRV2(CRV3):
         self._memo.pop("last", None)
         return np.minimum([degrees_of_freedom(own) for own in parts], self.degrees_of_freedom)
 
-    def _working(self, source: Scores, contrast: tuple[float, ...]) -> Working:
+    def _working(self, source: InfluenceFunction, contrast: tuple[float, ...]) -> Working:
         """Of one contrast of the source's quantities: its regressions, and the variance that they cannot measure."""
         if (source, contrast) not in self._memo:
             small = self.small_levels(source)

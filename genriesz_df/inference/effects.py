@@ -13,7 +13,7 @@ from scipy import sparse
 from ..core.blocks import Blocks, Deferred, concatenate
 from ..core.matrices import Array, Matrix, dense, hstack
 from ..core.passes import in_lockstep
-from .leverage import Hat, MeanHat
+from .leverage import Leverage, MeanLeverage
 from .strata import Strata, StrataRows
 
 # Each row's influence on some estimates, in the parts that a covariance corrects for leverage.
@@ -28,11 +28,11 @@ class ResidualTerm:
 
     quantity: int
     rows: slice | Array
-    hat: Hat | MeanHat
+    hat: Leverage | MeanLeverage
     loading: Array
     residual: Array
     of_weights: bool = True  # and not of the outcome model
-    sample_hat: Hat | None = None  # in place of `hat` when the spread of the effect is left out
+    sample_hat: Leverage | None = None  # in place of `hat` when the spread of the effect is left out
     memo: dict[Hashable, Array] = field(default_factory=dict, repr=False, compare=False)
 
     def change(self, key: Hashable, correct: Callable[[Array], Array]) -> Array:
@@ -66,7 +66,7 @@ class ScoreBlock:
 
 
 @dataclass(frozen=True, eq=False)
-class Scores:
+class InfluenceFunction:
     """The influence of one estimator on one fit. `rows` and `parameters` are HC1's n and k.
 
     `extra` is a covariance that no row carries: matching's reuse of rows, or all of it in a file without rows.
@@ -82,11 +82,13 @@ class Scores:
     strata: Strata | None = None
     level_inflation: float = 1.0  # of the variance across levels, for slopes that were fitted across them
     degrees: Array | float = np.inf  # of freedom, in a file without rows: each quantity's, or the least
-    signal: Callable[[Scores, Array], Any] | None = None
+    signal: Callable[[InfluenceFunction, Array], Any] | None = None
     sums_per_cluster: float = np.inf  # that the jackknife needs for all the responses, if partitions split the clusters
 
     @classmethod
-    def known(cls, position: Array, values: Array, extra: Array | None = None, is_spread: bool = False) -> Scores:
+    def known(
+        cls, position: Array, values: Array, extra: Array | None = None, is_spread: bool = False
+    ) -> InfluenceFunction:
         """Scores given outright, as weight · influence. With `extra`, they are matching's.
 
         `is_spread` marks those of the population's make-up, which the effect in the sample does not have.
@@ -97,7 +99,7 @@ class Scores:
         return cls(Deferred.of(Blocks([block])), extra=extra, has_leverage=False, is_matched=extra is not None)
 
     @classmethod
-    def without_rows(cls, covariance: Matrix, is_matched: bool, degrees: Array) -> Scores:
+    def without_rows(cls, covariance: Matrix, is_matched: bool, degrees: Array) -> InfluenceFunction:
         return cls(
             Deferred.of(Blocks([])), extra=covariance, has_leverage=False, is_matched=is_matched, degrees=degrees
         )
@@ -140,16 +142,16 @@ def _merged_term(terms: Sequence[ResidualTerm], sizes: list[int], starts: Array)
     )
 
 
-def _merged_hat(hats: Sequence[Any]) -> Hat | MeanHat:
-    return concatenate(hats) if isinstance(hats[0], MeanHat) else _merged_regression(hats)
+def _merged_hat(hats: Sequence[Any]) -> Leverage | MeanLeverage:
+    return concatenate(hats) if isinstance(hats[0], MeanLeverage) else _merged_regression(hats)
 
 
-def _merged_regression(hats: Sequence[Any]) -> Hat:
+def _merged_regression(hats: Sequence[Any]) -> Leverage:
     by_row = {
         name: concatenate([getattr(hat, name) for hat in hats])
         for name in ("features", "weight", "level", "level_root")
     }
-    merged_hat: Hat = replace(hats[0], curvature=_by_row([hat.curvature for hat in hats]), **by_row)
+    merged_hat: Leverage = replace(hats[0], curvature=_by_row([hat.curvature for hat in hats]), **by_row)
     return merged_hat
 
 
@@ -159,7 +161,7 @@ def _by_row(values: Sequence[Array | float]) -> Array | float:
 
 
 @dataclass(frozen=True, eq=False)
-class LinearScores(Scores):
+class LinearInfluence(InfluenceFunction):
     """The scores of many `responses` of one fit, which are linear in the response. The `blocks` are the first one's.
 
     A loading on them has a row for each quantity of each response. An average over responses is scored once, as the
@@ -167,8 +169,8 @@ class LinearScores(Scores):
     """
 
     responses: int = field(kw_only=True)
-    of_response: Callable[[int], Scores] = field(kw_only=True)
-    of_combination: Callable[[Array], Scores] = field(kw_only=True)
+    of_response: Callable[[int], InfluenceFunction] = field(kw_only=True)
+    of_combination: Callable[[Array], InfluenceFunction] = field(kw_only=True)
 
 
 # Estimates with their influence. Contrasts, ratios and aggregates are arithmetic on these.
@@ -186,14 +188,14 @@ class Part:
     a file without rows, one source stands behind all the effects, and `loading` may be sparse.
     """
 
-    source: Scores
+    source: InfluenceFunction
     effects: Array
     loading: Matrix
 
     def by_response(self) -> list[Part]:
         """With the responses of linear scores apart."""
         source = self.source
-        if not isinstance(source, LinearScores):
+        if not isinstance(source, LinearInfluence):
             return [self]
         loadings = dense(self.loading).reshape(source.responses, -1, len(self.effects))
         return [
@@ -205,7 +207,7 @@ class Part:
     def condensed(self) -> list[Part]:
         """The same influence from as few responses as will do: one, for an average of a cohort's periods."""
         source = self.source
-        if not isinstance(source, LinearScores):
+        if not isinstance(source, LinearInfluence):
             return [self]
         if 2 * len(self.effects) > source.responses:
             return self.by_response()
@@ -240,7 +242,7 @@ class Effects:
         return tuple(part for own in self.loadings or () for part in own.condensed())
 
     @classmethod
-    def of(cls, names: Sequence[str], values: Array, source: Scores | None) -> Effects:
+    def of(cls, names: Sequence[str], values: Array, source: InfluenceFunction | None) -> Effects:
         parts = None if source is None else (Part(source, np.arange(len(values)), np.eye(len(values))),)
         return cls(tuple(names), values, parts)
 
@@ -285,7 +287,7 @@ class Effects:
             return many[0]
         names = tuple(name for one in many for name in one.names)
         values = np.concatenate([one.values for one in many])
-        by_source: dict[Scores, list[Part]] = {}
+        by_source: dict[InfluenceFunction, list[Part]] = {}
         start = 0
         for one in many:
             if one.loadings is None:

@@ -156,7 +156,7 @@ def _growth(leverage: Array, power: float) -> Array:
 
 
 @dataclass(frozen=True)
-class Hat:
+class Leverage:
     """A regression on one block: H = Σ weight · curvature · φφ' (plus any penalty) and root root' = H⁻¹.
 
     The curvature weights the residuals in the normal equations, unless the regression `has_link`: then it is the
@@ -267,7 +267,7 @@ class Hat:
 
 
 @dataclass(frozen=True)
-class MeanHat:
+class MeanLeverage:
     """A weighted mean in each `group`, taken after the models were fitted. `mass` is a row's share in its mean."""
 
     group: Array
@@ -276,9 +276,11 @@ class MeanHat:
     def without_own_row(self, loading: Array, power: float) -> Array:
         return loading
 
-    def as_regression(self) -> Hat:
+    def as_regression(self) -> Leverage:
         rows = len(self.group)
-        return Hat(np.zeros((rows, 0)), np.zeros((0, 0)), self.mass, 1.0, level=self.group, level_root=np.ones(rows))
+        return Leverage(
+            np.zeros((rows, 0)), np.zeros((0, 0)), self.mass, 1.0, level=self.group, level_root=np.ones(rows)
+        )
 
     def without_own_cluster(self, loading: Array, cluster: Array, power: float = 1.0) -> Array:
         cell = cluster.astype(np.intp) * (int(self.group.max(initial=0)) + 1) + self.group

@@ -15,14 +15,14 @@ from scipy import linalg
 
 from ..core.blocks import Blocks, Deferred
 from ..core.matrices import Array, gram
-from .effects import Effects, Part, ResidualTerm, ScoreBlock, Scores, merged
-from .leverage import Hat
+from .effects import Effects, InfluenceFunction, Part, ResidualTerm, ScoreBlock, merged
+from .leverage import Leverage
 
 # An estimate as a mean over rows, so that the mean can be taken again with each row times a number of its own.
 
 
 @dataclass(frozen=True)
-class SignalRows:
+class PseudoOutcomeRows:
     """Each row's m(W, γ) and α e. `weight` adds up to 1, and `share` is τ."""
 
     position: Array
@@ -36,52 +36,52 @@ class SignalRows:
         return self.plug_in + self.correction
 
 
-class Signal(ABC):
+class PseudoOutcome(ABC):
     """One effect, row by row."""
 
     @abstractmethod
-    def rows(self) -> SignalRows: ...
+    def rows(self) -> PseudoOutcomeRows: ...
 
     @abstractmethod
-    def moment(self, multiplier: Array) -> list[tuple[Scores, Array]]:
+    def moment(self, multiplier: Array) -> list[tuple[InfluenceFunction, Array]]:
         """Scores and loadings that add up to the influence of the signal's mean, times a number for each position."""
 
 
 @dataclass(frozen=True)
-class FixedSignal(Signal):
+class OrthogonalPseudoOutcome(PseudoOutcome):
     """One effect whose models count as fixed, so that a row's signal is its influence plus τθ.
 
     `block` holds the influence on the quantities of `source`, of which the effect is the combination `loading`.
     """
 
-    source: Scores
+    source: InfluenceFunction
     block: ScoreBlock
     loading: Array
     value: float
 
     @classmethod
-    def of(cls, source: Scores, loading: Array, value: float) -> FixedSignal | None:
+    def of(cls, source: InfluenceFunction, loading: Array, value: float) -> OrthogonalPseudoOutcome | None:
         """None unless the scores are the orthogonal ones, which alone are recentred."""
         block = merged(source.blocks.value.collect())
         return None if block.recentring is None else cls(source, block, loading, value)
 
     @classmethod
-    def of_shares(cls, source: Scores, rows: SignalRows) -> FixedSignal:
+    def of_shares(cls, source: InfluenceFunction, rows: PseudoOutcomeRows) -> OrthogonalPseudoOutcome:
         """τ itself, whose moments are the target population's means."""
         zeros = np.zeros((len(rows.position), 1))
         block = ScoreBlock(rows.position, rows.weight, zeros, plug_in=zeros, target_share=rows.share)
         return cls(source, block, np.ones(1), 1.0)
 
-    def rows(self) -> SignalRows:
+    def rows(self) -> PseudoOutcomeRows:
         block = self.block
         share = np.broadcast_to(block.target_share, len(block.position))
         correction = np.zeros(len(share))
         for term in block.terms:
             correction[term.rows] += self.loading[term.quantity] * term.loading * term.residual
         signal = block.influence @ self.loading + share * self.value
-        return SignalRows(block.position, block.weight, share, signal - correction, correction)
+        return PseudoOutcomeRows(block.position, block.weight, share, signal - correction, correction)
 
-    def moment(self, multiplier: Array) -> list[tuple[Scores, Array]]:
+    def moment(self, multiplier: Array) -> list[tuple[InfluenceFunction, Array]]:
         block = self.block
         assert block.plug_in is not None
         own = multiplier[block.position]
@@ -103,12 +103,12 @@ class FixedSignal(Signal):
         return [(scores_like(self.source, moved), np.ones(1))]
 
 
-def scores_like(source: Scores, block: ScoreBlock) -> Scores:
+def scores_like(source: InfluenceFunction, block: ScoreBlock) -> InfluenceFunction:
     """Other scores on the same fit, which HC1 corrects alike."""
-    return Scores(Deferred.of(Blocks([block])), source.rows, source.parameters)
+    return InfluenceFunction(Deferred.of(Blocks([block])), source.rows, source.parameters)
 
 
-def moments(signal: Signal, multipliers: Array) -> Effects:
+def moments(signal: PseudoOutcome, multipliers: Array) -> Effects:
     """The mean of the signal times each column of `multipliers`, which has a row for each position."""
     rows = signal.rows()
     values = (rows.weight * rows.total) @ multipliers[rows.position]
@@ -156,7 +156,7 @@ class Moderators:
         return cls(basis, rotation, rest @ (directions[:, kept] / np.sqrt(squares[kept])))
 
 
-def cross_moments(signal: Signal, moderators: Moderators) -> Array:
+def cross_moments(signal: PseudoOutcome, moderators: Moderators) -> Array:
     """mean[ψ b b']."""
     rows = signal.rows()
     basis = moderators.basis[rows.position]
@@ -164,12 +164,16 @@ def cross_moments(signal: Signal, moderators: Moderators) -> Array:
 
 
 def projected(
-    names: list[str], source: Scores, outcome: Signal, take_up: Signal | None, moderators: Moderators
+    names: list[str],
+    source: InfluenceFunction,
+    outcome: PseudoOutcome,
+    take_up: PseudoOutcome | None,
+    moderators: Moderators,
 ) -> Effects:
     """`source` is the scores of the effect that `outcome` is the signal of."""
     basis = moderators.basis
     rows = outcome.rows()
-    population = take_up or FixedSignal.of_shares(source, rows)
+    population = take_up or OrthogonalPseudoOutcome.of_shares(source, rows)
     inverse = np.linalg.inv(cross_moments(population, moderators))
     of_outcome = moments(outcome, basis)
     coefficients = inverse @ of_outcome.values
@@ -193,7 +197,11 @@ class PooledCell:
 
 
 def projected_on_cells(
-    names: list[str], cells: Sequence[PooledCell], sources: Sequence[Scores], signals: Sequence[Signal], shares: Effects
+    names: list[str],
+    cells: Sequence[PooledCell],
+    sources: Sequence[InfluenceFunction],
+    signals: Sequence[PseudoOutcome],
+    shares: Effects,
 ) -> Effects:
     """β solves Σ π mean[b (ψ − τ b'β)] = 0, where a cell's π follows its cohort's share, which is estimated too."""
     share = np.array([cell.share for cell in cells])
@@ -207,7 +215,7 @@ def projected_on_cells(
     by_share = np.zeros((len(names), len(shares.names)))
     for cell, source, signal, of_outcome, weight in zip(cells, sources, signals, of_outcomes, weights):
         rows = signal.rows()
-        population = FixedSignal.of_shares(source, rows)
+        population = OrthogonalPseudoOutcome.of_shares(source, rows)
         fitted = cell.moderators.basis @ coefficients
         of_fit = moments(population, cell.moderators.basis * fitted[:, None])
         pull = weights[share == cell.share].sum()  # a unit is in all its cohort's cells
@@ -222,7 +230,7 @@ def projected_on_cells(
 
 
 def _own_leverage(
-    outcome: SignalRows, population: SignalRows, fitted: Array, moderators: Moderators, pull: float = 1.0
+    outcome: PseudoOutcomeRows, population: PseudoOutcomeRows, fitted: Array, moderators: Moderators, pull: float = 1.0
 ) -> ScoreBlock:
     """No influence, and only what a row's or a cluster's pull on the projection itself adds to it.
 
@@ -243,10 +251,10 @@ def _own_leverage(
     residuals = [(features, residual) for features, residual in candidates if features.shape[1]]
     loadings = [column[own] for column in moderators.basis.T]
     constant = np.ones(len(rows))
-    of_mean = Hat(constant[:, None], np.eye(1), mass, 1.0)
+    of_mean = Leverage(constant[:, None], np.eye(1), mass, 1.0)
     terms = []
     for features, residual in residuals:
-        hat = Hat(np.column_stack([constant, features]), np.eye(1 + features.shape[1]), mass, 1.0)
+        hat = Leverage(np.column_stack([constant, features]), np.eye(1 + features.shape[1]), mass, 1.0)
         for place, loading in enumerate(loadings):
             terms.append(ResidualTerm(place, rows, hat, loading, residual, of_weights=False))
     if residuals:

@@ -13,7 +13,7 @@ from ..core.errors import DataError, GRRError
 from ..core.matrices import Array, Matrix, dense
 from .clustered import CRV1, CRV3
 from .covariance import HC3, Clustering, Covariance
-from .effects import Effects, Scores
+from .effects import Effects, InfluenceFunction
 from .totals import Independent, Product, membership, totals_by
 
 SURVEY_IS_OF_POPULATION = (
@@ -22,7 +22,7 @@ SURVEY_IS_OF_POPULATION = (
 
 
 @dataclass(frozen=True)
-class Strata:
+class SurveyStrata:
     """`codes` gives each row's stratum, or −1: for the frame's rows, and then for any of an outside target."""
 
     name: str
@@ -43,12 +43,12 @@ class SurveyDesign:
     units_used: int
     strata_used: int
     lone: tuple[str, ...] = ()
-    strata: Strata | None = None
+    strata: SurveyStrata | None = None
     unit: Array | None = None
     stratum: Array | None = None
 
     @classmethod
-    def of(cls, strata: Strata, clusters: Array | None, owner: Array | None, used: Array) -> SurveyDesign:
+    def of(cls, strata: SurveyStrata, clusters: Array | None, owner: Array | None, used: Array) -> SurveyDesign:
         """`clusters` is by row, and None where each position is a unit. `owner` is a panel's position for each row.
 
         `used` marks the data's own positions that a fit uses.
@@ -114,7 +114,7 @@ class Stratified(Covariance):
         strata_by_effect = units_by_effect @ membership(self.design.stratum, len(self.design.sizes))
         return np.minimum(degrees, np.maximum(1, units_by_effect.getnnz(axis=1) - strata_by_effect.getnnz(axis=1)))
 
-    def _units_of(self, source: Scores) -> Array:
+    def _units_of(self, source: InfluenceFunction) -> Array:
         assert self.design.unit is not None
         if (source, "units") not in self._memo:
             positions = np.concatenate(source.blocks.value.map(lambda block: block.position).collect())
@@ -135,7 +135,7 @@ class Stratified(Covariance):
             return Independent(scaled @ (totals - means[stratum]))
         return Independent(scaled @ totals, scaled @ strata, means)
 
-    def _adds_up_by_block(self, source: Scores) -> bool:
+    def _adds_up_by_block(self, source: InfluenceFunction) -> bool:
         return False
 
     def _from_rows(self, positions: Array, scores: Matrix, product: Product) -> Matrix:
@@ -164,7 +164,7 @@ class StratifiedCRV1(Stratified, CRV1):
 class StratifiedCRV3(Stratified, CRV3):
     name = "CRV3"
 
-    def factor(self, source: Scores) -> float:
+    def factor(self, source: InfluenceFunction) -> float:
         """A cluster's leverage in a mean is G / (G − 1) already, for which the strata's own factor stands."""
         clusters = self.clusterings[0].count
         return (clusters - 1) / clusters if source.has_leverage else 1.0

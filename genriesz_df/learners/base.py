@@ -15,7 +15,7 @@ from ..core.notices import Log, Notice
 from ..data.formula.model import Model
 from ..data.samples.rows import Inputs, Rows
 from ..functionals import Target
-from ..inference.effects import Scores
+from ..inference.effects import InfluenceFunction
 from ..record.fit import ModelReport
 from .layouts import OutcomeEquation, WeightEquation
 from .training import Training
@@ -53,7 +53,7 @@ class Representer(ABC):
     @abstractmethod
     def predict(self, rows: Rows) -> Weights: ...
 
-    def own_scores(self, position: Array, residual: Array, plug_in: Array, values: Array) -> Scores | None:
+    def own_scores(self, position: Array, residual: Array, plug_in: Array, values: Array) -> InfluenceFunction | None:
         """The influence of an estimate that uses these weights, if it is not the usual one."""
         return None
 

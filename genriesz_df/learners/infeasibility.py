@@ -15,7 +15,7 @@ from ..core.errors import OverlapError
 from ..core.matrices import Array, dense
 from ..data.samples.rows import Rows
 from .layouts import Layout
-from .problems import Program
+from .problems import PenalisedProblem
 from .rank import exposure
 from .training import Training
 
@@ -66,7 +66,7 @@ def terms_along(training: Training, layout: Layout, size: Array) -> list[str]:
     return list(dict.fromkeys(labels[layout.source[feature]] for feature in ranked))[:MOST_TERMS]
 
 
-def from_collinearity(program: Program, training: Training, directions: Array) -> Infeasible:
+def from_collinearity(program: PenalisedProblem, training: Training, directions: Array) -> Infeasible:
     moves = partial(exposure, program.layout, program.demands, directions=directions)
 
     def exposed() -> Marks:

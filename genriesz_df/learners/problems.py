@@ -29,7 +29,7 @@ ORDINARY = 6
 
 
 @dataclass(frozen=True)
-class Gauge:
+class ObjectiveScale:
     """Two powers of ten, of which at most one is not 1.
 
     The objective is divided by `size`, which leaves its optimum alone and makes the solver's tolerances relative.
@@ -40,7 +40,7 @@ class Gauge:
     unit: float = 1.0
 
     @classmethod
-    def of(cls, target: Array, loss: Loss) -> Gauge:
+    def of(cls, target: Array, loss: Loss) -> ObjectiveScale:
         largest = np.abs(target).max()
         power = round(np.log10(largest)) if 0 < largest < np.inf else 0
         if abs(power) < NEAR_ONE:
@@ -80,14 +80,14 @@ class Shrinkage:
 
 
 @dataclass(frozen=True)
-class Program(ABC):
+class PenalisedProblem(ABC):
     """`demands` groups the points at which the fitted function must be identified."""
 
     name: str
     layout: Layout
     loss: Loss
     demands: tuple[tuple[int, ...], ...]
-    gauge: Gauge = field(default=Gauge(), kw_only=True)
+    gauge: ObjectiveScale = field(default=ObjectiveScale(), kw_only=True)
 
     def weight(self, rows: Rows) -> Array:
         return rows.weight[rows.of_side(self.layout.side)]
@@ -172,7 +172,7 @@ class Program(ABC):
             solution = minimise(problem, penalty, start, training.limits, with_root=training.needs_equations)
         except Stalled as failure:
             raise _not_converged(self.name, arm, failure, training.limits) from None
-        if solution.root is not None and self.gauge != Gauge():
+        if solution.root is not None and self.gauge != ObjectiveScale():
             solution = replace(solution, root=solution.root / np.sqrt(self.gauge.size * self.gauge.unit))
         columns = np.count_nonzero(solution.coefficients) if penalty.order == 1 else len(rank.columns)
         return solution, ModelReport(
@@ -277,7 +277,7 @@ def _not_converged(name: str, arm: str, failure: Stalled, limits: Limits) -> Con
 
 
 @dataclass(frozen=True)
-class Likelihood(Program):
+class Likelihood(PenalisedProblem):
     """`response` gives a value for each of a block's rows. With `sides`, only their rows count."""
 
     response: Callable[[Rows], Array]

@@ -20,7 +20,7 @@ from ..data.frames.rows import RowMap
 from ..data.frames.sources import as_frame
 from ..inference.choices import COVARIANCES
 from ..inference.covariance import Clustering, Covariance
-from ..inference.effects import Effects, Estimates, ScoreBlock, Scores
+from ..inference.effects import Effects, Estimates, InfluenceFunction, ScoreBlock
 from ..inference.survey import SurveyDesign, design_of, stratified
 from ..record.fit import Fit
 from ..record.record import Derivation, Description, Member, Record, RowAccount, used_positions
@@ -59,7 +59,7 @@ def on_whole_frame(record: Record, frame: pd.DataFrame) -> Record:
     clusterings = tuple(_clustering(way, reader, places, used) for way in covariance.clusterings)
 
     @cache
-    def moved_scores(source: Scores) -> Scores:
+    def moved_scores(source: InfluenceFunction) -> InfluenceFunction:
         return replace(source, blocks=Deferred(partial(_score_blocks, source, places)), signal=None, strata=None)
 
     def moved(effects: Effects) -> Effects:
@@ -84,7 +84,7 @@ def _moved(places: Array, block: Any) -> Any:
     return replace(block, position=places[block.position], cluster=None)
 
 
-def _score_blocks(source: Scores, places: Array) -> Blocks[ScoreBlock]:
+def _score_blocks(source: InfluenceFunction, places: Array) -> Blocks[ScoreBlock]:
     return source.blocks.value.map(lambda block: replace(_moved(places, block), strata=None))
 
 

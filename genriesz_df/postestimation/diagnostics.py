@@ -14,7 +14,7 @@ from ..core.passes import in_lockstep
 from ..inference.clustered import CRV3
 from ..inference.covariance import Covariance
 from ..inference.effects import ScoreBlock
-from ..inference.leverage import SATURATED, Hat
+from ..inference.leverage import SATURATED, Leverage
 from ..record.fit import OUTCOME_MODEL, Fit
 from ..record.record import Record
 
@@ -112,7 +112,7 @@ def _saturated(fit: Fit, covariance: Covariance) -> Array:
         found = np.zeros(2, dtype=int)
         counted = np.zeros(len(block.position), dtype=bool)  # arms that are fitted together share one regression
         for term in block.terms:
-            if not term.of_weights or not isinstance(term.hat, Hat) or counted[term.rows].all():
+            if not term.of_weights or not isinstance(term.hat, Leverage) or counted[term.rows].all():
                 continue
             counted[term.rows] = True
             found[0] += np.count_nonzero(1 - term.hat.leverage <= SATURATED)

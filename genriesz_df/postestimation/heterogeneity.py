@@ -14,13 +14,13 @@ from ..core.errors import AbsentError, DataError, GRRError
 from ..core.matrices import Array, gram, vstack
 from ..core.notices import Log, Notice
 from ..data.frames.reader import Reader, callers_scope
-from ..inference.effects import Effects, Estimates, Scores
+from ..inference.effects import Effects, Estimates, InfluenceFunction
 from ..inference.intervals import Inference, covariance_root, critical_value, joint_critical_values
 from ..inference.projection import (
-    FixedSignal,
     Moderators,
+    OrthogonalPseudoOutcome,
     PooledCell,
-    Signal,
+    PseudoOutcome,
     cross_moments,
     first_collinear,
     moments,
@@ -79,7 +79,7 @@ def projection_on(record: Record, text: str, frame: pd.DataFrame) -> Record:
     names = moderation.column_names()
     columns = np.zeros((row_map.size, len(names)))
     columns[positions] = moderation.matrix()
-    designs = [Design.of(fit, columns, names) for fit in record.fits]
+    designs = [ModeratorDesign.of(fit, columns, names) for fit in record.fits]
     effects = project(record, designs, names, _estimators(record))
     effects = _without_imposed_zeros(
         record, effects, np.tile(columns[positions].std(axis=0), len(record.effects.names))
@@ -187,14 +187,14 @@ def without_notes_on_average(record: Record) -> Record:
 
 
 @dataclass(frozen=True)
-class Design:
+class ModeratorDesign:
     """The moderators on one fit's rows. `is_outside` marks the columns that the formula's do not span."""
 
     moderators: Moderators
     is_outside: Array
 
     @classmethod
-    def of(cls, fit: Fit, columns: Array, names: Sequence[str]) -> Design:
+    def of(cls, fit: Fit, columns: Array, names: Sequence[str]) -> ModeratorDesign:
         """`columns` is by position, with the intercept first."""
         blocks = fit.held_rows()
         position = np.concatenate([rows.position for rows in blocks])
@@ -213,7 +213,9 @@ class Design:
         return cls(Moderators.of(columns, unexplained if has_leverage else centred, mass), is_outside)
 
 
-def project(record: Record, designs: Sequence[Design], columns: Sequence[str], estimators: Sequence[str]) -> Estimates:
+def project(
+    record: Record, designs: Sequence[ModeratorDesign], columns: Sequence[str], estimators: Sequence[str]
+) -> Estimates:
     """Each effect's coefficients in turn. There is a design for each fit."""
     table = record.stages or record.effects
 
@@ -262,17 +264,17 @@ def _estimators(record: Record) -> list[str]:
     ]
 
 
-def _source(effects: Effects, place: int) -> tuple[Scores, Array]:
+def _source(effects: Effects, place: int) -> tuple[InfluenceFunction, Array]:
     """The scores behind one effect, and its loading on them."""
     (part,) = (part for part in effects.parts or () if place in part.effects)
     return part.source, part.loading[:, part.effects.tolist().index(place)]
 
 
-def _signal(effects: Effects, place: int) -> Signal | None:
+def _signal(effects: Effects, place: int) -> PseudoOutcome | None:
     source, loading = _source(effects, place)
     if source.signal is not None:
         return source.signal(source, loading)
-    return FixedSignal.of(source, loading, float(effects.values[place]))
+    return OrthogonalPseudoOutcome.of(source, loading, float(effects.values[place]))
 
 
 def _residuals(regressors: Any, columns: Array, weight: Array) -> Array:
@@ -298,14 +300,14 @@ def _check_identified(fit: Fit, columns: Array, names: Sequence[str], side: Arra
             )
 
 
-def _weakest_direction(take_up: Signal, moderators: Moderators) -> tuple[float, Array]:
+def _weakest_direction(take_up: PseudoOutcome, moderators: Moderators) -> tuple[float, Array]:
     """The least share of compliers under a weighting b², and that b."""
     products = cross_moments(take_up, moderators)
     shares, directions = np.linalg.eigh(products * np.sign(products[0, 0]))
     return float(shares[0]), moderators.basis @ directions[:, 0]
 
 
-def _check_has_compliers(take_up: Signal, moderators: Moderators) -> None:
+def _check_has_compliers(take_up: PseudoOutcome, moderators: Moderators) -> None:
     if abs(_weakest_direction(take_up, moderators)[0]) < 1e-10:
         raise DataError(
             "At some values of the moderators the instrument does not move the treatment at all, so there are no "
@@ -313,7 +315,7 @@ def _check_has_compliers(take_up: Signal, moderators: Moderators) -> None:
         )
 
 
-def _review_take_up(record: Record, designs: Sequence[Design]) -> Iterator[Notice]:
+def _review_take_up(record: Record, designs: Sequence[ModeratorDesign]) -> Iterator[Notice]:
     if record.stages is None:
         return
     assert record.covariance is not None

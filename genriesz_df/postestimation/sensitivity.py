@@ -11,7 +11,7 @@ import pandas as pd
 from ..core.blocks import concatenate
 from ..core.errors import GRRError
 from ..core.matrices import Array
-from ..inference.effects import Effects, Part, Scores
+from ..inference.effects import Effects, InfluenceFunction, Part
 from ..inference.intervals import Inference
 from ..record.fit import Fit
 from ..record.record import Record
@@ -69,7 +69,7 @@ def _overfit(record: Record, fit: Fit) -> float:
     return rows / free_rows
 
 
-def _variances(fit: Fit, loading: Array, overfit: float) -> tuple[float, Array, Scores]:
+def _variances(fit: Fit, loading: Array, overfit: float) -> tuple[float, Array, InfluenceFunction]:
     """σ², ν² for each column of `loading`, and the scores of σ ν, from the orthogonal scores of both."""
     assert fit.predictions is not None
     pieces = [
@@ -89,7 +89,7 @@ def _variances(fit: Fit, loading: Array, overfit: float) -> tuple[float, Array, 
     nu2_score = 2 * (m_alpha - np.outer(share, weight @ m_alpha)) - (squared_alpha - nu2)
     scale = np.maximum(np.sqrt(sigma2 * nu2), np.finfo(float).tiny)
     scores = weight[:, None] * (np.outer(squared_residual - sigma2, nu2) + sigma2 * nu2_score) / (2 * scale)
-    return sigma2, nu2, Scores.known(position, scores)
+    return sigma2, nu2, InfluenceFunction.known(position, scores)
 
 
 def bias_factor(cf_y: Array | float, cf_d: Array | float, rho: float) -> Array:

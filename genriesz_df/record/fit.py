@@ -11,7 +11,7 @@ from ..core.matrices import Array, Matrix
 from ..data.samples.moments import Moments, Scaling
 from ..data.samples.rows import BySide
 from ..functionals import Target
-from ..inference.effects import Scores
+from ..inference.effects import InfluenceFunction
 
 # What a fit leaves behind for each row.
 
@@ -174,7 +174,7 @@ class Fit:
     outcome_rmse: Deferred[Array]
     rows: Blocks[WeightedRows] | None
     predictions: Blocks[PredictedRows] | None
-    scores: Scores | None = None
+    scores: InfluenceFunction | None = None
     is_cross_fitted: bool = False
     has_weights: bool = True
     folds: tuple[tuple[Array, Array], ...] = ()  # for each split, positions and their folds

@@ -11,8 +11,8 @@ import numpy as np
 from ..core.matrices import Array
 from ..data.frames.rows import RowMap
 from ..data.samples.moments import Moments
-from ..inference.effects import Estimates, ResidualTerm, ScoreBlock, Scores
-from ..inference.leverage import Hat, MeanHat
+from ..inference.effects import Estimates, InfluenceFunction, ResidualTerm, ScoreBlock
+from ..inference.leverage import Leverage, MeanLeverage
 from ..record.fit import Fit, PredictedRows
 from ..record.record import Record, used_positions
 
@@ -28,7 +28,7 @@ class _Checker:
     def __init__(self, record: Record) -> None:
         self.record = record
         self.size = 0 if record.row_map is None else record.row_map.size
-        self._quantities: dict[Scores, int] = {}
+        self._quantities: dict[InfluenceFunction, int] = {}
         self._in_range: set[tuple[int, int]] = set()  # estimators and cells share most of their arrays
 
     def check(self) -> None:
@@ -89,7 +89,7 @@ class _Checker:
                     self._within("the effects' places", part.effects, len(names))
                     _shaped("the loadings", (self._quantities_of(part.source), len(part.effects)), part.loading)
 
-    def _quantities_of(self, source: Scores) -> int:
+    def _quantities_of(self, source: InfluenceFunction) -> int:
         if source not in self._quantities:
             blocks = source.blocks.value.collect()
             _require(bool(blocks) == bool(self.size), "the scores")
@@ -122,8 +122,8 @@ class _Checker:
             if hat is not None:
                 self._check_hat(hat, rows)
 
-    def _check_hat(self, hat: Hat | MeanHat, rows: int) -> None:
-        if isinstance(hat, Hat):
+    def _check_hat(self, hat: Leverage | MeanLeverage, rows: int) -> None:
+        if isinstance(hat, Leverage):
             _shaped("the residuals", (rows,), hat.weight, hat.curvature, hat.level, hat.level_root)
             _require(hat.root.ndim == 2 and hat.features.shape == (rows, len(hat.root)), "the models' features")
         else:

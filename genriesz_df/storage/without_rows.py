@@ -17,7 +17,7 @@ from ..core.notices import Notice, issue
 from ..core.passes import in_lockstep
 from ..data.samples.moments import Moments
 from ..inference.covariance import Covariance
-from ..inference.effects import Effects, Estimates, Part, Scores
+from ..inference.effects import Effects, Estimates, InfluenceFunction, Part
 from ..inference.intervals import FEW_EFFECTS
 from ..inference.survey import Stratified
 from ..postestimation.review import reviewed
@@ -223,7 +223,7 @@ def _on_one_source(many: tuple[Effects, ...], covariance: Covariance | None) -> 
     if covariance is None or not with_errors:
         return [replace(effects, loadings=None) for effects in many]
     joint = Effects.stack(with_errors)
-    source = Scores.without_rows(
+    source = InfluenceFunction.without_rows(
         covariance.compact_matrix(joint), joint.is_matched, covariance.degrees_by_effect(joint)
     )
     start = 0

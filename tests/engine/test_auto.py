@@ -13,7 +13,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 import genriesz_df as grr
 from genriesz_df.learners.auto import AutoRegressor, Cases, trees
-from genriesz_df.learners.auto.adaptive import Factor, Proposer, Shape, evaluate, find_terms, stepwise
+from genriesz_df.learners.auto.adaptive import Proposer, Shape, SplineFactor, evaluate, find_terms, stepwise
 from genriesz_df.learners.auto.ridge import Bends, grouped_ridge, ridge
 from genriesz_df.learners.auto.stack import consensus, convex_weights
 from genriesz_df.learners.auto.trees import Bins
@@ -124,7 +124,7 @@ def test_a_step_is_fitted_at_its_full_height():
 def test_steps_are_found_where_they_are_and_seldom_in_lines():
     samples = np.random.default_rng(0).normal(size=(40, 300, 5))
     in_lines = [find_terms(cases(rows[:, 1:], rows[:, 0] + rows[:, 1])) for rows in samples]
-    assert np.mean([terms == [(Factor(0, Shape.LINE),)] for terms in in_lines]) > 0.8
+    assert np.mean([terms == [(SplineFactor(0, Shape.LINE),)] for terms in in_lines]) > 0.8
     for rows in samples:
         inside = rows[:, 3] > 0.4
         (step,) = find_terms(cases(rows[:, 1:], 0.3 * rows[:, 0] + 2 * inside))[0]
@@ -159,7 +159,7 @@ def test_a_proposal_s_gain_is_that_of_least_squares():
     columns = random.integers(-5, 6, (400, 3)) / 3
     sample = cases(columns, random.normal(size=400), weight=random.uniform(0.5, 2, 400))
     proposer = Proposer(sample, columns.T.copy())
-    parent = (Factor(0, Shape.RISING, -0.5),)
+    parent = (SplineFactor(0, Shape.RISING, -0.5),)
     values = evaluate([parent], columns.T)
     line, step, kink = proposer._gains([parent], values, sample.outcome)
 

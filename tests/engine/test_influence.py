@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 
 import genriesz_df as grr
 from genriesz_df.data.samples.moments import Scaling
-from genriesz_df.inference.leverage import Hat
+from genriesz_df.inference.leverage import Leverage
 from tests.flexible import ate_functional
 from tests.simulation import GENERATORS, frame, jackknife
 
@@ -137,7 +137,7 @@ def test_cluster_shift_is_the_pseudo_inverse(width, sizes, fixed_effect):
     inverse = np.linalg.inv(features.T @ (features * mass[:, None]))
     outcome = random.normal(size=len(cluster))
     residual = outcome - features @ inverse @ features.T @ (mass * outcome)
-    shift, singular = Hat(features, np.linalg.cholesky(inverse), mass, 1.0).cluster_shift(cluster, residual)
+    shift, singular = Leverage(features, np.linalg.cholesky(inverse), mass, 1.0).cluster_shift(cluster, residual)
     for group in range(len(sizes)):
         own, root = cluster == group, np.sqrt(mass[cluster == group])
         slack = np.eye(own.sum()) - (features[own] * root[:, None]) @ inverse @ (features[own] * root[:, None]).T

@@ -11,7 +11,7 @@ from scipy import sparse, stats
 
 import genriesz_df as grr
 from genriesz_df.inference.covariance import Covariance
-from genriesz_df.inference.effects import Effects, Scores
+from genriesz_df.inference.effects import Effects, InfluenceFunction
 from tests.storage.saved_files import reloaded
 
 pytestmark = pytest.mark.filterwarnings("ignore::genriesz_df.GRRWarning")
@@ -159,7 +159,9 @@ def test_a_file_without_rows_keeps_the_joint_covariance(plain, scores, design, t
 def test_memory_goes_with_the_rows_and_not_with_rows_times_groups():
     groups, rows = 400, 40_000
     positions = np.arange(rows).reshape(-1, groups).T
-    effects = Effects.stack([Effects.of(["d"], np.ones(1), Scores.known(own, np.ones((100, 1)))) for own in positions])
+    effects = Effects.stack(
+        [Effects.of(["d"], np.ones(1), InfluenceFunction.known(own, np.ones((100, 1)))) for own in positions]
+    )
     tracemalloc.start()
     variances = Covariance(rows).variances(effects)
     matrix = Covariance(rows).matrix(effects)
@@ -173,7 +175,7 @@ def test_memory_goes_with_the_rows_and_not_with_rows_times_groups():
 @pytest.mark.parametrize("quantities", [3, 150])
 def test_a_sparse_jacobian_gives_what_a_dense_one_does(quantities):
     values = np.random.default_rng(0).normal(size=(2, 20, quantities))
-    many = [Effects.of(["d"] * quantities, own[0], Scores.known(np.arange(20), own)) for own in values]
+    many = [Effects.of(["d"] * quantities, own[0], InfluenceFunction.known(np.arange(20), own)) for own in values]
     jacobian = sparse.random(7, 2 * quantities, density=0.3, random_state=0)
     expected = np.hstack(values) @ jacobian.toarray().T
     changed = Effects.stack(many).linear("abcdefg", jacobian)

@@ -15,7 +15,7 @@ from genriesz_df.generators.builtin import WeightRange
 from genriesz_df.learners.weights.learnt import learner as side_fit
 from genriesz_df.learners.weights.learnt import trees
 from genriesz_df.learners.weights.learnt.learner import SideFit
-from genriesz_df.learners.weights.learnt.loss import Link, RieszLoss, Stopping
+from genriesz_df.learners.weights.learnt.loss import RieszLoss, Stopping, WeightLink
 from tests.benchmarks.populations import Population
 from tests.benchmarks.representers import draw, squared_error
 from tests.flexible import FORMULA, assert_recovers, ate_functional, confounded, dosed, encouraged
@@ -94,7 +94,7 @@ def test_without_the_correction_the_weights_run_away_where_an_arm_has_no_rows(mo
     """No treated row has x1 above 0.3, so even the held-out loss falls without end. No range holds the index here."""
     data = stepped(600)
     data.loc[data.x1 > 0.3, "d"] = 0
-    link_of = Link.of
+    link_of = WeightLink.of
     with_learnt = SideFit.with_learnt
     indexes = []
 
@@ -108,7 +108,7 @@ def test_without_the_correction_the_weights_run_away_where_an_arm_has_no_rows(mo
         return np.exp(max(indexes))  # over the mean weight
 
     monkeypatch.setattr(SideFit, "with_learnt", recorded)
-    monkeypatch.setattr(Link, "of", lambda *given, largest: link_of(*given, largest=1e30))
+    monkeypatch.setattr(WeightLink, "of", lambda *given, largest: link_of(*given, largest=1e30))
     corrected = largest_weight()
     monkeypatch.setattr(RieszLoss, "_surplus", property(lambda self: self.mass))
     assert corrected < 300  # the rows of a training fold

@@ -18,7 +18,7 @@ from ..frames.calendars import label_text
 from ..frames.columns import Values, is_categorical, numbers_of, used_levels
 from ..frames.periods import NEVER, Periods, labels_on, read_cohorts
 from .arms import Arms, conventional_order, read_two_arms
-from .pooling import Pool, Some, read_periods
+from .pooling import CountWithExamples, GlobalTotals, read_periods
 from .sample import Sample
 from .selection import Selection
 
@@ -143,7 +143,7 @@ def _ranks_but_for_rounding(doses: Array) -> Array:
 
 
 def start_from_cohorts(
-    name: str, by_member: pd.Categorical, periods: Periods, log: Log, pool: Pool, member: str = "unit"
+    name: str, by_member: pd.Categorical, periods: Periods, log: Log, pool: GlobalTotals, member: str = "unit"
 ) -> Array:
     """Each member's first treated period, counted on past the last one. Every level is read, used or not."""
     levels = pd.Categorical.from_codes(np.arange(len(by_member.categories)), dtype=by_member.dtype)
@@ -160,7 +160,7 @@ def start_from_indicator(
     units: pd.Index,
     periods: Periods,
     named: tuple[Any, Any],
-    pool: Pool,
+    pool: GlobalTotals,
 ) -> tuple[Arms, Array]:
     expression = selection.model.treatment
     values = _treatment_on(selection, rows)
@@ -202,9 +202,9 @@ def _indicator_arms(expression: Expression, values: Values, named: tuple[Any, An
         raise
 
 
-def _check_stays_on(expression: Expression, off: Array, start: Array, units: pd.Index, pool: Pool) -> None:
+def _check_stays_on(expression: Expression, off: Array, start: Array, units: pd.Index, pool: GlobalTotals) -> None:
     reverts = (off & (np.arange(off.shape[1]) > start[:, None])).any(axis=1)
-    if some := pool.total("reverting", Some.of(units, np.asarray(reverts))):
+    if some := pool.total("reverting", CountWithExamples.of(units, np.asarray(reverts))):
         raise DataError(
             f"The treatment {expression.label} switches off again in {counted(some.count, 'unit')}, such as "
             f"{some.names[0]}. For a treatment that does not stay on, pass switchers=True; or give "
@@ -212,7 +212,9 @@ def _check_stays_on(expression: Expression, off: Array, start: Array, units: pd.
         )
 
 
-def _warn_of_unknown_starts(selection: Selection, start: Array, off: Array, periods: Periods, pool: Pool) -> None:
+def _warn_of_unknown_starts(
+    selection: Selection, start: Array, off: Array, periods: Periods, pool: GlobalTotals
+) -> None:
     switching = np.flatnonzero((start > 0) & (start != NEVER))
     is_unsure = ~off[switching, start[switching] - 1]
     if len(periods) > 2:
@@ -221,7 +223,7 @@ def _warn_of_unknown_starts(selection: Selection, start: Array, off: Array, peri
         selection.reader.log.tell(messages.unknown_start(selection.model.treatment.label, unsure))
 
 
-def treatment_status(selection: Selection, named: tuple[Any, Any], pool: Pool) -> Array | None:
+def treatment_status(selection: Selection, named: tuple[Any, Any], pool: GlobalTotals) -> Array | None:
     """For each row 1, 0, or −1 where it is missing, and a last −1. None if it is no indicator, and so says nothing.
 
     It serves only checks, so it is None too once they have passed.
@@ -251,12 +253,12 @@ def _arms_if_two(expression: Expression, values: Values, named: tuple[Any, Any])
         return None
 
 
-def eligible_on(selection: Selection, name: str, rows: Array, pool: Pool) -> Array:
+def eligible_on(selection: Selection, name: str, rows: Array, pool: GlobalTotals) -> Array:
     labels = labels_on(selection.reader, name, rows)
     return pool.by_label("value of eligible=", labels, lambda: read_eligible(selection, name, rows))
 
 
-def check_eligible_in_cohorts(name: str, eligible: Array, is_treated: Array, pool: Pool) -> None:
+def check_eligible_in_cohorts(name: str, eligible: Array, is_treated: Array, pool: GlobalTotals) -> None:
     """`is_treated` marks the members of the cohorts that start within the sample."""
     kinds = pool.total("eligible by cohort", np.bincount(2 * is_treated + eligible, minlength=4))
     if kinds is not None and kinds[2:].any():
@@ -265,7 +267,12 @@ def check_eligible_in_cohorts(name: str, eligible: Array, is_treated: Array, poo
 
 
 def check_eligible_treated(
-    selection: Selection, name: str | None, status: Array, has_started: Array, eligible: Array | None, pool: Pool
+    selection: Selection,
+    name: str | None,
+    status: Array,
+    has_started: Array,
+    eligible: Array | None,
+    pool: GlobalTotals,
 ) -> None:
     """The treatment should be on for just the eligible of the cohorts that have started."""
     treatment = selection.model.treatment.label
@@ -281,7 +288,7 @@ def check_eligible_treated(
 
 
 def check_against_treatment(
-    selection: Selection, cohort: str, start: Array, status: Array, units: pd.Index, pool: Pool
+    selection: Selection, cohort: str, start: Array, status: Array, units: pd.Index, pool: GlobalTotals
 ) -> None:
     """With cohort=, the treatment only names the effects; but no treated period may pass for an untreated one.
 
@@ -292,12 +299,12 @@ def check_against_treatment(
     before = np.arange(status.shape[1]) < start[:, None]
     # A treatment that marks the group is on throughout, and so says nothing of the start.
     is_early = (on & before).any(axis=1) & (status == 0).any(axis=1) & (start != NEVER)
-    if early := pool.total("treated early", Some.of(units, is_early)):
+    if early := pool.total("treated early", CountWithExamples.of(units, is_early)):
         raise DataError(
             f"{expression.label} switches on before the period that cohort={cohort!r} gives, in "
             f"{counted(early.count, 'unit')}, such as {early.names[0]}. Make the two agree, or leave out cohort=."
         )
-    if hidden := pool.total("treated in no cohort", Some.of(units, on.any(axis=1) & (start == NEVER))):
+    if hidden := pool.total("treated in no cohort", CountWithExamples.of(units, on.any(axis=1) & (start == NEVER))):
         raise DataError(
             f"cohort={cohort!r} marks {counted(hidden.count, 'unit')} as never treated (missing, zero or infinite) in "
             f"which {expression.label} is on, such as {hidden.names[0]}. Give their first treated period, or "
@@ -329,7 +336,7 @@ def read_waves(
     cohort: str,
     eligible: str | None,
     named: tuple[Any, Any],
-    pool: Pool,
+    pool: GlobalTotals,
 ) -> Waves:
     reader = selection.reader
     model = selection.model
@@ -367,7 +374,7 @@ def check_wave_terms(model: Model, time: str, cohort: str) -> None:
             )
 
 
-def _check_timing(treatment: str, cohort: str, on: Array, period: Array, onset: Array, pool: Pool) -> None:
+def _check_timing(treatment: str, cohort: str, on: Array, period: Array, onset: Array, pool: GlobalTotals) -> None:
     """No treated row may pass for an untreated one."""
     if hidden := pool.total("treated in no cohort", np.count_nonzero(on & (onset == NEVER))):
         raise DataError(

@@ -30,7 +30,7 @@ from .adoption import (
     treatment_status,
 )
 from .arms import Arms
-from .pooling import WHOLE, Pool, Some, read_periods
+from .pooling import WHOLE, CountWithExamples, GlobalTotals, read_periods
 from .sample import Sample
 from .selection import Selection
 
@@ -49,7 +49,7 @@ class Gaps:
     unweighted: Array
     occur: bool = True
 
-    def ledger(self, pool: Pool, name: str, lost: Array | bool = True) -> DroppedRows | None:
+    def ledger(self, pool: GlobalTotals, name: str, lost: Array | bool = True) -> DroppedRows | None:
         """Of the `lost` rows: one that lacks only a covariate may still lend its outcome to another period's."""
         counts = {column: int((gap & lost).sum()) for column, gap in self.by_column.items()}
         own = DroppedRows(
@@ -265,7 +265,7 @@ def read_panel(
     *,
     eligible: str | None = None,
     switchers: bool = False,
-    pool: Pool = WHOLE,
+    pool: GlobalTotals = WHOLE,
 ) -> Panel:
     """Of a Dask frame, it reads one partition, in which each unit is whole."""
     reader = selection.reader
@@ -343,7 +343,11 @@ def read_panel(
 
 
 def _covariate_rows(
-    selection: Selection, outcome_gaps: dict[str, Array], covariate_gaps: dict[str, Array], periods: Periods, pool: Pool
+    selection: Selection,
+    outcome_gaps: dict[str, Array],
+    covariate_gaps: dict[str, Array],
+    periods: Periods,
+    pool: GlobalTotals,
 ) -> tuple[Gaps, Array]:
     """The gaps, and the rows from which a cell may read its covariates."""
     # A gap in a covariate costs nothing in the last period, whose covariates are never read.
@@ -371,7 +375,13 @@ def _cohorts(selection: Selection, name: str, placed: Array, grid: Array) -> pd.
 
 
 def _eligible_units(
-    selection: Selection, name: str, observed: Array, grid: Array, start: Array, status: Array | None, pool: Pool
+    selection: Selection,
+    name: str,
+    observed: Array,
+    grid: Array,
+    start: Array,
+    status: Array | None,
+    pool: GlobalTotals,
 ) -> Array:
     """`status` is the treatment's, by unit and period."""
     by_row = np.full(selection.size, -1, dtype=np.int8)
@@ -388,7 +398,7 @@ def _eligible_units(
 
 
 def _grid(
-    unit_codes: Array, units: pd.Index, periods: Periods, rows: Array, names: tuple[str, str], pool: Pool
+    unit_codes: Array, units: pd.Index, periods: Periods, rows: Array, names: tuple[str, str], pool: GlobalTotals
 ) -> Array:
     _check_filled(len(units), len(periods), len(rows), names, pool)
     # Held period by period, since a cell reads whole periods.
@@ -406,7 +416,7 @@ def _grid(
     return grid
 
 
-def _check_filled(units: int, periods: int, rows: int, names: tuple[str, str], pool: Pool) -> None:
+def _check_filled(units: int, periods: int, rows: int, names: tuple[str, str], pool: GlobalTotals) -> None:
     def is_sparse(units: int, rows: int) -> bool:
         return units * periods > 200 * rows + 1_000_000
 
@@ -419,13 +429,13 @@ def _check_filled(units: int, periods: int, rows: int, names: tuple[str, str], p
         )
 
 
-def _repeated(grid: Array, unit_codes: Array, units: pd.Index, periods: Periods, rows: Array) -> Some:
+def _repeated(grid: Array, unit_codes: Array, units: pd.Index, periods: Periods, rows: Array) -> CountWithExamples:
     """The rows that another has displaced from the grid, by their unit and period."""
     if np.count_nonzero(grid >= 0) == len(rows):
-        return Some(0, ())
+        return CountWithExamples(0, ())
     repeated = rows[grid[unit_codes[rows], periods.codes[rows]] != rows]
     first = repeated[np.argmin(unit_codes[repeated] * len(periods) + periods.codes[repeated])]
-    return Some(len(repeated), ((units[unit_codes[first]], int(periods.codes[first])),))
+    return CountWithExamples(len(repeated), ((units[unit_codes[first]], int(periods.codes[first])),))
 
 
 def per_unit(codes: Array, grid: Array) -> Array:
@@ -437,10 +447,10 @@ def _by_period(codes: Array, grid: Array) -> Array:
     return np.append(codes, np.int8(-1)).take(grid.T)
 
 
-def _check_constant(codes: Array, grid: Array, name: str, units: pd.Index, pool: Pool) -> None:
+def _check_constant(codes: Array, grid: Array, name: str, units: pd.Index, pool: GlobalTotals) -> None:
     by_period = _by_period(codes, grid)
     varies = ((by_period >= 0) & (by_period != by_period.max(axis=0))).any(axis=0)
-    if some := pool.total(f"changes in {name}", Some.of(units, varies)):
+    if some := pool.total(f"changes in {name}", CountWithExamples.of(units, varies)):
         raise DataError(
             f"{name!r} changes over time within {counted(some.count, 'unit')}, such as {some.names[0]}. "
             "In a panel it must be constant within each unit: use its value in the first period."

@@ -19,7 +19,7 @@ T = TypeVar("T")
 NAMED = 3  # of the members that a message is about
 
 
-class Pool:
+class GlobalTotals:
     """What holds for all the rows, by name. This one is for rows in memory, which are all there are.
 
     Totals add up by `+`, and tuples of them element by element. Every partition must ask for the same names.
@@ -45,14 +45,14 @@ class Pool:
         return read()
 
 
-WHOLE = Pool()
+WHOLE = GlobalTotals()
 
 
 class Pending(Exception):
     """A total is needed that takes another pass."""
 
 
-class PartitionPool(Pool):
+class PartitionPool(GlobalTotals):
     """One partition's. `known` has what earlier passes found, and `asked` gets its parts of the other totals."""
 
     is_whole = False
@@ -102,24 +102,24 @@ class PilotPool(PartitionPool):
 
 
 @dataclass(frozen=True)
-class Some:
+class CountWithExamples:
     """How many members a message is about, and the first few in the order of their labels."""
 
     count: int
     first: tuple[Any, ...]
 
     @classmethod
-    def of(cls, labels: pd.Index, marked: Array) -> Some:
+    def of(cls, labels: pd.Index, marked: Array) -> CountWithExamples:
         places = np.flatnonzero(marked)
         return cls(len(places), tuple(labels[places[:NAMED]]))
 
-    def __add__(self, other: Some) -> Some:
+    def __add__(self, other: CountWithExamples) -> CountWithExamples:
         both = [*self.first, *other.first]
         try:
             both.sort()
         except TypeError:
             both.sort(key=str)
-        return Some(self.count + other.count, tuple(both[:NAMED]))
+        return CountWithExamples(self.count + other.count, tuple(both[:NAMED]))
 
     def __bool__(self) -> bool:
         return self.count > 0
@@ -133,7 +133,7 @@ class Some:
         return self.count - len(self.first)
 
 
-def read_periods(reader: Reader, name: str, rows: Array, pool: Pool) -> Periods:
+def read_periods(reader: Reader, name: str, rows: Array, pool: GlobalTotals) -> Periods:
     """The periods of all the data, with codes for these `rows`."""
     periods = pool.agreed("periods", lambda: Periods.read(reader, name, rows))
     if pool.is_whole:

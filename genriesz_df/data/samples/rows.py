@@ -102,7 +102,7 @@ class Rows(BySide):
 
 
 @dataclass(frozen=True)
-class Move:
+class Counterfactual:
     """A point before it is evaluated. With no `table`, only the side differs from the observed rows."""
 
     table: Table | None
@@ -156,7 +156,7 @@ class Design:
     def blocks(
         self,
         sample: Sample,
-        moves: Sequence[Move],
+        moves: Sequence[Counterfactual],
         jobs: int | None,
         absorbed: Levels | None = None,
         strata: Array | None = None,

@@ -13,7 +13,7 @@ import numpy as np
 from ...core.blocks import Blocks, Deferred
 from ...core.errors import GRRError
 from ...core.matrices import Array
-from ...inference.effects import Effects, Estimates, Part, ScoreBlock, Scores
+from ...inference.effects import Effects, Estimates, InfluenceFunction, Part, ScoreBlock
 
 # The places along a curve's axis, as the user gives them and as the effects' names show them.
 
@@ -82,7 +82,7 @@ def _on_one_source(effects: Effects) -> Effects:
     return replace(effects, loadings=(Part(source, np.arange(len(effects.names)), loading),))
 
 
-def _blocks(sources: Sequence[Scores]) -> Blocks[ScoreBlock]:
+def _blocks(sources: Sequence[InfluenceFunction]) -> Blocks[ScoreBlock]:
     return Blocks.zipped([source.blocks.value for source in sources]).deferred_map(_joined)
 
 

@@ -222,7 +222,7 @@ GRID_ENDS = (0.05, 0.95)
 
 def dose_response(call: Call, at: Any = None) -> list[Record]:
     options = call.options
-    if not (options["generator"] is None or isinstance(options["generator"], SQ)):
+    if not (options.generator is None or isinstance(options.generator, SQ)):
         raise GRRError("A curve's weights take either sign, so it takes generator='sq' alone. Leave generator= out.")
     levels = None if at is None else read_places("at", at, "[1, 2, 3]")
     sample, dropped = call.cross_section(call.select(discrete=False), discrete=False)

@@ -12,7 +12,7 @@ from ...core.notices import Log
 from ...data.frames.periods import NEVER
 from ...data.frames.rows import MANY_DROPPED
 from ...data.samples.panel import Panel
-from ...data.samples.pooling import Pool, Some
+from ...data.samples.pooling import CountWithExamples, GlobalTotals
 from ...record.record import RowAccount
 from .comparison import Cell
 
@@ -64,7 +64,7 @@ class Usage:
         return Usage(offered, entered, spread(self.pairs))
 
 
-def in_rows(of_fits: RowAccount, panel: Panel, units: Array, usage: Usage, pool: Pool) -> RowAccount:
+def in_rows(of_fits: RowAccount, panel: Panel, units: Array, usage: Usage, pool: GlobalTotals) -> RowAccount:
     """The fits counted the units that they left out. Count rows instead, so that used and dropped add up."""
     is_usable = np.zeros(len(panel.units) + 1, dtype=bool)
     is_usable[units] = True
@@ -72,7 +72,7 @@ def in_rows(of_fits: RowAccount, panel: Panel, units: Array, usage: Usage, pool:
     return of_lost_rows(of_fits, lost, usage.offered, pool)
 
 
-def of_lost_rows(of_fits: RowAccount, lost: Array, offered: Array, pool: Pool) -> RowAccount:
+def of_lost_rows(of_fits: RowAccount, lost: Array, offered: Array, pool: GlobalTotals) -> RowAccount:
     """A row is in several cells, and is `lost` only if it entered none."""
     own = (int(np.count_nonzero(lost & offered)), int(np.count_nonzero(lost & ~offered)))
     restricted, uncompared = pool.total("lost rows", own) or own
@@ -80,7 +80,7 @@ def of_lost_rows(of_fits: RowAccount, lost: Array, offered: Array, pool: Pool) -
     return replace(of_fits, left_out={reason: rows for reason, rows in left_out.items() if rows}, restricted=restricted)
 
 
-def tell_of_lost_comparisons(panel: Panel, usage: Usage, log: Log, pool: Pool) -> None:
+def tell_of_lost_comparisons(panel: Panel, usage: Usage, log: Log, pool: GlobalTotals) -> None:
     """A row that lacks only a covariate still lends its outcome, so the count of dropped rows misses its loss."""
     if not panel.gaps.occur:
         return
@@ -93,7 +93,7 @@ def tell_of_lost_comparisons(panel: Panel, usage: Usage, log: Log, pool: Pool) -
         log.tell(kind(lost, pairs, ledger.columns_text))
 
 
-def warn_of_stranded_units(panel: Panel, units: Array, anticipation: int, log: Log, pool: Pool) -> None:
+def warn_of_stranded_units(panel: Panel, units: Array, anticipation: int, log: Log, pool: GlobalTotals) -> None:
     """Treated units that may still serve in cells before treatment, and so count as used."""
     treated = units[panel.start[units] != NEVER]
     treated = treated if panel.eligible is None else treated[panel.eligible[treated]]
@@ -108,7 +108,7 @@ def warn_of_stranded_units(panel: Panel, units: Array, anticipation: int, log: L
     first_needed = np.full(len(panel.start) + 1, NEVER)
     first_needed[treated[stranded]] = base[stranded]
     ledger = panel.gaps.ledger(pool, "gaps of the stranded", panel.periods.codes >= first_needed[panel.unit_codes])
-    own = (Some.of(panel.units, first_needed[:-1] != NEVER), int(counts.sum()))
+    own = (CountWithExamples.of(panel.units, first_needed[:-1] != NEVER), int(counts.sum()))
     some, counted = pool.total("stranded", own) or own
     if ledger is not None and some:
         log.tell(

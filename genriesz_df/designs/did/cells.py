@@ -14,9 +14,9 @@ from ...core.matrices import Array
 from ...core.notices import Notice
 from ...core.passes import in_lockstep
 from ...data.frames.periods import NEVER, Periods
-from ...data.samples.pooling import Pool
+from ...data.samples.pooling import GlobalTotals
 from ...engine import WHOLE_CELLS, NoOverlap, Stage, Step, fit
-from ...inference.effects import Effects, Estimates, Scores
+from ...inference.effects import Effects, Estimates, InfluenceFunction
 from ...record.fit import Fit
 from ...record.record import Record, RowAccount
 from ...record.timing import CohortPeriod, Timing, qualified
@@ -92,7 +92,7 @@ class HeldCells(CellDesign):
     A partition's is given each cell's `control_sizes`, for a triple difference, and the account of the `unusable`.
     """
 
-    def __init__(self, periods: Periods, comparison: Comparison, treatment: str, pool: Pool) -> None:
+    def __init__(self, periods: Periods, comparison: Comparison, treatment: str, pool: GlobalTotals) -> None:
         super().__init__(periods, comparison, treatment)
         self.pool = pool
         self.control_sizes: dict[Cell, Array] = {}
@@ -147,7 +147,7 @@ def cohort_shares(position: Array, start: Array, weight: Array, totals: Array, c
     cohorts = list(dict.fromkeys(cell.cohort for cell in cells))
     members = start[counted, None] == cohorts
     shares = totals[cohorts] / totals.sum()
-    scores = Scores.known(position[counted], own[:, None] * (members - shares), is_spread=True)
+    scores = InfluenceFunction.known(position[counted], own[:, None] * (members - shares), is_spread=True)
     return Effects.of(list(map(str, cohorts)), shares, scores)
 
 
@@ -211,9 +211,9 @@ def _fit_all(
     call: Call, design: CellDesign, shared: list[SharedCells]
 ) -> tuple[list[tuple[SharedCells, Step]], dict[Cell, str]]:
     """Each group with its step; and for the cells that overlap='drop' left out, why."""
-    drops = call.options["overlap"] == "drop"
+    drops = call.options.overlap == "drop"
     # A cell is kept whole or left out whole, so that a cohort is the same units in every period.
-    options = call.options.with_keywords(overlap=WHOLE_CELLS) if drops else call.options
+    options = replace(call.options, overlap=WHOLE_CELLS) if drops else call.options
     options.progress.expect(len(shared) * options.fits_per_stage)
     fitted = []
     causes: dict[Cell, str] = {}

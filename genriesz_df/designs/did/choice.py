@@ -11,7 +11,7 @@ from ..call import Call
 from .comparison import Comparison
 from .cross_sections import cohorts_in_waves
 from .long_panel import long_panel
-from .partitioned import Study, partitioned_panel, partitioned_waves
+from .partitioned import PartitionedStudy, partitioned_panel, partitioned_waves
 from .two_periods import cross_sections, wide_panel
 
 
@@ -72,7 +72,7 @@ def difference_in_differences(
     given = {"unit": unit, "time": time, "cohort": cohort, "eligible": eligible}
     names = {keyword: call.reader.name_of(keyword, value) for keyword, value in given.items() if value is not None}
     if is_partitioned(call.data):
-        study = Study(design, (control, treated), **names)
+        study = PartitionedStudy(design, (control, treated), **names)
         return partitioned_panel(call, study) if is_long else partitioned_waves(call, study)
     if is_long:
         return long_panel(call, design, control, treated, switchers, **names)

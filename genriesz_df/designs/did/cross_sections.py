@@ -15,7 +15,7 @@ from ...core.notices import Log, Notice
 from ...data.frames.periods import NEVER
 from ...data.frames.reader import Column
 from ...data.samples.adoption import Waves, read_waves
-from ...data.samples.pooling import WHOLE, Pool
+from ...data.samples.pooling import WHOLE, GlobalTotals
 from ...engine import Stage, estimate
 from ...inference.effects import Effects
 from ...record.record import Description, Record, RowAccount, used_positions
@@ -69,7 +69,7 @@ class WaveCells(HeldCells):
 
     member = "row"
 
-    def __init__(self, waves: Waves, rows: Array, comparison: Comparison, offered: Array, pool: Pool) -> None:
+    def __init__(self, waves: Waves, rows: Array, comparison: Comparison, offered: Array, pool: GlobalTotals) -> None:
         super().__init__(waves.periods, comparison, waves.arms.effect_name(1), pool)
         self.waves = waves
         self.rows = rows
@@ -161,7 +161,7 @@ def _check_fixed_effects(waves: Waves) -> None:
     refuse_differenced_effects(waves.sample.levels, parts)
 
 
-def usable_rows(waves: Waves, comparison: Comparison, log: Log, pool: Pool) -> tuple[Array, RowAccount]:
+def usable_rows(waves: Waves, comparison: Comparison, log: Log, pool: GlobalTotals) -> tuple[Array, RowAccount]:
     always = waves.start <= comparison.anticipation
     anticipates = comparison.anticipates(waves.onset, len(waves.periods))
     soon = anticipates & (not comparison.uses_not_yet)

@@ -17,7 +17,7 @@ from ...data.frames.periods import NEVER
 from ...data.frames.reader import Column
 from ...data.frames.rows import DroppedRows, RowMap
 from ...data.samples.panel import Panel, PanelPart, per_unit, read_panel
-from ...data.samples.pooling import WHOLE, Pool, Some
+from ...data.samples.pooling import WHOLE, CountWithExamples, GlobalTotals
 from ...data.samples.selection import Selection
 from ...engine import NoOverlap, estimate
 from ...record.record import Description, Record, RowAccount
@@ -71,7 +71,7 @@ def account_of_rows(
     usage: Usage,
     comparison: Comparison,
     of_fits: RowAccount,
-    pool: Pool,
+    pool: GlobalTotals,
 ) -> tuple[DroppedRows, RowAccount]:
     """The rows that entered no fit: those with gaps, and the usable units' others. `usage` is on the rows."""
     log = selection.reader.log
@@ -156,7 +156,7 @@ def _check_fixed_effects(panel: Panel) -> None:
     refuse_differenced_effects(panel.covariates.levels, parts)
 
 
-def checked_units(panel: Panel, comparison: Comparison, log: Log, pool: Pool) -> tuple[Array, RowAccount]:
+def checked_units(panel: Panel, comparison: Comparison, log: Log, pool: GlobalTotals) -> tuple[Array, RowAccount]:
     """The units that a cell may use, and the account of the others' rows."""
     outcomes = panel.covariates.model.outcomes if pool.checks else ()
     for place, (outcome, values) in enumerate(zip(outcomes, panel.outcomes.T)):
@@ -180,7 +180,7 @@ def _by_unit(call: Call, name: str, panel: Panel) -> Array:
     return per_unit(call.reader.labels(name).codes, panel.grid)
 
 
-def _usable_units(panel: Panel, comparison: Comparison, log: Log, pool: Pool) -> tuple[Array, RowAccount]:
+def _usable_units(panel: Panel, comparison: Comparison, log: Log, pool: GlobalTotals) -> tuple[Array, RowAccount]:
     left_out = {}
     once = panel.has_outcome.sum(axis=0) < 2
     always = ~once & (panel.start <= comparison.anticipation)
@@ -194,7 +194,7 @@ def _usable_units(panel: Panel, comparison: Comparison, log: Log, pool: Pool) ->
         (once, "seen with an outcome in one period at most"),
         (unmatched, "whose initial treatment no control has"),
     ):
-        own = (Some.of(panel.units, gone), int(np.count_nonzero(complete[panel.grid[gone]])))
+        own = (CountWithExamples.of(panel.units, gone), int(np.count_nonzero(complete[panel.grid[gone]])))
         some, rows = pool.total(reason, own) or (None, 0)
         if some:
             log.tell(messages.units_left_out(reason, some.names, some.unnamed))
@@ -207,7 +207,7 @@ def _usable_units(panel: Panel, comparison: Comparison, log: Log, pool: Pool) ->
     return units, RowAccount(left_out=left_out)
 
 
-def _check_arms_remain(panel: Panel, units: Array, comparison: Comparison, pool: Pool) -> None:
+def _check_arms_remain(panel: Panel, units: Array, comparison: Comparison, pool: GlobalTotals) -> None:
     periods = len(panel.periods)
     anticipating = comparison.anticipates(panel.onset, periods) & (panel.has_outcome.sum(axis=0) > 1)
     own = (int(np.count_nonzero(panel.start == NEVER)), int(np.count_nonzero(anticipating)))

@@ -18,7 +18,7 @@ from ...core.notices import Log, Notice
 from ...core.passes import alone, in_lockstep, once_per_partition
 from ...dask.partitions import PartitionedBlocks
 from ...dask.sample import read_partitioned
-from ...dask.shards import Layout, Program, ShardReading, Shards, Witnesses, categories_of, read_shards
+from ...dask.shards import LevelExamples, Program, ShardLayout, ShardReading, Shards, categories_of, read_shards
 from ...data.formula.encoding import check_categories
 from ...data.formula.expressions import Expression
 from ...data.formula.model import Model, columns_of
@@ -27,11 +27,11 @@ from ...data.frames.reader import Column, Reader, Table
 from ...data.frames.rows import DroppedRows
 from ...data.samples.adoption import check_wave_terms, read_waves
 from ...data.samples.panel import Presence, read_panel
-from ...data.samples.pooling import Pool
+from ...data.samples.pooling import GlobalTotals
 from ...data.samples.sample import LazySample, Sample
 from ...data.samples.selection import Selection
 from ...engine import Stage
-from ...inference.effects import Effects, ScoreBlock, Scores
+from ...inference.effects import Effects, InfluenceFunction, ScoreBlock
 from ...postestimation.review import ClusterSupport
 from ...record.fit import Fit
 from ...record.record import Description, Record, RowAccount
@@ -62,7 +62,7 @@ class _Local:
     control_sizes: dict[Cell, Array] = field(default_factory=dict)
     entered: list[Cell] = field(default_factory=list)
 
-    def program(self, selection: Selection, pool: Pool) -> HeldCells:
+    def program(self, selection: Selection, pool: GlobalTotals) -> HeldCells:
         design = self.read(selection, pool)
         design.control_sizes = self.control_sizes
         return design
@@ -78,7 +78,7 @@ class _Local:
         group = design.group(cell)
         return design.stage(group).sample if len(group.members) else None
 
-    def after_fits(self, then: Callable[[HeldCells, Selection], T], selection: Selection, pool: Pool) -> T:
+    def after_fits(self, then: Callable[[HeldCells, Selection], T], selection: Selection, pool: GlobalTotals) -> T:
         """`then` of a design that knows which of its members entered the fits, as one in memory does by now."""
         design = self.program(selection, pool)
         for group in map(design.group, self.entered):
@@ -93,7 +93,7 @@ class _Local:
         return self.reading.again(functools.partial(self.after_fits, scores), part) if len(part) else []
 
 
-def _only_source(shares: Effects) -> Scores:
+def _only_source(shares: Effects) -> InfluenceFunction:
     assert shares.parts is not None
     return shares.parts[0].source
 
@@ -104,7 +104,7 @@ class _Census:
 
     counts: Array
     largest: int
-    witnesses: Witnesses
+    witnesses: LevelExamples
 
     @classmethod
     def of(cls, local: _Local, cell: Cell, part: pd.DataFrame) -> _Census:
@@ -112,7 +112,7 @@ class _Census:
         group = design.group(cell)
         sample = design.stage(group).sample
         places = np.arange(len(sample))
-        found = Witnesses.of(pd.DataFrame({"place": places}), categories_of(sample.model, sample.table, places))
+        found = LevelExamples.of(pd.DataFrame({"place": places}), categories_of(sample.model, sample.table, places))
         chosen = found.rows["place"].to_numpy()
         responses = {RESPONSE.format(number): own[chosen] for number, own in enumerate(sample.responses.T)}
         rows = part.iloc[design.frame_rows(group)[chosen]].assign(**responses, **{ARM: sample.sides[chosen]})
@@ -248,7 +248,7 @@ class _CellSample(LazySample):
 
 
 @dataclass(frozen=True)
-class Study:
+class PartitionedStudy:
     """What the keywords of grr.did say. `named` holds control= and treated=."""
 
     comparison: Comparison
@@ -258,8 +258,8 @@ class Study:
     cohort: str | None = None
     eligible: str | None = None
 
-    def layout(self, rows: Callable[[Study, Selection], dict[str | None, Array]]) -> Layout:
-        return Layout(self.time, self.unit, self.cohort, self.eligible, partial(rows, self))
+    def layout(self, rows: Callable[[PartitionedStudy, Selection], dict[str | None, Array]]) -> ShardLayout:
+        return ShardLayout(self.time, self.unit, self.cohort, self.eligible, partial(rows, self))
 
 
 @dataclass(frozen=True)
@@ -273,7 +273,7 @@ class _Used:
     dropped: DroppedRows | None = None
 
 
-def partitioned_panel(call: Call, study: Study) -> list[Record]:
+def partitioned_panel(call: Call, study: PartitionedStudy) -> list[Record]:
     assert study.unit is not None
     layout = study.layout(_panel_rows)
     select = partial(_select, call, [], layout.names)
@@ -291,7 +291,7 @@ def partitioned_panel(call: Call, study: Study) -> list[Record]:
     return _finished(call, records, describe(cells.pilot.panel, study.unit), shards.reading.model, used.dropped, used)
 
 
-def partitioned_waves(call: Call, study: Study) -> list[Record]:
+def partitioned_waves(call: Call, study: PartitionedStudy) -> list[Record]:
     assert study.cohort is not None
     own = [Column(name, as_labels=True) for name in (study.time, study.eligible) if name is not None]
     select = partial(_select, call, own, [study.cohort])
@@ -321,8 +321,8 @@ def _refuse_crv2(call: Call) -> None:
         )
 
 
-def _cells(call: Call, study: Study, shards: Shards, read: Program[HeldCells]) -> PartitionedCells:
-    if call.options["overlap"] == "drop" and len(shards.periods(read)) == 2:
+def _cells(call: Call, study: PartitionedStudy, shards: Shards, read: Program[HeldCells]) -> PartitionedCells:
+    if call.options.overlap == "drop" and len(shards.periods(read)) == 2:
         check_supported(call, "did_panel")
     return PartitionedCells(shards.brought_together(), read, is_triple=study.eligible is not None)
 
@@ -344,10 +344,10 @@ def _check_categories(cells: PartitionedCells) -> None:
     ):
         return
 
-    def look(part: Any) -> tuple[int, Witnesses]:
+    def look(part: Any) -> tuple[int, LevelExamples]:
         design: Any = local.design(part)
         covariates = design.panel.covariates
-        return len(covariates), Witnesses.of(
+        return len(covariates), LevelExamples.of(
             part, categories_of(covariates.model, covariates.table, covariates.position)
         )
 
@@ -391,7 +391,7 @@ def _headline(record: Record, call: Call) -> Effects:
     return effects.headline(estimator if estimator in effects.by_estimator else next(iter(effects.by_estimator)))[0]
 
 
-def _panel_rows(study: Study, selection: Selection) -> dict[str | None, Array]:
+def _panel_rows(study: PartitionedStudy, selection: Selection) -> dict[str | None, Array]:
     assert study.unit is not None
     presence = Presence.of(selection, study.unit, study.time, study.cohort, study.eligible)
     placed, observed = (np.flatnonzero(~selection.any_of(gaps)) for gaps in (presence.of_place, presence.of_outcome))
@@ -400,7 +400,7 @@ def _panel_rows(study: Study, selection: Selection) -> dict[str | None, Array]:
     return rows | {None: np.flatnonzero(~selection.any_of(treated))}
 
 
-def _panel_cells(study: Study, selection: Selection, pool: Pool) -> PanelCells:
+def _panel_cells(study: PartitionedStudy, selection: Selection, pool: GlobalTotals) -> PanelCells:
     assert study.unit is not None
     panel = read_panel(
         selection, study.unit, study.time, study.cohort, *study.named, eligible=study.eligible, pool=pool
@@ -422,13 +422,13 @@ def _used_units(of_fits: RowAccount, design: PanelCells, selection: Selection) -
     return _Used(*design.pool.needed("used", own), design.unusable + account, dropped)
 
 
-def _wave_rows(study: Study, selection: Selection) -> dict[str | None, Array]:
+def _wave_rows(study: PartitionedStudy, selection: Selection) -> dict[str | None, Array]:
     complete = selection.complete_rows()[0]
     rows: dict[str | None, Array] = dict.fromkeys((study.time, study.cohort, study.eligible), complete)
     return rows | {None: np.flatnonzero(~selection.any_of(selection.gaps_in([selection.model.treatment])))}
 
 
-def _wave_cells(study: Study, selection: Selection, pool: Pool) -> WaveCells:
+def _wave_cells(study: PartitionedStudy, selection: Selection, pool: GlobalTotals) -> WaveCells:
     assert study.cohort is not None
     rows = selection.complete_rows()[0]
     responses = selection.responses(rows) if len(rows) else np.zeros((0, len(selection.model.outcomes)))

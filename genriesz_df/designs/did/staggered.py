@@ -14,9 +14,9 @@ from ...core.notices import Notice
 from ...data.formula.model import Model
 from ...data.frames.periods import NEVER
 from ...data.samples.panel import Panel
-from ...data.samples.pooling import WHOLE, Pool
+from ...data.samples.pooling import WHOLE, GlobalTotals
 from ...engine import Response, Stage
-from ...inference.effects import Effects, Scores
+from ...inference.effects import Effects, InfluenceFunction
 from .attrition import Usage
 from .cells import HeldCells, SharedCells, by_start, cohort_shares
 from .comparison import Cell, CellArms, Comparison, Members
@@ -31,7 +31,9 @@ def changes_in(model: Model) -> tuple[Response, ...]:
 class PanelCells(HeldCells):
     """`units` excludes the always treated."""
 
-    def __init__(self, panel: Panel, units: Array, comparison: Comparison, usage: Usage, pool: Pool = WHOLE) -> None:
+    def __init__(
+        self, panel: Panel, units: Array, comparison: Comparison, usage: Usage, pool: GlobalTotals = WHOLE
+    ) -> None:
         super().__init__(panel.periods, comparison, panel.arms.effect_name(1), pool)
         self.panel = panel
         self.units = units
@@ -269,6 +271,6 @@ class SwitcherCells(PanelCells):
         shares = []
         for cohort, switch, subset in dict.fromkeys((cell.cohort, cell.switch, self.subset(cell)) for cell in cells):
             units, weight = self.subsets[cohort, switch][subset]
-            scores = Scores.known(self.positions(units), weight[:, None] / total, is_spread=True)
+            scores = InfluenceFunction.known(self.positions(units), weight[:, None] / total, is_spread=True)
             shares.append(Effects.of([f"{cohort} {switch} {subset}"], np.array([weight.sum() / total]), scores))
         return Effects.stack(shares), self.treated_units

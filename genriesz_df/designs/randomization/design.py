@@ -35,7 +35,7 @@ class Units:
 
 
 @dataclass(frozen=True)
-class Design:
+class AssignmentDesign:
     """By observation: the `unit` that it was assigned with, its stratum, and a `cluster` that holds several units."""
 
     unit: Array
@@ -53,7 +53,7 @@ class Design:
         noun: str,
         fixed_effects: Sequence[Levels],
         categories: Sequence[Levels] = (),
-    ) -> Design:
+    ) -> AssignmentDesign:
         """The strata are the first fixed effect's levels, or else those of the first category that can serve.
 
         To hold the arms' counts in a category is valid whether or not the experiment did.
@@ -138,7 +138,7 @@ class Study:
         return Studentiser(self.record.cov_type, units.cluster)
 
     def verdicts(
-        self, names: Sequence[str], design: Design, units: Units, statistic: Callable[[Array], Array]
+        self, names: Sequence[str], design: AssignmentDesign, units: Units, statistic: Callable[[Array], Array]
     ) -> pd.DataFrame:
         found = redraw(units.assignments, statistic, self.reps, self.seed)
         if found.undefined.any():

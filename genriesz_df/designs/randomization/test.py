@@ -20,13 +20,13 @@ from ...data.samples.adjustment import adjusted, categories
 from ...data.samples.arms import read_arms, read_two_arms
 from ...data.samples.panel import read_panel
 from ...data.samples.sample import Sample, is_constant_within
-from ...inference.effects import Effects, Scores
+from ...inference.effects import Effects, InfluenceFunction
 from ...inference.randomization import DifferenceInDifferences, DifferenceInMeans, RedrawnCell, in_unit_scale
 from ...keywords import DEFAULTS
 from ...record.record import Record, Specification
 from ..late import instrument_stage
 from ..run import ESTIMANDS, same_call
-from .design import Design, Study, has_clusters
+from .design import AssignmentDesign, Study, has_clusters
 
 # Arms redrawn across the rows or clusters of a cross-section: a treatment's, an instrument's, or a wide panel's.
 
@@ -55,7 +55,7 @@ def _comparisons(study: Study, sample: Sample, holds_categories: bool) -> Iterat
     """An arm is exchanged with the control alone, so that its test holds whatever the other arms do."""
     sample = sample.take(np.flatnonzero(has_clusters(sample.position, study.clusterings)))
     held = categories(sample) if holds_categories else []
-    design = Design.of(sample.sides, sample.position, study.clusterings, "rows", sample.levels, held)
+    design = AssignmentDesign.of(sample.sides, sample.position, study.clusterings, "rows", sample.levels, held)
     names = iter(study.record.effects.names)
     for fit in study.record.fits:
         in_group = study.in_group(fit.group, sample.position)
@@ -100,7 +100,7 @@ class Observations:
     `read` gives the places of those among some that are seen over a span, and their sample.
     """
 
-    design: Design
+    design: AssignmentDesign
     periods: Periods
     onset: Array
     size: Array
@@ -123,7 +123,7 @@ def _cells_of_effects(record: Record) -> Iterator[Array]:
         yield from np.arange(len(record.fits))[:, None]
         return
     cells = record.effects.names
-    marker = Scores.known(np.arange(0), np.zeros((0, len(cells))))
+    marker = InfluenceFunction.known(np.arange(0), np.zeros((0, len(cells))))
     marked = Effects.of(cells, np.zeros(len(cells)), marker)
     averages = replace(record, effects=record.effects.map(lambda _: marked)).headline[0]
     [part] = [part for part in averages.parts or () if part.source is marker]
@@ -191,7 +191,7 @@ def _panel_units(study: Study) -> Observations:
         return np.searchsorted(units[chosen], seen), panel.changes(seen, NEVER, [(base, period)])
 
     return Observations(
-        design=Design.of(panel.onset[units], units, study.clusterings, "units", first.levels),
+        design=AssignmentDesign.of(panel.onset[units], units, study.clusterings, "units", first.levels),
         periods=panel.periods,
         onset=panel.onset[units],
         size=first.weight,
@@ -215,7 +215,7 @@ def _cross_section_rows(study: Study) -> Observations:
     usable = np.flatnonzero((onset > study.keyword("anticipation")) & has_clusters(sample.position, study.clusterings))
     sample = sample.take(usable)
     period = periods.codes[sample.position]
-    design = Design.of(onset[usable], sample.position, study.clusterings, "rows", sample.levels)
+    design = AssignmentDesign.of(onset[usable], sample.position, study.clusterings, "rows", sample.levels)
     if is_constant_within(design.unit, period):
         within = f"{design.words} {'and' if sample.levels else 'within'} {time.rstrip('=')}"
         design = replace(design, stratum=design.stratum * len(periods) + period, words=within)

@@ -30,7 +30,7 @@ class Shape(IntEnum):
     FALLING = 4
 
 
-class Factor(NamedTuple):
+class SplineFactor(NamedTuple):
     column: int
     shape: Shape
     cut: float = 0.0
@@ -49,10 +49,10 @@ class Factor(NamedTuple):
         return np.maximum(values - self.cut if self.shape is Shape.RISING else self.cut - values, 0.0)
 
 
-Term = tuple[Factor, ...]  # in sorted order; the empty term is the constant
+Term = tuple[SplineFactor, ...]  # in sorted order; the empty term is the constant
 
 
-def times(term: Term, factor: Factor) -> Term:
+def times(term: Term, factor: SplineFactor) -> Term:
     return tuple(sorted((*term, factor)))
 
 
@@ -169,16 +169,16 @@ class Proposer:
             terms += [parents[place], (factors[0],), *(times(parents[place], factor) for factor in factors)]
         return terms
 
-    def _factors(self, column: int, step: Array, kink: Array) -> list[Factor]:
+    def _factors(self, column: int, step: Array, kink: Array) -> list[SplineFactor]:
         own = slice(self.bins.first[column], self.bins.last[column] + 1)
         cuts = self._cuts[own]
         if self.bins.is_binary[column]:
-            return [Factor(column, shape, cuts[0]) for shape in (Shape.ABOVE, Shape.BELOW)]
-        factors = [Factor(column, Shape.LINE)]
+            return [SplineFactor(column, shape, cuts[0]) for shape in (Shape.ABOVE, Shape.BELOW)]
+        factors = [SplineFactor(column, Shape.LINE)]
         needed = max(CUT_HANDICAP, step[own].max() / 2, kink[own].max() / 2)
         for gain, shapes in (step[own], (Shape.ABOVE, Shape.BELOW)), (kink[own], (Shape.RISING, Shape.FALLING)):
             if gain.max() > needed:
-                factors += [Factor(column, shape, cuts[gain.argmax()]) for shape in shapes]
+                factors += [SplineFactor(column, shape, cuts[gain.argmax()]) for shape in shapes]
         return factors
 
     def _gains(self, parents: Sequence[Term], values: Array, residual: Array) -> tuple[Array, Array, Array]:
@@ -289,7 +289,9 @@ class _Search:
         self.coefficients = np.zeros(0)
         self.residual = cases.centred(cases.outcome)
         bins = self.proposer.bins
-        self.arms = [Factor(column, Shape.ABOVE, bins.cuts[bins.first[column]]) for column in range(cases.arms - 1)]
+        self.arms = [
+            SplineFactor(column, Shape.ABOVE, bins.cuts[bins.first[column]]) for column in range(cases.arms - 1)
+        ]
 
     def candidates(self, number: int) -> list[Term]:
         """The present terms first; then their parts, their products with the arms, and the proposals."""
@@ -300,7 +302,7 @@ class _Search:
         if number % 2:
             # Two columns that matter only together are never a parent, so they are sought as a pair.
             pairs = zip(*strongest_pairs(self.cases.columns, self.residual, self.cases.share, NEW_PAIRS))
-            proposed += [tuple(Factor(int(column), Shape.LINE) for column in pair) for pair in pairs]
+            proposed += [tuple(SplineFactor(int(column), Shape.LINE) for column in pair) for pair in pairs]
         return [term for term in dict.fromkeys([*self.terms, *simpler, *proposed, *in_one_arm]) if term]
 
     def _parents(self, number: int) -> list[Term]:

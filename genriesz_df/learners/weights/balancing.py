@@ -28,7 +28,7 @@ from ..auto.ridge import candidates
 from ..base import OutcomeLearner, Representer, RieszLearner, Weights
 from ..infeasibility import Infeasible, Remedy, check_not_too_wide, from_collinearity, from_direction, infeasible
 from ..layouts import BalanceEquation, Layout, WeightEquation, constant_layout
-from ..problems import Gauge, Program, Shrinkage
+from ..problems import ObjectiveScale, PenalisedProblem, Shrinkage
 from ..rank import Rank
 from ..training import INNER_FOLDS, Training
 
@@ -112,7 +112,7 @@ class IndexWeights(Representer):
 # The convex program whose gradient is the imbalance.
 
 
-class BalanceProgram(Program):
+class BalanceProgram(PenalisedProblem):
     """Generalized Riesz regression: the gradient is the imbalance."""
 
     @classmethod
@@ -121,8 +121,8 @@ class BalanceProgram(Program):
     ) -> BalanceProgram:
         if training.target.is_external:  # a generator's floor and bound are for weights on the data's rows alone
             unit = 1 / training.target.data_share(training.weights)
-            return cls("balancing weights", layout, loss, (points,), gauge=Gauge(unit=unit))
-        gauge = Gauge() if training.target.arms else Gauge.of(training.demand(layout, points), loss)
+            return cls("balancing weights", layout, loss, (points,), gauge=ObjectiveScale(unit=unit))
+        gauge = ObjectiveScale() if training.target.arms else ObjectiveScale.of(training.demand(layout, points), loss)
         return cls("balancing weights", layout, gauge.loss(loss, generator), (points,), gauge=gauge)
 
     def target(self, training: Training) -> Array:
@@ -194,7 +194,7 @@ class BalanceProgram(Program):
         )
 
 
-def identified_rank(program: Program, training: Training, shrinkage: Shrinkage) -> Rank:
+def identified_rank(program: PenalisedProblem, training: Training, shrinkage: Shrinkage) -> Rank:
     """Refuse a target that asks for values of the features which the rows do not span."""
     if shrinkage.lam == 0:
         check_not_too_wide(program.layout, training)
@@ -214,7 +214,9 @@ CHOOSING_ROWS_IN_AN_ARM = 2000
 GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples fall in step with no order of the rows
 
 
-def with_chosen_features(program: Program, training: Training, shrinkage: Shrinkage) -> tuple[Training, Shrinkage]:
+def with_chosen_features(
+    program: PenalisedProblem, training: Training, shrinkage: Shrinkage
+) -> tuple[Training, Shrinkage]:
     """The same rows, with the features that lost marked as out of play; and the penalty that suits the rest."""
     info = training.columns.terms
     left_out = [info.reference | mask for mask in candidates(info.names)]

@@ -14,7 +14,7 @@ from ...core.errors import DataError
 from ...core.matrices import Array, Matrix, dense, squared
 from ...core.threads import pulse
 from ...data.samples.rows import Rows
-from ...inference.effects import Scores
+from ...inference.effects import InfluenceFunction
 from ..base import Representer, RieszLearner, Weights
 from ..training import Training
 
@@ -242,7 +242,7 @@ class MatchedWeights(Representer):
         places = self.place[rows.position]
         return Weights(self.omega[places], tuple(omega[places] for omega in self.omega_at))
 
-    def own_scores(self, position: Array, residual: Array, plug_in: Array, values: Array) -> Scores:
+    def own_scores(self, position: Array, residual: Array, plug_in: Array, values: Array) -> InfluenceFunction:
         """The spread of the imputed outcomes, plus the noise of rows that are used more than once."""
         order = np.argsort(self.place[position])
         residual = residual[order]
@@ -252,7 +252,7 @@ class MatchedWeights(Representer):
         imputed = np.column_stack([self._completed(own, residual) for own in self.matches])
         scores = self.weight[:, None] * plug_in[order] + self.pull[:, None] * (imputed - values)
         reuse = [self._reuse(own) @ own.local_variance(residual) for own in self.matches]
-        return Scores.known(self.position, scores / total, np.diag(reuse) / total**2)
+        return InfluenceFunction.known(self.position, scores / total, np.diag(reuse) / total**2)
 
     def _reuse(self, matches: Matches) -> Array:
         own = matches.own

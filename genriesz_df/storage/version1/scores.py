@@ -9,8 +9,8 @@ from scipy.special import expit
 
 from ...core.blocks import Blocks, Deferred
 from ...core.matrices import Array, Matrix
-from ...inference.effects import Effects, Estimates, Part, ResidualTerm, ScoreBlock, Scores
-from ...inference.leverage import Hat, MeanHat
+from ...inference.effects import Effects, Estimates, InfluenceFunction, Part, ResidualTerm, ScoreBlock
+from ...inference.leverage import Leverage, MeanLeverage
 from .models import Stored, direction, feature_sign, features, functional, link_slope, regression, side_rows
 
 # The scores of a fit whose models count as fixed, because they were cross-fitted or are learners.
@@ -58,7 +58,7 @@ def _normalised(influence: Stored, block: Stored, mass: Array, shift: Array) -> 
     gamma, at_points = regression(influence.estimator, block, fit.target)
     shifted = [value + shift[point.inputs.side] for value, point in zip(at_points, rows.points)]
     residual = rows.outcome - gamma - shift[rows.side]
-    hat = MeanHat(rows.side, rows.weight * block.omega / mass[rows.side])
+    hat = MeanLeverage(rows.side, rows.weight * block.omega / mass[rows.side])
     everyone = slice(0, len(residual))
     terms = tuple(
         ResidualTerm(place, everyone, hat, block.omega * direction(rows, fit.target, quantity), residual)
@@ -174,7 +174,7 @@ class StackedFit:
                 own = side_rows(rows, equation.layout.side)
                 explained = self._explained(block, equation, correction, plug_in[place], rest[place])
                 unexplained = (residual * direction(rows, self.fit.target, quantity))[own] - explained
-                hat = Hat(self._observed(equation, rows), equation.root, weight[own], block.omega_slope[own])
+                hat = Leverage(self._observed(equation, rows), equation.root, weight[own], block.omega_slope[own])
                 terms.append(ResidualTerm(place, own, hat, block.omega[own], unexplained))
             if (equation := correction.outcome_model) is not None and correction.a is not None:
                 own = side_rows(rows, equation.layout.side)
@@ -204,13 +204,13 @@ class StackedFit:
         omega = block.omega[own]
         return correction.mean_residual - np.divide(score[own], omega, out=np.zeros(len(omega)), where=omega > 0)
 
-    def _outcome_hat(self, block: Stored, equation: Stored, own: slice, weight: Array) -> Hat:
+    def _outcome_hat(self, block: Stored, equation: Stored, own: slice, weight: Array) -> Leverage:
         side = equation.layout.side
         if side is not None and side == self.fit.target.population:  # the target arm's own mean is a plain mean
             root = np.array([[np.sqrt(self.total / self.fit.weights[side])]])
-            return Hat(np.ones((len(weight), 1)), root, weight, 1.0, has_link=True)
+            return Leverage(np.ones((len(weight), 1)), root, weight, 1.0, has_link=True)
         slope = link_slope(equation.link, block.gamma[own])
-        return Hat(self._observed(equation, block.rows), equation.root, weight, slope, has_link=True)
+        return Leverage(self._observed(equation, block.rows), equation.root, weight, slope, has_link=True)
 
 
 # Stored estimates, with the scores of their sources.
@@ -220,7 +220,7 @@ class Sources:
     """Each source is computed once, and at once, so that a file that cannot give its scores fails as it is loaded."""
 
     def __init__(self) -> None:
-        self._scores: dict[int, Scores] = {}
+        self._scores: dict[int, InfluenceFunction] = {}
         self._fits: dict[int, StackedFit] = {}
 
     def estimates(self, stored: Stored) -> Estimates:
@@ -237,20 +237,20 @@ class Sources:
             parts.append(Part(self.scores(part.source), touched, part.loading[:, touched]))
         return Effects(stored.names, stored.values, tuple(parts))
 
-    def scores(self, source: Stored) -> Scores:
+    def scores(self, source: Stored) -> InfluenceFunction:
         if id(source) not in self._scores:
             self._scores[id(source)] = self._computed(source)
         return self._scores[id(source)]
 
-    def _computed(self, source: Stored) -> Scores:
+    def _computed(self, source: Stored) -> InfluenceFunction:
         if source.tag == "stored_influence":
-            return Scores.known(source.position, source.values, source.extra)
+            return InfluenceFunction.known(source.position, source.values, source.extra)
         fit = source.fit
         if fit.cross_fitted:
             blocks = orthogonal_scores(source)
         else:
             blocks = self._fits.setdefault(id(fit), StackedFit(fit)).scores(source.estimator)
-        return Scores(Deferred.of(Blocks(blocks)), rows=fit.rows, parameters=_parameters(fit))
+        return InfluenceFunction(Deferred.of(Blocks(blocks)), rows=fit.rows, parameters=_parameters(fit))
 
 
 def _parameters(fit: Stored) -> float:

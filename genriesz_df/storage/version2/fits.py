@@ -14,8 +14,8 @@ from ...core.blocks import Blocks, Deferred
 from ...core.matrices import Array, hstack
 from ...data.samples.moments import Moments
 from ...functionals import Target
-from ...inference.effects import Scores
-from ...inference.leverage import Hat
+from ...inference.effects import InfluenceFunction
+from ...inference.leverage import Leverage
 from ...record.fit import BalanceColumns, Fit, ModelReport, PredictedRows, WeightedRows, WeightSummary
 from .arrays import ArrayReader, ArrayWriter, Json, read_number, write_number
 from .scores import ScoreWriter
@@ -100,7 +100,7 @@ def _absorbed_levels(fit: Fit, position: Array) -> Array | None:
     level = np.full(position.max() + 1, -1)
     for block in fit.scores.blocks.value.collect() if fit.scores else ():
         for term in block.terms:
-            if isinstance(term.hat, Hat) and term.hat.level is not None:
+            if isinstance(term.hat, Leverage) and term.hat.level is not None:
                 level[block.position[term.rows]] = term.hat.level
     return level[position] if level[position].min() >= 0 else None
 
@@ -141,7 +141,7 @@ def write_fit(fit: Fit, arrays: ArrayWriter, scores: ScoreWriter) -> Json:
     }
 
 
-def read_fit(stored: Json, arrays: ArrayReader, scores: Mapping[int, Scores]) -> Fit:
+def read_fit(stored: Json, arrays: ArrayReader, scores: Mapping[int, InfluenceFunction]) -> Fit:
     target = _read_target(stored["target"])
     block = None if stored["by_row"] is None else read_rows(stored["by_row"], arrays)
     return Fit(

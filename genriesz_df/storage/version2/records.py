@@ -9,9 +9,9 @@ import numpy as np
 
 from ...inference.choices import COVARIANCES
 from ...inference.covariance import Clustering, Covariance
-from ...inference.effects import Scores
+from ...inference.effects import InfluenceFunction
 from ...inference.intervals import SCALES
-from ...inference.survey import Strata, SurveyDesign, design_of, stratified
+from ...inference.survey import SurveyDesign, SurveyStrata, design_of, stratified
 from ...record.record import Derivation, FrozenFactor, Member, Profile, Projection, Record
 from ...record.timing import Aggregation, CohortPeriod, Timing
 from ..values import ValueReader, ValueWriter
@@ -51,7 +51,7 @@ def read_design(stored: Json, size: int, arrays: ArrayReader) -> SurveyDesign:
         units_used=int(stored["units_used"]),
         strata_used=int(stored["strata_used"]),
         lone=tuple(map(str, stored["strata_with_one_unit"])),
-        strata=None if codes is None else Strata(name, codes, tuple(map(str, stored["labels"]))),
+        strata=None if codes is None else SurveyStrata(name, codes, tuple(map(str, stored["labels"]))),
         unit=unit,
         stratum=stratum,
     )
@@ -75,7 +75,9 @@ def write_derivation(derivation: Derivation, arrays: ArrayWriter, scores: ScoreW
     }
 
 
-def read_derivation(stored: Json, arrays: ArrayReader, scores: Mapping[int, Scores], values: ValueReader) -> Derivation:
+def read_derivation(
+    stored: Json, arrays: ArrayReader, scores: Mapping[int, InfluenceFunction], values: ValueReader
+) -> Derivation:
     projection = stored["projection"]
     effects = read_estimates(stored["effects"], arrays, scores)
     scales = tuple(stored["scales"])
@@ -167,7 +169,9 @@ def write_record(record: Record, arrays: ArrayWriter, scores: ScoreWriter, value
     }
 
 
-def read_record(stored: Json, arrays: ArrayReader, scores: Mapping[int, Scores], values: ValueReader) -> Record:
+def read_record(
+    stored: Json, arrays: ArrayReader, scores: Mapping[int, InfluenceFunction], values: ValueReader
+) -> Record:
     row_map = None if stored["frame"] is None else calls.read_frame(stored["frame"], arrays, values)
     size = 0 if row_map is None else row_map.size
     errors = stored["standard_errors"]
@@ -250,7 +254,7 @@ def _write_timing(timing: Timing, arrays: ArrayWriter, scores: ScoreWriter) -> J
     }
 
 
-def _read_timing(stored: Json, arrays: ArrayReader, scores: Mapping[int, Scores]) -> Timing:
+def _read_timing(stored: Json, arrays: ArrayReader, scores: Mapping[int, InfluenceFunction]) -> Timing:
     cells = tuple(
         CohortPeriod(
             cohort=cell["cohort"],

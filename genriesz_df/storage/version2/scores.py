@@ -10,8 +10,8 @@ import numpy as np
 
 from ...core.blocks import Blocks, Deferred
 from ...core.matrices import Array
-from ...inference.effects import Effects, Estimates, Part, ResidualTerm, ScoreBlock, Scores
-from ...inference.leverage import Hat, MeanHat
+from ...inference.effects import Effects, Estimates, InfluenceFunction, Part, ResidualTerm, ScoreBlock
+from ...inference.leverage import Leverage, MeanLeverage
 from ...inference.strata import Strata, StrataRows
 from .arrays import ArrayReader, ArrayWriter, Json, read_number, write_number
 
@@ -24,16 +24,16 @@ class ScoreWriter:
     def __init__(self, arrays: ArrayWriter) -> None:
         self.table: list[Json] = []
         self._arrays = arrays
-        self._numbers: dict[Scores, int] = {}
+        self._numbers: dict[InfluenceFunction, int] = {}
 
-    def add(self, scores: Scores) -> int:
+    def add(self, scores: InfluenceFunction) -> int:
         if scores not in self._numbers:
             self._numbers[scores] = len(self.table)
             self.table.append(_write_scores(scores, self._arrays))
         return self._numbers[scores]
 
 
-def _write_scores(scores: Scores, arrays: ArrayWriter) -> Json:
+def _write_scores(scores: InfluenceFunction, arrays: ArrayWriter) -> Json:
     blocks = scores.blocks.value.map(_sharing_features).collect()
     return {
         "observations": scores.rows,
@@ -57,7 +57,7 @@ def _sharing_features(block: ScoreBlock) -> ScoreBlock:
     terms = []
     for term in block.terms:
         hat = term.hat
-        if isinstance(hat, Hat) and isinstance(hat.features, np.ndarray) and hat.features.base is None:
+        if isinstance(hat, Leverage) and isinstance(hat.features, np.ndarray) and hat.features.base is None:
             earlier = next((features for features in made if np.array_equal(features, hat.features)), None)
             if earlier is None:
                 made.append(hat.features)
@@ -67,10 +67,10 @@ def _sharing_features(block: ScoreBlock) -> ScoreBlock:
     return replace(block, terms=tuple(terms))
 
 
-def read_scores(stored: Json, arrays: ArrayReader) -> Scores:
+def read_scores(stored: Json, arrays: ArrayReader) -> InfluenceFunction:
     blocks = [] if stored["by_row"] is None else [_read_block(stored["by_row"], arrays)]
     degrees = arrays.optional(stored.get("degrees_by_quantity"))
-    return Scores(
+    return InfluenceFunction(
         blocks=Deferred.of(Blocks(blocks)),
         rows=int(stored["observations"]),
         parameters=float(stored["parameters"]),
@@ -195,7 +195,7 @@ def _read_ranges(ranges: list[list[int]], size: int) -> slice | Array:
 
 
 def _write_hat(hats: Sequence[Any], arrays: ArrayWriter) -> Json:
-    if isinstance(hats[0], MeanHat):
+    if isinstance(hats[0], MeanLeverage):
         return {
             "kind": "mean",
             "group": arrays.joined([hat.group for hat in hats]),
@@ -214,16 +214,16 @@ def _write_hat(hats: Sequence[Any], arrays: ArrayWriter) -> Json:
     }
 
 
-def _read_hat(stored: Json, arrays: ArrayReader) -> Hat | MeanHat:
+def _read_hat(stored: Json, arrays: ArrayReader) -> Leverage | MeanLeverage:
     if stored["kind"] == "mean":
-        return MeanHat(group=arrays[stored["group"]], mass=arrays[stored["mass"]])
+        return MeanLeverage(group=arrays[stored["group"]], mass=arrays[stored["mass"]])
     if stored["kind"] != "regression":
         raise ValueError(f"it holds leverage of the unknown kind {stored['kind']!r}")
     return _read_regression(stored, arrays)
 
 
-def _read_regression(stored: Json, arrays: ArrayReader) -> Hat:
-    return Hat(
+def _read_regression(stored: Json, arrays: ArrayReader) -> Leverage:
+    return Leverage(
         features=arrays.matrix(stored["features"]),
         root=arrays[stored["inverse_hessian_root"]],
         weight=arrays[stored["weight"]],
@@ -246,7 +246,7 @@ def write_estimates(estimates: Estimates, arrays: ArrayWriter, scores: ScoreWrit
     return {"names": estimates.names, "by_estimator": by_estimator}
 
 
-def read_estimates(stored: Json, arrays: ArrayReader, scores: Mapping[int, Scores]) -> Estimates:
+def read_estimates(stored: Json, arrays: ArrayReader, scores: Mapping[int, InfluenceFunction]) -> Estimates:
     names = tuple(stored["names"])
     by_estimator = {
         estimator: tuple(_read_split(split, names, arrays, scores) for split in splits)
@@ -267,7 +267,9 @@ def _write_split(effects: Effects, arrays: ArrayWriter, scores: ScoreWriter) -> 
     return {"estimates": arrays.add(effects.values), "loadings": None if effects.parts is None else loadings}
 
 
-def _read_split(stored: Json, names: tuple[str, ...], arrays: ArrayReader, scores: Mapping[int, Scores]) -> Effects:
+def _read_split(
+    stored: Json, names: tuple[str, ...], arrays: ArrayReader, scores: Mapping[int, InfluenceFunction]
+) -> Effects:
     parts = tuple(
         Part(source=scores[part["scores"]], effects=arrays[part["places"]], loading=arrays.matrix(part["loading"]))
         for part in stored["loadings"] or ()

@@ -18,9 +18,9 @@ from ....data.samples.rows import Inputs, Rows
 from ....generators import Generator, Loss
 from ....record.fit import ModelReport
 from ...base import Representer, RieszLearner, Weights
-from ...problems import Gauge
+from ...problems import ObjectiveScale
 from ...training import Training
-from .loss import Learnt, Link, Method, RieszLoss, Sites, Task
+from .loss import Learnt, Method, RieszLoss, Sites, Task, WeightLink
 
 # The linear parts of a learnt index: the ridge fit that it starts from, and the balancing that ends it.
 
@@ -172,7 +172,7 @@ class _Part:
 class SideModel:
     """The weights, in multiples of `unit`."""
 
-    link: Link
+    link: WeightLink
     unit: float
     terms: Terms
     coefficients: Array
@@ -322,7 +322,7 @@ class LearntWeights(RieszLearner):
         conjugate = self.generator._loss(target.weight_range(training.moments.weight))
         if target.arms or not target.signed:
             return conjugate, 1 / target.data_share(training.weights)
-        gauge = Gauge.of(np.array([mean]), conjugate)
+        gauge = ObjectiveScale.of(np.array([mean]), conjugate)
         return gauge.loss(conjugate, self.generator), gauge.unit
 
     @property

@@ -163,7 +163,7 @@ class Linked:
 
 
 @dataclass(frozen=True)
-class Link:
+class WeightLink:
     """An index of zero gives the mean weight, and the slope there is `size`. The weight is g*′(centre + step · v).
 
     The dual v is the index itself, unless the weight becomes infinite at a `pole`, which v then only approaches. The
@@ -179,7 +179,7 @@ class Link:
     high: float = np.inf
 
     @classmethod
-    def of(cls, conjugate: Loss, mean: float, size: float, largest: float) -> Link:
+    def of(cls, conjugate: Loss, mean: float, size: float, largest: float) -> WeightLink:
         least, most = conjugate.bounds
         centre = conjugate.index_of(mean)
         link = cls(conjugate, size, centre, size / conjugate.derivatives(np.array([centre]))[2][0])
@@ -237,7 +237,7 @@ class RieszLoss:
     `pooled` spreads the mass over all the sites, so that no leaf lacks curvature.
     """
 
-    link: Link
+    link: WeightLink
     mass: Array
     demand: Array
     pooled: Array
@@ -255,7 +255,7 @@ class RieszLoss:
         size = mean - floor
         if least < 0:  # the mean may be zero, and then what m asks of the columns tells the weights' size
             size = max(abs(mean), np.abs(demand @ columns).max(initial=0) / mass.sum(), reach / 50)
-        link = Link.of(conjugate, mean, size, largest=max(rows, LEAST_BOUND) * reach)
+        link = WeightLink.of(conjugate, mean, size, largest=max(rows, LEAST_BOUND) * reach)
         per_row = rows / mass.sum()  # a side counts for its own effective rows
         return cls(
             link=link,
