@@ -15,7 +15,7 @@ from ..functionals import Quantity, Target
 from ..inference.clustered import cells_for_hat
 from ..inference.effects import InfluenceFunction, ResidualTerm, ScoreBlock
 from ..inference.leverage import Leverage
-from ..inference.projection import PseudoOutcome, PseudoOutcomeRows
+from ..inference.projection import ByPosition, PseudoOutcome, PseudoOutcomeRows
 from ..learners.base import Prediction
 from ..learners.layouts import Correction, Layout, OutcomeEquation, WeightEquation
 from ..learners.training import Demands
@@ -351,7 +351,7 @@ class FittedPseudoOutcome(PseudoOutcome):
             correction=self.loading @ correction,
         )
 
-    def moment(self, multiplier: Array) -> list[tuple[InfluenceFunction, Array]]:
+    def moment(self, multiplier: ByPosition) -> list[tuple[InfluenceFunction, Array]]:
         halves = [_of_plug_in, _of_correction] if self.influence.estimate.estimator.uses_alpha else [_of_plug_in]
         blocks = [Deferred(partial(half, self.influence, self._blocks, multiplier)) for half in halves]
         return [(InfluenceFunction(own, self.source.rows, self.source.parameters), self.loading) for own in blocks]
@@ -385,7 +385,7 @@ def _summands(influence: Influence, block: Predicted) -> tuple[Array, Array]:
     return plug_in, np.array([weighted * direction for direction in directions])
 
 
-def _means(influence: Influence, blocks: Blocks[Predicted], multiplier: Array) -> Array:
+def _means(influence: Influence, blocks: Blocks[Predicted], multiplier: ByPosition) -> Array:
     """Those of both summands, times b."""
     sums = blocks.sum(
         lambda block: np.array(_summands(influence, block)) @ (block.rows.weight * multiplier[block.rows.position])
@@ -393,7 +393,7 @@ def _means(influence: Influence, blocks: Blocks[Predicted], multiplier: Array) -
     return sums / influence.side_weights.sum()
 
 
-def _of_correction(influence: Influence, blocks: Blocks[Predicted], multiplier: Array) -> Blocks[ScoreBlock]:
+def _of_correction(influence: Influence, blocks: Blocks[Predicted], multiplier: ByPosition) -> Blocks[ScoreBlock]:
     def moved(block: Predicted) -> Predicted:
         rows = block.rows
         residual = multiplier[rows.position] * (rows.outcome - block.prediction.gamma)
@@ -404,7 +404,7 @@ def _of_correction(influence: Influence, blocks: Blocks[Predicted], multiplier: 
     return own.score_blocks(blocks.map(moved), FeatureMeans(float(influence.side_weights.sum()), {}))
 
 
-def _of_plug_in(influence: Influence, blocks: Blocks[Predicted], multiplier: Array) -> Blocks[ScoreBlock]:
+def _of_plug_in(influence: Influence, blocks: Blocks[Predicted], multiplier: ByPosition) -> Blocks[ScoreBlock]:
     def moved(block: Predicted) -> Predicted:
         own = multiplier[block.rows.position]
         points = tuple(replace(point, coefficient=point.coefficient * own) for point in block.rows.points)

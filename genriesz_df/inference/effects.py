@@ -237,6 +237,15 @@ class Effects:
         return None if self.loadings is None else tuple(part for own in self.loadings for part in own.by_response())
 
     @cached_property
+    def by_effect(self) -> list[list[tuple[Part, int]]]:
+        """For each effect, the `parts` that touch it, with its column in their loadings."""
+        found: list[list[tuple[Part, int]]] = [[] for _ in self.names]
+        for part in self.parts or ():
+            for column, effect in enumerate(part.effects.tolist()):
+                found[effect].append((part, column))
+        return found
+
+    @cached_property
     def condensed(self) -> tuple[Part, ...]:
         """The loadings, on the fewest sources that give the same influence."""
         return tuple(part for own in self.loadings or () for part in own.condensed())

@@ -36,6 +36,17 @@ class PseudoOutcomeRows:
         return self.plug_in + self.correction
 
 
+@dataclass(frozen=True)
+class ByPosition:
+    """`values` on some `positions`, which are in order, such as one group's; or with None, on all."""
+
+    positions: Array | None
+    values: Array
+
+    def __getitem__(self, position: Array) -> Array:
+        return self.values[position if self.positions is None else self.positions.searchsorted(position)]
+
+
 class PseudoOutcome(ABC):
     """One effect, row by row."""
 
@@ -43,7 +54,7 @@ class PseudoOutcome(ABC):
     def rows(self) -> PseudoOutcomeRows: ...
 
     @abstractmethod
-    def moment(self, multiplier: Array) -> list[tuple[InfluenceFunction, Array]]:
+    def moment(self, multiplier: ByPosition) -> list[tuple[InfluenceFunction, Array]]:
         """Scores and loadings that add up to the influence of the signal's mean, times a number for each position."""
 
 
@@ -81,7 +92,7 @@ class OrthogonalPseudoOutcome(PseudoOutcome):
         signal = block.influence @ self.loading + share * self.value
         return PseudoOutcomeRows(block.position, block.weight, share, signal - correction, correction)
 
-    def moment(self, multiplier: Array) -> list[tuple[InfluenceFunction, Array]]:
+    def moment(self, multiplier: ByPosition) -> list[tuple[InfluenceFunction, Array]]:
         block = self.block
         assert block.plug_in is not None
         own = multiplier[block.position]
@@ -108,14 +119,14 @@ def scores_like(source: InfluenceFunction, block: ScoreBlock) -> InfluenceFuncti
     return InfluenceFunction(Deferred.of(Blocks([block])), source.rows, source.parameters)
 
 
-def moments(signal: PseudoOutcome, multipliers: Array) -> Effects:
-    """The mean of the signal times each column of `multipliers`, which has a row for each position."""
+def moments(signal: PseudoOutcome, multipliers: ByPosition) -> Effects:
+    """The mean of the signal times each column of `multipliers`."""
     rows = signal.rows()
     values = (rows.weight * rows.total) @ multipliers[rows.position]
     parts = [
         Part(source, np.array([place]), loading[:, None])
-        for place, multiplier in enumerate(multipliers.T)
-        for source, loading in signal.moment(multiplier)
+        for place, multiplier in enumerate(multipliers.values.T)
+        for source, loading in signal.moment(replace(multipliers, values=multiplier))
     ]
     return Effects(("",) * len(values), values, tuple(parts))
 
@@ -135,7 +146,7 @@ def first_collinear(columns: Array, weight: Array) -> int | None:
 
 @dataclass(frozen=True)
 class Moderators:
-    """By position. `basis` is the columns times `rotation`: orthonormal in the target population, a constant first.
+    """On the `positions`. `basis` is the columns times `rotation`: orthonormal in the target population, a constant first.
 
     `outside` spans what the weights' own regression lacks of them, and so what its leverage does not cover.
     """
@@ -143,6 +154,10 @@ class Moderators:
     basis: Array
     rotation: Array
     outside: Array
+    positions: Array | None = None
+
+    def by_position(self, values: Array) -> ByPosition:
+        return ByPosition(self.positions, values)
 
     @classmethod
     def of(cls, columns: Array, unexplained: Array, mass: Array) -> Moderators:
@@ -159,7 +174,7 @@ class Moderators:
 def cross_moments(signal: PseudoOutcome, moderators: Moderators) -> Array:
     """mean[ψ b b']."""
     rows = signal.rows()
-    basis = moderators.basis[rows.position]
+    basis = moderators.by_position(moderators.basis)[rows.position]
     return basis.T @ (basis * (rows.weight * rows.total)[:, None])
 
 
@@ -175,10 +190,10 @@ def projected(
     rows = outcome.rows()
     population = take_up or OrthogonalPseudoOutcome.of_shares(source, rows)
     inverse = np.linalg.inv(cross_moments(population, moderators))
-    of_outcome = moments(outcome, basis)
+    of_outcome = moments(outcome, moderators.by_position(basis))
     coefficients = inverse @ of_outcome.values
     fitted = basis @ coefficients
-    of_fit = moments(population, basis * fitted[:, None])
+    of_fit = moments(population, moderators.by_position(basis * fitted[:, None]))
     leverage = _own_leverage(rows, population.rows(), fitted, moderators)
     identity = np.eye(len(names))
     part = Part(scores_like(source, leverage), np.arange(len(names)), identity)
@@ -207,7 +222,9 @@ def projected_on_cells(
     share = np.array([cell.share for cell in cells])
     total = shares.values[share].sum()
     weights = shares.values[share] / total
-    of_outcomes = [moments(signal, cell.moderators.basis) for signal, cell in zip(signals, cells, strict=True)]
+    of_outcomes = [
+        moments(signal, ByPosition(None, cell.moderators.basis)) for signal, cell in zip(signals, cells, strict=True)
+    ]
     coefficients = weights @ np.array([one.values for one in of_outcomes])
     identity = np.eye(len(names))
     pieces: list[Effects] = []
@@ -217,7 +234,7 @@ def projected_on_cells(
         rows = signal.rows()
         population = OrthogonalPseudoOutcome.of_shares(source, rows)
         fitted = cell.moderators.basis @ coefficients
-        of_fit = moments(population, cell.moderators.basis * fitted[:, None])
+        of_fit = moments(population, ByPosition(None, cell.moderators.basis * fitted[:, None]))
         pull = weights[share == cell.share].sum()  # a unit is in all its cohort's cells
         leverage = _own_leverage(rows, population.rows(), fitted, cell.moderators, pull)
         part = Part(scores_like(source, leverage), np.arange(len(names)), identity)
@@ -239,10 +256,11 @@ def _own_leverage(
     """
     position = outcome.position
     row_of = np.empty(len(fitted), dtype=np.intp)
-    row_of[population.position] = np.arange(len(position))
+    places = moderators.by_position(np.arange(len(fitted)))
+    row_of[places[population.position]] = np.arange(len(position))
     rows = np.flatnonzero(outcome.share)
-    same = row_of[position[rows]]
-    own = position[rows]
+    own = places[position[rows]]
+    same = row_of[own]
     mass = pull * (outcome.weight * outcome.share)[rows]
     candidates = (
         (moderators.basis[own, 1:], outcome.plug_in[rows] - fitted[own] * population.plug_in[same]),

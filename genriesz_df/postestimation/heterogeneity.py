@@ -84,13 +84,12 @@ def projection_on(record: Record, text: str, frame: pd.DataFrame) -> Record:
     effects = _without_imposed_zeros(
         record, effects, np.tile(columns[positions].std(axis=0), len(record.effects.names))
     )
-    slopes = np.eye(len(effects.names))[np.arange(len(effects.names)) % len(names) > 0]
     derivation = Derivation(
         method="heterogeneity()",
         title=f"Heterogeneity in the {record.title}",
         effects=effects,
         is_projected=True,
-        equalities=slopes if len(slopes) and not record.groups else None,
+        equalities=None if record.groups else _slopes(len(effects.names), len(names)),
         subgroups={label: positions[rows] for label, rows in moderation.subgroups().items()},
         projection=moderation.frozen(text, record.effects.names, mass[positions]),
     )
@@ -105,6 +104,11 @@ def projection_on(record: Record, text: str, frame: pd.DataFrame) -> Record:
             messages.moderators_outside_terms(tuple(dict.fromkeys(moderation.term_of_column[is_outside].tolist())))
         )
     return derived(without_notes_on_average(record), derivation, notices)
+
+
+def _slopes(coefficients: int, columns: int) -> Array | None:
+    """The restrictions that no effect varies."""
+    return np.eye(coefficients)[np.arange(coefficients) % columns > 0] if columns > 1 else None
 
 
 def _on_cells(record: Record, text: str, frame: pd.DataFrame) -> Record:
@@ -162,13 +166,12 @@ def _on_cells(record: Record, text: str, frame: pd.DataFrame) -> Record:
         return Effects.stack(found)
 
     effects = Estimates({name: record.effects.by_estimator[name] for name in _estimators(record)}).map(on_split)
-    slopes = np.eye(len(effects.names))[np.arange(len(effects.names)) % len(names) > 0]
     derivation = Derivation(
         method="heterogeneity()",
         title=f"Heterogeneity in the {record.title}",
         effects=effects,
         is_projected=True,
-        equalities=slopes if len(slopes) and not record.groups else None,
+        equalities=None if record.groups else _slopes(len(effects.names), len(names)),
         subgroups={label: np.unique(row_map.owner[read[rows]]) for label, rows in moderation.subgroups().items()},
         projection=moderation.frozen(text, list(averages), population),
     )
@@ -199,18 +202,19 @@ class ModeratorDesign:
         blocks = fit.held_rows()
         position = np.concatenate([rows.position for rows in blocks])
         weight = np.concatenate([rows.weight for rows in blocks])
-        mass = np.zeros(len(columns))
-        mass[position] = np.concatenate([rows.weight * rows.share for rows in blocks])
+        mass = np.concatenate([rows.weight * rows.share for rows in blocks])
         mass /= mass.sum()
-        _check_identified(fit, columns[position], names, np.concatenate([rows.side for rows in blocks]), mass[position])
+        columns = columns[position]
+        _check_identified(fit, columns, names, np.concatenate([rows.side for rows in blocks]), mass)
         centred = columns - mass @ columns
-        unexplained = np.zeros_like(columns)
-        unexplained[position] = _residuals(vstack([rows.columns for rows in blocks]), centred[position], weight)
+        unexplained = _residuals(vstack([rows.columns for rows in blocks]), centred, weight)
         is_outside = mass @ unexplained**2 > 1e-8 * (mass @ centred**2)
         is_outside[0] = False
         # Weights that count as fixed have no leverage of their own, nor have those of an arm that is its own target.
         has_leverage = not fit.is_cross_fitted and fit.target.population is None
-        return cls(Moderators.of(columns, unexplained if has_leverage else centred, mass), is_outside)
+        order = np.argsort(position)
+        moderators = Moderators.of(columns[order], (unexplained if has_leverage else centred)[order], mass[order])
+        return cls(replace(moderators, positions=position[order]), is_outside)
 
 
 def project(
@@ -266,8 +270,8 @@ def _estimators(record: Record) -> list[str]:
 
 def _source(effects: Effects, place: int) -> tuple[InfluenceFunction, Array]:
     """The scores behind one effect, and its loading on them."""
-    (part,) = (part for part in effects.parts or () if place in part.effects)
-    return part.source, part.loading[:, part.effects.tolist().index(place)]
+    ((part, column),) = effects.by_effect[place]
+    return part.source, part.loading[:, column]
 
 
 def _signal(effects: Effects, place: int) -> PseudoOutcome | None:
@@ -323,7 +327,9 @@ def _review_take_up(record: Record, designs: Sequence[ModeratorDesign]) -> Itera
         take_up = _signal(record.stages.by_estimator[record.estimator][0], 2 * place + 1)
         assert take_up is not None
         share, direction = _weakest_direction(take_up, design.moderators)
-        error = Inference.of([moments(take_up, direction[:, None] ** 2)], record.covariance).errors[0]
+        error = Inference.of(
+            [moments(take_up, design.moderators.by_position(direction[:, None] ** 2))], record.covariance
+        ).errors[0]
         if share < np.sqrt(WEAK_FIRST_STAGE) * error:
             yield messages.weak_take_up_somewhere(name, float((max(share, 0) / error) ** 2))
 
