@@ -146,7 +146,7 @@ def first_collinear(columns: Array, weight: Array) -> int | None:
 
 @dataclass(frozen=True)
 class Moderators:
-    """On the `positions`. `basis` is the columns times `rotation`: orthonormal in the target population, a constant first.
+    """`basis` is the columns times `rotation` on the `positions`: orthonormal in the target, a constant first.
 
     `outside` spans what the weights' own regression lacks of them, and so what its leverage does not cover.
     """
