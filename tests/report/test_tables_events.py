@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import re
 
 import numpy as np
 import pytest
@@ -44,6 +45,8 @@ def events(window=None):
 
 @functools.cache
 def regression(terms, **keywords):
+    if re.search(r"i\(\w+, (kind|labels),", terms) and np.lib.NumpyVersion(np.__version__) < "2.1.0":
+        pytest.skip("pyfixest needs numpy 2.1 to cross two categories")
     return pyfixest.feols(f"y ~ {terms} | unit + year", panel(), **keywords)
 
 
