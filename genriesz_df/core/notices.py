@@ -6,6 +6,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Generic, ParamSpec
 
 from .errors import GRRWarning, user_frame
@@ -60,8 +61,12 @@ class Kind(Generic[P]):
         assert self.code not in CATALOGUE, self.code
         CATALOGUE[self.code] = self
 
+    @cached_property
+    def _signature(self) -> inspect.Signature:
+        return inspect.signature(self.wording)
+
     def __call__(self, *arguments: P.args, **keywords: P.kwargs) -> Notice:
-        facts = inspect.signature(self.wording).bind(*arguments, **keywords)
+        facts = self._signature.bind(*arguments, **keywords)
         facts.apply_defaults()
         return Notice(self.code, tuple(facts.arguments.items()))
 

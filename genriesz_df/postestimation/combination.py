@@ -182,7 +182,7 @@ def _check_has_scores(label: str, record: Record) -> None:
         )
     if len(record.headline) > 1:
         raise GRRError(f"{label!r} is a median over splits, which has no single influence. Use repeats=1.")
-    if record.reported.by_estimator[record.estimator][0].parts is None:
+    if record.reported.by_estimator[record.estimator][0].loadings is None:
         raise GRRError(
             f"The {record.estimator} of {label!r} only borrows ARW's standard error, so it has no covariance with "
             "another fit. Use with_estimator('arw')."
@@ -325,7 +325,9 @@ def _stacked(records: Mapping[str, Record], headline: str) -> Estimates:
     found = {
         name: (stack(table[name][0] for table in tables),)
         for name in tables[0]
-        if all(name in table and table[name][0].parts is not None and not table[name][0].is_matched for table in tables)
+        if all(
+            name in table and table[name][0].loadings is not None and not table[name][0].is_matched for table in tables
+        )
     }
     return Estimates(found | {headline: (stack(record.headline[0] for record in records.values()),)})
 

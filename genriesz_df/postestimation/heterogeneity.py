@@ -264,7 +264,7 @@ def _estimators(record: Record) -> list[str]:
     return [
         name
         for name, (first, *_) in by_estimator.items()
-        if name not in without and first.parts is not None and not first.is_matched
+        if name not in without and first.loadings is not None and not first.is_matched
     ]
 
 

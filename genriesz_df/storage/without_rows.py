@@ -219,7 +219,7 @@ def _on_joint_covariances(tables: list[Estimates | None], covariance: Covariance
 
 
 def _on_one_source(many: tuple[Effects, ...], covariance: Covariance | None) -> list[Effects]:
-    with_errors = [effects for effects in many if effects.parts is not None]
+    with_errors = [effects for effects in many if effects.loadings is not None]
     if covariance is None or not with_errors:
         return [replace(effects, loadings=None) for effects in many]
     joint = Effects.stack(with_errors)
@@ -230,7 +230,7 @@ def _on_one_source(many: tuple[Effects, ...], covariance: Covariance | None) -> 
     changed = []
     for effects in many:
         size = len(effects.names)
-        if effects.parts is None:
+        if effects.loadings is None:
             changed.append(effects)
             continue
         selection = sparse.eye(len(joint.names), size, -start, format="csr")

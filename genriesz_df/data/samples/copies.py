@@ -111,12 +111,15 @@ def _bent_by_another(dose: Array, columns: dict[str, Array], levels: list[Array]
     is_found = np.zeros(len(labels), dtype=bool)
     for partner in columns.values():
         is_found |= _needs_products(values, dose, partner)
+    varying = [
+        (codes, np.bincount(codes, dose**2.0))
+        for codes in levels
+        if len(np.unique(np.column_stack([codes, dose]), axis=0)) >= len(np.unique(codes)) + FEWEST_ROWS
+    ]
     for place, own in enumerate(values.T):
         partners = [1.0 * (own != 0)]
-        for codes in levels:
-            if len(np.unique(np.column_stack([codes, dose]), axis=0)) >= len(np.unique(codes)) + FEWEST_ROWS:
-                squares = np.bincount(codes, dose**2.0)
-                partners.append((np.bincount(codes, dose * own) / np.where(squares > 0, squares, 1))[codes])
+        for codes, squares in varying:
+            partners.append((np.bincount(codes, dose * own) / np.where(squares > 0, squares, 1))[codes])
         is_found[place] |= any(_needs_products(own[:, None], dose, partner)[0] for partner in partners)
     return labels[int(np.argmax(is_found))] if is_found.any() else None
 

@@ -94,7 +94,7 @@ def _by_estimator(record: Record, estimators: str | Sequence[str] | None) -> dic
         raise GRRError("estimators= is empty. Use 'all', or names such as ['rw', 'arw'].")
     if names == ["all"]:  # a borrowed interval would pass for the estimator's own
         splits = record.reported.by_estimator
-        names = [name for name in splits if splits[name][0].parts is not None or name == record.estimator]
+        names = [name for name in splits if splits[name][0].loadings is not None or name == record.estimator]
     return {own.estimator: own for own in (with_estimator(record, name) for name in names)}
 
 
