@@ -17,9 +17,10 @@ from ..data.formula.model import Model
 from ..data.samples.rows import Rows
 from ..engine import GLM, Options, Regression, Stage, Unweighted, fit, prepare
 from ..functionals import ArmMeans, Target
-from ..inference.effects import Effects, InfluenceFunction, ResidualTerm, ScoreBlock
+from ..inference.effects import Effects, InfluenceFunction, Key, ResidualTerm, ScoreBlock
 from ..inference.leverage import Leverage
 from ..record.record import Description, Record
+from ..record.traits import REMAINDER
 from .arms import TREATED_LESS_CONTROL
 from .call import Call
 from .finishing import finish
@@ -108,7 +109,6 @@ class _Influence:
         return ScoreBlock(rows.position, weight, influence, rows.cluster, np.zeros_like(influence), terms=tuple(terms))
 
 
-REMAINDER = "specification_error"
 ROUNDING = 1e-8  # of the parts' sizes
 
 
@@ -160,8 +160,8 @@ def _parts(linear: Effects, shows_remainder: bool, unexplained: Effects) -> Effe
     """`linear` holds the gap, and then each term's part."""
     both = Effects.stack([unexplained, linear])
     att, gap, *terms = np.eye(len(both.names))
-    rows = {"gap": gap, "explained": gap - att, "unexplained": att}
-    rows |= {f"explained[{name}]": row for name, row in zip(linear.names[1:], terms)}
+    rows = {Key("gap"): gap, Key("explained"): gap - att, Key("unexplained"): att}
+    rows |= {Key("explained", name): row for name, row in zip(linear.names[1:], terms)}
     if shows_remainder:
-        rows[REMAINDER] = (gap - att - sum(terms)) * _has_remainder(linear, unexplained)
+        rows[Key(REMAINDER)] = (gap - att - sum(terms)) * _has_remainder(linear, unexplained)
     return both.linear(list(rows), np.array(list(rows.values())))

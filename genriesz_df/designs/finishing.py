@@ -25,6 +25,7 @@ from ..inference.survey import SurveyStrata, stratified
 from ..postestimation.review import ClusterSupport
 from ..record.fit import Fit
 from ..record.record import Description, Record, RowAccount, own_positions
+from ..record.traits import TRAITS
 from .call import Call, read_strata, survey_design
 
 
@@ -57,11 +58,7 @@ def finish(
         strata = strata or read_strata(call.reader, call.roles.strata)
         design = survey_design(call.reader, strata, row_map, clusters or {}, used)
         covariance = stratified(covariance.name, covariance.size, covariance.clusterings, design)
-    filled = {
-        one["column"]: one["rows"]
-        for one in call.log.notices
-        if one.is_a(messages.filled_gaps) and not one["is_categorical"]
-    }
+    filled = {name: rows for name, (rows, is_level) in call.reader.filled.items() if not is_level}
     finished = []
     for place, record in enumerate(records):
         outcome = model.outcomes[place] if model.outcomes else None
@@ -83,6 +80,8 @@ def finish(
             rows_used=nobs if row_map is None or row_map.owner is None else int(np.count_nonzero(row_map.owner >= 0)),
             estimator=call.options.estimator,
         )
+        if record.is_ols:
+            record = replace(record, notices=(*record.notices, messages.same_as_ols()))
         finished.append(record if outcome is None else _with_covariance(record, covariance))
     return finished
 
@@ -147,11 +146,10 @@ def _with_checksums(call: Call, row_map: RowMap, outcome: Expression) -> RowMap:
 def _weighting(call: Call, record: Record) -> tuple[str, str]:
     """The label and the description of what gave the weights. Only some groups or cells may have small strata."""
     asked, shares = call.options.riesz, LevelShares()
-    for notice in record.notices:
-        if notice.is_a(messages.levels_keep_shares):
-            return shares.label, shares.description
-        if notice.is_a(messages.in_parts) and notice["notice"].is_a(messages.levels_keep_shares):
-            return f"{asked.label} or {shares.label}", f"{asked.label}; where strata are small, {shares.description}"
+    if all(fit.keeps_only_shares for fit in record.fits):
+        return shares.label, shares.description
+    if any(fit.keeps_only_shares for fit in record.fits):
+        return f"{asked.label} or {shares.label}", f"{asked.label}; where strata are small, {shares.description}"
     return asked.label, asked.description
 
 
@@ -163,11 +161,11 @@ def _regression(call: Call, estimand: str, model: Model, record: Record) -> str:
     parts = [*(term.shared for term in model.terms), *(effect.shared for effect in model.fixed_effects)]
     has_one_slope = all(parts) and not any(map(model.mentions_treatment, model.terms))
     target = record.fits[0].target
-    if estimand == "AME":
+    if not target.arms:
         has_one_slope = all(term.shared and not model.mentions_treatment(term) for term in model.terms)
     elif not parts or len(target.arms) != 2 or target.unobserved:
         return ""
-    return {"ATE": "OLS", "AME": "OLS", "LATE": "2SLS"}.get(estimand, "") if is_linear and has_one_slope else ""
+    return TRAITS[estimand].regression if is_linear and has_one_slope else ""
 
 
 def _described(

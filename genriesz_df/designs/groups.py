@@ -22,7 +22,7 @@ from ..engine import DROP, Options, Stage, estimate
 from ..inference.effects import Estimates
 from ..inference.totals import narrowed
 from ..record.record import Record, RowAccount
-from ..record.timing import Timing, qualified
+from ..record.timing import Timing
 from .call import Call
 
 
@@ -46,8 +46,7 @@ def by_groups(call: Call, stage: Stage, fit: Callable[[Stage, Options], list[Rec
         return fit(stage, call.options)
     if isinstance(sample, PartitionedSample):
         return _in_partitions(call, stage, sample, fit)
-    filled = [notice["column"] for notice in call.log.notices if notice.is_a(messages.filled_gaps)]
-    missing = {name: gaps(call.reader.read(Column(name, as_labels=True))) for name in filled}
+    missing = {name: gaps(call.reader.read(Column(name, as_labels=True))) for name in call.reader.filled}
 
     def on_members(members: Array) -> list[Record]:
         part = replace(sample.take(members), pooled=sample.table)
@@ -191,7 +190,7 @@ def _joined(groups: dict[str, Record], account: RowAccount) -> Record:
 
 
 def _in_group(estimates: Estimates, group: str) -> Estimates:
-    return estimates.map(lambda effects: effects.renamed(lambda name: qualified(name, group)))
+    return estimates.map(lambda effects: effects.within(group))
 
 
 def _joined_timing(timings: dict[str, Timing]) -> Timing | None:

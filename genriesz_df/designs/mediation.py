@@ -17,10 +17,9 @@ from ..data.formula.syntax import mask, mask_terms
 from ..data.samples.copies import check_no_copies
 from ..engine import Options, Stage, chain, fit
 from ..functionals import ArmMeans, Target
-from ..inference.effects import Estimates
+from ..inference.effects import Estimates, Key
 from ..record.fit import Fit
 from ..record.record import Description, Record
-from ..record.timing import qualified
 from .arms import TREATED_LESS_CONTROL
 from .call import Call
 from .decomposition import check_covariates_alone
@@ -61,14 +60,14 @@ def mediation(call: Call, mediator: Any, control: Any = None, treated: Any = Non
 
 
 def _split(mediators: tuple[Term, ...], stage: Stage, options: Options) -> list[Record]:
-    names = [qualified(stage.names[0], part) for part in PARTS]
+    names = [Key(stage.names[0], part) for part in PARTS]
     # Unlike an ATE's, this RA is never offered without weights.
     options = replace(options.without_extrapolation(), needs_dummies=True, estimator="RW")
-    first = fit(replace(stage, names=(names[0],)), options)
+    first = fit(replace(stage, names=(str(names[0]),)), options)
     sample = first.stage.sample
     outcome_terms = None if sample.model.outcome_terms is None else sample.model.outcome_terms + mediators
     model = replace(sample.model, terms=sample.model.terms + mediators, outcome_terms=outcome_terms)
-    second = replace(stage, sample=replace(sample, model=model), names=(names[1],))
+    second = replace(stage, sample=replace(sample, model=model), names=(str(names[1]),))
     records = []
     for place, total in enumerate(first.records):
         assert total.means is not None

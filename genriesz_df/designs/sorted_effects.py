@@ -17,10 +17,10 @@ from ..core.matrices import Array
 from ..core.notices import Log, Notice
 from ..engine import RankedFold, Stage, estimate, ranked_folds
 from ..functionals import ArmMeans, Target
+from ..inference.effects import Key
 from ..postestimation.heterogeneity import ModeratorDesign, project, without_notes_on_average
 from ..postestimation.review import review_subgroups, reviewed
 from ..record.record import Derivation, Description, Record, used_positions
-from ..record.timing import qualified
 from .arms import TREATED_LESS_CONTROL
 from .call import Call
 from .finishing import finish
@@ -82,7 +82,7 @@ def _sorted(record: Record, folds: list[RankedFold], response: int, groups: int,
     columns[:, 0] = 1
     design = ModeratorDesign.of(record.fits[0], columns, ["", *labels])
     matrix = np.vstack([identity[1:] + identity[0], identity[-1] - identity[1]])
-    names = [qualified(record.effects.names[0], label) for label in (*labels, "top-bottom")]
+    names = [Key(record.effects.names[0], label) for label in (*labels, "top-bottom")]
     effects = project(record, [design], ["", *labels], ["ARW"]).linear(names, matrix)
     notices: list[Notice] = [
         messages.ranked_by_earlier_folds(len(folds) + 1, record.nobs - int(np.count_nonzero(group)))

@@ -13,7 +13,7 @@ from ..core.blocks import Blocks, Deferred
 from ..core.matrices import Array
 from ..functionals.base import Quantity
 from ..generators import SQ
-from ..inference.effects import Effects, InfluenceFunction, Part, ScoreBlock
+from ..inference.effects import Effects, InfluenceFunction, Key, Part, ScoreBlock
 from ..learners.training import Training
 from .estimators import RW, Estimate, Predicted, estimates
 from .folds import Nuisances
@@ -85,11 +85,13 @@ class ChainEstimate:
         elif estimator.uses_alpha and estimator.uses_gamma:
             sources = self._orthogonal()
         else:
-            return Effects(("chain",), value, None)
+            return Effects((Key("chain"),), value, None)
         of_weights = [report.columns for report in self.fitted[0].reports[0] if not report.is_outcome_model]
         parameters = 2 * float(np.mean(of_weights or [0]))  # the first step's, so that HC1 scales all parts alike
         scores = [InfluenceFunction(Deferred.of(blocks), first[0].whole.count(None), parameters) for blocks in sources]
-        return Effects(("chain",), value, tuple(Part(own, np.zeros(1, np.intp), np.ones((1, 1))) for own in scores))
+        return Effects(
+            (Key("chain"),), value, tuple(Part(own, np.zeros(1, np.intp), np.ones((1, 1))) for own in scores)
+        )
 
     def _orthogonal(self) -> list[Blocks[ScoreBlock]]:
         first, *later = (

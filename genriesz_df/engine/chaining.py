@@ -27,7 +27,7 @@ from .chain_influence import ChainEstimate, ChainLink, by_position, target_share
 from .checks import review_models, review_weights
 from .estimators import RW, Estimate, estimates
 from .fits import fit_of_weights, fold_labels, predictions_of
-from .folds import Fold, Models, Nuisances, each_fold, joined
+from .folds import Fold, Models, Nuisances, each_fold, fold_jobs, joined
 from .overlap_errors import NoOverlap
 from .preparation import check_seen_in_training, prepare
 from .scoring import counts_models_as_fixed
@@ -96,7 +96,8 @@ def _fit_splits(first: Step, links: list[ChainLink], log: Log) -> list[list[Nuis
         in_folds = [replace(link, whole=_in_folds(link.whole, fold)) for link in links]
         for link in in_folds[1:]:
             check_seen_in_training(link.whole.blocks, link.whole.columns, Log() if split else log)
-        found = each_fold(partial(on_fold, in_folds, split), np.unique(labels).tolist(), split, links[0].whole, options)
+        stream, jobs = (links[0].whole.seed, 2, split), fold_jobs(links[0].whole, options)
+        found = each_fold(partial(on_fold, in_folds, split), np.unique(labels).tolist(), stream, jobs)
         splits.append([joined(list(own), link.whole, None) for own, link in zip(zip(*found), links)])
     return splits
 

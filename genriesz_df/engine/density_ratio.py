@@ -24,6 +24,7 @@ from ..learners.infeasibility import Infeasible
 from ..learners.training import Training
 from ..learners.weights.balancing import Balancing, IndexModel
 from .checks import poor_balance
+from .folds import each_fold
 
 # The relative ratio p / (α p + (1 − α) q) is the plain ratio of the numerator to a mixture of both samples.
 
@@ -190,21 +191,24 @@ class LearntRatio(RatioModel):
         # A propensity gives the relative ratio exactly, and copies of rows would mislead a classifier's own tuning.
         in_mixture = 0.0 if learner.needs_arms else alpha
         blocks = with_folds(_in_ratios_units(whole), FOLDS, (whole.seed, 0))
-        seeds = np.random.default_rng((whole.seed, 2)).integers(2**31, size=FOLDS).tolist()
         progress.expect(FOLDS)
-        folds = []
+
+        def on_fold(_: int, number: int, seed: int) -> tuple[_Fold, Blocks[Rows]]:
+            train, test = split_at(blocks, number)
+            features = learn_features(train, whole.columns, whole.target, whole.uses, seed)
+            representer = learner.fit(whole.on(mixed(train, in_mixture).map(features), features.columns, seed))
+            progress.advance()
+            return _Fold(features, representer), test
+
+        folds, tests = zip(*each_fold(on_fold, list(range(FOLDS)), (whole.seed, 2), jobs=1))
         held_out = []
         notices: list[Notice] = []
-        for number, seed in enumerate(seeds):
-            train, test = split_at(blocks, number)
-            fold = _fit_fold(whole, learner, train, in_mixture, seed)
-            folds.append(fold)
+        for fold, test in zip(folds, tests):
             found = [(rows, fold.at(rows)) for rows in mixed(test, alpha).collect()]
             held_out += found
             if alpha != in_mixture:  # a classifier's notices count rows, and not their copies
                 found = [(rows, fold.at(rows)) for rows in test.collect()]
             notices += [notice for _, weights in found for notice in weights.notices]
-            progress.advance()
         for notice in learner.merged(notices):
             log.tell(
                 messages.ratio_from_too_few_rows(learner.label) if notice.is_a(messages.too_few_to_learn) else notice
@@ -240,11 +244,6 @@ class LearntRatio(RatioModel):
 
     def merged(self, notices: list[Notice]) -> Iterator[Notice]:
         return self.learner.merged(notices)
-
-
-def _fit_fold(whole: Training, learner: RieszLearner, train: Blocks[Rows], alpha: float, seed: int) -> _Fold:
-    features = learn_features(train, whole.columns, whole.target, whole.uses, seed)
-    return _Fold(features, learner.fit(whole.on(mixed(train, alpha).map(features), features.columns, seed)))
 
 
 def _unbalanced(whole: Training, weighted: Blocks[tuple[Rows, Array]]) -> tuple[str, float] | None:

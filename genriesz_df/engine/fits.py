@@ -101,6 +101,7 @@ def fit_of_weights(stage: Stage, whole: Training, blocks: Blocks[Predicted], opt
         predictions=None,
         is_cross_fitted=counts_models_as_fixed(options),
         has_weights=options.riesz.weighs,
+        keeps_only_shares=options.riesz.keeps_only_shares,
         riesz_loss=_riesz_losses(blocks, whole)[0] if _has_held_out_weights(options) else None,
     )
 

@@ -168,21 +168,23 @@ def fit_nuisances(
         models = replace(models, representer=models.representer or representer)
         return train(models, *split_at(splits[split], fold), seed)
 
-    return [
-        joined(each_fold(partial(on_fold, split), fold_numbers(blocks), split, whole, options), whole, representer)
+    jobs = fold_jobs(whole, options)
+    by_split = (
+        each_fold(partial(on_fold, split), fold_numbers(blocks), (whole.seed, 2, split), jobs)
         for split, blocks in enumerate(splits)
-    ]
+    )
+    return [joined(folds, whole, representer) for folds in by_split]
 
 
 def each_fold(
-    fit: Callable[[int, int, int], T], folds: list[int], split: int, whole: Training, options: Options
+    fit: Callable[[int, int, int], T], folds: list[int], stream: tuple[int, ...], jobs: int | None
 ) -> list[T]:
-    """`fit` of each fold's place, number and seed."""
-    seeds = np.random.default_rng((whole.seed, 2, split)).integers(2**31, size=max(folds) + 1).tolist()
-    return in_threads(lambda at: fit(at, folds[at], seeds[folds[at]]), range(len(folds)), _jobs(whole, options))
+    """`fit` of each fold's place, number and seed. The seeds come from the random `stream`."""
+    seeds = np.random.default_rng(stream).integers(2**31, size=max(folds) + 1).tolist()
+    return in_threads(lambda at: fit(at, folds[at], seeds[folds[at]]), range(len(folds)), jobs)
 
 
-def _jobs(whole: Training, options: Options) -> int | None:
+def fold_jobs(whole: Training, options: Options) -> int | None:
     """By default, folds share the threads that BLAS may use. But few rows spend their time in Python, and many rows'
     blocks have the threads already.
     """

@@ -17,7 +17,7 @@ from ..core.blocks import Blocks, Deferred
 from ..core.matrices import Array, Matrix, times
 from ..data.samples.rows import Inputs
 from ..functionals import Target
-from ..inference.effects import Effects, Estimates, InfluenceFunction, LinearInfluence, Part, ScoreBlock
+from ..inference.effects import Effects, Estimates, InfluenceFunction, LinearInfluence, Names, Part, ScoreBlock, as_keys
 from ..inference.projection import PseudoOutcome
 from ..learners.base import predict_by
 from ..learners.layouts import Layout, OutcomeEquation
@@ -144,9 +144,10 @@ class LinearResponses:
     fit: LinearFit
     _made: dict[tuple[str, int], InfluenceFunction] = field(default_factory=dict)
 
-    def contrasts(self, places: Sequence[int], names: Sequence[str], contrasts: Array) -> Estimates:
+    def contrasts(self, places: Sequence[int], names: Names, contrasts: Array) -> Estimates:
         """The `contrasts` of the quantities, for each of the responses at `places` in turn."""
-        effects = np.arange(len(names))
+        keys = as_keys(names)
+        effects = np.arange(len(keys))
         loading: Matrix = contrasts.T
         if len(places) > 1:
             shape = (len(self.fit.centres) * contrasts.shape[1], len(effects))
@@ -157,7 +158,7 @@ class LinearResponses:
         def of(name: str) -> Effects:
             source = self._scores_of_all(name) if len(places) > 1 else self.scores(name, places[0])
             values = self.fit.estimates[name].values[list(places)] @ contrasts.T
-            return Effects(tuple(names), values.ravel(), (Part(source, effects, loading),))
+            return Effects(keys, values.ravel(), (Part(source, effects, loading),))
 
         return Estimates({name: (of(name),) for name in self.fit.estimates})
 

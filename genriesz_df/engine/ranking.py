@@ -13,7 +13,7 @@ from ..core.notices import Log
 from ..core.threads import Progress
 from ..data.samples.rows import Rows, fold_numbers, split_at
 from ..learners.weights.shares import Unweighted
-from .folds import Models, drawn_folds, train_and_predict
+from .folds import Models, drawn_folds, each_fold, fold_jobs, train_and_predict
 from .preparation import prepare
 from .stage import Options, Stage
 
@@ -34,26 +34,22 @@ def ranked_folds(stage: Stage, options: Options, log: Log) -> list[RankedFold]:
     blocks = whole.blocks if stage.sample.fold is not None else drawn_folds(whole, options.folds, 0)
     learners = [(options.outcome, log)] * len(stage.responses)
     folds = fold_numbers(blocks)
-    seeds = np.random.default_rng((whole.seed, 3)).integers(2**31, size=len(folds)).tolist()
-    found = []
-    for fold, seed in zip(folds[1:], seeds):
+
+    def ranked(place: int, _: int, seed: int) -> RankedFold:
+        train, test = _before(blocks, folds[place + 1]), split_at(blocks, folds[place + 1])[1]
         try:
-            fitted = train_and_predict(
-                whole, options, learners, Models(), _before(blocks, fold), split_at(blocks, fold)[1], seed
-            )
+            held_out = train_and_predict(whole, options, learners, Models(), train, test, seed).blocks.collect()
         except GRRError as error:
-            error.args = (f"In ranking fold {folds.index(fold) + 1} by the earlier ones: {error.args[0]}",)
+            error.args = (f"In ranking fold {place + 2} by the earlier ones: {error.args[0]}",)
             raise
-        held_out = fitted.blocks.collect()
         effects = [[stage.contrasts[0] @ own.gamma_at for own in block.predictions] for block in held_out]
-        found.append(
-            RankedFold(
-                position=np.concatenate([block.rows.position for block in held_out]),
-                weight=np.concatenate([block.rows.weight for block in held_out]),
-                effects=np.hstack(effects),
-            )
+        return RankedFold(
+            position=np.concatenate([block.rows.position for block in held_out]),
+            weight=np.concatenate([block.rows.weight for block in held_out]),
+            effects=np.hstack(effects),
         )
-    return found
+
+    return each_fold(ranked, list(range(len(folds) - 1)), (whole.seed, 3), fold_jobs(whole, options))
 
 
 def _before(blocks: Blocks[Rows], fold: int) -> Blocks[Rows]:

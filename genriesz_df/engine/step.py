@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.matrices import Array
 from ..core.notices import Notice
-from ..inference.effects import Estimates
+from ..inference.effects import Estimates, Names
 from ..learners.training import Training
 from ..record.fit import Fit
 from ..record.record import Record, RowAccount
@@ -37,13 +37,13 @@ class Step:
     account: RowAccount = field(default_factory=RowAccount)
     invalid: tuple[str, ...] = ()
 
-    def effects(self, places: Sequence[int], names: Sequence[str], contrasts: Array | None = None) -> Estimates:
+    def effects(self, places: Sequence[int], names: Names, contrasts: Array | None = None) -> Estimates:
         """The stage's contrasts, or others, for each of the responses at `places` in turn."""
         contrasts = self.stage.contrasts if contrasts is None else contrasts
         if isinstance(self.quantities, LinearResponses):
             found = self.quantities.contrasts(places, names, contrasts)
         else:
-            own_names = np.reshape(np.array(names, dtype=object), (len(places), -1)).tolist()
+            own_names = [names[start : start + len(contrasts)] for start in range(0, len(names), len(contrasts))]
             found = Estimates.stack([self.quantities[at].linear(own, contrasts) for at, own in zip(places, own_names)])
         return found.without(*self.invalid)
 

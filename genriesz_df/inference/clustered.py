@@ -15,7 +15,7 @@ from ..core.matrices import Array, Matrix, dense
 from ..core.passes import alone
 from .covariance import Clustering, Covariance
 from .effects import InfluenceFunction, Part, ResidualTerm, ScoreBlock, merged
-from .leverage import ClusterRows, Leverage, cluster_deletion, growth_without, solve_complement
+from .leverage import ClusterRows, Leverage, cluster_deletion, deletion_from_shares, growth_without
 from .totals import Independent, Product, totals_by
 
 # The variance that absorbed levels take out of the residuals, where they cut across two clusterings.
@@ -110,7 +110,7 @@ class _Regression:
         rows, columns = np.triu_indices(self.width)
         shares = np.empty((len(half), self.width, self.width))
         shares[:, rows, columns] = shares[:, columns, rows] = half
-        return np.einsum("gi,gi->g", moved, solve_complement(shares, pull)[0])
+        return np.einsum("gi,gi->g", moved, deletion_from_shares(shares, pull, 1.0)[0])
 
 
 def cells_for_hat(width: int) -> int:

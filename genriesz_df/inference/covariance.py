@@ -204,7 +204,7 @@ class Covariance:
         return np.inf
 
     def degrees_by_effect(self, effects: Effects) -> Array:
-        degrees = np.full(len(effects.names), float(self.degrees_of_freedom))
+        degrees = np.full(len(effects.keys), float(self.degrees_of_freedom))
         for part in effects.loadings or ():
             across = degrees_across_levels(self.small_levels(part.source)) if self.mends_levels else np.inf
             degrees[part.effects] = np.minimum(degrees[part.effects], np.minimum(across, _saved_degrees(part)))
@@ -240,8 +240,8 @@ class Covariance:
     def variances(self, effects: Effects) -> Array:
         """The diagonal of `matrix`, at a cost that grows with the effects and not with their square."""
         if effects.loadings is None:
-            return np.full(len(effects.names), np.nan)
-        total = np.zeros(len(effects.names))
+            return np.full(len(effects.keys), np.nan)
+        total = np.zeros(len(effects.keys))
         for part in effects.condensed:
             if part.source.extra is not None:
                 spread = part.source.extra @ part.loading
@@ -259,7 +259,7 @@ class Covariance:
 
     def compact_matrix(self, effects: Effects) -> Matrix:
         """Sparse where most pairs of effects share no row or cluster, as with many groups."""
-        width = len(effects.names)
+        width = len(effects.keys)
         if effects.loadings is None:
             return np.full((width, width), np.nan)
         pieces = [
@@ -277,11 +277,11 @@ class Covariance:
 
     def by_row(self, effects: Effects) -> tuple[Array, Array]:
         """The positions that the effects use, and the corrected score of each."""
-        return by_position(effects.condensed, len(effects.names), self._remembered, self.size)
+        return by_position(effects.condensed, len(effects.keys), self._remembered, self.size)
 
     def compact_rows(self, effects: Effects) -> tuple[Array, Matrix]:
         """As `by_row`, but sparse where each effect has rows of its own."""
-        return compactly(effects.condensed, len(effects.names), self._remembered, self.size)
+        return compactly(effects.condensed, len(effects.keys), self._remembered, self.size)
 
     def small_levels(self, source: InfluenceFunction) -> list[SmallLevels]:
         strata = source.strata
@@ -374,7 +374,7 @@ class Covariance:
 
     def _of_sources(self, effects: Effects, product: Product) -> Matrix:
         """For scores that must be brought together by position, since several sources may share a row or a cluster."""
-        width = len(effects.names)
+        width = len(effects.keys)
         if not effects.is_lazy:
             return self._gathered(effects.condensed, width, self._remembered, product)
         sources = [part.source for part in effects.condensed]

@@ -155,7 +155,7 @@ class CRV2(CRV3):
     def degrees_by_effect(self, effects: Effects) -> Array:
         if self._lacks_rows(effects.parts or ()):
             return super().degrees_by_effect(effects)
-        parts: list[list[tuple[float, Working]]] = [[] for _ in effects.names]
+        parts: list[list[tuple[float, Working]]] = [[] for _ in effects.keys]
 
         def enter(part: Part) -> None:
             for effect, loading in zip(part.effects, part.loading.T):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -223,13 +223,44 @@ class Part:
         ]
 
 
+class Key(NamedTuple):
+    """What an effect is of. It prints as `term[part][group]`, and no code reads that text back.
+
+    The `part` is such as 'direct', 'q=0.5' or 'cohort=2004, time=2006', and has a `place` if it lies along an axis.
+    `groups` holds the group of by=, and then the label in a combination.
+    """
+
+    term: str
+    part: str = ""
+    place: float | None = None
+    groups: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        name = f"{self.term}[{self.part}]" if self.part else self.term
+        return name + "".join(f"[{group}]" for group in self.groups) if self.groups else name
+
+    def within(self, group: str) -> Key:
+        return self._replace(groups=(*self.groups, group)) if group else self
+
+
+Names = Sequence[Key | str]
+
+
+def as_keys(names: Names) -> tuple[Key, ...]:
+    return tuple(Key(name) if isinstance(name, str) else name for name in names)
+
+
 @dataclass(frozen=True)
 class Effects:
     """`loadings` has one entry for each source, and is None for estimates that have no valid standard error."""
 
-    names: tuple[str, ...]
+    keys: tuple[Key, ...]
     values: Array
     loadings: tuple[Part, ...] | None
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(map(str, self.keys))
 
     @cached_property
     def parts(self) -> tuple[Part, ...] | None:
@@ -239,7 +270,7 @@ class Effects:
     @cached_property
     def by_effect(self) -> list[list[tuple[Part, int]]]:
         """For each effect, the `parts` that touch it, with its column in their loadings."""
-        found: list[list[tuple[Part, int]]] = [[] for _ in self.names]
+        found: list[list[tuple[Part, int]]] = [[] for _ in self.keys]
         for part in self.parts or ():
             for column, effect in enumerate(part.effects.tolist()):
                 found[effect].append((part, column))
@@ -251,14 +282,14 @@ class Effects:
         return tuple(part for own in self.loadings or () for part in own.condensed())
 
     @classmethod
-    def of(cls, names: Sequence[str], values: Array, source: InfluenceFunction | None) -> Effects:
+    def of(cls, names: Names, values: Array, source: InfluenceFunction | None) -> Effects:
         parts = None if source is None else (Part(source, np.arange(len(values)), np.eye(len(values))),)
-        return cls(tuple(names), values, parts)
+        return cls(as_keys(names), values, parts)
 
-    def transform(self, names: Sequence[str], values: Array, jacobian: Matrix) -> Effects:
+    def transform(self, names: Names, values: Array, jacobian: Matrix) -> Effects:
         """The delta method. `jacobian` has a row for each new effect, and may be sparse."""
         if self.loadings is None:
-            return Effects(tuple(names), values, None)
+            return Effects(as_keys(names), values, None)
         by_column = jacobian.tocsc() if sparse.issparse(jacobian) else jacobian
         parts = []
         for part in self.loadings:
@@ -267,19 +298,19 @@ class Effects:
             touched = np.flatnonzero(loading.any(axis=0))
             if len(touched):
                 parts.append(Part(part.source, reached[touched], loading[:, touched]))
-        return Effects(tuple(names), values, tuple(parts))
+        return Effects(as_keys(names), values, tuple(parts))
 
-    def linear(self, names: Sequence[str], matrix: Matrix) -> Effects:
+    def linear(self, names: Names, matrix: Matrix) -> Effects:
         return self.transform(names, matrix @ self.values, matrix)
 
     def reordered(self, order: Array) -> Effects:
         """The same effects, with the one at `order[0]` first."""
         place = np.argsort(order)
         loadings = self.loadings and tuple(replace(part, effects=place[part.effects]) for part in self.loadings)
-        return Effects(tuple(self.names[at] for at in order.tolist()), self.values[order], loadings)
+        return Effects(tuple(self.keys[at] for at in order.tolist()), self.values[order], loadings)
 
-    def renamed(self, rename: Callable[[str], str]) -> Effects:
-        return replace(self, names=tuple(map(rename, self.names)))
+    def within(self, group: str) -> Effects:
+        return replace(self, keys=tuple(key.within(group) for key in self.keys))
 
     @property
     def is_matched(self) -> bool:
@@ -294,17 +325,17 @@ class Effects:
     def stack(many: Sequence[Effects]) -> Effects:
         if len(many) == 1:
             return many[0]
-        names = tuple(name for one in many for name in one.names)
+        keys = tuple(key for one in many for key in one.keys)
         values = np.concatenate([one.values for one in many])
         by_source: dict[InfluenceFunction, list[Part]] = {}
         start = 0
         for one in many:
             if one.loadings is None:
-                return Effects(names, values, None)
+                return Effects(keys, values, None)
             for part in one.loadings:
                 by_source.setdefault(part.source, []).append(Part(part.source, part.effects + start, part.loading))
-            start += len(one.names)
-        return Effects(names, values, tuple(map(_side_by_side, by_source.values())))
+            start += len(one.keys)
+        return Effects(keys, values, tuple(map(_side_by_side, by_source.values())))
 
 
 def _columns(jacobian: Matrix, places: Array) -> tuple[Array, Matrix]:
@@ -339,10 +370,14 @@ class Estimates:
     def names(self) -> tuple[str, ...]:
         return next(iter(self.by_estimator.values()))[0].names
 
+    @property
+    def keys(self) -> tuple[Key, ...]:
+        return next(iter(self.by_estimator.values()))[0].keys
+
     def map(self, function: Callable[[Effects], Effects]) -> Estimates:
         return Estimates({name: tuple(map(function, splits)) for name, splits in self.by_estimator.items()})
 
-    def linear(self, names: Sequence[str], matrix: Array) -> Estimates:
+    def linear(self, names: Names, matrix: Array) -> Estimates:
         return self.map(lambda effects: effects.linear(names, matrix))
 
     def without(self, *estimators: str) -> Estimates:

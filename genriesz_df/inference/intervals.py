@@ -129,7 +129,7 @@ def _is_made_at_once(effects: Effects, covariance: Covariance) -> bool:
     if effects.loadings is None:
         return False
     takes_a_pass = len(effects.condensed) == 1 or effects.is_lazy
-    return len(covariance.clusterings) == 2 or (takes_a_pass and len(effects.names) <= FEW_EFFECTS)
+    return len(covariance.clusterings) == 2 or (takes_a_pass and len(effects.keys) <= FEW_EFFECTS)
 
 
 def _over_splits(splits: Sequence[Effects], covariance: Covariance) -> tuple[Array, bool]:

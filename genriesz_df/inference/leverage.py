@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -52,14 +53,55 @@ def as_slice(rows: Array) -> Array | slice:
     return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
 
 
-# (I − H_gg) to a negative power, for every cluster at once, in the space of a regression's columns. A polynomial in
-# H_gg needs only products with one sparse matrix, however many levels a cluster touches. The few clusters whose
-# leverage is near one get an eigendecomposition.
+# Deleting a cluster. With H_g its share of the whitened Hessian, (I − H_g)^−power = I + H_g g(H_g), and the solve is
+# g(H_g) times a vector. A polynomial gives that for all clusters at once, from products with H_g alone. The few whose
+# leverage is near one take their spectrum.
 
 
 SATURATED = 1e-8  # 1 − h below this: the row or cluster has a coefficient of its own
 HEAVY = 0.9  # leverage, above which the polynomial would be long
-PRECISION = 1e-9
+PRECISION = 1e-11
+LARGE_CLUSTER = 96  # rows
+
+
+def _growth(leverage: Array, power: float) -> Array:
+    leverage = np.maximum(leverage, 1e-300)
+    return np.expm1(-power * np.log1p(-leverage)) / leverage
+
+
+def _by_polynomial(times: Callable[[Array], Array], right: Array, power: float, bound: float) -> Array:
+    """Chebyshev's approximation to g on [0, bound], by its three-term recurrence."""
+    bound = max(bound, PRECISION)
+    degree = max(1, int(np.log(PRECISION) / np.log(bound / (1 + np.sqrt(1 - bound)) ** 2)))
+    coefficients = chebyshev.Chebyshev.interpolate(partial(_growth, power=power), degree, domain=[0, bound]).coef
+    previous, current = right, 2 / bound * times(right) - right
+    total = coefficients[0] * previous + coefficients[1] * current
+    for coefficient in coefficients[2:]:
+        previous, current = current, 4 / bound * times(current) - 2 * current - previous
+        total += coefficient * current
+    return total
+
+
+def _by_spectrum(values: Array, directions: Array, right: Array, power: float) -> tuple[Array, bool]:
+    """`directions` has a row for each of the `values`. In any others the leverage is zero, where g is the power."""
+    is_saturated = 1 - values <= SATURATED
+    growth = np.where(is_saturated, 0.0, _growth(np.where(is_saturated, 0.0, values), power))
+    return power * right + directions.T @ ((growth - power) * (directions @ right)), bool(is_saturated.any())
+
+
+def deletion_from_shares(shares: Array, right: Array, power: float) -> tuple[Array, Array]:
+    """The solve for a stack of H_g, and which of them are singular."""
+    bounds = np.sqrt(np.einsum("gij,gij->g", shares, shares))
+    is_light = bounds <= HEAVY
+    light = shares if is_light.all() else shares[is_light]
+    solved, is_singular = np.empty_like(right), np.zeros(len(right), dtype=bool)
+    solved[is_light] = _by_polynomial(
+        partial(np.einsum, "gij,gj->gi", light), right[is_light], power, bounds[is_light].max(initial=0)
+    )
+    for place in np.flatnonzero(~is_light):
+        values, vectors = np.linalg.eigh(shares[place])
+        solved[place], is_singular[place] = _by_spectrum(values, vectors.T, right[place], power)
+    return solved, is_singular
 
 
 class ClusterColumns:
@@ -89,11 +131,15 @@ class ClusterColumns:
             self.bound += largest
 
     def shift(self, pull: Array, power: float) -> tuple[Array, Array]:
-        """φ' g(H_g) Σ_g pull · φ for each row, with 1 + λ g(λ) = (1 − λ)^−power; and if its cluster is saturated."""
+        """φ' g(H_g) Σ_g pull · φ for each row, and whether its cluster is singular."""
         is_heavy = self.bound > HEAVY
         shift = np.zeros(len(pull))
         if not is_heavy.all():
-            shift = self._by_polynomial(pull * ~is_heavy[self.cluster], power, self.bound[~is_heavy].max())
+            matrix = self._matrix()
+            transposed = matrix.T
+            light = matrix @ (transposed @ (pull * ~is_heavy[self.cluster]))
+            bound = self.bound[~is_heavy].max()
+            shift = _by_polynomial(lambda own: matrix @ (transposed @ (self.mass * own)), light, power, bound)
         is_saturated = self.own_levels.copy()
         heavy_rows = np.flatnonzero(is_heavy[self.cluster])
         heavy_rows = heavy_rows[np.argsort(self.cluster[heavy_rows], kind="stable")]
@@ -117,42 +163,14 @@ class ClusterColumns:
             (data.ravel(), places.ravel(), np.arange(rows + 1, dtype=kind) * (width + 1)), (rows, columns)
         )
 
-    def _by_polynomial(self, pull: Array, power: float, bound: float) -> Array:
-        """Chebyshev's approximation to g on [0, bound], by its three-term recurrence."""
-        bound = max(bound, PRECISION)
-        root = np.sqrt(1 - bound)
-        degree = max(1, int(np.log(PRECISION) / np.log(bound / (1 + root) ** 2)))
-        coefficients = chebyshev.Chebyshev.interpolate(lambda x: _growth(x, power), degree, domain=[0, bound]).coef
-        matrix = self._matrix()
-        transposed = matrix.T
-        mass = self.mass * (2 / bound)
-        previous = matrix @ (transposed @ pull)
-        current = matrix @ (transposed @ (mass * previous)) - previous
-        total = coefficients[0] * previous + coefficients[1] * current
-        for coefficient in coefficients[2:]:
-            following = 2 * (matrix @ (transposed @ (mass * current)) - current) - previous
-            previous = current
-            current = following
-            total += coefficient * current
-        return total
-
     def _exactly(self, rows: Array, pull: Array, power: float) -> tuple[Array, bool]:
         cell = pd.factorize(self.cell[rows])[0]
         dummies = np.zeros((len(rows), cell.max() + 1))
         dummies[np.arange(len(rows)), cell] = self.unit[rows]
         features = np.hstack([self.whitened[rows], dummies])
         _, singular, directions = np.linalg.svd(features * np.sqrt(self.mass[rows])[:, None], full_matrices=False)
-        is_saturated = 1 - singular**2 <= SATURATED
-        growth = np.where(is_saturated, 0.0, _growth(np.where(is_saturated, 0.0, singular**2), power))
-        total = features.T @ pull
-        # Directions in which the cluster has no weight have λ = 0, where g is the power.
-        solved = power * total + directions.T @ ((growth - power) * (directions @ total))
-        return features @ solved, bool(is_saturated.any())
-
-
-def _growth(leverage: Array, power: float) -> Array:
-    leverage = np.maximum(leverage, 1e-300)
-    return np.expm1(-power * np.log1p(-leverage)) / leverage
+        solved, is_singular = _by_spectrum(singular**2, directions, features.T @ pull, power)
+        return features @ solved, is_singular
 
 
 @dataclass(frozen=True)
@@ -197,30 +215,38 @@ class Leverage:
         It does not depend on the response, so one solve serves every outcome.
         """
         moment = self.curvature * loading if self.has_link else loading
-        is_plain = power == 1 and self.level is None
-        shift = self.cluster_shift(cluster, moment)[0] if is_plain else self._powered_shift(cluster, moment, power)[0]
+        shift = self.cluster_shift(cluster, moment, power)[0]
         if self.category_root is not None:
             # Leaving a cluster out takes its own effects with it. Their penalty would pass for others' evidence.
-            own, has_own_effects = replace(self, root=self.category_root)._powered_shift(cluster, moment, power)
+            own, has_own_effects = replace(self, root=self.category_root).cluster_shift(cluster, moment, power)
             shift = np.where(has_own_effects, own, shift)
         return loading + (shift if self.has_link else self.curvature * shift)
 
     def singular_clusters(self, cluster: Array) -> int:
-        if self.level is None:
-            return self.cluster_shift(cluster, np.zeros(len(cluster)))[1]
-        return len(np.unique(cluster[self._powered_shift(cluster, np.zeros(len(cluster)), 1.0)[1]]))
+        return len(np.unique(cluster[self.cluster_shift(cluster, np.zeros(len(cluster)))[1]]))
 
-    def _powered_shift(self, cluster: Array, moment: Array, power: float) -> tuple[Array, Array]:
-        """As `cluster_shift` for any power, and which rows' clusters are singular. In chunks of whole clusters."""
-        shift = np.zeros(len(cluster))
-        is_singular = np.zeros(len(cluster), dtype=bool)
+    def cluster_shift(self, cluster: Array, moment: Array, power: float = 1.0) -> tuple[Array, Array]:
+        """φ' g(H_g) Σ_g weight · moment · φ for each row, and whether its cluster has a singular I − H_gg.
+
+        With moment = curvature · residual, adding this to the residuals gives (I − H_gg)^−power times them.
+        """
+        shift, is_singular = np.zeros(len(cluster)), np.zeros(len(cluster), dtype=bool)
         mass = np.broadcast_to(self.weight * self.curvature, len(cluster))
         pull = self.weight * moment
         cluster = narrowed(cluster)
-        rows_before = np.cumsum(np.bincount(cluster))
-        chunk = (rows_before * (self.root.shape[1] + 1) // (CHUNK_CELLS // 4))[cluster]
-        for number in np.flatnonzero(np.bincount(chunk)):
-            rows = as_slice(np.flatnonzero(chunk == number))
+        sizes = np.bincount(cluster)
+        width = self.root.shape[1]
+        is_large = (sizes > max(width, LARGE_CLUSTER)) & (self.level is None)
+        if is_large.any():  # whose H_g is worth forming
+            large = ClusterRows.of(cluster).take(is_large[sizes > 0]).each()
+            step = max(1, CHUNK_CELLS // 8 // len(self.root) ** 2)
+            for first in range(0, len(large), step):
+                self._shift_large(large[first : first + step], mass, pull, power, shift, is_singular)
+        if is_large[sizes > 0].all():
+            return shift, is_singular
+        chunk = np.where(is_large, -1, np.cumsum(sizes * ~is_large) * (width + 1) // (CHUNK_CELLS // 4))
+        for number in np.unique(chunk[~is_large & (sizes > 0)]):
+            rows = as_slice(np.flatnonzero(chunk[cluster] == number))
             columns = ClusterColumns(
                 whitened=dense(self.features[rows] @ self.root),
                 level=None if self.level is None else self.level[rows],
@@ -231,39 +257,16 @@ class Leverage:
             shift[rows], is_singular[rows] = columns.shift(pull[rows], power)
         return shift, is_singular
 
-    def cluster_shift(self, cluster: Array, moment: Array) -> tuple[Array, int]:
-        """φ'(H − H_g)⁺ Σ_g weight · moment · φ for each row, and the number of clusters with a singular I − H_gg.
-
-        With moment = curvature · residual, adding this to the residuals gives (I − H_gg)⁺ times them.
-        """
-        shift = np.zeros(len(cluster))
-        singular = 0
-        if not len(cluster):
-            return shift, singular
-        clusters = ClusterRows.of(cluster)
-        mass = np.broadcast_to(self.weight * self.curvature, len(cluster))
-        pull = self.weight * moment
-        width = self.root.shape[1]
-        is_large = clusters.sizes > max(width, 96)
-        large = clusters.take(is_large).each()
-        step = max(1, CHUNK_CELLS // 8 // len(self.root) ** 2)
-        for first in range(0, len(large), step):
-            singular += self._large_clusters(large[first : first + step], mass, pull, shift)
-        for _, rows, real in clusters.take(~is_large).batches(width):
-            whitened = dense(self.features[rows.ravel()] @ self.root).reshape(*rows.shape, width)
-            moved, count = _small_clusters(whitened, mass[rows] * real, pull[rows] * real)
-            shift[rows[real]] = moved[real]
-            singular += count
-        return shift, singular
-
-    def _large_clusters(self, clusters: list[Array | slice], mass: Array, pull: Array, shift: Array) -> int:
-        """In the columns' dimension (Woodbury), so that no matrix is a cluster's size squared. Fills in `shift`."""
+    def _shift_large(
+        self, clusters: list[Array | slice], mass: Array, pull: Array, power: float, shift: Array, is_singular: Array
+    ) -> None:
+        """Fills in their rows of `shift` and `is_singular`."""
         parts = [(self.features[own], own) for own in clusters]
         grams, totals = zip(*((gram(part, mass[own]), part.T @ pull[own]) for part, own in parts))
-        solved, singular = solve_complement(self.root.T @ np.array(grams) @ self.root, np.array(totals) @ self.root)
-        for (part, own), coefficients in zip(parts, solved @ self.root.T):
-            shift[own] = part @ coefficients
-        return singular
+        shares = self.root.T @ np.array(grams) @ self.root
+        solved, singular = deletion_from_shares(shares, np.array(totals) @ self.root, power)
+        for (part, own), coefficients, flag in zip(parts, solved @ self.root.T, singular):
+            shift[own], is_singular[own] = part @ coefficients, flag
 
 
 @dataclass(frozen=True)
@@ -297,32 +300,3 @@ def cluster_deletion(cluster: Array, mass: Array, power: float = 1.0) -> Array:
 def growth_without(share: Array) -> Array:
     """The same for a cluster that has this share in the mean."""
     return np.divide(share, 1 - share, out=np.zeros(len(share)), where=np.abs(1 - share) > SATURATED)
-
-
-def _small_clusters(whitened: Array, mass: Array, pull: Array) -> tuple[Array, int]:
-    rooted = whitened * np.sqrt(mass)[:, :, None]
-    total = (pull[:, None, :] @ whitened)[:, 0]
-    transposed = rooted.transpose(0, 2, 1)
-    if whitened.shape[2] <= whitened.shape[1]:
-        solved, singular = solve_complement(transposed @ rooted, total)
-    else:
-        inner, singular = solve_complement(rooted @ transposed, (rooted @ total[:, :, None])[:, :, 0], at_one=-1.0)
-        solved = total + (transposed @ inner[:, :, None])[:, :, 0]
-    return (whitened @ solved[:, :, None])[:, :, 0], singular
-
-
-def solve_complement(shares: Array, right: Array, at_one: float = 0.0) -> tuple[Array, int]:
-    """(I − share)⁺ right for a stack of symmetric shares; `at_one` stands for 1 / (1 − λ) where λ = 1."""
-    solved = np.empty_like(right)
-    regular = np.einsum("gij,gij->g", shares, shares) < 0.99  # which bounds the largest eigenvalue
-    if regular.any():
-        solved[regular] = np.linalg.solve(np.eye(shares.shape[1]) - shares[regular], right[regular][:, :, None])[
-            :, :, 0
-        ]
-    if regular.all():
-        return solved, 0
-    values, vectors = np.linalg.eigh(shares[~regular])
-    saturated = 1 - values <= SATURATED
-    factors = np.where(saturated, at_one, 1 / np.maximum(1 - values, SATURATED))
-    solved[~regular] = np.einsum("gij,gj->gi", vectors, factors * np.einsum("gij,gi->gj", vectors, right[~regular]))
-    return solved, int(saturated.any(axis=1).sum())

@@ -15,7 +15,7 @@ from scipy import linalg
 
 from ..core.blocks import Blocks, Deferred
 from ..core.matrices import Array, gram
-from .effects import Effects, InfluenceFunction, Part, ResidualTerm, ScoreBlock, merged
+from .effects import Effects, InfluenceFunction, Key, Part, ResidualTerm, ScoreBlock, merged
 from .leverage import Leverage
 
 # An estimate as a mean over rows, so that the mean can be taken again with each row times a number of its own.
@@ -128,7 +128,7 @@ def moments(signal: PseudoOutcome, multipliers: ByPosition) -> Effects:
         for place, multiplier in enumerate(multipliers.values.T)
         for source, loading in signal.moment(replace(multipliers, values=multiplier))
     ]
-    return Effects(("",) * len(values), values, tuple(parts))
+    return Effects((Key(""),) * len(values), values, tuple(parts))
 
 
 COLLINEAR = 1e-9  # of a column's size: what the earlier ones leave of it
@@ -179,7 +179,7 @@ def cross_moments(signal: PseudoOutcome, moderators: Moderators) -> Array:
 
 
 def projected(
-    names: list[str],
+    names: list[Key],
     source: InfluenceFunction,
     outcome: PseudoOutcome,
     take_up: PseudoOutcome | None,
@@ -212,7 +212,7 @@ class PooledCell:
 
 
 def projected_on_cells(
-    names: list[str],
+    names: list[Key],
     cells: Sequence[PooledCell],
     sources: Sequence[InfluenceFunction],
     signals: Sequence[PseudoOutcome],

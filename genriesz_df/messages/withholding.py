@@ -37,8 +37,8 @@ def worded_note(text: str, text_without_rows: str = "") -> str:
 
 
 @warning()
-def format_one_caution(text: str, text_without_rows: str = "") -> str:
-    """Format 1 does not say which of a warning's words are examples."""
+def verbatim_caution(text: str, text_without_rows: str = "") -> str:
+    """A warning from a file that does not say which of its words are examples."""
     return text
 
 
@@ -60,7 +60,7 @@ def small_cells_withheld(balance_rows: int, arm_means: int, fewest: int) -> str:
 def without_examples(notice: Notice) -> Notice:
     if notice.is_a(in_parts, for_outcome, in_target):
         return notice.with_facts(notice=without_examples(notice["notice"]))
-    if notice.is_a(worded_caution, worded_note, format_one_caution):
+    if notice.is_a(worded_caution, worded_note, verbatim_caution):
         return notice.kind(notice["text_without_rows"] or notice["text"])
     if notice.is_a(population_kept, population_narrowed) and not notice["restriction"].keyword.startswith("trim="):
         return notice.with_facts(

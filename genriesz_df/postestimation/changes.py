@@ -109,7 +109,7 @@ def _changed(old: Record, new: Record) -> Record:
     new = reviewed(new)
     told = old.cautions
     if any(
-        notice.is_a(messages.worded_caution, messages.format_one_caution)
+        notice.is_a(messages.worded_caution, messages.verbatim_caution)
         for notice in (*old.covariance_notices, *old.headline_notices)
     ):
         told = reviewed(old).cautions  # a file holds only their words

@@ -20,11 +20,10 @@ from ..data.frames.rows import RowMap
 from ..data.frames.sources import as_frame
 from ..inference.choices import COVARIANCES
 from ..inference.covariance import Clustering, Covariance
-from ..inference.effects import Effects, Estimates, InfluenceFunction, ScoreBlock
+from ..inference.effects import Effects, Estimates, InfluenceFunction, Key, ScoreBlock
 from ..inference.survey import SurveyDesign, design_of, stratified
 from ..record.fit import Fit
 from ..record.record import Derivation, Description, Member, Record, RowAccount, used_positions
-from ..record.timing import qualified
 from .review import has_small_levels, review_subgroups, reviewed
 
 # A fit on some of a frame's rows, set on the positions of the whole frame.
@@ -126,7 +125,7 @@ def combined(records: Mapping[str, Record], data: Any) -> Record:
         replace(
             fit,
             label=", ".join(filter(None, (label, fit.label))),
-            names=tuple(qualified(name, label) for name in fit.names),
+            names=tuple(str(Key(name).within(label)) for name in fit.names),
         )
         for label, record in records.items()
         for fit in record.fits
@@ -314,12 +313,7 @@ def _stacked(records: Mapping[str, Record], headline: str) -> Estimates:
     """By each estimator that all have a standard error for, and by their own headlines."""
 
     def stack(parts: Iterator[Effects]) -> Effects:
-        return Effects.stack(
-            [
-                own.renamed(lambda name, label=label: qualified(name, label))  # type: ignore[misc]
-                for label, own in zip(records, parts)
-            ]
-        )
+        return Effects.stack([own.within(label) for label, own in zip(records, parts)])
 
     tables = [record.reported.by_estimator for record in records.values()]
     found = {

@@ -14,7 +14,7 @@ from .. import messages
 from ..core.errors import DataError, GRRError, choose
 from ..core.matrices import Array
 from ..core.notices import Notice
-from ..inference.effects import Effects, Estimates
+from ..inference.effects import Effects, Estimates, Key
 from ..inference.hypotheses import linear_combination
 from ..inference.intervals import SCALES
 from ..record.record import Derivation, Record
@@ -71,7 +71,7 @@ def ratio_of_means(record: Record, kind: str) -> Record:
     record.require_support("ratio")
     assert record.means is not None
     treated, control = _compared_means(record)
-    ratio = partial(_ratio, record.effects.names, treated, control, kind)
+    ratio = partial(_ratio, record.effects.keys, treated, control, kind)
     highest = 1.0 if kind == "odds" else np.inf
     used = np.union1d(treated, control)
     _check_range(record, used, highest)
@@ -99,7 +99,7 @@ def _compared_means(record: Record) -> tuple[Array, Array]:
     return np.concatenate(treated), np.concatenate(control)
 
 
-def _ratio(names: tuple[str, ...], treated: Array, control: Array, kind: str, means: Effects) -> Effects:
+def _ratio(names: tuple[Key, ...], treated: Array, control: Array, kind: str, means: Effects) -> Effects:
     places = np.array([treated, control])
     compared = means.values[places]
     levels = compared / (1 - compared) if kind == "odds" else compared

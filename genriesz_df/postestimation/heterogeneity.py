@@ -14,7 +14,7 @@ from ..core.errors import AbsentError, DataError, GRRError
 from ..core.matrices import Array, gram, vstack
 from ..core.notices import Log, Notice
 from ..data.frames.reader import Reader, callers_scope
-from ..inference.effects import Effects, Estimates, InfluenceFunction
+from ..inference.effects import Effects, Estimates, InfluenceFunction, Key
 from ..inference.intervals import Inference, covariance_root, critical_value, joint_critical_values
 from ..inference.projection import (
     Moderators,
@@ -29,7 +29,7 @@ from ..inference.projection import (
 )
 from ..record.fit import Fit
 from ..record.record import Derivation, Projection, Record, used_positions
-from ..record.timing import Aggregation, cells_of_averages, qualified
+from ..record.timing import Aggregation, cells_of_averages
 from .changes import derived
 from .moderators import Moderation
 from .review import WEAK_FIRST_STAGE
@@ -84,15 +84,8 @@ def projection_on(record: Record, text: str, frame: pd.DataFrame) -> Record:
     effects = _without_imposed_zeros(
         record, effects, np.tile(columns[positions].std(axis=0), len(record.effects.names))
     )
-    derivation = Derivation(
-        method="heterogeneity()",
-        title=f"Heterogeneity in the {record.title}",
-        effects=effects,
-        is_projected=True,
-        equalities=None if record.groups else _slopes(len(effects.names), len(names)),
-        subgroups={label: positions[rows] for label, rows in moderation.subgroups().items()},
-        projection=moderation.frozen(text, record.effects.names, mass[positions]),
-    )
+    subgroups = {label: positions[rows] for label, rows in moderation.subgroups().items()}
+    derivation = _derivation(record, effects, subgroups, moderation.frozen(text, record.effects.names, mass[positions]))
     notices = [
         *reader.log.cautions,
         *_review_take_up(record, designs),
@@ -106,9 +99,22 @@ def projection_on(record: Record, text: str, frame: pd.DataFrame) -> Record:
     return derived(without_notes_on_average(record), derivation, notices)
 
 
-def _slopes(coefficients: int, columns: int) -> Array | None:
-    """The restrictions that no effect varies."""
-    return np.eye(coefficients)[np.arange(coefficients) % columns > 0] if columns > 1 else None
+def _moderated(effect: str, column: str) -> str:
+    return f"{effect}:{column}" if column else effect
+
+
+def _derivation(record: Record, effects: Estimates, subgroups: dict[str, Array], projection: Projection) -> Derivation:
+    coefficients = len(effects.keys)
+    is_slope = np.arange(coefficients) % (coefficients // len(projection.effects)) > 0
+    return Derivation(
+        method="heterogeneity()",
+        title=f"Heterogeneity in the {record.title}",
+        effects=effects,
+        is_projected=True,
+        equalities=np.eye(coefficients)[is_slope] if is_slope.any() and not record.groups else None,
+        subgroups=subgroups,
+        projection=projection,
+    )
 
 
 def _on_cells(record: Record, text: str, frame: pd.DataFrame) -> Record:
@@ -132,7 +138,7 @@ def _on_cells(record: Record, text: str, frame: pd.DataFrame) -> Record:
     share_of = {key: place for place, key in enumerate(timing.cohorts)}
     shares = timing.shares.by_estimator[record.estimator][0]
     population = np.zeros(len(read))
-    pools: dict[str, list[PooledCell]] = {}
+    pools: dict[Key, list[PooledCell]] = {}
     for average, places in averages.items():
         own = [share_of[timing.cells[place].share_key] for place in places]
         weights = shares.values[own] / shares.values[own].sum()
@@ -158,23 +164,15 @@ def _on_cells(record: Record, text: str, frame: pd.DataFrame) -> Record:
     def on_split(split: Effects) -> Effects:
         found = []
         for average, cells in pools.items():
-            qualifiers = average.removeprefix(timing.treatment)
-            labels = [f"{timing.treatment}{':' * bool(name)}{name}{qualifiers}" for name in names]
+            labels = [average._replace(term=_moderated(average.term, name)) for name in names]
             signals = [_signal(split, cell.place) for cell in cells]
             sources = [_source(split, cell.place)[0] for cell in cells]
             found.append(projected_on_cells(labels, cells, sources, list(filter(None, signals)), shares))
         return Effects.stack(found)
 
     effects = Estimates({name: record.effects.by_estimator[name] for name in _estimators(record)}).map(on_split)
-    derivation = Derivation(
-        method="heterogeneity()",
-        title=f"Heterogeneity in the {record.title}",
-        effects=effects,
-        is_projected=True,
-        equalities=None if record.groups else _slopes(len(effects.names), len(names)),
-        subgroups={label: np.unique(row_map.owner[read[rows]]) for label, rows in moderation.subgroups().items()},
-        projection=moderation.frozen(text, list(averages), population),
-    )
+    subgroups = {label: np.unique(row_map.owner[read[rows]]) for label, rows in moderation.subgroups().items()}
+    derivation = _derivation(record, effects, subgroups, moderation.frozen(text, list(map(str, averages)), population))
     notices = [*reader.log.cautions, messages.linear_projection(" ".join(text.split()))]
     return derived(without_notes_on_average(record), derivation, notices)
 
@@ -233,7 +231,7 @@ def project(
                 take_up = None if record.stages is None else _signal(split, place + 1)
                 if take_up is not None:
                     _check_has_compliers(take_up, design.moderators)
-                names = [qualified(f"{effect}:{column}" if column else effect, fit.group) for column in columns]
+                names = [Key(_moderated(effect, column)).within(fit.group) for column in columns]
                 found.append(projected(names, _source(split, place)[0], outcome, take_up, design.moderators))
         return Effects.stack(found)
 

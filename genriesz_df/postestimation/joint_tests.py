@@ -16,7 +16,7 @@ from ..core.notices import issue
 from ..core.threads import bar_after_fit
 from ..inference import hypotheses
 from ..inference.covariance import Covariance
-from ..inference.effects import Effects
+from ..inference.effects import Effects, Key
 from ..inference.hypotheses import sparse_equality_test
 from ..inference.intervals import Inference, deferred_covariance, ends, on_scales
 from ..inference.resampling import Draws, false_discovery, holm
@@ -108,11 +108,9 @@ def equality_test(record: Record) -> Any:
     if record.derivation is not None and record.derivation.equalities is not None:
         return wald_test(record, record.derivation.equalities)
     names = record.inference().names
-    suffixes = {f"[{group}]" for group in record.groups}
-    families: dict[str, list[int]] = {}
-    for place, name in enumerate(names):
-        stems = (name[:cut] for cut in range(len(name)) if name[cut:] in suffixes)
-        families.setdefault(next(stems, ""), []).append(place)
+    families: dict[Key | None, list[int]] = {}
+    for place, key in enumerate(record.reported.keys):
+        families.setdefault(key._replace(groups=key.groups[:-1]) if key.groups else None, []).append(place)
     if len(families) == len(names):
         raise GRRError("equality_test() needs several effects to compare. Fit with by=, or with several arms.")
     if len(names) > MANY_EFFECTS and (test := _sparse_equality_test(record, list(families.values()))) is not None:

@@ -23,6 +23,7 @@ from ..inference.survey import SurveyDesign, design_of, stratified
 from ..inference.totals import narrowed
 from ..record.fit import Fit, WeightedRows
 from ..record.record import Record, own_positions, used_positions
+from ..record.traits import TRAITS
 
 # A survey's strata under other standard errors, and what to say of its design and of an outside target's.
 
@@ -369,8 +370,8 @@ def reviewed(record: Record) -> Record:
 
 def _check_has_sample_errors(record: Record) -> None:
     """A title names every estimand behind a contrast or a combination."""
-    for estimand in ("Decomposition", "Mediation"):
-        if estimand in record.title:
+    for estimand, traits in TRAITS.items():
+        if (traits.terms or traits.parts) and estimand in record.title:
             raise GRRError(
                 f"The parts of a {estimand.lower()} have errors for the population only. Leave out inference=."
             )

@@ -52,7 +52,7 @@ class BiasScale:
                 residual[part.effects] += sigma2
                 representer[part.effects] += nu2
                 parts.append(Part(scores, part.effects, np.eye(len(part.effects))))
-        return cls(Effects(effects.names, values, tuple(parts)), residual, representer)
+        return cls(Effects(effects.keys, values, tuple(parts)), residual, representer)
 
 
 def _overfit(record: Record, fit: Fit) -> float:

@@ -14,10 +14,11 @@ from .. import messages
 from ..core.errors import GRRError
 from ..core.matrices import Array
 from ..core.notices import Notice
+from ..inference.effects import Key
 from ..inference.intervals import critical_value
 from ..inference.trends import Slopes, breakdown_value, is_singular, relative_interval, shortest_extrapolation
 from ..record.record import Record
-from ..record.timing import Timing, qualified
+from ..record.timing import Timing
 from .changes import aggregated
 
 # A staggered design's event-time effects, read as a path through the reference period.
@@ -34,7 +35,7 @@ class EventPath:
     `period` is the shortest step between event times. `degrees` of freedom are the fewest among its effects.
     """
 
-    name: str
+    effect: Key
     group: str
     slopes: Slopes
     events: tuple[float, ...]
@@ -42,6 +43,10 @@ class EventPath:
     reference: float
     period: float
     degrees: float
+
+    @property
+    def name(self) -> str:
+        return str(self.effect.within(self.group))
 
 
 def event_study(record: Record) -> Record:
@@ -117,7 +122,7 @@ def _path(events: Record, group: str, event: float | str) -> EventPath:
     )
     label = AVERAGE if event == AVERAGE else f"{times[is_averaged][0]:g}"
     return EventPath(
-        name=qualified(qualified(timing.treatment, f"event={label}"), group),
+        effect=Key(timing.treatment, f"event={label}"),
         group=group,
         slopes=slopes,
         events=tuple(times.tolist()),
@@ -149,7 +154,6 @@ def _universal_reference(timing: Timing) -> float:
 
 def _varying_reference(timing: Timing) -> float:
     steps = np.array([-cell.event / cell.lead for cell in timing.cells if cell.lead])
-    # A file of format 1 does not say how its periods are spaced, but its cells show every step after the first.
     if not timing.is_evenly_spaced or np.ptp(steps) > _SAME_TIME * steps.max():
         raise _uneven("the changes of base_period='varying' span different lengths of time")
     return next(cell.event for cell in timing.cells if cell.lead == timing.anticipation + 1)

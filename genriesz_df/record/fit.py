@@ -177,6 +177,7 @@ class Fit:
     scores: InfluenceFunction | None = None
     is_cross_fitted: bool = False
     has_weights: bool = True
+    keeps_only_shares: bool = False  # of small strata, in place of the weights that were asked for
     folds: tuple[tuple[Array, Array], ...] = ()  # for each split, positions and their folds
     label: str = ""
     group: str = ""

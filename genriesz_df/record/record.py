@@ -18,9 +18,10 @@ from ..data.frames.rows import DroppedRows, RowMap
 from ..inference.covariance import Covariance
 from ..inference.effects import Effects, Estimates
 from ..inference.intervals import Inference, on_scales
-from ..keywords.support import check_method
+from ..keywords.support import DESIGNS, check_method
 from .fit import Fit
 from .timing import Aggregate, Aggregation, Timing, aggregate
+from .traits import TRAITS, Traits
 
 # The call in words, the call as it was made, and the account of its rows.
 
@@ -172,17 +173,6 @@ class Derivation:
 # Everything that a result knows.
 
 
-DESIGN_OF_ESTIMAND = {
-    **{name: name.lower() for name in ("ATE", "ATT", "ATC", "LATE", "AME", "Functional", "Compliers")},
-    **dict.fromkeys(("QTE", "QTT", "QTC"), "qte"),
-    "Mean": "calibrate",
-    "Policy effect": "policy_effect",
-    "Dose response": "dose_response",
-    "Decomposition": "decompose",
-    "Mediation": "mediate",
-    "Switchers DID": "switchers",
-    "Combination": "combine",
-}
 Table = Literal["effects", "means", "stages"]
 
 
@@ -301,19 +291,26 @@ class Record:
         return self.fits[0].rows is not None
 
     @property
+    def traits(self) -> Traits:
+        return TRAITS[self.description.estimand]
+
+    @property
     def design(self) -> str:
-        """Its entry in the table of what is supported."""
-        estimand = self.description.estimand
+        """Its entry in the table of what is supported. A DID has one for each shape of the data."""
+        design = self.traits.design
         if self.derivation is not None and self.derivation.method == "grr.sorted_effects":
             return "sorted_effects"
-        shape = "panel" if self.is_panel else "sections"
-        if estimand.endswith("DDD"):
-            return f"triple_{shape}"
-        if estimand == "Staggered DID" or (estimand == "DID" and self.timing is not None):
-            return f"staggered_{shape}"
-        if estimand == "DID":
-            return "did_wide" if len(self.fits[0].target.arms) == 2 and not self.is_panel else f"did_{shape}"
-        return DESIGN_OF_ESTIMAND[estimand]
+        if design == "did" and self.timing is not None:
+            design = "staggered"
+        if design == "did" and len(self.fits[0].target.arms) == 2 and not self.is_panel:
+            return "did_wide"
+        return design if design in DESIGNS else f"{design}_{'panel' if self.is_panel else 'sections'}"
+
+    @property
+    def is_ols(self) -> bool:
+        """Whether an effect of two arms is least squares' one coefficient, which weights effects unevenly."""
+        is_projected = self.derivation is not None and self.derivation.is_projected
+        return self.description.regression == "OLS" and bool(self.description.arms) and not is_projected
 
     def require_support(self, method: str) -> None:
         check_method(self.design, method)

@@ -10,7 +10,7 @@ from scipy import sparse
 from .. import messages
 from ..core.errors import GRRError, check_number, choose
 from ..core.notices import Notice
-from ..inference.effects import Effects, Estimates
+from ..inference.effects import Effects, Estimates, Key
 
 KINDS = ("event", "cohort", "calendar", "overall")
 
@@ -19,7 +19,7 @@ KINDS = ("event", "cohort", "calendar", "overall")
 class CohortPeriod:
     """`lead` counts the periods until treatment starts. `time` names the cell's period, and `period` is its place.
 
-    `time` is empty in a file of format 1. Where cells are weighted by their own units, `subset` numbers the cohort's
+    `time` is empty if a file lacked it. Where cells are weighted by their own units, `subset` numbers the cohort's
     distinct sets of them. `own_arms` holds the places, in the cell's fit, of the arms that the cohort makes up.
     """
 
@@ -85,10 +85,6 @@ class Aggregate:
     cells: tuple[CohortPeriod, ...]
 
 
-def qualified(name: str, qualifier: str) -> str:
-    return f"{name}[{qualifier}]" if qualifier else name
-
-
 def aggregate(effects: Estimates, timing: Timing, aggregation: Aggregation) -> Aggregate:
     """Cells are weighted by their cohort's share, whose own uncertainty enters by the delta method."""
     members = cells_of_averages(timing, aggregation)
@@ -136,8 +132,8 @@ def _unbalanced_events(cells: list[CohortPeriod]) -> list[Notice]:
     return [messages.unbalanced_events(tuple(sorted(lacking)))] if lacking else []
 
 
-def cells_of_averages(timing: Timing, aggregation: Aggregation) -> dict[str, list[int]]:
-    """Each aggregate's name, and the places of its cells."""
+def cells_of_averages(timing: Timing, aggregation: Aggregation) -> dict[Key, list[int]]:
+    """Each aggregate's key, and the places of its cells."""
     kind = aggregation.kind
     if kind == "calendar" and not timing.cells[0].time:
         raise GRRError("This result was saved without its cells' periods, so it has no calendar averages. Fit again.")
@@ -148,11 +144,11 @@ def cells_of_averages(timing: Timing, aggregation: Aggregation) -> dict[str, lis
         cell = timing.cells[place]
         return groups[cell.group], {"event": cell.event, "calendar": cell.period}.get(kind, 0)
 
-    members: dict[str, list[int]] = {}
+    members: dict[Key, list[int]] = {}
     for place in sorted(_balanced(timing, aggregation.balanced), key=rank):
         cell = timing.cells[place]
         if low <= cell.event <= high and (kind == "event" or cell.event >= 0):
-            members.setdefault(qualified(qualified(timing.treatment, _key(cell, kind)), cell.group), []).append(place)
+            members.setdefault(_key(timing.treatment, cell, kind), []).append(place)
     if not members:
         events = sorted({timing.cells[place].event for place in _balanced(timing, aggregation.balanced)})
         raise GRRError(
@@ -162,9 +158,15 @@ def cells_of_averages(timing: Timing, aggregation: Aggregation) -> dict[str, lis
     return members
 
 
-def _key(cell: CohortPeriod, kind: str) -> str:
-    keys = {"event": f"event={cell.event:g}", "cohort": f"cohort={cell.cohort}", "calendar": f"time={cell.time}"}
-    return keys.get(kind, "")
+def _key(treatment: str, cell: CohortPeriod, kind: str) -> Key:
+    if kind == "event":
+        return event_key(treatment, cell.event).within(cell.group)
+    part = f"cohort={cell.cohort}" if kind == "cohort" else f"time={cell.time}" if kind == "calendar" else ""
+    return Key(treatment, part).within(cell.group)
+
+
+def event_key(treatment: str, event: float) -> Key:
+    return Key(treatment, f"event={event:g}", event)
 
 
 def _balanced(timing: Timing, horizon: float | None) -> list[int]:

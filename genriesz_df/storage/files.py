@@ -16,7 +16,6 @@ from ..core.files import replacing
 from ..record.record import Record
 from . import version1, version2
 from .archive import HEADER, ArchiveWriter
-from .checks import check_records
 from .scalars import NotPlain
 
 FORMAT = "genriesz_df"
@@ -87,7 +86,7 @@ def _read(file: IO[bytes], name: str) -> tuple[list[Record], bool]:
     try:
         with zipfile.ZipFile(file) as archive:
             records, is_family = READERS[_version(archive, name, start)](archive)
-        check_records(records, is_family)
+        version2.check_records(records, is_family)
     except (_Refused, MissingExtraError, MemoryError):
         raise
     except Exception as error:  # zipfile, zlib, json, numpy and pandas each have their own

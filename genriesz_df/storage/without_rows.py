@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -19,8 +20,6 @@ from ..data.samples.moments import Moments
 from ..inference.covariance import Covariance
 from ..inference.effects import Effects, Estimates, InfluenceFunction, Part
 from ..inference.intervals import FEW_EFFECTS
-from ..inference.survey import Stratified
-from ..postestimation.review import reviewed
 from ..record.fit import BalanceColumns, Fit, ModelReport, WeightedRows
 from ..record.record import Record
 
@@ -166,47 +165,25 @@ def _reworded(categories: re.Pattern[str], notice: Notice) -> Notice:
 # A record that keeps its estimates and their covariances, and nothing of any row.
 
 
-def without_rows(record: Record) -> Record:
-    """The call goes too: its keywords may hold arrays, and only a refit needs it."""
-    if not record.covariance_notices and any(
-        one.is_a(messages.worded_caution, messages.format_one_caution) for one in record.headline_notices
-    ):
-        # Format 1 has one list for both kinds. Those about the clusters must outlive a change of the headline.
-        record = reviewed(record)
-    if any(notice.is_a(messages.format_one_caution) for notice in record.notices):
+def on_covariances(record: Record) -> Record:
+    """With its estimates on their joint covariances, in place of their rows' scores."""
+    if any(notice.is_a(messages.verbatim_caution) for notice in record.notices):
         issue(messages.examples_kept())
-    timing = record.timing
-    covariance = record.covariance
+    timing, derivation = record.timing, record.derivation
     tables = [record.effects, record.means, record.stages, None if timing is None else timing.shares]
-    effects, means, stages, shares = _on_joint_covariances(tables, covariance)
-    if covariance is not None:
-        clusterings = tuple(replace(way, codes=None, shapes_blocks=False) for way in covariance.clusterings)
-        covariance = replace(covariance, size=0, clusterings=clusterings)
-    if isinstance(covariance, Stratified):
-        covariance = replace(covariance, design=replace(covariance.design, strata=None, unit=None, stratum=None))
-    assert effects is not None
-    if (derivation := record.derivation) is not None:
-        (reported,) = _on_joint_covariances([derivation.effects], record.covariance)
-        assert reported is not None
-        derivation = replace(derivation, effects=reported, subgroups={})
+    effects, means, stages, shares = _on_joint_covariances(tables, record.covariance)
+    (derived,) = _on_joint_covariances([None if derivation is None else derivation.effects], record.covariance)
     return replace(
         record,
         effects=effects,
         means=means,
         stages=stages,
-        derivation=derivation,
-        timing=None if timing is None or shares is None else replace(timing, shares=shares),
-        fits=tuple(replace(fit, rows=None, predictions=None, scores=None, folds=()) for fit in record.fits),
-        notices=tuple(map(messages.without_examples, record.notices)),
-        covariance_notices=tuple(map(messages.without_examples, record.covariance_notices)),
-        headline_notices=tuple(map(messages.without_examples, record.headline_notices)),
-        specification=None,
-        row_map=None,
-        covariance=covariance,
+        derivation=derivation and replace(derivation, effects=derived),
+        timing=timing and replace(timing, shares=shares),
     )
 
 
-def _on_joint_covariances(tables: list[Estimates | None], covariance: Covariance | None) -> list[Estimates | None]:
+def _on_joint_covariances(tables: list[Estimates | None], covariance: Covariance | None) -> list[Any]:
     """For each estimator and split, one source stands behind all the tables."""
     by_table = [{} if table is None else table.by_estimator for table in tables]
     changed: list[dict[str, list[Effects]]] = [{name: [] for name in table} for table in by_table]

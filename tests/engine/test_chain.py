@@ -20,7 +20,8 @@ from genriesz_df.engine import Stage, chain, fit
 from genriesz_df.functionals import ArmMeans, Target
 from genriesz_df.inference.effects import Estimates
 from genriesz_df.keywords.support import DESIGNS, Support
-from genriesz_df.record.record import DESIGN_OF_ESTIMAND, Description
+from genriesz_df.record.record import Description
+from genriesz_df.record.traits import TRAITS, Traits
 
 ARMS = ArmMeans(Target(("untreated", "treated")))
 
@@ -59,7 +60,7 @@ def regime_effect(monkeypatch):
     monkeypatch.setitem(ESTIMANDS, "regime", Estimand(g_formula))
     options = frozenset(["cluster", "weights", "generator", "cross_fit", "by"])
     monkeypatch.setitem(DESIGNS, "regime", Support("regime", options))
-    monkeypatch.setitem(DESIGN_OF_ESTIMAND, "Regime effect", "regime")
+    monkeypatch.setitem(TRAITS, "Regime effect", Traits("regime", "Effect on {outcome}", "regime effects"))
 
     def call(terms, data, periods=2, **keywords):
         later = [(f"d{period}", f"l{period}") for period in range(1, periods)]

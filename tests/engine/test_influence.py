@@ -144,7 +144,7 @@ def test_cluster_shift_is_the_pseudo_inverse(width, sizes, fixed_effect):
         np.testing.assert_allclose(
             (residual + shift)[own], np.linalg.pinv(slack, 1e-9) @ (root * residual[own]) / root, atol=1e-9
         )
-    assert singular == (fixed_effect is not None)
+    assert (singular == (cluster == fixed_effect)).all()
 
 
 def test_rows_alone_in_their_category_are_counted():

@@ -247,7 +247,8 @@ def with_indicators(model: Model, table: Table, weight: Array, reader: Reader) -
             dummy = Column(f"{column.name}[missing]")
             table[dummy] = missing.astype(float)
             dummies[column.name] = Expression(dummy.name, {"_": dummy})
-        reader.log.tell(messages.filled_gaps(column.name, int(missing.sum()), is_categorical(values)))
+        reader.filled[column.name] = int(missing.sum()), is_categorical(values)
+        reader.log.tell(messages.filled_gaps(column.name, *reader.filled[column.name]))
 
     def extended(terms: tuple[Term, ...]) -> tuple[Term, ...]:
         readers = {name: [term for term in terms if name in term.names] for name in dummies}

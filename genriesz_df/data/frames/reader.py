@@ -208,6 +208,7 @@ class Reader:
         self.is_trusted = is_trusted
         self.names = {name for name in (*column_names(frame), *frame.index.names) if isinstance(name, str)}
         self.outside: dict[str, pd.Series] = {}
+        self.filled: dict[str, tuple[int, bool]] = {}  # by missing='indicator': the rows, and whether with a level
         self._series: dict[str, pd.Series] = {}
         self._table: Table = {}
         self._is_ordinary: dict[Column, bool] = {}

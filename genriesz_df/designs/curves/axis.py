@@ -13,7 +13,7 @@ import numpy as np
 from ...core.blocks import Blocks, Deferred
 from ...core.errors import GRRError
 from ...core.matrices import Array
-from ...inference.effects import Effects, Estimates, InfluenceFunction, Part, ScoreBlock
+from ...inference.effects import Effects, Estimates, InfluenceFunction, Key, Part, ScoreBlock
 
 # The places along a curve's axis, as the user gives them and as the effects' names show them.
 
@@ -37,8 +37,8 @@ def read_places(keyword: str, given: Any, example: str) -> Array:
     return rounded
 
 
-def place_name(keyword: str, place: float) -> str:
-    return f"{keyword}={_written(place)}"
+def key_at(term: str, keyword: str, place: float) -> Key:
+    return Key(term, f"{keyword}={_written(place)}", float(place))
 
 
 def _written(place: float) -> str:

@@ -28,11 +28,10 @@ from ...functionals.doses import MeanAtDose
 from ...generators import SQ
 from ...record.fit import Fit, PredictedRows, WeightedRows, WeightSummary
 from ...record.record import Description, Record
-from ...record.timing import qualified
 from ..call import Call
 from ..finishing import finish
 from ..groups import by_groups
-from .axis import place_name, read_places, side_by_side, weighted_quantiles
+from .axis import key_at, read_places, side_by_side, weighted_quantiles
 
 # The natural cubic spline that bends a treatment which the formula leaves straight.
 
@@ -235,8 +234,7 @@ def dose_response(call: Call, at: Any = None) -> list[Record]:
     flexible += [basis._label() for basis in options.uses.bases if basis._flexible]
     if flexible:
         call.log.tell(messages.curve_from_learner(flexible[0]))
-    names = tuple(qualified(columns[0].name, place_name("at", level)) for level in levels)
-    stage = Stage(sample, MeanAtDose(columns, levels[0]), names)
+    stage = Stage(sample, MeanAtDose(columns, levels[0]), (columns[0].name,))
     records = by_groups(call, stage, partial(_curve, columns, levels))
     return finish(call, records, Description("Dose response"), sample.model, dropped)
 
@@ -244,15 +242,15 @@ def dose_response(call: Call, at: Any = None) -> list[Record]:
 def _curve(columns: tuple[Column, ...], levels: Array, stage: Stage, options: Options) -> list[Record]:
     anchors, blend = anchors_of(stage.sample, columns, levels, options)
     options.progress.expect(len(anchors) * options.fits_per_stage)
-    first, *others = ((MeanAtDose(columns, levels[place]), (stage.names[place],)) for place in anchors)
+    keys = [key_at(stage.names[0], "at", level) for level in levels]
+    first, *others = ((MeanAtDose(columns, levels[place]), (str(keys[place]),)) for place in anchors)
     step = fit(replace(stage, functional=first[0], names=first[1]), options)
     by_anchor = [step.records, *(with_functional(step, *own, options).records for own in others)]
     curves = []
     for records in zip(*by_anchor):
         known = [with_held_predictions(record.fits[0]) for record in records]
         fits = [
-            replace(blended_fit(known, shares), names=(name,), label=place_name("at", level))
-            for name, level, shares in zip(stage.names, levels, blend)
+            replace(blended_fit(known, shares), names=(str(key),), label=key.part) for key, shares in zip(keys, blend)
         ]
         # The review of the levels speaks for the weights of them all.
         notices = [one for record in records for one in record.notices if not one.is_a(messages.concentrated_weights)]
@@ -260,7 +258,7 @@ def _curve(columns: tuple[Column, ...], levels: Array, stage: Stage, options: Op
         curves.append(
             replace(
                 records[0],
-                effects=side_by_side([record.effects for record in records]).linear(stage.names, blend),
+                effects=side_by_side([record.effects for record in records]).linear(keys, blend),
                 # The levels share their rows' leverage, which diagnostics count once.
                 fits=(fits[0], *(replace(own, scores=None) for own in fits[1:])),
                 notices=tuple(dict.fromkeys(messages.with_largest_bias(notices))),

@@ -24,11 +24,10 @@ from ...functionals import ArmMeans, Target
 from ...inference.effects import Effects, Estimates
 from ...record.fit import Fit
 from ...record.record import Description, Record
-from ...record.timing import qualified
 from ..call import Call
 from ..finishing import finish
 from ..groups import by_groups
-from .axis import place_name, read_places, side_by_side
+from .axis import key_at, read_places, side_by_side
 
 # An arm's weighted distribution of the outcome: its quantiles, and their slope.
 
@@ -190,13 +189,13 @@ def _inverted(step: Step, place: int, quantiles: Array) -> Record:
         raise DataError(f"The outcome {stage.responses[0].label} is constant within the arms. Check the column.")
 
     labels = stage.functional.target.arms
-    of_arms = [qualified(arm, place_name("q", quantile)) for quantile in quantiles for arm in labels]
+    of_arms = [key_at(arm, "q", quantile) for quantile in quantiles for arm in labels]
 
     def as_quantiles(split: Effects) -> Effects:
         values = [arm.values[arm.places(own)] for arm, own in zip(arms, _shares(quantiles, weighted, split))]
         return split.transform(of_arms, np.ravel(values, order="F"), np.diag(-sparsity.ravel(order="F")))
 
-    names = [qualified(name, place_name("q", quantile)) for name in stage.names for quantile in quantiles]
+    names = [key_at(name, "q", quantile) for name in stage.names for quantile in quantiles]
     contrasts = np.vstack([np.kron(np.eye(len(quantiles)), contrast) for contrast in stage.contrasts])
     central = records[int(np.argmin(np.abs(quantiles - 0.5)))]
     by_arm = reached.map(as_quantiles)

@@ -16,10 +16,10 @@ from ...core.passes import in_lockstep
 from ...data.frames.periods import NEVER, Periods
 from ...data.samples.pooling import GlobalTotals
 from ...engine import WHOLE_CELLS, NoOverlap, Stage, Step, fit
-from ...inference.effects import Effects, Estimates, InfluenceFunction
+from ...inference.effects import Effects, Estimates, InfluenceFunction, Key
 from ...record.fit import Fit
 from ...record.record import Record, RowAccount
-from ...record.timing import CohortPeriod, Timing, qualified
+from ...record.timing import CohortPeriod, Timing
 from ..call import Call, check_supported
 from ..groups import EmptyArm
 from .comparison import Cell, CellArms, Comparison, Members
@@ -180,10 +180,10 @@ def cell_effects(call: Call, design: CellDesign) -> list[Record]:
         by_group, fits, told = [], [], []
         for group, step in fitted:
             responses = range(outcome, len(step.fits), outcomes)
-            names = [qualified(design.treatment, labels[cell]) for cell in group.cells]
+            names = [Key(design.treatment, labels[cell]) for cell in group.cells]
             by_group.append(step.effects(responses, names))
             for cell, name, place in zip(group.cells, names, responses):
-                fits.append(replace(step.fits[place], names=(name,), label=labels[cell], period=cell.earlier))
+                fits.append(replace(step.fits[place], names=(str(name),), label=labels[cell], period=cell.earlier))
                 told.append((*step.shared_notices, *step.notices[place]))
         effects = Estimates.stack(by_group).map(lambda own: own.reordered(in_order))
         timing = Timing(

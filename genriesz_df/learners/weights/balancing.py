@@ -385,20 +385,11 @@ class Balancing(RieszLearner):
         )
 
     def whole_sample_notes(self, model: Model, target: Target, outcome: OutcomeLearner | None) -> Iterator[Notice]:
-        if not self.balances_exactly:
-            return
-        is_linear = isinstance(self.generator, SQ)
-        adds_nothing = outcome is None or self.spans(model, outcome)
-        if outcome is not None and adds_nothing:
+        if self.balances_exactly and outcome is not None and self.spans(model, outcome):
             matches_target = target.population is not None or bool(target.unobserved)
-            is_pooled = (matches_target or len(target.arms) > 2) and any(t.shared for t in model.terms)
-            yield messages.equal_by_construction(
-                includes_regression=is_linear and outcome.is_least_squares and not is_pooled
-            )
-        has_one_slope = _has_unmatched_terms(model, target) and all(term.shared for term in model.terms)
-        has_one_slope &= all(factor.shared for factor in model.fixed_effects)
-        if is_linear and adds_nothing and has_one_slope and len(target.arms) == 2 and not target.is_instrument:
-            yield messages.same_as_ols()
+            is_pooled = (matches_target or len(target.arms) > 2) and any(term.shared for term in model.terms)
+            is_linear = isinstance(self.generator, SQ) and outcome.is_least_squares
+            yield messages.equal_by_construction(includes_regression=is_linear and not is_pooled)
 
     def notes(self, model: Model, target: Target) -> Iterator[Notice]:
         if _has_unmatched_terms(model, target):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
@@ -25,15 +24,11 @@ if TYPE_CHECKING:
 # A dose-response curve, or effects along the quantiles, as a line within its interval and its joint band.
 
 
-AXES = {"Dose response": "at", "QTE": "q", "QTT": "q", "QTC": "q"}
-_PLACED = re.compile(r"(?P<effect>.*?)\[(?:at|q)=(?P<place>[-+.\de]+)\](?:\[(?P<group>.*)\])?", re.DOTALL)
-
-
 def are_curves(records: Sequence[Record]) -> bool:
     """Whether all run along the same kind of axis, at more than one place."""
-    axes = {AXES.get(record.description.estimand) for record in records}
-    found = [_PLACED.fullmatch(name) for record in records for name in record.reported.names]
-    return len(axes) == 1 and None not in axes and all(found) and len({one["place"] for one in found if one}) > 1
+    axes = {record.traits.axis for record in records}
+    places = {key.place for record in records for key in record.reported.keys}
+    return len(axes) == 1 and all(axes) and None not in places and len(places) > 1
 
 
 def can_have_band(record: Record) -> bool:
@@ -52,9 +47,9 @@ def draw_curves(
     """Each of the `series` has the names that tell it from the others, and a table with the columns of `tidy`."""
     canvas = Canvas(ax, 3.6, labels, legend)
     lanes = []
-    for names, _, table in series:
-        parts = table.index.to_series().str.extract(_PLACED).fillna("")
-        table = table.assign(effect=parts["effect"], group=parts["group"], place=parts["place"].astype(float))
+    for names, record, table in series:
+        parts = [(key.term, ", ".join(key.groups), key.place) for key in record.reported.keys]
+        table = table.join(pd.DataFrame(parts, record.reported.names, ["effect", "group", "place"]))
         has_arms = table["effect"].nunique() > 1
         for (effect, group), own in table.groupby(["effect", "group"], sort=False):
             lanes.append((joined(*map(canvas.label, (*names, effect * has_arms, group))), own.sort_values("place")))
@@ -66,7 +61,7 @@ def draw_curves(
     descriptions = [record.description for _, record, _ in series]
     outcomes = {description.outcome for description in descriptions}
     outcome = canvas.label(outcomes.pop()) if len(outcomes) == 1 else "outcome"
-    if AXES[descriptions[0].estimand] == "q":
+    if series[0][1].traits.axis == "q":
         canvas.ax.axhline(0, **GUIDE)
         return canvas.finish("Quantile", f"Effect on {outcome}")
     doses = {effect for _, table in lanes for effect in table["effect"]}
@@ -282,16 +277,12 @@ def _in_shape(name: str, fit: Record | FitColumn, shape: str, window: Sequence[f
 
 def _quantity(series: Sequence[Series], shape: str, canvas: Canvas) -> str:
     """What the axis of the estimates measures."""
-    descriptions = [one.record.description for one in series if one.record is not None]
+    openings = {one.record.traits.measures for one in series if one.record is not None}
     outcomes = {compared(one.outcome): one.outcome for one in series}
     outcome = canvas.label(outcomes.popitem()[1]) if len(outcomes) == 1 else ""
-    if not descriptions and shape == "effects":
+    if not openings and shape == "effects":
         return f"Coefficient, for {outcome}" if outcome else "Coefficient"
-    opening = "Effect on"
-    if descriptions and all(one.estimand == "Decomposition" for one in descriptions):
-        opening = "Gap in"
-    elif descriptions and not any(one.treatment for one in descriptions):
-        opening = "Mean of"
+    opening = openings.pop() if len(openings) == 1 else "Effect on"
     what = f"{opening} {outcome}" if outcome else opening.split()[0]
     if len(scales := {scale for one in series for scale in one.scales}) == 1 and any(scales):
         what += ", as a ratio" if "ratio" in scales else ", in percent"

@@ -166,7 +166,7 @@ def plot_trends(
     ticks = _ticks(bounds)
     axes.set_xticks([parallel, *ticks], ["Parallel\ntrends", *(f"{tick:.4g}" for tick in ticks)])
     axes.set_xlim(parallel - span / 10, bounds.max() + span / 10)
-    effect = paths[0].name.removesuffix(f"[{paths[0].group}]")
+    effect = str(paths[0].effect)
     axes.set_title(plain(f"{100 * (1 - analysis.alpha):g}% intervals for {canvas.label(effect)}"), fontsize="medium")
     return canvas.finish(_AXIS[analysis.kind], f"Effect on {canvas.label(analysis._outcome)}")
 

@@ -164,28 +164,6 @@ def complier_grid(title: str, frame: pd.DataFrame, sample_means: Sequence[float]
 # The summary of a result with an outcome.
 
 
-TITLES = {
-    "ATE": "Average treatment effect (ATE) of {treatment} on {outcome}",
-    "ATT": "Average effect on the treated (ATT) of {treatment} on {outcome}",
-    "ATC": "Average effect on the controls (ATC) of {treatment} on {outcome}",
-    "DID": "Difference in differences (ATT) of {treatment} on {outcome}",
-    "Staggered DID": "Staggered difference in differences (ATT) of {treatment} on {outcome}",
-    "DDD": "Triple difference (ATT) of {treatment} on {outcome}",
-    "Staggered DDD": "Staggered triple difference (ATT) of {treatment} on {outcome}",
-    "Switchers DID": "Effect on {outcome} of a first change in {treatment}",
-    "AME": "Average marginal effect (AME) of {treatment} on {outcome}",
-    "LATE": "Effect on compliers (LATE) of {treatment} on {outcome}",
-    "Compliers": "Means among the compliers with {treatment}, beside the sample's",
-    "Policy effect": "Effect on mean {outcome} of a policy that changes {treatment}",
-    "Mean": "Mean of {outcome} in the target population",
-    "Dose response": "Dose response: mean {outcome} if everyone had each level of the treatment {treatment}",
-    "QTE": "Quantile treatment effects (QTE) of {treatment} on {outcome}",
-    "QTT": "Quantile effects on the treated (QTT) of {treatment} on {outcome}",
-    "QTC": "Quantile effects on the controls (QTC) of {treatment} on {outcome}",
-    "Decomposition": "Reweighted Oaxaca–Blinder decomposition of the gap in {outcome} by {treatment}",
-    "Mediation": "Total, natural direct and indirect effects of {treatment} on {outcome}",
-    "Functional": "Linear functional of the regression of {outcome} on {treatment}",
-}
 ESTIMATORS = {
     "RA": "RA (regression alone)",
     "RW": "RW (weights alone)",
@@ -234,7 +212,7 @@ def summarise(record: Record, alpha: float) -> SummaryReport:
 def _effect_grids(record: Record, alpha: float, letter: str, decimals: Decimals) -> list[Grid]:
     description = record.description
     timing = None if record.derivation else record.timing
-    template = TITLES.get(record.title, "{estimand} of {treatment} on {outcome}")
+    template = "{estimand} of {treatment} on {outcome}" if record.derivation else record.traits.title
     title = template.format(estimand=record.title, treatment=description.treatment, outcome=description.outcome)
     title += ", in the target population" * (record.fits[0].target.is_external and bool(description.treatment))
     frames = {title: record.inference().tidy(alpha)}
@@ -284,22 +262,14 @@ def _standard_errors(record: Record) -> str:
 
 
 def _control_mean(record: Record, decimals: Decimals) -> dict[str, str]:
-    """A LATE has none, since its arms are the instrument's, and a quantile effect's arms have quantiles."""
-    estimand = record.description.estimand
-    mean = record.control_mean
-    if np.isnan(mean) or estimand in ("LATE", "QTE", "QTT", "QTC"):
+    whose, target = record.traits.control_mean, record.fits[0].target
+    if not whose or np.isnan(record.control_mean):
         return {}
-    meaning = {
-        "ATT": "the treated, had they not been treated",
-        "ATC": "the controls, as observed",
-        "Decomposition": "the controls, with the covariates of the treated",
-        "DID": "the change in the treated, had they not been treated",
-    }
-    if record.fits[0].target.is_external:
-        meaning[estimand] = "the target population, were no one treated"
-    elif record.fits[0].target.unobserved:
-        meaning["ATC"] = "the controls, with or without an outcome"
-    return {"Control mean": f"{written(mean, decimals)} ({meaning.get(estimand, 'everyone, were no one treated')})"}
+    if target.is_external:
+        whose = "the target population, were no one treated"
+    elif target.unobserved and target.population == 0:
+        whose = "the controls, with or without an outcome"
+    return {"Control mean": f"{written(record.control_mean, decimals)} ({whose})"}
 
 
 def _averaging(record: Record) -> str:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ... import messages
 from ...core.errors import GRRError
 from ...core.matrices import Array
 from ...inference.survey import design_of
@@ -16,6 +15,7 @@ from ...postestimation.balance import largest_smd
 from ...postestimation.diagnostics import by_arm
 from ...postestimation.instruments import anderson_rubin_sets, first_stage
 from ...record.record import OutcomeFamily, Record, RecordHolder, record_of
+from ...record.traits import TRAITS
 from ..samples import clusterings, compared_arms, is_weighted, lost_only_levels, population, target_arm, trimming
 from .foreign import package_of, read_foreign
 from .grid import FitColumn, term_frame
@@ -25,28 +25,6 @@ from .names import part_facts, variable_of
 
 
 AIPW = "augmented inverse probability weighting (AIPW)"
-_ESTIMANDS = {
-    "ATE": "average treatment effects (ATE)",
-    "ATT": "average effects on the treated (ATT)",
-    "ATC": "average effects on the controls (ATC)",
-    "DID": "differences in differences (ATT)",
-    "Staggered DID": "staggered differences in differences (ATT)",
-    "DDD": "triple differences (ATT)",
-    "Staggered DDD": "staggered triple differences (ATT)",
-    "Switchers DID": "effects of a first change in the treatment",
-    "AME": "average marginal effects (AME)",
-    "LATE": "average effects on compliers (LATE)",
-    "Compliers": "means among the compliers",
-    "Policy effect": "effects of a policy on the mean outcome",
-    "Mean": "means in the target population",
-    "Dose response": "mean outcomes at each dose",
-    "QTE": "quantile treatment effects (QTE)",
-    "QTT": "quantile effects on the treated (QTT)",
-    "QTC": "quantile effects on the controls (QTC)",
-    "Decomposition": "a reweighted Oaxaca–Blinder decomposition",
-    "Mediation": "total, natural direct and indirect effects",
-    "Functional": "a linear functional of the regression",
-}
 # A derived result's title, by its start. What follows names the fit's own estimand.
 _DERIVED = {
     "Risk ratio": "risk ratios",
@@ -90,10 +68,10 @@ _CONTROLS = {"never": "never treated", "not_yet": "not yet treated"}
 def estimand_in_words(record: Record) -> str:
     if record.is_combination:
         titles = dict.fromkeys(member.estimand for member in record.derivation.members)  # type: ignore[union-attr]
-        return " and ".join(_ESTIMANDS.get(title, title) for title in titles)
-    if record.title in _ESTIMANDS:
-        return _ESTIMANDS[record.title] + _design(record)
-    own = _ESTIMANDS.get(record.description.estimand, record.description.estimand) + _design(record)
+        return " and ".join(TRAITS[title].meaning if title in TRAITS else title for title in titles)
+    own = record.traits.meaning + _design(record)
+    if record.derivation is None:
+        return own
     kind = next((words for start, words in _DERIVED.items() if record.title.startswith(start)), None)
     if kind is None:
         return record.title[:1].lower() + record.title[1:]
@@ -218,7 +196,7 @@ def column_of(record: Record, alpha: float) -> FitColumn:
         "lone_levels": "" if trimmed else left_out,
         "extrapolated": record.account.extrapolated,
         "filled": list(record.account.filled),
-        "is_ols": messages.same_as_ols() in record.notices,
+        "is_ols": record.is_ols,
         "of_sample": record.covariance.of_sample,
         "has_ratios": "ratio" in record.scales,
         "population": population(record),
@@ -230,8 +208,7 @@ def column_of(record: Record, alpha: float) -> FitColumn:
         "estimator": record.description.regression or record.estimator,
         "generator": description.generator if weighted else None,
         "outcome_model": description.outcome_model,
-        # A LATE's arms are the instrument's, and a DID's means are of changes.
-        "control_mean": record.control_mean if description.estimand in ("ATE", "ATT", "ATC") else None,
+        "control_mean": record.control_mean if record.traits.has_levels else None,
         "nobs": record.rows_used if record.is_panel else record.nobs,
         "units": record.nobs if record.is_panel else None,
         "clusters": list(ways.values()),
@@ -247,11 +224,18 @@ def column_of(record: Record, alpha: float) -> FitColumn:
     inference = record.inference()
     statistics = [inference.values, inference.errors, inference.statistics, inference.p_values]
     terms = term_frame(inference.names, *statistics, *inference.interval(alpha))
-    holds_means = record.title in ("Compliers", "Mean", "Dose response") and record.derivation is None
+    holds_means = record.traits.holds_means and record.derivation is None
     if not description.treatment:  # a mean
         return FitColumn(description.outcome, terms, facts, holds_means=holds_means)
     return FitColumn(
-        description.outcome, terms, facts, description.treatment, levels, _event_times(record), holds_means
+        description.outcome,
+        terms,
+        facts,
+        description.treatment,
+        levels,
+        event_times=_event_times(record),
+        event_term=record.reported.keys[0].term,
+        holds_means=holds_means,
     )
 
 
@@ -306,6 +290,6 @@ def _roles(record: Record) -> tuple[Array, Array]:
     is_used = np.concatenate([fit.contrasts.any(axis=0) for fit in record.fits])
     # Repeated cross-sections list the arms once for each period.
     is_control = np.arange(len(is_used)) % len(record.description.arms) == 0
-    if record.description.estimand == "DDD":  # of each period's four arms, only the last is treated
-        is_control = np.arange(len(is_used)) % 4 != 3
+    if arms := record.traits.arms_of_period:
+        is_control = np.arange(len(is_used)) % arms != arms - 1
     return is_control, is_used & ~is_control

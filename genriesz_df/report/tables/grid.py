@@ -249,6 +249,7 @@ class FitColumn:
     treatment: str | None = None
     levels: tuple[str, ...] = field(default=())  # the treatment's, with the control first
     event_times: dict[str, float] = field(default_factory=dict)  # of the terms of an event study
+    event_term: str = ""  # the effect that our event study is of
     holds_means: bool = False  # and not effects, so that a test of zero tells nothing
     first_stage_f: Callable[[], float | None] | None = None  # of another package's fit, which may have to compute it
     journal_facts: dict[str, Any] = field(default_factory=dict)  # those that the short footer words otherwise

@@ -213,42 +213,29 @@ def _matching(rows: Mapping[Any, Sequence[str]], pattern: str | re.Pattern[str])
 # The rows of a decomposition or a mediation, in a paper's words.
 
 
-REMAINDER = "specification_error"
-_OF_GAP = {"gap": "Gap", "explained": "Explained", "unexplained": "Unexplained", REMAINDER: "Specification error"}
-_OF_EFFECT = {"total": "total effect", "direct": "direct effect", "indirect": "indirect effect"}
-
-
 def with_part_labels(labels: Mapping[str, Any] | None, records: Iterable[Record]) -> dict[str, Any]:
     """The user's labels, and one for each part. Only whole rows get one, since a column may be called 'total' too."""
     label = Labels(labels, str)
     given = dict(labels or {})
     parts = {}
     for record in records:
-        for term in record.reported.names:
-            name = Name.of(term)
-            if record.description.estimand == "Decomposition" and name.variable in _OF_GAP:
-                head = given.get(name.variable, _OF_GAP[name.variable])
-                parts[term] = label.qualified(str(head), name.qualifiers)
-            elif record.description.estimand == "Mediation":
-                parts |= _of_effect(term, name, label, given)
+        traits = record.traits
+        for key in record.reported.keys:
+            if key.term in traits.terms:
+                head = str(given.get(key.term, traits.terms[key.term]))
+                parts[str(key)] = label.qualified(head, [*filter(None, [key.part]), *key.groups])
+            elif key.part in traits.parts:
+                head = f"{label(key.term)}: {given.get(key.part, traits.parts[key.part])}"
+                parts[str(key)] = label.qualified(head, key.groups)
     return parts | given
-
-
-def _of_effect(term: str, name: Name, label: Labels, given: Mapping[str, Any]) -> dict[str, str]:
-    part = next((qualifier for qualifier in name.qualifiers if qualifier in _OF_EFFECT), None)
-    if part is None:
-        return {}
-    effect = name.variable if name.level is None else f"{name.variable}[T.{name.level}]"
-    others = [qualifier for qualifier in name.qualifiers if qualifier != part]
-    return {term: label.qualified(f"{label(effect)}: {given.get(part, _OF_EFFECT[part])}", others)}
 
 
 def part_facts(record: Record) -> dict[str, Any]:
     """What the parts' names leave unsaid: which way the gap runs, and what the effect passes through."""
     if record.derivation is not None:
         return {}
-    if record.description.estimand == "Decomposition":
+    if record.traits.terms:
         return {"gap_between": record.description.arms}
-    if record.description.estimand == "Mediation" and record.specification is not None:
+    if record.traits.parts and record.specification is not None:
         return {"mediators": as_list(record.specification.keywords.get("mediator"))}
     return {}

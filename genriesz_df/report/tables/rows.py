@@ -13,6 +13,8 @@ import pandas as pd
 from ... import messages
 from ...core.errors import GRRError, listed, suggestion
 from ...core.notices import issue
+from ...record.timing import event_key
+from ...record.traits import REMAINDER
 from .grid import (
     BY_ORDER,
     Decimals,
@@ -27,7 +29,7 @@ from .grid import (
     one_for_each,
     words,
 )
-from .names import REMAINDER, Labels, Name, Patterns, compared, factors, same_level, select
+from .names import Labels, Name, Patterns, compared, factors, same_level, select
 
 # Another package's event study, in the rows of ours.
 
@@ -38,8 +40,7 @@ def our_spellings(column: FitColumn, columns: Sequence[FitColumn]) -> dict[str, 
     if column.treatment or not ours:
         return {}
     nearest = min(ours, key=lambda one: one.outcome != column.outcome)
-    effect = next(iter(nearest.event_times)).rpartition("[")[0]
-    return {term: f"{effect}[event={time:g}]" for term, time in column.event_times.items()}
+    return {term: str(event_key(nearest.event_term, time)) for term, time in column.event_times.items()}
 
 
 def check_reference_periods(columns: Sequence[FitColumn], rows: Sequence[dict[int, str]]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import zipfile
 from dataclasses import replace
 
@@ -28,6 +29,7 @@ from ...record.fit import (
 )
 from ...record.record import Description, Record, RowAccount, Specification, used_positions
 from ...record.timing import Aggregation, CohortPeriod, Timing
+from ..upgrades import with_keys
 from .models import Stored, direction, functional, read_root, sign
 from .scores import Sources
 
@@ -140,12 +142,13 @@ def _folds(fit: Stored) -> tuple[Array, Array]:
 # Release 0.1.0 kept some facts only in its messages, whose words can no longer change.
 LEFT_OUT = "overlap='drop' left out "
 TRIM = "trim="
+OF_ESTIMATOR = re.compile("^With cross-fitting|^The first stage|negative").search
 
 
 def read(archive: zipfile.ZipFile) -> tuple[list[Record], bool]:
     root = read_root(archive)
     is_family = root.tag == "result_set"
-    return [_result(result) for result in (root.results if is_family else [root])], is_family
+    return [with_keys(_result(result)) for result in (root.results if is_family else [root])], is_family
 
 
 def _result(result: Stored) -> Record:
@@ -160,7 +163,8 @@ def _result(result: Stored) -> Record:
         estimator=result.estimator,
         covariance=COVARIANCES[sampling.cov_type](sampling.size, clusterings),
         aggregation=None if aggregation is None else Aggregation(aggregation.kind, aggregation.window),
-        headline_notices=tuple(map(messages.worded_caution, result.cautions)),
+        covariance_notices=tuple(messages.worded_caution(text) for text in result.cautions if not OF_ESTIMATOR(text)),
+        headline_notices=tuple(map(messages.worded_caution, filter(OF_ESTIMATOR, result.cautions))),
     )
 
 
@@ -185,7 +189,7 @@ def _record(stored: Stored) -> Record:
         timing=None if study.timing is None else _timing(study.timing, effects, fits, sources),
         groups=study.groups,
         notices=(
-            *map(messages.format_one_caution, stored.description.warnings),
+            *map(messages.verbatim_caution, stored.description.warnings),
             *map(messages.worded_note, stored.description.notes),
         ),
         account=_account(stored),

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from ...core.blocks import Blocks, Deferred
 from ...core.matrices import Array, Matrix
-from ...inference.effects import Effects, Estimates, InfluenceFunction, Part, ResidualTerm, ScoreBlock
+from ...inference.effects import Effects, Estimates, InfluenceFunction, Part, ResidualTerm, ScoreBlock, as_keys
 from ...inference.leverage import Leverage, MeanLeverage
 from .models import Stored, direction, feature_sign, features, functional, link_slope, regression, side_rows
 
@@ -228,14 +228,14 @@ class Sources:
 
     def effects(self, stored: Stored) -> Effects:
         if stored.parts is None:
-            return Effects(stored.names, stored.values, None)
+            return Effects(as_keys(stored.names), stored.values, None)
         parts = []
         for part in stored.parts:
             if part.loading.shape[1] != len(stored.names):
                 raise ValueError("a loading does not have a column for each effect")
             touched = np.flatnonzero(part.loading.any(axis=0))
             parts.append(Part(self.scores(part.source), touched, part.loading[:, touched]))
-        return Effects(stored.names, stored.values, tuple(parts))
+        return Effects(as_keys(stored.names), stored.values, tuple(parts))
 
     def scores(self, source: Stored) -> InfluenceFunction:
         if id(source) not in self._scores:

@@ -1,5 +1,5 @@
-"""Formats 2 and 3. Each file here has the writer of one part of the schema, and its reader beside it."""
+"""Formats 2 and 3. `schema.py` has the one table of their fields."""
 
-from .documents import read, write
+from .documents import check_records, read, write
 
-__all__ = ["read", "write"]
+__all__ = ["check_records", "read", "write"]

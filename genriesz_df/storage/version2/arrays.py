@@ -168,6 +168,7 @@ class ArrayReader:
 
     def __init__(self, archive: ArchiveReader, table: list[list[Any]]) -> None:
         stream = _read_stream(archive)
+        self.bytes = len(stream)
         dtypes = {name: np.dtype(name) for name in {entry[0] for entry in table}}
         if any(dtype.kind not in ARRAY_KINDS for dtype in dtypes.values()):
             raise ValueError("one of its arrays is not a plain array")
@@ -178,9 +179,6 @@ class ArrayReader:
 
     def __getitem__(self, number: int) -> Array:
         return self._arrays[number]
-
-    def optional(self, number: int | None) -> Array | None:
-        return None if number is None else self._arrays[number]
 
     def by_row(self, number: int) -> Array | float:
         array = self._arrays[number]

@@ -13,12 +13,12 @@ from ...core.matrices import Array
 from ...inference.intervals import Inference, deferred_covariance
 from ...record.record import Record, Table
 from ..archive import ArchiveReader, ArchiveWriter
+from ..upgrades import with_keys, with_listed_columns
 from ..values import ValueReader, ValueWriter
-from ..without_rows import without_rows, without_small_cells
+from ..without_rows import on_covariances, without_small_cells
 from .arrays import ArrayReader, ArrayWriter, Json, read_number, read_numbers, write_number, write_numbers
-from .fits import with_listed_columns
-from .records import read_record, write_record
-from .scores import ScoreWriter, read_scores
+from .fields import Reading, Writing
+from .schema import RESULT, SCORES
 
 # The numbers that a result reported, which any program can read and no later release computes again.
 
@@ -91,26 +91,26 @@ def _read_table(stored: Json, from_scores: Deferred[Array]) -> Inference:
     )
 
 
-ESTIMATES = "estimates.json"
+REPORTS = "estimates.json"
 RESULTS = "results.json"
 
 
 def write(archive: ArchiveWriter, records: Sequence[Record], rows: bool, is_family: bool) -> None:
     arrays = ArrayWriter(archive)
-    scores = ScoreWriter(arrays)
-    values = ValueWriter(arrays.add)
+    file = Writing(arrays, ValueWriter(arrays.add))
     if not rows:
         records = without_small_cells(records)
-    archive.write_json(ESTIMATES, [write_reported(record) for record in records])
-    kept = [without_rows(record) if record.has_rows and not rows else record for record in records]
-    results = [write_record(record, arrays, scores, values) for record in kept]
+    archive.write_json(REPORTS, [write_reported(record) for record in records])
+    if not rows:
+        records = [RESULT.without_rows(on_covariances(one)) if one.has_rows else one for one in records]
+    results = [RESULT.write([record], file) for record in records]
     arrays.finish()
     document = {
         "is_result_set": is_family,
         "results": results,
-        "scores": scores.table,
+        "scores": file.scores,
         "arrays": arrays.table,
-        "nodes": values.nodes,
+        "nodes": file.values.nodes,
     }
     archive.write_json(RESULTS, document)
 
@@ -119,13 +119,34 @@ def read(zipped: zipfile.ZipFile, version: int) -> tuple[list[Record], bool]:
     archive = ArchiveReader(zipped)
     document = archive.read_json(RESULTS)
     arrays = ArrayReader(archive, document["arrays"])
-    scores = {number: read_scores(stored, arrays) for number, stored in enumerate(document["scores"])}
     # The user gets an index back, so its arrays are its own.
-    values = ValueReader(document["nodes"], {"array": lambda number: arrays[number].copy()})
-    records = [read_record(stored, arrays, scores, values) for stored in document["results"]]
+    file = Reading(arrays, ValueReader(document["nodes"], {"array": lambda number: arrays[number].copy()}))
+    file.scores.update(enumerate(SCORES.read(stored, file) for stored in document["scores"]))
+    records = [RESULT.read(stored, file) for stored in document["results"]]
     if version == 2:
         records = [replace(record, fits=tuple(map(with_listed_columns, record.fits))) for record in records]
-    for record, reported in zip(records, archive.read_json(ESTIMATES), strict=True):
+    if any("keys" not in stored["effects"] for stored in document["results"]):
+        records = list(map(with_keys, records))
+    for record, reported in zip(records, archive.read_json(REPORTS), strict=True):
         if record.covariance is not None:
             record.inferences.update(read_reported(reported, record))
     return records, bool(document["is_result_set"])
+
+
+def check_records(records: Sequence[Record], is_family: bool) -> None:
+    """Of any format, so that a bad file fails as it is loaded and not in some later table."""
+    outcomes = {record.description.outcome for record in records}
+    if not (len(outcomes) == len(records) > 0 and (is_family or len(records) == 1)):
+        raise ValueError("the rest of it does not agree with its outcomes")
+    for record in records:
+        if not RESULT.is_sound(record, {"seen": set()}) or (record.covariance is not None and not _reports(record)):
+            raise ValueError("the rest of it does not agree with its estimates")
+
+
+def _reports(record: Record) -> bool:
+    """Whether the reported numbers are those of the record's effects."""
+    for (table, estimator), inference in record.inferences.items():
+        shapes = {inference.values.shape, inference.variances.shape, (len(inference.names),)}
+        if inference.names != record.splits(table, estimator)[0].names or len(shapes) > 1:
+            return False
+    return bool(np.isfinite(record.inference().errors).all())
