@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from .matrices import Array, vstack
-from .threads import Mapper, pulsing_map, threaded_map
+from .threads import Mapper, pulse, pulsing_map, threaded_map
 
 # A value that is computed when it is first asked for.
 
@@ -67,6 +67,8 @@ class Blocks(Generic[T]):
         self.jobs = jobs
 
     def map(self, function: Callable[[T], U]) -> Blocks[U]:
+        if len(self.items) == 1:
+            return Blocks([function(self.items[0])], self.jobs)
         with self._mapper() as apply:
             return Blocks(apply(function, self.items), self.jobs)
 
@@ -84,6 +86,9 @@ class Blocks(Generic[T]):
 
     def sum(self, function: Callable[[T], Any]) -> Any:
         """The sum of `function` over the blocks. Tuples add element by element."""
+        if len(self.items) == 1:
+            pulse()
+            return function(self.items[0])
         with self._mapper() as apply:
             return functools.reduce(add, apply(function, self.items))
 

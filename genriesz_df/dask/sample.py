@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..core.blocks import Blocks, Span
+from ..core.blocks import Blocks, Span, add
 from ..core.errors import MAX_LEVELS, GRRError
 from ..core.matrices import Array
 from ..core.notices import Log
@@ -28,7 +28,7 @@ from .partitions import PartitionedBlocks, Watch, on_partitions, sum_partitions
 from .pilots import (
     NUMBERED_CLUSTERS,
     Distinct,
-    Pilot,
+    FirstPass,
     all_clusters,
     clusters_in,
     joined_notices,
@@ -106,7 +106,7 @@ class PartitionedSample(LazySample):
     def _narrowed(self, reading: Reading) -> Sample:
         sums: list[Callable[[], Any]] = [
             partial(sum_partitions, self.frame, len, self.watch),  # first, since changed rows explain any error
-            partial(over_partitions, self.frame, partial(Pilot.of, reading=reading), partial(Pilot.joined, reading)),
+            partial(over_partitions, self.frame, partial(FirstPass.of, reading=reading), add),
         ]
         found = in_lockstep(lambda task: task(), sums)[1]
         selection = reading.selection(found.frame)
@@ -238,7 +238,7 @@ def _first_pass(
     reading_by: Callable[[Survey], Reading],
     expressions: list[Expression],
     watch: Watch,
-) -> tuple[Reading, Pilot]:
+) -> tuple[Reading, FirstPass]:
     """The pilot is drawn in the survey's own pass, by the likely answers, and again if they prove wrong."""
     survey = Survey()
     if questions:
@@ -246,10 +246,10 @@ def _first_pass(
         with contextlib.suppress(GRRError):
             guess = reading_by(questions.likely)
 
-        def look(part: pd.DataFrame) -> tuple[list[dict[str, Any]], int, Pilot | None]:
+        def look(part: pd.DataFrame) -> tuple[list[dict[str, Any]], int, FirstPass | None]:
             with contextlib.suppress(Exception):  # a real fault shows again, once the columns are read rightly
                 if guess is not None:
-                    return [questions.look(part)], 0, Pilot.of(part, guess)
+                    return [questions.look(part)], 0, FirstPass.of(part, guess)
             return [questions.look(part)], 1, None
 
         looks, failures, found = sum_partitions(frame, look, watch)
@@ -259,7 +259,7 @@ def _first_pass(
         if is_right and not failures:
             return reading_by(survey), found
     reading = reading_by(survey)
-    return reading, sum_partitions(frame, lambda part: Pilot.of(part, reading), watch)
+    return reading, sum_partitions(frame, lambda part: FirstPass.of(part, reading), watch)
 
 
 # Arms and responses that an estimand works out from columns of its own, in memory or in each Dask partition.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -18,83 +18,16 @@ from ..core.errors import MAX_LEVELS, DataError
 from ..core.matrices import Array
 from ..core.notices import Log
 from ..data.formula.model import Model, columns_of
-from ..data.frames.columns import Values, gaps, is_categorical
+from ..data.frames.columns import gaps, is_categorical
 from ..data.frames.periods import Periods
-from ..data.frames.reader import Column, Reader, Table
+from ..data.frames.reader import Column, Reader
 from ..data.frames.rows import DroppedRows
 from ..data.samples.pooling import GlobalTotals, PartitionPool, Pending, PilotPool
 from ..data.samples.selection import Roles, Selection
 from .partitions import Fingerprint, Watch, sum_partitions
-from .pilots import joined_notices
+from .pilots import Pilot, Subjects, joined_notices, spread_over
 from .reading import Survey
 from .shuffles import ShuffledOnce, hashes, is_function
-
-# A row for each label that occurs in a Dask frame, however many partitions it occurs in.
-
-
-SPREAD_ROWS = 20
-
-
-@dataclass(frozen=True)
-class LevelExamples:
-    """`place_of` leads from a subject and one of its labels to a row that has it. They add up over partitions.
-
-    A subject keeps one more label than a category may have, which is enough to refuse it.
-    """
-
-    rows: pd.DataFrame
-    place_of: dict[Hashable, dict[Hashable, int]]
-
-    @classmethod
-    def of(cls, frame: pd.DataFrame, subjects: Mapping[Hashable, tuple[Values, Array]]) -> LevelExamples:
-        """A subject has values, and their rows of the frame."""
-        found = {subject: dict(_first_rows(*own)) for subject, own in subjects.items()}
-        return cls._chosen(frame, found)
-
-    @classmethod
-    def _chosen(cls, frame: pd.DataFrame, found: dict[Hashable, dict[Hashable, int]]) -> LevelExamples:
-        rows = sorted({row for own in found.values() for row in own.values()})
-        place = {row: number for number, row in enumerate(rows)}
-        place_of = {subject: {label: place[row] for label, row in own.items()} for subject, own in found.items()}
-        return cls(frame.iloc[rows], place_of)
-
-    def __add__(self, other: LevelExamples) -> LevelExamples:
-        found = {subject: dict(own) for subject, own in self.place_of.items()}
-        for subject, theirs in other.place_of.items():
-            own = found.setdefault(subject, {})
-            for label, row in theirs.items():
-                if len(own) <= MAX_LEVELS:
-                    own.setdefault(label, len(self.rows) + row)
-        if found == self.place_of or not len(other.rows):
-            return self
-        return self._chosen(pd.concat([self.rows, other.rows]), found) if len(self.rows) else other
-
-    def count(self, subject: Hashable) -> int:
-        return len(self.place_of.get(subject, ()))
-
-
-def _first_rows(values: Values, rows: Array) -> Iterator[tuple[Hashable, int]]:
-    labels = values if is_categorical(values) else pd.Categorical(values)
-    first = np.full(len(labels.categories) + 1, -1)
-    first[labels.codes[::-1]] = rows[::-1]
-    present = np.flatnonzero(first[:-1] >= 0)[: MAX_LEVELS + 1]
-    return zip(labels.categories[present].tolist(), first[present].tolist())
-
-
-def spread_over(rows: Array) -> tuple[Values, Array]:
-    """A subject whose witnesses are a few of the rows, from the first partition that has any."""
-    chosen = rows[:: 1 + len(rows) // SPREAD_ROWS]
-    return np.arange(len(chosen)), chosen
-
-
-def categories_of(model: Model, table: Table, rows: Array) -> dict[Hashable, tuple[Values, Array]]:
-    """The subjects from whose witnesses the terms learn the same levels as from the `table`, which holds `rows`."""
-    subjects: dict[Hashable, tuple[Values, Array]] = {"rows": spread_over(rows)}
-    for factor in model.factors if len(rows) else ():
-        if not factor.stateful_calls and is_categorical(values := factor.evaluate(table)):
-            subjects["term", factor.label] = values, rows
-    return subjects
-
 
 T = TypeVar("T")
 Program = Callable[[Selection, GlobalTotals], T]
@@ -249,7 +182,7 @@ def read_shards(frame: Any, first: Selection, rebind: Callable[[Reader], Selecti
     plain_watch = Watch(plain(frame._meta))
     floats = plain_watch.floats
 
-    def look(part: pd.DataFrame) -> tuple[LevelExamples, list[Log], Fingerprint] | None:
+    def look(part: pd.DataFrame) -> tuple[Pilot, list[Log], Fingerprint] | None:
         if not len(part):
             return None
         return *_first_look(reading, layout, columns, part), Fingerprint.of(plain(part), floats)
@@ -257,21 +190,21 @@ def read_shards(frame: Any, first: Selection, rebind: Callable[[Reader], Selecti
     found = sum_partitions(frame, look)
     if found is None:
         DroppedRows().check(roles.missing)
-    witnesses, logs, fingerprint = found
+    examples, logs, fingerprint = found
     plain_watch.check(fingerprint)
     for keyword, name in (("time", layout.time), ("cohort", layout.cohort)):
-        if witnesses.count(("own", name)) > MAX_LEVELS:
+        if examples.count(("own", name)) > MAX_LEVELS:
             raise DataError(
                 f"{keyword}={name!r} takes more than {MAX_LEVELS:,} values. Check that it is the right column, or use "
                 "coarser periods."
             )
-    pilot = witnesses.rows
+    pilot = examples.rows
     selection = rebind(survey.reader(pilot.reindex(columns=empty.columns), scope, Log()))  # other outcomes bind too
     for column in columns:
         selection.reader.read(column)
     first.reader.log.extend(joined_notices(logs, selection.reader.log))
-    periods = witnesses.count(("own", layout.time))
-    cohorts = periods / 2 if layout.cohort is None else min(periods, witnesses.count(("own", layout.cohort)))
+    periods = examples.count(("own", layout.time))
+    cohorts = periods / 2 if layout.cohort is None else min(periods, examples.count(("own", layout.cohort)))
     return Shards(
         frame=frame,
         watch=Watch(frame._meta),
@@ -287,12 +220,12 @@ def read_shards(frame: Any, first: Selection, rebind: Callable[[Reader], Selecti
 
 def _first_look(
     reading: ShardReading, layout: ShardLayout, columns: list[Column], part: pd.DataFrame
-) -> tuple[LevelExamples, list[Log]]:
+) -> tuple[Pilot, list[Log]]:
     selection = reading.selection(part)
     reader = selection.reader
     model = reading.model
     every_row = np.arange(len(part))
-    subjects: dict[Hashable, tuple[Values, Array]] = {}
+    subjects: Subjects = {}
     for name, rows in layout.rows(selection).items():
         subjects["rows", name] = spread_over(rows)
         if name is not None and name != layout.unit:
@@ -305,7 +238,7 @@ def _first_look(
     for key, values in [*((column, reader.read(column)) for column in columns), ("weights", selection.weight)]:
         if values is not None and (missing := gaps(values)) is not None:
             subjects["gaps", key] = spread_over(np.flatnonzero(missing)[:1])
-    return LevelExamples.of(part, subjects), [reader.log]
+    return Pilot.of(part, subjects), [reader.log]
 
 
 def _plain_columns(names: list[str], survey: Survey, part: pd.DataFrame) -> pd.DataFrame:

@@ -118,7 +118,8 @@ def effect_of_arms(
 ) -> list[Record]:
     estimand = choose("estimand", estimand, ("ate", "att", "atc"))
     population = Population(target, target_weights, target_known)
-    check_target(call, population)
+    if any(given is not None for given in (target, target_weights, target_known)):
+        check_target(call, population)
     selection = call.select(discrete=True)
     # With a target, the rows that lack an outcome are no part of the population.
     reweights = call.options.missing == "reweight" and target is None

@@ -110,7 +110,9 @@ def _in_partitions(
 def _compute_summaries(records: list[Record]) -> None:
     """Left for later, they would take passes of their own when a table asks for one group after another."""
     fits = [fit for record in records for fit in record.fits]
-    later: list[Any] = [own for fit in fits for own in (fit.columns.after, fit.columns.supply, fit.outcome_rmse) if own]
+    later: list[Any] = [
+        own for fit in fits for own in (fit.columns.after, fit.columns.asked_and_given, fit.outcome_rmse) if own
+    ]
     in_lockstep(lambda deferred: deferred.value, dict.fromkeys(later))
 
 
@@ -200,7 +202,7 @@ def _joined_timing(timings: dict[str, Timing]) -> Timing | None:
     return replace(
         next(iter(timings.values())),
         reference_event=references.pop() if len(references) == 1 else None,
-        cells=tuple(replace(cell, group=group) for group, own in timings.items() for cell in own.cells),
+        cells=tuple(cell._replace(group=group) for group, own in timings.items() for cell in own.cells),
         shares=Estimates.stack([own.shares for own in timings.values()]),
         treated_units=sum(own.treated_units for own in timings.values()),
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.blocks import Blocks, Deferred
 from ..core.matrices import Array
+from ..data.samples.rows import Rows
 from ..functionals.base import Quantity
 from ..generators import SQ
 from ..inference.effects import Effects, InfluenceFunction, Key, Part, ScoreBlock
@@ -50,14 +51,14 @@ def by_position(blocks: Blocks[Any], size: int, values: Callable[[Any], Array | 
     return found
 
 
+def with_fields(rows: Rows, **fields: Array) -> Rows:
+    """Some fields replaced, from arrays by position."""
+    own: dict[str, Any] = {name: values[rows.position] for name, values in fields.items()}
+    return replace(rows, **own)
+
+
 def with_rows(blocks: Blocks[Predicted], **fields: Array) -> Blocks[Predicted]:
-    """Some fields of the rows replaced, from arrays by position."""
-
-    def changed(block: Predicted) -> Predicted:
-        own: dict[str, Any] = {name: values[block.rows.position] for name, values in fields.items()}
-        return replace(block, rows=replace(block.rows, **own))
-
-    return blocks.map(changed)
+    return blocks.map(lambda block: replace(block, rows=with_fields(block.rows, **fields)))
 
 
 def target_shares(before: ChainLink, link: ChainLink, fitted: Nuisances) -> Array:
@@ -113,7 +114,7 @@ class ChainEstimate:
             for term in block.terms:
                 if not term.of_weights:
                     share[block.position[term.rows]] += term.loading * inner.whole.total / outer.whole.total
-        of_inner = replace(of_inner, blocks=with_rows(of_inner.blocks, share=share))
+        of_inner = replace(of_inner, blocks=with_rows(of_inner.blocks, target_weight=share))
         residuals = _influence(inner, of_inner, self.estimates[1], inner.arm)
         sources = [first, _residuals_alone(residuals, with_weights=not tilts(self.options))]
         return sources + self._through_first_weights() if uses_alpha else sources

@@ -23,7 +23,7 @@ from ..learners.base import Regression, Representer, Weights, predict
 from ..learners.infeasibility import Infeasible
 from ..learners.training import Training
 from ..record.fit import Fit
-from .chain_influence import ChainEstimate, ChainLink, by_position, target_shares, tilts, with_rows
+from .chain_influence import ChainEstimate, ChainLink, by_position, target_shares, tilts, with_fields, with_rows
 from .checks import review_models, review_weights
 from .estimators import RW, Estimate, estimates
 from .fits import fit_of_weights, fold_labels, predictions_of
@@ -60,7 +60,7 @@ def chain(first: Step, arm: int, later: Sequence[tuple[Stage, int]], log: Log) -
     fits = []
     for place, (stage, _) in enumerate(later, 1):
         whole, fitted = links[place].whole, splits[0][place]
-        predictions, outcome_rmse = predictions_of(fitted.blocks, whole)
+        predictions, outcome_rmse = predictions_of(fitted.blocks, whole.target, whole.weights)
         fit = replace(
             fit_of_weights(stage, whole, fitted.blocks, options),
             models=tuple(report for split in splits for report in split[place].reports[0]),
@@ -90,7 +90,7 @@ def _fit_splits(first: Step, links: list[ChainLink], log: Log) -> list[list[Nuis
     if not options.cross_fit:
         return [on_fold(links, 0, 0, None, links[0].whole.seed)]
     splits = []
-    for split, (position, labels) in enumerate(first.fits[0].folds):
+    for split, (position, labels) in enumerate(first.fit(0).folds):
         fold = np.zeros(links[0].size, dtype=np.intp)
         fold[position] = labels
         in_folds = [replace(link, whole=_in_folds(link.whole, fold)) for link in links]
@@ -136,7 +136,7 @@ def _regressions(links: list[ChainLink], folds: list[Fold], options: Options, lo
     for link, fold in zip(links[::-1], folds[::-1]):
         training = fold.training
         if imputed is not None:
-            training = replace(training, blocks=training.blocks.map(partial(_with_response, imputed)))
+            training = replace(training, blocks=training.blocks.map(partial(with_fields, responses=imputed[:, None])))
         own_log = Log()
         found.insert(0, learner.fit(training, own_log))
         # A later step uses only its own arm's model. The other's may lack values, as of take-up, at no cost.
@@ -146,10 +146,6 @@ def _regressions(links: list[ChainLink], folds: list[Fold], options: Options, lo
         )
         imputed = by_position(training.blocks, link.size, partial(_prediction, found[0], link.arm))
     return found
-
-
-def _with_response(values: Array, rows: Rows) -> Rows:
-    return replace(rows, responses=values[rows.position, None])
 
 
 def _prediction(regressions: tuple[Regression, ...], arm: int, rows: Rows) -> Array:
@@ -200,10 +196,14 @@ class _EarlierWeights:
         def reweighted(rows: Rows) -> Rows:
             own = self.trained[rows.position]
             if not self.link.is_crossed:
-                return replace(rows, weight=rows.weight * np.maximum(own, 0)) if is_tilted else replace(rows, share=own)
+                return (
+                    replace(rows, weight=rows.weight * np.maximum(own, 0))
+                    if is_tilted
+                    else replace(rows, target_weight=own)
+                )
             is_target = rows.side == self.earlier_arm
             factor = np.where(is_target, target_factor, _half(own) if is_tilted else 1.0)
-            return replace(rows, weight=rows.weight * factor, share=is_target * own / target_factor)
+            return replace(rows, weight=rows.weight * factor, target_weight=is_target * own / target_factor)
 
         try:
             return self.options.riesz.fit(training.on(training.blocks.map(reweighted)))
@@ -240,7 +240,7 @@ def _by_estimator(links: list[ChainLink], fitted: list[Nuisances], options: Opti
     """Each estimator's prediction is the response of the same estimator in the link before."""
     bernoulli = options.outcome is not None and options.outcome.predicts_probability
     shares = [target_shares(*pair) for pair in zip(links, links[1:], fitted)]
-    blocks = [fitted[0].blocks, *(with_rows(own.blocks, share=share) for own, share in zip(fitted[1:], shares))]
+    blocks = [fitted[0].blocks, *(with_rows(own.blocks, target_weight=share) for own, share in zip(fitted[1:], shares))]
 
     def of_link(place: int, response: Array | None) -> dict[str, Estimate]:
         own = blocks[place] if response is None else with_rows(blocks[place], responses=response[:, None])

@@ -172,6 +172,6 @@ def _beyond(block: Predicted, target: Target, span: Span) -> Array:
     rows = block.rows
     used: list[tuple[Array, Array | bool]] = [(block.prediction.gamma, rows.side < target.weighted_sides)]
     if target.arms:
-        used += [(gamma, rows.share != 0) for gamma in block.prediction.gamma_at]
+        used += [(gamma, rows.target_weight != 0) for gamma in block.prediction.gamma_at]
     distances = [np.maximum(gamma - span.high, span.low - gamma) * is_used for gamma, is_used in used]
     return np.max(distances, axis=0)

@@ -54,7 +54,7 @@ def mixed(blocks: Blocks[Rows], alpha: float) -> Blocks[Rows]:
             side=side,
             cluster=longer.position,
             observed=replace(longer.observed, side=side),
-            share=longer.share * side,
+            target_weight=longer.target_weight * side,
         )
 
     return blocks.map(with_copies)
@@ -113,7 +113,7 @@ def bounded(generator: Generator, alpha: float) -> Generator:
 
 def _in_ratios_units(whole: Training) -> Blocks[Rows]:
     """With τ scaled by the denominator's share, the representer is the ratio itself."""
-    return whole.blocks.map(lambda rows: replace(rows, share=rows.share * whole.share(0)))
+    return whole.blocks.map(lambda rows: replace(rows, target_weight=rows.target_weight * whole.share(0)))
 
 
 @dataclass(frozen=True)

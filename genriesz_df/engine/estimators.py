@@ -59,7 +59,7 @@ def functional(rows: Rows, quantity: Quantity, at_points: tuple[Array | float, .
     """m(W, f) for each row, from f at the points."""
     total = np.zeros(len(rows))
     for number in quantity.points:
-        total += rows.points[number].coefficient * rows.share * at_points[number]
+        total += rows.points[number].coefficient * rows.target_weight * at_points[number]
     return total
 
 
@@ -76,7 +76,7 @@ def weight_sums(block: Predicted, target: Target) -> WeightSums:
     if known is not None and all(map(operator.is_, known.found_from, _behind_sums(block))):
         return known
     rows = block.rows
-    weight = rows.weight * rows.share
+    weight = rows.weight * rows.target_weight
     by_point = np.zeros((len(rows.points), target.sides))
     for own, point, omega in zip(by_point, rows.points, block.weights.omega_at):
         side = point.inputs.side
@@ -94,7 +94,7 @@ def with_weight_sums(block: Predicted, sums: WeightSums) -> Predicted:
 
 
 def _behind_sums(block: Predicted) -> tuple[object, ...]:
-    return block.weights.omega, block.weights.omega_at, block.rows.points, block.rows.share, block.rows.weight
+    return block.weights.omega, block.weights.omega_at, block.rows.points, block.rows.target_weight, block.rows.weight
 
 
 def normalised(blocks: Blocks[Predicted], target: Target) -> Blocks[Predicted]:
@@ -105,7 +105,9 @@ def normalised(blocks: Blocks[Predicted], target: Target) -> Blocks[Predicted]:
         asked = np.zeros(target.sides)
         for point in rows.points:
             side = np.broadcast_to(point.inputs.side, len(rows))
-            asked += np.bincount(side, rows.weight * rows.share * point.coefficient * target.sign(side), target.sides)
+            asked += np.bincount(
+                side, rows.weight * rows.target_weight * point.coefficient * target.sign(side), target.sides
+            )
         return asked, np.bincount(rows.side, rows.weight * block.weights.omega, target.sides)
 
     asked, given = blocks.sum(sums)
@@ -285,7 +287,7 @@ def _by_side(block: Predicted, target: Target, weight: Array, columns: tuple[Arr
 def _plug_in(block: Predicted, target: Target, estimator: Estimator) -> Array:
     """Σ weight · m(W, γ) for each quantity."""
     rows = block.rows
-    weight = rows.weight * rows.share
+    weight = rows.weight * rows.target_weight
     at_points = estimator.gamma_at(block, target)
     by_point = np.array(
         [weighted_sum(weight, point.coefficient, gamma) for point, gamma in zip(rows.points, at_points)]

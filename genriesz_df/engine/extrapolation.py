@@ -86,7 +86,7 @@ def with_one_warning(step: Step, reach: Reach, failed_terms: list[str], has_mode
     """It takes the place of those that say a part of the same."""
     notices = [notice for own in step.notices for notice in own]
     borrowed = [term for notice in notices if notice.is_a(messages.coefficients_borrowed) for term in notice["terms"]]
-    column, smd = _largest_imbalance(step.fits[0])
+    column, smd = _largest_imbalance(step.fit(0))
     warning = messages.extrapolated(
         terms=reach.terms or tuple(failed_terms),
         rows=reach.rows,

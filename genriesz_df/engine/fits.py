@@ -80,14 +80,16 @@ def fit_of_weights(stage: Stage, whole: Training, blocks: Blocks[Predicted], opt
     written = [term.label for term in model.terms if model.mentions_treatment(term)]
     fitted = whole.columns.terms.names
     places = pd.Index(fitted).get_indexer(info.names) if info.names != fitted else np.arange(len(fitted))
-    supply = partial(_supply, whole.blocks, places, scaling_of_fit(whole), rows, scaling, target, whole.total)
+    asked_and_given = partial(
+        _asked_and_given, whole.blocks, places, scaling_of_fit(whole), rows, scaling, target, whole.total
+    )
     columns = BalanceColumns(
         names=info.names,
         is_reference=info.reference,
-        is_covariate=~np.isin(info.terms, written),
+        is_covariate=np.array([term not in written for term in info.terms]),
         before=before,
         after=Deferred(partial(weighted_moments, rows, target.sides, scaling)) if target.arms else None,
-        supply=None if target.arms else Deferred(supply),
+        asked_and_given=None if target.arms else Deferred(asked_and_given),
     )
     return Fit(
         target=target,
@@ -134,9 +136,9 @@ def _riesz_losses(blocks: Blocks[Predicted], whole: Training) -> Array:
         asked = np.zeros(target.sides)
         for point, omega in zip(rows.points, block.weights.omega_at):
             side = np.broadcast_to(point.inputs.side, len(rows))
-            demand = rows.weight * rows.share * point.coefficient * target.sign(side)
-            loss -= 2 * np.bincount(side, demand * omega, target.sides)
-            asked += np.bincount(side, demand, target.sides)
+            target_mass = rows.weight * rows.target_weight * point.coefficient * target.sign(side)
+            loss -= 2 * np.bincount(side, target_mass * omega, target.sides)
+            asked += np.bincount(side, target_mass, target.sides)
         return np.array([loss, asked])
 
     loss, asked = blocks.sum(sums)
@@ -144,10 +146,12 @@ def _riesz_losses(blocks: Blocks[Predicted], whole: Training) -> Array:
     return np.array([loss, equal])[:, : target.weighted_sides] / whole.total
 
 
-def predictions_of(blocks: Blocks[Predicted], whole: Training) -> tuple[Blocks[PredictedRows], Deferred[Array]]:
+def predictions_of(
+    blocks: Blocks[Predicted], target: Target, side_weights: Array
+) -> tuple[Blocks[PredictedRows], Deferred[Array]]:
     """One response's rows, and its outcome model's error."""
-    predictions = blocks.deferred_map(partial(_predicted_rows, whole.target))
-    return predictions, Deferred(partial(outcome_rmse, predictions, whole.weights[: whole.target.weighted_sides]))
+    predictions = blocks.deferred_map(partial(_predicted_rows, target))
+    return predictions, Deferred(partial(outcome_rmse, predictions, side_weights[: target.weighted_sides]))
 
 
 def fold_labels(blocks: Blocks[Predicted]) -> tuple[Array, Array]:
@@ -161,7 +165,7 @@ def _weighted_rows(block: Predicted) -> WeightedRows:
         position=rows.position,
         weight=rows.weight,
         side=rows.side,
-        share=rows.share,
+        target_weight=rows.target_weight,
         omega=block.weights.omega,
         columns=block.columns,
         cluster=rows.cluster,
@@ -195,7 +199,7 @@ def _summary(blocks: Blocks[Predicted], rows: Blocks[WeightedRows], target: Targ
     return replace(summary, clipped=clipped, clipped_in_tmle=clipped_in_tmle)
 
 
-def _supply(
+def _asked_and_given(
     formula_rows: Blocks[Rows],
     places: Array,
     fitted_scaling: Scaling,

@@ -83,7 +83,7 @@ def fit_prepared(
     is_narrow = options.uses_formula_columns and len(whole.columns.terms.names) < NARROW
     is_crowded = (is_narrow and whole.blocks.is_threaded) or (options.runs_own_learners and options.cross_fit)
     with single_threaded_blas() if is_crowded else nullcontext():
-        fitted = _fit_linear if may_be_linear(stage, whole, options) else _fit_each
+        fitted = _fit_linear if len(logs) > 1 and may_be_linear(stage, whole, options) else _fit_each
         return fitted(stage, whole, options, log, logs, known)
 
 
@@ -114,7 +114,7 @@ def _fit_each(
         quantities.append(Estimates({name: tuple(split[name] for split in by_split) for name in names}))
         debiased = quantities[-1].by_estimator["ARW" if "ARW" in names else names[0]]
         median = _median_split(stage, debiased)
-        predictions, outcome_rmse = predictions_of(blocks[median], whole)
+        predictions, outcome_rmse = predictions_of(blocks[median], whole.target, whole.weights)
         fit = replace(
             shared[median],
             models=tuple(report for split in splits for report in split.reports[place]),
@@ -124,8 +124,9 @@ def _fit_each(
             folds=folds,
         )
         own_log.extend([*of_weights, *review_models(fit, splits[0].reports[place], options)])
-        if stage.responses[place].has_model:
+        if stage.responses[place].has_model and options.uses.bases:
             own_log.extend(review_basis(stage, whole, blocks[median], options))
+        if stage.responses[place].has_model:
             own_log.extend(review_predictions(blocks[median], whole.target, options))
         fits.append(fit)
     notes = tuple(_notes(stage, options))
@@ -144,19 +145,15 @@ def _fit_linear(
     first = scorer.effects(0, blocks, stage.responses[0].model(options.outcome), of_models)
     linear = LinearResponses(LinearFit.of(split, scorer, first))
     shared = replace(fit_of_weights(stage, whole, split.blocks, options), models=split.reports[0])
-    debiased = "ARW" if "ARW" in linear.fit.estimates else "RW"
-    fits = []
-    for place in range(len(logs)):
-        predictions, outcome_rmse = predictions_of(linear.fit.predicted(place), whole)
-        scores = linear.scores(debiased, place)
-        fits.append(replace(shared, predictions=predictions, outcome_rmse=outcome_rmse, scores=scores))
     if not whole.target.arms:
         warn_of_few_carried_events(split.blocks, whole.target, stage.responses, logs)
-    of_models.extend([*review_weights(shared, options), *review_models(fits[0], split.reports[0], options)])
+    of_models.extend(
+        [*review_weights(shared, options), *review_models(linear.own_fit(shared, 0), split.reports[0], options)]
+    )
     common = (*of_models.notices, *_notes(stage, options))
-    notices = tuple((*own.notices, *common) for own in logs)
+    notices = tuple((*own.notices, *common) if own.notices else common for own in logs)
     models = ((replace(split.models[0], regressions=None),),)
-    return Step(stage, options, whole, models, tuple(fits), notices, linear)
+    return Step(stage, options, whole, models, (shared,), notices, linear)
 
 
 def _median_split(stage: Stage, splits: tuple[Effects, ...]) -> int:

@@ -186,7 +186,7 @@ def strata_of(design: Design, absorbed: Absorbed | None, target: Target, options
 
 def strata_rows(total: float, rows: Rows) -> StrataRows:
     assert rows.strata is not None
-    return StrataRows(rows.position, rows.cluster, rows.side, rows.weight * rows.share / total, rows.strata)
+    return StrataRows(rows.position, rows.cluster, rows.side, rows.weight * rows.target_weight / total, rows.strata)
 
 
 def inflation_for_slopes(strata: Strata, whole: Training, reports: tuple[ModelReport, ...]) -> float:

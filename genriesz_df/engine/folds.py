@@ -19,7 +19,7 @@ from ..functionals import Target
 from ..inference.effects import ScoreBlock
 from ..learners.base import OutcomeLearner, Regression, Representer, Weights, predict
 from ..learners.features import Features, learn_features, with_straight_steps
-from ..learners.training import Demands, Training
+from ..learners.training import TargetMoments, Training
 from ..record.fit import ModelReport
 from .estimators import Predicted, compacted, normalised, weight_sums, with_weight_sums
 from .preparation import check_seen_in_training
@@ -91,7 +91,7 @@ class Nuisances:
     representer: Representer | None
     regressions: tuple[tuple[Regression, ...], ...]
     reports: tuple[tuple[ModelReport, ...], ...]
-    demands: Demands
+    known_moments: TargetMoments
     models: tuple[Models, ...]
 
 
@@ -245,7 +245,7 @@ def train_and_predict(
     options.progress.advance()
     reports = tuple((*representer.reports, *(regression.report for regression in own)) for own in regressions)
     models = Models(fold.features, representer, regressions)
-    return Nuisances(blocks, representer, regressions, reports, training.demands, (models,))
+    return Nuisances(blocks, representer, regressions, reports, training.known_moments, (models,))
 
 
 def _with_fine_steps(

@@ -18,7 +18,7 @@ from ..inference.leverage import Leverage
 from ..inference.projection import ByPosition, PseudoOutcome, PseudoOutcomeRows
 from ..learners.base import Prediction
 from ..learners.layouts import Correction, Layout, OutcomeEquation, WeightEquation
-from ..learners.training import Demands
+from ..learners.training import TargetMoments
 from .estimators import ARW, RW, Estimate, Predicted, functional
 from .fixed_effects import strata_rows
 
@@ -30,16 +30,20 @@ class FeatureMeans:
     """Means of features under m and under the weights, which all responses and estimators share."""
 
     total: float
-    demands: Demands
-    supplies: dict[tuple[Layout, int | None], Array] = field(default_factory=dict)
+    known_moments: TargetMoments
+    known_weighted: dict[tuple[Layout, int | None], Array] = field(default_factory=dict)
 
-    def demanded(self, blocks: Blocks[Predicted], layout: Layout, points: tuple[int, ...]) -> Array:
+    def target_moments(self, blocks: Blocks[Predicted], layout: Layout, points: tuple[int, ...]) -> Array:
         """The mean of m(W, φ)."""
-        if (layout, points) not in self.demands:
-            self.demands[layout, points] = blocks.sum(lambda block: layout.demand(block.rows, points)) / self.total
-        return self.demands[layout, points]
+        if (layout, points) not in self.known_moments:
+            self.known_moments[layout, points] = (
+                blocks.sum(lambda block: layout.target_moments(block.rows, points)) / self.total
+            )
+        return self.known_moments[layout, points]
 
-    def supplied(self, blocks: Blocks[Predicted], layout: Layout, signs: tuple[Target, int | None] | None) -> Array:
+    def weighted_moments(
+        self, blocks: Blocks[Predicted], layout: Layout, signs: tuple[Target, int | None] | None
+    ) -> Array:
         """The mean of ω φ over the layout's rows; with `signs`, of α φ for the quantity of that arm."""
         signs = signs if layout.side is None else None  # α is ω on its own arm's rows
         key = layout, None if signs is None else -1 if signs[1] is None else signs[1]
@@ -52,9 +56,9 @@ class FeatureMeans:
                 weighted *= signs[0].direction(rows.side, signs[1])
             return column_sums(layout.observed(rows), weighted)
 
-        if key not in self.supplies:
-            self.supplies[key] = blocks.sum(sums) / self.total
-        return self.supplies[key]
+        if key not in self.known_weighted:
+            self.known_weighted[key] = blocks.sum(sums) / self.total
+        return self.known_weighted[key]
 
 
 @dataclass(frozen=True)
@@ -100,16 +104,16 @@ class Influence:
         for place, quantity in enumerate(self.quantities):
             of_weights, of_outcome = self._equations(place)
             if of_weights is not None:
-                sums[of_weights.layout] = partial(means.supplied, blocks, of_weights.layout, None)
+                sums[of_weights.layout] = partial(means.weighted_moments, blocks, of_weights.layout, None)
             if of_outcome is None:
                 continue
             layout = of_outcome.layout
             sums[layout, "normal"] = partial(self._normal_equations, blocks, layout)
             if of_outcome.mean_slope is None:
-                sums[layout, quantity.points] = partial(means.demanded, blocks, layout, quantity.points)
+                sums[layout, quantity.points] = partial(means.target_moments, blocks, layout, quantity.points)
             if of_outcome.mean_slope is None and of_weights is not None:
                 key = (layout, quantity.arm) if layout.side is None else layout
-                sums[key] = partial(means.supplied, blocks, layout, (self.target, quantity.arm))
+                sums[key] = partial(means.weighted_moments, blocks, layout, (self.target, quantity.arm))
         return sums
 
     @property
@@ -169,7 +173,9 @@ class Influence:
         for number in quantity.points:
             point = rows.points[number]
             slope = equation.mean_slope(block.prediction.gamma_at[number])
-            imbalance += layout.features(point.inputs).T @ (rows.weight * rows.share * point.coefficient * slope)
+            imbalance += layout.features(point.inputs).T @ (
+                rows.weight * rows.target_weight * point.coefficient * slope
+            )
         if self.estimate.estimator.uses_alpha:
             weighted = rows.weight * block.weights.omega * equation.mean_slope(block.prediction.gamma)
             imbalance -= layout.observed(rows).T @ self._signed(block, weighted, layout.side, quantity)
@@ -184,8 +190,8 @@ class Influence:
         mean_remainder = self.estimate.values[place] - mean_plug_in
         correction = a = None
         if of_weights is not None:
-            supplied = partial(means.supplied, blocks, of_weights.layout, None)
-            correction = of_weights.correction(weight_moments, self._total, supplied)
+            weighted_moments = partial(means.weighted_moments, blocks, of_weights.layout, None)
+            correction = of_weights.correction(weight_moments, self._total, weighted_moments)
             mean_plug_in += correction.added_to_plug_in
             mean_remainder -= correction.taken_from_residual
         if of_outcome is not None:
@@ -204,9 +210,9 @@ class Influence:
     ) -> Array | None:
         if linked_imbalance is not None:
             return equation.root @ (equation.root.T @ linked_imbalance) / self._total
-        imbalance = means.demanded(blocks, equation.layout, quantity.points)
+        imbalance = means.target_moments(blocks, equation.layout, quantity.points)
         if self.estimate.estimator.uses_alpha:
-            imbalance = imbalance - means.supplied(blocks, equation.layout, (self.target, quantity.arm))
+            imbalance = imbalance - means.weighted_moments(blocks, equation.layout, (self.target, quantity.arm))
         whitened = equation.root.T @ imbalance
         # Only an arm's mean has an imbalance without units.
         is_balanced = bool(self.target.arms) and np.abs(whitened).max(initial=0) < NEGLIGIBLE
@@ -229,7 +235,7 @@ class Influence:
         terms = []
         for place, (quantity, own) in enumerate(zip(self.quantities, corrections)):
             of_weights, of_outcome = self._equations(place)
-            plug_in[:, place] = functional(rows, quantity, at_points) - rows.share * own.mean_plug_in
+            plug_in[:, place] = functional(rows, quantity, at_points) - rows.target_weight * own.mean_plug_in
             remainder[:, place] = -own.mean_remainder
             if of_weights is not None and own.of_weights is not None:
                 side = of_weights.layout.side
@@ -248,7 +254,7 @@ class Influence:
             influence=remainder,
             cluster=rows.cluster,
             plug_in=plug_in,
-            target_share=rows.share,
+            target_share=rows.target_weight,
             terms=tuple(terms),
             strata=None if rows.strata is None else strata_rows(self._total, rows),
         )
@@ -346,7 +352,7 @@ class FittedPseudoOutcome(PseudoOutcome):
         return PseudoOutcomeRows(
             position=rows.position,
             weight=rows.weight / self.influence.side_weights.sum(),
-            share=rows.share * np.ones(len(rows)),
+            share=rows.target_weight * np.ones(len(rows)),
             plug_in=self.loading @ plug_in,
             correction=self.loading @ correction,
         )

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +23,9 @@ from ..inference.projection import PseudoOutcome
 from ..learners.base import predict_by
 from ..learners.layouts import Layout, OutcomeEquation
 from ..learners.training import Training
+from ..record.fit import Fit
 from .estimators import Estimate, Predicted, from_means, weight_sums, weighted_alpha, weighted_sum
+from .fits import predictions_of
 from .folds import Nuisances
 from .influence import FeatureMeans, FittedPseudoOutcome, Influence
 from .scoring import Scorer
@@ -36,8 +39,7 @@ def may_be_linear(stage: Stage, whole: Training, options: Options) -> bool:
     learners = [response.model(options.outcome) for response in stage.responses]
     first = learners[0]
     return (
-        len(learners) > 1
-        and all(learner is first for learner in learners)
+        all(learner is first for learner in learners)
         and (first is None or first.is_least_squares)
         and options.uses_formula_columns
         and options.riesz.weighs
@@ -82,7 +84,7 @@ class LinearFit:
         plug_in = np.outer(centres, asked_of_one)
         for place, quantity in enumerate(scorer.quantities if layouts else ()):
             own = place % len(layouts)
-            plug_in[:, place] += coefficients[own] @ scorer.means.demanded(blocks, layouts[own], quantity.points)
+            plug_in[:, place] += coefficients[own] @ scorer.means.target_moments(blocks, layouts[own], quantity.points)
         of_outcome = of_centred + np.outer(centres, of_one)
         found = from_means(target, plug_in, of_outcome, of_centred - of_fitted, curvature, moves)
 
@@ -162,6 +164,12 @@ class LinearResponses:
 
         return Estimates({name: (of(name),) for name in self.fit.estimates})
 
+    def own_fit(self, shared: Fit, place: int, **names: Any) -> Fit:
+        predictions, rmse = predictions_of(self.fit.predicted(place), shared.target, shared.columns.before.weight)
+        scores = self.scores("ARW" if "ARW" in self.fit.estimates else "RW", place)
+        names |= {"predictions": predictions, "outcome_rmse": rmse, "scores": scores}
+        return Fit(**vars(shared) | names)
+
     def scores(self, estimator: str, place: int) -> InfluenceFunction:
         if (estimator, place) not in self._made:
             self._made[estimator, place] = self.fit.scores(estimator, place)
@@ -221,7 +229,7 @@ def _weighted_sums(
             features = layout.observed(rows)[own if layout.side is None else slice(None)]
             of_fitted[:, side] = coefficients[side % len(layouts)] @ (features.T @ alpha[own])
     ones = np.broadcast_to(1.0, len(rows))
-    asked = np.array([weighted_sum(rows.weight * rows.share, point.coefficient, ones) for point in rows.points])
+    asked = np.array([weighted_sum(rows.weight * rows.target_weight, point.coefficient, ones) for point in rows.points])
     shared = weight_sums(block, target)
     return (
         of_centred,

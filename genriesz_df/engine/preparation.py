@@ -117,6 +117,7 @@ class ResponseFacts:
         """Refuses an outcome that cannot be fitted. Else, a log for each response."""
         is_copy = ~moments.is_constant & ~self.differs & (moments.count.sum() > 8)
         by_response = zip(stage.responses, self.low.tolist(), self.high.tolist(), is_copy.any(axis=1).tolist())
+        by_arm = list(zip(stage.functional.target.arms or ("",), self.tallies))
         logs = []
         for place, (response, low, high, has_copy) in enumerate(by_response):
             logs.append(Log())
@@ -125,12 +126,12 @@ class ResponseFacts:
             label = response.label
             if max(-low, high) > 1e120:
                 raise DataError(f"The outcome {label} is too large to square. Rescale it.")
-            if (own := response.model(learner)) is not None:
+            if (own := response.model(learner)) is not None and not own.takes_any_number:
                 own.check_range(label, Span(low, high), int(self.non_binary[place]))
             if has_copy:
                 term = info.terms[int(np.argmax(is_copy[place]))]
                 raise DataError(f"The term {term} is a copy of the outcome {label}. Take it out.")
-            for arm, tallies in zip(stage.functional.target.arms or ("",), self.tallies):
+            for arm, tallies in by_arm:
                 if place in tallies:
                     logs[-1].extend(tallies[place].few_events(label, arm))
         return logs
@@ -231,7 +232,7 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
     shares = np.full(target.sides, float(target.is_everyone))
     if not target.is_everyone:
         shares[target.members] = moments.total / moments.weight[target.members].sum()
-        blocks = blocks.map(lambda rows: replace(rows, share=shares[rows.side]))
+        blocks = blocks.map(lambda rows: replace(rows, target_weight=shares[rows.side]))
     outcome_info = info if design.outcome_terms is None else described(design.outcome_terms)
     columns = Columns(info, outcome_info, None if design.treatment is None else design.treatment.columns)
     if absorbed is not None:

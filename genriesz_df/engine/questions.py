@@ -34,7 +34,7 @@ from .fixed_effects import check_outcomes_vary, check_treatment_varies, is_round
 from .folds import Models
 from .overlap_errors import explained
 from .preparation import ResponseFacts, prepare
-from .restrictions import restrict
+from .restrictions import WHOLE_CELLS, restrict
 from .scoring import counts_models_as_fixed
 from .stage import Options, Response, Stage
 from .step import Step
@@ -51,7 +51,8 @@ def fit(stage: Stage, options: Options) -> Step:
     try:
         sample = stage.sample
         account = RowAccount()
-        if not _is_regression_with_dummies(stage, options):
+        may_lose_rows = sample.levels or options.trim is not None or options.overlap in ("drop", WHOLE_CELLS)
+        if may_lose_rows and not _is_regression_with_dummies(stage, options):
             sample, account = restrict(stage, options, log)
         step = _fit(replace(stage, sample=sample), options, log)
     except GRRError as error:

@@ -155,7 +155,7 @@ class _Fitted:
 
 def review_basis(stage: Stage, whole: Training, blocks: Blocks[Predicted], options: Options) -> Iterator[Notice]:
     """`blocks` hold one response. A flexible outcome learner has looked for these shapes itself."""
-    if not options.uses.bases or options.outcome is None or options.outcome.is_flexible or not options.riesz.weighs:
+    if options.outcome is None or options.outcome.is_flexible or not options.riesz.weighs:
         return
     found = list(_missed_confounding(stage, whole, blocks))
     yield from found
@@ -229,7 +229,7 @@ def _bias(fitted: _Fitted, residual: Array, shapes: list[Shape], target: Target,
         values = _values(inputs)
         return np.hstack([shape.features(values) for shape in shapes])
 
-    mass = weight * (rows.share + np.abs(fitted.omega) / target.weighted_sides) / 2 if target.arms else weight
+    mass = weight * (rows.target_weight + np.abs(fitted.omega) / target.weighted_sides) / 2 if target.arms else weight
     unscaled = features(rows.observed)
     scaler = Scaler.fit(unscaled, mass)
 
@@ -249,7 +249,7 @@ def _bias(fitted: _Fitted, residual: Array, shapes: list[Shape], target: Target,
         alpha = fitted.omega * target.direction(rows.side, quantity.arm)
         imbalance = observed * alpha[:, None]
         for number in quantity.points:
-            imbalance -= at_points[number] * np.reshape(rows.share * rows.points[number].coefficient, (-1, 1))
+            imbalance -= at_points[number] * np.reshape(rows.target_weight * rows.points[number].coefficient, (-1, 1))
         in_fit = weight * np.abs(alpha) if target.arms else weight
         misfit = _by_cluster(rows, observed * (in_fit * residual)[:, None])
         others_fit = np.linalg.solve(_steadied_gram(observed, in_fit, pooled), (misfit.sum(axis=0) - misfit).T).T
@@ -276,6 +276,6 @@ def _standard_errors(fitted: _Fitted, residual: Array, target: Target, contrasts
             for quantity in target.quantities(len(rows.points))
         ]
     )
-    share = weight * rows.share
+    share = weight * rows.target_weight
     influence = scores * weight[:, None] - np.outer(share / share.sum(), weight @ scores)
     return np.linalg.norm(_by_cluster(rows, influence @ contrasts.T), axis=0)

@@ -52,7 +52,7 @@ class ExtrapolationNoise:
         omega = np.concatenate([block.weights.omega for block in predicted.collect()])[order]
         arms = np.arange(whole.target.weighted_sides)
         blocks = [(rows, np.searchsorted(positions, rows.position)) for rows in training.blocks.collect()]
-        imbalance = np.column_stack([training.demand(layout, (arm,)) for arm in arms.tolist()])
+        imbalance = np.column_stack([training.target_moments(layout, (arm,)) for arm in arms.tolist()])
         for rows, places in blocks:
             weighted_alpha = (rows.weight * omega[places])[:, None] * (rows.side[:, None] == arms)
             imbalance -= layout.observed(rows).T @ weighted_alpha / training.total
@@ -110,7 +110,7 @@ class OrthogonalScore:
         at_points = estimator.gamma_at(block, self.target)
         shifted = tuple(gamma + shift[point.inputs.side] for gamma, point in zip(at_points, rows.points))
         hat = MeanLeverage(
-            rows.side, rows.weight * omega / mass[rows.side] if self.target.signed else weight * rows.share
+            rows.side, rows.weight * omega / mass[rows.side] if self.target.signed else weight * rows.target_weight
         )
         influence, plug_in, recentred = np.empty((3, len(self.quantities), len(rows))).transpose(0, 2, 1)
         terms = []
@@ -119,9 +119,11 @@ class OrthogonalScore:
             if quantity.arm is not None and not estimator.uses_gamma:
                 influence[:, place] = alpha * (rows.outcome - theta)  # the weights are normalised
             else:
-                influence[:, place] = functional(rows, quantity, at_points) + alpha * residual - rows.share * theta
+                influence[:, place] = (
+                    functional(rows, quantity, at_points) + alpha * residual - rows.target_weight * theta
+                )
             terms.append(ResidualTerm(place, slice(0, len(rows)), hat, alpha, residual - shift[rows.side]))
-            plug_in[:, place] = functional(rows, quantity, shifted) - rows.share * theta
+            plug_in[:, place] = functional(rows, quantity, shifted) - rows.target_weight * theta
             recentred[:, place] = plug_in[:, place] + alpha * terms[-1].residual
         return ScoreBlock(
             position=rows.position,
@@ -129,7 +131,7 @@ class OrthogonalScore:
             influence=influence,
             cluster=rows.cluster,
             plug_in=plug_in,
-            target_share=rows.share,
+            target_share=rows.target_weight,
             terms=tuple(terms),
             recentring=recentred - influence,
             strata=None if rows.strata is None else strata_rows(self.total, rows),
@@ -149,7 +151,7 @@ class Scorer:
         self.whole = whole
         self.options = options
         self.quantities = whole.target.quantities(whole.points)
-        self.means = FeatureMeans(whole.total, nuisances.demands)
+        self.means = FeatureMeans(whole.total, nuisances.known_moments)
         self.strata = None
         if whole.strata:
             rows = whole.blocks.deferred_map(partial(strata_rows, whole.total))
@@ -225,7 +227,9 @@ class Scorer:
             influence = self.influence(place, estimate)
             make = partial(influence.score_blocks, blocks, self.means)
             signal = partial(FittedPseudoOutcome, influence, blocks)
-            if whole.stored_width == len(whole.columns.terms.names):  # the sums would fill sparse columns in
+            if blocks.lazy and whole.stored_width == len(
+                whole.columns.terms.names
+            ):  # the sums would fill sparse columns in
                 sums_per_cluster = influence.sums_per_cluster * len(self.nuisances.regressions)
         if whole.target.is_external:
             make = partial(centred_by_sample, make, whole.target.is_census)

@@ -154,7 +154,7 @@ def _is_stable(step: Step, stage: Stage, place: int) -> bool:
     )
     share = mass[:, target.members].sum(axis=1)
     ess = share.sum() ** 2 / ((share[:, None] / mass) ** 2 * squares).sum(axis=0)
-    return bool((step.fits[0].weights.value.ess >= LEAST_PRECISION * ess).all())
+    return bool((step.fit(0).weights.value.ess >= LEAST_PRECISION * ess).all())
 
 
 def _check_overlap_without_levels(fit: FitStage, stage: Stage, options: Options, failure: GRRError | None) -> None:

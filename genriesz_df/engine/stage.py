@@ -114,6 +114,9 @@ class Options:
         return int(folds * self.repeats) if self.cross_fit else 1
 
 
+_AS_GIVEN = {field.name for field in fields(Options)} & DEFAULTS.keys() - _SETTLED
+
+
 def read_options(keywords: Mapping[str, Any], signed: bool, log: Log) -> Options:
     given = checked(keywords)
     riesz, outcome = choose_learners(given, signed, log)
@@ -129,7 +132,7 @@ def read_options(keywords: Mapping[str, Any], signed: bool, log: Log) -> Options
         estimator=estimator.upper(),
         clusters=clusters,
         progress=Progress(given["progress"]),
-        **{field.name: given[field.name] for field in fields(Options) if field.name in given.keys() - _SETTLED},
+        **{name: given[name] for name in _AS_GIVEN},
     )
     return replace(options, cross_fit=_cross_fits(options, "folds" in keywords, log))
 

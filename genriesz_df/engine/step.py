@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from .stage import Options, Stage
 class Step:
     """`stage` and `options` are those that were fitted, after any restriction of the rows and any fallback.
 
-    `fits`, `notices` and `quantities` are by response, and `shared_notices` concern them all. `models` is by split and
+    `fit`, `notices` and `quantities` are by response, and `shared_notices` concern them all. `models` is by split and
     fold, and is empty where each response has weights of its own. The `invalid` estimators are never reported.
     """
 
@@ -30,7 +31,7 @@ class Step:
     options: Options
     whole: Training | None
     models: tuple[tuple[Models, ...], ...]
-    fits: tuple[Fit, ...]
+    held_fits: tuple[Fit, ...]  # of linear responses, only what they share
     notices: tuple[tuple[Notice, ...], ...]
     quantities: tuple[Estimates, ...] | LinearResponses
     shared_notices: tuple[Notice, ...] = ()
@@ -47,19 +48,31 @@ class Step:
             found = Estimates.stack([self.quantities[at].linear(own, contrasts) for at, own in zip(places, own_names)])
         return found.without(*self.invalid)
 
+    def fit(self, place: int, **names: Any) -> Fit:
+        """That of one response, under any other `names`. Thousands may share a step, so each is made on demand."""
+        if isinstance(self.quantities, LinearResponses):
+            return self.quantities.own_fit(self.held_fits[0], place, **names)
+        return replace(self.held_fits[place], **names) if names else self.held_fits[place]
+
     def record(self, place: int) -> Record:
         arms = self.stage.functional.target.arms
         return Record(
             effects=self.effects([place], self.stage.names),
-            fits=(self.fits[place],),
-            means=self.effects([place], arms, np.eye(len(arms))) if arms else None,
+            fits=(self.fit(place),),
+            means=self._means(place) if arms else None,
             notices=(*self.shared_notices, *self.notices[place]),
             account=self.account,
         )
 
+    def _means(self, place: int) -> Estimates:
+        if isinstance(self.quantities, tuple):
+            return self.quantities[place].without(*self.invalid)
+        arms = self.stage.functional.target.arms
+        return self.effects([place], arms, np.eye(len(arms)))
+
     @property
     def records(self) -> list[Record]:
-        return [self.record(place) for place in range(len(self.fits))]
+        return [self.record(place) for place in range(len(self.notices))]
 
     @property
     def weights_suffice(self) -> bool:
@@ -79,7 +92,7 @@ class Step:
         return replace(
             self,
             models=(),
-            fits=self.fits + other.fits,
+            held_fits=self.held_fits + other.held_fits,
             notices=self.notices + other.notices,
             quantities=self.quantities + other.quantities,
         )

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
+from ..core.blocks import take
 from ..core.errors import FormulaError
 from ..core.matrices import Array, Matrix, vstack
 from ..core.notices import Log
@@ -87,7 +88,7 @@ class Target:
         return float(side_weights[:-1].sum() / side_weights.sum()) if self.is_external else 1.0
 
     def of_weighted_sides(self, moments: Moments) -> Moments:
-        return Moments(*(values[: self.weighted_sides] for values in vars(moments).values()))
+        return take(moments, slice(0, self.weighted_sides))
 
     def smd_scale(self, moments: Moments) -> Array:
         """The unit of a standardised difference. It comes from the arms, unless a column varies only beyond them."""

@@ -206,7 +206,8 @@ class Covariance:
     def degrees_by_effect(self, effects: Effects) -> Array:
         degrees = np.full(len(effects.keys), float(self.degrees_of_freedom))
         for part in effects.loadings or ():
-            across = degrees_across_levels(self.small_levels(part.source)) if self.mends_levels else np.inf
+            small = self.small_levels(part.source) if self.mends_levels else []
+            across = degrees_across_levels(small) if small else np.inf
             degrees[part.effects] = np.minimum(degrees[part.effects], np.minimum(across, _saved_degrees(part)))
         return degrees
 

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..core.blocks import Blocks, Deferred, concatenate
 from ..core.matrices import Array, Matrix, dense, hstack
@@ -290,13 +289,15 @@ class Effects:
         """The delta method. `jacobian` has a row for each new effect, and may be sparse."""
         if self.loadings is None:
             return Effects(as_keys(names), values, None)
-        by_column = jacobian.tocsc() if sparse.issparse(jacobian) else jacobian
+        by_column = jacobian if isinstance(jacobian, np.ndarray) else jacobian.tocsc()
         parts = []
         for part in self.loadings:
             reached, slopes = _columns(by_column, part.effects)
             loading = dense(part.loading @ slopes.T)
-            touched = np.flatnonzero(loading.any(axis=0))
-            if len(touched):
+            touched = loading.any(axis=0)
+            if touched.all():
+                parts += [Part(part.source, reached, loading)] if len(reached) else []
+            elif touched.any():
                 parts.append(Part(part.source, reached[touched], loading[:, touched]))
         return Effects(as_keys(names), values, tuple(parts))
 

@@ -77,7 +77,7 @@ class GLM(OutcomeLearner):
             name=OUTCOME_MODEL,
             layout=layout,
             loss=link.loss,
-            demands=training.points_of(layout),
+            point_sets=training.points_of(layout),
             response=lambda rows: (rows.outcome - centre) / scale,
             mean=(mean - centre) / scale,
         )

@@ -67,7 +67,7 @@ def terms_along(training: Training, layout: Layout, size: Array) -> list[str]:
 
 
 def from_collinearity(program: PenalisedProblem, training: Training, directions: Array) -> Infeasible:
-    moves = partial(exposure, program.layout, program.demands, directions=directions)
+    moves = partial(exposure, program.layout, program.point_sets, directions=directions)
 
     def exposed() -> Marks:
         largest = training.blocks.sum(lambda rows: Largest(moves(rows).max(axis=0, initial=0))).values
@@ -102,7 +102,9 @@ def check_not_too_wide(layout: Layout, training: Training) -> None:
     for rows in blocks:
         features = dense(layout.features(rows.points[arm].inputs))
         left = features - features @ span @ span.T
-        is_outside = (np.abs(left).max(axis=1) > 1e-4 * np.abs(features).max(axis=1)) & (np.asarray(rows.share) != 0)
+        is_outside = (np.abs(left).max(axis=1) > 1e-4 * np.abs(features).max(axis=1)) & (
+            np.asarray(rows.target_weight) != 0
+        )
         size += np.abs(left[is_outside]).sum(axis=0)
         outside.append(rows.position[is_outside])
     if size.any():
@@ -124,7 +126,7 @@ def from_direction(layout: Layout, training: Training, direction: Array, iterati
 
         def marks(rows: Rows) -> Array:
             index = layout.features(rows.points[layout.side or 0].inputs) @ direction
-            return np.asarray((index > edge + 1e-9 * (1 + abs(edge))) & (np.asarray(rows.share) != 0))
+            return np.asarray((index > edge + 1e-9 * (1 + abs(edge))) & (np.asarray(rows.target_weight) != 0))
 
         return marks
 
@@ -154,7 +156,7 @@ def _out_of_reach(layout: Layout, training: Training, floor: float) -> Array:
 
     def sums(rows: Rows) -> tuple[Array, Largest | None]:
         features = layout.observed(rows)
-        needed = layout.demand(rows, points) - floor * (features.T @ rows.weight[rows.of_side(layout.side)])
+        needed = layout.target_moments(rows, points) - floor * (features.T @ rows.weight[rows.of_side(layout.side)])
         if not features.shape[0]:
             return needed, None
         return needed, Largest(np.array([-dense(features.min(axis=0)).ravel(), dense(features.max(axis=0)).ravel()]))

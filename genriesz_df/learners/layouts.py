@@ -115,15 +115,15 @@ class Layout:
         """m(W, φ'coefficients) for each row, for one vector of coefficients or several."""
         total: Array | float = 0.0
         for point in (rows.points[number] for number in points):
-            loading = rows.share * point.coefficient * self.sign(point.inputs)
+            loading = rows.target_weight * point.coefficient * self.sign(point.inputs)
             total = total + times(self.features(point.inputs), coefficients).T * loading
         return np.asarray(total).T
 
-    def demand(self, rows: Rows, points: tuple[int, ...]) -> Array:
+    def target_moments(self, rows: Rows, points: tuple[int, ...]) -> Array:
         """Σ weight · m(W, φ): what the weighted features must add up to."""
         total = np.zeros(self.width)
         for point in (rows.points[number] for number in points):
-            loading = rows.weight * (rows.share * point.coefficient * self.sign(point.inputs))
+            loading = rows.weight * (rows.target_weight * point.coefficient * self.sign(point.inputs))
             total += self.features(point.inputs).T @ loading
         return total
 
@@ -239,8 +239,8 @@ class WeightEquation(ABC):
         """Block sums for `correction`. The three arrays are on the layout's rows, and the residual has α's sign."""
 
     @abstractmethod
-    def correction(self, moments: Any, total: float, supplied: Callable[[], Array]) -> Correction:
-        """`supplied` gives the mean of ω φ."""
+    def correction(self, moments: Any, total: float, weighted_moments: Callable[[], Array]) -> Correction:
+        """`weighted_moments` gives the mean of ω φ."""
 
     @abstractmethod
     def explain(self, rows: Rows, omega: Array, correction: Correction, plug_in: Array, remainder: Array) -> Array:
@@ -252,25 +252,25 @@ class WeightEquation(ABC):
 
 @dataclass(frozen=True)
 class BalanceEquation(WeightEquation):
-    """mean[α φ − m(W, φ)] + the penalty's slope = 0. `demand` is the mean of m(W, φ) over the `points`."""
+    """mean[α φ − m(W, φ)] + the penalty's slope = 0. `target_moments` is the mean of m(W, φ) over the `points`."""
 
     points: tuple[int, ...]
-    demand: Array
+    target_moments: Array
 
     def moments(self, rows: Rows, omega: Array, slope: Array, residual: Array) -> Array:
         weight = rows.weight[rows.of_side(self.layout.side)]
         return column_sums(self.layout.observed(rows), weight * slope * residual)
 
-    def correction(self, moments: Array, total: float, supplied: Callable[[], Array]) -> Correction:
+    def correction(self, moments: Array, total: float, weighted_moments: Callable[[], Array]) -> Correction:
         c = self.root @ (self.root.T @ moments) / total
-        return Correction(c, float(self.demand @ c), float(supplied() @ c))
+        return Correction(c, float(self.target_moments @ c), float(weighted_moments() @ c))
 
     def explain(self, rows: Rows, omega: Array, correction: Correction, plug_in: Array, remainder: Array) -> Array:
         layout = self.layout
         point = rows.points[self.points[0]]
         if len(self.points) == 1 and layout.stays_put(rows, point):
             index = times(layout.features(point.inputs), correction.coefficients)
-            plug_in += index * (rows.share * point.coefficient)
+            plug_in += index * (rows.target_weight * point.coefficient)
             return index[rows.of_side(layout.side)]
         plug_in += layout.at_points(rows, self.points, correction.coefficients)
         return times(layout.observed(rows), correction.coefficients)
@@ -297,7 +297,7 @@ class LogitEquation(WeightEquation):
             score,
         )
 
-    def correction(self, moments: tuple[Any, ...], total: float, supplied: Callable[[], Array]) -> Correction:
+    def correction(self, moments: tuple[Any, ...], total: float, weighted_moments: Callable[[], Array]) -> Correction:
         slope_moment, slope_sum, weighted_residual, mass, score = moments
         mean_residual = weighted_residual / mass
         c = self.likelihood_root @ (self.likelihood_root.T @ (slope_moment - mean_residual * slope_sum)) / total
@@ -306,7 +306,7 @@ class LogitEquation(WeightEquation):
     def explain(self, rows: Rows, omega: Array, correction: Correction, plug_in: Array, remainder: Array) -> Array:
         features = self.layout.features(rows.observed)
         score = self._error(rows, features) * (features @ correction.coefficients)
-        plug_in += rows.share * correction.mean_residual
+        plug_in += rows.target_weight * correction.mean_residual
         remainder += score * (rows.side != self.layout.side)
         own_score = score[rows.of_side(self.layout.side)]
         return correction.mean_residual - np.divide(own_score, omega, out=np.zeros(len(omega)), where=omega > 0)

@@ -81,12 +81,12 @@ class Shrinkage:
 
 @dataclass(frozen=True)
 class PenalisedProblem(ABC):
-    """`demands` groups the points at which the fitted function must be identified."""
+    """`point_sets` groups the points at which the fitted function must be identified."""
 
     name: str
     layout: Layout
     loss: Loss
-    demands: tuple[tuple[int, ...], ...]
+    point_sets: tuple[tuple[int, ...], ...]
     gauge: ObjectiveScale = field(default=ObjectiveScale(), kw_only=True)
 
     def weight(self, rows: Rows) -> Array:
@@ -132,7 +132,7 @@ class PenalisedProblem(ABC):
     def strength(self, columns: Array, lam: float | Array) -> Array:
         """Intercepts and absorbed levels are never penalised."""
         strength = np.where(self.layout.source == 0, 0.0, lam / self.gauge.size)
-        return np.pad(strength, (0, self.layout.levels))[columns]
+        return np.concatenate([strength, np.zeros(self.layout.levels)])[columns]
 
     def rank(self, training: Training, penalised: bool) -> Rank:
         rank = self._rank(training, penalised)
@@ -143,12 +143,12 @@ class PenalisedProblem(ABC):
         layout = self.layout
         candidates = np.flatnonzero(~training.columns.of(layout.for_outcome).reference[layout.source])
         if layout.levels:
-            return absorbed_rank(training, layout, self.demands, self.weight, candidates, penalised)
+            return absorbed_rank(training, layout, self.point_sets, self.weight, candidates, penalised)
         if not penalised:
-            finder = RankFinder(training, layout, self.demands, layout.side, self.weight, self.gram(training))
+            finder = RankFinder(training, layout, self.point_sets, layout.side, self.weight, self.gram(training))
         elif training.basis(layout) is None and len(candidates) <= training.count(None):
             gram = training.gram(replace(layout, side=None))
-            finder = RankFinder(training, layout, self.demands, None, lambda rows: rows.weight, gram)
+            finder = RankFinder(training, layout, self.point_sets, None, lambda rows: rows.weight, gram)
         else:
             return Rank(layout, candidates)
         return finder.rank(candidates, penalised)
@@ -158,7 +158,7 @@ class PenalisedProblem(ABC):
     ) -> tuple[Solution, ModelReport]:
         """The solution is for `rank.layout`. `bounds` gives each feature an l1 penalty, in place of `shrinkage`."""
         arm = training.label(self.layout.side)
-        fitted = replace(self, layout=rank.layout)
+        fitted = self if rank.layout is self.layout else replace(self, layout=rank.layout)
         problem, start = fitted.problem(training, rank.columns)
         lam = shrinkage.lam
         if lam is None:
@@ -308,4 +308,5 @@ class Likelihood(PenalisedProblem):
         intercepts = self.layout.source == 0
         if training.columns.treatment is not None:
             intercepts[1:] = False  # the others are the treatment's own columns
-        return np.pad(np.where(intercepts, self.loss.index_of(self.mean), 0.0), (0, self.layout.levels)), None
+        start = np.where(intercepts, self.loss.index_of(self.mean), 0.0)
+        return np.concatenate([start, np.zeros(self.layout.levels)]), None

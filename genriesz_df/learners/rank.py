@@ -52,7 +52,7 @@ class RankFinder:
 
     training: Training
     layout: Layout
-    demands: tuple[tuple[int, ...], ...]
+    point_sets: tuple[tuple[int, ...], ...]
     side: int | None
     weight: Callable[[Rows], Array]
     gram: Array
@@ -99,8 +99,8 @@ class RankFinder:
         null[strong] = -solve_definite(self.gram[np.ix_(strong, strong)], self.gram[np.ix_(strong, weak)])
         null[weak, np.arange(len(weak))] = 1
         null /= np.abs(null).max(axis=0)
-        size = 1.0 if training.target.arms else np.abs(training.demand(layout, self.demands[0])).max()
-        moves = training.blocks.sum(lambda rows: rows.weight @ exposure(layout, self.demands, rows, null))
+        size = 1.0 if training.target.arms else np.abs(training.target_moments(layout, self.point_sets[0])).max()
+        moves = training.blocks.sum(lambda rows: rows.weight @ exposure(layout, self.point_sets, rows, null))
         seen = moves / training.total > 1e-9 * size**2
         return Rank(layout, np.sort(strong), np.sort(weak), null[:, seen])
 
@@ -164,8 +164,8 @@ class RankFinder:
             observed = replace(layout, side=self.side).observed(rows)
             weight = self.weight(rows)
             combined = observed @ combinations
-            moves = exposure(layout, self.demands, rows, combinations)
-            reach = sum(np.abs(rows.points[number].coefficient) for points in self.demands for number in points)
+            moves = exposure(layout, self.point_sets, rows, combinations)
+            reach = sum(np.abs(rows.points[number].coefficient) for points in self.point_sets for number in points)
             return (
                 observed.T @ (combined * weight[:, None]),
                 gram(combined, weight),
@@ -194,9 +194,9 @@ class RankFinder:
         return counts
 
 
-def exposure(layout: Layout, demands: tuple[tuple[int, ...], ...], rows: Rows, directions: Array) -> Array:
+def exposure(layout: Layout, point_sets: tuple[tuple[int, ...], ...], rows: Rows, directions: Array) -> Array:
     """How much each row's m moves along each direction, squared."""
-    return np.asarray(sum(layout.at_points(rows, points, directions) ** 2 for points in demands))
+    return np.asarray(sum(layout.at_points(rows, points, directions) ** 2 for points in point_sets))
 
 
 def feature_names(training: Training, layout: Layout, features: Array) -> tuple[str, ...]:
@@ -221,7 +221,7 @@ def feature_names(training: Training, layout: Layout, features: Array) -> tuple[
 def absorbed_rank(
     training: Training,
     layout: Layout,
-    demands: tuple[tuple[int, ...], ...],
+    point_sets: tuple[tuple[int, ...], ...],
     weight: Callable[[Rows], Array],
     candidates: Array,
     penalised: bool,
@@ -236,7 +236,7 @@ def absorbed_rank(
     schur[0] = schur[:, 0] = 0
     within = replace(layout, levels=0, level_means=means)
     gram = schur + bordered.diagonal.sum() / layout.level_scale**2
-    rank = RankFinder(training, within, demands, layout.side, weight, gram).rank(candidates, penalised)
+    rank = RankFinder(training, within, point_sets, layout.side, weight, gram).rank(candidates, penalised)
     fitted = layout if rank.layout.replaced is None else replace(rank.layout, levels=layout.levels)
     unidentified = rank.unidentified
     if unidentified.size:  # the same directions, in the features as written and the levels

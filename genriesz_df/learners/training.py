@@ -103,7 +103,7 @@ def _drawn(per_weight: Array, mean: Array, precision: Array, rows: Rows) -> list
 
 INNER_FOLDS = 3
 
-Demands = dict[tuple[Layout, tuple[int, ...]], Array]
+TargetMoments = dict[tuple[Layout, tuple[int, ...]], Array]
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ class Training:
     needs_equations: bool = True
     tuning_splits_clusters: bool = False  # whole held-out clusters would make their own fixed effects look useless
     strata: dict[str, int] = field(default_factory=dict)  # the levels of each column of the rows' `strata`
-    demands: Demands = field(default_factory=dict)
+    known_moments: TargetMoments = field(default_factory=dict)
     _grams: dict[object, Array] = field(default_factory=dict)
     _layouts: dict[tuple[bool, bool], list[Layout]] = field(default_factory=dict)
     sketch: Sketch = field(default_factory=Sketch)
@@ -147,7 +147,7 @@ class Training:
             counts=counts,
             weights=weights,
             seed=self.seed if seed is None else seed,
-            demands={},
+            known_moments={},
             _grams={},
             _layouts={},
             sketch=Sketch(),
@@ -164,7 +164,7 @@ class Training:
         layouts = of_weights + (self.layouts(for_outcome=True) if self.uses.has_outcome_model else [])
         tasks: list[Callable[[], object]] = [
             *(partial(self.gram, layout) for layout in {self._gram_key(one): one for one in layouts}.values()),
-            *(partial(self.demand, layout, sum(self.points_of(layout), ())) for layout in of_weights),
+            *(partial(self.target_moments, layout, sum(self.points_of(layout), ())) for layout in of_weights),
         ]
         with self.sketch.rates(self.moments, self.stored_width) as rates:
             if rates is not None and not self.columns.levels and "terms" in self.columns.scalings:
@@ -175,7 +175,7 @@ class Training:
     def for_response(self, place: int) -> Training:
         return replace(self, blocks=self.blocks.unthreaded.map(lambda rows: rows.with_response(place)))
 
-    @property
+    @cached_property
     def total(self) -> float:
         return float(self.weights.sum())
 
@@ -223,16 +223,18 @@ class Training:
         points = tuple(quantity.points for quantity in self.target.quantities(self.points))
         return points if layout.side is None else (points[layout.side],)
 
-    def demand(self, layout: Layout, points: tuple[int, ...]) -> Array:
+    def target_moments(self, layout: Layout, points: tuple[int, ...]) -> Array:
         """The mean of m(W, φ)."""
-        if (layout, points) in self.demands:
-            return self.demands[layout, points]
+        if (layout, points) in self.known_moments:
+            return self.known_moments[layout, points]
         by_side = self._grams.get(self._gram_key(layout))
         if self.side_shares is not None and by_side is not None and self._gram_key(layout) is not layout:
-            self.demands[layout, points] = len(points) * self.side_shares @ by_side[:, 0]
+            self.known_moments[layout, points] = len(points) * self.side_shares @ by_side[:, 0]
         else:
-            self.demands[layout, points] = self.blocks.sum(lambda rows: layout.demand(rows, points)) / self.total
-        return self.demands[layout, points]
+            self.known_moments[layout, points] = (
+                self.blocks.sum(lambda rows: layout.target_moments(rows, points)) / self.total
+            )
+        return self.known_moments[layout, points]
 
     def gram(self, layout: Layout) -> Matrix:
         """The mean of φφ' over all rows, with those outside the layout's side counted as zero."""

@@ -29,9 +29,12 @@ def for_outcome(notice: Notice, outcome: str) -> str:
 def merged(parts: Mapping[str, Sequence[Notice]]) -> list[Notice]:
     """The notices of named parts, with each kind told once and its places counted."""
     kinds: dict[Hashable, dict[Notice, list[str]]] = {}
+    labels_of: dict[int, list[str]] = {}  # many cells share the very same notice
     for label, notices in parts.items():
         for notice in notices:
-            kinds.setdefault(notice.topic, {}).setdefault(notice, []).append(label)
+            if id(notice) not in labels_of:
+                labels_of[id(notice)] = kinds.setdefault(notice.topic, {}).setdefault(notice, [])
+            labels_of[id(notice)].append(label)
     told: list[Notice] = []
     for variants in kinds.values():
         if len(variants) <= MOST_VARIANTS:

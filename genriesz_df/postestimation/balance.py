@@ -96,10 +96,8 @@ def facing_target(target: Target, before: Moments, moments: Moments) -> Moments:
     """The arms' `moments`, with the whole target population in place of the side that has no outcome."""
     if not target.unobserved:
         return moments
-    sides = [Moments(*(values[[side]] for values in vars(before).values())) for side in target.members]
-    population = reduce(operator.add, sides)
-    pairs = zip(vars(target.of_weighted_sides(moments)).values(), vars(population).values())
-    return Moments(*map(np.concatenate, pairs))
+    population = reduce(operator.add, (take(before, slice(side, side + 1)) for side in target.members))
+    return concatenate([target.of_weighted_sides(moments), population])
 
 
 def target_table(
@@ -198,10 +196,10 @@ def _arms_table(terms: TermMoments, target: Target, treated: int, control: int, 
 def _functional_table(fit: Fit) -> pd.DataFrame:
     """What m asks of each column against what the weights give, and their gap in standard deviations."""
     columns = fit.columns
-    supply = None if columns.supply is None else columns.supply.value
-    if supply is None:
+    asked_and_given = None if columns.asked_and_given is None else columns.asked_and_given.value
+    if asked_and_given is None:
         raise GRRError("With a basis fitted on the whole sample, the balance is that of its features: see diagnostics.")
-    asked, given = supply
+    asked, given = asked_and_given
     spread = np.where(columns.before.is_constant, np.inf, np.sqrt(columns.before.overall_variance))
     table = {"mean_target": asked, "mean_weighted": given, "imbalance": (given - asked) / spread}
     return pd.DataFrame(table, index=pd.Index(columns.names, name="term")).iloc[1:]

@@ -72,7 +72,7 @@ def projection_on(record: Record, text: str, frame: pd.DataFrame) -> Record:
     for fit in record.fits:
         for rows in fit.held_rows():
             frame_rows[rows.position] = row_map.rows_of(rows.position, fit.period)
-            mass[rows.position] = rows.weight * rows.share
+            mass[rows.position] = rows.weight * rows.target_weight
     positions = positions[np.argsort(frame_rows[positions])]
     reader = Reader(frame, callers_scope(), Log())
     moderation = Moderation.of(text, reader, frame_rows[positions], list(row_map.checksums))
@@ -145,7 +145,7 @@ def _on_cells(record: Record, text: str, frame: pd.DataFrame) -> Record:
         mass = np.zeros((2, len(read)))  # of the treated, and of the controls
         for place, weight in zip(places, weights):
             rows = fits[place].held_rows()
-            treated = np.concatenate([one.weight * one.share for one in rows])
+            treated = np.concatenate([one.weight * one.target_weight for one in rows])
             mass[:, read.searchsorted(frame_rows[place])] += weight * np.array([treated / treated.sum(), treated == 0])
         for who, weight in zip(("treated", "controls"), mass):
             if (column := first_collinear(matrix, weight)) is not None:
@@ -200,7 +200,7 @@ class ModeratorDesign:
         blocks = fit.held_rows()
         position = np.concatenate([rows.position for rows in blocks])
         weight = np.concatenate([rows.weight for rows in blocks])
-        mass = np.concatenate([rows.weight * rows.share for rows in blocks])
+        mass = np.concatenate([rows.weight * rows.target_weight for rows in blocks])
         mass /= mass.sum()
         columns = columns[position]
         _check_identified(fit, columns, names, np.concatenate([rows.side for rows in blocks]), mass)

@@ -141,7 +141,7 @@ def review_support(record: Record) -> list[Notice]:
         label = fit.label if record.timing is None else f"cohort={record.timing.cells[place].cohort}"
         own = by_part.setdefault(", ".join(filter(None, (label, fit.group))), [])
         own += [notice for notice in found if notice not in own]
-    return [*notices, *review_design(record), *messages.merged(by_part)]
+    return [*notices, *review_design(record), *(messages.merged(by_part) if any(by_part.values()) else ())]
 
 
 def _review_count(clustering: Clustering) -> Iterator[Notice]:

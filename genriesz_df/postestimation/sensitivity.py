@@ -76,7 +76,7 @@ def _variances(fit: Fit, loading: Array, overfit: float) -> tuple[float, Array, 
         (
             block.position,
             block.rows.weight / fit.total,
-            np.broadcast_to(block.rows.share, len(block.rows)),
+            np.broadcast_to(block.rows.target_weight, len(block.rows)),
             overfit * (block.outcome - block.gamma) ** 2 * (block.rows.side < fit.target.weighted_sides),
             (block.rows.alpha(fit.target) @ loading) ** 2,
             block.m_alpha @ loading**2,

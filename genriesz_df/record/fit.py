@@ -18,7 +18,7 @@ from ..inference.effects import InfluenceFunction
 
 @dataclass(frozen=True)
 class WeightedRows(BySide):
-    """One block, sorted by side. `omega` is |α|, or α itself where that has no known sign. `share` is τ.
+    """One block, sorted by side. `omega` is |α|, or α itself where that has no known sign. `target_weight` is τ.
 
     `columns` holds the formula's columns, each shifted and scaled in a way that is the same in every block. `cluster`
     is held for Dask's sake, and is None in a file.
@@ -27,7 +27,7 @@ class WeightedRows(BySide):
     position: Array
     weight: Array
     side: Array
-    share: Array | float
+    target_weight: Array | float
     omega: Array
     columns: Matrix
     cluster: Array | None = None
@@ -143,8 +143,8 @@ class BalanceColumns:
     """The formula's columns, intercept first, with their moments by side in their own units.
 
     `is_covariate` marks those that do not read the treatment, which alone can be compared between arms. With arms,
-    `after` holds the moments under the weights. Without, `supply` has a row for what m asks of each column and one for
-    what the weights give; it holds None where the weights balance a basis's features and not these columns.
+    `after` holds the moments under the weights. Without, `asked_and_given` has a row for what m asks of each column and
+    one for what the weights give; it holds None where the weights balance a basis's features and not these columns.
     """
 
     names: tuple[str, ...]
@@ -152,7 +152,7 @@ class BalanceColumns:
     is_covariate: Array
     before: Moments
     after: Deferred[Moments] | None = None
-    supply: Deferred[Array | None] | None = None
+    asked_and_given: Deferred[Array | None] | None = None
 
 
 @dataclass(frozen=True)

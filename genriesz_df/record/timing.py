@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,8 +16,7 @@ from ..inference.effects import Effects, Estimates, Key
 KINDS = ("event", "cohort", "calendar", "overall")
 
 
-@dataclass(frozen=True)
-class CohortPeriod:
+class CohortPeriod(NamedTuple):
     """`lead` counts the periods until treatment starts. `time` names the cell's period, and `period` is its place.
 
     `time` is empty if a file lacked it. Where cells are weighted by their own units, `subset` numbers the cohort's
@@ -142,7 +142,7 @@ def cells_of_averages(timing: Timing, aggregation: Aggregation) -> dict[Key, lis
 
     def rank(place: int) -> tuple[int, float]:
         cell = timing.cells[place]
-        return groups[cell.group], {"event": cell.event, "calendar": cell.period}.get(kind, 0)
+        return groups[cell.group], cell.event if kind == "event" else cell.period if kind == "calendar" else 0
 
     members: dict[Key, list[int]] = {}
     for place in sorted(_balanced(timing, aggregation.balanced), key=rank):

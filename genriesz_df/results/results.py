@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from functools import cached_property
+from functools import lru_cache
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -255,11 +255,13 @@ class Results(Deriving, Experiment, TrendMethods, Weighting, ResultsWrapper):
         return self._record.inference()
 
     def _series(self, values: Any) -> pd.Series:
-        return pd.Series(np.array(values), index=self._index.copy(deep=True), copy=False)
+        return pd.Series(np.array(values), index=_index(self._inference.names).copy(deep=True), copy=False)
 
-    @cached_property
-    def _index(self) -> pd.Index:
-        return pd.Index(self._inference.names)
+
+@lru_cache(maxsize=8)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    """Making one of text takes longer than a small fit's covariance."""
+    return pd.Index(names)
 
 
 def result_of(records: Sequence[Record], is_family: bool) -> Any:

@@ -326,9 +326,10 @@ class _Search:
         if not np.isfinite(step).all():
             return None
         held = self.penalty.value(state.beta)
-        promised = float(state.gradient @ step) + self.penalty.value(state.beta + step) - held
         if self.penalty.is_quadratic:
             promised = float((state.gradient + self.penalty.strength * state.beta) @ step)
+        else:
+            promised = float(state.gradient @ step) + self.penalty.value(state.beta + step) - held
         length = 1.0
         for attempt in range(HALVINGS):
             is_last = violation * self.contraction < self.last_below
@@ -347,8 +348,8 @@ class _Search:
     def _moved(self, state: State, step: Array, with_hessian: bool) -> State:
         """Over a minute step, the sample's change in a costly Hessian is as good as that of all the rows."""
         beta = state.beta + step
-        is_minute = state.hessian is not None and np.abs(step).max(initial=0) < MINUTE
-        if not (with_hessian and is_minute and self.reuses and self.sample is not None):
+        has_hessians = with_hessian and state.hessian is not None
+        if not (has_hessians and self.reuses and self.sample is not None and np.abs(step).max(initial=0) < MINUTE):
             return self.problem.evaluate(beta, with_hessian)
         hessian = state.hessian + self.sample.evaluate(beta, True).hessian - self.of_sample  # type: ignore[operator]
         return replace(self.problem.evaluate(beta, False), hessian=hessian)

@@ -44,7 +44,7 @@ def solve_definite(matrix: Array, right: Array) -> Array:
     for _ in range(12):
         damped = matrix + damping * np.eye(len(matrix)) if damping else matrix
         factor, failed = lapack.dpotrf(damped.T, lower=True, clean=False)
-        if not failed and np.all(factor.diagonal() ** 2 > 1e-15 * matrix.diagonal()):
+        if not failed and (factor.diagonal() ** 2 > 1e-15 * matrix.diagonal()).all():
             return lapack.dpotrs(factor, right, lower=True)[0]
         damping = damping * 100 if damping else 1e-12 * max(matrix.diagonal().max(), 1e-6)
     return np.full_like(right, np.nan)
@@ -66,7 +66,7 @@ def independent_columns(gram: Array, least: float = COLLINEAR) -> Array:
     """Which columns add to the span of those before them, by more than `least` of their sum of squares."""
     threshold = np.maximum(least * gram.diagonal(), 1e-24)
     factor, failed = lapack.dpotrf(gram.T, lower=True, clean=False)
-    if not failed and np.all(factor.diagonal() ** 2 > 1e3 * threshold):
+    if not failed and (factor.diagonal() ** 2 > 1e3 * threshold).all():
         return np.ones(len(gram), dtype=bool)
     kept = np.zeros(len(gram), dtype=bool)
     factor = np.zeros_like(gram)
@@ -104,12 +104,16 @@ class Penalty:
     strength: Array
     order: float = 2.0
 
+    @cached_property
+    def is_none(self) -> bool:
+        return not self.strength.any()
+
     @property
     def is_quadratic(self) -> bool:
-        return self.order == 2 or not self.strength.any()
+        return self.order == 2 or self.is_none
 
     def value(self, beta: Array) -> float:
-        return float(self.strength @ np.abs(beta) ** self.order) / self.order
+        return 0.0 if self.is_none else float(self.strength @ np.abs(beta) ** self.order) / self.order
 
     def curvature(self, beta: Array) -> Array:
         """The second derivative, which is infinite where the penalty pins a coefficient at zero."""
@@ -123,19 +127,20 @@ class Penalty:
 
     def recession(self, direction: Array) -> float:
         """The penalty's slope far out along `direction`."""
-        slope = float(self.strength @ np.abs(direction))
+        slope = 0.0 if self.is_none else float(self.strength @ np.abs(direction))
         return slope if self.order == 1 or slope == 0 else np.inf
 
     def violation(self, beta: Array, gradient: Array) -> float:
         """The largest breach of the optimality conditions."""
         if self.is_quadratic:
-            return float(np.abs(gradient + self.strength * beta).max())
+            return float(np.abs(gradient if self.is_none else gradient + self.strength * beta).max())
         return float(np.abs(beta - shrink(beta - gradient, self.strength, self.order)).max())
 
     def newton_step(self, beta: Array, gradient: Array, hessian: Array) -> Array:
+        if self.is_none:
+            return -solve_definite(hessian, gradient)
         if self.is_quadratic:
-            penalised = hessian + np.diag(self.strength) if self.strength.any() else hessian
-            return -solve_definite(penalised, gradient + self.strength * beta)
+            return -solve_definite(hessian + np.diag(self.strength), gradient + self.strength * beta)
         damped = hessian + 1e-11 * max(hessian.diagonal().max(), 1e-3) * np.eye(len(beta))
         minimiser = _lasso if self.order == 1 else _bridge
         return minimiser(self, beta, gradient, damped) - beta
@@ -331,14 +336,14 @@ class Problem:
 
     def proves_unbounded(self, state: State, penalty: Penalty) -> bool:
         """Whether no weights in the loss's range can meet the target in the direction of β."""
-        demand = float(self.target[self.columns] @ state.beta) - penalty.recession(state.beta)
+        asked = float(self.target[self.columns] @ state.beta) - penalty.recession(state.beta)
         (floor, ceiling), (total, positive) = self.loss.bounds, state.index_sums
         if np.isinf(floor):
-            supply = UNKNOWN_MASS * max(state.span.high, -state.span.low)
+            reachable = UNKNOWN_MASS * max(state.span.high, -state.span.low)
         else:
             best = UNKNOWN_MASS * max(state.span.high, 0) if self.mass is None else self.mass * state.span.high
-            supply = floor * total + (min(best, (ceiling - floor) * positive) if np.isfinite(ceiling) else best)
-        return demand - supply > 1e-8 * (1 + np.abs(state.beta).max())
+            reachable = floor * total + (min(best, (ceiling - floor) * positive) if np.isfinite(ceiling) else best)
+        return asked > reachable and asked - reachable > 1e-8 * (1 + np.abs(state.beta).max())
 
     def thinned(self, every: int) -> Problem:
         """The same problem on every so many rows, whose solution is a good start."""

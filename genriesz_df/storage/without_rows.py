@@ -128,14 +128,15 @@ def _with_columns(fit: Fit, kept: Array) -> Fit:
     def moments(own: Moments) -> Moments:
         return replace(own, mean=own.mean[:, kept], scatter=own.scatter[:, kept])
 
-    supply = None if columns.supply is None else columns.supply.value
+    asked_and_given = None if columns.asked_and_given is None else columns.asked_and_given.value
     listed = BalanceColumns(
         names=names,
         is_reference=columns.is_reference[kept],
         is_covariate=columns.is_covariate[kept],
         before=moments(columns.before),
         after=columns.after and Deferred.of(moments(columns.after.value)),
-        supply=columns.supply and Deferred.of(None if supply is None else supply[:, kept]),
+        asked_and_given=columns.asked_and_given
+        and Deferred.of(None if asked_and_given is None else asked_and_given[:, kept]),
     )
     return replace(fit, columns=listed, models=tuple(_naming_only(set(names), model) for model in fit.models))
 

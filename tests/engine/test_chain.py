@@ -1,10 +1,10 @@
 """A g-formula, written as a design would write it, from the engine's chained steps alone."""
 
 import itertools
-import pickle
 from dataclasses import replace
 from functools import partial
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,8 +22,15 @@ from genriesz_df.inference.effects import Estimates
 from genriesz_df.keywords.support import DESIGNS, Support
 from genriesz_df.record.record import Description
 from genriesz_df.record.traits import TRAITS, Traits
+from tests.common import designs as common
+from tests.common import test_common as suite
+from tests.common.cases import Case
 
 ARMS = ArmMeans(Target(("untreated", "treated")))
+SUPPORTED = (
+    "fixed_effects", "outcomes", "weights", "cluster", "two_way", "survey", "by", "indicator", "generator", "basis",
+    "penalty", "link", "outcome_learner", "no_outcome_model", "estimator", "cross_fit", "repeats",
+)  # fmt: skip
 
 
 def always_less_never(later, stage, options):
@@ -36,14 +43,17 @@ def always_less_never(later, stage, options):
         return replace(stage, sample=replace(rows, model=replace(rows.model, terms=terms), arm=arm))
 
     first = fit(in_period(0, stage.sample), replace(options, needs_dummies=True))
-    means = []
-    for arm in (0, 1):
+
+    def mean(outcome, arm):
         stages = [first.stage]
         for period in range(1, len(later) + 1):
             rows = stages[-1].sample
             stages.append(in_period(period, rows.take(np.flatnonzero(rows.sides == arm))))
-        means.append(chain(first, arm, [(own, arm) for own in stages[1:]], Log())[0])
-    return [replace(first.record(0), effects=Estimates.stack(means).linear(stage.names, stage.contrasts), means=None)]
+        return chain(first, arm, [(own.with_response(outcome), arm) for own in stages[1:]], Log())[0]
+
+    means = [Estimates.stack([mean(outcome, 0), mean(outcome, 1)]) for outcome in range(len(stage.responses))]
+    effects = [own.linear(stage.names, stage.contrasts) for own in means]
+    return [replace(record, effects=own, means=None) for record, own in zip(first.records, effects)]
 
 
 def g_formula(call, later):
@@ -58,8 +68,7 @@ def g_formula(call, later):
 @pytest.fixture
 def regime_effect(monkeypatch):
     monkeypatch.setitem(ESTIMANDS, "regime", Estimand(g_formula))
-    options = frozenset(["cluster", "weights", "generator", "cross_fit", "by"])
-    monkeypatch.setitem(DESIGNS, "regime", Support("regime", options))
+    monkeypatch.setitem(DESIGNS, "regime", Support("regime", frozenset(SUPPORTED)))
     monkeypatch.setitem(TRAITS, "Regime effect", Traits("regime", "Effect on {outcome}", "regime effects"))
 
     def call(terms, data, periods=2, **keywords):
@@ -120,14 +129,36 @@ def test_a_longer_chain_needs_cross_fitting(regime_effect):
         regime_effect("l0 + l1 + l2", course(500, 3), 3)
 
 
-def test_it_has_groups_clusters_tables_and_files(regime_effect, tmp_path):
-    data = course(2000).assign(half=lambda df: df.village % 2)
-    result = regime_effect("l0 + l1", data, cluster="village", by="half")
-    alone = regime_effect("l0 + l1", data[data.half == 1])
-    assert result.params.iloc[1] == pytest.approx(alone.params.iloc[0])
-    refitted = regime_effect("l0 + l1", data, by="half").with_covariance(cluster="village", data=data)
-    np.testing.assert_allclose(refitted.bse, result.bse)
-    assert "village" in grr.table(result).as_text()
-    result.save(tmp_path / "result.grr")
-    for copy in (grr.load(tmp_path / "result.grr"), pickle.loads(pickle.dumps(result))):
-        assert str(copy.summary()) == str(result.summary())
+def two_treatments(world):
+    d = world.treat()
+    between = 0.5 * d + world.noise(1.0)
+    again = world.coin(1 / (1 + np.exp(0.25 - 0.5 * between)))
+    y = world.level + d * world.effect + between + again + world.noise()
+    data = world.people.assign(d=d, between=between, again=again, y=y)
+    return common.Study(data, lambda counts, _: {"always": common.mean(world.effect, counts) + 1.5})
+
+
+@pytest.fixture
+def in_the_suite(regime_effect, monkeypatch):
+    def function(formula, data, **keywords):
+        return estimate("regime", formula, data, keywords, later=[("again", "between")])
+
+    entry = common.Design(function, two_treatments, formula="{outcome} ~ d | between + {terms}", people=4000)
+    monkeypatch.setitem(common.DESIGNS, "regime", entry)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("options", [(), *((name,) for name in SUPPORTED)], ids="-".join)
+def test_it_passes_the_common_suite(in_the_suite, options, tmp_path):
+    case = Case("regime", options)
+    suite.test_the_truth_is_recovered(case)
+    suite.test_the_result_is_whole_after_a_file_or_a_pickle(case, tmp_path)
+    suite.test_the_table_and_the_plot_show_what_was_done(case)
+    suite.test_the_same_question_asked_another_way_has_the_same_answer(case)
+    if options and options != ("outcomes",):
+        suite.test_ignoring_an_option_would_show(case)
+
+
+def test_it_has_the_methods_that_its_entry_lists_and_no_other(in_the_suite):
+    suite.test_a_result_has_the_methods_that_the_table_lists_and_no_other("regime")

@@ -5,8 +5,8 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import genriesz_df as grr
-from tests.estimands import witness
-from tests.estimands.witness import FORMULA, PANEL, sandwich, scores
+from tests.designs import witness
+from tests.designs.witness import FORMULA, PANEL, sandwich, scores
 
 FACTOR = np.sqrt(0.1 * 0.2 / 0.8)
 

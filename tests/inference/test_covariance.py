@@ -8,8 +8,8 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import genriesz_df as grr
-from tests.estimands import witness
-from tests.estimands.witness import FORMULA, PANEL, assert_matches, assert_same, sandwich
+from tests.designs import witness
+from tests.designs.witness import FORMULA, PANEL, assert_matches, assert_same, sandwich
 from tests.flexible import ate_functional
 
 OLS = {"generator": "sq", "interact": False}

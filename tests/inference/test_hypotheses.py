@@ -5,7 +5,7 @@ from scipy import stats
 
 import genriesz_df as grr
 from genriesz_df.inference.hypotheses import anderson_rubin
-from tests.estimands import witness
+from tests.designs import witness
 
 
 def fits(**keywords):

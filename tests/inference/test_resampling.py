@@ -5,8 +5,8 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import genriesz_df as grr
-from tests.estimands import witness
-from tests.estimands.witness import FORMULA, PANEL
+from tests.designs import witness
+from tests.designs.witness import FORMULA, PANEL
 
 REPS = 19_999
 

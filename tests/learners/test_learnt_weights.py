@@ -67,15 +67,15 @@ def test_every_generator_is_boosted(generator):
 @pytest.mark.parametrize("generator", NAMED.values(), ids=NAMED)
 def test_the_gradient_is_that_of_the_loss_and_vanishes_at_the_ratio(generator):
     mass = np.array([3.0, 2.0, 1.0] * 20)
-    demand = np.array([5.0, 6.0, 4.0] * 20)
-    loss = RieszLoss.of(generator._loss(WeightRange(1.0, 100.0)), mass, demand, np.zeros((60, 1)))
+    target_moments = np.array([5.0, 6.0, 4.0] * 20)
+    loss = RieszLoss.of(generator._loss(WeightRange(1.0, 100.0)), mass, target_moments, np.zeros((60, 1)))
     index = np.linspace(-0.2, 0.2, 60)
     slopes = [(loss.corrected(index + step) - loss.corrected(index - step)) / 2e-6 for step in 1e-6 * np.eye(60)]
     np.testing.assert_allclose(loss.descent(index)[0], slopes, atol=1e-6)
     link = loss.link
-    best = np.array([link.index_of(ratio) for ratio in demand / mass])
+    best = np.array([link.index_of(ratio) for ratio in target_moments / mass])
     np.testing.assert_allclose(loss.descent(best)[0], 0, atol=1e-9)
-    np.testing.assert_allclose(link.weight(best), demand / mass)
+    np.testing.assert_allclose(link.weight(best), target_moments / mass)
 
 
 @pytest.mark.parametrize("generator", [SQ(), UKL()], ids=repr)

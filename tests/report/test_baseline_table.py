@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import genriesz_df as grr
-from tests.estimands import witness
-from tests.estimands.fixed_effect_designs import regions
+from tests.designs import witness
+from tests.designs.fixed_effect_designs import regions
 
 JOINT = "Joint test (p-value)"
 

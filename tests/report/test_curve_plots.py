@@ -6,7 +6,7 @@ import pytest
 from matplotlib import pyplot
 
 import genriesz_df as grr
-from tests.estimands.curve_checks import study
+from tests.designs.curve_checks import study
 
 DF = study()
 

@@ -6,7 +6,7 @@ import pytest
 import genriesz_df as grr
 from genriesz_df import messages
 from genriesz_df.core.notices import CATALOGUE
-from tests.estimands.test_unrecorded import waves
+from tests.designs.test_unrecorded import waves
 from tests.storage.saved_files import members_of, released, reloaded
 
 

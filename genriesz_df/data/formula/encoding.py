@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -47,7 +48,7 @@ class Term:
     def key(self) -> frozenset[str]:
         return frozenset(factor.label for factor in self.factors)
 
-    @property
+    @cached_property
     def names(self) -> frozenset[str]:
         return frozenset().union(*(factor.names for factor in self.factors))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import marshal
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from types import CodeType
 from typing import Any
 
@@ -52,7 +53,7 @@ class Expression:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, code=marshal.loads(state["code"]))
 
-    @property
+    @cached_property
     def names(self) -> frozenset[str]:
         return frozenset(column.name for column in self.variables.values())
 

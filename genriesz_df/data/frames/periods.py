@@ -96,7 +96,7 @@ class Periods:
 
     def elapsed(self, start: int, period: int) -> float:
         """Rounded, so that fractional years give the same event times in every cohort."""
-        return round(float(self.clock[period] - self.clock[start]), 9)
+        return round(float(self.clock.item(period) - self.clock.item(start)), 9)
 
     @property
     def after_missing_waves(self) -> Array:

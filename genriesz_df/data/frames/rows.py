@@ -180,7 +180,8 @@ class RowMap:
 def _checksum(reader: Reader, name: str) -> int:
     series = reader.series(name)
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iub":  # as floats, with no copy of them all
-        pieces = np.array_split(series.to_numpy(), 1 + len(series) // 50_000)
+        whole = series.to_numpy()
+        pieces = (whole[start : start + 50_000] for start in range(0, len(whole), 50_000))
         return functools.reduce(lambda checksum, piece: zlib.crc32(piece.astype(float).data, checksum), pieces, 0)
     values = reader.read(Column(name)) if series.dtype.kind in "fiub" else None
     if values is None or not is_numeric(values):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -55,7 +56,7 @@ class Moments:
             mean = self.mean + share * gap
         return Moments(self.count + other.count, weight, self.squared_weight + other.squared_weight, mean, scatter)
 
-    @property
+    @cached_property
     def total(self) -> float:
         return float(self.weight.sum())
 
@@ -68,7 +69,7 @@ class Moments:
         with np.errstate(over="ignore", invalid="ignore"):
             return (self.scatter.sum(axis=0) + self.weight @ (self.mean - self.overall_mean) ** 2) / self.total
 
-    @property
+    @cached_property
     def is_constant(self) -> Array:
         return np.sqrt(self.overall_variance) <= 1e-13 * np.abs(self.overall_mean)
 

@@ -52,9 +52,8 @@ class Gaps:
     def ledger(self, pool: GlobalTotals, name: str, lost: Array | bool = True) -> DroppedRows | None:
         """Of the `lost` rows: one that lacks only a covariate may still lend its outcome to another period's."""
         counts = {column: int((gap & lost).sum()) for column, gap in self.by_column.items()}
-        own = DroppedRows(
-            len(self.incomplete), int((self.incomplete & lost).sum()), int((self.unweighted & lost).sum()), counts
-        )
+        incomplete, unweighted = (int(np.count_nonzero(own & lost)) for own in (self.incomplete, self.unweighted))
+        own = DroppedRows(len(self.incomplete), incomplete, unweighted, counts)
         total = pool.total(name, own)
         if total is None:
             return None
@@ -115,6 +114,10 @@ class Panel:
     @cached_property
     def _has_covariates(self) -> Array:
         return self._source >= 0
+
+    @cached_property
+    def is_complete(self) -> bool:
+        return bool(self.has_outcome.all() and self._has_covariates[:-1].all())
 
     @cached_property
     def _outcomes(self) -> list[Array]:

@@ -77,7 +77,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Rows(BySide):
-    """One block, sorted by side. `share` is τ, the row's weight in the target population.
+    """One block, sorted by side. `target_weight` is τ, the row's weight in the target population.
 
     `responses` has a column for each outcome. A model of one outcome gets rows with that column alone.
     """
@@ -90,7 +90,7 @@ class Rows(BySide):
     fold: Array | None
     observed: Inputs
     points: tuple[Point, ...]
-    share: Array | float = 1.0
+    target_weight: Array | float = 1.0
     strata: Array | None = None  # a column of levels for each factor within which the arms are fitted apart
 
     @property

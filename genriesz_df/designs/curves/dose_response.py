@@ -186,13 +186,13 @@ def blended_fit(fits: Sequence[Fit], shares: Array) -> Fit:
     if np.count_nonzero(shares) == 1:
         return fits[int(np.argmax(shares))]
     first = fits[0]
-    supplies = [fit.columns.supply for fit in fits if fit.columns.supply is not None]
+    known_weighted = [fit.columns.asked_and_given for fit in fits if fit.columns.asked_and_given is not None]
     by_block = zip(*(fit.held_rows() for fit in fits))
     rows = Blocks([replace(own[0], omega=shares @ [block.omega for block in own]) for own in by_block])
     with_anchors = Blocks(zip(rows.collect(), zip(*(fit.predictions.collect() for fit in fits if fit.predictions))))
     return replace(
         first,
-        columns=replace(first.columns, supply=Deferred(partial(_supply, supplies, shares))),
+        columns=replace(first.columns, asked_and_given=Deferred(partial(_asked_and_given, known_weighted, shares))),
         weights=Deferred(partial(WeightSummary.of, rows, first.target, 0, 0)),
         rows=rows,
         predictions=with_anchors.deferred_map(partial(_predictions, shares)),
@@ -205,8 +205,8 @@ def with_held_predictions(fit: Fit) -> Fit:
     return replace(fit, predictions=Blocks(fit.predictions.collect()))
 
 
-def _supply(supplies: Sequence[Deferred[Array | None]], shares: Array) -> Array:
-    return np.tensordot(shares, np.array([supply.value for supply in supplies]), 1)
+def _asked_and_given(known_weighted: Sequence[Deferred[Array | None]], shares: Array) -> Array:
+    return np.tensordot(shares, np.array([asked_and_given.value for asked_and_given in known_weighted]), 1)
 
 
 def _predictions(shares: Array, block: tuple[WeightedRows, tuple[PredictedRows, ...]]) -> PredictedRows:

@@ -146,7 +146,7 @@ def quantile_effects(call: Call, q: Any, estimand: str, control: Any = None, tre
 def _each_outcome(quantiles: Array, stage: Stage, options: Options) -> list[Record]:
     unmodelled = tuple(replace(response, has_model=False) for response in stage.responses)
     step = fit(replace(stage, own_responses=unmodelled), replace(options.without_extrapolation(), estimator="RW"))
-    return [_inverted(step, place, quantiles) for place in range(len(step.fits))]
+    return [_inverted(step, place, quantiles) for place in range(len(step.notices))]
 
 
 def _distributions(weighted: Fit) -> list[Distribution]:
@@ -161,7 +161,7 @@ def _distributions(weighted: Fit) -> list[Distribution]:
 def _inverted(step: Step, place: int, quantiles: Array) -> Record:
     """Arrays have a row for each arm and a column for each quantile. `shares` are of the weights' distribution."""
     stage = step.stage.with_response(place)
-    arms = _distributions(step.fits[place])
+    arms = _distributions(step.fit(place))
     noise = np.array([arm.noise(quantiles) for arm in arms])
     shares = np.tile(quantiles, (len(arms), 1))
     for _ in range(MOST_ROUNDS):

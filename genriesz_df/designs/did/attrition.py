@@ -43,8 +43,7 @@ class Usage:
         for marks, own in ((self.offered, units), (self.entered, entered)):
             marked = np.zeros(marks.shape[1], dtype=bool)
             marked[own] = True
-            for period in periods:
-                marks[period] |= marked
+            marks[slice(None) if len(periods) == len(marks) else list(periods)] |= marked
 
     def take_in(self, units: Array, theirs: Usage) -> None:
         """That of a part of the panel."""

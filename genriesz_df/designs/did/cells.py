@@ -171,7 +171,7 @@ def cell_effects(call: Call, design: CellDesign) -> list[Record]:
     shares, treated = design.shares(cells)
     places = _places(design, cells, shared)
     records = []
-    outcomes = len(fitted[0][1].fits) // len(fitted[0][0].cells)
+    outcomes = len(fitted[0][1].notices) // len(fitted[0][0].cells)
     labels = {cell: design.label(cell) for cell in cells}
     # The groups' cells, put back in the plan's order.
     order = {cell: place for place, cell in enumerate(cell for group, _ in fitted for cell in group.cells)}
@@ -179,12 +179,12 @@ def cell_effects(call: Call, design: CellDesign) -> list[Record]:
     for outcome in range(outcomes):
         by_group, fits, told = [], [], []
         for group, step in fitted:
-            responses = range(outcome, len(step.fits), outcomes)
+            responses = range(outcome, len(step.notices), outcomes)
             names = [Key(design.treatment, labels[cell]) for cell in group.cells]
             by_group.append(step.effects(responses, names))
             for cell, name, place in zip(group.cells, names, responses):
-                fits.append(replace(step.fits[place], names=(str(name),), label=labels[cell], period=cell.earlier))
-                told.append((*step.shared_notices, *step.notices[place]))
+                fits.append(step.fit(place, names=(str(name),), label=labels[cell], period=cell.earlier))
+                told.append(step.shared_notices + step.notices[place])
         effects = Estimates.stack(by_group).map(lambda own: own.reordered(in_order))
         timing = Timing(
             treatment=design.treatment,
@@ -234,7 +234,7 @@ def _fit_all(
         if isinstance(step, str):
             causes |= dict.fromkeys(group.cells, step)
         else:
-            design.enter(group, step.fits[0])
+            design.enter(group, step.fit(0))
             fitted.append((group, step))
     if not fitted:
         terms = [term.label for term in design.stage(shared[-1]).sample.model.terms]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,7 @@ from ...functionals import ArmMeans, Target
 # Which periods and which controls each cohort is compared with.
 
 
-@dataclass(frozen=True)
-class Cell:
+class Cell(NamedTuple):
     """A cohort's change from `base` to `period`. All three are places among the data's periods.
 
     `switch` tells apart the cohorts of switchers that change in one period, as in 'up from 0'.

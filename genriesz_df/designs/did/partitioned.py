@@ -17,8 +17,9 @@ from ...core.matrices import Array
 from ...core.notices import Log, Notice
 from ...core.passes import alone, in_lockstep, once_per_partition
 from ...dask.partitions import PartitionedBlocks
+from ...dask.pilots import Pilot, categories_of
 from ...dask.sample import read_partitioned
-from ...dask.shards import LevelExamples, Program, ShardLayout, ShardReading, Shards, categories_of, read_shards
+from ...dask.shards import Program, ShardLayout, ShardReading, Shards, read_shards
 from ...data.formula.encoding import check_categories
 from ...data.formula.expressions import Expression
 from ...data.formula.model import Model, columns_of
@@ -104,7 +105,7 @@ class _Census:
 
     counts: Array
     largest: int
-    witnesses: LevelExamples
+    examples: Pilot
 
     @classmethod
     def of(cls, local: _Local, cell: Cell, part: pd.DataFrame) -> _Census:
@@ -112,14 +113,14 @@ class _Census:
         group = design.group(cell)
         sample = design.stage(group).sample
         places = np.arange(len(sample))
-        found = LevelExamples.of(pd.DataFrame({"place": places}), categories_of(sample.model, sample.table, places))
+        found = Pilot.of(pd.DataFrame({"place": places}), categories_of(sample.model, sample.table, places))
         chosen = found.rows["place"].to_numpy()
         responses = {RESPONSE.format(number): own[chosen] for number, own in enumerate(sample.responses.T)}
         rows = part.iloc[design.frame_rows(group)[chosen]].assign(**responses, **{ARM: sample.sides[chosen]})
         return cls(group.arms.counts, len(sample), replace(found, rows=rows))
 
     def __add__(self, other: _Census) -> _Census:
-        return _Census(self.counts + other.counts, max(self.largest, other.largest), self.witnesses + other.witnesses)
+        return _Census(self.counts + other.counts, max(self.largest, other.largest), self.examples + other.examples)
 
 
 class PartitionedCells(CellDesign):
@@ -161,7 +162,7 @@ class PartitionedCells(CellDesign):
         [cell] = group.cells
         census = self.censuses[cell]
         stage = self.pilot.stage(group)
-        rows = census.witnesses.rows
+        rows = census.examples.rows
         responses = rows[[RESPONSE.format(number) for number in range(len(stage.responses))]].to_numpy()
         pilot = self.shards.reading.selection(rows).sample(np.arange(len(rows)), responses, np.zeros(len(rows)))
         own = {one.name: getattr(pilot, one.name) for one in fields(Sample)} | {"arm": rows[ARM].to_numpy()}
@@ -344,15 +345,13 @@ def _check_categories(cells: PartitionedCells) -> None:
     ):
         return
 
-    def look(part: Any) -> tuple[int, LevelExamples]:
+    def look(part: Any) -> tuple[int, Pilot]:
         design: Any = local.design(part)
         covariates = design.panel.covariates
-        return len(covariates), LevelExamples.of(
-            part, categories_of(covariates.model, covariates.table, covariates.position)
-        )
+        return len(covariates), Pilot.of(part, categories_of(covariates.model, covariates.table, covariates.position))
 
-    rows, witnesses = cells.shards.sum(look)
-    selection = local.reading.selection(witnesses.rows)
+    rows, examples = cells.shards.sum(look)
+    selection = local.reading.selection(examples.rows)
     model = selection.model
     check_categories(model.all_terms, selection.table(model.factors, np.arange(selection.size)), rows)
 

@@ -88,11 +88,14 @@ class PanelCells(HeldCells):
         panel = self.panel
         by_units: dict[Hashable, list[SharedCells]] = {}
         shared = []
+        seen = None
         for cell in plan:
             candidates = self.candidates(cell)
             self.usage.count_pairs(panel, candidates, cell)
-            seen = candidates & panel.is_seen(cell.earlier, cell.later)
-            groups = by_units.setdefault((cell.cohort, cell.switch, np.packbits(seen).tobytes()), [])
+            if seen is not candidates:  # in a complete panel, a cohort's next cell mostly has the same units
+                seen = candidates if panel.is_complete else candidates & panel.is_seen(cell.earlier, cell.later)
+                groups = by_units.setdefault((cell.cohort, cell.switch, np.packbits(seen).tobytes()), [])
+            assert seen is not None
             alike = (
                 one for one in reversed(groups) if panel.has_same_covariates(seen, cell.earlier, one.cells[0].earlier)
             )

@@ -99,7 +99,7 @@ def _with_rows(reach: Reach, named: Marks, whole: Training) -> Reach:
 
     def sums(rows: Rows) -> tuple[int, float]:
         is_marked = np.logical_or.reduce([one(rows) for one in marks])
-        return int(is_marked.sum()), float((rows.weight * rows.share) @ is_marked)
+        return int(is_marked.sum()), float((rows.weight * rows.target_weight) @ is_marked)
 
     count, mass = whole.blocks.sum(sums)
     return replace(reach, rows=count, share=mass / whole.total, marks=marks)
@@ -164,7 +164,7 @@ def _at_arm(layout: Layout, features: Array, rows: Rows) -> _Cells:
     """With a cell for each row."""
     is_own = rows.side == layout.side
     values = dense(layout.features(rows.points[layout.side or 0].inputs)[:, features])
-    return _Cells(values, is_own, rows.weight * rows.share * ~is_own)
+    return _Cells(values, is_own, rows.weight * rows.target_weight * ~is_own)
 
 
 def _cells_of(training: Training, layout: Layout, features: Array) -> _Cells | None:

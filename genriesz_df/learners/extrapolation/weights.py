@@ -125,7 +125,7 @@ class _Relaxation:
         solution, report = program.solve(training, Rank(layout, np.arange(len(layout.source))), Shrinkage(lam))
         equation = None
         if solution.root is not None:
-            equation = BalanceEquation(layout, solution.root, self.points, training.demand(layout, self.points))
+            equation = BalanceEquation(layout, solution.root, self.points, training.target_moments(layout, self.points))
 
         def by_side(rows: Rows) -> tuple[Span, ...]:
             index = layout.observed(rows) @ solution.coefficients

@@ -72,7 +72,7 @@ def constant_model(training: Training, arm: int) -> IndexModel:
     """Equal weights that add up to the target's, as an arm that is its own target has."""
     layout = constant_layout(arm)
     share = training.share(arm)
-    equation = BalanceEquation(layout, np.array([[share**-0.5]]), points=(arm,), demand=np.ones(1))
+    equation = BalanceEquation(layout, np.array([[share**-0.5]]), points=(arm,), target_moments=np.ones(1))
     report = ModelReport(BALANCING_WEIGHTS, training.label(arm), columns=1, lam=0.0)
     return IndexModel(layout, Quadratic(), np.array([1 / share]), (Span(),), report, equation)
 
@@ -104,7 +104,7 @@ class IndexWeights(Representer):
             own_clipped[own] = is_held
             for point, (size, _, is_held) in zip(points, at_points):
                 omega_at.append(size)
-                other_clipped |= is_held & (rows.share * point.coefficient != 0)
+                other_clipped |= is_held & (rows.target_weight * point.coefficient != 0)
         counts = int(np.count_nonzero(own_clipped)), int(np.count_nonzero(other_clipped))
         return Weights(omega, tuple(omega_at), slope, counts)
 
@@ -122,11 +122,15 @@ class BalanceProgram(PenalisedProblem):
         if training.target.is_external:  # a generator's floor and bound are for weights on the data's rows alone
             unit = 1 / training.target.data_share(training.weights)
             return cls("balancing weights", layout, loss, (points,), gauge=ObjectiveScale(unit=unit))
-        gauge = ObjectiveScale() if training.target.arms else ObjectiveScale.of(training.demand(layout, points), loss)
+        gauge = (
+            ObjectiveScale()
+            if training.target.arms
+            else ObjectiveScale.of(training.target_moments(layout, points), loss)
+        )
         return cls("balancing weights", layout, gauge.loss(loss, generator), (points,), gauge=gauge)
 
     def target(self, training: Training) -> Array:
-        return training.demand(self.layout, self.demands[0]) / self.gauge.unit
+        return training.target_moments(self.layout, self.point_sets[0]) / self.gauge.unit
 
     def held_out_loss(self, rows: Rows, solution: Solution) -> float:
         layout = self.layout
@@ -135,9 +139,13 @@ class BalanceProgram(PenalisedProblem):
             self.weight(rows)
             @ self.loss.derivatives(clipped(self.loss, solution.span, layout.observed(rows) @ beta))[0]
         )
-        for point in (rows.points[number] for number in self.demands[0]):
+        for point in (rows.points[number] for number in self.point_sets[0]):
             index = clipped(self.loss, solution.span, layout.features(point.inputs) @ beta)
-            loss -= rows.weight @ (rows.share * point.coefficient * layout.sign(point.inputs) * index) / self.gauge.unit
+            loss -= (
+                rows.weight
+                @ (rows.target_weight * point.coefficient * layout.sign(point.inputs) * index)
+                / self.gauge.unit
+            )
         return float(loss)
 
     def start(self, problem: Problem, training: Training) -> tuple[Array, float | None]:
@@ -299,7 +307,7 @@ class Balancing(RieszLearner):
                 layout=rank.layout,
                 root=solution.root,
                 points=points,
-                demand=training.demand(rank.layout, points),
+                target_moments=training.target_moments(rank.layout, points),
                 category_root=program.category_root(
                     training, rank, solution, report, 1 if bounds is not None else shrinkage.order
                 ),

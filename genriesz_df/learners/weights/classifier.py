@@ -46,7 +46,7 @@ class ClassifierPropensity(RieszLearner):
         sides = training.target.sides
         log = Log()
         probabilities = fit_propensity(self.model, columns, side, sides, weight, training.seed, log)
-        in_target = training.blocks.sum(lambda rows: np.bincount(rows.side, rows.weight * rows.share, sides))
+        in_target = training.blocks.sum(lambda rows: np.bincount(rows.side, rows.weight * rows.target_weight, sides))
         notices: list[Notice] = []
         if log.notices:
             notices.append(messages.propensity_ignores_weights(self.label))
@@ -134,7 +134,7 @@ class _Propensities(Representer):
     def predict(self, rows: Rows) -> Weights:
         probabilities = self.probabilities(rows.observed)
         in_target = probabilities @ self.shares
-        is_member = np.broadcast_to(rows.share != 0, len(rows))
+        is_member = np.broadcast_to(rows.target_weight != 0, len(rows))
         omega = np.zeros(len(rows))
         omega_at = []
         notices = list(self.notices)

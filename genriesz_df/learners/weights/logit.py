@@ -118,7 +118,7 @@ def fit_logit(
         name=LOGIT_PROPENSITY,
         layout=plain_layout(training.columns.terms, None),
         loss=Logistic(),
-        demands=((arm,),),
+        point_sets=((arm,),),
         response=lambda rows: (rows.side != arm).astype(float),
         mean=1 - training.weights[arm] / training.weights[list(sides)].sum(),
         sides=None if len(sides) == training.target.sides else sides,

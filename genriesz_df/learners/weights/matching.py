@@ -199,11 +199,11 @@ class Matching(RieszLearner):
             centred = points - np.average(points, axis=0, weights=rows.weight)
             points = points / np.sqrt(np.average(centred**2, axis=0, weights=rows.weight))
         matches = [self._match(rows, points, arm, label) for arm, label in enumerate(training.target.arms)]
-        return MatchedWeights(rows.position, rows.weight, np.broadcast_to(rows.share, len(rows)), matches)
+        return MatchedWeights(rows.position, rows.weight, np.broadcast_to(rows.target_weight, len(rows)), matches)
 
     def _match(self, rows: Rows, points: Array, arm: int, label: str) -> Matches:
         own = rows.of_side(arm)
-        seekers = np.flatnonzero((rows.side != arm) & (np.asarray(rows.share) != 0))
+        seekers = np.flatnonzero((rows.side != arm) & (np.asarray(rows.target_weight) != 0))
         cells, cell, counts = np.unique(points[own], axis=0, return_inverse=True, return_counts=True)
         cell = cell.ravel()
         if len(seekers) and self.wanted > len(cell):

@@ -80,7 +80,7 @@ def _predicted_rows(fit: Stored, block: Stored) -> PredictedRows:
         position=rows.position,
         weight=rows.weight,
         side=rows.side,
-        share=rows.share,
+        target_weight=rows.share,
         omega=block.omega,
         columns=block.terms,
         fold=rows.fold if fit.cross_fitted else None,
@@ -105,11 +105,11 @@ def _balance_columns(cell: Stored, fit: Stored, rows: Blocks[WeightedRows]) -> B
         is_covariate=cell.covariates,
         before=Moments(moments.count, moments.weight, moments.squared_weight, moments.mean, moments.scatter),
         after=Deferred.of(weighted_moments(rows, arms, scaling)) if arms else None,
-        supply=None if arms else Deferred.of(_supply(fit, scaling)),
+        asked_and_given=None if arms else Deferred.of(_asked_and_given(fit, scaling)),
     )
 
 
-def _supply(fit: Stored, scaling: Scaling) -> Array | None:
+def _asked_and_given(fit: Stored, scaling: Scaling) -> Array | None:
     """What m asks of each column, and what the weights give. None if the points hold only a basis's features."""
     sums = np.zeros((2, len(scaling.scale)))
     for block in fit.blocks.items:

@@ -361,15 +361,17 @@ MOMENTS = table(
     Field("mean", array("sides", "columns")),
     Field("sum_of_squares", array("sides", "columns"), "scatter"),
 )
-_SUPPLY = deferred(optional(array(2, "columns")))
+_ASKED_AND_GIVEN = deferred(optional(array(2, "columns")))
 BALANCE = table(
-    lambda supply, **own: BalanceColumns(**own, supply=supply if own["after"] is None else None),
+    lambda asked_and_given, **own: BalanceColumns(
+        **own, asked_and_given=asked_and_given if own["after"] is None else None
+    ),
     Field("names", TEXTS),
     Field("is_reference", array("columns")),
     Field("is_covariate", array("columns")),
     Field("unweighted", MOMENTS, "before"),
     Field("weighted", optional(deferred(MOMENTS)), "after"),
-    Field("asked_and_given", replace(optional(_SUPPLY), read=_SUPPLY.read), "supply"),
+    Field("asked_and_given", replace(optional(_ASKED_AND_GIVEN), read=_ASKED_AND_GIVEN.read)),
     holds=lambda columns, sizes: (columns.after is None) == (not sizes["arms"]),
 )
 WEIGHTS = table(
@@ -387,7 +389,7 @@ _WEIGHTED_ROWS = table(
     Field("position", POSITION),
     Field("sampling_weight", by_row(), "weight"),
     Field("side", checked(places(by_row(), "sides"), lambda side, _: not (side[1:] < side[:-1]).any())),
-    Field("target_share", by_row(), "share"),
+    Field("target_share", by_row(), "target_weight"),
     Field("fold", optional(by_row())),
     Field("riesz_weight", by_row(recurs_by_side=True), "omega"),
     Field("design", by_row("columns", recurs_by_side=True), "columns"),

@@ -5,7 +5,7 @@ from functools import partial
 
 import genriesz_df as grr
 from tests.benchmarks.cell import Cell, scored
-from tests.estimands.fixed_effect_designs import stratified
+from tests.designs.fixed_effect_designs import stratified
 
 SECTION = "Strata"
 EFFECT = 1.0

@@ -266,17 +266,17 @@ class LearntWeights(RieszLearner):
         models: dict[int, SideWeights] = {}
         fits = {}
         notices = []
-        for side, (mass, demand) in enumerate(zip(sites.mass, sites.demand)):
-            if demand.any() and not mass.any():
+        for side, (mass, target_mass) in enumerate(zip(sites.mass, sites.target_mass)):
+            if target_mass.any() and not mass.any():
                 raise DataError(
                     f"m evaluates gamma where sign= is {training.target.side_label(side)}, and no training row has "
                     "that sign. Check sign=, or leave it out."
                 )
-            mean = demand.sum() / (mass.sum() or 1.0)
+            mean = target_mass.sum() / (mass.sum() or 1.0)
             models[side] = partial(_equal_weights, mean)
-            if side == training.target.unweighted_arm or not sites.columns.shape[1] or not demand.any():
+            if side == training.target.unweighted_arm or not sites.columns.shape[1] or not target_mass.any():
                 continue
-            if np.allclose(demand, mean * mass, rtol=1e-12, atol=0):
+            if np.allclose(target_mass, mean * mass, rtol=1e-12, atol=0):
                 continue
             if sites.can_split(side):
                 fits[side] = self._started(training, sites, side)
@@ -304,16 +304,16 @@ class LearntWeights(RieszLearner):
 
     def _started(self, training: Training, sites: Sites, side: int) -> SideFit:
         mass = sites.mass[side]
-        conjugate, unit = self._conjugate(training, sites.demand[side].sum() / mass.sum())
-        demand = sites.demand[side] / unit
+        conjugate, unit = self._conjugate(training, sites.target_mass[side].sum() / mass.sum())
+        target_mass = sites.target_mass[side] / unit
         least, most = conjugate.bounds
-        if not least < (mean := demand.sum() / mass.sum()) < most:
+        if not least < (mean := target_mass.sum() / mass.sum()) < most:
             whose = f" of {training.label(side)}" if training.target.arms else ""
             raise GRRError(
                 f"The weights{whose} must average {mean * unit:.3g}, and the generator {self.generator._label()} keeps "
                 f"them between {least * unit:.3g} and {most * unit:.3g}. Widen its bounds, or use generator='sq'."
             )
-        loss = RieszLoss.of(conjugate, mass, demand, sites.columns)
+        loss = RieszLoss.of(conjugate, mass, target_mass, sites.columns)
         return SideFit.started(loss, Terms.of(loss, sites), sites, unit)
 
     def _conjugate(self, training: Training, mean: float) -> tuple[Loss, float]:
@@ -358,7 +358,7 @@ class _LearntRepresenter(Representer):
         for point in rows.points:
             values, is_clipped = self._at(point.inputs)
             omega_at.append(values)
-            other_clipped |= is_clipped & (rows.share * point.coefficient != 0)
+            other_clipped |= is_clipped & (rows.target_weight * point.coefficient != 0)
         clipped = int(own_clipped.sum()), int(other_clipped.sum())
         return Weights(omega, tuple(omega_at), clipped=clipped, notices=self.notices)
 

@@ -26,7 +26,7 @@ ONE_SPLIT_ROWS = 20_000  # from here on, one held-out fold in five tells when to
 
 @dataclass(frozen=True)
 class Sites:
-    """The loss of a side's index v is Σ mass · g*(v) − demand · v. Both have a row for each side.
+    """The loss of a side's index v is Σ mass · g*(v) − target_mass · v. Both have a row for each side.
 
     The training rows are shuffled, and the sites of one row stand together: `row` numbers them. Sites of one `unit`,
     a cluster or else a row, are always on the same side of a split. `held_out` has a row for each inner fit.
@@ -36,7 +36,7 @@ class Sites:
 
     columns: Array
     mass: Array
-    demand: Array
+    target_mass: Array
     responses: Array
     row: Array
     unit: Array
@@ -56,7 +56,7 @@ class Sites:
         )
         starts = np.cumsum([0, *map(len, blocks)])
         parts = [part for rows, start in zip(blocks, starts) for part in _block_sites(training, rows, start)]
-        owner, columns, mass, demand = map(np.concatenate, zip(*parts))
+        owner, columns, mass, target_mass = map(np.concatenate, zip(*parts))
 
         # Draws follow the data's order, so that block size never matters.
         in_order = np.argsort(position)
@@ -79,7 +79,7 @@ class Sites:
         return cls(
             columns=scaler(columns[:, varying]),
             mass=np.ascontiguousarray(mass[order].T) * to_rows,
-            demand=np.ascontiguousarray(demand[order].T) * to_rows,
+            target_mass=np.ascontiguousarray(target_mass[order].T) * to_rows,
             responses=responses[owner],
             row=shuffled[owner],
             unit=unit[owner],
@@ -96,7 +96,7 @@ class Sites:
     def can_split(self, side: int) -> bool:
         """Whether every inner fit has rows to weight and rows to match, both to learn from and to be judged on."""
         parts = np.vstack([self.held_out, ~self.held_out])
-        return all((parts & (values[side] != 0)).any(axis=1).all() for values in (self.mass, self.demand))
+        return all((parts & (values[side] != 0)).any(axis=1).all() for values in (self.mass, self.target_mass))
 
     def out_of_fold(self, indexes: Array) -> Array:
         """From a row for each inner fit, the value of the one that did not see the site; zero if all did."""
@@ -104,24 +104,24 @@ class Sites:
 
 
 def _block_sites(training: Training, rows: Rows, start: int) -> list[tuple[Array, Array, Array, Array]]:
-    """Row numbers, columns, mass and demand. A point that leaves a row as it is shares the row's own site."""
+    """Row numbers, columns, mass and target_mass. A point that leaves a row as it is shares the row's own site."""
     pulse()
     target = training.target
     sides = np.arange(target.weighted_sides)
     numbers = start + np.arange(len(rows))
     observed = _arguments(rows.observed)
     mass = rows.weight[:, None] * (rows.side[:, None] == sides)
-    own_demand = np.zeros_like(mass)
-    parts = [(numbers, observed, mass, own_demand)]
+    own_target_mass = np.zeros_like(mass)
+    parts = [(numbers, observed, mass, own_target_mass)]
     for point in rows.points:
         side = np.broadcast_to(point.inputs.side, len(rows))
-        loading = rows.weight * rows.share * point.coefficient * target.sign(side)
-        demand = loading[:, None] * (side[:, None] == sides)
+        loading = rows.weight * rows.target_weight * point.coefficient * target.sign(side)
+        target_mass = loading[:, None] * (side[:, None] == sides)
         columns = _arguments(point.inputs)
         is_moved = (columns != observed).any(axis=1)
-        own_demand[~is_moved] += demand[~is_moved]
+        own_target_mass[~is_moved] += target_mass[~is_moved]
         new = is_moved & (loading != 0)
-        parts.append((numbers[new], columns[new], np.zeros_like(demand[new]), demand[new]))
+        parts.append((numbers[new], columns[new], np.zeros_like(target_mass[new]), target_mass[new]))
     return parts
 
 
@@ -228,39 +228,39 @@ LEAST_BOUND = 20.0  # on the weights, in multiples of their mean; it grows as th
 
 @dataclass(frozen=True)
 class RieszLoss:
-    """Σ mass · g*(v) − demand · v, for v = link(index). At zero, its curvature is one for each unit of mass.
+    """Σ mass · g*(v) − target_mass · v, for v = link(index). At zero, its curvature is one for each unit of mass.
 
-    Where only `demand` has sites, a flexible index takes it to minus infinity. But if no weight exceeds `bound`, then
-    Σ (mass − |demand| / bound) · g* has a non-negative mean, and what remains of the loss is bounded below. So that
-    sum is never allowed to count for less than zero, as in nnPU and D3RE.
+    Where only `target_mass` has sites, a flexible index takes it to minus infinity. But if no weight exceeds `bound`,
+    then Σ (mass − |target_mass| / bound) · g* has a non-negative mean, and what remains of the loss is bounded below.
+    So that sum is never allowed to count for less than zero, as in nnPU and D3RE.
 
     `pooled` spreads the mass over all the sites, so that no leaf lacks curvature.
     """
 
     link: WeightLink
     mass: Array
-    demand: Array
+    target_mass: Array
     pooled: Array
     bound: float
 
     @classmethod
-    def of(cls, conjugate: Loss, mass: Array, demand: Array, columns: Array) -> RieszLoss:
-        """The mean weight, Σ demand / Σ mass, must lie strictly within the conjugate's bounds."""
+    def of(cls, conjugate: Loss, mass: Array, target_mass: Array, columns: Array) -> RieszLoss:
+        """The mean weight, Σ target_mass / Σ mass, must lie strictly within the conjugate's bounds."""
         rows = mass.sum() ** 2 / (mass @ mass)
         least = conjugate.bounds[0]
         floor = max(least, 0.0)
-        mean = demand.sum() / mass.sum()
-        excess = demand - floor * mass
+        mean = target_mass.sum() / mass.sum()
+        excess = target_mass - floor * mass
         reach = np.abs(excess).sum() / mass.sum()
         size = mean - floor
         if least < 0:  # the mean may be zero, and then what m asks of the columns tells the weights' size
-            size = max(abs(mean), np.abs(demand @ columns).max(initial=0) / mass.sum(), reach / 50)
+            size = max(abs(mean), np.abs(target_mass @ columns).max(initial=0) / mass.sum(), reach / 50)
         link = WeightLink.of(conjugate, mean, size, largest=max(rows, LEAST_BOUND) * reach)
         per_row = rows / mass.sum()  # a side counts for its own effective rows
         return cls(
             link=link,
             mass=per_row * mass,
-            demand=per_row * excess / size,
+            target_mass=per_row * excess / size,
             pooled=per_row * (mass + np.abs(excess) / reach) / 2,
             bound=max(LEAST_BOUND, rows**0.5) * reach / size,
         )
@@ -271,29 +271,29 @@ class RieszLoss:
 
     def on(self, share: Array) -> RieszLoss:
         """With each site counted `share` times. A matrix gives one loss for each of its rows."""
-        return replace(self, mass=self.mass * share, demand=self.demand * share, pooled=self.pooled * share)
+        return replace(self, mass=self.mass * share, target_mass=self.target_mass * share, pooled=self.pooled * share)
 
     def at(self, sites: slice | Array) -> RieszLoss:
-        return replace(self, mass=self.mass[sites], demand=self.demand[sites], pooled=self.pooled[sites])
+        return replace(self, mass=self.mass[sites], target_mass=self.target_mass[sites], pooled=self.pooled[sites])
 
     @cached_property
     def _surplus(self) -> Array:
-        return self.mass - np.abs(self.demand) / self.bound
+        return self.mass - np.abs(self.target_mass) / self.bound
 
     def plain(self, index: Array) -> tuple[float, Array, Array]:
         """The uncorrected loss, with its gradient and curvature at each site."""
         at = self.link.at(index)
-        gradient = np.where(at.overshoot == 0, (self.mass * at.excess - self.demand) * at.rate, 0.0)
-        return float(self.mass @ at.value - self.demand @ at.dual), gradient, self.mass * at.curvature
+        gradient = np.where(at.overshoot == 0, (self.mass * at.excess - self.target_mass) * at.rate, 0.0)
+        return float(self.mass @ at.value - self.target_mass @ at.dual), gradient, self.mass * at.curvature
 
     def corrected(self, index: Array) -> float:
         at = self.link.at(index)
-        return float(self.mass @ at.value - self.demand @ at.dual - min(self._surplus @ at.value, 0.0))
+        return float(self.mass @ at.value - self.target_mass @ at.dual - min(self._surplus @ at.value, 0.0))
 
     def squared(self, index: Array) -> float:
         """The weights' squared error, less a constant. It minds a weight that is far too large more than most do."""
         excess = self.link.at(index).excess
-        return float(self.mass @ excess**2 - 2 * self.demand @ excess)
+        return float(self.mass @ excess**2 - 2 * self.target_mass @ excess)
 
     def descent(self, index: Array) -> tuple[Array, Array]:
         """The gradient and the pooled curvature at each site.
@@ -301,7 +301,7 @@ class RieszLoss:
         A fit whose non-negative sum has gone below zero is overfitted, and its gradient leads that sum back up.
         """
         at = self.link.at(index)
-        gradient = self.mass * at.excess - self.demand
+        gradient = self.mass * at.excess - self.target_mass
         is_overfitted = (self._surplus * at.value).sum(axis=-1, keepdims=True) < 0
         if is_overfitted.any():
             gradient = np.where(is_overfitted, -self._surplus * at.excess, gradient)

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from sklearn.linear_model import LinearRegression
 
 import genriesz_df as grr
-from tests.populations.households import MARGINS, TERMS, census, survey
+from tests.designs.households import MARGINS, TERMS, census, survey
 
 DATA = survey()
 CENSUS = census()

@@ -6,8 +6,8 @@ import pytest
 import statsmodels.formula.api as smf
 
 import genriesz_df as grr
-from tests.estimands import witness
-from tests.estimands.witness import assert_matches, assert_same, balanced_mean, sandwich, scores
+from tests.designs import witness
+from tests.designs.witness import assert_matches, assert_same, balanced_mean, sandwich, scores
 
 LATE = "y ~ took | x1 + x2"
 

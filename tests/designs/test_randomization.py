@@ -10,8 +10,8 @@ from scipy import stats
 
 import genriesz_df as grr
 from genriesz_df.inference.randomization import Assignments
-from tests.estimands import witness
-from tests.estimands.witness import PANEL
+from tests.designs import witness
+from tests.designs.witness import PANEL
 
 
 def tiny(n, seed=0):

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from sklearn.linear_model import LinearRegression
 
 import genriesz_df as grr
-from tests.estimands import witness
+from tests.designs import witness
 from tests.simulation import GENERATORS
 
 FORMULA = "y ~ d | x + u + C(g)"

@@ -6,7 +6,7 @@ from sklearn.ensemble import RandomForestRegressor
 
 import genriesz_df as grr
 from genriesz_df.designs import sorted_effects
-from tests.derived.frames import people
+from tests.postestimation.frames import people
 
 DF = people()
 

@@ -4,8 +4,8 @@ import pytest
 import statsmodels.formula.api as smf
 
 import genriesz_df as grr
-from tests.derived.frames import people
-from tests.estimands import witness
+from tests.designs import witness
+from tests.postestimation.frames import people
 
 DF = people()
 

@@ -9,7 +9,7 @@ import pytest
 from matplotlib import pyplot
 
 import genriesz_df as grr
-from tests.derived.frames import people
+from tests.postestimation.frames import people
 
 DF = people()
 TERMS = "bs(x, df=4) + C(race)"

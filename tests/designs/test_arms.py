@@ -7,8 +7,8 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import genriesz_df as grr
-from tests.estimands import witness
-from tests.estimands.witness import FORMULA, assert_matches, assert_same, balanced_mean, sandwich, scores
+from tests.designs import witness
+from tests.designs.witness import FORMULA, assert_matches, assert_same, balanced_mean, sandwich, scores
 
 ARMS = "y ~ arm | x1 + x2"
 

@@ -10,8 +10,8 @@ import pytest
 from distributed import Client
 
 import genriesz_df as grr
-from tests.test_dask_did import COHORTS, PANEL, WAVES, fitted, panel
-from tests.test_dask_passes import Source, assert_same, from_read
+from tests.dask.test_dask_did import COHORTS, PANEL, WAVES, fitted, panel
+from tests.dask.test_dask_passes import Source, assert_same, from_read
 
 
 @pytest.fixture(autouse=True)

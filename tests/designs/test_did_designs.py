@@ -14,8 +14,8 @@ from sklearn.linear_model import LinearRegression
 
 import genriesz_df as grr
 from tests.data import load
-from tests.estimands.policy_data import doses, groups
-from tests.estimands.test_differences import rows_accounted_for
+from tests.designs.policy_data import doses, groups
+from tests.designs.test_differences import rows_accounted_for
 
 WAVES = {"time": "year", "cohort": "g"}
 TRIPLE_WAVES = WAVES | {"eligible": "q"}

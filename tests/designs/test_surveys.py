@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import genriesz_df as grr
-from tests.populations.households import TERMS, survey
+from tests.designs.households import TERMS, survey
 
 DATA = survey()
 

@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 
 import genriesz_df as grr
 from tests.data import load
-from tests.estimands.fixed_effect_designs import regions, stratified
+from tests.designs.fixed_effect_designs import regions, stratified
 
 
 def assert_same(result, expected):

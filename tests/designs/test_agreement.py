@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import genriesz_df as grr
-from tests.estimands.test_clocks import AS_R, panel
+from tests.designs.test_clocks import AS_R, panel
 
 
 def test_weights_that_vary_give_the_cells_of_r_did_but_other_cohort_sizes():

@@ -7,9 +7,9 @@ from scipy import stats
 
 import genriesz_df as grr
 from tests.data import load
-from tests.estimands import witness
-from tests.estimands.test_differences import rows_accounted_for
-from tests.estimands.witness import FORMULA, PANEL, assert_matches, assert_same, balanced_mean, sandwich, scores
+from tests.designs import witness
+from tests.designs.test_differences import rows_accounted_for
+from tests.designs.witness import FORMULA, PANEL, assert_matches, assert_same, balanced_mean, sandwich, scores
 
 
 @pytest.fixture

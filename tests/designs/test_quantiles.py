@@ -5,7 +5,7 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 
 import genriesz_df as grr
-from tests.estimands.curve_checks import assert_is_a_whole_result, study
+from tests.designs.curve_checks import assert_is_a_whole_result, study
 
 DF = study()
 

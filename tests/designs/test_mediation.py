@@ -8,7 +8,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 
 import genriesz_df as grr
-from tests.estimands.curve_checks import (
+from tests.designs.curve_checks import (
     assert_influence_is_the_slope_in_a_weight,
     assert_is_a_whole_result,
     jackknife_errors,

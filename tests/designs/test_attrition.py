@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import genriesz_df as grr
-from tests.estimands import witness
-from tests.estimands.witness import FORMULA, PANEL, assert_same
+from tests.designs import witness
+from tests.designs.witness import FORMULA, PANEL, assert_same
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ import pytest
 import statsmodels.formula.api as smf
 
 import genriesz_df as grr
-from tests.estimands import witness
-from tests.estimands.witness import FORMULA, PANEL, assert_matches, assert_same, balanced_mean, sandwich, scores
+from tests.designs import witness
+from tests.designs.witness import FORMULA, PANEL, assert_matches, assert_same, balanced_mean, sandwich, scores
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from sklearn.linear_model import Ridge
 
 import genriesz_df as grr
-from tests.estimands.curve_checks import (
+from tests.designs.curve_checks import (
     assert_influence_is_the_slope_in_a_weight,
     assert_is_a_whole_result,
     study,

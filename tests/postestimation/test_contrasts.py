@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import genriesz_df as grr
-from tests.derived.frames import people
-from tests.estimands import witness
+from tests.designs import witness
+from tests.postestimation.frames import people
 
 DF = people()
 

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 import genriesz_df as grr
-from tests.estimands.fixed_effect_designs import regions, stratified
+from tests.designs.fixed_effect_designs import regions, stratified
 
 # estimatr's lm_robust on all the rows: the estimate, its CR2 error, and Bell and McCaffrey's degrees of freedom.
 LM_ROBUST = {

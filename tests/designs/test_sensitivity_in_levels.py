@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import genriesz_df as grr
-from tests.estimands.fixed_effect_designs import stratified
+from tests.designs.fixed_effect_designs import stratified
 
 
 @pytest.mark.parametrize("size", [2, 4])
