@@ -178,7 +178,7 @@ def _described(
     folds = f"{options.folds} folds" if options.fold_column is None else "given folds"
     repeats = f", {options.repeats} repeats" if options.repeats > 1 else ""
     return replace(
-        description,
+        description.with_keywords(call.specification.keywords),
         formula=" ".join(call.specification.formula.split()),
         outcome="" if outcome is None else outcome.label,
         treatment=model.treatment.label,

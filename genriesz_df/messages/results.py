@@ -187,7 +187,7 @@ def weak_take_up_somewhere(effect: str, statistic: float) -> str:
     )
 
 
-@warning(about="what")
+@warning(about="what", examples="subgroup")
 def thin_subgroup(subgroup: str, arm: str, count: int, what: str) -> str:
     return (
         f"{subgroup} has only {counted(count, what)} with {arm}, so its interval may be too "

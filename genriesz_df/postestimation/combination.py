@@ -340,10 +340,12 @@ def _joined(texts: list[str]) -> str:
 
 def _description(records: Mapping[str, Record]) -> Description:
     descriptions = [record.description for record in records.values()]
+    regressions = {record.regression for record in records.values()}
     return Description(
         estimand="Combination",
         outcome=_joined([own.outcome for own in descriptions]),
         treatment=_joined([own.treatment for own in descriptions]),
         sampling_weights=_joined([own.sampling_weights for own in descriptions]),
         unit=descriptions[0].unit,
+        regression=regressions.pop() if len(regressions) == 1 else "",
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -46,7 +46,15 @@ class Description:
     sampling_weights: str = ""
     fixed_effects: tuple[str, ...] = ()
     unit: str = ""  # of a long panel
-    regression: str = ""  # 'OLS' or '2SLS', where every estimator is that
+    regression: str = ""  # 'OLS' or '2SLS', where RA, RW and ARW are that
+    comparison: str = ""  # a DID's controls: 'never' or 'not_yet'
+    mediators: tuple[str, ...] = ()
+
+    def with_keywords(self, keywords: Mapping[str, Any]) -> Description:
+        """With those of a call that a table states, since a file without rows has no call."""
+        mediator = keywords.get("mediator") or ()
+        mediators = (mediator,) if isinstance(mediator, str) else tuple(mediator)
+        return replace(self, comparison=str(keywords.get("comparison") or "").lower(), mediators=mediators)
 
 
 @dataclass(frozen=True)
@@ -307,10 +315,15 @@ class Record:
         return design if design in DESIGNS else f"{design}_{'panel' if self.is_panel else 'sections'}"
 
     @property
+    def regression(self) -> str:
+        """'OLS' or '2SLS', if that program gives the reported effects, or the means that they are made of."""
+        is_projected = self.derivation is not None and self.derivation.is_projected
+        return "" if is_projected or "TMLE" in self.estimator else self.description.regression
+
+    @property
     def is_ols(self) -> bool:
         """Whether an effect of two arms is least squares' one coefficient, which weights effects unevenly."""
-        is_projected = self.derivation is not None and self.derivation.is_projected
-        return self.description.regression == "OLS" and bool(self.description.arms) and not is_projected
+        return self.regression == "OLS" and bool(self.fits[0].target.arms) and not any(self.scales)
 
     def require_support(self, method: str) -> None:
         check_method(self.design, method)

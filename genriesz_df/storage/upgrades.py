@@ -16,7 +16,7 @@ from ..inference.leverage import Leverage
 from ..record.fit import Fit
 from ..record.record import Record
 
-# Formats 1 and 2 have the effects' names alone.
+# Formats 1 and 2 have the effects' names alone, and keep in the call what the description now holds.
 
 
 def with_keys(record: Record) -> Record:
@@ -41,7 +41,8 @@ def with_keys(record: Record) -> Record:
 
     if derivation is not None and derivation.method != "contrast()":  # whose names are the user's
         derivation = replace(derivation, effects=keyed(derivation.effects))
-    return replace(record, effects=keyed(record.effects), derivation=derivation)
+    description = record.description.with_keywords(record.specification.keywords if record.specification else {})
+    return replace(record, effects=keyed(record.effects), derivation=derivation, description=description)
 
 
 # Format 2 holds the design of a fit with fixed effects as it was fitted, and not as its balance table lists it.

@@ -1,6 +1,7 @@
 """What instruments, bounds on trends and several arms add to a table."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
@@ -91,3 +92,30 @@ def test_bounds_on_trends_have_a_row_for_each_m():
         grr.table([relative, events])
     with pytest.raises(grr.GRRError, match="takes only"):
         grr.table(relative, keep="d")
+
+
+def test_a_band_with_a_comma_takes_its_label_beside_another_group():
+    data = grr.datasets.binary_treatment(600)
+    data = data.assign(age=pd.cut(data.x3, [-9, 0, 9]), sex=data.index % 2)
+    labels = {"d": "Loan", "age=(-9, 0]": "Young", "sex=0": "Men"}
+    assert "Loan (Young, Men)" in grr.table(grr.ate("y ~ d | x1", data, by=["age", "sex"]), labels=labels).as_text()
+
+
+def test_only_what_least_squares_gives_is_called_ols():
+    data = grr.datasets.binary_treatment(600).assign(b=lambda df: 1 * (df.y > 1))
+    fit, shares = (grr.ate(f"{y} ~ d | x1 + x2", data, generator="sq", interact=False) for y in "yb")
+
+    def notes(result):
+        return " ".join(grr.table(result, footer="short").as_text().split())
+
+    assert all("the OLS coefficient" in notes(own) for own in (fit, grr.combine({"y": fit, "b": shares})))
+    assert not any("OLS" in notes(own) for own in (fit.heterogeneity("x1", data), fit.with_estimator("tmle")))
+    assert "the OLS coefficient" not in notes(shares.ratio())
+
+
+def test_a_file_without_rows_gives_the_same_notes(tmp_path):
+    panel, data = grr.datasets.staggered_panel(200), grr.datasets.binary_treatment(600)
+    events = grr.did("y ~ d", panel, unit="unit", time="year", comparison="not_yet").aggregate("event")
+    for result, words in ((events, "not yet treated"), (grr.mediate("y ~ d", data, mediator="x3"), "through x3")):
+        result.save(tmp_path / "fit.grr", rows=False)
+        assert words in " ".join(grr.table(grr.load(tmp_path / "fit.grr"), footer="short").as_text().split())

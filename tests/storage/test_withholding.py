@@ -65,3 +65,14 @@ def test_each_kind_is_worded_without_its_examples(code):
 def test_the_words_of_format_1_are_kept_with_a_warning(tmp_path):
     with pytest.warns(grr.GRRWarning, match="saved word for word"):
         released("restricted").save(tmp_path / "result.grr", rows=False)
+
+
+def test_a_stratum_of_one_person_and_a_thin_subgroup_are_not_named_in_warnings(tmp_path):
+    data = grr.datasets.binary_treatment(600)
+    island = np.where(data.index == 7, "Tiny Island", np.where(data.index % 2, "u", "v"))
+    grr.ate("y ~ d | x1", data, survey_strata=island).save(tmp_path / "survey.grr", rows=False)
+    assert not any(b"Tiny Island" in member for member in members_of(tmp_path / "survey.grr").values())
+    data["job"] = np.where(data.groupby("d").cumcount() < 2, "judge", "clerk")
+    moderated = grr.ate("y ~ d | x1", data).heterogeneity("job", data)
+    assert "judge" in str(moderated.diagnostics.warnings)
+    assert "judge" not in str(reloaded(moderated, tmp_path, rows=False).diagnostics.warnings)

@@ -194,7 +194,7 @@ def summarise(record: Record, alpha: float) -> SummaryReport:
     method = {
         **method_facts(record),
         "Outcome model": record.description.outcome_model,
-        "Estimator": record.description.regression or ESTIMATORS[record.estimator],
+        "Estimator": record.regression or ESTIMATORS[record.estimator],
         "Averaged over": _averaging(record),
         "Standard errors": _standard_errors(record),
     }

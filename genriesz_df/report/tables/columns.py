@@ -80,9 +80,7 @@ def estimand_in_words(record: Record) -> str:
 
 def controls_in_words(record: Record) -> str:
     """Empty where there is only one kind of control."""
-    if record.timing is None or record.specification is None:
-        return ""
-    return _CONTROLS.get(str(record.specification.keywords.get("comparison")).lower(), "")
+    return "" if record.timing is None else _CONTROLS.get(record.description.comparison, "")
 
 
 def _design(record: Record) -> str:
@@ -98,12 +96,12 @@ def _design(record: Record) -> str:
 
 def method_in_words(record: Record) -> str:
     description = record.description
-    if record.is_combination:
+    if record.is_combination and not record.regression:
         return " and ".join(_ESTIMATORS.get(name, name) for name in record.estimator.split("/"))
     if _compares_raw_means(record):
         return "an unadjusted comparison" + " of changes" * (record.timing is not None)
-    if description.regression:
-        return _REGRESSIONS[description.regression]
+    if record.regression:
+        return _REGRESSIONS[record.regression]
     names = _ESTIMATORS if description.arms else _ESTIMATORS | _WITHOUT_ARMS
     parts = []
     if record.estimator != "RA" and is_weighted(record):
@@ -205,7 +203,7 @@ def column_of(record: Record, alpha: float) -> FitColumn:
         "several_arms": len(compared_arms(record)) > 1,
         "sampling_weights": bool(description.sampling_weights),
         "fixed_effects": list(description.fixed_effects) or None,
-        "estimator": record.description.regression or record.estimator,
+        "estimator": record.regression or record.estimator,
         "generator": description.generator if weighted else None,
         "outcome_model": description.outcome_model,
         "control_mean": record.control_mean if record.traits.has_levels else None,

@@ -9,12 +9,13 @@ from typing import Any
 
 from ...core.errors import GRRError, listed, suggestion
 from ...record.record import Record
-from .grid import as_list, one_line
+from .grid import one_line
 
 Patterns = str | re.Pattern[str] | Sequence[str | re.Pattern[str]]
 
 # In an expression: text in quotes, or a name that is no function, module, attribute or keyword.
 _MENTION = re.compile(r"""(["']).*?\1|`[^`]*`|(?<![\w.])[^\W\d]\w*(?![\w.(]|\s*=(?!=))""")
+_SETTINGS = re.compile(r", (?=[^,=]*=)")  # and not the comma within a value, as in age=(20, 30]
 
 
 def _outside_brackets(name: str) -> str:
@@ -147,7 +148,7 @@ class Labels:
         """Text such as 'marr=1' or 'cohort=2004, time=2006'."""
         if text in self._labels or "=" not in text:
             return self._labels.get(text, text)
-        parts = (part.partition("=") for part in text.split(", "))
+        parts = (part.partition("=") for part in _SETTINGS.split(text))
         return ", ".join(
             self._labels.get("".join(part)) or self._labels.get(part[0], part[0]) + f" = {part[2]}" * bool(part[1])
             for part in parts
@@ -167,7 +168,7 @@ class Labels:
         if parsed.level is not None and (arm := f"{bare(parsed.variable)}={parsed.level}") in self._labels:
             variable = self._labels[arm]
             parsed = Name(parsed.variable, None, parsed.qualifiers)
-        parts = [*parsed.qualifiers, *(part for qualifier in parsed.qualifiers for part in qualifier.split(", "))]
+        parts = [*parsed.qualifiers, *(part for qualifier in parsed.qualifiers for part in _SETTINGS.split(qualifier))]
         if variable is None and not any(
             known in self._labels for part in parts for known in (part, part.partition("=")[0])
         ):
@@ -236,6 +237,4 @@ def part_facts(record: Record) -> dict[str, Any]:
         return {}
     if record.traits.terms:
         return {"gap_between": record.description.arms}
-    if record.traits.parts and record.specification is not None:
-        return {"mediators": as_list(record.specification.keywords.get("mediator"))}
-    return {}
+    return {"mediators": record.description.mediators}

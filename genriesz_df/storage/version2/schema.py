@@ -488,6 +488,8 @@ DESCRIPTION = table(
     Field("arms", TEXTS),
     Field("fixed_effects", TEXTS),
     Field("regression", TEXT, absent=""),
+    Field("comparison", TEXT, absent=""),
+    Field("mediators", TEXTS, absent=()),
 )
 _CALL = table(
     Specification,
@@ -585,7 +587,7 @@ SURVEY = table(
     Field("name", TEXT),
     Field("units_used", COUNT),
     Field("strata_used", COUNT),
-    Field("strata_with_one_unit", TEXTS, "lone"),
+    Field("strata_with_one_unit", replace(TEXTS, without_rows=lambda own: (messages.WITHHELD,) * len(own)), "lone"),
     Field("", _SURVEY_STRATA, "strata"),
     Field("unit_of_position", of_rows(array("positions")), "unit"),
     Field("stratum_of_unit", ROW_DATA, "stratum"),
