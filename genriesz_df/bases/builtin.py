@@ -210,6 +210,7 @@ class ForestLeaves(Basis):
 class Catchment(Basis):
     """The columns, and for each of `n_centers` training rows, whether it is among a row's `neighbors` nearest."""
 
+    _leaves_bias = True
     _differentiable = False
     n_centers: int = 100
     neighbors: int = 5

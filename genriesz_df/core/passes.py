@@ -60,10 +60,15 @@ def once_per_partition(key: Hashable, make: Callable[[], T]) -> T:
     return shared
 
 
+def partition_number() -> int:
+    """That of the partition which a pass is reading, and 0 in memory."""
+    return once_per_partition("number", int)
+
+
 @contextmanager
-def on_one_partition() -> Iterator[None]:
+def on_one_partition(number: int = 0) -> Iterator[None]:
     """For as long as `once_per_partition` remembers."""
-    token = _MADE.set({})
+    token = _MADE.set({"number": number})
     try:
         yield
     finally:
@@ -107,7 +112,7 @@ def check_not_lost(frame: Any) -> None:
 def _graph(dask: Any, requests: list[Request]) -> Any:
     functions = dask.delayed(_Opaque([request.function for request in requests]), traverse=False)
     joins = dask.delayed(_Opaque([request.join for request in requests]), traverse=False)
-    level = [dask.delayed(_answers)(functions, part) for part in requests[0].frame.to_delayed()]
+    level = [dask.delayed(_answers)(functions, *numbered) for numbered in enumerate(requests[0].frame.to_delayed())]
     while len(level) > 1:
         level = [dask.delayed(_joined)(joins, *level[start : start + FAN_IN]) for start in range(0, len(level), FAN_IN)]
     return level[0]
@@ -120,8 +125,8 @@ class _Opaque:
         self.functions = functions
 
 
-def _answers(shipped: _Opaque, partition: Any) -> list[Any]:
-    with on_one_partition():
+def _answers(shipped: _Opaque, number: int, partition: Any) -> list[Any]:
+    with on_one_partition(number):
         if len(shipped.functions) == 1:
             return [shipped.functions[0](partition)]  # its error ends the pass at once
         return [_tried(function, partition) for function in shipped.functions]

@@ -55,7 +55,7 @@ def baseline(formula: str, data: Any, control: Any, cluster: Any, weights: Any, 
             comparable.append(values)
             record = _differences(name, values, sample, arms, clusters, call.log)
         covariates.append(_described(name, values, sample, len(arms.levels), record))
-        cov_types += [] if record is None else [record.cov_type]
+        cov_types += [] if record is None else [record.base_type]
     clusterings = [Clustering(name, codes, len(np.unique(codes[sample.position]))) for name, codes in clusters.items()]
     design = AssignmentDesign.of(sample.sides, sample.position, clusterings, "rows", sample.levels)
     p_value, is_redrawn = _joint_test(comparable, sample, design, reps, seed)

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Container, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from types import NoneType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ..core.errors import DataError, FormulaError, GRRError, shown
+from ..core.errors import DataError, FormulaError, GRRError, check_number, shown
 from ..core.matrices import Array
 from ..core.notices import Log
 from ..dask.sample import read_partitioned
@@ -20,7 +23,7 @@ from ..data.formula.encoding import Term
 from ..data.formula.expressions import Expression
 from ..data.formula.model import Model, bind_model, columns_of
 from ..data.formula.syntax import Formula, display, mask, mask_names, parse_design_formula, parse_formula
-from ..data.frames.columns import is_numeric
+from ..data.frames.columns import is_numeric, read_numbers
 from ..data.frames.reader import Column, Grouping, Reader, group_keys
 from ..data.frames.rows import DroppedRows, RowMap
 from ..data.frames.sources import empty_frame_of, is_partitioned
@@ -37,9 +40,44 @@ from ..record.record import RowAccount, Specification
 # `survey_strata=`: the design that a call's columns describe.
 
 
-def read_strata(reader: Reader, name: str) -> SurveyStrata:
+def read_strata(reader: Reader, name: str, fpc: Any = None) -> SurveyStrata:
     labels = reader.labels(name)
-    return SurveyStrata(name.rstrip("="), labels.codes.astype(np.intp), tuple(map(str, labels.categories)))
+    strata = SurveyStrata(name.rstrip("="), labels.codes.astype(np.intp), tuple(map(str, labels.categories)))
+    return strata if fpc is None else replace(strata, population=_by_stratum(reader, strata, fpc))
+
+
+def _by_stratum(reader: Reader, strata: SurveyStrata, fpc: Any) -> Array:
+    if isinstance(fpc, Real):
+        check_number("fpc", fpc)
+        return np.full(len(strata.labels), float(fpc))
+    name = reader.name_of("fpc", fpc)
+    known = strata.codes >= 0
+    values = pd.Series(read_numbers(reader.series(name), name, reader.log)[known]).groupby(strata.codes[known])
+    low, high = values.min(), values.max()
+    faults = {
+        "is missing or not positive in": ~(low > 0),
+        "differs between the rows of": high > low * (1 + 1e-6),
+        "counts units in some strata, and is a share in": (low < 1) & (high.max() > 1),
+    }
+    for fault, is_at_fault in faults.items():
+        if is_at_fault.any():
+            raise DataError(
+                f"fpc= {fault} {strata.labels[is_at_fault.idxmax()]}. Give each stratum of survey_strata= one value: "
+                "its number of sampling units in the population, or the share of them that was drawn."
+            )
+    return np.asarray(low.reindex(range(len(strata.labels)), fill_value=1))
+
+
+def replicate_names(reader: Reader, given: Any, weights: str | None) -> list[str]:
+    """The columns that replicate_weights= lists, or that its pattern finds. A frame or an array names none."""
+    if not isinstance(given, (str, re.Pattern)):
+        is_listed = isinstance(given, (list, tuple, pd.Index)) and all(isinstance(name, str) for name in given)
+        return list(given) if is_listed else []
+    try:
+        pattern = re.compile(given)
+    except re.error as error:
+        raise GRRError(f"replicate_weights={given!r} is no regular expression: {error}. List the columns.") from None
+    return [name for name in reader.frame if isinstance(name, str) and pattern.search(name) and name != weights]
 
 
 def within_strata(reader: Reader, cluster: str, strata: str) -> str:
@@ -77,6 +115,7 @@ class Call:
     outcomes: tuple[int, ...]
     without: Sequence[str] = ()
     rows: Array | None = None
+    taken: tuple[str, ...] = ()  # further columns that stay out of '.'
     parse: Parser | None = None  # for an estimand whose formula has a form of its own
 
     @cached_property
@@ -143,7 +182,8 @@ class Call:
             *group_keys(options.by, reader),
             options.survey_strata,
         )
-        taken = [*taken, *(way for way in options.clusters if isinstance(way, str))]
+        of_errors = (*options.clusters, options.fpc, *replicate_names(reader, options.replicate_weights, roles.weights))
+        taken = [*taken, *self.taken, *(name for name in of_errors if isinstance(name, str))]
         spoken_for = {*roles.names, *taken, *(value.name for value in given if hasattr(value, "iloc"))}
         outcome_terms = options.outcome_basis if isinstance(options.outcome_basis, str) else None
         model = bind_model(self.formula, reader, spoken_for, discrete, options.interact, outcome_terms)
@@ -279,7 +319,11 @@ def _options(call: Call) -> dict[str, object]:
         "weights": options.weights is not None,
         "cluster": len(options.clusters) == 1,
         "two_way": len(options.clusters) == 2,
-        "survey": options.survey_strata is not None,
+        "survey": options.keywords["survey_strata"] is not None,
+        "fpc": options.fpc is not None,
+        "replicates": options.replicate_weights is not None,
+        "conley": options.cov_type == "conley",
+        "driscoll_kraay": options.cov_type == "driscoll-kraay",
         "by": options.by is not None,
         "indicator": options.missing == "indicator",
         "reweight": options.missing == "reweight",

@@ -18,10 +18,13 @@ from ..data.formula.model import Model, columns_of
 from ..data.frames.columns import read_numbers
 from ..data.frames.rows import DroppedRows, RowMap
 from ..data.frames.sources import is_partitioned
+from ..data.samples.selection import Selection
 from ..engine import LevelShares
-from ..inference.choices import COVARIANCES
+from ..inference.choices import covariance_of
 from ..inference.covariance import Clustering, Covariance
-from ..inference.survey import SurveyStrata, stratified
+from ..inference.survey import SurveyStrata
+from ..postestimation.changes import read_nearness
+from ..postestimation.chosen_clusters import FEWEST_LEVELS
 from ..postestimation.review import ClusterSupport
 from ..record.fit import Fit
 from ..record.record import Description, Record, RowAccount, own_positions
@@ -53,11 +56,24 @@ def finish(
     fits = records[0].fits
     used = None if row_map is None else own_positions(fits, row_map)
     nobs = int(sum(fit.counts.sum() for fit in _one_for_each_group(fits)) if used is None else used.sum())
-    covariance = _covariance(call, records[0], row_map, used, clusters or {}, dropped)
-    if call.roles.strata is not None and row_map is not None and used is not None:
-        strata = strata or read_strata(call.reader, call.roles.strata)
-        design = survey_design(call.reader, strata, row_map, clusters or {}, used)
-        covariance = stratified(covariance.name, covariance.size, covariance.clusterings, design)
+    options = call.options
+    design = nearness = None
+    if row_map is not None and used is not None:
+        if call.roles.strata is not None:
+            strata = strata or read_strata(call.reader, call.roles.strata, options.fpc)
+            strata = strata if options.keywords["survey_strata"] is not None else replace(strata, name="")
+            design = survey_design(call.reader, strata, row_map, clusters or {}, used)
+        nearness = read_nearness(options.cov_type, options.keywords["cov_kwds"], call.reader, row_map, used)
+        row_map = replace(row_map, levels=_levels_to_cluster_on(call, model, records[0], row_map, used))
+    covariance = covariance_of(
+        options.cov_type,
+        0 if used is None else len(used),
+        _clusterings(call, records[0], row_map, used, clusters or {}, dropped),
+        options.inference == "sample",
+        design,
+        nobs * bool(description.unit),
+        nearness,
+    )
     filled = {name: rows for name, (rows, is_level) in call.reader.filled.items() if not is_level}
     finished = []
     for place, record in enumerate(records):
@@ -92,14 +108,14 @@ def _with_covariance(record: Record, covariance: Covariance) -> Record:
     return replace(record, covariance=covariance)
 
 
-def _covariance(
+def _clusterings(
     call: Call,
     record: Record,
     row_map: RowMap | None,
     used: Array | None,
     clusters: Mapping[str, Array],
     dropped: DroppedRows,
-) -> Covariance:
+) -> tuple[Clustering, ...]:
     clusterings = []
     for way, name in enumerate(call.roles.clusters):
         codes = clusters.get(name)
@@ -113,8 +129,33 @@ def _covariance(
         elif row_map is None and dropped.unweighted:
             outside = count_unweighted_groups(call.data, name, str(call.roles.weights))
         clusterings.append(Clustering(name.rstrip("="), codes, count, shapes_blocks=not way, outside=outside))
-    kind = COVARIANCES[call.options.cov_type(bool(call.formula.fixed_effects))]
-    return kind(0 if used is None else len(used), tuple(clusterings), call.options.inference == "sample")
+    return tuple(clusterings)
+
+
+def has_look_of_panel(model: Model, has_arms: bool) -> bool:
+    """One set of fixed effects within which arms are compared is an experiment's strata, and no reason to cluster."""
+    effects = model.fixed_effects
+    return len(effects) > 1 or any(effect.shared or not has_arms for effect in effects)
+
+
+def _levels_to_cluster_on(
+    call: Call, model: Model, record: Record, row_map: RowMap, used: Array
+) -> dict[str, Array] | None:
+    """A survey's may be pairs."""
+    if not model.fixed_effects or row_map.owner is not None or not call.options.riesz.additive_scores:
+        return {}
+    if call.roles.clusters:
+        return None
+    if call.roles.strata is None and not has_look_of_panel(model, bool(record.fits[0].target.arms)):
+        return {}
+    selection = Selection(call.reader, model, replace(call.roles, weights=None))
+    rows = np.flatnonzero(used)
+    found = {}
+    for levels in (selection.levels(effect, rows) for effect in model.fixed_effects):
+        if levels.count >= FEWEST_LEVELS or call.roles.strata is not None:
+            found[levels.label] = np.full(len(used), -1, dtype=np.int32)
+            found[levels.label][rows] = levels.codes
+    return found
 
 
 def _one_for_each_group(fits: tuple[Fit, ...]) -> list[Fit]:

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .. import messages
 from ..core.errors import DataError, GRRError, OverlapError
 from ..core.matrices import Array
 from ..core.notices import Log, issue
 from ..core.passes import in_lockstep
+from ..dask.partitions import on_partitions
 from ..dask.sample import sharing_gaps
 from ..data.formula.binding import bind
 from ..data.formula.expressions import Expression
@@ -22,8 +25,10 @@ from ..data.frames.reader import callers_scope
 from ..data.frames.sources import as_frame, is_partitioned
 from ..data.samples.selection import gaps_in
 from ..engine import NoOverlap, read_options
+from ..inference.survey import check_stratified_type
 from ..keywords import DEFAULTS
-from ..postestimation.review import reviewed
+from ..postestimation.chosen_clusters import FEWEST_LEVELS, as_chosen, noisiness
+from ..postestimation.review import review_support, reviewed
 from ..record.record import Record, Specification
 from .arms import effect_of_arms
 from .call import Call, Parser, check_supported
@@ -32,10 +37,12 @@ from .curves.quantiles import quantile_effects
 from .decomposition import decomposition
 from .did.choice import difference_in_differences
 from .did.two_periods import baselines
+from .finishing import has_look_of_panel
 from .functionals import marginal_effect, policy_effect, user_functional
 from .late import complier_effect, complier_means
 from .mediation import mediation
 from .populations import calibrated_mean, parse_calibration_formula
+from .replicates import with_replicates
 from .sorted_effects import effects_by_rank
 
 MOST_WARNINGS = 2  # in an error
@@ -53,6 +60,7 @@ class Estimand:
     has_outcome: bool = True
     parse: Parser | None = None
     paired: Callable[[Call], Sequence[Expression]] = lambda call: ()
+    linear_model: str = "linear"
 
 
 ESTIMANDS = {
@@ -70,7 +78,7 @@ ESTIMANDS = {
     "functional": Estimand(user_functional, has_arms=False),
     "policy_effect": Estimand(policy_effect, has_arms=False),
     "dose_response": Estimand(dose_response, has_arms=False),
-    "qte": Estimand(quantile_effects),
+    "qte": Estimand(quantile_effects, linear_model="logit"),
     "decompose": Estimand(decomposition),
     "mediate": Estimand(mediation),
 }
@@ -121,11 +129,15 @@ def _call(specification: Specification, data: Any) -> Call:
     if not estimand.has_outcome:
         shared["outcome_model"] = "none"
     is_signed = estimand.has_arms or specification.keywords.get("sign") is not None
-    options = read_options(shared, is_signed, log)
+    options = read_options(shared, is_signed, log, estimand.linear_model)
     if is_partitioned(data):
         options = replace(options, n_jobs=1)  # Dask runs the partitions side by side
     else:
         data = as_frame(data)
+        if options.fpc is not None and options.survey_strata is None:
+            options = replace(
+                options, survey_strata=pd.Categorical.from_codes(np.zeros(len(data), int), ["the sample"])
+            )
     call = Call(
         specification,
         data,
@@ -137,7 +149,7 @@ def _call(specification: Specification, data: Any) -> Call:
     )
     check_supported(call)
     if options.survey_strata is not None:
-        options.cov_type(has_fixed_effects=False)  # refused before the fit, if it has no stratified form
+        check_stratified_type(options.cov_type, len(options.clusters))  # before the fit
     return call
 
 
@@ -159,6 +171,36 @@ def _sharing_rows(call: Call) -> list[tuple[int, ...]]:
 
 
 def _records(call: Call) -> list[Record]:
+    if call.options.replicate_weights is not None or call.options.keywords["replicate_scale"] is not None:
+        return with_replicates(call, _fitted)
+    is_open = call.options.cov_type == "auto" and not call.options.clusters
+    if is_open and call.formula.fixed_effects and is_partitioned(call.data):
+        return _clustered_by_levels(call) or _fitted(call)
+    return _fitted(call)
+
+
+def _clustered_by_levels(call: Call) -> list[Record]:
+    """On Dask, clusters are brought together as the rows are read. So each set of fixed effects takes a fit."""
+    has_arms = ESTIMANDS[call.specification.function].has_arms
+    model = call.select(has_arms).model
+    if not has_look_of_panel(model, has_arms):
+        return []
+    names = [effect.label for effect in model.fixed_effects if effect.label in call.reader.names]
+    if others := tuple(effect.label for effect in model.fixed_effects if effect.label not in names):
+        call.log.tell(messages.levels_not_tried(others))
+    seen = on_partitions(call.data, lambda part: [part[name].dropna().unique()[:FEWEST_LEVELS] for name in names])
+    fitted = []
+    for name, values in zip(names, zip(*seen)):
+        if len({value for own in values for value in own}) >= FEWEST_LEVELS:
+            with suppress(GRRError):
+                clustered = replace(call, options=replace(call.options, clusters=(name,)), log=Log([*call.log.notices]))
+                records = [as_chosen(record) for record in _fitted(clustered)]
+                review_support(records[0])
+                fitted.append(records)
+    return [max(own, key=noisiness) for own in zip(*fitted)]
+
+
+def _fitted(call: Call) -> list[Record]:
     specification = call.specification
     own = {name: value for name, value in specification.keywords.items() if name not in DEFAULTS}
     try:

@@ -3,6 +3,7 @@
 from ..learners.base import OutcomeLearner, Regression
 from ..learners.choice import choose_learners
 from ..learners.glm import GLM
+from ..learners.training import Starts
 from ..learners.weights.balancing import Balancing
 from ..learners.weights.learnt import Method
 from ..learners.weights.shares import LevelShares, Unweighted
@@ -14,6 +15,7 @@ from .preparation import prepare
 from .questions import estimate, fit, with_functional, with_responses
 from .ranking import RankedFold, ranked_folds
 from .restrictions import DROP, WHOLE_CELLS, restrict
+from .scoring import counts_models_as_fixed
 from .stage import Options, Response, Stage, read_options
 from .step import Step
 
@@ -36,11 +38,13 @@ __all__ = [
     "Regression",
     "Response",
     "Stage",
+    "Starts",
     "Step",
     "Unweighted",
     "bounded",
     "chain",
     "choose_learners",
+    "counts_models_as_fixed",
     "estimate",
     "fit",
     "prepare",

@@ -13,6 +13,7 @@ from ..core.matrices import Array
 from ..core.notices import Log, Notice
 from ..functionals import Target
 from ..keywords import AUTO
+from ..learners.training import Training
 from ..postestimation.balance import facing_target
 from ..record.fit import Fit, ModelReport
 from .estimators import Predicted
@@ -122,9 +123,10 @@ LEAST_SHARE = 0.02  # of Σα². The rows of a sign that has less add next to no
 
 
 def warn_of_few_carried_events(
-    blocks: Blocks[Predicted], target: Target, responses: Sequence[Response], logs: Sequence[Log]
+    blocks: Blocks[Predicted], whole: Training, responses: Sequence[Response], logs: Sequence[Log]
 ) -> None:
-    """Each response has its own log. One that has few events in the whole sample has been warned of already."""
+    """Each response has its own log. One that has few events in the whole sample is dealt with as that."""
+    target = whole.target
 
     def signed_parts(block: Predicted) -> Array:
         alpha = block.weights.omega * target.sign(block.rows.side)
@@ -142,10 +144,10 @@ def warn_of_few_carried_events(
         carriers = [parts[sign] >= LARGE * squares[sign] / sizes[sign] for sign in signs]
         return tuple(tuple(Tally.of(outcome[rows]) for rows in carriers) for outcome in block.rows.responses.T)
 
-    for response, log, own in zip(responses, logs, blocks.sum(tallies)):
-        if response.is_outcome and not any(notice.is_a(messages.few_events) for notice in log.notices):
-            for sign, tally in zip(signs, own):
-                log.extend(tally.few_events(response.label, CARRIERS[sign]))
+    for response, log, own, in_sample in zip(responses, logs, blocks.sum(tallies), whole.rare_events):
+        if response.is_outcome and not in_sample:
+            for rare in (rare for sign, tally in zip(signs, own) for rare in tally.rare_events(sign, 0.0)):
+                log.tell(messages.few_events(response.label, CARRIERS[rare.arm], rare.usual, rare.events, rare.rows))
 
 
 # Predictions far outside the outcome's range, as a learner gives at a held-out row with an outlying covariate.

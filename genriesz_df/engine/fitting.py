@@ -26,7 +26,7 @@ from .fits import fit_of_weights, fold_labels, learner_notices, predictions_of
 from .folds import Models, fit_nuisances
 from .linear_responses import LinearFit, LinearResponses, may_be_linear
 from .preparation import prepare
-from .remaining_bias import review_basis
+from .remaining_bias import formula_check, review_basis
 from .scoring import Scorer
 from .small_strata import fit_with_fixed_effects
 from .stage import Options, Stage
@@ -91,7 +91,7 @@ def _fit_each(
     stage: Stage, whole: Training, options: Options, log: Log, logs: list[Log], known: Sequence[Sequence[Models]]
 ) -> Step:
     splits = fit_nuisances(stage, whole, options, log, logs, known)
-    scorers = [Scorer(split, whole, options) for split in splits]
+    scorers = [Scorer(split, whole, options, stage.donors) for split in splits]
     shared = [fit_of_weights(stage, whole, split.blocks, options) for split in splits]
     folds = tuple(fold_labels(split.blocks) for split in splits) if options.cross_fit else ()
     by_response = [
@@ -104,11 +104,12 @@ def _fit_each(
         return [scorer.effects(place, own, learner, logs[place]) for scorer, own in zip(scorers, by_response[place])]
 
     if not whole.target.arms and options.riesz.weighs:
-        warn_of_few_carried_events(splits[0].blocks, whole.target, stage.responses, logs)
+        warn_of_few_carried_events(splits[0].blocks, whole, stage.responses, logs)
     scoring = [partial(effects, place) for place in range(len(logs))]
     scored = with_later_sums(scoring, scorers[0], shared[0], [blocks[0] for blocks in by_response])
     of_weights = [*review_weights(shared[0], options), *learner_notices(whole, splits[0].blocks, options)]
     fits, quantities = [], []
+    check = formula_check(stage, whole, options)
     for place, (blocks, by_split, own_log) in enumerate(zip(by_response, scored, logs)):
         names = [name for name in by_split[0] if all(name in split for split in by_split)]
         quantities.append(Estimates({name: tuple(split[name] for split in by_split) for name in names}))
@@ -122,6 +123,8 @@ def _fit_each(
             outcome_rmse=outcome_rmse,
             scores=debiased[0].parts[0].source if debiased[0].parts else None,
             folds=folds,
+            rare_events=whole.rare_events[place],
+            missed=check(blocks[median]) if check and stage.responses[place].is_modelled_outcome else None,
         )
         own_log.extend([*of_weights, *review_models(fit, splits[0].reports[place], options)])
         if stage.responses[place].has_model and options.uses.bases:
@@ -140,13 +143,15 @@ def _fit_linear(
     """The responses share their models' reports and the notices about those."""
     of_models = Log()
     (split,) = fit_nuisances(stage, whole, options, log, [of_models], known)
-    scorer = Scorer(split, whole, options)
+    scorer = Scorer(split, whole, options, stage.donors)
     blocks = split.blocks.unthreaded.map(methodcaller("with_response", 0))
     first = scorer.effects(0, blocks, stage.responses[0].model(options.outcome), of_models)
-    linear = LinearResponses(LinearFit.of(split, scorer, first))
+    check = formula_check(stage, whole, options)
+    checks = tuple(check if response.is_modelled_outcome else None for response in stage.responses)
+    linear = LinearResponses(LinearFit.of(split, scorer, first), whole.rare_events, checks)
     shared = replace(fit_of_weights(stage, whole, split.blocks, options), models=split.reports[0])
     if not whole.target.arms:
-        warn_of_few_carried_events(split.blocks, whole.target, stage.responses, logs)
+        warn_of_few_carried_events(split.blocks, whole, stage.responses, logs)
     of_models.extend(
         [*review_weights(shared, options), *review_models(linear.own_fit(shared, 0), split.reports[0], options)]
     )

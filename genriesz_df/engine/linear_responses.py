@@ -6,7 +6,7 @@ of any of them, or of any average of them, when that is asked for.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -23,7 +23,7 @@ from ..inference.projection import PseudoOutcome
 from ..learners.base import predict_by
 from ..learners.layouts import Layout, OutcomeEquation
 from ..learners.training import Training
-from ..record.fit import Fit
+from ..record.fit import Fit, FormulaCheck, RareEvents
 from .estimators import Estimate, Predicted, from_means, weight_sums, weighted_alpha, weighted_sum
 from .fits import predictions_of
 from .folds import Nuisances
@@ -64,6 +64,7 @@ class LinearFit:
     estimates: dict[str, Estimate]
     firsts: dict[str, tuple[Influence, InfluenceFunction]]
     feature_means: FeatureMeans
+    rare_events: tuple[Array | None, ...]
 
     @classmethod
     def of(cls, nuisances: Nuisances, scorer: Scorer, first: dict[str, Effects]) -> LinearFit:
@@ -93,7 +94,8 @@ class LinearFit:
             name: (scorer.influence(0, estimates[name]), (effects.loadings or ())[0].source)
             for name, effects in first.items()
         }
-        return cls(blocks, target, layouts, centres, coefficients, estimates, firsts, scorer.means)
+        rare_events = tuple(map(scorer.variance_for_rare_events, range(len(centres))))
+        return cls(blocks, target, layouts, centres, coefficients, estimates, firsts, scorer.means, rare_events)
 
     def predicted(self, response: int | Array) -> Blocks[Predicted]:
         """The blocks of one response, by its place; or of a combination, by its weights."""
@@ -108,6 +110,9 @@ class LinearFit:
             strata=first.strata,
             level_inflation=first.level_inflation,
             signal=partial(LinearFit._signal, self, estimator, response),
+            donors=first.donors,
+            rare_events=None if isinstance(response, np.ndarray) else self.rare_events[response],
+            weighted_like=first,
         )
 
     def _score_blocks(self, estimator: str, response: int | Array) -> Blocks[ScoreBlock]:
@@ -144,6 +149,8 @@ class LinearResponses:
     """Each response's scores are made once, since a covariance knows a source by its identity."""
 
     fit: LinearFit
+    rare_events: tuple[tuple[RareEvents, ...], ...]
+    checks: tuple[Callable[[Blocks[Predicted]], FormulaCheck] | None, ...]
     _made: dict[tuple[str, int], InfluenceFunction] = field(default_factory=dict)
 
     def contrasts(self, places: Sequence[int], names: Names, contrasts: Array) -> Estimates:
@@ -165,9 +172,11 @@ class LinearResponses:
         return Estimates({name: (of(name),) for name in self.fit.estimates})
 
     def own_fit(self, shared: Fit, place: int, **names: Any) -> Fit:
-        predictions, rmse = predictions_of(self.fit.predicted(place), shared.target, shared.columns.before.weight)
+        predicted, check = self.fit.predicted(place), self.checks[place]
+        predictions, rmse = predictions_of(predicted, shared.target, shared.columns.before.weight)
         scores = self.scores("ARW" if "ARW" in self.fit.estimates else "RW", place)
         names |= {"predictions": predictions, "outcome_rmse": rmse, "scores": scores}
+        names |= {"rare_events": self.rare_events[place], "missed": check and check(predicted)}
         return Fit(**vars(shared) | names)
 
     def scores(self, estimator: str, place: int) -> InfluenceFunction:
@@ -176,8 +185,11 @@ class LinearResponses:
         return self._made[estimator, place]
 
     def _scores_of_all(self, estimator: str) -> LinearInfluence:
+        rare_events = None
+        if given := [own for own in self.fit.rare_events if own is not None]:
+            rare_events = np.concatenate([0 * given[0] if own is None else own for own in self.fit.rare_events])
         return LinearInfluence(
-            **vars(self.scores(estimator, 0)),
+            **vars(replace(self.scores(estimator, 0), rare_events=rare_events)),
             responses=len(self.fit.centres),
             of_response=partial(self.scores, estimator),
             of_combination=partial(self.fit.scores, estimator),

@@ -13,7 +13,7 @@ from .. import messages
 from ..core.blocks import Blocks, Span
 from ..core.errors import DataError
 from ..core.matrices import Array, vstack
-from ..core.notices import Log, Notice
+from ..core.notices import Log
 from ..data.formula.encoding import ColumnInfo, Encoding, with_lower_orders
 from ..data.formula.model import Model
 from ..data.samples.moments import Moments
@@ -23,6 +23,7 @@ from ..functionals import Target
 from ..learners.base import OutcomeLearner
 from ..learners.features import Columns, scaling_in_place, scaling_of
 from ..learners.training import Training
+from ..record.fit import RareEvents
 from ..solvers.newton import Limits
 from .fixed_effects import strata_of, thin_slopes, with_level_terms
 from .stage import Options, Stage
@@ -62,20 +63,27 @@ class Tally:
             return Tally(None)
         return self._bounded(self.counts + other.counts)
 
-    def few_events(self, label: str, arm: str) -> Iterator[Notice]:
+    def rare_events(self, arm: int, step: float) -> Iterator[RareEvents]:
         """Residuals cannot show noise that the rows happen not to have."""
         if self.counts:
             usual, alike = self.counts.most_common(1)[0]
             rows = self.counts.total()
             if alike > max(1, rows / 2):
-                yield messages.few_events(label, arm, int(usual) if usual.is_integer() else usual, rows - alike, rows)
+                yield RareEvents(arm, usual, rows - alike, rows, step)
+
+
+def _step_between(values: list[float]) -> float:
+    """That of a binary outcome, or of its change between two periods. It is zero for any other."""
+    distinct = sorted(set(values))
+    is_change = len(distinct) == 3 and distinct[1] == distinct[0] + distinct[2] == 0
+    return distinct[1] - distinct[0] if len(distinct) == 2 or is_change else 0.0
 
 
 @dataclass(frozen=True)
 class ResponseFacts:
     """Block sums, with an entry for each response. `differs` marks the columns that are not a copy of it.
 
-    `tallies` has each arm's, for the responses that may have few events.
+    `tallies` has each arm's, for the responses that may have few events; and `values` some of their distinct values.
     """
 
     low: Array
@@ -83,6 +91,7 @@ class ResponseFacts:
     non_binary: Array
     differs: Array
     tallies: tuple[dict[int, Tally], ...]
+    values: dict[int, list[float]]
 
     @classmethod
     def of(cls, rows: Rows, target: Target, options: Options) -> ResponseFacts:
@@ -93,12 +102,16 @@ class ResponseFacts:
             for place, column in zip(*np.nonzero(~differs)):
                 differs[place, column] = (terms[:, column] != values[:, place]).any()
         counted = values if options.outcome is not None and options.outcome.predicts_probability else values[:0]
+        tallies = tuple(_tallies(values[rows.of_side(arm)]) for arm in target.quantity_arms)
+        tallied = {place for own in tallies for place, tally in own.items() if tally.counts is not None}
+        observed = values[target.with_outcome(rows)] if tallied else values
         return cls(
             low=values.min(axis=0, initial=np.inf),
             high=values.max(axis=0, initial=-np.inf),
             non_binary=np.count_nonzero((counted != 0) & (counted != 1), axis=0),
             differs=differs,
-            tallies=tuple(_tallies(values[rows.of_side(arm)]) for arm in target.quantity_arms),
+            tallies=tallies,
+            values={place: np.unique(observed[:, place])[:4].tolist() for place in tallied},
         )
 
     def __add__(self, other: ResponseFacts) -> ResponseFacts:
@@ -111,16 +124,28 @@ class ResponseFacts:
                 {place: own[place] + theirs[place] for place in own.keys() & theirs.keys()}
                 for own, theirs in zip(self.tallies, other.tallies)
             ),
+            values={place: own + other.values[place] for place, own in self.values.items() if place in other.values},
+        )
+
+    def rare_events(self, stage: Stage) -> tuple[tuple[RareEvents, ...], ...]:
+        """For each response."""
+        return tuple(
+            tuple(
+                rare
+                for arm, tallies in enumerate(self.tallies)
+                if place in tallies
+                for rare in tallies[place].rare_events(arm, _step_between(self.values[place]))
+            )
+            if response.is_outcome and place in self.values
+            else ()
+            for place, response in enumerate(stage.responses)
         )
 
     def reviewed(self, stage: Stage, learner: OutcomeLearner | None, moments: Moments, info: ColumnInfo) -> list[Log]:
-        """Refuses an outcome that cannot be fitted. Else, a log for each response."""
+        """Refuses an outcome that cannot be fitted. Else, an empty log for each response."""
         is_copy = ~moments.is_constant & ~self.differs & (moments.count.sum() > 8)
         by_response = zip(stage.responses, self.low.tolist(), self.high.tolist(), is_copy.any(axis=1).tolist())
-        by_arm = list(zip(stage.functional.target.arms or ("",), self.tallies))
-        logs = []
         for place, (response, low, high, has_copy) in enumerate(by_response):
-            logs.append(Log())
             if not response.is_outcome:
                 continue
             label = response.label
@@ -131,10 +156,7 @@ class ResponseFacts:
             if has_copy:
                 term = info.terms[int(np.argmax(is_copy[place]))]
                 raise DataError(f"The term {term} is a copy of the outcome {label}. Take it out.")
-            for arm, tallies in by_arm:
-                if place in tallies:
-                    logs[-1].extend(tallies[place].few_events(label, arm))
-        return logs
+        return [Log() for _ in stage.responses]
 
 
 def _tallies(values: Array) -> dict[int, Tally]:
@@ -259,6 +281,8 @@ def prepare(stage: Stage, options: Options, log: Log) -> tuple[Training, list[Lo
         strata={stratum.label: stratum.count for stratum in strata},
         side_shares=shares if target.arms and not moves_columns else None,
         stored_width=design.terms.stored_width,
+        rare_events=facts.rare_events(stage),
+        starts=options.starts,
     )
     return training, logs
 

@@ -77,6 +77,7 @@ def with_responses(step: Step, values: Array, responses: tuple[Response, ...]) -
         whole = replace(step.whole, blocks=blocks)
         facts = blocks.sum(lambda rows: ResponseFacts.of(rows, whole.target, step.options))
         logs = facts.reviewed(stage, step.options.outcome, whole.moments, whole.columns.terms)
+        whole = replace(whole, rare_events=facts.rare_events(stage))
         known = [[replace(own, regressions=None) for own in split] for split in step.models]
         new = fit_prepared(stage, whole, step.options, Log(), logs, known)
     return replace(new, shared_notices=step.shared_notices, account=step.account, invalid=step.invalid)

@@ -1,4 +1,4 @@
-"""A check that a basis is rich enough.
+"""A check that the terms, or a basis on them, are rich enough.
 
 The estimate's bias is the mean product of the two models' errors. So it takes a shape that the outcome model misses,
 and that the weights leave unbalanced. Each cluster's imbalance is taken in a fit to the other clusters' residuals,
@@ -7,24 +7,27 @@ which keeps its own noise out of the product.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 
 import numpy as np
-from scipy import special
 
 from .. import messages
 from ..bases.base import Scaler
-from ..core.blocks import Blocks, concatenate, take
+from ..core.blocks import Blocks, Deferred, concatenate, take
 from ..core.matrices import Array, dense, gram, group_sums, hstack
 from ..core.notices import Notice
 from ..core.threads import pulse
 from ..data.samples.rows import Inputs, Rows
 from ..functionals import Target
+from ..inference.intervals import as_normal
 from ..learners.auto.trees import CUT_PLACE
 from ..learners.base import Prediction
 from ..learners.training import Training
+from ..postestimation.review import CLEAR_EVIDENCE
+from ..record.fit import FormulaCheck
 from .estimators import Predicted, functional
 from .stage import Options, Stage
 
@@ -33,6 +36,8 @@ from .stage import Options, Stage
 
 CURVE_BINS = (6, 24)
 PAIR_BINS = 4
+EACH_VALUE = 0  # in place of a number of bins
+MOST_CODES = 100
 PAIRED_COLUMNS = 12
 LEAST_EVIDENCE = 2.0  # a normal deviate
 ROWS_PER_FEATURE = 5
@@ -45,6 +50,7 @@ class Shape:
 
     columns: tuple[int, ...]
     knots: tuple[Array, ...] = ()
+    is_of_codes: bool = False  # with a knot at each value
 
     @property
     def width(self) -> int:
@@ -89,7 +95,11 @@ class _Search:
         self._binned: dict[tuple[int, int], tuple[Array, Array]] = {}
 
     def best_curve(self, column: int) -> tuple[float, Shape]:
-        return max((self.scored((column,), bins) for bins in CURVE_BINS), key=lambda scored: scored[0])
+        """A column with few values may hold codes, whose order means nothing."""
+        found = [self.scored((column,), bins) for bins in CURVE_BINS]
+        if 2 < len(self._bins(column, EACH_VALUE)[0]) <= min(MOST_CODES, len(self.side) // ROWS_PER_FEATURE):
+            found.append(self.scored((column,), EACH_VALUE))
+        return max(reversed(found), key=lambda scored: scored[0])
 
     def scored(self, columns: tuple[int, ...], bins: int) -> tuple[float, Shape]:
         """The evidence that the residuals have a mean in the cells of a grid, in all arms together or in each."""
@@ -97,7 +107,7 @@ class _Search:
         for column in columns:
             cell = cell * (bins + 1) + self._bins(column, bins)[1]
         evidence = max(self._of_cells(cell), self._of_cells(cell * (self.side.max() + 1) + self.side))
-        return evidence, Shape(columns, tuple(self._bins(column, bins)[0] for column in columns))
+        return evidence, Shape(columns, tuple(self._bins(column, bins)[0] for column in columns), bins == EACH_VALUE)
 
     def scored_lines(self, columns: tuple[int, ...]) -> tuple[float, Shape]:
         """Many weak slopes, as a penalty leaves them, of which none would stand out alone."""
@@ -112,7 +122,7 @@ class _Search:
         """Knots at quantiles, and each row's nearest one."""
         if (column, bins) not in self._binned:
             ordered = np.sort(self.values[:, column])
-            knots = np.unique(ordered[np.arange(bins + 1) * (len(ordered) - 1) // bins])
+            knots = np.unique(ordered[np.arange(bins + 1) * (len(ordered) - 1) // bins] if bins else ordered)
             cuts = knots[:-1] + CUT_PLACE * np.diff(knots)
             self._binned[column, bins] = knots, np.searchsorted(cuts, self.values[:, column])
         return self._binned[column, bins]
@@ -129,7 +139,6 @@ def _deviate(sums: Array, variances: Array) -> float:
 
 
 HARMFUL_BIAS = 0.5  # standard errors, at which a 95% interval covers 92%
-CLEAR_EVIDENCE = 2.5  # a normal deviate
 MAX_ROWS = 20_000
 MAX_CELLS = 10_000_000
 PRIOR_ROWS = 5  # for each feature
@@ -153,46 +162,90 @@ class _Fitted:
     prediction: Prediction
 
 
+@dataclass(frozen=True)
+class _Question:
+    """`names` and `terms` have an entry for each column: the treatment's, if it is a number, and then the formula's."""
+
+    target: Target
+    contrasts: Array
+    names: tuple[str, ...]
+    terms: tuple[str, ...]
+    seed: int
+
+    @classmethod
+    def of(cls, stage: Stage, whole: Training, options: Options) -> _Question | None:
+        """None where there is nothing to check. A flexible outcome learner has looked for these shapes itself."""
+        if options.outcome is None or options.outcome.is_flexible or not options.riesz.weighs:
+            return None
+        columns = [own for own in (whole.columns.treatment, whole.columns.terms) if own is not None]
+        names, terms = sum((own.names for own in columns), ()), sum((own.terms for own in columns), ())
+        return cls(whole.target, stage.contrasts, names, terms, whole.seed)
+
+
 def review_basis(stage: Stage, whole: Training, blocks: Blocks[Predicted], options: Options) -> Iterator[Notice]:
-    """`blocks` hold one response. A flexible outcome learner has looked for these shapes itself."""
-    if options.outcome is None or options.outcome.is_flexible or not options.riesz.weighs:
+    """`blocks` hold one response."""
+    question = _Question.of(stage, whole, options)
+    if question is None or options.outcome is None:
         return
-    found = list(_missed_confounding(stage, whole, blocks))
-    yield from found
     basis = options.outcome.basis
-    if not found and basis is not None and basis._leaves_bias and basis is options.riesz.basis:
+    if found := _missed_confounding(question, whole.blocks.collect(), blocks):
+        shape, bias, _ = found
+        yield messages.basis_misses_confounding(tuple(question.names[column] for column in shape.columns[:3]), bias)
+    elif basis is not None and basis._leaves_bias and basis is options.riesz.basis:
         yield messages.basis_leaves_bias(type(basis).__name__)
 
 
-def _missed_confounding(stage: Stage, whole: Training, blocks: Blocks[Predicted]) -> Iterator[Notice]:
-    target = whole.target
-    fitted, share_checked = _some_rows(whole, blocks)
+def formula_check(
+    stage: Stage, whole: Training, options: Options
+) -> Callable[[Blocks[Predicted]], FormulaCheck] | None:
+    """The same for a plain formula, whose fit is too quick to wait for it. A cell's, among thousands, is not made."""
+    has_terms = bool(stage.sample.model.terms) or not whole.target.arms
+    if options.uses.bases or whole.blocks.lazy or stage.is_kept_whole or not has_terms:
+        return None
+    question = _Question.of(stage, whole, options)
+    return None if question is None else partial(_later, question)
+
+
+def _later(question: _Question, blocks: Blocks[Predicted]) -> FormulaCheck:
+    return FormulaCheck(Deferred(partial(_of_formula, question, blocks)))
+
+
+def _of_formula(question: _Question, blocks: Blocks[Predicted]) -> tuple[float, Notice] | None:
+    found = _missed_confounding(question, [block.rows for block in blocks.collect()], blocks)
+    if found is None:
+        return None
+    shape, bias, evidence = found
+    terms = tuple(dict.fromkeys(question.terms[column] for column in shape.columns[:3]))
+    return evidence, messages.formula_misses_confounding(terms, shape.is_of_codes, bias)
+
+
+def _missed_confounding(
+    question: _Question, parts: list[Rows], blocks: Blocks[Predicted]
+) -> tuple[Shape, float, float] | None:
+    """The clearest shape, the bias in standard errors, and the evidence for it. `parts` have the formula's columns."""
+    target = question.target
+    fitted, share_checked = _some_rows(question, parts, blocks)
     rows = fitted.rows
     has_outcome = rows.side < target.weighted_sides
     residual = np.where(has_outcome, rows.outcome - fitted.prediction.gamma, 0.0)
     if np.abs(residual).max() <= 1e-6 * np.ptp(rows.outcome[has_outcome]):
-        return
+        return None
     pulse()
     shapes = shapes_in(residual, _values(rows.observed), rows.side, rows.weight)
     if not shapes:
-        return
-    bias = _bias(fitted, residual, shapes, target, stage.contrasts)
-    errors = _standard_errors(fitted, residual, target, stage.contrasts) * np.sqrt(share_checked)
-    critical = CLEAR_EVIDENCE if rows.cluster is None else _with_few_clusters(rows.cluster)
-    is_clear = (np.abs(bias.size) > critical * bias.error) & (errors > 0)
+        return None
+    bias = _bias(fitted, residual, shapes, target, question.contrasts)
+    errors = _standard_errors(fitted, residual, target, question.contrasts) * np.sqrt(share_checked)
+    evidence = np.divide(np.abs(bias.size), bias.error, out=np.zeros(len(errors)), where=bias.error > 0)
+    if rows.cluster is not None:
+        evidence = as_normal(evidence, np.array(max(len(np.unique(rows.cluster)) - 1, 1)))
+    is_clear = (evidence > CLEAR_EVIDENCE) & (errors > 0)
     in_errors = np.divide(np.abs(bias.size), errors, out=np.zeros(len(errors)), where=is_clear)
-    if in_errors.max() > HARMFUL_BIAS:
-        names = (*(whole.columns.treatment.names if whole.columns.treatment else ()), *whole.columns.terms.names)
-        clearest = tuple(names[column] for column in shapes[0].columns[:3])
-        yield messages.basis_misses_confounding(clearest, float(in_errors.max()))
+    worst = int(np.argmax(in_errors))
+    return (shapes[0], float(in_errors[worst]), float(evidence[worst])) if in_errors[worst] > HARMFUL_BIAS else None
 
 
-def _with_few_clusters(cluster: Array) -> float:
-    """The critical value of the same level for Student's t."""
-    return float(special.stdtrit(max(len(np.unique(cluster)) - 1, 1), special.ndtr(CLEAR_EVIDENCE)))
-
-
-def _some_rows(whole: Training, blocks: Blocks[Predicted]) -> tuple[_Fitted, float]:
+def _some_rows(question: _Question, parts: list[Rows], blocks: Blocks[Predicted]) -> tuple[_Fitted, float]:
     """All the rows or whole clusters drawn at random, in the data's order, and their share of the sample."""
     position, omega, responses, prediction = concatenate(
         [
@@ -200,10 +253,9 @@ def _some_rows(whole: Training, blocks: Blocks[Predicted]) -> tuple[_Fitted, flo
             for block in blocks.collect()
         ]
     )
-    most = min(MAX_ROWS, MAX_CELLS // len(whole.columns.terms.names))
-    parts = whole.blocks.collect()
+    most = min(MAX_ROWS, MAX_CELLS // len(question.names))
     units = [rows.position if rows.cluster is None else rows.cluster for rows in parts]
-    draws = np.random.default_rng((whole.seed, 3)).random(max(own.max(initial=0) for own in units) + 1)
+    draws = np.random.default_rng((question.seed, 3)).random(max(own.max(initial=0) for own in units) + 1)
     drawn = np.sort(np.concatenate([draws[own] for own in units]))
     cut = drawn[min(most, len(drawn)) - 1]
     rows = concatenate([take(part, np.flatnonzero(draws[own] <= cut)) for part, own in zip(parts, units)])

@@ -15,9 +15,10 @@ from ..core.errors import DataError
 from ..core.matrices import Array
 from ..core.notices import Log
 from ..functionals import Quantity, Target
-from ..inference.effects import Effects, InfluenceFunction, ResidualTerm, ScoreBlock
+from ..inference.effects import Effects, InfluenceFunction, ResidualTerm, ScoreBlock, merged
 from ..inference.leverage import MeanLeverage
 from ..inference.strata import Strata
+from ..inference.totals import totals_by
 from ..learners.base import OutcomeLearner
 from ..learners.extrapolation.outcomes import JointModel, scaled_columns
 from ..learners.layouts import WeightEquation
@@ -138,6 +139,21 @@ class OrthogonalScore:
         )
 
 
+def inflation_for_folds(scores: Blocks[ScoreBlock], predicted: Blocks[Predicted]) -> float:
+    """Each fold's learners leave a bias of their own, which the scores do not show and the folds' estimates do.
+
+    With K folds, a K-th of what their spread exceeds the scores' variance by is added to it.
+    """
+    block = merged(scores.collect())
+    fold = np.unique(np.concatenate([own.rows.fold for own in predicted.collect()]), return_inverse=True)[1]
+    totals = block.influence * block.weight[:, None]
+    totals = totals[:, 1:] - totals[:, :1] if totals.shape[1] > 1 else totals
+    within = np.sum((totals if block.cluster is None else totals_by(totals, block.cluster)) ** 2)
+    folds = fold.max() + 1
+    between = np.sum(totals_by(totals, fold) ** 2) * folds / (folds - 1)
+    return float(1 + max(between / within - 1, 0) / folds) if within else 1.0
+
+
 def counts_models_as_fixed(options: Options) -> bool:
     """A learner has no equation, so even without cross-fitting the orthogonal score is all there is."""
     return options.cross_fit or any(learner.is_flexible for learner in options.learners)
@@ -146,12 +162,14 @@ def counts_models_as_fixed(options: Options) -> bool:
 class Scorer:
     """Scores the responses of one split."""
 
-    def __init__(self, nuisances: Nuisances, whole: Training, options: Options) -> None:
+    def __init__(self, nuisances: Nuisances, whole: Training, options: Options, donors: tuple[int, ...]) -> None:
+        self.donors = donors
         self.nuisances = nuisances
         self.whole = whole
         self.options = options
         self.quantities = whole.target.quantities(whole.points)
         self.means = FeatureMeans(whole.total, nuisances.known_moments)
+        self._squares: Array | None = None
         self.strata = None
         if whole.strata:
             rows = whole.blocks.deferred_map(partial(strata_rows, whole.total))
@@ -216,6 +234,7 @@ class Scorer:
             return representer.own_scores(*self._by_row(blocks, estimate), estimate.values)
         signal = None
         sums_per_cluster = np.inf
+        fold_inflation = 1.0
         if counts_models_as_fixed(self.options) or (estimator.uses_alpha and not self._weight_equations):
             is_debiased = estimator.uses_alpha and (estimator.uses_gamma or not has_model)
             if not is_debiased:
@@ -223,6 +242,8 @@ class Scorer:
             make = partial(OrthogonalScore(estimate, whole.target, self.quantities, whole.total).score_blocks, blocks)
             if has_model and self.options.riesz.extrapolates:
                 make = partial(self._extrapolation_noise.added_to, make)
+            if self.options.cross_fit and any(learner.is_flexible for learner in self.options.learners):
+                fold_inflation = inflation_for_folds(make(), blocks)
         else:
             influence = self.influence(place, estimate)
             make = partial(influence.score_blocks, blocks, self.means)
@@ -245,7 +266,33 @@ class Scorer:
             level_inflation=inflation,
             signal=signal,
             sums_per_cluster=sums_per_cluster,
+            donors=self.donors,
+            rare_events=self.variance_for_rare_events(place),
+            fold_inflation=fold_inflation,
         )
+
+    def variance_for_rare_events(self, place: int) -> Array | None:
+        binary = [rare for rare in self.whole.rare_events[place] if rare.step]
+        if not binary:
+            return None
+        added = np.zeros(len(self.quantities))
+        for rare in binary:
+            added[rare.arm] = rare.added_variance(self._effective_rows[rare.arm])
+        return added
+
+    @property
+    def _effective_rows(self) -> Array:
+        """By quantity. Without arms the weights are not a mean's, and one over the sum of their squares serves."""
+
+        total, arms = self.whole.total, self.whole.target.quantity_arms
+
+        def squares(block: Predicted) -> Array:
+            weights = (block.rows.weight * block.weights.omega / total) ** 2
+            return np.array([weights[block.rows.of_side(arm)].sum() for arm in arms])
+
+        if self._squares is None:
+            self._squares = self.nuisances.blocks.sum(squares)
+        return 1 / self._squares
 
     @cached_property
     def _extrapolation_noise(self) -> ExtrapolationNoise:

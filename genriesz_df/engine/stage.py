@@ -18,16 +18,16 @@ from ..data.samples.sample import Sample
 from ..functionals import Functional
 from ..generators import Generator
 from ..inference.choices import read_covariance
-from ..inference.survey import stratified_type
 from ..keywords import AUTO, DEFAULTS, checked
 from ..learners.base import Learner, OutcomeLearner, RieszLearner
 from ..learners.choice import choose_learners
 from ..learners.features import FeatureUses
+from ..learners.training import Starts
 
 # The shared keywords, checked against each other and resolved into learners.
 
 
-_SETTLED = {"cross_fit", "estimator", "progress"}
+_SETTLED = {"cov_type", "cross_fit", "estimator", "progress"}
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class Options:
     outcome: OutcomeLearner | None
     cross_fit: bool
     estimator: str
+    cov_type: str
     clusters: tuple[Any, ...]
     progress: Progress
     generator: Generator | None
@@ -54,6 +55,8 @@ class Options:
     weights: Any
     by: Any
     survey_strata: Any
+    fpc: Any
+    replicate_weights: Any
     missing: str
     overlap: str
     trim: tuple[float, float] | None
@@ -63,6 +66,7 @@ class Options:
     tol: float
     n_jobs: int | None
     needs_dummies: bool = False  # a column for each level, where they could be absorbed
+    starts: Starts | None = None
 
     def without_extrapolation(self) -> Options:
         """For an estimand whose outcome model cannot make up for weights that do not exist, however few."""
@@ -99,11 +103,6 @@ class Options:
         """Each response then has weights of its own."""
         return any(basis._supervised for basis in self.uses.bases)
 
-    def cov_type(self, has_fixed_effects: bool) -> str:
-        given = self.keywords
-        name = read_covariance(given["cov_type"], given["cluster"], given["cov_kwds"], has_fixed_effects)[0]
-        return name if self.survey_strata is None else stratified_type(given["cov_type"] and name, len(self.clusters))
-
     @property
     def fold_column(self) -> Any:
         return None if isinstance(self.folds, Real) else self.folds
@@ -117,10 +116,10 @@ class Options:
 _AS_GIVEN = {field.name for field in fields(Options)} & DEFAULTS.keys() - _SETTLED
 
 
-def read_options(keywords: Mapping[str, Any], signed: bool, log: Log) -> Options:
+def read_options(keywords: Mapping[str, Any], signed: bool, log: Log, linear: str = "linear") -> Options:
     given = checked(keywords)
-    riesz, outcome = choose_learners(given, signed, log)
-    clusters = read_covariance(given["cov_type"], given["cluster"], given["cov_kwds"])[1]
+    riesz, outcome = choose_learners(given, signed, log, linear)
+    cov_type, clusters = read_covariance(given["cov_type"], given["cluster"], given["cov_kwds"])
     estimator = given["estimator"] or ("rw" if outcome is None else "arw")
     if outcome is None and estimator != "rw":
         raise GRRError(f"estimator={estimator!r} needs an outcome model, and outcome_model='none' gives RW alone.")
@@ -130,6 +129,7 @@ def read_options(keywords: Mapping[str, Any], signed: bool, log: Log) -> Options
         outcome=outcome,
         cross_fit=False,
         estimator=estimator.upper(),
+        cov_type=cov_type,
         clusters=clusters,
         progress=Progress(given["progress"]),
         **{name: given[name] for name in _AS_GIVEN},
@@ -175,6 +175,10 @@ class Response:
     learner: OutcomeLearner | None = None
     has_model: bool = True
 
+    @property
+    def is_modelled_outcome(self) -> bool:
+        return self.is_outcome and self.has_model
+
     def model(self, default: OutcomeLearner | None) -> OutcomeLearner | None:
         return (self.learner or default) if self.has_model else None
 
@@ -204,6 +208,18 @@ class Stage:
         """By default, the formula's outcomes. Weights without an outcome get a response of zeros."""
         outcomes = tuple(Response(outcome.label) for outcome in self.sample.model.outcomes)
         return self.own_responses or outcomes or (Response("", is_outcome=False),)
+
+    @property
+    def donors(self) -> tuple[int, ...]:
+        """For each arm, the one whose noise stands in for its own if it has one unit.
+
+        That is the control, and for the control the next arm. Treated arms in a run follow as many of their controls.
+        """
+        arms = len(self.functional.target.arms)
+        if not self.treated_arms:
+            return (1, *[0] * (arms - 1)) if arms > 1 else ()
+        run = next(step for step in range(1, arms + 1) if self.treated_arms[0] + step not in self.treated_arms)
+        return tuple(arm - run * (arm in self.treated_arms) for arm in range(arms))
 
     def with_response(self, place: int) -> Stage:
         return replace(self, sample=self.sample.with_response(place), own_responses=(self.responses[place],))

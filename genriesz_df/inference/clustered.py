@@ -53,24 +53,27 @@ def two_way_inflation(block: ScoreBlock, ways: Sequence[Array]) -> float:
 
 
 @dataclass(frozen=True)
-class _ByCluster:
+class ByCluster:
     """A row of `sums` for each of the sorted `codes`. Data that are sorted by cluster have few in a partition."""
 
     codes: Array
     sums: Array
 
     @classmethod
-    def of(cls, cluster: Array, values: Array) -> _ByCluster:
+    def of(cls, cluster: Array, values: Array) -> ByCluster:
         return cls(np.flatnonzero(np.bincount(cluster)), totals_by(values, cluster))
 
-    def __add__(self, other: _ByCluster) -> _ByCluster:
+    def at(self, cluster: Array) -> Array:
+        return self.sums[self.codes.searchsorted(cluster)]
+
+    def __add__(self, other: ByCluster) -> ByCluster:
         if np.array_equal(self.codes, other.codes):
-            return _ByCluster(self.codes, self.sums + other.sums)
+            return ByCluster(self.codes, self.sums + other.sums)
         codes = np.union1d(self.codes, other.codes)
         sums = np.zeros((len(codes), self.sums.shape[1]))
         sums[np.searchsorted(codes, self.codes)] = self.sums
         sums[np.searchsorted(codes, other.codes)] += other.sums
-        return _ByCluster(codes, sums)
+        return ByCluster(codes, sums)
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,7 @@ class _Regression:
 
     quantity: int
     width: int
-    by_cluster: _ByCluster
+    by_cluster: ByCluster
 
     @classmethod
     def of(cls, term: ResidualTerm, cluster: Array) -> _Regression:
@@ -99,18 +102,19 @@ class _Regression:
             sums[places, : 2 * width] = (loadings @ whitened).reshape(len(places), 2 * width)
             weighted = whitened * (mass[rows] * real)[:, :, None]
             sums[places, 2 * width :] = (weighted.transpose(0, 2, 1) @ whitened)[:, upper[0], upper[1]]
-        return cls(term.quantity, width, _ByCluster(cluster[clusters.order[clusters.starts]], sums))
+        return cls(term.quantity, width, ByCluster(cluster[clusters.order[clusters.starts]], sums))
 
     def __add__(self, other: _Regression) -> _Regression:
         return replace(self, by_cluster=self.by_cluster + other.by_cluster)
 
-    def deletion(self) -> Array:
-        """What each cluster's total gains when the regression is fitted without it."""
+    def deletion(self, power: float) -> tuple[Array, ByCluster]:
+        """What each cluster's total gains when the regression is fitted without it; and the solve that gives that."""
         pull, moved, half = np.split(self.by_cluster.sums, [self.width, 2 * self.width], axis=1)
         rows, columns = np.triu_indices(self.width)
         shares = np.empty((len(half), self.width, self.width))
         shares[:, rows, columns] = shares[:, columns, rows] = half
-        return np.einsum("gi,gi->g", moved, deletion_from_shares(shares, pull, 1.0)[0])
+        solved = deletion_from_shares(shares, pull, power)[0]
+        return np.einsum("gi,gi->g", moved, solved), ByCluster(self.by_cluster.codes, solved)
 
 
 def cells_for_hat(width: int) -> int:
@@ -121,31 +125,42 @@ def cells_for_hat(width: int) -> int:
 def plain_totals(blocks: Blocks[ScoreBlock]) -> Array:
     """A row for each cluster that occurs, and a column for each quantity."""
 
-    def sums(block: ScoreBlock) -> _ByCluster:
+    def sums(block: ScoreBlock) -> ByCluster:
         assert block.cluster is not None
-        return _ByCluster.of(block.cluster, block.influence * block.weight[:, None])
+        return ByCluster.of(block.cluster, block.influence * block.weight[:, None])
 
-    totals: _ByCluster = blocks.sum(sums)
+    totals: ByCluster = blocks.sum(sums)
     return totals.sums
 
 
-def jackknife_totals(blocks: Blocks[ScoreBlock]) -> Array:
-    """The same, with each cluster left out of the means and the regressions, which must have no absorbed levels."""
+def jackknife_totals(blocks: Blocks[ScoreBlock], power: float) -> tuple[Array, tuple[ByCluster, ...]]:
+    """The same, with each cluster left out of the means and the regressions, which must have no absorbed levels.
+
+    Each term's solves come with them.
+    """
     of_rows, regressions = blocks.sum(_jackknife_sums)
     share = of_rows.sums[:, 0]
     influence, plug_in = np.split(of_rows.sums[:, 1:], 2, axis=1)
-    totals = influence + plug_in * growth_without(share)[:, None]
-    for regression in regressions:
-        places = np.searchsorted(of_rows.codes, regression.by_cluster.codes)
-        totals[places, regression.quantity] += regression.deletion()
-    return totals
+    totals = influence + plug_in * growth_without(share, power)[:, None]
+    deletions = [regression.deletion(power) for regression in regressions]
+    for regression, (gains, solves) in zip(regressions, deletions):
+        totals[of_rows.codes.searchsorted(solves.codes), regression.quantity] += gains
+    return totals, tuple(solves for _, solves in deletions)
 
 
-def _jackknife_sums(block: ScoreBlock) -> tuple[_ByCluster, tuple[_Regression, ...]]:
+def change_by_solves(term: ResidualTerm, cluster: Array, solves: ByCluster) -> Array:
+    """What the correction adds to the loading of rows that are only some of their clusters'."""
+    hat = term.hat
+    assert isinstance(hat, Leverage)
+    shift = np.einsum("ij,ij->i", dense(hat.features @ hat.root), solves.at(cluster))
+    return shift if hat.has_link else hat.curvature * shift
+
+
+def _jackknife_sums(block: ScoreBlock) -> tuple[ByCluster, tuple[_Regression, ...]]:
     assert block.cluster is not None and block.plug_in is not None and block.recentring is None
     values = np.column_stack([np.broadcast_to(block.target_share, len(block.weight)), block.influence, block.plug_in])
     regressions = tuple(_Regression.of(term, block.cluster[term.rows]) for term in block.terms)
-    return _ByCluster.of(block.cluster, values * block.weight[:, None]), regressions
+    return ByCluster.of(block.cluster, values * block.weight[:, None]), regressions
 
 
 MOST_CLUSTER_SUMS = 6e6  # that a partition may send for the jackknife. With more, the rows are shuffled.
@@ -177,7 +192,13 @@ class CRV1(Covariance):
         return float(np.sqrt(two_way_inflation(merged(source.blocks.value.collect()), ways)))
 
     def blocks(self, source: InfluenceFunction) -> Blocks[ScoreBlock]:
-        return source.blocks.value.with_whole_clusters()
+        """One block where the clusters cut across them. The last is kept, with its solve."""
+        if self.clusterings[0].shapes_blocks:
+            return source.blocks.value.with_whole_clusters()
+        if self._memo.get("last", (None,))[0] is not source:
+            self._memo["last"] = source, Blocks([merged(source.blocks.value.collect())])
+        blocks: Blocks[ScoreBlock] = self._memo["last"][1]
+        return blocks
 
     def independent(self, scores: Matrix, positions: Array) -> Independent:
         way = self.clusterings[0]
@@ -233,11 +254,6 @@ class CRV3(CRV1):
         clusters = self.clusterings[0].count
         return 1.0 if source.has_leverage else (clusters / (clusters - 1)) ** self.power
 
-    def blocks(self, source: InfluenceFunction) -> Blocks[ScoreBlock]:
-        if self.clusterings[0].shapes_blocks:
-            return super().blocks(source)
-        return Blocks([merged(source.blocks.value.collect())])
-
     def plug_in_change(self, block: ScoreBlock) -> Array | None:
         if block.plug_in is None:
             return None
@@ -250,11 +266,12 @@ class CRV3(CRV1):
         return term.change(self, partial(term.hat.without_own_cluster, cluster=cluster, power=self.power))
 
     def _spares_shuffle(self, source: InfluenceFunction) -> bool:
-        return self.power == 1 and super()._spares_shuffle(source) and _cluster_sums(source) <= MOST_CLUSTER_SUMS
+        return super()._spares_shuffle(source) and _cluster_sums(source) <= MOST_CLUSTER_SUMS
 
     def _totals(self, source: InfluenceFunction) -> Array:
         with alone() if _cluster_sums(source) > SHARED_CLUSTER_SUMS else nullcontext():
-            return jackknife_totals(self._unshuffled(source))
+            totals, self._memo[source, "solves"] = jackknife_totals(self._unshuffled(source), self.power)
+        return totals
 
 
 def _cluster_sums(source: InfluenceFunction) -> float:

@@ -174,7 +174,7 @@ class Clustering:
     """`codes` is by position. It is None on Dask, whose blocks carry their own, and in a file without rows.
 
     `shapes_blocks` says that the fit's blocks were cut to keep these clusters whole. Besides the `count` that are used,
-    a survey drew some that lie `outside` its domain.
+    a survey drew some that lie `outside` its domain. One that `is_chosen` is a fixed effect's, taken by default.
     """
 
     name: str
@@ -182,6 +182,7 @@ class Clustering:
     count: int
     shapes_blocks: bool = False
     outside: int = 0
+    is_chosen: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,9 +195,23 @@ class Covariance:
     name: ClassVar[str] = "HC0"
     mends_levels: ClassVar[bool] = False  # HC0 is the textbook's sum of squares, whatever the design
     pools_degrees: ClassVar[bool] = True  # each fit has its own degrees of freedom, which a test across fits adds up
+    is_default: ClassVar[bool] = False
     size: int
     clusterings: tuple[Clustering, ...] = ()
     of_sample: bool = False
+
+    @property
+    def cov_type(self) -> str:
+        """As the keyword has it."""
+        return "auto" if self.is_default else self.name
+
+    @property
+    def may_be_indefinite(self) -> bool:
+        return len(self.clusterings) == 2
+
+    def has_draws(self, effects: Effects) -> bool:
+        """Whether the covariance is the sum of squares of `independent`, which the bootstrap can multiply."""
+        return not effects.is_lazy
 
     @property
     def degrees_of_freedom(self) -> float:

@@ -70,6 +70,10 @@ class InfluenceFunction:
 
     `extra` is a covariance that no row carries: matching's reuse of rows, or all of it in a file without rows.
     `signal` takes these scores and a loading to a `signals.Signal`, where the models have equations. No file holds it.
+
+    The last four fields serve the default rule. `donors` has, for each arm, the one whose noise may stand in for its
+    own. `rare_events` is the variance that each quantity gains from an event and a non-event. `weighted_like` is
+    another response's scores, with the same weights and leverage.
     """
 
     blocks: Deferred[Blocks[ScoreBlock]]
@@ -83,6 +87,14 @@ class InfluenceFunction:
     degrees: Array | float = np.inf  # of freedom, in a file without rows: each quantity's, or the least
     signal: Callable[[InfluenceFunction, Array], Any] | None = None
     sums_per_cluster: float = np.inf  # that the jackknife needs for all the responses, if partitions split the clusters
+    donors: tuple[int, ...] = ()
+    rare_events: Array | None = None
+    fold_inflation: float = 1.0  # of the variance, for the spread between the folds
+    weighted_like: InfluenceFunction | None = None
+
+    @property
+    def geometry(self) -> InfluenceFunction:
+        return self.weighted_like or self
 
     @classmethod
     def known(

@@ -63,6 +63,18 @@ class IndependentSets:
             return variances.sum(axis=0) ** 2 / (variances**2 / self.degrees[:, None]).sum(axis=0)
 
 
+def pooled_degrees(covariances: list[Array], degrees: Array) -> float:
+    """The same for a sum of independent covariances, each with its own degrees of freedom."""
+    total = np.sum(covariances, axis=0)
+    scale = np.sqrt(np.where(total.diagonal() > 0, total.diagonal(), 1))
+    values, vectors = np.linalg.eigh(total / np.outer(scale, scale))
+    whitening = vectors[:, values > 1e-10] / np.sqrt(values[values > 1e-10]) / scale[:, None]
+    shares = whitening.T @ np.array(covariances) @ whitening
+    traces, squares = np.einsum("sii->s", shares), np.einsum("sij,sij->s", shares, shares)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return IndependentSets(np.arange(len(degrees)), degrees).of_shares(whitening.shape[1], traces, squares)
+
+
 # Linear hypotheses, and the Anderson–Rubin set for a ratio. Text is parsed here because formulaic's LinearConstraints
 # refuses 'a = -1', '1e-3' and '==', and reads 'a = b = 1' as the one restriction a − b = −1.
 

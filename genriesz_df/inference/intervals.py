@@ -129,14 +129,14 @@ def _is_made_at_once(effects: Effects, covariance: Covariance) -> bool:
     if effects.loadings is None:
         return False
     takes_a_pass = len(effects.condensed) == 1 or effects.is_lazy
-    return len(covariance.clusterings) == 2 or (takes_a_pass and len(effects.keys) <= FEW_EFFECTS)
+    return covariance.may_be_indefinite or (takes_a_pass and len(effects.keys) <= FEW_EFFECTS)
 
 
 def _over_splits(splits: Sequence[Effects], covariance: Covariance) -> tuple[Array, bool]:
     """The covariance, and whether it was indefinite."""
     matrices = [covariance.matrix(split) for split in splits]
     mended = matrices
-    if len(covariance.clusterings) == 2 and splits[0].loadings is not None:
+    if covariance.may_be_indefinite and splits[0].loadings is not None:
         mended = [_without_negative_part(matrix) for matrix in matrices]
     return _median_over_splits(splits, mended), any(new is not old for new, old in zip(mended, matrices))
 

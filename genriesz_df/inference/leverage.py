@@ -62,6 +62,7 @@ SATURATED = 1e-8  # 1 − h below this: the row or cluster has a coefficient of 
 HEAVY = 0.9  # leverage, above which the polynomial would be long
 PRECISION = 1e-11
 LARGE_CLUSTER = 96  # rows
+MANY_LEVELS = 100  # in one cluster, whose dummies are then never made dense
 
 
 def _growth(leverage: Array, power: float) -> Array:
@@ -87,6 +88,32 @@ def _by_spectrum(values: Array, directions: Array, right: Array, power: float) -
     is_saturated = 1 - values <= SATURATED
     growth = np.where(is_saturated, 0.0, _growth(np.where(is_saturated, 0.0, values), power))
     return power * right + directions.T @ ((growth - power) * (directions @ right)), bool(is_saturated.any())
+
+
+def _by_lanczos(whitened: Array, dummies: Matrix, mass: Array, pull: Array, power: float) -> tuple[Array, bool]:
+    """The spectrum in the Krylov space of the pull. A year that holds many workers has few distinct leverages."""
+
+    def on_rows(vector: Array) -> Array:
+        return whitened @ vector[: whitened.shape[1]] + dummies @ vector[whitened.shape[1] :]
+
+    def on_columns(vector: Array) -> Array:
+        return np.append(whitened.T @ vector, dummies.T @ vector)
+
+    right = on_columns(pull)
+    basis, images = np.zeros((2, 0, len(right)))
+    step, solved, is_singular = right, np.zeros(len(right)), False
+    while np.linalg.norm(step) > (PRECISION if len(basis) else 0) and len(basis) < len(right):
+        basis = np.vstack([basis, step / np.linalg.norm(step)])
+        images = np.vstack([images, on_columns(mass * on_rows(basis[-1]))])
+        values, vectors = np.linalg.eigh(basis @ images.T)
+        before = solved
+        solved, is_singular = _by_spectrum(values, vectors.T @ basis, right, power)
+        if np.linalg.norm(solved - before) <= PRECISION * np.linalg.norm(solved):
+            break
+        step = images[-1]
+        for _ in range(2):  # once leaves rounding error, which grows
+            step = step - basis.T @ (basis @ step)
+    return on_rows(solved), is_singular
 
 
 def deletion_from_shares(shares: Array, right: Array, power: float) -> tuple[Array, Array]:
@@ -165,9 +192,10 @@ class ClusterColumns:
 
     def _exactly(self, rows: Array, pull: Array, power: float) -> tuple[Array, bool]:
         cell = pd.factorize(self.cell[rows])[0]
-        dummies = np.zeros((len(rows), cell.max() + 1))
-        dummies[np.arange(len(rows)), cell] = self.unit[rows]
-        features = np.hstack([self.whitened[rows], dummies])
+        dummies = sparse.csr_matrix((self.unit[rows], cell, np.arange(len(rows) + 1)))
+        if dummies.shape[1] > MANY_LEVELS:
+            return _by_lanczos(self.whitened[rows], dummies, self.mass[rows], pull, power)
+        features = np.hstack([self.whitened[rows], dummies.toarray()])
         _, singular, directions = np.linalg.svd(features * np.sqrt(self.mass[rows])[:, None], full_matrices=False)
         solved, is_singular = _by_spectrum(singular**2, directions, features.T @ pull, power)
         return features @ solved, is_singular
@@ -293,10 +321,10 @@ class MeanLeverage:
 def cluster_deletion(cluster: Array, mass: Array, power: float = 1.0) -> Array:
     """How much a row's distance from a mean grows when its cluster is left out. `mass` is its share in that mean."""
     cluster = narrowed(cluster)
-    growth = growth_without(np.bincount(cluster, mass))[cluster]
-    return growth if power == 1 else np.abs(1 + growth) ** power - 1
+    return growth_without(np.bincount(cluster, mass), power)[cluster]
 
 
-def growth_without(share: Array) -> Array:
+def growth_without(share: Array, power: float = 1.0) -> Array:
     """The same for a cluster that has this share in the mean."""
-    return np.divide(share, 1 - share, out=np.zeros(len(share)), where=np.abs(1 - share) > SATURATED)
+    growth = np.divide(share, 1 - share, out=np.zeros(len(share)), where=np.abs(1 - share) > SATURATED)
+    return growth if power == 1 else np.abs(1 + growth) ** power - 1

@@ -116,7 +116,8 @@ class OrthogonalPseudoOutcome(PseudoOutcome):
 
 def scores_like(source: InfluenceFunction, block: ScoreBlock) -> InfluenceFunction:
     """Other scores on the same fit, which HC1 corrects alike."""
-    return InfluenceFunction(Deferred.of(Blocks([block])), source.rows, source.parameters)
+    inflation = source.fold_inflation
+    return InfluenceFunction(Deferred.of(Blocks([block])), source.rows, source.parameters, fold_inflation=inflation)
 
 
 def moments(signal: PseudoOutcome, multipliers: ByPosition) -> Effects:

@@ -43,7 +43,7 @@ class Draws:
         effects = splits[0]
         _check_has_draws(effects, covariance)
         random = np.random.default_rng(seed)
-        if effects.is_lazy:
+        if not covariance.has_draws(effects):
             statistics = _with_normal_multipliers(covariance.matrix(effects), reps, random)
         else:
             positions, scores = covariance.compact_rows(effects)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy import sparse
 from ..core.errors import DataError, GRRError
 from ..core.matrices import Array, Matrix, dense
 from .clustered import CRV1, CRV3
-from .covariance import HC3, Clustering, Covariance
+from .covariance import HC3, Covariance
 from .effects import Effects, InfluenceFunction
 from .totals import Independent, Product, membership, totals_by
 
@@ -23,11 +23,15 @@ SURVEY_IS_OF_POPULATION = (
 
 @dataclass(frozen=True)
 class SurveyStrata:
-    """`codes` gives each row's stratum, or −1: for the frame's rows, and then for any of an outside target."""
+    """`codes` gives each row's stratum, or −1: for the frame's rows, and then for any of an outside target.
+
+    `population` is fpc= by stratum: the number of its units, or the share of them that was drawn.
+    """
 
     name: str
     codes: Array
     labels: tuple[str, ...]
+    population: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class SurveyDesign:
     strata: SurveyStrata | None = None
     unit: Array | None = None
     stratum: Array | None = None
+    is_finite: bool = False  # whether the population is
 
     @classmethod
     def of(cls, strata: SurveyStrata, clusters: Array | None, owner: Array | None, used: Array) -> SurveyDesign:
@@ -70,14 +75,39 @@ class SurveyDesign:
                 f"There is no standard error, because every stratum of {strata.name} has only one sampling unit. Merge "
                 "the strata in pairs; or check that survey_strata= and cluster= are not the other way round."
             )
-        names = tuple(strata.labels[code] for code in lone)
-        return cls(strata.name, len(units_used), len(strata_used), names, strata, unit, stratum)
+        counts = len(units_used), len(strata_used)
+        design = cls(strata.name, *counts, (), strata, unit, stratum, is_finite=strata.population is not None)
+        if (design.undrawn < 0).any():
+            worst = int(np.argmin(design.undrawn))
+            raise DataError(
+                f"fpc= counts fewer sampling units in {strata.labels[worst]} than the {design.sizes[worst]:,} that "
+                "were drawn. It takes the population's number of units, or the share of them that was drawn."
+            )
+        # A stratum that was taken whole has no noise, however few its units.
+        return replace(design, lone=tuple(strata.labels[code] for code in lone if design.undrawn[code]))
 
     @cached_property
     def sizes(self) -> Array:
         """Each stratum's number of units."""
         assert self.stratum is not None
         return np.bincount(self.stratum)
+
+    @cached_property
+    def undrawn(self) -> Array:
+        """The share of each stratum's units that were not drawn."""
+        if self.strata is None or self.strata.population is None:
+            return np.ones(len(self.sizes))
+        given = np.ones(len(self.sizes))
+        given[: len(self.strata.population)] = self.strata.population[: len(given)]
+        undrawn = 1 - (given if given.max() <= 1 else self.sizes / given)
+        undrawn[len(self.strata.population) :] = 1  # those of an outside target
+        return undrawn
+
+    def scale_and_share(self, strata: Array | slice) -> tuple[Array, Array]:
+        """√((1 − f) n / (n − 1)), and a unit's share in its stratum's mean. A lone one is held against zero."""
+        sizes = self.sizes[strata]
+        scale = np.sqrt(self.undrawn[strata] * sizes / np.maximum(sizes - 1, 1))
+        return scale, 1 / np.where(sizes > 1, sizes, np.inf)
 
 
 def nested(strata: Array, clusters: Array) -> Array:
@@ -126,7 +156,7 @@ class Stratified(Covariance):
         unit = self.design.unit
         stratum = self.design.stratum
         assert unit is not None and stratum is not None
-        scale, share = _scale_and_share(self.design.sizes)
+        scale, share = self.design.scale_and_share(slice(None))
         strata = membership(stratum, len(scale))
         totals = membership(unit[positions], len(stratum)).T @ scores
         means = sparse.diags(share) @ (strata.T @ totals)
@@ -145,7 +175,7 @@ class Stratified(Covariance):
         units, unit = np.unique(self.design.unit[positions], return_inverse=True)
         strata, stratum, present = np.unique(self.design.stratum[units], return_inverse=True, return_counts=True)
         sizes = self.design.sizes[strata]
-        scale, share = _scale_and_share(sizes)
+        scale, share = self.design.scale_and_share(strata)
         totals = dense(totals_by(scores, unit))
         means = totals_by(totals, stratum) * share[:, None]
         # The units outside the domain have a total of zero, so one row stands for all of a stratum's.
@@ -173,21 +203,31 @@ class StratifiedCRV3(Stratified, CRV3):
 STRATIFIED = {kind.name: kind for kind in (Stratified, StratifiedHC3, StratifiedCRV1, StratifiedCRV3)}
 
 
-def stratified_type(cov_type: str | None, ways: int) -> str:
-    """By default, the linearisation of Stata's svy and R's survey. `ways` counts the ways of clustering."""
+def check_stratified_type(cov_type: str, ways: int) -> None:
+    """`ways` counts the ways of clustering."""
     if ways > 1:
         raise GRRError("survey_strata= takes one cluster=: the sampling unit that was drawn first within each stratum.")
     plain, corrected = ("CRV1", "CRV3") if ways else ("HC1", "HC3")
-    if cov_type not in (None, plain, corrected):
+    if cov_type not in ("auto", plain, corrected):
         raise GRRError(
             f"cov_type={cov_type!r} has no form for survey_strata=. Use {plain!r}, the usual linearisation, or "
             f"{corrected!r}, which corrects it for leverage."
         )
-    return cov_type or plain
 
 
-def stratified(cov_type: str, size: int, clusterings: tuple[Clustering, ...], design: SurveyDesign) -> Covariance:
-    return STRATIFIED[stratified_type(cov_type, len(clusterings))](size, clusterings, design=design)
+@dataclass(frozen=True, eq=False)
+class Replicated(Covariance):
+    """A survey's replicate weights. A source's rows are then its `count` replicates, whose weights have this `rank`."""
+
+    name = "replicates"
+    pools_degrees = False
+    count: int = field(kw_only=True)
+    rank: int = field(kw_only=True)
+    checksum: int = field(kw_only=True)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return max(1, self.rank - 1)
 
 
 def design_of(covariance: Covariance | None) -> SurveyDesign | None:
@@ -198,8 +238,3 @@ def _incidence(members: Sequence[Array], width: int) -> sparse.csr_matrix:
     """A row for each set, with a one for each of its members."""
     starts = np.cumsum([0, *map(len, members)])
     return sparse.csr_matrix((np.ones(starts[-1]), np.concatenate(members), starts), (len(members), width))
-
-
-def _scale_and_share(sizes: Array) -> tuple[Array, Array]:
-    """√(n / (n − 1)), and a unit's share in its stratum's mean. A lone one is held against that of all: zero."""
-    return np.sqrt(sizes / np.maximum(sizes - 1, 1)), 1 / np.where(sizes > 1, sizes, np.inf)

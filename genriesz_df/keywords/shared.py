@@ -146,8 +146,9 @@ class Keywords(WeightKeywords, total=False):
         Any,
         Keyword(
             None,
-            "'linear' by default (a stack of models with basis='auto' or a learner as riesz_method). Also 'logit', "
-            "'poisson', a scikit-learn estimator, or 'none' for weighting alone.",
+            "'linear' by default, and 'logit' in grr.qte; a stack of models beside basis='auto', ForestLeaves, "
+            "Catchment or a learner as riesz_method. Also 'poisson', a scikit-learn estimator, or 'none' for weighting "
+            "alone.",
             checks.outcome_model,
         ),
     ]
@@ -173,11 +174,12 @@ class Keywords(WeightKeywords, total=False):
     ]
     repeats: Annotated[int, Keyword(1, "The number of splits, combined by their median.", checks.count())]
     cov_type: Annotated[
-        Literal["HC0", "HC1", "HC2", "HC3", "CRV1", "CRV2", "CRV3", "cluster"] | None,
+        Literal["auto", "HC0", "HC1", "HC2", "HC3", "CRV1", "CRV2", "CRV3", "cluster", "conley", "driscoll-kraay"]
+        | None,
         Keyword(
-            None,
-            "'HC0' to 'HC3', or 'CRV1' to 'CRV3'. By default 'HC3'; 'CRV3' with one cluster, 'CRV1' with two. With "
-            "fixed effects, 'HC2' and 'CRV2'.",
+            "auto",
+            "'auto' is HC2, or CRV2 with clusters, with each effect's degrees of freedom and remedies for few treated "
+            "units or events. Also 'HC0' to 'HC3', 'CRV1' to 'CRV3', 'conley' and 'driscoll-kraay'.",
         ),
     ]
     inference: Annotated[
@@ -191,9 +193,23 @@ class Keywords(WeightKeywords, total=False):
     survey_strata: Annotated[
         Any, Keyword(None, "A survey's strata, within which cluster= is the sampling unit: a name or an array.")
     ]
+    fpc: Annotated[
+        Any,
+        Keyword(None, "The number of sampling units in each row's stratum of the population, or the share drawn."),
+    ]
+    replicate_weights: Annotated[
+        Any, Keyword(None, "A survey's replicate weights: a list of columns, or a regular expression for their names.")
+    ]
+    replicate_scale: Annotated[
+        Any, Keyword(None, "The factor on the replicates' squared deviations: 4 / 80 in the ACS and in PISA.")
+    ]
     cov_kwds: Annotated[
         Mapping[str, Any] | None,
-        Keyword(None, "statsmodels' spelling of cluster: cov_type='cluster', cov_kwds={'groups': ...}."),
+        Keyword(
+            None,
+            "For 'conley', {'lat':, 'lon':, 'cutoff':} in kilometres; for 'driscoll-kraay', {'time':, 'maxlags':}; "
+            "either may add 'kernel': 'uniform'. As in statsmodels, {'groups': ...} stands for cluster=.",
+        ),
     ]
 
 

@@ -18,6 +18,10 @@ OPTIONS = {
     "cluster": "cluster=",
     "two_way": "two-way cluster=",
     "survey": "survey_strata=",
+    "fpc": "fpc=",
+    "replicates": "replicate_weights=",
+    "conley": "cov_type='conley'",
+    "driscoll_kraay": "cov_type='driscoll-kraay'",
     "by": "by=",
     "indicator": "missing='indicator'",
     "reweight": "missing='reweight'",
@@ -85,12 +89,13 @@ def _set(names: str) -> frozenset[str]:
 
 _ROWS = _set("weights cluster two_way by indicator")
 _WEIGHTS = _set("generator basis interact penalty tuned riesz_learner cross_fit")
-_OUTCOME = _set("outcomes survey link outcome_learner outcome_terms no_outcome_model estimator repeats")
+_OTHER_ERRORS = _set("survey fpc replicates conley driscoll_kraay")
+_OUTCOME = _set("outcomes link outcome_learner outcome_terms no_outcome_model estimator repeats") | _OTHER_ERRORS
 _ARMS = _set("drop trim max_smd logit classifier")
 _WITHOUT_ARMS = _ROWS | _WEIGHTS | _OUTCOME | _set("fixed_effects sample")
 _WITH_ARMS = _WITHOUT_ARMS | _ARMS | _set("extrapolate")
 _EFFECT = _WITH_ARMS | _set("matching reweight dask")
-_PANEL = _WITH_ARMS - {"link"} | {"dask"}
+_PANEL = _WITH_ARMS - _set("link driscoll_kraay") | {"dask"}
 
 _OF_EFFECT = _set("potential_outcomes ratio heterogeneity sensitivity randomization_test")
 _OF_DID = _set("potential_outcomes heterogeneity sensitivity randomization_test")
@@ -104,6 +109,7 @@ _OF_CHANGES = {
     "link": "In a panel, the outcome model is of each unit's change, which can be negative. Use "
     "outcome_model='linear' or a regressor.",
     "ratio": "Its means are of changes.",
+    "driscoll_kraay": "Each effect compares two periods, and that needs many. Use cluster=, or cov_type='conley'.",
 }
 _NO_CELL_MATCHING = {
     "matching": "Matching gives no covariance between the cells. Use another method, or keep two periods."
@@ -241,19 +247,30 @@ DESIGNS = {
 }
 
 _IN_MEMORY = _set(
-    "basis matching classifier riesz_learner outcome_learner cross_fit repeats tuned two_way survey indicator "
-    "reweight trim target"
+    "basis matching classifier riesz_learner outcome_learner cross_fit repeats tuned two_way indicator reweight "
+    "trim target"
 )
 # Options that no design takes together.
 CLASHES: tuple[Clash, ...] = (
-    ("dask", _IN_MEMORY, _COMPUTE),
+    ("dask", _IN_MEMORY | _OTHER_ERRORS, _COMPUTE),
     (
         "matching",
-        _set("cluster two_way survey sample"),
+        _set("cluster two_way sample") | _OTHER_ERRORS,
         "Matching's variance is not a sum over rows, and is for the population. Use riesz_method='bregman' or 'logit'.",
     ),
     ("survey", _set("two_way"), "It takes one cluster=: the sampling unit that was drawn first within each stratum."),
-    ("sample", _set("survey target"), "One is for the rows at hand, and the other for a population. Leave one out."),
+    ("fpc", _set("two_way"), "It takes one cluster=: the sampling unit that was drawn first."),
+    ("replicates", _set("cluster two_way survey fpc"), "The replicates hold the survey's whole design. Leave it out."),
+    *(
+        (kernel, _set("cluster two_way survey fpc replicates"), "Each says which rows are dependent. Leave one out.")
+        for kernel in ("conley", "driscoll_kraay")
+    ),
+    ("target", _set("fpc replicates conley driscoll_kraay"), "It does not describe the target's rows. Use cluster=."),
+    (
+        "sample",
+        _set("survey fpc replicates target"),
+        "One is for the rows at hand, and the other for a population. Leave one out.",
+    ),
     ("target", _set("trim"), "That would change the population that target= names. Select both frames' rows first."),
     ("target", _set("fixed_effects"), "Write them as C() among the terms."),
 )

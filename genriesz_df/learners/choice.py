@@ -24,12 +24,18 @@ from .weights.logit import LogitPropensity
 from .weights.matching import Matching
 
 
-def choose_learners(given: Mapping[str, Any], signed: bool, log: Log) -> tuple[RieszLearner, OutcomeLearner | None]:
-    """`given` holds every keyword, checked. `signed` says that the sign of each row's weight is known."""
+def choose_learners(
+    given: Mapping[str, Any], signed: bool, log: Log, linear: str = "linear"
+) -> tuple[RieszLearner, OutcomeLearner | None]:
+    """`given` holds every keyword, checked. `signed` says that the sign of each row's weight is known.
+
+    `linear` is the estimand's default among the outcome models with a linear index.
+    """
     basis = AutoBasis() if given["basis"] is AUTO else given["basis"]
     riesz = _riesz_learner(given, basis, signed, log)
     is_learnt = isinstance(riesz, (LearntWeights, ClassifierPropensity))
-    outcome = _outcome_learner(given, basis, is_learnt or given["basis"] is AUTO, log)
+    is_coarse = basis is not None and basis._leaves_bias and given["outcome_basis"] is None
+    outcome = _outcome_learner(given, basis, is_learnt or is_coarse or given["basis"] is AUTO, linear, log)
     is_rigid = outcome is not None and not (outcome.is_flexible or (outcome.basis and outcome.basis._flexible))
     if is_learnt and is_rigid and not is_logit(given["riesz_method"]):
         log.tell(messages.rests_on_outcome_formula(riesz.keyword))
@@ -92,7 +98,7 @@ def _generator(given: Mapping[str, Any], signed: bool) -> Generator:
 
 
 def _outcome_learner(
-    given: Mapping[str, Any], weights_basis: Basis | None, stacks: bool, log: Log
+    given: Mapping[str, Any], weights_basis: Basis | None, stacks: bool, linear: str, log: Log
 ) -> OutcomeLearner | None:
     """`stacks` says that the weights are flexible enough for the stack to be the default."""
     model = given["outcome_model"]
@@ -100,7 +106,7 @@ def _outcome_learner(
     if model == "none":
         return None
     if model is None and not stacks and asked is not AUTO:
-        model = "linear"
+        model = linear
     if isinstance(model, str):
         basis = weights_basis if asked is None else AutoBasis() if asked is AUTO else _if_basis(asked)
         return GLM(model, basis, _shrinkage("outcome", given, basis, log))

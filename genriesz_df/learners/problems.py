@@ -160,6 +160,10 @@ class PenalisedProblem(ABC):
         arm = training.label(self.layout.side)
         fitted = self if rank.layout is self.layout else replace(self, layout=rank.layout)
         problem, start = fitted.problem(training, rank.columns)
+        model = self.name, arm, len(start)
+        known = None if training.starts is None else training.starts.next_of(model)
+        if known is not None and np.isfinite(problem.evaluate(known[problem.columns], False).value):
+            start = known
         lam = shrinkage.lam
         if lam is None:
             lam = fitted.tuned_penalty(training, rank.columns, shrinkage.order) / shrinkage.undersmoothing
@@ -172,6 +176,8 @@ class PenalisedProblem(ABC):
             solution = minimise(problem, penalty, start, training.limits, with_root=training.needs_equations)
         except Stalled as failure:
             raise _not_converged(self.name, arm, failure, training.limits) from None
+        if training.starts is not None and not any(solution.escaping):
+            training.starts.found[model].append(solution.coefficients)
         if solution.root is not None and self.gauge != ObjectiveScale():
             solution = replace(solution, root=solution.root / np.sqrt(self.gauge.size * self.gauge.unit))
         columns = np.count_nonzero(solution.coefficients) if penalty.order == 1 else len(rank.columns)

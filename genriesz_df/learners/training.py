@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -17,6 +17,7 @@ from ..core.matrices import Array, Matrix, gram, squared
 from ..data.samples.moments import Moments, Scaling
 from ..data.samples.rows import Rows, fold_numbers, split_at, with_folds
 from ..functionals import Target
+from ..record.fit import RareEvents
 from ..solvers.newton import Limits
 from .features import Columns, FeatureUses
 from .layouts import Layout, layouts_for, plain_layout
@@ -106,6 +107,18 @@ INNER_FOLDS = 3
 TargetMoments = dict[tuple[Layout, tuple[int, ...]], Array]
 
 
+@dataclass
+class Starts:
+    """The coefficients that a call's fits have `found`, in order; and those `known` from it under other weights."""
+
+    known: dict[Hashable, list[Array]] = field(default_factory=dict)
+    found: dict[Hashable, list[Array]] = field(default_factory=dict)
+
+    def next_of(self, model: Hashable) -> Array | None:
+        done = len(self.found.setdefault(model, []))
+        return next(iter(self.known.get(model, [])[done:]), None)
+
+
 @dataclass(frozen=True)
 class Training:
     """`moments` are those of the formula's columns on the whole sample, in their own units, whatever `blocks` hold.
@@ -132,6 +145,8 @@ class Training:
     _layouts: dict[tuple[bool, bool], list[Layout]] = field(default_factory=dict)
     sketch: Sketch = field(default_factory=Sketch)
     side_shares: Array | None = None  # τ by side, if m takes the rows' columns as they are
+    rare_events: tuple[tuple[RareEvents, ...], ...] = ()  # of each response
+    starts: Starts | None = None
     stored_width: int = 1  # the entries that a row of the formula's columns holds
 
     def on(self, blocks: Blocks[Rows], columns: Columns | None = None, seed: int | None = None) -> Training:

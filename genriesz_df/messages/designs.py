@@ -53,12 +53,20 @@ def levels_out_of_reach(column: str, levels: tuple[float, ...], share: float) ->
     )
 
 
-@warning(about="arm")
-def mass_point(outcome: str, arm: str, quantiles: tuple[float, ...], value: float, share: float) -> str:
+@warning(examples="value")
+def mass_point(outcome: str, where: tuple[str, ...], value: float, share: float) -> str:
     return (
-        f"With {arm}, {outcome} has a mass point at q={_numbers(quantiles)}: {share:.1%} of "
-        f"the weight is on {value:g} alone. A quantile's standard error needs a density, so it does not hold "
-        f"there. Use other quantiles, or the effect on I({outcome} <= {value:g})."
+        f"{outcome} has a mass point at {listed(where, quote=False)}: up to {share:.1%} of the weight is on {value:g} "
+        "alone. A quantile's standard error needs a density, so this interval does not hold there. Report the "
+        f"intervals of grr.qte under cov_type='auto', or the effect on I({outcome} <= {value:g})."
+    )
+
+
+@note()
+def bands_inverted(outcome: str, where: tuple[str, ...]) -> str:
+    return (
+        f"{outcome} has a mass point at {listed(where, quote=False)}. There the p-value and the interval come from "
+        "the bands of the arms' distribution functions, and the standard error is only a guide."
     )
 
 

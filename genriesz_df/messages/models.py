@@ -140,10 +140,23 @@ def basis_misses_confounding(columns: tuple[str, ...], bias: float) -> str:
 
 
 @warning()
+def formula_misses_confounding(terms: tuple[str, ...], are_codes: bool, bias: float) -> str:
+    """`bias` is in standard errors."""
+    added = ":".join(terms) if len(terms) > 1 else f"I({terms[0]}**2) or bs({terms[0]}, df=5)"
+    if are_codes:
+        added = f"C({terms[0]}), or if it is an amount {added}"
+    return (
+        f"The formula misses confounding: the outcome's residuals still depend on {' and '.join(terms)}, in a way that "
+        f"the weights do not balance. That alone biases the estimate by about {bias:.1f} standard errors, which its "
+        f"interval does not count. Add {added}; or use basis='auto'."
+    )
+
+
+@warning()
 def basis_leaves_bias(basis: str) -> str:
     return (
         f"With {basis} for both models, a fit tends to leave a bias of about a standard error, so the "
-        "interval covers too seldom. Use basis='auto', or riesz_method=grr.RieszForest() with no basis."
+        "interval covers too seldom. Leave out outcome_model=, for the stack of learners, or use basis='auto'."
     )
 
 

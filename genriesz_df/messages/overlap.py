@@ -165,7 +165,7 @@ def spread_kept(effect: str, levels: int, out_of: int, unit: str) -> str:
 def noise_lost(effect: str, levels: int, out_of: int, unit: str) -> str:
     where = _in_levels(effect, levels, out_of, unit)
     return (
-        f"{where}, whose noise HC0 leaves out, so the standard error is too small. Any other cov_type "
+        f"{where}, whose noise this kind of standard error leaves out, so it is too small. The default "
         "measures it across those levels."
     )
 
@@ -183,6 +183,6 @@ def slope_in_each_level(term: str, levels: int, fewest: int) -> str:
 def heavy_rows_in_large_levels(cov_type: str, jackknife: str, ratio: float) -> str:
     return (
         f"The weights are so uneven that the {cov_type} standard error is probably too small: "
-        f"{jackknife} is {ratio:.2f} times as large. The levels are large enough for it, so pass "
-        f"cov_type='{jackknife}'."
+        f"{jackknife} is {ratio:.2f} times as large. Use the default, cov_type='auto', whose degrees "
+        f"of freedom allow for such weights, or '{jackknife}'."
     )

@@ -8,43 +8,49 @@ from ..core.notices import note, warning
 # Reasons to doubt a standard error, an interval or a test.
 
 
-_REDRAW = (
-    "If the treatment is as good as random, randomization_test(data) gives p-values that hold with so few (though not "
-    "for switchers or triple differences)."
-)
+_DEFAULT = "The default, cov_type='auto', allows for that."
+_REDRAW = "If the treatment is as good as random, randomization_test(data) gives p-values that hold with so few."
 WHOLE_SAMPLE = "the sample"  # stands for the arm, where an estimand has none
+CROSS_SECTIONS_NEED_CLUSTERS = (
+    "In a staggered design on cross-sections, the rows of a state share its shocks, so errors that ignore those are "
+    "far too small. Pass cluster=, the groups that were treated; or, if the rows are independent, cov_type='HC2'."
+)
 
 
-def _way_out(arm: str) -> str:
-    return "" if arm == WHOLE_SAMPLE else f" {_REDRAW}"
+def _way_out(default_helps: bool, arm: str = "") -> str:
+    return f" {_DEFAULT}" if default_helps else "" if arm == WHOLE_SAMPLE else f" {_REDRAW}"
 
 
 @warning()
-def few_clusters(name: str, count: int) -> str:
-    return f"There are only {count} clusters of {name}. With so few clusters, the interval is unreliable."
+def few_clusters(name: str, count: int, default_helps: bool) -> str:
+    return (
+        f"There are only {count} clusters of {name}. With so few clusters, the interval is unreliable."
+        f"{_way_out(default_helps, WHOLE_SAMPLE)}"
+    )
 
 
 @warning(about=("name", "arm"))
-def few_effective_clusters(name: str, arm: str, count: int, effective: float) -> str:
+def few_effective_clusters(name: str, arm: str, count: int, effective: float, default_helps: bool) -> str:
     return (
         f"Few clusters carry the estimate: {count} clusters of {name} hold {arm}, effectively "
-        f"{effective:.1f} by their weights. The interval may be too narrow.{_way_out(arm)}"
+        f"{effective:.1f} by their weights. The interval may be too narrow.{_way_out(default_helps, arm)}"
     )
 
 
 @warning(about="name")
-def few_clusters_in_groups(name: str, clusters: int, least: int, thin: int, groups: int, is_one_way: bool) -> str:
+def few_clusters_in_groups(name: str, clusters: int, least: int, thin: int, groups: int) -> str:
     """`thin` of the `groups` have far fewer of the `clusters` than the sample, and the thinnest has `least`."""
-    advice = "Use cov_type='CRV2', which counts each group's own" if is_one_way else "Fit such a group alone"
     return (
         f"The intervals are too narrow in {thin:,} of the {groups:,} groups: they have as few as "
-        f"{least} clusters of {name}, and take the degrees of freedom of all {clusters:,}. {advice}."
+        f"{least} clusters of {name}, and take the degrees of freedom of all {clusters:,}. {_DEFAULT}"
     )
 
 
 @warning()
 def few_clusters_in_joint_test(name: str, typical: int, is_one_way: bool) -> str:
-    advice = "Use cov_type='CRV2', whose test allows for that" if is_one_way else "Test fewer, larger groups"
+    advice = (
+        "Use the default, cov_type='auto', whose test allows for that" if is_one_way else "Test fewer, larger groups"
+    )
     return (
         f"This test may reject too often: each group's variance rests on about {typical} clusters of "
         f"{name}, and over so many groups their noise adds up. {advice}."
@@ -52,49 +58,115 @@ def few_clusters_in_joint_test(name: str, typical: int, is_one_way: bool) -> str
 
 
 @warning(about="arm")
-def few_units(arm: str, limit: int) -> str:
+def few_units(arm: str, limit: int, default_helps: bool) -> str:
     return (
         f"Few units carry the estimate: there are fewer than {limit} for {arm}. The interval may be too "
-        f"narrow.{_way_out(arm)}"
+        f"narrow.{_way_out(default_helps, arm)}"
     )
 
 
 @warning(about="clustering")
-def lone_cohort(clustering: str = "") -> str:
+def lone_cohort(clustering: str, default_helps: bool) -> str:
     """`clustering` is empty for a cohort of one unit."""
     what = f"one cluster of {clustering}" if clustering else "one unit"
     return (
         f"A cohort of {what} enters with a zero residual, so its own standard errors leave out the treated side's "
-        "noise, and those of aggregates leave out its share. Joint tests, such as of pre-trends, reject too often. "
-        f"{_REDRAW}"
+        "noise, and those of aggregates leave out its share. Joint tests, such as of pre-trends, reject too often."
+        f"{_way_out(default_helps)}"
     )
 
 
 @warning()
 def lone_cohort_in_test() -> str:
     return (
-        "This test counts a cohort of one unit as free of noise, so its p-value is far too small. Refit without "
-        "such cohorts, or test a window that they are not in. randomization_test(data) tests each event time."
+        "This test counts a cohort of one unit as free of noise, so its p-value is far too small. Use the default, "
+        "cov_type='auto', with at most one way of clustering; or test a window that such cohorts are not in."
     )
 
 
+@warning()
+def small_cohorts_in_test(fewest: int) -> str:
+    return (
+        f"This test takes each cohort's covariance at face value, and one has only {fewest} units, so it rejects too "
+        "often. Use the default, cov_type='auto', with at most one way of clustering."
+    )
+
+
+@note(about="unit")
+def variance_borrowed(arm: str, unit: str, donor: str) -> str:
+    return (
+        f"There is only one {unit} for {arm}, so its noise is taken to have the variance of the same contrast for "
+        f"{donor}. If it is noisier than those, the interval is too narrow."
+    )
+
+
+@note(about=("outcome", "arm"))
+def events_added(outcome: str, arm: str) -> str:
+    where = f" with {arm}" if arm else ""
+    return f"The outcome {outcome} has few events{where}, so one event and one non-event were added to its variance."
+
+
+@note()
+def clusters_chosen(name: str, others: tuple[str, ...], is_survey: bool) -> str:
+    if is_survey:
+        return f"The levels of {name} are too small to show their own noise, so each is one of the survey's units."
+    why = f", which gave larger errors than {listed(others, quote=False)}" if others else ""
+    return (
+        f"With no cluster=, the errors are clustered on the fixed effect {name}{why}. Pass cluster= to choose, or "
+        "cov_type='HC2' for none."
+    )
+
+
+@warning()
+def levels_not_tried(names: tuple[str, ...]) -> str:
+    return (
+        f"On a Dask frame, the default cannot try clustering on {listed(names, quote=False)}. If the errors may be "
+        "correlated there, make it a column and pass it as cluster=."
+    )
+
+
+@warning()
+def noise_unseen(name: str) -> str:
+    return (
+        f"The estimate rests mostly on one cluster of {name}, as with a single treated state, and the regression fits "
+        "that cluster's shocks. So the standard error leaves them out, and may be far too small. grr.did allows for a "
+        "single treated unit."
+    )
+
+
+@warning()
+def wide_kernel(cov_type: str, share: float) -> str:
+    cause, advice = ("cutoff", "a shorter one") if cov_type == "conley" else ("number of lags", "fewer, or cluster=")
+    return (
+        f"At this {cause}, the kernel links {share:.0%} of all pairs of rows. The data then hold few independent "
+        f"parts, and the standard error is probably too small. Use {advice}."
+    )
+
+
+@note()
+def replicates_to_first_order(cause: str) -> str:
+    return f"The replicates were not refitted, since {cause}. Each moves the estimate by the rows' influence."
+
+
 @warning(about=("outcome", "arm"))
-def few_events(outcome: str, arm: str, usual: float, events: int, rows: int) -> str:
+def few_events(outcome: str, arm: str, usual: float, events: int, rows: int, default_helps: bool = False) -> str:
     """The outcome takes its `usual` value on all of an arm's rows but `events`. `arm` is empty if there are no arms."""
     rows_text = counted(rows, "row") + (f" with {arm}" if arm else "")
     share = f"all but {events} of the" if events else "all"
     noise = "rests on those few events" if events else "counts them as free of noise"
     return (
-        f"The outcome {outcome} is {shown(usual)} on {share} {rows_text}. The standard error {noise}, so the "
-        "interval may be far too narrow and the p-value far too small."
+        f"The outcome {outcome} is {shown(int(usual) if float(usual).is_integer() else usual)} on {share} {rows_text}. "
+        f"The standard error {noise}, so the interval may be far too narrow and the p-value far too small."
+        f"{_way_out(default_helps, WHOLE_SAMPLE)}"
     )
 
 
 @warning()
-def indefinite_covariance() -> str:
+def indefinite_covariance(is_two_way: bool) -> str:
+    advice = "The default, cov_type='auto', has none." if is_two_way else "Use Bartlett's kernel, and a shorter reach."
     return (
-        "The two-way covariance has negative eigenvalues, which were set to zero, so some errors are too small. "
-        "There are too few clusters in one way: cluster in the other alone."
+        f"The {'two-way' if is_two_way else 'kernel'} covariance has negative eigenvalues, which were set to zero, so "
+        f"some errors are too small. {advice}"
     )
 
 
@@ -126,7 +198,23 @@ def penalised_headline(estimator: str) -> str:
 def weak_first_stage(effect: str, f_statistic: float) -> str:
     return (
         f"The first stage of {effect} is weak (F = {f_statistic:.1f}), so the usual interval is "
-        "unreliable. Report anderson_rubin()."
+        "unreliable. Report anderson_rubin(), as the LATE's own interval does under cov_type='auto'."
+    )
+
+
+@note()
+def anderson_rubin_reported(effects: tuple[str, ...], limit: float) -> str:
+    return (
+        f"The first stage of {listed(effects, quote=False)} has F below {limit:g}, so the statistic, the p-value and "
+        "the interval are Anderson and Rubin's, which hold however weak it is. anderson_rubin() has the whole set."
+    )
+
+
+@warning()
+def not_inverted() -> str:
+    return (
+        "This rests on the standard errors, which do not hold with a weak first stage or at a mass point. The "
+        "result's own pvalues and conf_int() do."
     )
 
 

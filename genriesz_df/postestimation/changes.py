@@ -13,12 +13,22 @@ from .. import messages
 from ..core.errors import DataError, GRRError, choose, counted
 from ..core.matrices import Array
 from ..core.notices import Log, Notice, issue
+from ..data.frames.columns import read_numbers
+from ..data.frames.periods import Periods
 from ..data.frames.reader import Reader
 from ..data.frames.rows import RowMap
 from ..data.samples.rows import spans_folds
-from ..inference.choices import COVARIANCES, MATCHING_HAS_NO_CLUSTERS, check_sample_inference, read_covariance
+from ..inference.choices import (
+    KERNEL_TYPES,
+    MATCHING_HAS_NO_CLUSTERS,
+    check_sample_inference,
+    covariance_of,
+    read_covariance,
+)
 from ..inference.covariance import Clustering
-from ..inference.survey import SURVEY_IS_OF_POPULATION, design_of, nested, stratified_type
+from ..inference.kernels import KERNELS, Nearness, nearness_of
+from ..inference.survey import SURVEY_IS_OF_POPULATION, design_of, nested
+from ..keywords.support import OPTIONS, check_options
 from ..record.record import LEVEL_SHARES, Derivation, Record, own_positions
 from ..record.timing import Aggregation, lacking_balance
 from .review import reviewed, within_same_strata
@@ -49,21 +59,26 @@ def with_estimator(record: Record, name: str) -> Record:
 
 
 def with_covariance(
-    record: Record, cov_type: str | None, cluster: Any, data: Any, inference: str | None = None
+    record: Record, cov_type: str | None, cluster: Any, data: Any, inference: str | None = None, cov_kwds: Any = None
 ) -> Record:
     record.require_rows("with_covariance()")
+    record.require_scores("with_covariance()")
     old = record.covariance
     assert old is not None
     design = design_of(old)
-    if cluster is None:
-        clusterings = () if str(cov_type).upper().startswith("HC") else old.clusterings
-        cov_type = read_covariance(cov_type or old.name, [way.name for way in clusterings] or None)[0]
+    clusterings, nearness = old.clusterings, nearness_of(old)
+    if cov_type is None and cluster is None and cov_kwds is None:
+        cov_type = old.cov_type
     else:
-        is_given = cov_type is not None
-        cov_type, ways = read_covariance(cov_type, cluster, has_fixed_effects=bool(record.description.fixed_effects))
-        if design is not None:
-            cov_type = stratified_type(cov_type if is_given else None, len(ways))
-        clusterings = _new_clusterings(record, ways, data)
+        # A type that takes clusters keeps the fit's, unless it is given others.
+        is_kept = cluster is None and cov_kwds is None and str(cov_type).lower().startswith(("auto", "crv", "cluster"))
+        cov_type, ways = read_covariance(
+            cov_type, ([way.name for way in clusterings] or None) if is_kept else cluster, cov_kwds
+        )
+        clusterings = clusterings if is_kept else _new_clusterings(record, ways, data) if ways else ()
+        nearness = _new_nearness(record, cov_type, cov_kwds, data) if cov_type in KERNEL_TYPES else None
+        if cov_type == "auto" and not clusterings:
+            _check_default_needs_no_refit(record)
     of_sample = (
         old.of_sample if inference is None else choose("inference", inference, ("population", "sample")) == "sample"
     )
@@ -73,7 +88,77 @@ def with_covariance(
         return _changed(record, replace(record, covariance=within_same_strata(record, cov_type, clusterings)))
     if of_sample:
         check_sample_inference(any(splits[0].is_matched for splits in record.effects.by_estimator.values()))
-    return _changed(record, replace(record, covariance=COVARIANCES[cov_type](old.size, clusterings, of_sample)))
+    covariance = covariance_of(
+        cov_type, old.size, clusterings, of_sample, None, record.nobs * record.is_panel, nearness
+    )
+    return _changed(record, replace(record, covariance=covariance))
+
+
+def _check_default_needs_no_refit(record: Record) -> None:
+    if record.timing is not None and not record.is_panel and design_of(record.covariance) is None:
+        raise GRRError(messages.CROSS_SECTIONS_NEED_CLUSTERS)
+    lacks_levels = record.row_map is None or record.row_map.levels is None
+    if record.description.fixed_effects and lacks_levels and not record.is_panel:
+        raise GRRError(
+            "The default may cluster on a fixed effect, and this result did not keep their levels. Pass cluster= or "
+            "cov_type='HC2', or fit again."
+        )
+
+
+def _new_nearness(record: Record, cov_type: str, cov_kwds: Any, data: Any) -> Nearness | None:
+    option = cov_type.replace("-", "_")
+    uses = {
+        "survey": design_of(record.covariance) is not None,
+        "matching": record.headline[0].is_matched,
+        "target": record.fits[0].target.is_external,
+    }
+    row_map = record.rows_in_memory(OPTIONS[option])
+    design = ("did_panel" if record.is_panel else "ate") if record.is_combination else record.design
+    check_options(design, {name: OPTIONS[name] for name, is_used in ({option: True} | uses).items() if is_used})
+    reader = Reader(row_map.verified(data, "to read the columns of cov_kwds="), {}, Log())
+    return read_nearness(cov_type, cov_kwds, reader, row_map, own_positions(record.fits, row_map))
+
+
+def read_nearness(cov_type: str, given: Any, reader: Reader, row_map: RowMap, used: Array) -> Nearness | None:
+    """The places or the periods of the `used` positions, for the types that take them."""
+    if cov_type not in KERNEL_TYPES:
+        return None
+    rows = np.flatnonzero(row_map.spread(used, False))
+    keys = ("lat", "lon") if cov_type == "conley" else ("time",)
+    names = [reader.name_of(key, given[key]) for key in keys]
+    by_row = np.column_stack([_coordinate(reader, key, name, rows) for key, name in zip(keys, names)])
+    positions = rows if row_map.owner is None else row_map.owner[rows]
+    places = np.zeros((row_map.size, len(keys)))
+    places[positions] = by_row
+    if (places[positions] != by_row).any():
+        raise DataError(f"{' and '.join(names)} change over time within a unit. In a panel they must be constant.")
+    count = len(np.unique(by_row[:, 0] + 1j * by_row[:, -1]))
+    if count < 2:
+        raise DataError(f"There is no standard error, because all rows have the same {' and '.join(names)}.")
+    reach = given.get("cutoff", given.get("maxlags"))
+    if reach is None:
+        reach = int(4 * (count / 100) ** (2 / 9))  # Newey and West's rule
+    if cov_type != "conley" and reach >= count - 1:
+        raise DataError(f"maxlags={reach} links all {count} periods, which leaves no standard error. Use far fewer.")
+    kernel = choose("kernel", given.get("kernel", KERNELS[0]), KERNELS)
+    return Nearness(tuple(name.rstrip("=") for name in names), places, float(reach), kernel, count)
+
+
+def _coordinate(reader: Reader, key: str, name: str, rows: Array) -> Array:
+    values = (
+        reader.labels(name).codes[rows] if key == "time" else read_numbers(reader.series(name), name, reader.log)[rows]
+    )
+    if missing := np.count_nonzero(values < 0 if key == "time" else np.isnan(values)):
+        raise DataError(f"{name.rstrip('=')!r} is missing on {counted(missing, 'row')} of the fit. Fill or drop those.")
+    if key == "time":
+        return Periods.read(reader, name, rows).codes[rows] if np.ptp(values) else values
+    low, high = (-90, 90) if key == "lat" else (-180, 360)
+    if values.min() < low or values.max() > high:
+        raise DataError(
+            f"{name.rstrip('=')!r} runs from {values.min():g} to {values.max():g}, and {key!r} takes degrees from "
+            f"{low} to {high}. Check that the two are not swapped, and convert any projected coordinates."
+        )
+    return values
 
 
 def aggregated(
@@ -96,7 +181,7 @@ def aggregated(
     for notice in lacking_balance(record.timing, aggregation):
         issue(notice)
     if averaged.inference().was_indefinite:
-        issue(messages.indefinite_covariance())
+        issue(messages.indefinite_covariance(bool(record.covariance and record.covariance.clusterings)))
     return averaged
 
 

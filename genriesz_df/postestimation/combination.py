@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -18,13 +18,15 @@ from ..core.notices import Log, Notice, issue
 from ..data.frames.reader import Column, Reader
 from ..data.frames.rows import RowMap
 from ..data.frames.sources import as_frame
-from ..inference.choices import COVARIANCES
+from ..inference.choices import covariance_of
 from ..inference.covariance import Clustering, Covariance
 from ..inference.effects import Effects, Estimates, InfluenceFunction, Key, ScoreBlock
-from ..inference.survey import SurveyDesign, design_of, stratified
+from ..inference.kernels import nearness_of
+from ..inference.survey import Replicated, SurveyDesign, design_of
 from ..record.fit import Fit
 from ..record.record import Derivation, Description, Member, Record, RowAccount, used_positions
-from .review import has_small_levels, review_subgroups, reviewed
+from .joint_tests import shared_nearness
+from .review import has_small_levels, review_subgroups, reviewed, without_inversion
 
 # A fit on some of a frame's rows, set on the positions of the whole frame.
 
@@ -37,7 +39,9 @@ def on_whole_frame(record: Record, frame: pd.DataFrame) -> Record:
         return record
     if record.is_panel:
         raise DataError("A long panel must be fitted on all of data=. For parts of it, fit once with by=.")
-    if design_of(record.covariance) is not None:
+    if nearness_of(record.covariance) is not None:
+        raise DataError("Its errors rest on its own rows' places. Combine first, and then use with_covariance().")
+    if design_of(record.covariance) is not None or isinstance(record.covariance, Replicated):
         raise DataError(
             "A survey must be fitted on all of data=, in its order, since every sampling unit counts in the variance. "
             "For parts of it, use by=, or a weight of zero for the other rows."
@@ -59,7 +63,8 @@ def on_whole_frame(record: Record, frame: pd.DataFrame) -> Record:
 
     @cache
     def moved_scores(source: InfluenceFunction) -> InfluenceFunction:
-        return replace(source, blocks=Deferred(partial(_score_blocks, source, places)), signal=None, strata=None)
+        blocks = Deferred(partial(_score_blocks, source, places))
+        return replace(source, blocks=blocks, signal=None, strata=None, weighted_like=None)
 
     def moved(effects: Effects) -> Effects:
         if effects.parts is None:
@@ -149,6 +154,7 @@ def combined(records: Mapping[str, Record], data: Any) -> Record:
     told = {
         label: [notice for notice in (*record.notices, *record.headline_notices) if notice.is_warning]
         + review_subgroups(record)
+        + without_inversion(record)
         for label, record in given.items()
     }
     record = Record(
@@ -162,12 +168,20 @@ def combined(records: Mapping[str, Record], data: Any) -> Record:
         nobs=nobs,
         rows_used=nobs if row_map.owner is None else int(np.count_nonzero(row_map.owner >= 0)),
         estimator=estimator,
-        covariance=_shared_covariance(records, row_map.size),
+        covariance=_shared_covariance(records, row_map.size, nobs * (row_map.owner is not None)),
         derivation=derivation,
     )
     for notice in doubts:
         issue(notice)
-    return reviewed(record)
+    record = reviewed(record)
+    assert record.covariance is not None
+    chosen = [way.name for own in records.values() if own.covariance for way in own.covariance.clusterings]
+    if chosen and not record.covariance.clusterings:
+        raise GRRError(
+            f"A fit's errors were clustered by default on {chosen[0]}, whose levels it has only for its own rows. Pass "
+            "cluster= to every fit."
+        )
+    return record
 
 
 def _check_has_scores(label: str, record: Record) -> None:
@@ -219,25 +233,25 @@ def _shared_row_map(records: Mapping[str, Record], is_verified: bool) -> tuple[R
             doubts.append(messages.frames_not_compared(first, label))
         # A panel numbers all the frame's units, whichever a fit uses.
         owner = None if joint.owner is None or own.owner is None else np.maximum(joint.owner, own.owner)
-        joint = replace(joint, checksums=joint.checksums | own.checksums, owner=owner)
+        levels = _with_more_rows(joint.levels or {}, own.levels or {})
+        joint = replace(joint, checksums=joint.checksums | own.checksums, owner=owner, levels=levels)
     return joint, doubts
 
 
-def _shared_covariance(records: Mapping[str, Record], size: int) -> Covariance:
-    covariances = {label: record.covariance for label, record in records.items() if record.covariance is not None}
-    # Fixed effects change the default. Their own suits a fit without them too, and the other does not suit theirs.
-    for default, with_effects in (("HC3", "HC2"), ("CRV3", "CRV2")):
-        if any(own.cov_type == with_effects and own.description.fixed_effects for own in records.values()):
-            covariances = {
-                label: COVARIANCES[with_effects](own.size, own.clusterings, own.of_sample)
-                if type(own) is COVARIANCES[default] and not _asked_for_type(records[label])
-                else own
-                for label, own in covariances.items()
-            }
-    kinds = {
-        label: " by ".join([own.name, *(way.name for way in own.clusterings)]) + " for the sample" * own.of_sample
-        for label, own in covariances.items()
+def _with_more_rows(levels: dict[str, Array], others: dict[str, Array]) -> dict[str, Array]:
+    """Each fixed effect's codes, from the fit that has them for the most rows."""
+    return levels | {
+        name: codes
+        for name, codes in others.items()
+        if name not in levels or (codes >= 0).sum() > (levels[name] >= 0).sum()
     }
+
+
+def _shared_covariance(records: Mapping[str, Record], size: int, units: int) -> Covariance:
+    covariances = {label: record.covariance for label, record in records.items() if record.covariance is not None}
+    if is_open := _chooses_again(covariances.values()):
+        covariances = {label: covariance_of("auto", size, (), own.of_sample) for label, own in covariances.items()}
+    kinds = {label: _in_words(own) for label, own in covariances.items()}
     if len(set(kinds.values())) > 1:
         found = ", ".join(f"{label!r} has {kind}" for label, kind in kinds.items())
         raise GRRError(
@@ -245,14 +259,27 @@ def _shared_covariance(records: Mapping[str, Record], size: int) -> Covariance:
             "with_covariance()."
         )
     first = next(iter(covariances.values()))
+    if is_open or isinstance(first, Replicated):
+        return first
     clusterings = tuple(_shared_clusters(records, size, way) for way in range(len(first.clusterings)))
-    if (design := _shared_design(records, size)) is not None:
-        return stratified(first.name, size, clusterings, design)
-    return replace(first, size=size, clusterings=clusterings)
+    design, nearness = _shared_design(records, size), shared_nearness(list(records.values()), size)
+    return covariance_of(first.cov_type, size, clusterings, first.of_sample, design, units, nearness)
 
 
-def _asked_for_type(record: Record) -> bool:
-    return record.specification is not None and record.specification.keywords.get("cov_type") is not None
+def _chooses_again(covariances: Collection[Covariance]) -> bool:
+    """Where the default chose different clusters for the fits, it chooses one set for them all."""
+    ways = [way for own in covariances for way in own.clusterings]
+    is_plain = all(own.is_default and design_of(own) is None for own in covariances)
+    return is_plain and bool(ways) and all(way.is_chosen for way in ways)
+
+
+def _in_words(covariance: Covariance) -> str:
+    kind = " by ".join([covariance.cov_type, *(way.name for way in covariance.clusterings)])
+    if (nearness := nearness_of(covariance)) is not None:
+        kind += f" ({nearness.kernel}, {nearness.reach:g}) on {' and '.join(nearness.columns)}"
+    if isinstance(covariance, Replicated):
+        kind = f"{covariance.count} {kind} with the checksum {covariance.checksum}"
+    return kind + " for the sample" * covariance.of_sample
 
 
 def _shared_design(records: Mapping[str, Record], size: int) -> SurveyDesign | None:

@@ -41,6 +41,7 @@ def check_has_conditional_effects(record: Record) -> None:
     record.require_own_effects("heterogeneity()")
     record.require_support("heterogeneity")
     record.rows_in_memory("heterogeneity()")
+    record.require_scores("heterogeneity()")
     if any(fit.target.unobserved for fit in record.fits):
         raise GRRError("heterogeneity() needs an outcome on every row of the population. Fit with by= instead.")
     if record.headline[0].is_matched:

@@ -10,19 +10,21 @@ import numpy as np
 import pandas as pd
 
 from .. import messages
-from ..core.errors import GRRError, choose
+from ..core.errors import GRRError, choose, listed
 from ..core.matrices import Array
 from ..core.notices import issue
 from ..core.threads import bar_after_fit
 from ..inference import hypotheses
+from ..inference.choices import covariance_of
 from ..inference.covariance import Covariance
 from ..inference.effects import Effects, Key
 from ..inference.hypotheses import sparse_equality_test
 from ..inference.intervals import Inference, deferred_covariance, ends, on_scales
+from ..inference.inversion import Inverted
+from ..inference.kernels import Nearness, nearness_of
 from ..inference.resampling import Draws, false_discovery, holm
 from ..record.record import Record, used_positions
-from .changes import aggregated
-from .review import review_joint_test
+from .review import review_joint_test, weak_stages
 
 Adjustment = Literal["holm", "romano_wolf", "fdr_bh", "fdr_by"]
 
@@ -59,6 +61,7 @@ def adjusted_p_values(records: Sequence[Record], method: str, reps: int, seed: i
 def _draws(records: Sequence[Record], purpose: str, reps: int, seed: int) -> tuple[Draws, Inference]:
     """Draws over the rows and clusters that any record uses, and each effect with its own standard error."""
     records[0].require_rows(purpose)
+    _warn_if_inverted(records)
     covariance = _joint_covariance(records)
     splits = [Effects.stack(split) for split in zip(*(record.headline for record in records))]
     variances = np.concatenate([record.inference().errors for record in records]) ** 2
@@ -76,8 +79,12 @@ def _joint_covariance(records: Sequence[Record]) -> Covariance:
     if len(covariances) == 1:
         return covariances[0]
     size = max(covariance.size for covariance in covariances)
+    if any(way.is_chosen for covariance in covariances for way in covariance.clusterings):
+        return _on_common_levels(covariances)
     if not size:  # on Dask, each partition has its own clusters' codes
         return covariances[0]
+    if (nearness := shared_nearness(records, size)) is not None:
+        return covariance_of(covariances[0].cov_type, size, of_sample=covariances[0].of_sample, nearness=nearness)
     clusterings = []
     for ways in zip(*(covariance.clusterings for covariance in covariances)):
         codes = np.full(size, -1)
@@ -88,8 +95,39 @@ def _joint_covariance(records: Sequence[Record]) -> Covariance:
     return replace(covariances[0], size=size, clusterings=tuple(clusterings))
 
 
+def shared_nearness(records: Sequence[Record], size: int) -> Nearness | None:
+    """Each record has the places of its own rows."""
+    found = [own for record in records if (own := nearness_of(record.covariance)) is not None]
+    if not found:
+        return None
+    places = np.full((size, len(found[0].columns)), np.nan)
+    for record, own in zip(records, found):
+        assert own.places is not None
+        used = np.flatnonzero(used_positions(record.fits, size))
+        if (np.abs(places[used] - own.places[used]) > 0).any():
+            raise GRRError("These fits place the same rows differently in cov_kwds=. Fit them on the same rows.")
+        places[used] = own.places[used]
+    return replace(min(found, key=lambda own: own.count), places=np.nan_to_num(places))
+
+
+def _on_common_levels(covariances: list[Covariance]) -> Covariance:
+    """Outcomes whose clusters were chosen for them have a joint draw only if those are the same, on the same rows."""
+    ways = [way for own in covariances for way in own.clusterings]
+    if (
+        len(ways) == len(covariances)
+        and len({(way.name, np.asarray(way.codes is None or way.codes).tobytes()) for way in ways}) == 1
+    ):
+        return covariances[0]
+    names = listed(dict.fromkeys(way.name for way in ways))
+    raise GRRError(
+        f"Each outcome's errors were clustered by default, on {names}, and they do not share those clusters. A joint "
+        "draw needs one set: pass cluster=, or use adjusted_pvalues('holm')."
+    )
+
+
 def t_test(record: Record, hypothesis: Any) -> Any:
     assert record.covariance is not None
+    _warn_if_inverted([record])
     return hypotheses.t_test(record.inference(), hypothesis, record.covariance.pools_degrees)
 
 
@@ -98,7 +136,13 @@ def wald_test(record: Record, hypothesis: Any) -> Any:
     return _with_warning(record, hypotheses.wald_test(record.inference(), hypothesis, record.covariance.pools_degrees))
 
 
+def _warn_if_inverted(records: Sequence[Record]) -> None:
+    if any(isinstance(one.inference(), Inverted) and (any(one.steps) or weak_stages(one)) for one in records):
+        issue(messages.not_inverted())
+
+
 def _with_warning(record: Record, test: Any) -> Any:
+    _warn_if_inverted([record])
     for notice in review_joint_test(record, test):
         issue(notice)
     return test
@@ -131,21 +175,3 @@ def _sparse_equality_test(record: Record, families: list[list[int]]) -> Any:
     covariance = record.covariance.compact_matrix(record.headline[0])
     test = sparse_equality_test(record.inference(), covariance, family, record.covariance.pools_degrees)
     return None if test is None else _with_warning(record, test)
-
-
-def pretrend_test(record: Record) -> Any:
-    record.require_own_effects("pretrend_test()")
-    record.require_support("pretrend_test")
-    timing = record.timing
-    if timing is None:
-        raise GRRError("pretrend_test() needs grr.did on more than two periods of a long panel, or of cross-sections.")
-    is_event_study = record.aggregation is not None and record.aggregation.kind == "event"
-    events = record if is_event_study else aggregated(replace(record, aggregation=None), "event")
-    assert events.aggregate is not None
-    earlier = np.array([cell.lead > timing.anticipation for cell in events.aggregate.cells])
-    if not earlier.any():
-        raise GRRError("There are no effects before treatment to test: that takes two untreated periods.")
-    tested = {cell.event for cell, is_earlier in zip(events.aggregate.cells, earlier) if is_earlier}
-    if any(cell.event in tested and fit.counts[-1] == 1 for cell, fit in zip(timing.cells, record.fits)):
-        issue(messages.lone_cohort_in_test())
-    return wald_test(events, np.eye(len(earlier))[earlier])

@@ -80,6 +80,7 @@ def _nuisance_columns(fit: Fit, block: PredictedRows, has_model: bool) -> Column
 def influence(record: Record) -> Any:
     """Without leverage, so that Σ (w · influence)² / (Σw)² is the HC0 variance."""
     record.require_rows("influence")
+    record.require_scores("influence")
     if len(record.headline) > 1:
         raise AbsentError(
             "With repeats=, the estimate is a median over splits, and has no single influence. Use repeats=1."

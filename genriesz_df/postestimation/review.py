@@ -14,16 +14,19 @@ from .. import messages
 from ..core.blocks import Blocks, concatenate
 from ..core.errors import DataError, GRRError, counted
 from ..core.matrices import Array
-from ..core.notices import Notice
+from ..core.notices import Notice, issue
 from ..core.passes import in_lockstep
-from ..inference.choices import COVARIANCES
+from ..inference.choices import covariance_of
 from ..inference.covariance import Clustering, Covariance
-from ..inference.intervals import Inference
-from ..inference.survey import SurveyDesign, design_of, stratified
+from ..inference.default import Borrowing, DefaultForClusters
+from ..inference.inversion import STRONG_FIRST_STAGE
+from ..inference.kernels import KernelCovariance
+from ..inference.survey import SurveyDesign, design_of
 from ..inference.totals import narrowed
 from ..record.fit import Fit, WeightedRows
 from ..record.record import Record, own_positions, used_positions
 from ..record.traits import TRAITS
+from .chosen_clusters import with_chosen_clusters
 
 # A survey's strata under other standard errors, and what to say of its design and of an outside target's.
 
@@ -41,7 +44,7 @@ def within_same_strata(record: Record, cov_type: str, clusterings: tuple[Cluster
         if codes is not None and row_map.owner is not None:
             codes = row_map.spread(codes, -1)
         design = SurveyDesign.of(design.strata, codes, row_map.owner, own_positions(record.fits, row_map))
-    return stratified(cov_type, old.size, clusterings, design)
+    return covariance_of(cov_type, old.size, clusterings, design=design)
 
 
 def review_design(record: Record) -> Iterator[Notice]:
@@ -116,18 +119,18 @@ class ClusterSupport:
 
 
 def review_support(record: Record) -> list[Notice]:
-    """Refuse an arm of one row or one cluster, and warn of one that has few."""
-    assert record.covariance is not None
-    clusterings = record.covariance.clusterings
-    notices = [notice for clustering in clusterings for notice in _review_count(clustering)]
-    own_arms = (1,) if record.is_combination and record.is_panel else ()
+    """Refuse an arm of one row or one cluster unless it can borrow, and warn of few where nothing allows for that."""
     covariance = record.covariance
+    assert covariance is not None
+    support = _Support.of(record)
+    notices = [notice for clustering in covariance.clusterings for notice in support.review_count(clustering)]
+    own_arms = (1,) if record.is_combination and record.is_panel else ()
 
     def review(place: int) -> list[Notice]:
         fit = record.fits[place]
         cohort = own_arms if record.timing is None else record.timing.cells[place].own_arms
         try:
-            found = list(_review_fit(fit, clusterings, cohort))
+            found = list(support.review_fit(fit, cohort))
         except DataError as error:
             raise DataError(f"In {fit.title}: {error}" if fit.title else str(error)) from None
         return [*found, *_review_levels(fit, covariance, record.is_panel)]
@@ -144,36 +147,72 @@ def review_support(record: Record) -> list[Notice]:
     return [*notices, *review_design(record), *(messages.merged(by_part) if any(by_part.values()) else ())]
 
 
-def _review_count(clustering: Clustering) -> Iterator[Notice]:
-    if clustering.count < 2:
+@dataclass(frozen=True)
+class _Support:
+    """`counts_units` says that the degrees of freedom allow for few, and `default_helps` that the default's would.
+
+    A lone arm `can_borrow` if all of the reported effects rest on scores that know their arms.
+    """
+
+    covariance: Covariance
+    unit: str
+    counts_units: bool
+    default_helps: bool
+    can_borrow: bool
+
+    @classmethod
+    def of(cls, record: Record) -> _Support:
+        covariance = record.covariance
+        assert covariance is not None
+        sources = [part.source for part in record.headline[0].loadings or () if part.source.has_leverage]
+        has_degrees = bool(sources) and design_of(covariance) is None
+        can_borrow = bool(sources) and all(source.donors for source in sources) and len(covariance.clusterings) < 2
+        counts_units = has_degrees and covariance.is_default
+        return cls(covariance, "unit" if record.is_panel else "row", counts_units, has_degrees, can_borrow)
+
+    def review_count(self, clustering: Clustering) -> Iterator[Notice]:
+        if clustering.count < 2:
+            raise DataError(
+                f"There is no standard error, because {clustering.name} has only one cluster. Cluster at a finer level."
+            )
+        if clustering.count < FEW_CLUSTERS and not self.counts_units:
+            yield messages.few_clusters(clustering.name, clustering.count, self.default_helps)
+
+    def review_fit(self, fit: Fit, cohort: tuple[int, ...]) -> Iterator[Notice]:
+        clusterings = self.covariance.clusterings
+        arms = fit.target.arms or (messages.WHOLE_SAMPLE,)
+        rows = fit.counts[: len(arms)] if fit.target.arms else fit.counts.sum(keepdims=True)
+        for side, count in enumerate(rows):
+            if count == 1:
+                yield self._alone(fit, side, cohort, "")
+            elif 1 < count < FEW_EFFECTIVE_CLUSTERS and not (clusterings or self.counts_units):
+                yield messages.few_units(arms[side], FEW_EFFECTIVE_CLUSTERS, self.default_helps)
+        for way in clusterings:
+            for side, (count, effective) in enumerate(zip(*_carrying(fit, way))):
+                is_few = effective < FEW_EFFECTIVE_CLUSTERS and way.count >= FEW_CLUSTERS and not self.counts_units
+                if count == 1 and rows[side] > 1:
+                    yield self._alone(fit, side, cohort, way.name)
+                elif count > 1 and is_few:
+                    effective = round(float(effective), 1)
+                    yield messages.few_effective_clusters(
+                        way.name, arms[side], int(count), effective, self.default_helps
+                    )
+
+    def _alone(self, fit: Fit, side: int, cohort: tuple[int, ...], clustering: str) -> Notice:
+        """Where it cannot borrow, a staggered design's `cohort` arms get a warning, and any other the error."""
+        arms = fit.target.arms or (messages.WHOLE_SAMPLE,)
+        unit = f"cluster of {clustering}" if clustering else self.unit
+        covariance, scores = self.covariance, fit.scores
+        if self.can_borrow and scores and isinstance(covariance, Borrowing) and side in covariance.lone_arms(scores):
+            return messages.variance_borrowed(arms[side], unit, arms[scores.donors[side]])
+        default_helps = self.can_borrow and not covariance.is_default
+        if side in cohort:
+            return messages.lone_cohort(clustering, default_helps)
+        advice = "Cluster at a finer level" if clustering else "Use more data"
         raise DataError(
-            f"There is no standard error, because {clustering.name} has only one cluster. Cluster at a finer level."
+            f"There is no standard error, because {arms[side]} has only one {unit}. {advice}, or pool it with another "
+            "arm." + " The default, cov_type='auto', borrows the other arm's variance." * default_helps
         )
-    if clustering.count < FEW_CLUSTERS:
-        yield messages.few_clusters(clustering.name, clustering.count)
-
-
-def _review_fit(fit: Fit, clusterings: tuple[Clustering, ...], cohort: tuple[int, ...]) -> Iterator[Notice]:
-    """A staggered design's `cohort` arms may be a single unit or cluster: that gets a warning, not the error."""
-    arms = fit.target.arms or ("the sample",)
-    rows = fit.counts[: len(arms)] if fit.target.arms else fit.counts.sum(keepdims=True)
-    for side, count in enumerate(rows):
-        if count == 1 and side not in cohort:
-            raise _alone(arms[side], "one unit" if cohort else "one row", "Use more data")
-        if count == 1:
-            yield messages.lone_cohort()
-        elif 1 < count < FEW_EFFECTIVE_CLUSTERS and not clusterings:
-            yield messages.few_units(arms[side], FEW_EFFECTIVE_CLUSTERS)
-    for clustering in clusterings:
-        for side, (count, effective) in enumerate(zip(*_carrying(fit, clustering))):
-            if count == 1 and rows[side] > 1:
-                if side not in cohort:
-                    raise _alone(arms[side], f"one cluster of {clustering.name}", "Cluster at a finer level")
-                yield messages.lone_cohort(clustering.name)
-            elif count > 1 and effective < FEW_EFFECTIVE_CLUSTERS and clustering.count >= FEW_CLUSTERS:
-                yield messages.few_effective_clusters(
-                    clustering.name, arms[side], int(count), round(float(effective), 1)
-                )
 
 
 def _review_levels(fit: Fit, covariance: Covariance, is_panel: bool) -> Iterator[Notice]:
@@ -200,10 +239,60 @@ def _carrying(fit: Fit, clustering: Clustering) -> tuple[Array, Array]:
     return np.array([support.total]), effective.min(keepdims=True, initial=np.inf)
 
 
-def _alone(arm: str, what: str, advice: str) -> DataError:
-    return DataError(
-        f"There is no standard error, because {arm} has only {what}. {advice}, or pool it with another arm."
-    )
+# Noise that the residuals happen not to show, and the dependence that the errors allow for.
+
+
+MOST_UNSEEN = 0.5  # of the variance under independent noise
+WIDE_KERNEL = 0.1  # of all pairs
+
+
+def review_events(record: Record) -> list[Notice]:
+    if not any(fit.rare_events for fit in record.fits):
+        return []
+    assert record.covariance is not None
+    sources = [part.source for part in record.headline[0].loadings or ()]
+    is_projected = record.derivation is not None and record.derivation.is_projected
+    can_add = not is_projected and any(source.rare_events is not None for source in sources)
+    outcome = record.description.outcome + "'s change" * (record.is_panel or record.design == "did_wide")
+
+    def told(fit: Fit) -> Iterator[Notice]:
+        for rare in fit.rare_events:
+            arm = (fit.target.arms or ("",))[rare.arm]
+            if can_add and rare.step and record.cov_type == "auto":
+                yield messages.events_added(outcome, arm)
+            else:
+                yield messages.few_events(outcome, arm, rare.usual, rare.events, rare.rows, can_add and rare.step > 0)
+
+    return messages.merged({fit.title: list(told(fit)) for fit in record.fits})
+
+
+def review_dependence(record: Record) -> Iterator[Notice]:
+    covariance = record.covariance
+    assert covariance is not None
+    levels = (record.row_map and record.row_map.levels) or {}
+    for way in covariance.clusterings:
+        if way.is_chosen:
+            others = tuple(name for name in levels if name != way.name)
+            yield messages.clusters_chosen(way.name, others, design_of(covariance) is not None)
+    if isinstance(covariance, KernelCovariance):
+        share = covariance.share_of_pairs(np.flatnonzero(used_positions(record.fits, covariance.size)))
+        if share > WIDE_KERNEL:
+            yield messages.wide_kernel(covariance.name, round(share, 2))
+    if not covariance.is_default or record.timing is not None or design_of(covariance) is not None:
+        return
+    if isinstance(covariance, DefaultForClusters):
+        record.inference()  # whose solves this takes
+        if covariance.unseen_share(record.headline[0]) > MOST_UNSEEN:
+            yield messages.noise_unseen(covariance.clusterings[0].name)
+    for name, codes in levels.items():
+        way = Clustering(name, codes, 0)
+        is_used = any(own.name == name for own in covariance.clusterings)
+        if (
+            not is_used
+            and not record.is_combination
+            and any((_carrying(fit, way)[0] == 1).any() for fit in record.fits)
+        ):
+            yield messages.noise_unseen(name)
 
 
 # Whether the groups of `by=` have far fewer clusters than the whole sample, whose degrees of freedom they take.
@@ -214,13 +303,12 @@ MOST_SHIFT = 0.3  # of a test's statistic, in its standard deviations. A test at
 
 
 def review_group_clusters(record: Record) -> Iterator[Notice]:
-    for way, counts in _clusters_by_group(record):
-        assert record.covariance is not None
+    assert record.covariance is not None
+    for way, counts in () if record.covariance.is_default else _clusters_by_group(record):
         reported = special.stdtrit(record.covariance.degrees_of_freedom, 0.975)
         thin = int(np.count_nonzero(special.stdtrit(counts - 1, 0.975) > WIDER * reported))
         if thin:
-            is_one_way = len(record.covariance.clusterings) == 1
-            yield messages.few_clusters_in_groups(way.name, way.count, int(counts.min()), thin, len(counts), is_one_way)
+            yield messages.few_clusters_in_groups(way.name, way.count, int(counts.min()), thin, len(counts))
 
 
 def review_joint_test(record: Record, test: Any) -> Iterator[Notice]:
@@ -326,13 +414,13 @@ LARGEST_RATIO = 1.2
 def review_leverage(record: Record) -> Iterator[Notice]:
     covariance = record.covariance
     assert covariance is not None
-    if covariance.name not in JACKKNIFE or not record.description.fixed_effects or record.timing is not None:
+    if covariance.cov_type not in JACKKNIFE or not record.description.fixed_effects or record.timing is not None:
         return
     clusters = min((way.count for way in covariance.clusterings), default=record.nobs)
     if not any(_is_uneven_in_large_levels(fit, clusters) for fit in record.fits):
         return
     name = JACKKNIFE[covariance.name]
-    jackknife = COVARIANCES[name](covariance.size, covariance.clusterings, covariance.of_sample)
+    jackknife = covariance_of(name, covariance.size, covariance.clusterings, covariance.of_sample)
     larger = replace(record, covariance=jackknife).inference().errors
     own = record.inference().errors
     if (larger > LARGEST_RATIO * own).any():
@@ -351,6 +439,7 @@ def _is_uneven_in_large_levels(fit: Fit, clusters: int) -> bool:
 
 
 WEAK_FIRST_STAGE = 10
+_REMEDIES = {"borrowed": messages.variance_borrowed, "events": messages.events_added}
 
 
 def reviewed(record: Record) -> Record:
@@ -358,10 +447,22 @@ def reviewed(record: Record) -> Record:
     if record.covariance is not None and record.covariance.of_sample:
         _check_has_sample_errors(record)
     if record.has_rows:
-        reviews = (review_support, review_group_clusters, review_subgroups, review_leverage)
+        record = with_chosen_clusters(record, review_support)
+        reviews = (
+            review_support,
+            review_events,
+            review_dependence,
+            review_group_clusters,
+            review_subgroups,
+            review_leverage,
+        )
         notices = tuple(notice for review in reviews for notice in review(record))
-        record = replace(record, covariance_notices=notices)
-    if not np.isfinite(_checked_inference(record).errors).all():
+        kinds = {(notice["notice"] if notice.is_a(messages.in_parts) else notice).kind for notice in notices}
+        remedies = tuple(name for name, kind in _REMEDIES.items() if kind in kinds)
+        known = record.inferences
+        record = replace(record, covariance_notices=notices, remedies=remedies)
+        record.inferences.update(known)
+    if not np.isfinite(_checked_variances(record)).all():
         raise GRRError("The standard error overflows. Rescale the outcome and the sampling weights.")
     finished = replace(record, headline_notices=tuple(_review_headline(record)))
     finished.inferences.update(record.inferences)
@@ -381,19 +482,19 @@ def _defers_covariance(record: Record) -> bool:
     """The cells' covariance grows with their square, and no aggregate needs it. Only two-way clusters can fault it."""
     assert record.covariance is not None
     reports_cells = record.timing is not None and record.aggregation is None and record.derivation is None
-    return reports_cells and len(record.covariance.clusterings) < 2
+    return reports_cells and not record.covariance.may_be_indefinite
 
 
-def _checked_inference(record: Record) -> Inference:
+def _checked_variances(record: Record) -> Array:
     """Where the covariance waits, the sum of the treated cells meets its errors, from scores that aggregates reuse."""
     if not _defers_covariance(record):
-        return record.inference()
+        return record.inference().variances
     assert record.covariance is not None and record.timing is not None
     for part in record.headline[0].loadings or ():
         record.covariance.factor(part.source)  # which refuses a cell that is too small for it
     is_treated = np.array([[cell.lead <= 0 for cell in record.timing.cells]], dtype=float)
     sums = [split.linear(["sum"], is_treated if is_treated.any() else 1 - is_treated) for split in record.headline]
-    return Inference.of(sums, record.covariance)
+    return np.concatenate([record.covariance.variances(own) for own in sums])
 
 
 def _review_headline(record: Record) -> Iterator[Notice]:
@@ -403,17 +504,68 @@ def _review_headline(record: Record) -> Iterator[Notice]:
         yield messages.cross_fitted_headline(estimator, has_own_error, bool(record.description.cross_fitting))
     elif estimator in ("RA", "RW") and _is_penalised(record, outcome_model=estimator == "RA"):
         yield messages.penalised_headline(estimator)
+    assert record.covariance is not None
     if not _defers_covariance(record) and record.inference().was_indefinite:
-        yield messages.indefinite_covariance()
+        yield messages.indefinite_covariance(bool(record.covariance.clusterings))
     if any(record.scales):
         yield messages.on_log_scale()
-    if record.stages is not None:
-        stages = record.inference("stages")
-        for name, statistic in zip(stages.names[1::2], stages.statistics[1::2]):
-            if not statistic**2 >= WEAK_FIRST_STAGE:
-                yield messages.weak_first_stage(name, float(statistic**2))
+    yield from _review_inversion(record, record.covariance.is_default and record.derivation is None)
+
+
+def without_inversion(record: Record) -> list[Notice]:
+    """What a result that reports inverted intervals must warn of, once it is combined with others."""
+    return [notice for notice in _review_inversion(record, False) if notice not in record.headline_notices]
+
+
+def _review_inversion(record: Record, is_inverted: bool) -> Iterator[Notice]:
+    weak = weak_stages(record, STRONG_FIRST_STAGE if is_inverted else WEAK_FIRST_STAGE)
+    if weak and is_inverted:
+        yield messages.anderson_rubin_reported(tuple(weak), STRONG_FIRST_STAGE)
+    elif weak:
+        yield from (messages.weak_first_stage(name, statistic) for name, statistic in weak.items())
+    if masses := {place: own.mass for place, own in enumerate(record.steps) if own and own.mass}:
+        means = record.inference("means")
+        where, worst = tuple(means.names[place] for place in masses), max(masses, key=masses.__getitem__)
+        outcome = record.description.outcome
+        if is_inverted:
+            yield messages.bands_inverted(outcome, where)
+        else:
+            yield messages.mass_point(outcome, where, float(means.values[worst]), masses[worst])
+
+
+def weak_stages(record: Record, limit: float = WEAK_FIRST_STAGE) -> dict[str, float]:
+    """The first stages' F statistics, where they are below the limit."""
+    if record.stages is None:
+        return {}
+    stages = record.inference("stages")
+    found = zip(stages.names[1::2], (stages.statistics[1::2] ** 2).tolist())
+    return {name: statistic for name, statistic in found if not statistic >= limit}
 
 
 def _is_penalised(record: Record, outcome_model: bool) -> bool:
     models = (model for fit in record.fits for model in fit.models)
     return any(model.lam > 0 for model in models if model.is_outcome_model == outcome_model)
+
+
+# Confounding that a plain formula misses. The search waits until a summary, a table or a file is made.
+
+
+CLEAR_EVIDENCE = 2.5  # a normal deviate
+MOST_CHECKED = 20  # fits of one result
+
+
+def with_formula_checked(record: Record) -> Record:
+    """What is found is issued the first time. Among several fits, the evidence must be the clearer."""
+    checks = {fit.title: fit.missed for fit in record.fits if fit.missed is not None}
+    if not 0 < len(checks) <= MOST_CHECKED:
+        return record
+    least = -special.ndtri(special.ndtr(-CLEAR_EVIDENCE) / len(checks))
+    found = {title: check.found.value for title, check in checks.items()}
+    notices = messages.merged({title: [own[1]] if own and own[0] > least else [] for title, own in found.items()})
+    for notice in () if all(check.was_told for check in checks.values()) else notices:
+        issue(notice)
+    for check in checks.values():
+        check.was_told = True
+    checked = replace(record, notices=(*record.notices, *notices))
+    checked.inferences.update(record.inferences)
+    return checked if notices else record

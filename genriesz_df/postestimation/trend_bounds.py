@@ -15,7 +15,7 @@ from ..core.errors import GRRError
 from ..core.matrices import Array
 from ..core.notices import Notice
 from ..inference.effects import Key
-from ..inference.intervals import critical_value
+from ..inference.intervals import Inference, critical_value
 from ..inference.trends import Slopes, breakdown_value, is_singular, relative_interval, shortest_extrapolation
 from ..record.record import Record
 from ..record.timing import Timing
@@ -129,8 +129,16 @@ def _path(events: Record, group: str, event: float | str) -> EventPath:
         averaged=tuple(times[is_averaged].tolist()),
         reference=reference,
         period=period,
-        degrees=float(inference.degrees[places].min()),
+        degrees=_degrees_of_mean(inference, np.asarray(places)[is_averaged]),
     )
+
+
+def _degrees_of_mean(inference: Inference, places: Array) -> float:
+    """The fewest that the mean of some effects has, if their errors move together."""
+    errors, degrees = inference.errors[places], inference.degrees[places]
+    if degrees.min() == degrees.max() or not errors.all():
+        return float(degrees.min())
+    return float((errors.sum() / (errors @ degrees**-0.5)) ** 2)
 
 
 def _chosen(times: Array, before: int, event: float | str) -> Array:

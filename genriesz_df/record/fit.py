@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.blocks import Blocks, Deferred, Span
 from ..core.matrices import Array, Matrix
+from ..core.notices import Notice
 from ..data.samples.moments import Moments, Scaling
 from ..data.samples.rows import BySide
 from ..functionals import Target
@@ -156,6 +157,30 @@ class BalanceColumns:
 
 
 @dataclass(frozen=True)
+class RareEvents:
+    """The outcome has its `usual` value on all of an arm's `rows` but `events`. A binary one's range is `step`."""
+
+    arm: int
+    usual: float
+    events: int
+    rows: int
+    step: float
+
+    def added_variance(self, effective_rows: float) -> float:
+        """What one more event and one more non-event, of average weight, add to that of the arm's mean."""
+        rate = self.events / self.rows
+        return self.step**2 * ((1 - rate) ** 2 + rate**2) / (self.rows * effective_rows)
+
+
+@dataclass
+class FormulaCheck:
+    """A search for confounding that the terms miss. It may find evidence, as a normal deviate, and a warning."""
+
+    found: Deferred[tuple[float, Notice] | None]
+    was_told: bool = False
+
+
+@dataclass(frozen=True)
 class Fit:
     """`contrasts` has a row for each effect in `names`, and a column for each quantity: an arm's mean, or m's mean.
 
@@ -183,6 +208,8 @@ class Fit:
     group: str = ""
     period: int = 0  # of a panel, the one that its covariates come from
     riesz_loss: Array | None = None
+    rare_events: tuple[RareEvents, ...] = ()
+    missed: FormulaCheck | None = None  # which waits for a summary, a table or a file
 
     @property
     def title(self) -> str:

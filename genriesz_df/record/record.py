@@ -18,6 +18,8 @@ from ..data.frames.rows import DroppedRows, RowMap
 from ..inference.covariance import Covariance
 from ..inference.effects import Effects, Estimates
 from ..inference.intervals import Inference, on_scales
+from ..inference.inversion import Inversion, QuantileBands, Steps, inverted, of_weak_stages
+from ..inference.survey import Replicated
 from ..keywords.support import DESIGNS, check_method
 from .fit import Fit
 from .timing import Aggregate, Aggregation, Timing, aggregate
@@ -198,6 +200,7 @@ class Record:
     means: Estimates | None = None
     stages: Estimates | None = None
     sample_means: tuple[float, ...] = ()  # to show beside the compliers' means
+    steps: tuple[Steps | None, ...] = ()  # for each of the `means`, if it is a quantile and some arm's has a mass point
     timing: Timing | None = None
     groups: tuple[str, ...] = ()
     notices: tuple[Notice, ...] = ()
@@ -215,6 +218,7 @@ class Record:
     derivation: Derivation | None = None
     covariance_notices: tuple[Notice, ...] = ()
     headline_notices: tuple[Notice, ...] = ()
+    remedies: tuple[str, ...] = ()  # that the default applied, for a table to state: 'borrowed' or 'events'
 
     # Filled as tables are asked for. A file fills it with what was reported, and any change of the record empties it.
     inferences: dict[tuple[Table, str], Inference] = field(default_factory=dict, init=False, repr=False)
@@ -260,12 +264,47 @@ class Record:
         if (table, estimator) not in self.inferences:
             assert self.covariance is not None
             self.inferences[table, estimator] = Inference.of(self.splits(table, estimator), self.covariance)
-        return on_scales(self.inferences[table, estimator], self.scales if table == "effects" else ())
+        found = on_scales(self.inferences[table, estimator], self.scales if table == "effects" else ())
+        return inverted(found, self._inversions(table, estimator, found))
+
+    def _inversions(self, table: Table, estimator: str, plain: Inference) -> dict[int, Inversion]:
+        assert self.covariance is not None
+        is_own = table == "effects" and self.derivation is None
+        if not self.covariance.is_default or not np.isfinite(plain.variances).all():
+            return {}
+        if is_own and self.stages is not None:
+            return of_weak_stages(self.inference("stages", estimator))
+        if not any(self.steps) or not (is_own or table == "means"):
+            return {}
+        errors = (self.inference("means", estimator) if is_own else plain).errors
+        places = self._means_compared() if is_own else [[place] for place in range(len(errors))]
+        return {
+            effect: QuantileBands(plain.values[effect], steps, errors[own])
+            for effect, own in enumerate(places)
+            if (steps := tuple(filter(None, (self.steps[place] for place in own))))
+        }
+
+    def _means_compared(self) -> list[list[int]]:
+        """For each effect on a quantile, the places of its arm's and of the control's."""
+        arms = len(self.fits[0].target.arms)
+        size = len(self.steps) // len(self.fits)
+        return [
+            [start + int(np.argmax(contrast)), start]
+            for group, fit in enumerate(self.fits)
+            for contrast in fit.contrasts
+            for start in range(group * size, (group + 1) * size, arms)
+        ]
 
     @property
     def cov_type(self) -> str:
         assert self.covariance is not None
-        return "Abadie-Imbens" if self.headline[0].is_matched else self.covariance.name
+        return "Abadie-Imbens" if self.headline[0].is_matched else self.covariance.cov_type
+
+    @property
+    def base_type(self) -> str:
+        """The kind of standard error by name, which under the default is the one that it builds on."""
+        assert self.covariance is not None
+        return self.covariance.name if self.cov_type == "auto" else self.cov_type
 
     @property
     def control_mean(self) -> float:
@@ -345,6 +384,13 @@ class Record:
             raise AbsentError(
                 f"{what} needs the rows of the fit, and this result was saved with rows=False. Fit again, or load a "
                 "file that was saved with its rows."
+            )
+
+    def require_scores(self, what: str) -> None:
+        if isinstance(self.covariance, Replicated):
+            raise AbsentError(
+                f"{what} needs each row's score, and replicate_weights= puts the replicates in their place. Fit with "
+                "cluster= and survey_strata=; or for subgroups, with by=."
             )
 
     def rows_in_memory(self, what: str) -> RowMap:

@@ -41,7 +41,8 @@ class CohortPeriod(NamedTuple):
 class Timing:
     """`shares` holds each cohort's share of the units, in the order of `cohorts`, beside each estimator's effects.
 
-    `treated_units` counts the units in treated cells.
+    `treated_units` counts the units in treated cells. A file without rows keeps the usual `averages` and the `pretrend`
+    test, which the default cannot make from the cells' covariance alone.
     """
 
     treatment: str
@@ -51,6 +52,8 @@ class Timing:
     reference_event: float | None
     treated_units: int
     is_evenly_spaced: bool = True
+    averages: Estimates | None = None
+    pretrend: PretrendTest | None = None
 
     @property
     def cohorts(self) -> list[tuple[str, str, int]]:
@@ -78,6 +81,18 @@ class Aggregation:
 
 
 @dataclass(frozen=True)
+class PretrendTest:
+    """F on `rank` and `degrees`, or χ² if those are infinite."""
+
+    estimator: str
+    aggregation: Aggregation
+    statistic: float
+    rank: int
+    degrees: float
+    p_value: float
+
+
+@dataclass(frozen=True)
 class Aggregate:
     """Effects that each average some cells. `cells` holds the first cell of each, for its event time and group."""
 
@@ -88,6 +103,12 @@ class Aggregate:
 def aggregate(effects: Estimates, timing: Timing, aggregation: Aggregation) -> Aggregate:
     """Cells are weighted by their cohort's share, whose own uncertainty enters by the delta method."""
     members = cells_of_averages(timing, aggregation)
+    first_cells = tuple(timing.cells[places[0]] for places in members.values())
+    if timing.averages is not None:
+        usual = cells_of_averages(timing, Aggregation(aggregation.kind))
+        if all(usual.get(key) == places for key, places in members.items()):
+            selection = np.eye(len(timing.averages.keys))[[timing.averages.keys.index(key) for key in members]]
+            return Aggregate(timing.averages.linear(list(members), selection), first_cells)
     cells = len(timing.cells)
     place_of = {key: place for place, key in enumerate(timing.cohorts)}
     # One entry for each cell that is averaged: its place, its aggregate's, and that of its share.
@@ -105,7 +126,13 @@ def aggregate(effects: Estimates, timing: Timing, aggregation: Aggregation) -> A
         return both.transform(list(members), values, jacobian)
 
     averages = Estimates.stack([effects, timing.shares]).map(averaged)
-    return Aggregate(averages, tuple(timing.cells[places[0]] for places in members.values()))
+    return Aggregate(averages, first_cells)
+
+
+def usual_averages(effects: Estimates, timing: Timing) -> Estimates:
+    kinds = list(KINDS) if any(cell.event >= 0 for cell in timing.cells) else ["event"]
+    kinds = [kind for kind in kinds if kind != "calendar" or timing.cells[0].time]
+    return Estimates.stack([aggregate(effects, timing, Aggregation(kind)).effects for kind in kinds])
 
 
 def lacking_balance(timing: Timing, aggregation: Aggregation) -> list[Notice]:

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import counted
-from ..inference.survey import design_of
+from ..inference.inversion import Inverted
+from ..inference.kernels import nearness_of
+from ..inference.survey import Replicated, design_of
 from ..record.record import Record
 
 # Whom a result is about and how it was weighted, where its estimand's name does not say it all.
@@ -93,7 +95,52 @@ def survey(record: Record) -> str:
     strata = "1 stratum" if design.strata_used == 1 else f"{design.strata_used:,} strata"
     inference = record.inference()
     freedom = "at least " * (inference.by_effect is not None) + counted(inference.degrees_of_freedom, "degree")
-    return f"{counted(design.units_used, 'unit')} in {strata} of {design.name}; {freedom} of freedom"
+    within = f" in {strata} of {design.name}" * bool(design.name)
+    return f"{counted(design.units_used, 'unit')}{within}; {freedom} of freedom"
+
+
+FINITE = ", with a finite population correction"
+
+
+def dependence(record: Record) -> str:
+    """What the errors allow for, if it is neither clusters nor nothing."""
+    if isinstance(record.covariance, Replicated):
+        return f"from {record.covariance.count:,} replicate weights"
+    if (near := nearness_of(record.covariance)) is None:
+        return ""
+    kernel = "Bartlett's kernel" if near.kernel == "bartlett" else "a uniform kernel"
+    if record.cov_type == "conley":
+        return f"Conley's, with {kernel} and a cutoff of {near.reach:,g} km"
+    return f"Driscoll and Kraay's, with {kernel} and {counted(int(near.reach), 'lag')}"
+
+
+def has_own_degrees(record: Record) -> bool:
+    """Whether each effect's are Satterthwaite's."""
+    return record.cov_type == "auto" and design_of(record.covariance) is None
+
+
+def remedies(record: Record) -> list[str]:
+    """What the default did beyond its base, as sentences with a gap for the columns that they hold in."""
+    if record.cov_type != "auto":
+        return []
+    assert record.covariance is not None
+    is_inverted = isinstance(record.inference(), Inverted)
+    has_t = np.isfinite(record.inference().degrees_of_freedom)
+    sentences = {
+        "Tests{where} have Satterthwaite's degrees of freedom.": has_own_degrees(record) and has_t,
+        "The variance{where} is the largest of the two-way and the two one-way jackknives.": len(
+            record.covariance.clusterings
+        )
+        == 2,
+        "A group of one unit{where} borrows the controls' variance, which assumes that the two are equal.": "borrowed"
+        in record.remedies,
+        "An event and a non-event are added to the variance of a group with few{where}.": "events" in record.remedies,
+        "With a weak first stage{where}, p-values and intervals are Anderson and Rubin's.": is_inverted
+        and record.stages is not None,
+        "At mass points{where}, p-values and intervals invert the distribution functions' bands.": is_inverted
+        and any(record.steps),
+    }
+    return [sentence for sentence, applies in sentences.items() if applies]
 
 
 def as_two_arms(balance: pd.DataFrame) -> pd.DataFrame:

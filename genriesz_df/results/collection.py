@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, NoReturn
 
 import numpy as np
@@ -58,9 +58,12 @@ class ResultSet(OutcomeFamily):
         cluster: Any = None,
         data: Any = None,
         inference: Literal["population", "sample"] | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
     ) -> ResultSet:
         """Each outcome's `Results.with_covariance`."""
-        return ResultSet(result.with_covariance(cov_type, cluster, data, inference) for result in self.values())
+        return ResultSet(
+            result.with_covariance(cov_type, cluster, data, inference, cov_kwds) for result in self.values()
+        )
 
     def aggregate(
         self,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Literal
@@ -15,6 +15,7 @@ from statsmodels.base.wrapper import ResultsWrapper
 from ..inference.intervals import Inference
 from ..postestimation import changes, joint_tests, per_row
 from ..postestimation.instruments import anderson_rubin_sets, first_stage
+from ..postestimation.pretrends import pretrend_test
 from ..record.record import Record
 from .collection import ResultSet
 from .derived import Deriving, Experiment
@@ -172,9 +173,10 @@ class Results(Deriving, Experiment, TrendMethods, Weighting, ResultsWrapper):
         cluster: Any = None,
         data: Any = None,
         inference: Literal["population", "sample"] | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
     ) -> Results:
-        """The same fit with other standard errors. A `cluster` that is given by name needs `data`."""
-        return type(self)(changes.with_covariance(self._record, cov_type, cluster, data, inference))
+        """The same fit with other standard errors. `cov_kwds`, and a `cluster` given by name, need `data`."""
+        return type(self)(changes.with_covariance(self._record, cov_type, cluster, data, inference, cov_kwds))
 
     def aggregate(
         self,
@@ -224,8 +226,8 @@ class Results(Deriving, Experiment, TrendMethods, Weighting, ResultsWrapper):
         return joint_tests.equality_test(self._record)
 
     def pretrend_test(self) -> Any:
-        """A Wald test that the event-time effects before treatment, and before any anticipation, are all zero."""
-        return joint_tests.pretrend_test(self._record)
+        """A test that the event-time effects before treatment, and before any anticipation, are all zero."""
+        return pretrend_test(self._record)
 
     def anderson_rubin(self, alpha: float = 0.05) -> Any:
         """A confidence set for the LATE that is valid however weak the instrument; with `by`, a dict of them."""

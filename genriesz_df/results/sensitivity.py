@@ -154,6 +154,7 @@ def _check_range(name: str, value: Any, low: float, high: float) -> None:
 
 def _check_has_bounds(record: Record) -> None:
     record.require_support("sensitivity")
+    record.require_scores("sensitivity()")
     if not record.has_outcome_model:
         raise GRRError("Sensitivity bounds need the outcome's residual variance. Fit with an outcome model.")
     if "ARW" not in record.effects.by_estimator:

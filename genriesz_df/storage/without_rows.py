@@ -20,8 +20,10 @@ from ..data.samples.moments import Moments
 from ..inference.covariance import Covariance
 from ..inference.effects import Effects, Estimates, InfluenceFunction, Part
 from ..inference.intervals import FEW_EFFECTS
+from ..postestimation.pretrends import to_save
 from ..record.fit import BalanceColumns, Fit, ModelReport, WeightedRows
 from ..record.record import Record
+from ..record.timing import usual_averages
 
 # The balance rows and arm means that rest on a few people, which a file without rows must not hold.
 
@@ -174,6 +176,9 @@ def on_covariances(record: Record) -> Record:
     tables = [record.effects, record.means, record.stages, None if timing is None else timing.shares]
     effects, means, stages, shares = _on_joint_covariances(tables, record.covariance)
     (derived,) = _on_joint_covariances([None if derivation is None else derivation.effects], record.covariance)
+    if timing is not None and record.covariance is not None and record.covariance.is_default:
+        (averages,) = _on_joint_covariances([usual_averages(record.effects, timing)], record.covariance)
+        timing = replace(timing, averages=averages, pretrend=to_save(replace(record, derivation=None)))
     return replace(
         record,
         effects=effects,

@@ -113,7 +113,8 @@ class RowMap:
 
     `period` numbers each row's period. `checksums` are of the outcome's and the treatment's columns, by name.
     The `appended` positions follow the frame's rows, and are those of a target outside it, which has `target_columns`.
-    `unweighted` holds the rows whose sampling weight is zero, if any is.
+    `unweighted` holds the rows whose sampling weight is zero, if any is. `levels` has each position's code in
+    the fixed effects that the default may cluster on, and is None if those were not kept.
     """
 
     index: pd.Index
@@ -123,6 +124,7 @@ class RowMap:
     appended: int = 0
     target_columns: tuple[str, ...] = ()
     unweighted: Array | None = None
+    levels: dict[str, Array] | None = None
 
     @classmethod
     def of(

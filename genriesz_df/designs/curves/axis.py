@@ -78,7 +78,9 @@ def _on_one_source(effects: Effects) -> Effects:
     for part, start in zip(parts, starts):
         loading[start : start + len(part.loading), part.effects] = part.loading
     sources = [part.source for part in parts]
-    source = replace(sources[0], blocks=Deferred(partial(_blocks, sources)))
+    inflation = float(np.mean([own.fold_inflation for own in sources]))
+    of_first_alone: dict[str, Any] = {"donors": (), "rare_events": None, "weighted_like": None}
+    source = replace(sources[0], blocks=Deferred(partial(_blocks, sources)), fold_inflation=inflation, **of_first_alone)
     return replace(effects, loadings=(Part(source, np.arange(len(effects.names)), loading),))
 
 

@@ -19,9 +19,10 @@ from ...core.errors import DataError, GRRError, choose, listed
 from ...core.matrices import Array
 from ...core.notices import Log, Notice
 from ...data.samples.arms import read_arms
-from ...engine import Options, Response, Stage, Step, fit, with_responses
+from ...engine import GLM, Options, Response, Stage, Step, fit, with_responses
 from ...functionals import ArmMeans, Target
 from ...inference.effects import Effects, Estimates
+from ...inference.inversion import Steps
 from ...record.fit import Fit
 from ...record.record import Description, Record
 from ..call import Call
@@ -35,6 +36,7 @@ from .axis import key_at, read_places, side_by_side
 SOLVER_ERROR = 1e-8  # a share that falls short of a quantile by less than this has reached it
 FEW_BEYOND = 5  # effective rows
 FEW_TIES = 5  # rows
+MOST_BINS = 500
 HEAVY = 0.5  # standard errors of the distribution function, on one value
 
 
@@ -90,13 +92,23 @@ class Distribution:
         """One over the density."""
         return np.diff(self.values[self.places(window)], axis=0)[0] / np.diff(window, axis=0)[0]
 
-    def review(self, places: Array, quantiles: Array, outcome: str, arm: str) -> Iterator[Notice]:
-        mass = self.mass[places]
-        is_heavy = (self.ties[places] >= FEW_TIES) & (mass > HEAVY * self.noise(quantiles))
-        if is_heavy.any():
-            worst = int(np.argmax(mass * is_heavy))
-            value = float(self.values[places[worst]])
-            yield messages.mass_point(outcome, arm, tuple(quantiles[is_heavy].tolist()), value, float(mass[worst]))
+    def masses(self, shares: Array, quantiles: Array) -> Array:
+        """At each quantile, the share of a mass point, or zero."""
+        places = self.places(shares)
+        is_heavy = (self.ties[places] >= FEW_TIES) & (self.mass[places] > HEAVY * self.noise(quantiles))
+        return np.asarray(self.mass[places] * is_heavy)
+
+    def steps(self, share: float, sparsity: float, mass: float) -> Steps:
+        """A value with ties is a bin. The others are pooled, so that a file without rows lists no one's outcome."""
+        is_tied = self.ties >= FEW_TIES
+        run = np.cumsum(self.ties) // max(FEW_TIES, self.ties.sum() // MOST_BINS)
+        ends = np.flatnonzero(np.append(is_tied[:-1] | is_tied[1:] | (np.diff(run) > 0), True))
+        tops, is_tied = self.values[ends], is_tied[ends]
+        highs = np.where(is_tied | ~np.append(is_tied[1:], True), tops, np.append(tops[1:], np.inf))
+        lows = np.where(is_tied, tops, np.append(-np.inf, tops[:-1]))
+        return Steps(lows, highs, (self.cumulative[ends] - share + SOLVER_ERROR) * sparsity, mass)
+
+    def review(self, quantiles: Array, arm: str) -> Iterator[Notice]:
         if (is_extreme := np.minimum(quantiles, 1 - quantiles) * self.effective_rows < FEW_BEYOND).any():
             yield messages.extreme_quantiles(arm, tuple(quantiles[is_extreme].tolist()), FEW_BEYOND)
 
@@ -144,6 +156,9 @@ def quantile_effects(call: Call, q: Any, estimand: str, control: Any = None, tre
 
 
 def _each_outcome(quantiles: Array, stage: Stage, options: Options) -> list[Record]:
+    model = stage.sample.model
+    if options.keywords["outcome_model"] is None and options.outcome == GLM("logit") and not model.all_terms:
+        options = replace(options, outcome=GLM())  # the same fit, which needs no solver
     unmodelled = tuple(replace(response, has_model=False) for response in stage.responses)
     step = fit(replace(stage, own_responses=unmodelled), replace(options.without_extrapolation(), estimator="RW"))
     return [_inverted(step, place, quantiles) for place in range(len(step.notices))]
@@ -176,11 +191,13 @@ def _inverted(step: Step, place: int, quantiles: Array) -> Record:
         if change.max() < SETTLED:
             break
     log = Log()
-    log.extend(messages.with_largest_bias(notice for record in records for notice in record.notices))
+    # Far in a tail the logit often separates, and its prediction of zero or one is then what the data say.
+    told = (notice for record in records for notice in record.notices if not notice.is_a(messages.separated_outcome))
+    log.extend(messages.with_largest_bias(told))
     if (is_unsettled := change.max(axis=0) > UNSETTLED).any():
         log.tell(messages.unsettled_quantiles(tuple(quantiles[is_unsettled].tolist())))
-    for label, arm, own in zip(stage.functional.target.arms, arms, shares):
-        log.extend(arm.review(arm.places(own), quantiles, stage.responses[0].label, label))
+    for label, arm in zip(stage.functional.target.arms, arms):
+        log.extend(arm.review(quantiles, label))
     windows = [arm.window(own, quantiles) for arm, own in zip(arms, shares)]
     sparsity = np.array([arm.sparsity(window) for arm, window in zip(arms, windows)])
     if step.options.outcome is not None and not step.weights_suffice:
@@ -199,7 +216,14 @@ def _inverted(step: Step, place: int, quantiles: Array) -> Record:
     contrasts = np.vstack([np.kron(np.eye(len(quantiles)), contrast) for contrast in stage.contrasts])
     central = records[int(np.argmin(np.abs(quantiles - 0.5)))]
     by_arm = reached.map(as_quantiles)
-    return replace(central, effects=by_arm.linear(names, contrasts), means=by_arm, notices=tuple(log.notices))
+    masses = np.array([arm.masses(own, quantiles) for arm, own in zip(arms, shares)])
+    steps = tuple(
+        arm.steps(shares[side, at], sparsity[side, at], masses[side, at]) if masses[:, at].any() else None
+        for at in range(len(quantiles))
+        for side, arm in enumerate(arms)
+    )
+    effects = by_arm.linear(names, contrasts)
+    return replace(central, effects=effects, means=by_arm, steps=steps, notices=tuple(log.notices))
 
 
 def _below(step: Step, place: int, thresholds: Array) -> list[Record]:

@@ -155,6 +155,10 @@ def cell_effects(call: Call, design: CellDesign) -> list[Record]:
     """A record for each outcome, with an effect for each cell."""
     check_supported(call, "staggered_panel" if design.member == "unit" else "staggered_sections")
     plan = design.plan()
+    options = call.options
+    has_design = options.clusters or options.survey_strata is not None or options.replicate_weights is not None
+    if design.member != "unit" and len(design.periods) > 2 and options.cov_type == "auto" and not has_design:
+        raise GRRError(messages.CROSS_SECTIONS_NEED_CLUSTERS)
     shared = design.gather(plan)
     if not shared:
         raise EmptyArm(

@@ -32,6 +32,7 @@ from ...data.samples.pooling import GlobalTotals
 from ...data.samples.sample import LazySample, Sample
 from ...data.samples.selection import Selection
 from ...engine import Stage
+from ...inference.choices import covariance_of
 from ...inference.effects import Effects, InfluenceFunction, ScoreBlock
 from ...postestimation.review import ClusterSupport
 from ...record.fit import Fit
@@ -279,7 +280,6 @@ def partitioned_panel(call: Call, study: PartitionedStudy) -> list[Record]:
     layout = study.layout(_panel_rows)
     select = partial(_select, call, [], layout.names)
     first = select(call.reader)
-    _refuse_crv2(call)
     check_terms(first.model, study.unit)
     _check_row_wise(call, first, select)
     shards = read_shards(call.data, first, select, layout)
@@ -297,7 +297,6 @@ def partitioned_waves(call: Call, study: PartitionedStudy) -> list[Record]:
     own = [Column(name, as_labels=True) for name in (study.time, study.eligible) if name is not None]
     select = partial(_select, call, own, [study.cohort])
     first = select(call.reader)
-    _refuse_crv2(call)
     check_wave_terms(first.model, study.time, study.cohort)
     dropped = call.cross_section(first, discrete=True, taken=[study.cohort])[1]
     shards = read_shards(call.data, first, select, study.layout(_wave_rows))
@@ -312,14 +311,6 @@ def partitioned_waves(call: Call, study: PartitionedStudy) -> list[Record]:
 
 def _select(call: Call, others: list[Column], taken: list[str], reader: Reader) -> Selection:
     return call.select(True, others, taken, reader)
-
-
-def _refuse_crv2(call: Call) -> None:
-    if call.options.cov_type(has_fixed_effects=False) == "CRV2":
-        raise GRRError(
-            "A Dask frame does not support cov_type='CRV2' in grr.did with unit= or cohort=. Use 'CRV3', or pass "
-            "data.compute()."
-        )
 
 
 def _cells(call: Call, study: PartitionedStudy, shards: Shards, read: Program[HeldCells]) -> PartitionedCells:
@@ -364,9 +355,9 @@ def _finished(
     covariance = finished[0].covariance
     assert covariance is not None
     # Cells overlap, so their own counts do not add up to these.
-    covariance = replace(
-        covariance, clusterings=tuple(replace(way, count=used.clusters) for way in covariance.clusterings)
-    )
+    clusterings = tuple(replace(way, count=used.clusters) for way in covariance.clusterings)
+    units = used.members * bool(description.unit)
+    covariance = covariance_of(covariance.cov_type, 0, clusterings, covariance.of_sample, units=units)
     return [replace(record, nobs=used.members, rows_used=used.rows, covariance=covariance) for record in finished]
 
 

@@ -135,7 +135,7 @@ class Study:
         return np.asarray(self.call.grouping.labels(self.call.reader)[positions] == group)
 
     def studentiser(self, units: Units) -> Studentiser:
-        return Studentiser(self.record.cov_type, units.cluster)
+        return Studentiser(self.record.base_type, units.cluster)
 
     def verdicts(
         self, names: Sequence[str], design: AssignmentDesign, units: Units, statistic: Callable[[Array], Array]

@@ -252,7 +252,8 @@ def randomization_test(record: Record, data: Any, reps: int, seed: int) -> pd.Da
 def _redrawn(record: Record, data: Any, reps: int, seed: int) -> pd.DataFrame:
     call, again = same_call(record, data, "randomization_test()")
     assert record.covariance is not None and again.covariance is not None
-    study = Study(record, call, (*record.covariance.clusterings, *again.covariance.clusterings), reps, seed)
+    ways = (*record.covariance.clusterings, *again.covariance.clusterings)
+    study = Study(record, call, tuple(way for way in ways if not way.is_chosen), reps, seed)
     function = call.specification.function
     if function == "late":
         frames = redrawn_instrument(study)

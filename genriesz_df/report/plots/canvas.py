@@ -209,6 +209,11 @@ def draw_intervals(canvas: Canvas, table: pd.DataFrame, places: Any, name: str, 
             places, table["band_low"], table["band_high"], gid=f"band {style}", zorder=1.5, **band_look(canvas, style)
         )
     ends = table["conf_low"], table["conf_high"]
+    if (unbounded := np.isinf(np.column_stack(ends)).any(axis=1)).any():  # a dotted line from edge to edge
+        for place in np.asarray(places)[unbounded]:
+            (canvas.ax.axvline if upright else canvas.ax.axhline)(
+                place, color=colour_of(style), lw=1.1, ls=":", zorder=2
+            )
     lines(places, *ends, color=colour_of(style), linewidth=1.1, zorder=2, gid=f"interval {style}")
     values = table["estimate"].to_numpy()
     x, y = (places, values) if upright else (values, places)

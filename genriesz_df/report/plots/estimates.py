@@ -11,6 +11,7 @@ import pandas as pd
 
 from ...core.errors import GRRError, check_alpha, choose
 from ...inference.intervals import no_effect
+from ...inference.inversion import Inverted
 from ...record.record import OutcomeFamily, Record
 from ..tables.columns import column_of
 from ..tables.grid import FitColumn
@@ -32,8 +33,10 @@ def are_curves(records: Sequence[Record]) -> bool:
 
 
 def can_have_band(record: Record) -> bool:
-    """The bootstrap needs the rows, one split and one way of clustering."""
+    """The bootstrap needs the rows, one split, one way of clustering and errors that are near normal."""
     assert record.covariance is not None
+    if isinstance(record.inference(), Inverted):
+        return False
     return record.row_map is not None and len(record.headline) == 1 and len(record.covariance.clusterings) < 2
 
 

@@ -13,8 +13,19 @@ from ...postestimation.balance import balance_frame, largest_smd
 from ...postestimation.changes import aggregated
 from ...postestimation.diagnostics import by_arm
 from ...postestimation.instruments import first_stage
+from ...postestimation.review import with_formula_checked
 from ...record.record import Record
-from ..samples import clusterings, compared_arms, is_weighted, population, survey, target_arm
+from ..samples import (
+    FINITE,
+    clusterings,
+    compared_arms,
+    dependence,
+    has_own_degrees,
+    is_weighted,
+    population,
+    survey,
+    target_arm,
+)
 from ..tables.grid import Decimals, Grid, decimals_for, decimals_for_means, number, percent, written
 from .layout import SummaryReport, assemble, effect_grid, fact_grid, number_grid, numbers, row_labels, summary_decimals
 
@@ -120,7 +131,7 @@ def summarise_combination(record: Record, alpha: float) -> SummaryReport:
     description = record.description
     inference = record.inference()
     title = f"Combined results: {record.title} of {description.treatment} on {description.outcome}"
-    letter = "t" if record.covariance.clusterings else "z"
+    letter = "t" if np.isfinite(inference.degrees_of_freedom) else "z"
     decimals = summary_decimals(inference.errors, inference.values)
     counted_what = "units" if record.is_panel else "rows"
     is_mixed = "/" in record.estimator
@@ -133,7 +144,7 @@ def summarise_combination(record: Record, alpha: float) -> SummaryReport:
         f"{counted_what.capitalize()} in any fit": f"{record.nobs:,}",
         "Clusters": ", ".join(f"{count:,} of {name}" for name, count in clusterings(record).items()),
         "Sampling weights": description.sampling_weights,
-        "Standard errors": record.cov_type,
+        "Standard errors": _standard_errors(record),
     }
     grids = [
         effect_grid(title, inference.tidy(alpha), alpha, letter, decimals),
@@ -179,6 +190,7 @@ AGGREGATES = {
 
 
 def summarise(record: Record, alpha: float) -> SummaryReport:
+    record = with_formula_checked(record)
     if record.is_combination:
         return summarise_combination(record, alpha)
     assert record.covariance is not None
@@ -250,15 +262,18 @@ def _standard_errors(record: Record) -> str:
     kind = f"clustered by {' and '.join(ways)}" if ways else "robust to heteroskedasticity"
     if record.headline[0].is_matched:
         kind = f"for matching, {kind}"
+    kind = dependence(record) or kind
     if design := design_of(record.covariance):
-        kind = f"{kind}, within the strata of {design.name}"
+        kind += f", within the strata of {design.name}" * bool(design.name) + FINITE * design.is_finite
     assert record.covariance is not None
     inference = record.inference()
-    if inference.degrees_of_freedom < record.covariance.degrees_of_freedom:
+    if inference.degrees_of_freedom < record.covariance.degrees_of_freedom or (
+        (has_own_degrees(record) or dependence(record)) and np.isfinite(inference.degrees_of_freedom)
+    ):
         kind += (
             f"; {'at least ' * (inference.by_effect is not None)}{inference.degrees_of_freedom:.1f} degrees of freedom"
         )
-    return f"{record.cov_type} ({kind}){', for the effect in this sample' * record.covariance.of_sample}"
+    return f"{record.base_type} ({kind}){', for the effect in this sample' * record.covariance.of_sample}"
 
 
 def _control_mean(record: Record, decimals: Decimals) -> dict[str, str]:

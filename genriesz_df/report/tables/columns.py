@@ -14,9 +14,21 @@ from ...inference.survey import design_of
 from ...postestimation.balance import largest_smd
 from ...postestimation.diagnostics import by_arm
 from ...postestimation.instruments import anderson_rubin_sets, first_stage
+from ...postestimation.review import with_formula_checked
 from ...record.record import OutcomeFamily, Record, RecordHolder, record_of
 from ...record.traits import TRAITS
-from ..samples import clusterings, compared_arms, is_weighted, lost_only_levels, population, target_arm, trimming
+from ..samples import (
+    FINITE,
+    clusterings,
+    compared_arms,
+    dependence,
+    is_weighted,
+    lost_only_levels,
+    population,
+    remedies,
+    target_arm,
+    trimming,
+)
 from .foreign import package_of, read_foreign
 from .grid import FitColumn, term_frame
 from .names import part_facts, variable_of
@@ -167,7 +179,7 @@ def read(fit: Any, alpha: float) -> list[FitColumn]:
     """One column; but the compliers' means have the sample's before them."""
     if not isinstance(fit, RecordHolder):
         return [read_foreign(fit, alpha)]
-    record = record_of(fit)
+    record = with_formula_checked(record_of(fit))
     if record.covariance is None:
         raise GRRError("grr.balance has no outcome, so it has no estimate for grr.table. Use grr.balance_table.")
     column = column_of(record, alpha)
@@ -211,7 +223,10 @@ def column_of(record: Record, alpha: float) -> FitColumn:
         "units": record.nobs if record.is_panel else None,
         "clusters": list(ways.values()),
         "smd": largest_smd(record, "after") if weighted else None,
-        "cov_type": record.cov_type,
+        "cov_type": record.base_type,
+        "dependence": dependence(record),
+        "finite": FINITE * bool(design and design.is_finite),
+        "remedies": remedies(record),
         "clustered_by": list(ways),
         **instrument_facts(record, alpha),
         **part_facts(record),

@@ -165,6 +165,8 @@ def percent(share: float) -> TableCell:
 def interval(low: float, high: float, decimals: Decimals) -> TableCell:
     if math.isnan(low) or math.isnan(high):
         return TableCell()
+    if math.isinf(low) or math.isinf(high):
+        return confidence_set(ConfidenceSet(((low, high),)), decimals)
     return TableCell(f"[{written(low, decimals)}, {written(high, decimals)}]", (float(low), float(high)))
 
 

@@ -42,6 +42,9 @@ def covariances(columns: Sequence[FitColumn], labels: Labels) -> str:
         kind = facts.get("cov_type") or ""
         ways = " and ".join(map(labels, facts.get("clustered_by", ())))
         within = f" within the survey's strata of {labels(facts['strata'])}" if facts.get("strata") else ""
+        within += facts.get("finite", "")
+        if facts.get("dependence"):
+            return str(facts["dependence"])
         if kind and ways:
             return f"clustered by {ways}{within} ({kind})"
         if kind == "Abadie-Imbens":
@@ -49,6 +52,16 @@ def covariances(columns: Sequence[FitColumn], labels: Labels) -> str:
         return f"robust{within} ({kind})" if kind.startswith("HC") else kind
 
     return one_line("; ".join(kind + where for kind, where in _by_text(columns, describe)))
+
+
+def remedies(columns: Sequence[FitColumn]) -> list[str]:
+    """What the default standard errors did beyond their base."""
+    sentences = dict.fromkeys(sentence for column in columns for sentence in column.facts.get("remedies", ()))
+    return [
+        sentence.format(where=where)
+        for sentence in sentences
+        for _, where in _by_text(columns, lambda facts, own=sentence: own in facts.get("remedies", ()))  # type: ignore[misc]
+    ]
 
 
 def methods(columns: Sequence[FitColumn], labels: Labels) -> list[str]:

@@ -37,7 +37,7 @@ from .grid import (
     words,
 )
 from .names import Labels, Patterns, with_part_labels
-from .notes import covariances, gaps, glossary, methods, numbered, populations, ratios
+from .notes import covariances, gaps, glossary, methods, numbered, populations, ratios, remedies
 from .rows import TermRow, choose_decimals, choose_rows, own_rows
 
 # The statistics that stand below an estimate.
@@ -387,6 +387,7 @@ def table(
         family_note(columns, fits, below, bool(marks)),
         *(ratios(columns) if marks or set(below) - {"se"} else ()),
         _hidden_note(columns, term_rows),
+        *(remedies(columns) if below or marks else ()),
         *populations(columns, label),
         *glossary(facts, columns, alpha),
     ]

@@ -14,7 +14,7 @@ from ...core.matrices import Array
 from ...data.frames.rows import DroppedRows, RowMap
 from ...data.samples.moments import Moments, Scaling
 from ...functionals import Target
-from ...inference.choices import COVARIANCES
+from ...inference.choices import covariance_of
 from ...inference.covariance import Clustering
 from ...inference.effects import Estimates
 from ...record.fit import (
@@ -161,7 +161,7 @@ def _result(result: Stored) -> Record:
     return replace(
         record,
         estimator=result.estimator,
-        covariance=COVARIANCES[sampling.cov_type](sampling.size, clusterings),
+        covariance=covariance_of(sampling.cov_type, sampling.size, clusterings),
         aggregation=None if aggregation is None else Aggregation(aggregation.kind, aggregation.window),
         covariance_notices=tuple(messages.worded_caution(text) for text in result.cautions if not OF_ESTIMATOR(text)),
         headline_notices=tuple(map(messages.worded_caution, filter(OF_ESTIMATOR, result.cautions))),

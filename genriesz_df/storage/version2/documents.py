@@ -11,6 +11,7 @@ import numpy as np
 from ...core.blocks import Deferred
 from ...core.matrices import Array
 from ...inference.intervals import Inference, deferred_covariance
+from ...postestimation.review import with_formula_checked
 from ...record.record import Record, Table
 from ..archive import ArchiveReader, ArchiveWriter
 from ..upgrades import with_keys, with_listed_columns
@@ -98,6 +99,7 @@ RESULTS = "results.json"
 def write(archive: ArchiveWriter, records: Sequence[Record], rows: bool, is_family: bool) -> None:
     arrays = ArrayWriter(archive)
     file = Writing(arrays, ValueWriter(arrays.add))
+    records = [with_formula_checked(record) for record in records]
     if not rows:
         records = without_small_cells(records)
     archive.write_json(REPORTS, [write_reported(record) for record in records])

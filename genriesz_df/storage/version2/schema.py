@@ -17,14 +17,16 @@ from ...core.notices import Notice
 from ...data.frames.rows import DroppedRows, RowMap
 from ...data.samples.moments import Moments
 from ...functionals import Target
-from ...inference.choices import COVARIANCES
+from ...inference.choices import KERNEL_TYPES, covariance_of
 from ...inference.covariance import Clustering, Covariance
 from ...inference.effects import Effects, Estimates, InfluenceFunction, Key, Part, ResidualTerm, ScoreBlock, as_keys
 from ...inference.intervals import SCALES
+from ...inference.inversion import Steps
+from ...inference.kernels import KERNELS, Nearness, nearness_of
 from ...inference.leverage import Leverage, MeanLeverage
 from ...inference.strata import Strata, StrataRows
-from ...inference.survey import SurveyDesign, SurveyStrata, design_of, stratified
-from ...record.fit import BalanceColumns, Fit, ModelReport, PredictedRows, WeightedRows, WeightSummary
+from ...inference.survey import Replicated, SurveyDesign, SurveyStrata, design_of
+from ...record.fit import BalanceColumns, Fit, ModelReport, PredictedRows, RareEvents, WeightedRows, WeightSummary
 from ...record.record import (
     Derivation,
     Description,
@@ -37,7 +39,7 @@ from ...record.record import (
     Specification,
     used_positions,
 )
-from ...record.timing import Aggregation, CohortPeriod, Timing
+from ...record.timing import Aggregation, CohortPeriod, PretrendTest, Timing
 from ...record.traits import TRAITS
 from ..values import is_plain
 from .arrays import Json, read_number, write_number
@@ -275,6 +277,9 @@ SCORES = table(
     Field("strata", optional(_STRATA)),
     Field("inflation_across_levels", REAL, "level_inflation"),
     Field("", _DEGREES, "degrees"),
+    Field("donors", many(checked(COUNT, lambda arm, sizes: 0 <= arm < sizes["quantities"])), absent=()),
+    Field("variance_for_rare_events", optional(array("quantities")), "rare_events", absent=None),
+    Field("inflation_for_folds", REAL, "fold_inflation", absent=1.0),
     Field("by_row", deferred(_SCORE_ROWS), "blocks"),
     sizes=lambda source: {"quantities": _quantities(source)},
     holds=_scores_hold,
@@ -435,6 +440,14 @@ def _fit_holds(fit: Fit, sizes: Sizes) -> bool:
     return bool(sum(len(block.rows) for block in fit.predictions.collect()) == fit.counts.sum())
 
 
+_RARE_EVENTS = table(
+    RareEvents,
+    Field("arm", checked(COUNT, lambda arm, sizes: 0 <= arm < sizes["quantities"])),
+    Field("usual_value", REAL, "usual"),
+    Field("events", COUNT),
+    Field("observations", COUNT, "rows"),
+    Field("step", REAL),
+)
 _FIT = table(
     _fit,
     # The rows go before the scores, whose features are then found among them.
@@ -453,6 +466,7 @@ _FIT = table(
     Field("weights", deferred(WEIGHTS)),
     Field("outcome_rmse", deferred(array("weighted_sides"))),
     Field("riesz_loss", optional(array("weighted_sides")), absent=None),
+    Field("rare_events", of_rows(many(_RARE_EVENTS), blank=tuple), absent=()),
     Field("scores", of_rows(SOURCE)),
     Field(
         "splits",
@@ -510,6 +524,7 @@ FRAME = table(
     Field("target_rows", COUNT, "appended", absent=0),
     Field("target_columns", TEXTS, absent=()),
     Field("zero_weight_rows", optional(array()), "unweighted", absent=None),
+    Field("fixed_effect_levels", optional(by_name(_BY_ROW_OF_FRAME)), "levels", absent=None),
     sizes=lambda row_map: {"rows": len(row_map.index)},
     holds=lambda row_map, _: (row_map.owner is None) == (row_map.period is None),
 )
@@ -565,6 +580,7 @@ CLUSTERING = table(
     Field("name", TEXT),
     Field("count", COUNT),
     Field("outside_domain", COUNT, "outside", absent=0),
+    Field("is_chosen", FLAG, absent=False),
     Field("codes", of_rows(array("positions"))),
     holds=_are_clusters,
     rebuild=partial(replace, shapes_blocks=False),
@@ -573,11 +589,17 @@ _SURVEY_STRATA = Kind(
     lambda own, file: {
         "labels": own[0].labels if own[0] else (),
         "stratum_of_row": file.arrays.add(own[0] and own[0].codes),
+        "population_of_stratum": file.arrays.add(own[0] and own[0].population),
     },
     lambda stored, file: (
         None
         if stored["stratum_of_row"] is None
-        else SurveyStrata(stored["name"], file.arrays[stored["stratum_of_row"]], tuple(map(str, stored["labels"])))
+        else SurveyStrata(
+            stored["name"],
+            file.arrays[stored["stratum_of_row"]],
+            tuple(map(str, stored["labels"])),
+            optional(array()).read(stored.get("population_of_stratum"), file),
+        )
     ),
     lambda strata, sizes: (strata is None) == (not sizes["positions"]),
     lambda _: None,
@@ -588,6 +610,7 @@ SURVEY = table(
     Field("units_used", COUNT),
     Field("strata_used", COUNT),
     Field("strata_with_one_unit", replace(TEXTS, without_rows=lambda own: (messages.WITHHELD,) * len(own)), "lone"),
+    Field("is_finite", FLAG, absent=False),
     Field("", _SURVEY_STRATA, "strata"),
     Field("unit_of_position", of_rows(array("positions")), "unit"),
     Field("stratum_of_unit", ROW_DATA, "stratum"),
@@ -596,17 +619,33 @@ SURVEY = table(
 
 
 def _choice(covariance: Covariance) -> SimpleNamespace:
-    return SimpleNamespace(**vars(covariance), cov_type=covariance.name, survey=design_of(covariance))
+    own = {"units": 0} | vars(covariance) | {"nearness": nearness_of(covariance)}
+    replicates = covariance if isinstance(covariance, Replicated) else None
+    return SimpleNamespace(**own, cov_type=covariance.cov_type, survey=design_of(covariance), replicates=replicates)
 
 
-def _covariance(cov_type: str, clusterings: Any, of_sample: bool, survey: Any, **_: Any) -> Covariance:
+def _covariance(cov_type: str, clusterings: Any, of_sample: bool, survey: Any, **others: Any) -> Covariance:
     """Its size is that of the record's frame, which is set when that has been read."""
-    if survey is not None:
-        return stratified(cov_type, 0, clusterings, survey)
-    return COVARIANCES[cov_type](0, clusterings, of_sample)
+    units, nearness, replicates = (others[name] for name in ("units", "nearness", "replicates"))
+    if (cov_type in KERNEL_TYPES) != (nearness is not None) or len(clusterings) not in _WAYS.get(cov_type, (0,)):
+        raise ValueError("the rest of it does not agree with its standard errors")
+    if replicates is not None:
+        return Replicated(0, count=replicates.count, rank=replicates.rank, checksum=replicates.checksum)
+    return covariance_of(cov_type, 0, clusterings, of_sample, survey, units, nearness)
 
 
-_WAYS = {"CRV1": (1, 2), "CRV2": (1,), "CRV3": (1,)}
+_WAYS = {"auto": (0, 1, 2), "CRV1": (1, 2), "CRV2": (1,), "CRV3": (1,)}
+_NEARNESS = table(
+    Nearness,
+    Field("columns", TEXTS),
+    Field("places", of_rows(array("positions", "coordinates"))),
+    Field("reach", checked(REAL, lambda reach, _: 0 <= reach < np.inf)),
+    Field("kernel", checked(TEXT, lambda kernel, _: kernel in KERNELS)),
+    Field("count", COUNT),
+    sizes=lambda nearness: {"coordinates": len(nearness.columns)},
+    holds=lambda nearness, sizes: (nearness.places is None) == (not sizes["positions"]),
+)
+_REPLICATES = table(partial(Replicated, 0), Field("count", COUNT), Field("rank", COUNT), Field("checksum", COUNT))
 _CHOICE = table(
     _covariance,
     Field("cov_type", TEXT),
@@ -617,7 +656,10 @@ _CHOICE = table(
         "of_sample",
     ),
     Field("survey", optional(SURVEY), absent=None),
-    holds=lambda own, sizes: own.size == sizes["positions"] and len(own.clusterings) in _WAYS.get(own.cov_type, (0,)),
+    Field("panel_units", COUNT, "units", absent=0),
+    Field("nearness", optional(_NEARNESS), absent=None),
+    Field("replicates", optional(_REPLICATES), absent=None),
+    holds=lambda own, sizes: own.size == sizes["positions"],
     rebuild=lambda own, **changes: SimpleNamespace(**vars(own) | changes),
 )
 STANDARD_ERRORS = replace(
@@ -638,6 +680,22 @@ CELL = table(
     Field("subset", COUNT, absent=0),
     Field("own_arms", many(COUNT), absent=[1]),
 )
+_WINDOW = plain(
+    lambda ends: (read_number(ends[0], null=-np.inf), read_number(ends[1], null=np.inf)),
+    lambda ends: [write_number(end) for end in ends],
+)
+AGGREGATION = table(
+    Aggregation, Field("kind", TEXT), Field("window", optional(_WINDOW)), Field("balanced", optional(REAL), absent=None)
+)
+_PRETREND_TEST = table(
+    PretrendTest,
+    Field("estimator", TEXT),
+    Field("aggregation", AGGREGATION),
+    Field("statistic", REAL),
+    Field("rank", COUNT),
+    Field("degrees_of_freedom", number(null=np.inf), "degrees"),
+    Field("p_value", REAL),
+)
 ADOPTION = table(
     Timing,
     Field("treatment", TEXT),
@@ -647,16 +705,11 @@ ADOPTION = table(
     Field("reference_event_time", optional(REAL), "reference_event"),
     Field("treated_units", COUNT),
     Field("evenly_spaced", FLAG, "is_evenly_spaced", absent=True),
+    Field("averages", optional(ESTIMATES), absent=None),
+    Field("pretrend_test", optional(_PRETREND_TEST), "pretrend", absent=None),
     holds=lambda timing, sizes: (
         len(timing.cells) == sizes["effects"] == len(sizes["fits"]) and len(timing.cohorts) == len(timing.shares.keys)
     ),
-)
-_WINDOW = plain(
-    lambda ends: (read_number(ends[0], null=-np.inf), read_number(ends[1], null=np.inf)),
-    lambda ends: [write_number(end) for end in ends],
-)
-AGGREGATION = table(
-    Aggregation, Field("kind", TEXT), Field("window", optional(_WINDOW)), Field("balanced", optional(REAL), absent=None)
 )
 
 
@@ -707,6 +760,13 @@ DERIVATION = table(
 
 # One outcome's result.
 
+_STEPS = table(
+    Steps,
+    *(Field(key, array("bins")) for key in ("lows", "highs", "offsets")),
+    Field("mass", REAL),
+    sizes=lambda steps: {"bins": len(steps.offsets)},
+)
+
 
 def _record(covariance: Covariance | None, **fields: Any) -> Record:
     size = 0 if fields["row_map"] is None else fields["row_map"].size
@@ -719,6 +779,7 @@ def _record_holds(record: Record, sizes: Sizes) -> bool:
         len(record.fits) > 0
         and (record.stages is None or len(record.stages.keys) == 2 * effects)
         and len(record.sample_means) in (0, effects)
+        and len(record.steps) in (0, len(record.means.keys) if record.means else 0)
         and (record.covariance is None or record.estimator in record.effects.by_estimator)
     )
 
@@ -737,11 +798,13 @@ RESULT = table(
     Field("arm_means", optional(ESTIMATES), "means"),
     Field("stages", optional(ESTIMATES)),
     Field("sample_means", many(REAL), absent=()),
+    Field("distribution_steps", many(optional(_STEPS)), "steps", absent=()),
     Field("adoption", optional(ADOPTION), "timing"),
     Field("aggregation", optional(AGGREGATION)),
     Field("derivation", optional(DERIVATION), absent=None),
     Field("estimator", TEXT),
     Field("standard_errors", optional(STANDARD_ERRORS), "covariance"),
+    Field("remedies", TEXTS, absent=()),
     Field("notices_of_fit", NOTICES, "notices"),
     Field("notices_of_standard_errors", NOTICES, "covariance_notices"),
     Field("notices_of_estimator", NOTICES, "headline_notices"),
