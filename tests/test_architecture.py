@@ -88,7 +88,7 @@ class InversePropensity(RieszLearner):
 
 
 def assert_has_clusters_tables_and_files(result, data, path):
-    assert result.cov_type == "CRV3"
+    assert result.cov_type == "auto"
     assert "village" in grr.table(result).as_text()
     result.save(path)
     loaded = grr.load(path)

@@ -71,7 +71,6 @@ def finish(
         _clusterings(call, records[0], row_map, used, clusters or {}, dropped),
         options.inference == "sample",
         design,
-        nobs * bool(description.unit),
         nearness,
     )
     filled = {name: rows for name, (rows, is_level) in call.reader.filled.items() if not is_level}

@@ -140,7 +140,7 @@ class OrthogonalScore:
 
 
 def inflation_for_folds(scores: Blocks[ScoreBlock], predicted: Blocks[Predicted]) -> float:
-    """Each fold's learners leave a bias of their own, which the scores do not show and the folds' estimates do.
+    """Each fold's learnt weights leave a bias of their own, which the scores do not show and the folds' estimates do.
 
     With K folds, a K-th of what their spread exceeds the scores' variance by is added to it.
     """
@@ -242,7 +242,8 @@ class Scorer:
             make = partial(OrthogonalScore(estimate, whole.target, self.quantities, whole.total).score_blocks, blocks)
             if has_model and self.options.riesz.extrapolates:
                 make = partial(self._extrapolation_noise.added_to, make)
-            if self.options.cross_fit and any(learner.is_flexible for learner in self.options.learners):
+            riesz = self.options.riesz
+            if self.options.cross_fit and has_model and riesz.is_flexible and not riesz.needs_arms:
                 fold_inflation = inflation_for_folds(make(), blocks)
         else:
             influence = self.influence(place, estimate)

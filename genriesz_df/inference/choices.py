@@ -10,7 +10,6 @@ from .clustered import CRV1, CRV3
 from .covariance import HC1, HC2, HC3, Clustering, Covariance
 from .default import (
     DefaultForClusters,
-    DefaultForPanels,
     DefaultForRows,
     DefaultForSurveyClusters,
     DefaultForSurveyRows,
@@ -35,10 +34,8 @@ def covariance_of(
     clusterings: tuple[Clustering, ...] = (),
     of_sample: bool = False,
     design: SurveyDesign | None = None,
-    units: int = 0,
     nearness: Nearness | None = None,
 ) -> Covariance:
-    """`units` counts those of a long panel."""
     if nearness is not None:
         return KERNEL_TYPES[cov_type](size, (), of_sample, nearness=nearness)
     if design is not None:
@@ -47,8 +44,6 @@ def covariance_of(
         return STRATIFIED.get(cov_type, default)(size, clusterings, design=design)
     if cov_type != "auto":
         return SANDWICHES[cov_type](size, clusterings, of_sample)
-    if units and not clusterings:
-        return DefaultForPanels(size, (), of_sample, units)
     return (DefaultForRows, DefaultForClusters, DefaultForTwoWays)[len(clusterings)](size, clusterings, of_sample)
 
 

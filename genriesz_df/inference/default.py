@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -13,10 +12,8 @@ from ..core.matrices import Array, Matrix, dense
 from ..core.passes import in_lockstep
 from .clustered import CRV1, CRV3
 from .covariance import HC2, Clustering, Covariance
-from .effects import Effects, InfluenceFunction, Part, ResidualTerm, ScoreBlock
-from .leverage import MeanLeverage, growth_without
-from .satterthwaite import CRV2, MANY_DEGREES, Contrast, Satterthwaite, UnitCensus, contrasts_in, counted_once
-from .strata import SmallLevels
+from .effects import Effects, InfluenceFunction, Part
+from .satterthwaite import CRV2, MANY_DEGREES, Contrast, Satterthwaite, UnitCensus, contrasts_in
 from .survey import Stratified, StratifiedCRV1
 from .totals import added, placed
 from .working import Spread, degrees_of_sums
@@ -110,7 +107,12 @@ class OwnDegrees(Borrowing):
         entries = []
         for independent in (effects, *self.loans(effects)):
             found = []
-            for effect, source, contrast, size in contrasts_in(independent):
+            contrasts = list(contrasts_in(independent))
+            # Beside the weights' residuals, an outcome model's carry only a correction.
+            weighted = {effect for effect, source, _, _ in contrasts if self.census(source.geometry).of_weights.any()}
+            for effect, source, contrast, size in contrasts:
+                if effect in weighted and not self.census(source.geometry).of_weights.any():
+                    continue
                 key = (source if self.has_shocks else source.geometry), contrast
                 found.append((size, columns.setdefault(key, len(columns)), effect))
             entries.append(found)
@@ -153,31 +155,6 @@ class DefaultForClusters(OwnDegrees, CRV2):
         return max(shares)
 
 
-@dataclass(frozen=True, eq=False)
-class DefaultForPanels(OwnDegrees, HC2):
-    """CRV2 by unit. Each position is one of the `units`, so no cluster needs a solve."""
-
-    name = "CRV2"
-    units: int = 0
-
-    def factor(self, source: InfluenceFunction) -> float:
-        return super().factor(source) * (1.0 if source.has_leverage else (self.units / (self.units - 1)) ** self.power)
-
-    def plug_in_change(self, block: ScoreBlock) -> Array | None:
-        if block.plug_in is None:
-            return None
-        change = block.plug_in * growth_without(block.weight * block.target_share, self.power)[:, None]
-        return change if block.recentring is None else change + block.recentring
-
-    def loading_change(self, term: ResidualTerm, block: ScoreBlock) -> Array:
-        if isinstance(term.hat, MeanLeverage):
-            return term.loading * growth_without(term.hat.mass, self.power)
-        return super().loading_change(term, block)
-
-    def residual_scale(self, block: ScoreBlock, small: list[SmallLevels]) -> Array | None:
-        return None if self.of_sample else counted_once(block, small)
-
-
 class DefaultForSurveyRows(Borrowing, Stratified):
     pass
 
@@ -189,47 +166,62 @@ class DefaultForSurveyClusters(Borrowing, StratifiedCRV1):
 # Two ways of clustering (MacKinnon, Nielsen and Webb, 2024).
 
 
-class _TwoWayJackknife(CRV1):
+CROWDED = 0.2  # coefficients for each row, as with small fixed effects. The jackknife then overcorrects by as much.
+
+
+def is_crowded(effects: Effects) -> bool:
+    return any(part.source.parameters > CROWDED * part.source.rows for part in effects.loadings or ())
+
+
+class DefaultForTwoWays(CRV1):
     name = "CRV3"
+    is_default = True
 
     def variances(self, effects: Effects) -> Array:
-        return self.compact_matrix(effects).diagonal().copy()
+        return np.array(self.compact_matrix(effects).diagonal())
 
     def compact_matrix(self, effects: Effects) -> Matrix:
         """Each variance is the largest of the three. The correlations are those of a matrix that exceeds them all."""
-        if effects.loadings is None or self._lacks_rows(effects.condensed):
-            return dense(super().compact_matrix(effects))
-        first, second, crossed = (own.matrix(effects) for own in (*self._by_way, self._crossed(effects)))
-        largest = first + second - crossed
-        variances = np.max([own.diagonal() for own in (largest, first, second)], axis=0)
+        if not effects.loadings:
+            return super().compact_matrix(effects)
+        largest, *one_way = every = self.by_way(effects)
+        variances = np.max([own.diagonal() for own in every], axis=0)
         scale = np.outer(*[np.sqrt(np.where(variances > 0, variances, 1))] * 2)
-        for own in (first, second):
+        for own in one_way:
             values, vectors = np.linalg.eigh((own - largest) / scale)
             largest = largest + (vectors * np.maximum(values, 0)) @ vectors.T * scale
         ratio = np.sqrt(np.divide(variances, largest.diagonal(), out=np.zeros(len(variances)), where=variances > 0))
         return largest * np.outer(ratio, ratio)
 
-    def degrees_by_effect(self, effects: Effects) -> Array:
-        if self._lacks_rows(effects.loadings or ()):
-            return super().degrees_by_effect(effects)
-        by_way = (DefaultForClusters(self.size, (way,), self.of_sample) for way in self.clusterings)
-        return np.min([own.degrees_by_effect(effects) for own in by_way], axis=0)
-
-    @cached_property
-    def _by_way(self) -> list[Covariance]:
-        return [_Jackknife(self.size, (way,), self.of_sample) for way in self.clusterings]
-
-    def _crossed(self, effects: Effects) -> Covariance:
+    def by_way(self, effects: Effects) -> tuple[Array, ...]:
+        """The two-way covariance, and each one-way one."""
+        width = len(effects.keys)
+        if self._lacks_rows(parts := effects.loadings or ()):
+            own = [
+                [placed(one.loading.T @ way @ one.loading, one.effects, width) for way in one.source.by_way]
+                for one in parts
+            ]
+            return tuple(dense(added(list(pieces), width)) for pieces in zip(*own))
+        kind = CRV2 if is_crowded(effects) else CRV3
+        inflated = tuple(replace(one, loading=one.loading * one.source.fold_inflation**0.5) for one in parts)
+        ways = [self._one_way_kind(kind, way) for way in self.clusterings]
         first, second = (np.asarray(way.codes, dtype=np.int64) + 1 for way in self.clusterings)
         codes = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
-        count = len(np.unique(codes[self._by_way[0].compact_rows(effects)[0]]))
-        return _Jackknife(self.size, (Clustering("", codes, max(count, 2)),), self.of_sample)
+        count = np.count_nonzero(np.bincount(codes[ways[0].compact_rows(effects)[0]]))
+        crossed = self._one_way_kind(kind, Clustering("", codes, max(int(count), 2)))
+        rare = [placed(scores.T @ scores, part.effects, width) for part, scores in _rare_events(effects)]
+        one, other, both = (
+            own.matrix(replace(effects, loadings=inflated)) + dense(added(rare, width)) for own in (*ways, crossed)
+        )
+        return one + other - both, one, other
 
+    def degrees_by_effect(self, effects: Effects) -> Array:
+        if self._lacks_rows(effects.loadings or ()):
+            return Covariance.degrees_by_effect(self._one_way_kind(Covariance, self.clusterings[0]), effects)
+        by_way = (self._one_way_kind(DefaultForClusters, way) for way in self.clusterings)
+        return np.min([own.degrees_by_effect(effects) for own in by_way], axis=0)
 
-class _Jackknife(CRV3):
-    def factor(self, source: InfluenceFunction) -> float:
-        return super().factor(source) * source.fold_inflation**0.5
-
-
-class DefaultForTwoWays(DefaultRule, _TwoWayJackknife):
-    pass
+    def _one_way_kind(self, kind: type[Covariance], way: Clustering) -> Covariance:
+        key = kind, way.name, way.count, id(way) * bool(way.name)
+        own: Covariance = self._memo.setdefault(key, kind(self.size, (way,), self.of_sample))
+        return own

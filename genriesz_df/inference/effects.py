@@ -71,9 +71,10 @@ class InfluenceFunction:
     `extra` is a covariance that no row carries: matching's reuse of rows, or all of it in a file without rows.
     `signal` takes these scores and a loading to a `signals.Signal`, where the models have equations. No file holds it.
 
-    The last four fields serve the default rule. `donors` has, for each arm, the one whose noise may stand in for its
+    The last five fields serve the default rule. `donors` has, for each arm, the one whose noise may stand in for its
     own. `rare_events` is the variance that each quantity gains from an event and a non-event. `weighted_like` is
-    another response's scores, with the same weights and leverage.
+    another response's scores, with the same weights and leverage. `by_way` has, in a file without rows, the two-way and
+    the one-way covariances.
     """
 
     blocks: Deferred[Blocks[ScoreBlock]]
@@ -91,6 +92,7 @@ class InfluenceFunction:
     rare_events: Array | None = None
     fold_inflation: float = 1.0  # of the variance, for the spread between the folds
     weighted_like: InfluenceFunction | None = None
+    by_way: tuple[Matrix, ...] = ()
 
     @property
     def geometry(self) -> InfluenceFunction:

@@ -100,7 +100,13 @@ class OrthogonalPseudoOutcome(PseudoOutcome):
         signal = own * (block.influence @ self.loading + level)
         centre = block.target_share * (block.weight @ signal)
         terms = [
-            replace(term, quantity=0, residual=self.loading[term.quantity] * own[term.rows] * term.residual)
+            replace(
+                term,
+                quantity=0,
+                loading=self.loading[term.quantity] * term.loading,
+                residual=own[term.rows] * term.residual,
+                memo={},
+            )
             for term in block.terms
             if self.loading[term.quantity]
         ]

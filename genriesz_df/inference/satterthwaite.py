@@ -40,6 +40,7 @@ class UnitCensus:
     pairs: Array  # of rows within a unit
     residual_squares: Array
     residual_products: Array  # within those pairs
+    of_weights: Array  # the rows whose loading is a weight
 
     @property
     def correlation(self) -> float:
@@ -56,38 +57,42 @@ class UnitCensus:
 
 
 def carrying_terms(block: ScoreBlock) -> list[tuple[int, ResidualTerm]]:
-    """Those that carry the noise, with their places."""
-    return [own for own in enumerate(block.terms) if own[1].of_weights] or list(enumerate(block.terms))
+    """Those that carry the noise, with their places. Scores without influence only correct those of others."""
+    of_weights = [own for own in enumerate(block.terms) if own[1].of_weights]
+    return of_weights or (list(enumerate(block.terms)) if block.influence.any() else [])
 
 
 def _census_of_rows(block: ScoreBlock) -> Array:
-    sums = np.zeros((11, block.influence.shape[1]))
+    sums = np.zeros((12, block.influence.shape[1]))
     for _, term in carrying_terms(block):
         loading = block.weight[term.rows] * term.loading
         squares = loading * loading
         count, second, fourth = np.count_nonzero(loading), squares.sum(), squares @ squares
         number = _numbered(block.position[term.rows][loading != 0])[0] if count == 1 else 0
         sums[:7, term.quantity] += count, number, loading.sum(), second, fourth, second, fourth
+        sums[-1, term.quantity] += count * term.of_weights
     return sums
 
 
 def _by_cluster(block: ScoreBlock, cluster: Array) -> ByCluster:
-    """For each quantity: the rows with a loading, Σ l, Σ l², Σ e and Σ e²."""
+    """For each quantity: the rows with a loading, Σ l, Σ l², Σ e, Σ e², and the rows with a weight."""
     codes, place = _distinct(cluster)
-    sums = np.zeros((len(codes), 5, block.influence.shape[1]))
+    sums = np.zeros((len(codes), 6, block.influence.shape[1]))
     for _, term in carrying_terms(block):
         loading = block.weight[term.rows] * term.loading
         residual = term.residual * (loading != 0)
         for kind, values in enumerate((loading != 0, loading, loading**2, residual, residual**2)):
             sums[:, kind, term.quantity] += np.bincount(place[term.rows], values, len(codes))
+        sums[:, 5, term.quantity] = sums[:, 0, term.quantity] * term.of_weights
     return ByCluster(codes, sums.reshape(len(codes), -1))
 
 
 def _census_of_clusters(found: ByCluster) -> Array:
-    rows, total, squares, residual, residual_squares = found.sums.reshape(len(found.codes), 5, -1).transpose(1, 0, 2)
+    by_kind = found.sums.reshape(len(found.codes), 6, -1).transpose(1, 0, 2)
+    rows, total, squares, residual, residual_squares, of_weights = by_kind
     of_loadings = [rows > 0, found.codes[:, None] * (rows > 0), total, squares, squares**2, total**2, total**4]
     of_residuals = [rows, rows * (rows - 1), residual_squares, residual**2 - residual_squares]
-    return np.sum([*of_loadings, *of_residuals], axis=1, dtype=float)
+    return np.sum([*of_loadings, *of_residuals, of_weights], axis=1, dtype=float)
 
 
 def _distinct(units: Array) -> tuple[Array, Array]:
@@ -120,9 +125,9 @@ class Satterthwaite(Covariance):
 
     has_shocks = False
 
-    def census(self, source: InfluenceFunction) -> UnitCensus:
+    def census(self, source: InfluenceFunction, may_split: bool = True) -> UnitCensus:
         if (source, "census") not in self._memo:
-            if self._splits_clusters(source):
+            if may_split and self._splits_clusters(source):
                 found = source.blocks.value.sum(lambda block: _by_cluster(block, self.clusters_of(block)))
                 sums = _census_of_clusters(found)
             else:
@@ -159,7 +164,8 @@ class Satterthwaite(Covariance):
         if self.size or not effects.is_lazy:
             return compute(effects)
         tasks: list[Callable[[], Any]] = [partial(compute, effects)]
-        tasks += [partial(self.census, part.source) for part in effects.condensed if part.source.has_leverage]
+        sources = [part.source for part in effects.condensed]  # several are brought together by a shuffle
+        tasks += [partial(self.census, source, len(sources) == 1) for source in sources if source.has_leverage]
         found: T = in_lockstep(lambda task: task(), tasks)[0]
         return found
 
@@ -272,17 +278,6 @@ def contrasts_in(effects: Effects) -> Iterator[tuple[int, InfluenceFunction, Con
                     yield effect, part.source, tuple(round(one / size, 12) for one in loading), abs(size)
 
 
-def counted_once(block: ScoreBlock, small: list[SmallLevels]) -> Array | None:
-    """A level's estimated effect is in the spread of the effect too, with a share of its noise. This takes that off."""
-    if block.strata is None or not small:
-        return None
-    levels = small[0]
-    level = block.strata.levels[:, 0]
-    is_measured = levels.lone_rows[level, block.strata.side] == 0
-    is_weighted = np.ndim(block.target_share) == 0 or block.target_share == 0
-    return np.sqrt(np.maximum(1 - levels.concentration[level] * (is_measured & is_weighted), 0))
-
-
 class CRV2(Satterthwaite, CRV3):
     """Each cluster's residuals over the root of I − H_gg, with Bell and McCaffrey's degrees of freedom."""
 
@@ -294,7 +289,14 @@ class CRV2(Satterthwaite, CRV3):
         return 1.0
 
     def residual_scale(self, block: ScoreBlock, small: list[SmallLevels]) -> Array | None:
-        return None if self.of_sample else counted_once(block, small)
+        """A level's estimated effect is in the spread of the effect too, with a share of its noise. Count that once."""
+        if block.strata is None or not small or self.of_sample:
+            return None
+        levels = small[0]
+        level = block.strata.levels[:, 0]
+        is_measured = levels.lone_rows[level, block.strata.side] == 0
+        is_weighted = np.ndim(block.target_share) == 0 or block.target_share == 0
+        return np.sqrt(np.maximum(1 - levels.concentration[level] * (is_measured & is_weighted), 0))
 
     def _splits_clusters(self, source: InfluenceFunction) -> bool:
         return self._spares_shuffle(source)

@@ -35,6 +35,7 @@ def choose_learners(
     riesz = _riesz_learner(given, basis, signed, log)
     is_learnt = isinstance(riesz, (LearntWeights, ClassifierPropensity))
     is_coarse = basis is not None and basis._leaves_bias and given["outcome_basis"] is None
+    is_coarse &= given["outcome_lam"] is AUTO and given["outcome_penalty"] == 2  # which ask for a linear model
     outcome = _outcome_learner(given, basis, is_learnt or is_coarse or given["basis"] is AUTO, linear, log)
     is_rigid = outcome is not None and not (outcome.is_flexible or (outcome.basis and outcome.basis._flexible))
     if is_learnt and is_rigid and not is_logit(given["riesz_method"]):

@@ -88,9 +88,7 @@ def with_covariance(
         return _changed(record, replace(record, covariance=within_same_strata(record, cov_type, clusterings)))
     if of_sample:
         check_sample_inference(any(splits[0].is_matched for splits in record.effects.by_estimator.values()))
-    covariance = covariance_of(
-        cov_type, old.size, clusterings, of_sample, None, record.nobs * record.is_panel, nearness
-    )
+    covariance = covariance_of(cov_type, old.size, clusterings, of_sample, nearness=nearness)
     return _changed(record, replace(record, covariance=covariance))
 
 

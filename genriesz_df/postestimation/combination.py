@@ -168,7 +168,7 @@ def combined(records: Mapping[str, Record], data: Any) -> Record:
         nobs=nobs,
         rows_used=nobs if row_map.owner is None else int(np.count_nonzero(row_map.owner >= 0)),
         estimator=estimator,
-        covariance=_shared_covariance(records, row_map.size, nobs * (row_map.owner is not None)),
+        covariance=_shared_covariance(records, row_map.size),
         derivation=derivation,
     )
     for notice in doubts:
@@ -247,7 +247,7 @@ def _with_more_rows(levels: dict[str, Array], others: dict[str, Array]) -> dict[
     }
 
 
-def _shared_covariance(records: Mapping[str, Record], size: int, units: int) -> Covariance:
+def _shared_covariance(records: Mapping[str, Record], size: int) -> Covariance:
     covariances = {label: record.covariance for label, record in records.items() if record.covariance is not None}
     if is_open := _chooses_again(covariances.values()):
         covariances = {label: covariance_of("auto", size, (), own.of_sample) for label, own in covariances.items()}
@@ -263,7 +263,7 @@ def _shared_covariance(records: Mapping[str, Record], size: int, units: int) -> 
         return first
     clusterings = tuple(_shared_clusters(records, size, way) for way in range(len(first.clusterings)))
     design, nearness = _shared_design(records, size), shared_nearness(list(records.values()), size)
-    return covariance_of(first.cov_type, size, clusterings, first.of_sample, design, units, nearness)
+    return covariance_of(first.cov_type, size, clusterings, first.of_sample, design, nearness)
 
 
 def _chooses_again(covariances: Collection[Covariance]) -> bool:

@@ -19,9 +19,9 @@ def anderson_rubin_sets(record: Record, alpha: float) -> dict[str, ConfidenceSet
     record.require_own_effects("anderson_rubin()")
     record.require_support("anderson_rubin")
     stages = record.inference("stages")
-    critical = stages.critical_values(alpha)
+    critical = record.inference().critical_values(alpha)
     pairs = {name: slice(2 * place, 2 * place + 2) for place, name in enumerate(record.effects.names)}
     return {
-        name: anderson_rubin(stages.values[pair], stages.covariance[pair, pair], critical[pair].max())
-        for name, pair in pairs.items()
+        name: anderson_rubin(stages.values[pair], stages.covariance[pair, pair], own)
+        for (name, pair), own in zip(pairs.items(), critical)
     }

@@ -18,7 +18,7 @@ from ..core.notices import Notice, issue
 from ..core.passes import in_lockstep
 from ..inference.choices import covariance_of
 from ..inference.covariance import Clustering, Covariance
-from ..inference.default import Borrowing, DefaultForClusters
+from ..inference.default import Borrowing, DefaultForClusters, DefaultForTwoWays, is_crowded
 from ..inference.inversion import STRONG_FIRST_STAGE
 from ..inference.kernels import KernelCovariance
 from ..inference.survey import SurveyDesign, design_of
@@ -459,6 +459,7 @@ def reviewed(record: Record) -> Record:
         notices = tuple(notice for review in reviews for notice in review(record))
         kinds = {(notice["notice"] if notice.is_a(messages.in_parts) else notice).kind for notice in notices}
         remedies = tuple(name for name, kind in _REMEDIES.items() if kind in kinds)
+        remedies += ("halved",) * (isinstance(record.covariance, DefaultForTwoWays) and is_crowded(record.headline[0]))
         known = record.inferences
         record = replace(record, covariance_notices=notices, remedies=remedies)
         record.inferences.update(known)

@@ -218,7 +218,7 @@ class Record:
     derivation: Derivation | None = None
     covariance_notices: tuple[Notice, ...] = ()
     headline_notices: tuple[Notice, ...] = ()
-    remedies: tuple[str, ...] = ()  # that the default applied, for a table to state: 'borrowed' or 'events'
+    remedies: tuple[str, ...] = ()  # that the default applied, for a table to state: 'borrowed', 'events' or 'halved'
 
     # Filled as tables are asked for. A file fills it with what was reported, and any change of the record empties it.
     inferences: dict[tuple[Table, str], Inference] = field(default_factory=dict, init=False, repr=False)
@@ -304,7 +304,11 @@ class Record:
     def base_type(self) -> str:
         """The kind of standard error by name, which under the default is the one that it builds on."""
         assert self.covariance is not None
-        return self.covariance.name if self.cov_type == "auto" else self.cov_type
+        if self.cov_type != "auto":
+            return self.cov_type
+        # A panel's position is a unit, so HC2 of the units' changes is clustered by unit.
+        is_by_unit = self.is_panel and self.covariance.name == "HC2"
+        return "CRV2" if is_by_unit or "halved" in self.remedies else self.covariance.name
 
     @property
     def control_mean(self) -> float:

@@ -123,22 +123,17 @@ def remedies(record: Record) -> list[str]:
     """What the default did beyond its base, as sentences with a gap for the columns that they hold in."""
     if record.cov_type != "auto":
         return []
-    assert record.covariance is not None
-    is_inverted = isinstance(record.inference(), Inverted)
-    has_t = np.isfinite(record.inference().degrees_of_freedom)
+    inference = record.inference()
+    has_t = np.isfinite(inference.degrees_of_freedom)
+    inverted = "" if not isinstance(inference, Inverted) else "stages" if record.stages else "steps"
     sentences = {
         "Tests{where} have Satterthwaite's degrees of freedom.": has_own_degrees(record) and has_t,
-        "The variance{where} is the largest of the two-way and the two one-way jackknives.": len(
-            record.covariance.clusterings
-        )
-        == 2,
-        "A group of one unit{where} borrows the controls' variance, which assumes that the two are equal.": "borrowed"
+        "The variance{where} is the largest of the two-way and the one-way ones.": len(clusterings(record)) == 2,
+        "A lone unit{where} borrows the controls' variance, assumed to be equal.": "borrowed" in record.remedies,
+        "Where a group has few events{where}, its variance gains an event and a non-event.": "events"
         in record.remedies,
-        "An event and a non-event are added to the variance of a group with few{where}.": "events" in record.remedies,
-        "With a weak first stage{where}, p-values and intervals are Anderson and Rubin's.": is_inverted
-        and record.stages is not None,
-        "At mass points{where}, p-values and intervals invert the distribution functions' bands.": is_inverted
-        and any(record.steps),
+        "With a weak first stage{where}, p-values and intervals are Anderson and Rubin's.": inverted == "stages",
+        "At mass points{where}, p-values and intervals invert the distribution functions' bands.": inverted == "steps",
     }
     return [sentence for sentence, applies in sentences.items() if applies]
 

@@ -18,6 +18,7 @@ from ..core.notices import Notice, issue
 from ..core.passes import in_lockstep
 from ..data.samples.moments import Moments
 from ..inference.covariance import Covariance
+from ..inference.default import DefaultForTwoWays
 from ..inference.effects import Effects, Estimates, InfluenceFunction, Part
 from ..inference.intervals import FEW_EFFECTS
 from ..postestimation.pretrends import to_save
@@ -209,6 +210,8 @@ def _on_one_source(many: tuple[Effects, ...], covariance: Covariance | None) -> 
     source = InfluenceFunction.without_rows(
         covariance.compact_matrix(joint), joint.is_matched, covariance.degrees_by_effect(joint)
     )
+    if isinstance(covariance, DefaultForTwoWays):
+        source = replace(source, by_way=covariance.by_way(joint))
     start = 0
     changed = []
     for effects in many:

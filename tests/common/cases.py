@@ -7,6 +7,7 @@ from itertools import combinations
 
 import dask.dataframe as dd
 import numpy as np
+from scipy.linalg import hadamard
 
 from genriesz_df.keywords import support
 
@@ -83,6 +84,9 @@ class Case:
         data = self.study.data
         for spoil in self.world.spoil:
             data = spoil(data)
+        if "replicates" in self.options:  # Fay's balanced half-samples of the villages
+            halves = (1 + hadamard(16)[1:][data.village] / 2) * np.c_[data.get("w", 1 + 0 * data.village)]
+            data = data.assign(**{f"half{number}": own for number, own in enumerate(halves.T)})
         return data.assign(doubled=2 * data.y) if "outcomes" in self.options else data
 
     def call(self, without=()):
@@ -114,7 +118,11 @@ class Case:
         data = self.data if data is None else data
         if "dask" in self.options and "dask" not in without:
             data = dd.from_pandas(data, 2)
-        return DESIGNS[self.design].function(formula, data, **(keywords | changes))
+        keywords |= changes
+        has_design = keywords.keys() & {"cluster", "fpc", "replicate_weights", "cov_type"}
+        if self.design in ("staggered_sections", "triple_sections") and not has_design:
+            keywords["cov_type"] = "HC2"  # these people are independent
+        return DESIGNS[self.design].function(formula, data, **keywords)
 
     def report(self, fitted):
         """The result of the first outcome, as it is compared with the truth."""

@@ -80,6 +80,11 @@ def survey(world):
     world.effect = world.effect + np.linspace(-3, 3, 10)[world.people.region]
 
 
+def villages_on_a_map(world):
+    shocks("village", 50)(world)
+    world.people["north"], world.people["east"] = 3.0 * world.people.village - 75, 0.0
+
+
 def groups(world):
     is_b = world.coin()
     world.people["g"] = np.where(is_b, "b", "a")
@@ -169,6 +174,29 @@ OPTIONS = {
     "cluster": Option({"cluster": "village"}, shocks("village", 50), "village", (1.3, 20), ("errors",)),
     "two_way": Option({"cluster": ["village", "market"]}, two_shocks, "market", (1.3, 20), ("errors",)),
     "survey": Option({"survey_strata": "region", "cluster": "psu"}, survey, "region", (0, 0.85), ("errors",)),
+    "fpc": Option({"fpc": 0.25}, None, "finite population", (0.7, 0.9), ("errors",), counts_rows=True),
+    "replicates": Option(
+        {"replicate_weights": "^half[0-9]+$", "replicate_scale": 4 / 16},
+        shocks("village", 15),
+        "replicate weights",
+        (1.3, 30),
+        ("errors",),
+        counts_rows=True,
+    ),
+    "conley": Option(
+        {"cov_type": "conley", "cov_kwds": {"lat": "north", "lon": "east", "cutoff": 50}},
+        villages_on_a_map,
+        "Conley",
+        (1.3, 20),
+        ("errors",),
+    ),
+    "driscoll_kraay": Option(
+        {"cov_type": "driscoll-kraay", "cov_kwds": {"time": "month", "maxlags": 1}},
+        shocks("month", 50),
+        "Driscoll",
+        (1.3, 30),
+        ("errors",),
+    ),
     "by": Option({"by": "g"}, groups),
     "indicator": Option({"missing": "indicator"}, gaps_in_covariate, family=("missing",), idle_in=("sorted_effects",)),
     "reweight": Option({"missing": "reweight"}, gaps_in_outcome, family=("missing",), idle_in=("calibrate",)),

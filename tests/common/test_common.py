@@ -29,6 +29,7 @@ matplotlib.use("agg")
 LIMIT = 5  # standard errors: among 20,000 estimates, chance alone would pass 4
 LARGEST_ERROR = 1.0  # each option moves an effect by more, so a standard error above this would prove nothing
 SAMPLED = 110
+OTHER_ERRORS = {"survey", "fpc", "replicates", "conley", "driscoll_kraay"}
 
 METHODS = {
     "potential_outcomes": lambda result, data: result.potential_outcomes,
@@ -195,7 +196,7 @@ def test_the_result_is_whole_after_a_file_or_a_pickle(case, tmp_path):
     for kind, copy in copies.items():
         asked = [name for name in names if kind != "rows=False" or name not in NEED_ROWS]
         # Without rows, a new average has the fewest degrees of freedom among its parts.
-        rough = {"aggregate", "pretrend_test", "trend_sensitivity", "ratio", "total"} if kind == "rows=False" else set()
+        rough = {"ratio", "total"} if kind == "rows=False" else set()
         for name, found in outputs(first(copy), case.data, asked).items():
             if name in rough and found is not None:
                 found, expected = (pd.DataFrame(one).filter(["estimate", "std_error"]) for one in (found, live[name]))
@@ -234,7 +235,7 @@ def test_the_same_question_asked_another_way_has_the_same_answer(case):
     if result is None:
         return
     data = case.data
-    is_plain = not {"dask", "matching", "survey"} & case.asked and case.design != "balance"
+    is_plain = not ({"dask", "matching"} | OTHER_ERRORS) & case.asked and case.design != "balance"
     if is_plain and not case.draws_folds:
         changed = result.with_covariance(cluster="site", data=data) if not {"target"} & case.asked else None
         refit = case.fit(cluster="site")
@@ -305,9 +306,9 @@ def test_a_result_has_the_methods_that_the_table_lists_and_no_other(design):
 def test_the_suite_has_an_entry_for_all_that_the_table_has():
     assert set(DESIGNS) == set(support.DESIGNS) - {"compliers", "combine"}  # which are made of another result
     assert set(OPTIONS) == set(support.OPTIONS) and set(METHODS) == set(support.METHODS)
-    tried = {name for option in OPTIONS.values() for name in option.keywords} | {"outcome_basis", "cov_type"}
+    tried = {name for option in OPTIONS.values() for name in option.keywords} | {"outcome_basis"}
     # These only tune an option that is listed, or the computation.
-    tuning = {"neighbors", "riesz_penalty", "outcome_penalty", "outcome_lam", "cross_fit", "cov_kwds"}
+    tuning = {"neighbors", "riesz_penalty", "outcome_penalty", "outcome_lam", "cross_fit"}
     assert set(KEYWORDS) - tried == tuning | {"seed", "max_iter", "tol", "n_jobs", "progress"}
 
 

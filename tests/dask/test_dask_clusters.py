@@ -93,4 +93,4 @@ def test_tuples_that_a_shuffle_cannot_keep_are_named(data):
         dask.config.set({"dataframe.convert-string": False, "dataframe.shuffle.method": "disk"}),
         pytest.raises(grr.DataError, match="'id' holds containers"),
     ):
-        grr.ate("y ~ d | x1", dd.from_pandas(data, npartitions=2), cluster="id", cov_type="CRV2")
+        grr.ate("y ~ d | x1 | half", dd.from_pandas(data.assign(half=data.index % 2), npartitions=2), cluster="id")

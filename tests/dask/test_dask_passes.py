@@ -71,12 +71,12 @@ def large():
         (grr.att, "y + y2 ~ d | x1 + x2", {"cluster": "village"}),
     ],
 )
-def test_at_most_nine_passes(large, monkeypatch, function, formula, keywords):
+def test_at_most_nine_passes_and_one_for_the_clusters_degrees(large, monkeypatch, function, formula, keywords):
     monkeypatch.setattr(sketch, "LEAST_ROWS", 3000)  # so that it is a small part of the rows, as on large data
     source = Source(large)
     lazy = function(formula, source.frame, **keywords)
     assert_same(lazy, function(formula, large, **keywords))
-    assert 4 < max(source.reads.values()) <= 9
+    assert 4 < max(source.reads.values()) <= 9 + ("cluster" in keywords)
 
 
 def test_a_sketch_that_misleads_costs_only_passes(large, monkeypatch):
@@ -145,7 +145,8 @@ def levelled():
         (grr.att, "y ~ d | x1 | school + year", {"cluster": "village", "weights": "w"}),
         (grr.ate, "y ~ d | x1 | firm + year", {}),
         (grr.ate, "y ~ drawn | x1 | pair", {"cluster": "village"}),
-        (grr.ame, "y ~ x1 | x2 | firm + school^year", {}),
+        (grr.ame, "y ~ x1 | x2 | firm + school^year", {"cov_type": "HC2"}),
+        (grr.ame, "y ~ x1 | x2 | firm + school", {}),
         (grr.ate, "y ~ d | x1 + many + flag", {"overlap": "drop", "weights": "w"}),
         (grr.ate, "y ~ d | x1 + few", {}),
         (grr.att, "y ~ d | far", {"overlap": "extrapolate"}),
@@ -191,5 +192,6 @@ def test_refusals_as_in_pandas(levelled, function, formula, keywords):
 def test_more_clusters_than_are_numbered(levelled, monkeypatch):
     monkeypatch.setattr(partition_pilots, "NUMBERED_CLUSTERS", 150)
     assert_same(*(grr.ate("y ~ d | x1", one, cluster="firm") for one in (Source(levelled).frame, levelled)))
-    with pytest.raises(grr.GRRError, match=r"CRV2.*clusters"):
-        grr.ate("y ~ d | x1", Source(levelled).frame, cluster="firm", cov_type="CRV2")
+    assert_same(
+        *(grr.ate("y ~ d | x1", one, cluster="firm", cov_type="CRV2") for one in (Source(levelled).frame, levelled))
+    )

@@ -78,7 +78,7 @@ def test_groups_equal_separate_calls(call, cluster):
         np.testing.assert_allclose(together.params[names], alone.params, rtol=1e-7)
         np.testing.assert_allclose(together.cov_params().loc[names, names], alone.cov_params(), rtol=1e-6)
     test = together.equality_test()
-    assert (test.df_num if cluster else test.df_denom) == len(alone.params)
+    assert (test.df_num) == len(alone.params)
 
 
 def test_clusters_that_span_groups_correlate_their_effects(df):

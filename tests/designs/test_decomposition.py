@@ -31,7 +31,7 @@ def test_parts_are_the_att_and_the_controls_coefficients(keywords):
     result = grr.decompose(FORMULA, DF, weights="w", **keywords)
     att = grr.att(FORMULA, DF, weights="w", **keywords)
     np.testing.assert_allclose(result.tidy().loc["unexplained"], att.tidy().iloc[0])
-    gap = smf.wls("y ~ d", DF, weights=DF.w).fit(cov_type="HC3")
+    gap = smf.wls("y ~ d", DF, weights=DF.w).fit(cov_type="HC2")
     np.testing.assert_allclose(result.tidy().loc["gap"].iloc[:2], [gap.params["d"], gap.bse["d"]])
     controls = smf.wls("y ~ x1 + x2 + c", DF[DF.d == 0], weights=DF.w[DF.d == 0]).fit()
     design = smf.ols("y ~ x1 + x2 + c", DF).exog

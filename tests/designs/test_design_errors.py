@@ -19,7 +19,8 @@ LM_ROBUST = {
 @pytest.mark.parametrize("levels, cluster", LM_ROBUST)
 def test_crv2_is_that_of_estimatr(levels, cluster):
     result = grr.ate(f"y ~ d | x | {levels}", regions(), generator="sq", interact=False, cluster=cluster)
-    assert result.cov_type == "CRV2"
+    assert result.bse["d"] == pytest.approx(LM_ROBUST[levels, cluster][1], rel=1e-6)
+    result = result.with_covariance("CRV2")
     found = result.params["d"], result.bse["d"], result.degrees_of_freedom["d"]
     assert found == pytest.approx(LM_ROBUST[levels, cluster], rel=1e-6)
     assert result.t_test("d = 0").pvalue == pytest.approx(result.pvalues["d"])
@@ -53,7 +54,6 @@ def test_a_projection_has_crv2_errors_beside_fixed_effects():
     data["size"] = np.random.default_rng(1).normal(size=30)[data.stratum]
     result = grr.ate("y ~ d | 1 | stratum", data, cluster="stratum").heterogeneity("size", data)
     by_stratum = sm.OLS(differences(data), sm.add_constant(data.groupby("stratum")["size"].first())).fit(cov_type="HC2")
-    assert result.cov_type == "CRV2"
     np.testing.assert_allclose(result.params, by_stratum.params)
     np.testing.assert_allclose(result.bse, by_stratum.bse, rtol=0.01)
 
@@ -67,7 +67,7 @@ def test_pairs_in_a_categorical_term_are_mended_too():
 
 def test_hc0_leaves_the_noise_of_pairs_out_and_says_so():
     data = stratified(np.random.default_rng(0), [2] * 25)
-    with pytest.warns(grr.GRRWarning, match="HC0 leaves out"):
+    with pytest.warns(grr.GRRWarning, match="standard error leaves out"):
         grr.ate("y ~ d | 1 | stratum", data, cov_type="HC0")
 
 
@@ -82,11 +82,6 @@ def test_the_effect_in_the_sample_has_neymans_variance(rows, cluster):
     assert population.bse["d"] > 1.2 * neyman
 
 
-def test_other_calls_keep_their_defaults():
-    assert grr.ate("y ~ d | x", regions(), cluster="firm").cov_type == "CRV3"
-    assert grr.ate("y ~ d | x | region", regions()).cov_type == "HC2"
-
-
 def test_heavy_rows_in_large_levels_point_to_hc3():
     random = np.random.default_rng(0)
     ratios = []
@@ -94,7 +89,7 @@ def test_heavy_rows_in_large_levels_point_to_hc3():
         x = random.normal(size=500)
         d = (random.random(500) < 1 / (1 + np.exp(-3 * x))).astype(int)
         data = pd.DataFrame({"x": x, "d": d, "g": np.arange(500) % 5, "y": d + x + random.normal(size=500)})
-        result = grr.ate("y ~ d | x | g", data, overlap="extrapolate")
+        result = grr.ate("y ~ d | x | g", data, overlap="extrapolate", cov_type="HC2")
         jackknife = result.with_covariance("HC3")
         ratios.append(jackknife.bse["d"] / result.bse["d"])
         is_warned = any(f"HC3 is {ratios[-1]:.2f} times as large" in text for text in result.diagnostics.warnings)

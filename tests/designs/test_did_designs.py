@@ -155,7 +155,7 @@ def test_rows_of_cross_sections_that_no_cell_takes_are_counted():
     data.loc[:9, "x"] = np.nan
     data = data[data.g > 0]
     with pytest.warns(grr.GRRWarning, match="rows of cohorts treated from the first period"):
-        result = grr.did("y ~ d | x", data, comparison="not_yet", **WAVES)
+        result = grr.did("y ~ d | x", data, comparison="not_yet", **WAVES, cov_type="HC2")
     assert result.sample.equals(data.x.notna() & (data.g > 2001) & (data.year < 2005))
     assert rows_accounted_for(result) == len(data)
 
@@ -163,21 +163,21 @@ def test_rows_of_cross_sections_that_no_cell_takes_are_counted():
 def test_a_cohort_of_one_state_enters_with_a_warning():
     data = groups(1500, is_panel=False)
     with pytest.warns(grr.GRRWarning, match="one cluster of state"):
-        grr.did("y ~ d", data[(data.g != 2003) | (data.state == 1)], cluster="state", **WAVES)
+        grr.did("y ~ d", data[(data.g != 2003) | (data.state == 1)], cluster="state", cov_type="CRV3", **WAVES)
 
 
 def test_a_covariate_that_a_cell_never_records_is_told():
     data = three_periods(groups(900, is_panel=False))
     data = data.assign(x=data.x.where(data.half == 1))
     with pytest.warns(grr.GRRWarning, match="x is missing on every row of 2 cells.*half=0"):
-        grr.did("y ~ d | x", data, missing="indicator", by="half", **WAVES)
+        grr.did("y ~ d | x", data, missing="indicator", by="half", **WAVES, cov_type="HC2")
 
 
 def test_the_error_for_a_cell_offers_to_drop_cells_and_not_categories():
     data = groups(900, is_panel=False)
     data["kind"] = np.where((data.g == 2005) & (data.half == 1), "own", "shared")
     with pytest.raises(grr.OverlapError, match="leaves out such cells") as error:
-        grr.did("y ~ d | kind", data, overlap="raise", **WAVES)
+        grr.did("y ~ d | kind", data, overlap="raise", **WAVES, cov_type="HC2")
     assert "leaves out the categories" not in str(error.value)
     assert set(data.kind[error.value.rows]) == {"own"}
 
@@ -206,7 +206,7 @@ def test_staggered_triple_differences_of_diff_diff(formula, expected):
 def test_a_triple_difference_without_covariates_is_the_triple_interaction():
     data = two_periods(groups(3000, False, True))
     result = grr.did("y ~ d", data, **TRIPLE_WAVES)
-    ols = smf.ols("y ~ C(g) * q * C(year)", data).fit(cov_type="HC3")
+    ols = smf.ols("y ~ C(g) * q * C(year)", data).fit(cov_type="HC2")
     assert_figures(figures(result, "d"), [[ols.params.iloc[-1], ols.bse.iloc[-1]]])
     assert result.params["d"] == pytest.approx(1.4801179162)  # diff-diff's TripleDifference
 
@@ -232,11 +232,11 @@ def triple_by_hand(data, cohort, period, base, others, is_panel):
 def test_triple_differences_with_covariates_match_brute_force(is_panel):
     data = groups(300 if is_panel else 2000, is_panel, True)
     keywords = (TRIPLE_PANEL if is_panel else TRIPLE_WAVES) | {"generator": "sq", "weights": "w"}
-    cells = grr.did("y ~ d | x", data, comparison="not_yet", **keywords).params
+    cells = grr.did("y ~ d | x", data, comparison="not_yet", **keywords, cov_type="HC2").params
     for cohort, period, others in [(2003, 2004, [0, 2005]), (2003, 2001, [0, 2005]), (2005, 2006, [0])]:
         expected = triple_by_hand(data, cohort, period, cohort - 1, others, is_panel)
         assert cells[f"d[cohort={cohort}, time={period}]"] == pytest.approx(expected)
-    pair = grr.did("y ~ d | x", two_periods(data), **keywords)
+    pair = grr.did("y ~ d | x", two_periods(data), **keywords, cov_type="HC2")
     assert pair.params["d"] == pytest.approx(triple_by_hand(data, 2003, 2003, 2002, [0], is_panel))
 
 
@@ -288,7 +288,7 @@ def test_eligibility_may_be_words_or_missing_but_not_change():
 def test_eligible_rows_that_are_not_treated_are_told():
     data = three_periods(groups(900, False, True))
     with pytest.warns(grr.GRRWarning, match="whether or not it was taken up"):
-        grr.did("y ~ d", data.assign(d=data.d * data.half), **TRIPLE_WAVES)
+        grr.did("y ~ d", data.assign(d=data.d * data.half), **TRIPLE_WAVES, cov_type="HC2")
 
 
 # Switchers
@@ -412,8 +412,8 @@ DESIGNS = {
 def test_groups_and_outcomes_are_the_fits_of_each(design):
     draw, keywords = DESIGNS[design]
     data = draw().assign(z=lambda own: own.y**2)
-    together = grr.did("y + z ~ d | x", data, by="half", weights="w", **keywords).aggregate("calendar")
-    alone = grr.did("z ~ d | x", data[data.half == 1], weights="w", **keywords).aggregate("calendar")
+    together = grr.did("y + z ~ d | x", data, by="half", weights="w", **keywords, cov_type="HC2").aggregate("calendar")
+    alone = grr.did("z ~ d | x", data[data.half == 1], weights="w", **keywords, cov_type="HC2").aggregate("calendar")
     assert_figures(figures(together["z"], "d[time=2003][half=1]"), figures(alone))
 
 
@@ -424,7 +424,9 @@ def test_the_influence_of_an_aggregate_is_its_derivative_in_the_weights(design):
     push = np.sin(data.unit)
 
     def overall(step):
-        return grr.did("y ~ d | x", data, weights=data.w * (1 + step * push), tol=1e-12, **keywords).aggregate()
+        return grr.did(
+            "y ~ d | x", data, weights=data.w * (1 + step * push), tol=1e-12, **keywords, cov_type="HC2"
+        ).aggregate()
 
     result = overall(0)
     used = data.assign(influence=result.influence, push=push).dropna().drop_duplicates("unit")
@@ -437,10 +439,13 @@ def test_learners_tests_tables_plots_and_files(design, tmp_path):
     draw, keywords = DESIGNS[design]
     data = draw()
     cells = grr.did("y ~ d | x", data, cluster="state", **keywords)
-    learnt = grr.did("y ~ d | x", data, outcome_model=LinearRegression(), folds=2, **keywords).aggregate()
+    learnt = grr.did(
+        "y ~ d | x", data, outcome_model=LinearRegression(), folds=2, cov_type="HC2", **keywords
+    ).aggregate()
     assert abs(learnt.params["d"] - cells.aggregate().params["d"]) < learnt.bse["d"]
     events = cells.aggregate("event", balanced=0)
-    assert events.pretrend_test().pvalue == pytest.approx(events.pvalues["d[event=-2]"])
+    plain = events.with_covariance("CRV2")
+    assert plain.pretrend_test().pvalue == pytest.approx(plain.pvalues["d[event=-2]"])
     assert (events.bootstrap(reps=199).band_low < events.params).all()
     assert f"{events.params.iloc[1]:.3f}" in grr.table(events).as_text()
     for kind in ("event", "calendar"):
@@ -478,7 +483,7 @@ def test_strata_as_fixed_effects_are_their_dummies(design):
 def test_differenced_fixed_effects_are_named(is_panel, keywords, effects, named, overlap):
     data = groups(300 if is_panel else 1500, is_panel, is_triple="eligible" in keywords)
     with pytest.raises(grr.GRRError, match=f"^Take {named} out of the fixed effects"):
-        grr.did(f"y ~ d | x | {effects}", data, overlap=overlap, **keywords)
+        grr.did(f"y ~ d | x | {effects}", data, overlap=overlap, **keywords, cov_type="HC2")
 
 
 def test_strata_are_not_blamed_for_a_covariate_without_overlap():

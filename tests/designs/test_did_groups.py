@@ -30,7 +30,7 @@ def frame(units=450, periods=4):
         ("y ~ d | x", PANEL),
         ("y ~ d | x", PANEL | {"switchers": True}),
         ("y ~ covered", PANEL | {"cohort": "cohort", "eligible": "eligible"}),
-        ("y ~ d | x", {"time": "time", "cohort": "cohort"}),
+        ("y ~ d | x", {"time": "time", "cohort": "cohort", "cov_type": "HC2"}),
     ],
 )
 def test_a_groups_average_and_its_influence_are_those_of_its_rows_alone(formula, keywords):

@@ -35,7 +35,7 @@ def test_default_curve_is_the_mean_of_ols_predictions_with_a_natural_spline():
 
 def test_without_covariates_the_errors_are_those_of_ols_predictions():
     result = grr.dose_response("y ~ p | I(p**2)", DF, at=LEVELS)
-    ols = smf.ols("y ~ p + I(p**2)", DF).fit(cov_type="HC3")
+    ols = smf.ols("y ~ p + I(p**2)", DF).fit(cov_type="HC2")
     design = np.vander(LEVELS, 3, increasing=True)
     np.testing.assert_allclose(result.cov_params(), design @ ols.cov_params().to_numpy() @ design.T, atol=1e-11)
     assert "spline" not in str(result.summary())

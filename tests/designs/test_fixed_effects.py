@@ -37,7 +37,7 @@ def test_absorbing_is_the_fit_with_dummies(estimand, keywords):
 
 def test_the_regression_with_dummies_keeps_never_treated_units_and_early_years():
     panel = grr.datasets.staggered_panel(units=60)
-    result = grr.ate("y ~ d | 1 | unit + year", panel, generator="sq", interact=False)
+    result = grr.ate("y ~ d | 1 | unit + year", panel, generator="sq", interact=False, cov_type="HC2")
     ols = smf.ols("y ~ d + C(unit) + C(year)", panel).fit(cov_type="HC2")
     assert result.nobs == len(panel)
     assert (result.params["d"], result.bse["d"]) == pytest.approx((ols.params["d"], ols.bse["d"]))

@@ -73,7 +73,7 @@ def test_a_staggered_design():
 
 
 def test_equality_is_tested_across_all_combinations(df):
-    result = grr.ate(FORMULA, df, by=BY)
+    result = grr.ate(FORMULA, df, by=BY, cov_type="HC3")
     precision = 1 / result.bse**2
     statistic = precision @ (result.params - np.average(result.params, weights=precision)) ** 2
     assert result.equality_test().pvalue == pytest.approx(stats.chi2.sf(statistic, 3))

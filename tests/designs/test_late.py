@@ -51,11 +51,11 @@ def test_the_instruments_coding_does_not_matter(df):
     assert_same(grr.late(LATE, df, instrument=df.d.to_numpy()), result)
 
 
-@pytest.mark.parametrize("cluster", [None, "g"])
-def test_anderson_rubin_ends_where_the_adjusted_outcome_is_just_significant(df, cluster):
-    ((low, high),) = grr.late(LATE, df, instrument="d", cluster=cluster).anderson_rubin(0.1)
+@pytest.mark.parametrize("errors", [{}, {"cluster": "g", "cov_type": "CRV2"}])
+def test_anderson_rubin_ends_where_the_adjusted_outcome_is_just_significant(df, errors):
+    ((low, high),) = grr.late(LATE, df, instrument="d", **errors).anderson_rubin(0.1)
     for end in (low, high):
-        test = grr.ate(witness.FORMULA, df.assign(y=df.y - end * df.took), cluster=cluster)
+        test = grr.ate(witness.FORMULA, df.assign(y=df.y - end * df.took), **errors)
         assert test.pvalues["d"] == pytest.approx(0.1)
 
 
@@ -63,7 +63,8 @@ def test_anderson_rubin_ends_where_the_adjusted_outcome_is_just_significant(df, 
 def test_a_weak_instrument_warns_and_its_set_is_unbounded(df, direct, pieces):
     df = df.assign(took=df.time, y=df.y + direct * df.d)
     with pytest.warns(grr.GRRWarning, match="weak.*anderson_rubin"):
-        accepted = grr.late(LATE, df, instrument="d").anderson_rubin()
+        grr.late(LATE, df, instrument="d", cov_type="HC3")
+    accepted = grr.late(LATE, df, instrument="d").anderson_rubin()
     assert not accepted.is_bounded
     assert len(accepted.intervals) == pieces
     for value in (-1e4, -100, -30, -10, -3, 0, 3, 10, 30, 100, 1e4):
@@ -167,6 +168,7 @@ def test_a_code_for_missing_is_not_an_amount_in_silence(df):
 
 @pytest.mark.parametrize("keywords", [{}, {"cluster": "g", "weights": "w"}, {"by": "time"}, {"trim": 0.35}])
 def test_the_compliers_mean_is_the_late_of_the_product(df, keywords):
+    keywords = keywords | {"cov_type": "CRV2" if "cluster" in keywords else "HC2"}  # which add no events
     late = grr.late(LATE, df, instrument="d", **keywords)
     found = late.compliers("before + group", data=df).tidy()
     for name, values in {"before": df.before, "group[a]": df.group == "a", "group[b]": df.group == "b"}.items():

@@ -80,7 +80,7 @@ def test_influence_is_that_of_the_estimator_as_computed(outcome, keywords):
 
 def test_clustered_errors_are_near_the_jackknife():
     def fit(df):
-        return grr.mediate("y ~ d | x1", df, mediator="m", cluster="g")
+        return grr.mediate("y ~ d | x1", df, mediator="m", cluster="g", cov_type="CRV3")
 
     np.testing.assert_allclose(fit(DF).bse, jackknife_errors(fit, DF), rtol=0.05)
 

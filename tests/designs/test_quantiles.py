@@ -61,6 +61,7 @@ def test_the_outcome_model_mends_weights_that_miss_a_confounder(keywords):
 def test_influence_is_that_of_the_distribution_function_over_a_density(keywords):
     """With the controls' outcome constant, the effect is the treated arm's quantile alone."""
     df = DF.assign(y=DF.y * DF.d)
+    keywords = {"outcome_model": "linear"} | keywords
     result = grr.qte("y ~ d | x1 + x2", df, q=[0.2, 0.5, 0.9], **keywords)
     for name, quantile in result.params.items():
         below = grr.ate("below ~ d | x1 + x2", df.assign(below=(df.y <= quantile) * df.d), **keywords)
@@ -99,9 +100,9 @@ def test_several_arms():
 
 def test_a_mass_point_and_a_far_tail_get_warnings():
     assert not grr.qte("y ~ d | x1", DF).diagnostics.warnings
-    with pytest.warns(grr.GRRWarning, match=r"d=0, y has a mass point at q=0\.1: ") as caught:
-        result = grr.qte("y ~ d | x1", DF.assign(y=DF.y.clip(lower=0)), q=[0.1, 0.8])
-    assert len(caught) == 2
+    with pytest.warns(grr.GRRWarning, match=r"y has a mass point at d=0\[q=0\.1\], d=1\[q=0\.1\]: ") as caught:
+        result = grr.qte("y ~ d | x1", DF.assign(y=DF.y.clip(lower=0)), q=[0.1, 0.8], cov_type="HC3")
+    assert len(caught) == 1
     assert result.params.iloc[0] == 0 < result.bse.iloc[0]
     with pytest.warns(grr.GRRWarning, match="beyond q=0.995"):
         grr.qte("y ~ d | x1", DF, q=0.995)

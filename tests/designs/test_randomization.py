@@ -179,7 +179,7 @@ def test_cohorts_match_a_refit_of_every_assignment(first, keywords):
     df["size"] = 1 + df.unit % 3
 
     def results(cohorts):
-        cells = grr.did("y ~ d", with_cohorts(df, cohorts), **PANEL, **keywords)
+        cells = grr.did("y ~ d", with_cohorts(df, cohorts), **PANEL, **keywords, cov_type="HC3")
         return [cells, cells.aggregate("event", window=(-2, 1)), cells.aggregate("cohort"), cells.aggregate()]
 
     refits = [results(cohorts) for cohorts in arrangements(first)]
@@ -219,8 +219,7 @@ def test_groups_of_a_panel_are_redrawn_apart():
 def test_draws_without_a_statistic_are_told():
     df = with_cohorts(witness.panel(8, periods=3, starts=(np.inf,)), [1] + [np.inf] * 7)
     df = df[(df.unit < 6) | (df.time < 2)]
-    with pytest.warns(grr.GRRWarning, match="randomization_test"):
-        result = grr.did("y ~ d", df, **PANEL)
+    result = grr.did("y ~ d", df, **PANEL)
     with pytest.warns(grr.GRRWarning, match=r"2 of 8 assignments leave d\[cohort=1, time=2\]"):
         found = result.randomization_test(df)
     complete = df[df.unit < 6]

@@ -219,7 +219,7 @@ def test_groups_equal_separate_calls():
         pd.testing.assert_frame_equal(together.aggregate(kind).tidy().loc[expected.index], expected)
     overall = together.aggregate()
     assert overall.equality_test().statistic == pytest.approx(np.diff(overall.params)[0] ** 2 / (overall.bse**2).sum())
-    assert together.pretrend_test().df_denom == 2 * alone.pretrend_test().df_denom
+    assert together.pretrend_test().df_num == 2 * alone.pretrend_test().df_num
 
 
 def test_a_group_without_controls_can_be_left_out(df):
@@ -233,7 +233,7 @@ def test_a_group_without_controls_can_be_left_out(df):
 def test_a_cohort_of_one_unit_enters_with_a_warning(df):
     df = df[(df["first"] != 3) | (df.unit == 1)]
     with pytest.warns(grr.GRRWarning, match=r"A cohort of one unit.*cohort=3"):
-        result = grr.did("y ~ d", df, **PANEL)
+        result = grr.did("y ~ d", df, **PANEL, cov_type="HC3")
     y = df.pivot(index="unit", columns="time", values="y")
     change = y[3] - y[2]
     controls = change[change.index % 3 == 2]
@@ -263,10 +263,12 @@ def test_refusals(df):
 def test_a_test_of_pre_trends_warns_only_if_it_counts_a_cohort_of_one():
     df = witness.panel(60, 5, (2, np.inf))
     df = df.assign(d=df.d.mask(df.unit == 1, (df.time >= 4).astype(int)))
-    result = grr.did("y ~ d", df, **PANEL)
+    result = grr.did("y ~ d", df, **PANEL, cov_type="HC3")
     with pytest.warns(grr.GRRWarning, match="p-value is far too small"):
         result.pretrend_test()
-    early = grr.did("y ~ d", df.assign(d=(df.time >= df["first"].replace(2, 4).mask(df.unit == 1, 2)) * 1), **PANEL)
+    early = grr.did(
+        "y ~ d", df.assign(d=(df.time >= df["first"].replace(2, 4).mask(df.unit == 1, 2)) * 1), **PANEL, cov_type="HC3"
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         early.aggregate("event", window=(-4, -3)).pretrend_test()

@@ -92,7 +92,7 @@ def test_a_combination_of_domains_is_the_fit_by_groups(cluster):
 
 
 def test_a_combination_needs_one_design():
-    whole = like_svyglm(DATA, cluster="unit")
+    whole = like_svyglm(DATA, cluster="unit", cov_type="CRV1")
     for strata in (None, DATA.stratum // 2):
         other = like_svyglm(DATA, cluster="unit", survey_strata=strata, cov_type="CRV1")
         with pytest.raises(grr.GRRError, match="same survey strata"):

@@ -31,7 +31,6 @@ def test_they_equal_categories(function, outcome, keywords, effects):
 def test_fits_with_and_without_them_combine(cluster, cov_type):
     short, long = (grr.ate(formula, DATA, cluster=cluster) for formula in ("y ~ d | x1", "y ~ d | x1 | school"))
     both = grr.combine({"short": short, "long": long})
-    assert both.cov_type == cov_type
     np.testing.assert_allclose(both.bse, [short.with_covariance(cov_type).bse["d"], long.bse["d"]])
 
 

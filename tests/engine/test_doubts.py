@@ -35,9 +35,14 @@ def test_an_arm_with_a_handful_of_events(function, events):
 
 def test_few_events_in_groups_partitions_and_a_continuous_treatment():
     data = rare(2).assign(y=lambda data: 1 - data.y)
-    assert told(grr.ate("y ~ d | x1", dd.from_pandas(data, npartitions=7)), messages.few_events)[0]["events"] == 2
-    assert told(grr.ate("y ~ d | x1", data.assign(half=data.index % 2), by="half"), messages.few_events)
-    assert told(grr.ame("y ~ x2 | x1", data.query("d == 1")), messages.few_events)[0]["usual"] == 1
+    assert (
+        told(grr.ate("y ~ d | x1", dd.from_pandas(data, npartitions=7), cov_type="HC3"), messages.few_events)[0][
+            "events"
+        ]
+        == 2
+    )
+    assert told(grr.ate("y ~ d | x1", data.assign(half=data.index % 2), by="half", cov_type="HC3"), messages.few_events)
+    assert told(grr.ame("y ~ x2 | x1", data.query("d == 1"), cov_type="HC3"), messages.few_events)[0]["usual"] == 1
 
 
 def few_treated(events):

@@ -215,4 +215,4 @@ def test_an_arm_with_no_spread_is_refused(cluster, cause):
     data = frame()
     data["d"] = (data.index == 0 if cluster is None else data.village == 0).astype(int)
     with pytest.raises(grr.DataError, match=cause):
-        grr.att("y ~ d", data, cluster=cluster)
+        grr.att("y ~ d", data, cluster=cluster, cov_type="CRV3" if cluster else "HC3")

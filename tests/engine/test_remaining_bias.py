@@ -115,7 +115,10 @@ def test_a_curve_warns_once():
     assert [sum("misses confounding" in text for text in one.diagnostics.warnings) for one in curves] == [1, 1]
 
 
-@pytest.mark.parametrize(("keywords", "is_told"), [({}, True), ({"outcome_basis": grr.Polynomial(2)}, False)])
+@pytest.mark.parametrize(
+    ("keywords", "is_told"),
+    [({"outcome_model": "linear"}, True), ({}, False), ({"outcome_basis": grr.Polynomial(2)}, False)],
+)
 def test_forest_leaves_for_both_models_bring_a_warning(keywords, is_told):
     result = grr.ate(FORMULA, bent(300, in_outcome=0.0), basis=grr.ForestLeaves(3), folds=2, **keywords)
     assert any("With ForestLeaves for both models" in text for text in result.diagnostics.warnings) == is_told

@@ -23,7 +23,8 @@ def sign(df):
 
 
 @pytest.mark.parametrize(
-    "keywords", [{}, {"cluster": "village", "weights": "w"}, {"interact": False}, {"basis": grr.Polynomial(2)}]
+    "keywords",
+    [{}, {"cluster": "village", "cov_type": "CRV3", "weights": "w"}, {"interact": False}, {"basis": grr.Polynomial(2)}],
 )
 @pytest.mark.parametrize("generator", GENERATORS)
 def test_the_ates_m_sign_and_floor_give_the_ate(generator, keywords):

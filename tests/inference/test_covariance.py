@@ -21,7 +21,7 @@ def df():
 
 
 def test_two_way_clusters_match_statsmodels(df):
-    result = grr.ate(FORMULA, df, cluster=["g", "h"], **OLS)
+    result = grr.ate(FORMULA, df, cluster=["g", "h"], cov_type="CRV1", **OLS)
     ols = smf.ols("y ~ d + x1 + x2", df).fit(cov_type="cluster", cov_kwds={"groups": df[["g", "h"]].to_numpy()})
     n = len(df)
     assert_matches(result, ols.params["d"], ols.bse["d"] ** 2 * (n - 4) / (n - 1))  # less statsmodels' row factor
@@ -29,7 +29,7 @@ def test_two_way_clusters_match_statsmodels(df):
 
 
 def test_two_way_clusters_with_weights_by_hand(df):
-    result = grr.att(FORMULA, df, cluster=["g", "h"], weights="w")
+    result = grr.att(FORMULA, df, cluster=["g", "h"], weights="w", cov_type="CRV1")
     rows = (result.influence * df.w / df.w.sum()).to_numpy()[:, None]
     assert_matches(
         result, result.params, sandwich(rows, df.g) + sandwich(rows, df.h) - sandwich(rows, 99 * df.g + df.h)
@@ -38,13 +38,15 @@ def test_two_way_clusters_with_weights_by_hand(df):
 
 def test_a_way_nested_in_the_other_adds_nothing(df):
     df["fine"] = 2 * df.g + df.time
-    assert_same(grr.ate(FORMULA, df, cluster=["fine", "g"]), grr.ate(FORMULA, df, cluster="g", cov_type="CRV1"))
+    assert_same(
+        grr.ate(FORMULA, df, cluster=["fine", "g"], cov_type="CRV1"), grr.ate(FORMULA, df, cluster="g", cov_type="CRV1")
+    )
 
 
 def test_negative_eigenvalues_are_set_to_zero_and_the_summary_says_so():
     df = witness.cross_section(600)
     with pytest.warns(grr.GRRWarning, match="negative eigenvalues"):
-        result = grr.ate("y ~ d", df, by="h", cluster=["group", "time"])
+        result = grr.ate("y ~ d", df, by="h", cluster=["group", "time"], cov_type="CRV1")
     assert np.linalg.eigvalsh(result.cov_params()).min() > -1e-12
     assert "negative eigenvalues" in " ".join(str(result.summary()).split())
 
@@ -87,7 +89,9 @@ def _ate_functional(formula, data, **keywords):
 @pytest.mark.parametrize("function", [grr.ate, grr.att, _ate_functional])
 def test_cross_fitted_crv3_is_the_jackknife_with_the_models_held_fixed(df, function, outcome_model):
     df = df.assign(g=df.g.clip(upper=14), y=df.y + df.x1**2)
-    result = function(FORMULA, df, cluster="g", weights="w", cross_fit=True, outcome_model=outcome_model)
+    result = function(
+        FORMULA, df, cluster="g", weights="w", cross_fit=True, cov_type="CRV3", outcome_model=outcome_model
+    )
     parts, share = result.nuisances, df.d if function is grr.att else 1.0
     residual, plug_in = df.y - parts.get("gamma", 0.0), parts.get("m", 0.0 * df.y)
     if function is grr.att:
@@ -103,7 +107,7 @@ def test_cross_fitted_crv3_is_the_jackknife_with_the_models_held_fixed(df, funct
 
 def test_cross_fitted_crv3_of_weights_with_no_sign_is_the_jackknife_of_the_score(df):
     df = df.assign(g=df.g.clip(upper=14))
-    result = grr.ame("y ~ x1 | x2", df, cluster="g", weights="w", cross_fit=True)
+    result = grr.ame("y ~ x1 | x2", df, cluster="g", weights="w", cross_fit=True, cov_type="CRV3")
     score = result.nuisances.m + result.riesz * (df.y - result.nuisances.gamma)
     estimate = np.average(score, weights=df.w)
     moves = np.array([np.average(score, weights=df.w * (df.g != g)) for g in range(15)]) - estimate
@@ -137,10 +141,12 @@ def test_with_covariance_equals_a_refit(df, design):
     fits = [fit(**choice) for choice in CHOICES]
     for start in fits:
         for choice, refit in zip(CHOICES, fits):
-            changed = start.with_covariance(**(choice or {"cov_type": "HC3"}), data=df)
+            changed = (start if choice else start.with_covariance("HC0")).with_covariance(
+                **(choice or {"cov_type": "auto"}), data=df
+            )
             assert_same(changed, refit)
             np.testing.assert_allclose(changed.conf_int(), refit.conf_int(), rtol=1e-6)
-    assert_same(fits[3].with_covariance("CRV3"), fit(cluster="h"))
+    assert_same(fits[3].with_covariance("CRV3"), fit(cluster="h", cov_type="CRV3"))
     assert_same(fits[2].with_covariance(cluster=df.h).with_covariance("CRV1"), fits[3])
 
 
@@ -162,12 +168,13 @@ def test_with_covariance_refusals(df):
 
 def test_few_clusters_warn(df):
     with pytest.warns(grr.GRRWarning, match="only 6 clusters"):
-        grr.ate(FORMULA, df, cluster=df.g % 6)
+        grr.ate(FORMULA, df, cluster=df.g % 6, cov_type="CRV3")
     with pytest.warns(grr.GRRWarning, match="3 clusters of g hold d=1"):
-        grr.att(FORMULA, df.assign(d=df.g < 3).astype({"d": int}), cluster="g")
+        grr.att(FORMULA, df.assign(d=df.g < 3).astype({"d": int}), cluster="g", cov_type="CRV3")
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        grr.ate(FORMULA, df, cluster="g")
+        grr.ate(FORMULA, df, cluster="g", cov_type="CRV3")
+        grr.ate(FORMULA, df, cluster=df.g % 6)
 
 
 def test_few_treated_clusters_warn_in_a_signed_functional(df):
@@ -178,20 +185,21 @@ def test_few_treated_clusters_warn_in_a_signed_functional(df):
             m=lambda df, gamma: gamma(df.assign(d=1)) - gamma(df.assign(d=0)),
             sign=lambda df: 2 * df.d - 1,
             cluster="g",
+            cov_type="CRV3",
         )
 
 
 def test_few_treated_units_of_a_panel_warn():
     df = witness.panel(40, 2, (1, *[np.inf] * 15))
     with pytest.warns(grr.GRRWarning, match="Few units carry.*d=1"):
-        grr.did("y ~ d", df, **PANEL)
+        grr.did("y ~ d", df, **PANEL, cov_type="HC3")
 
 
 def test_an_arm_in_one_cluster_or_one_row_is_refused(df):
     with pytest.raises(grr.DataError, match="d=1 has only one cluster"):
-        grr.att("y ~ d", df.assign(d=(df.g == 0).astype(int)), cluster="g")
+        grr.att("y ~ d", df.assign(d=(df.g == 0).astype(int)), cluster="g", cov_type="CRV3")
     with pytest.raises(grr.DataError, match="d=1 has only one row"):
-        grr.att("y ~ d", df.assign(d=(np.arange(len(df)) == 0).astype(int)))
+        grr.att("y ~ d", df.assign(d=(np.arange(len(df)) == 0).astype(int)), cov_type="HC3")
     with pytest.raises(grr.DataError, match="only one cluster"):
         grr.ate(FORMULA, df, cluster=np.ones(len(df)))
     with pytest.raises(grr.DataError, match=r"In g=0.*only one cluster"):

@@ -26,7 +26,7 @@ def states(counties):
 
 @pytest.mark.parametrize("cov_type", ["CRV1", "CRV3"])
 def test_groups_with_few_of_the_clusters_are_counted(cov_type):
-    said = "too narrow in 2 of the 4 groups: they have as few as 9 clusters of county.* all 121. Use cov_type='CRV2'"
+    said = "too narrow in 2 of the 4 groups: they have as few as 9 clusters of county.* all 121. The default"
     with pytest.warns(grr.GRRWarning, match=said):
         grr.ate(FORMULA, states([12, 9, 50, 50]), by="state", cluster="county", cov_type=cov_type)
 

@@ -25,7 +25,7 @@ def fits(**keywords):
     ],
 )
 def test_tests_match_statsmodels(hypothesis):
-    result, model = fits()
+    result, model = fits(cov_type="HC3")
     ols = model.fit(cov_type="HC3")
     np.testing.assert_allclose(result.t_test(hypothesis).summary_frame(), ols.t_test(hypothesis).summary_frame())
     ours, theirs = result.wald_test(hypothesis), ols.wald_test(hypothesis, scalar=True)
@@ -35,7 +35,7 @@ def test_tests_match_statsmodels(hypothesis):
 
 
 def test_with_clusters_the_tests_are_students_and_hotellings():
-    result, _ = fits(cluster="g")
+    result, _ = fits(cluster="g", cov_type="CRV3")
     np.testing.assert_allclose(result.t_test(np.eye(2)).pvalue, 2 * stats.t(17).sf(np.abs(result.tvalues)))
     np.testing.assert_allclose(result.t_test(np.eye(2)).conf_int(), result.conf_int())
     gap = result.params.to_numpy() - [1, 0]

@@ -34,7 +34,7 @@ def test_pointwise_intervals_agree_with_the_analytic_ones(n, cluster):
 
 
 def test_the_band_of_independent_groups_is_sidaks(df):
-    table = grr.ate("y ~ d", df, by="arm").bootstrap(REPS, alpha=0.1)
+    table = grr.ate("y ~ d", df, by="arm", cov_type="HC3").bootstrap(REPS, alpha=0.1)
     critical = stats.norm.ppf((1 + 0.9 ** (1 / 3)) / 2)
     np.testing.assert_allclose((table.band_high - table.estimate) / table.std_error, critical, rtol=0.02)
 
@@ -47,7 +47,9 @@ def test_the_seed_settles_the_draws(df):
 
 def test_adjusted_p_values_over_effects():
     data = witness.panel()
-    events = grr.did(FORMULA, data.assign(y=data.y - data.d * 5), cluster="g", **PANEL).aggregate("event")
+    events = grr.did(FORMULA, data.assign(y=data.y - data.d * 5), cluster="g", cov_type="CRV3", **PANEL).aggregate(
+        "event"
+    )
     np.testing.assert_allclose(events.adjusted_pvalues("holm"), multipletests(events.pvalues, method="holm")[1])
     expected = step_down(events.tvalues, events.cov_params() / np.outer(events.bse, events.bse), 13)
     np.testing.assert_allclose(events.adjusted_pvalues("romano_wolf", REPS), expected, atol=0.012)

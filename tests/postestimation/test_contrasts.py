@@ -13,7 +13,7 @@ DF = people()
 
 def test_a_contrast_matches_marginaleffects():
     # avg_comparisons(lm(y ~ d*young, df), variables="d", by="young", hypothesis="b2 - b1 = 0", vcov="HC3")
-    found = grr.ate("y ~ d", DF, by="young").contrast("d[young=1] - d[young=0]").tidy()
+    found = grr.ate("y ~ d", DF, by="young", cov_type="HC3").contrast("d[young=1] - d[young=0]").tidy()
     expected = [0.85109450399, 0.3524247382, 0.015736587397, 0.16035470986, 1.5418342981]
     np.testing.assert_allclose(
         found.drop(columns="statistic").iloc[0], expected, rtol=1e-6
@@ -56,7 +56,7 @@ def test_an_unreadable_contrast_is_refused(text):
 )
 def test_ratios_match_marginaleffects(kind, log_scale, logit):
     # avg_comparisons(lm(event ~ d, df), variables="d", comparison="lnratioavg" or "lnoravg", vcov="HC3")
-    row = grr.ate("event ~ d", DF).ratio(kind).tidy().iloc[0]
+    row = grr.ate("event ~ d", DF, cov_type="HC3").ratio(kind).tidy().iloc[0]
     found = [np.log(row.estimate), row.std_error / row.estimate, row.p_value, *np.log([row.conf_low, row.conf_high])]
     np.testing.assert_allclose(found, log_scale, rtol=1e-5)
     # The same of glm(event ~ d*(x+z), binomial, df), whose standard error takes the covariates as fixed.
@@ -65,7 +65,7 @@ def test_ratios_match_marginaleffects(kind, log_scale, logit):
 
 
 def test_percent_is_the_ratio_in_other_units_and_every_test_is_of_no_effect():
-    result = grr.att("y ~ d | x", DF, by="young", cluster="g")
+    result = grr.att("y ~ d | x", DF, by="young", cluster="g", cov_type="CRV3")
     risk = result.ratio()
     percent = result.ratio("percent")
     means = result.potential_outcomes["estimate"].to_numpy()

@@ -69,7 +69,7 @@ def test_a_cross_fit_matches_doubleml():
 
 def test_a_rare_level_outside_the_terms_gets_its_leverage():
     df = DF.assign(rare=(DF.index % 25 == 0).astype(int))
-    result = grr.ate("y ~ d | x", df, cross_fit=True)
+    result = grr.ate("y ~ d | x", df, cross_fit=True, cov_type="HC3")
     rows = result.nuisances
     signal = rows["m"] + result.riesz * (rows["outcome"] - rows["gamma"])
     ols = smf.ols("signal ~ rare", df.assign(signal=signal)).fit(cov_type="HC3")
@@ -79,7 +79,7 @@ def test_a_rare_level_outside_the_terms_gets_its_leverage():
 
 @pytest.mark.parametrize("function", [grr.ate, grr.att])
 def test_in_saturated_cells_the_cluster_jackknife_is_that_of_ols(function):
-    found = function("y ~ d | young", DF, cluster="g", weights="w").heterogeneity("young", DF)
+    found = function("y ~ d | young", DF, cluster="g", weights="w", cov_type="CRV3").heterogeneity("young", DF)
     rests = (DF[DF.g != left] for left in range(25))
     moves = np.array([smf.wls("y ~ d * young", rest, weights=rest.w).fit().params[["d", "d:young"]] for rest in rests])
     moves -= found.params.to_numpy()
@@ -87,8 +87,8 @@ def test_in_saturated_cells_the_cluster_jackknife_is_that_of_ols(function):
 
 
 def test_compliers_in_saturated_cells_are_the_groups_of_by():
-    by = grr.late("y ~ d", DF, instrument="offer", by="race")
-    found = grr.late("y ~ d | C(race)", DF, instrument="offer").heterogeneity("C(race)", DF)
+    by = grr.late("y ~ d", DF, instrument="offer", cov_type="HC3", by="race")
+    found = grr.late("y ~ d | C(race)", DF, instrument="offer", cov_type="HC3").heterogeneity("C(race)", DF)
     predicted = found.predict({"race": ["a", "b", "c"]})
     np.testing.assert_allclose(predicted[["estimate", "std_error"]], by.tidy()[["estimate", "std_error"]], rtol=1e-6)
     assert found.equality_test().pvalue == pytest.approx(by.equality_test().pvalue)

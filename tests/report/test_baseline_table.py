@@ -22,10 +22,11 @@ def test_each_covariate_has_its_own_rows():
     table = numbers("d ~ x1 + x2 + group", df)
     for name, values in {"x1": df.x1, "x2": df.x2, "group[b]": 1.0 * (df.group == "b")}.items():
         arms = values.groupby(df.d)
-        error = np.sqrt((arms.var() / (arms.count() - 1)).sum())
+        error = np.sqrt((arms.var() / arms.count()).sum())
+        degrees = (1 / arms.count()).sum() ** 2 / (1 / arms.count() ** 2 / (arms.count() - 1)).sum()
         gap = arms.mean()[1] - arms.mean()[0]
         place = table.index.get_loc(name)
-        expected = [*arms.mean(), gap, 2 * stats.norm.sf(abs(gap) / error), values.count()]
+        expected = [*arms.mean(), gap, 2 * stats.t(degrees).sf(abs(gap) / error), values.count()]
         assert table.iloc[place].tolist() == pytest.approx(expected)
         assert table.iloc[place + 1, :3].tolist() == pytest.approx([*arms.std(), error])
 

@@ -57,7 +57,7 @@ def test_the_footer_against_the_weights():
     assert column["Effective sample size, treated"] == pytest.approx(len(treated))
     assert column["Largest SMD"] == pytest.approx(np.abs(gaps / treated[["x1", "x2"]].std()).max())
     assert column["Control mean"] == pytest.approx(treated.y.mean() - result.params["d"])
-    assert "clustered by village (CRV3)" in prose(grr.table(result))
+    assert "clustered by village (CRV2)" in prose(grr.table(result))
 
 
 def test_counts_in_other_designs():

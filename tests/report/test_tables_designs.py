@@ -30,8 +30,7 @@ def test_the_first_stage_and_the_robust_set_are_those_of_least_squares(offers):
 
 
 def test_an_unbounded_set_is_spelt_out():
-    with pytest.warns(grr.GRRWarning):
-        weak = grr.late("y ~ d", frame(), instrument="g")
+    weak = grr.late("y ~ d", frame(), instrument="g")
     table = grr.table(weak, footer="anderson_rubin", rows={"Own": [weak.anderson_rubin()]})
     assert all(cell.startswith("(−∞, ") and cell.endswith(", ∞)") for cell in table.to_frame().iloc[2:, 0])
     assert "U+" not in table.as_latex()

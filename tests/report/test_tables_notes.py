@@ -18,7 +18,7 @@ def prose(shown):
 def test_matchings_errors_are_named():
     matched = fitted(riesz_method="nn_matching")
     table = grr.table([matched, fitted()], footer="cov_type")
-    assert table.to_frame().loc["Standard errors"].tolist() == ["Abadie-Imbens", "HC3"]
+    assert table.to_frame().loc["Standard errors"].tolist() == ["Abadie-Imbens", "HC2"]
     assert "those of Abadie and Imbens for matching in (1); robust (HC3) in (2)" in prose(table)
     assert "Abadie-Imbens (for matching" in prose(matched) and "HC3" not in prose(matched)
 

@@ -42,4 +42,4 @@ def test_an_arrow_index_reloads_equal(kind, tmp_path):
     assert (index.dtype, index.name) == (data.index.dtype, "row")
     assert index.array.__arrow_array__().equals(column)
     if "view" not in kind:  # pandas cannot compare views
-        assert loaded.with_covariance(cluster="village", data=data).cov_type == "CRV3"
+        assert loaded.with_covariance("CRV3", "village", data).cov_type == "CRV3"

@@ -42,7 +42,7 @@ def test_maketables(fits):
         assert (
             cells.loc["d"].iloc[place] == f"{fit.params['d']:.4f} ({fit.bse['d']:.4f}) [{fit.conf_int()[0]['d']:.4f}]"
         )
-    assert cells.iloc[-2:, 1].tolist() == ["400", "CRV3"]
+    assert cells.iloc[-2:, 1].tolist() == ["400", "auto"]
     assert f"{fits[2].params['arm[T.cash]']:.3f}" in maketables.ETable(fits).make(type="tex")
 
 

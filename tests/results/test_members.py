@@ -86,7 +86,7 @@ def test_other_rows_than_those_of_the_fit_are_refused(change):
 
 @pytest.mark.parametrize(("cluster", "distribution"), [(None, stats.norm), ("village", stats.t(19))])
 def test_intervals_and_p_values(cluster, distribution):
-    result = grr.ate(FORMULA, frame(), cluster=cluster)
+    result = grr.ate(FORMULA, frame(), cluster=cluster, cov_type="CRV3" if cluster else "HC3")
     estimate, error = result.params["d"], result.bse["d"]
     np.testing.assert_allclose(result.conf_int(0.1).loc["d", [0, 1]], estimate + error * distribution.ppf([0.05, 0.95]))
     assert result.pvalues["d"] == pytest.approx(2 * distribution.sf(abs(estimate / error)), rel=1e-9)

@@ -50,9 +50,9 @@ def did(data, formula="y ~ d", **keywords):
 @functools.cache
 def cells(name="panel"):
     if name == "panel":
-        return did(grr.datasets.staggered_panel(), "y ~ d | x1 + x2")
+        return did(grr.datasets.staggered_panel(), "y ~ d | x1 + x2", cov_type="HC3")
     with pytest.warns(grr.GRRWarning):
-        return grr.did("l_homicide ~ post", load("castle"), unit="sid", time="year")
+        return grr.did("l_homicide ~ post", load("castle"), unit="sid", time="year", cov_type="HC3")
 
 
 def one_cohort(years=range(1, 9), start=6, gap=lambda year: 0.0 * year, noise=1.0, units=200):
@@ -158,7 +158,7 @@ def test_each_group_has_its_own_intervals():
 def test_few_clusters_do_not_choose_the_weights(clusters):
     """With three, the covariance is singular."""
     data = one_cohort()
-    events = did(data, cluster=data.unit // 2 % clusters).aggregate("event")
+    events = did(data, cluster=data.unit // 2 % clusters, cov_type="CRV3").aggregate("event")
     with pytest.warns(grr.GRRWarning, match="carry the last slope"):
         found = ends(events, "smooth", 0)
     carried = np.array([0, 0, 0, 1, 1, 0, 0])

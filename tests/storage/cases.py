@@ -149,7 +149,7 @@ MEMBERS = {
     **{name: lambda r, df, name=name: r.with_estimator(name).tidy() for name in ("ra", "rw", "arw", "tmle")},
     **{name: lambda r, df, name=name: r.with_covariance(name).estimates for name in ("HC0", "HC1", "HC2", "HC3")},
     "CRV1": lambda r, df: r.with_covariance("CRV1", cluster="market", data=df).estimates,
-    "CRV3": lambda r, df: r.with_covariance(cluster="market", data=df).estimates,
+    "CRV3": lambda r, df: r.with_covariance("CRV2" if has_fixed_effects(r) else "CRV3", "market", df).estimates,
     "singular": lambda r, df: r.with_covariance(cluster="market", data=df).diagnostics.singular_clusters,
     **{name: lambda r, df, name=name: r.aggregate(name).estimates for name in ("event", "cohort", "overall")},
     "t_test": lambda r, df: r.t_test(np.ones(len(r.params))).pvalue,
@@ -202,3 +202,7 @@ def outputs(result, data, members=tuple(MEMBERS)):
     if isinstance(result, grr.ResultSet):
         found["outcomes"] = {name: outputs(one, data, members) for name, one in result.items()}
     return found
+
+
+def has_fixed_effects(result):
+    return bool(result._record.description.fixed_effects)

@@ -36,7 +36,7 @@ def design(result):
 def test_the_file_is_whole(case, tmp_path):
     make, formula, keywords = FITS[case]
     data = make()
-    result = grr.ate(formula, data, **keywords)
+    result = grr.ate(formula, data, **keywords, cov_type="CRV2" if "cluster" in keywords else "HC2")  # as it was saved
     released = grr.load(SAVED / "v2_fixed_effects" / f"{case}.grr")
     for loaded in (reloaded(result, tmp_path), released, reloaded(released, tmp_path)):
         np.testing.assert_allclose(design(loaded), design(result), atol=1e-9)

@@ -90,7 +90,7 @@ def test_rows_come_back_on_the_original_index(kind, tmp_path):
     assert list(map(type, weights.index)) == list(map(type, index))
     assert getattr(weights.index, "freq", None) == getattr(index, "freq", None)
     np.testing.assert_array_equal(weights, result.balancing_weights)
-    assert loaded.with_covariance(cluster="village", data=data).cov_type == "CRV3"
+    assert loaded.with_covariance("CRV3", "village", data).cov_type == "CRV3"
 
 
 def test_an_index_of_arbitrary_objects_is_refused(tmp_path):

@@ -51,7 +51,7 @@ def test_rows_that_it_lacks_cannot_be_asked_for(tmp_path):
 
 
 def test_a_warning_of_few_clusters_outlives_a_change_of_the_headline(tmp_path):
-    few = released("ate").with_covariance(cluster=data_of("ate").village % 7)
+    few = released("ate").with_covariance("CRV3", data_of("ate").village % 7)
     assert len(few.diagnostics.warnings) == 1
     assert reloaded(few, tmp_path, rows=False).with_estimator("ra").diagnostics.warnings == few.diagnostics.warnings
 

@@ -32,7 +32,6 @@ from ...data.samples.pooling import GlobalTotals
 from ...data.samples.sample import LazySample, Sample
 from ...data.samples.selection import Selection
 from ...engine import Stage
-from ...inference.choices import covariance_of
 from ...inference.effects import Effects, InfluenceFunction, ScoreBlock
 from ...postestimation.review import ClusterSupport
 from ...record.fit import Fit
@@ -356,8 +355,7 @@ def _finished(
     assert covariance is not None
     # Cells overlap, so their own counts do not add up to these.
     clusterings = tuple(replace(way, count=used.clusters) for way in covariance.clusterings)
-    units = used.members * bool(description.unit)
-    covariance = covariance_of(covariance.cov_type, 0, clusterings, covariance.of_sample, units=units)
+    covariance = replace(covariance, clusterings=clusterings)
     return [replace(record, nobs=used.members, rows_used=used.rows, covariance=covariance) for record in finished]
 
 

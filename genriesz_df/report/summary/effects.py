@@ -267,12 +267,13 @@ def _standard_errors(record: Record) -> str:
         kind += f", within the strata of {design.name}" * bool(design.name) + FINITE * design.is_finite
     assert record.covariance is not None
     inference = record.inference()
-    if inference.degrees_of_freedom < record.covariance.degrees_of_freedom or (
-        (has_own_degrees(record) or dependence(record)) and np.isfinite(inference.degrees_of_freedom)
-    ):
-        kind += (
-            f"; {'at least ' * (inference.by_effect is not None)}{inference.degrees_of_freedom:.1f} degrees of freedom"
-        )
+    if len(ways) == 2 and record.cov_type == "auto":
+        kind += ": the largest of the two-way and the one-way variances"
+    degrees = inference.degrees_of_freedom
+    is_told = degrees < record.covariance.degrees_of_freedom or has_own_degrees(record) or dependence(record)
+    if is_told and np.isfinite(degrees):
+        kind += f"; {'at least ' * (inference.by_effect is not None)}{degrees:.1f} degrees of freedom"
+        kind += ", by Satterthwaite's rule" * has_own_degrees(record)
     return f"{record.base_type} ({kind}){', for the effect in this sample' * record.covariance.of_sample}"
 
 

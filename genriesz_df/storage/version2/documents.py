@@ -11,6 +11,7 @@ import numpy as np
 from ...core.blocks import Deferred
 from ...core.matrices import Array
 from ...inference.intervals import Inference, deferred_covariance
+from ...inference.inversion import Inverted
 from ...postestimation.review import with_formula_checked
 from ...record.record import Record, Table
 from ..archive import ArchiveReader, ArchiveWriter
@@ -32,6 +33,7 @@ def write_reported(record: Record) -> Json | None:
     if record.covariance is None:
         return None
     estimators = record.reported.by_estimator
+    behind, is_inverted = _behind_inversions(record), isinstance(record.inference(), Inverted)
     others = {
         key: None if getattr(record, table) is None else _write_table(record.inference(table))
         for key, table in OTHER_TABLES.items()
@@ -42,7 +44,12 @@ def write_reported(record: Record) -> Json | None:
         "cov_type": record.cov_type,
         "effects": {name: _write_table(record.inference("effects", name)) for name in estimators},
         **others,
+        "inverted_from": {name: _write_table(record.inference(behind, name)) for name in estimators if is_inverted},
     }
+
+
+def _behind_inversions(record: Record) -> Table:
+    return "means" if record.stages is None else "stages"
 
 
 def read_reported(stored: Json, record: Record) -> dict[tuple[Table, str], Inference]:
@@ -51,6 +58,7 @@ def read_reported(stored: Json, record: Record) -> dict[tuple[Table, str], Infer
     for key, table in OTHER_TABLES.items():
         if stored[key] is not None:
             tables[table, stored["estimator"]] = stored[key]
+    tables |= {(_behind_inversions(record), name): table for name, table in stored.get("inverted_from", {}).items()}
     return {
         key: _read_table(table, deferred_covariance(record.splits(*key), record.covariance))
         for key, table in tables.items()

@@ -274,6 +274,7 @@ SCORES = table(
     Field("has_leverage", FLAG),
     Field("is_matched", FLAG),
     Field("added_covariance", optional(_COVARIANCE), "extra"),
+    Field("covariance_by_way", many(_COVARIANCE), "by_way", absent=()),
     Field("strata", optional(_STRATA)),
     Field("inflation_across_levels", REAL, "level_inflation"),
     Field("", _DEGREES, "degrees"),
@@ -619,19 +620,19 @@ SURVEY = table(
 
 
 def _choice(covariance: Covariance) -> SimpleNamespace:
-    own = {"units": 0} | vars(covariance) | {"nearness": nearness_of(covariance)}
+    own = vars(covariance) | {"nearness": nearness_of(covariance)}
     replicates = covariance if isinstance(covariance, Replicated) else None
     return SimpleNamespace(**own, cov_type=covariance.cov_type, survey=design_of(covariance), replicates=replicates)
 
 
 def _covariance(cov_type: str, clusterings: Any, of_sample: bool, survey: Any, **others: Any) -> Covariance:
     """Its size is that of the record's frame, which is set when that has been read."""
-    units, nearness, replicates = (others[name] for name in ("units", "nearness", "replicates"))
+    nearness, replicates = others["nearness"], others["replicates"]
     if (cov_type in KERNEL_TYPES) != (nearness is not None) or len(clusterings) not in _WAYS.get(cov_type, (0,)):
         raise ValueError("the rest of it does not agree with its standard errors")
     if replicates is not None:
         return Replicated(0, count=replicates.count, rank=replicates.rank, checksum=replicates.checksum)
-    return covariance_of(cov_type, 0, clusterings, of_sample, survey, units, nearness)
+    return covariance_of(cov_type, 0, clusterings, of_sample, survey, nearness)
 
 
 _WAYS = {"auto": (0, 1, 2), "CRV1": (1, 2), "CRV2": (1,), "CRV3": (1,)}
@@ -656,7 +657,6 @@ _CHOICE = table(
         "of_sample",
     ),
     Field("survey", optional(SURVEY), absent=None),
-    Field("panel_units", COUNT, "units", absent=0),
     Field("nearness", optional(_NEARNESS), absent=None),
     Field("replicates", optional(_REPLICATES), absent=None),
     holds=lambda own, sizes: own.size == sizes["positions"],

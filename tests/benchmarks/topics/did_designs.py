@@ -58,6 +58,7 @@ class Policy:
         keywords |= {"unit": "unit"} if self.is_panel else {}
         keywords |= {"eligible": "q"} if self.is_triple else {}
         keywords |= {"cluster": "state"} if self.states else {}
+        keywords.setdefault("cov_type", "auto" if keywords.get("cluster") or keywords.get("unit") else "HC2")
         return grr.did("y ~ d | x", self.draw(random), time="time", cohort="g", **keywords)
 
 
