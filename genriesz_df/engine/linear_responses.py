@@ -175,8 +175,8 @@ class LinearResponses:
         predicted, check = self.fit.predicted(place), self.checks[place]
         predictions, rmse = predictions_of(predicted, shared.target, shared.columns.before.weight)
         scores = self.scores("ARW" if "ARW" in self.fit.estimates else "RW", place)
-        names |= {"predictions": predictions, "outcome_rmse": rmse, "scores": scores}
-        names |= {"rare_events": self.rare_events[place], "missed": check and check(predicted)}
+        names.update(predictions=predictions, outcome_rmse=rmse, scores=scores, rare_events=self.rare_events[place])
+        names["missed"] = check and check(predicted)
         return Fit(**vars(shared) | names)
 
     def scores(self, estimator: str, place: int) -> InfluenceFunction:

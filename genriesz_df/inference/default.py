@@ -137,6 +137,9 @@ def _sizes(entries: list[tuple[float, int, int]], shape: tuple[int, int]) -> Mat
     return sparse.csc_matrix((sizes, (columns, effects)), shape)
 
 
+HEAVY_CLUSTER = 0.25  # the sum of the squared shares of the noise, at which one cluster may have half
+
+
 class DefaultForRows(OwnDegrees, HC2):
     pass
 
@@ -145,14 +148,17 @@ class DefaultForClusters(OwnDegrees, CRV2):
     has_shocks = True
 
     def unseen_share(self, effects: Effects) -> float:
-        """The most of any contrast's noise that lies in clusters' own coefficients, and so in no residual."""
-        shares = [0.0]
-        for _, source, contrast, _ in contrasts_in(effects):
-            if (source, contrast, "spread") in self._memo and not self.lone_arms(source):
-                working = self.working(source, contrast)
-                if not working.light[0] and working.squares.any():
-                    shares.append(1 - working.spread().variances.sum() / working.uncorrected)
-        return max(shares)
+        """The most of any contrast's noise that lies in a heavy cluster's own coefficients, and so in no residual."""
+
+        def unseen(source: InfluenceFunction, contrast: Contrast) -> float:
+            census = self.census(source)
+            if self.lone_arms(source) or not (census.squared_squares > HEAVY_CLUSTER * census.squares**2).any():
+                return 0.0
+            working = self.working(source, contrast)
+            return 1 - working.spread().variances.sum() / working.uncorrected if working.uncorrected else 0.0
+
+        found = dict.fromkeys((source.geometry, contrast) for _, source, contrast, _ in contrasts_in(effects))
+        return max(in_lockstep(lambda own: unseen(*own), found), default=0.0)
 
 
 class DefaultForSurveyRows(Borrowing, Stratified):

@@ -23,7 +23,8 @@ FEW_EFFECTS = 50
 class Inference:
     """Student's t goes with finite `degrees_of_freedom`, and the normal with infinite ones.
 
-    The `joint` covariance grows with the square of the effects, so it waits until it is asked for.
+    The `joint` covariance grows with the square of the effects, so it waits until it is asked for. So do each effect's
+    `own_degrees`, which an estimate and its error do not need.
     `was_indefinite` says that a two-way covariance had negative eigenvalues, which were set to zero.
     """
 
@@ -31,9 +32,8 @@ class Inference:
     values: Array
     variances: Array
     joint: Deferred[Array]
-    degrees_of_freedom: float
+    own_degrees: Deferred[Array]
     was_indefinite: bool = False
-    by_effect: Array | None = None  # degrees of freedom, where they differ. `degrees_of_freedom` is then their least.
 
     @classmethod
     def of(cls, splits: Sequence[Effects], covariance: Covariance) -> Inference:
@@ -46,17 +46,10 @@ class Inference:
             by_split = [covariance.variances(split) for split in splits]
             variances = np.median(np.array(by_split) + _distances(splits) ** 2, axis=0)
             joint = deferred_covariance(splits, covariance)
-        degrees = np.min([covariance.degrees_by_effect(split) for split in splits], axis=0)
-        least = float(degrees.min())
-        return cls(
-            names=splits[0].names,
-            values=_centre(splits),
-            variances=variances,
-            joint=joint,
-            degrees_of_freedom=int(least) if least.is_integer() else least,
-            was_indefinite=was_indefinite,
-            by_effect=degrees if degrees.max() > least else None,
-        )
+        degrees = Deferred(partial(_degrees, splits, covariance))
+        if not covariance.size:  # a Dask frame may be gone by then
+            degrees = Deferred.of(degrees.value)
+        return cls(splits[0].names, _centre(splits), variances, joint, degrees, was_indefinite)
 
     @property
     def covariance(self) -> Array:
@@ -65,7 +58,18 @@ class Inference:
     @property
     def degrees(self) -> Array:
         """Each effect's degrees of freedom."""
-        return np.full(len(self.names), float(self.degrees_of_freedom)) if self.by_effect is None else self.by_effect
+        return self.own_degrees.value
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """The least of them."""
+        least = float(self.degrees.min())
+        return int(least) if least.is_integer() else least
+
+    @property
+    def by_effect(self) -> Array | None:
+        """None where all are the same."""
+        return self.degrees if self.degrees.max() > self.degrees.min() else None
 
     def degrees_of(self, matrix: Array) -> float:
         """For a test of some restrictions: the least among the effects in them."""
@@ -118,6 +122,10 @@ def as_normal(student: Array, degrees: Array) -> Array:
 
 def deferred_covariance(splits: Sequence[Effects], covariance: Covariance) -> Deferred[Array]:
     return Deferred(partial(_covariance, splits, covariance))
+
+
+def _degrees(splits: Sequence[Effects], covariance: Covariance) -> Array:
+    return np.min([covariance.degrees_by_effect(split) for split in splits], axis=0).astype(float)
 
 
 def _covariance(splits: Sequence[Effects], covariance: Covariance) -> Array:
@@ -206,8 +214,7 @@ class RatioInference(Inference):
             values=self.logarithm(self.values),
             variances=self.variances * slopes**2,
             joint=Deferred(partial(self._scaled_covariance, slopes)),
-            degrees_of_freedom=self.degrees_of_freedom,
-            by_effect=self.by_effect,
+            own_degrees=self.own_degrees,
         )
 
     def _scaled_covariance(self, slopes: Array) -> Array:

@@ -235,7 +235,7 @@ class Leverage:
     def without_own_row(self, loading: Array, power: float) -> Array:
         """The loading over (1 − h)^power, and zero where h = 1, as the pseudo-inverse has it."""
         slack = 1 - self.leverage
-        return loading * np.where(slack > SATURATED, np.maximum(slack, SATURATED) ** -power, 0.0)
+        return np.divide(loading, np.abs(slack) ** power, out=np.zeros(len(slack)), where=slack > SATURATED)
 
     def without_own_cluster(self, loading: Array, cluster: Array, power: float = 1.0) -> Array:
         """The loading with (I − H_gg)^−power moved onto it from the residuals, which keeps each cluster's total.

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
-from ..core.matrices import Array, Matrix, dense, hstack, level_sums
+from ..core.matrices import Array, Matrix, dense, hstack
 from .leverage import Leverage, MeanLeverage
 from .totals import membership, packed, squares
 
@@ -43,11 +43,23 @@ def regression_sums(hat: Leverage | MeanLeverage, loading: Array, unit: Array, c
     factors = [loading * np.sqrt(np.abs(mass))]
     if shocks:
         factors += [loading * own.curvature, own.weight] if own.has_link else [loading, mass]
-    found: list[Sums] = [tuple(dense(level_sums(own.features, one, unit, count)) @ own.root for one in factors)]
+    found: list[Sums] = [tuple(sums @ own.root for sums in _by_unit(own.features, factors, unit, count))]
     if own.level is not None:
         shape = (count, int(own.level.max(initial=0)) + 1)
         found.append(tuple(sparse.csr_matrix((one * own.level_root, (unit, own.level)), shape) for one in factors))
     return found
+
+
+def _by_unit(features: Matrix, factors: list[Array], unit: Array, count: int) -> list[Array]:
+    """The features' sums times each factor. One product reads them once for all."""
+    if isinstance(features, np.ndarray) and np.bincount(unit).max(initial=0) <= 1:
+        sums = np.zeros((len(factors), count, features.shape[1]))
+        sums[:, unit] = np.array(factors)[:, :, None] * features
+        return list(sums)
+    places = (unit[:, None] + count * np.arange(len(factors))).ravel()
+    starts = np.arange(len(unit) + 1) * len(factors)
+    weights = sparse.csc_matrix((np.column_stack(factors).ravel(), places, starts), (count * len(factors), len(unit)))
+    return np.split(dense(weights @ features), len(factors))
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .. import messages
+from ..core.blocks import Deferred
 from ..core.errors import GRRError, choose, listed
 from ..core.matrices import Array
 from ..core.notices import issue
@@ -67,7 +68,7 @@ def _draws(records: Sequence[Record], purpose: str, reps: int, seed: int) -> tup
     variances = np.concatenate([record.inference().errors for record in records]) ** 2
     degrees = np.concatenate([record.inference().degrees for record in records])
     joint = deferred_covariance(splits, covariance)
-    inference = Inference(splits[0].names, splits[0].values, variances, joint, degrees.min(), by_effect=degrees)
+    inference = Inference(splits[0].names, splits[0].values, variances, joint, Deferred.of(degrees))
     scales = [scale for record in records for scale in record.scales]
     with bar_after_fit("Drawing", records[0].asked_progress):
         draws = Draws.of(splits, covariance, degrees, reps, seed)

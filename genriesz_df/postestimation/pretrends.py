@@ -130,7 +130,8 @@ def _with_small_cohorts(record: Record, covariance: Borrowing, tested: Effects, 
     of_controls = of_controls.linear(["sum"], np.ones((1, len(tested.keys))))
     degrees = [covariance.degrees_by_effect(of_controls)[0], *(max(cohort.size - 1, 1) for cohort in small)]
     pooled = hypotheses.pooled_degrees([total - sum(own), *own], np.array(degrees))
-    inference = Inference(tested.names, tested.values, total.diagonal(), Deferred.of(total), pooled)
+    each = Deferred.of(np.full(len(total), pooled))
+    inference = Inference(tested.names, tested.values, total.diagonal(), Deferred.of(total), each)
     test = hypotheses.wald_test(inference, np.eye(len(total)), pools_degrees=False)
     if len(cohorts) == 1 and cohorts[0].size == 1:
         test.pvalue = _rank_among_controls(covariance, cohorts[0], inference)

@@ -281,7 +281,7 @@ def review_dependence(record: Record) -> Iterator[Notice]:
     if not covariance.is_default or record.timing is not None or design_of(covariance) is not None:
         return
     if isinstance(covariance, DefaultForClusters):
-        record.inference()  # whose solves this takes
+        record.inference()  # whose pass takes the census
         if covariance.unseen_share(record.headline[0]) > MOST_UNSEEN:
             yield messages.noise_unseen(covariance.clusterings[0].name)
     for name, codes in levels.items():

@@ -87,16 +87,14 @@ def _read_table(stored: Json, from_scores: Deferred[Array]) -> Inference:
         joint = Deferred.of(read_numbers(covariance))
         if joint.value.shape != (len(stored["names"]),) * 2:
             raise ValueError("the rest of it does not agree with the covariances")
-    by_effect = stored["degrees_by_effect"]
-    degrees_of_freedom = read_number(stored["degrees_of_freedom"], null=np.inf)
+    degrees = stored["degrees_by_effect"] or [stored["degrees_of_freedom"]] * len(stored["names"])
     return Inference(
         names=tuple(stored["names"]),
         values=read_numbers(stored["estimates"]),
         variances=variances,
         joint=joint,
-        degrees_of_freedom=int(degrees_of_freedom) if degrees_of_freedom.is_integer() else degrees_of_freedom,
+        own_degrees=Deferred.of(np.array([read_number(one, null=np.inf) for one in degrees])),
         was_indefinite=bool(stored["was_indefinite"]),
-        by_effect=None if by_effect is None else np.array([read_number(one, null=np.inf) for one in by_effect]),
     )
 
 
@@ -156,7 +154,7 @@ def check_records(records: Sequence[Record], is_family: bool) -> None:
 def _reports(record: Record) -> bool:
     """Whether the reported numbers are those of the record's effects."""
     for (table, estimator), inference in record.inferences.items():
-        shapes = {inference.values.shape, inference.variances.shape, (len(inference.names),)}
+        shapes = {inference.values.shape, inference.variances.shape, inference.degrees.shape, (len(inference.names),)}
         if inference.names != record.splits(table, estimator)[0].names or len(shapes) > 1:
             return False
     return bool(np.isfinite(record.inference().errors).all())
