@@ -64,6 +64,11 @@ def ours(function, formula, data, **keywords):
     return call
 
 
+def with_interval(function, formula, data, **keywords):
+    """Which needs the degrees of freedom too."""
+    return lambda: function(formula, data, **keywords).tidy().iloc[0, :2]
+
+
 def ols(terms, data, cov_type):
     def call():
         result = smf.ols(f"y ~ d + {terms}", data).fit(cov_type=cov_type)
@@ -138,16 +143,21 @@ def million():
         ours(grr.ate, formula, data),
         ours(grr.ate, formula, data, cluster="village"),
         ours(grr.ate, f"y ~ d | {few_terms} + C(village)", few),
+        with_interval(grr.ate, formula, data),
+        with_interval(grr.ate, formula, data, cov_type="HC3"),
+        with_interval(grr.ate, formula, data, cluster="village"),
     ]
-    (plain, clustered, sparse), results = race(calls, 8)
+    (plain, clustered, sparse, default, named, by_cluster), results = race(calls, 8)
     (regression, learners), (ols_result, their_result) = race(
         [ols(terms, data, "HC3"), lambda: double_ml(data, terms)], 1
     )
     check_near(truth, *results, their_result)
-    check_equal(ours(grr.ate, formula, data, generator="sq", interact=False)(), ols_result, 1e-8)
+    check_equal(ours(grr.ate, formula, data, generator="sq", interact=False, cov_type="HC3")(), ols_result, 1e-8)
     yield faster("1,000,000 x 50: statsmodels HC3 / ours", regression, plain, 4)
     yield faster("1,000,000 x 50: DoubleML IRM / ours", learners, plain, 10)
-    yield time_over("1,000 clusters: CRV3 / HC3", clustered, plain, 1.5)
+    yield time_over("1,000,000 x 50, to the interval: the default / HC3", default, named, 1.1)
+    yield time_over("1,000 clusters / none", clustered, plain, 1.5)
+    yield time_over("1,000 clusters / none, to the interval", by_cluster, default, 2)
     yield time_over("100,000 rows, 1,000 levels / 1,000,000 x 50", sparse, plain, 3)
 
 
@@ -179,7 +189,18 @@ def small():
     data, terms, truth = simulated(500, 5)
     (own, theirs), results = race([ours(grr.ate, f"y ~ d | {terms}", data), ols(terms, data, "nonrobust")], 300)
     check_near(truth, *results)
-    yield time_over("500 x 5: ours / statsmodels ols", own, theirs, 1.5)
+    yield time_over("500 x 5: ours / statsmodels ols", own, theirs, 0.6)
+
+
+def conley():
+    """Points on a map as large as the contiguous United States."""
+    data, terms, truth = simulated(100_000, 5)
+    data[["lat", "lon"]] = np.random.default_rng(0).uniform([25, -125], [49, -67], (len(data), 2))
+    settings = {"lat": "lat", "lon": "lon", "cutoff": 100}
+    own = ours(grr.ate, f"y ~ d | {terms}", data, cov_type="conley", cov_kwds=settings)
+    (spatial, plain), results = race([own, ours(grr.ate, f"y ~ d | {terms}", data)], 3)
+    check_near(truth, *results)
+    yield time_over("100,000 points, 100 km: Conley / the default", spatial, plain, 100)
 
 
 def outcomes():
@@ -241,7 +262,20 @@ def curves():
 def main():
     studies = {
         study.__name__: study
-        for study in (nsw, small, imports, outcomes, loading, did, fixed_effects, million, product, scaling, curves)
+        for study in (
+            nsw,
+            small,
+            imports,
+            outcomes,
+            conley,
+            loading,
+            did,
+            fixed_effects,
+            million,
+            product,
+            scaling,
+            curves,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=os.cpu_count())

@@ -58,6 +58,9 @@ def study(race, check_equal, faster, time_over):
     check_equal(*results, 0.01)
     yield faster("100 periods, 40 cohorts: diff-diff / ours", theirs, own, 2)
 
+    (whole, theirs), _ = race([lambda: cells(data).aggregate("overall").conf_int(), overall_calls(data, ())[1]], 3)
+    yield faster("the same, to the interval: diff-diff / ours", theirs, whole, 1.5)
+
     few = cells(staggered(10_000, 50, 20))
     many = cells(data)
     for kind in ("overall", "event"):

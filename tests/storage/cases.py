@@ -54,6 +54,13 @@ def _ridge():
     return Ridge()
 
 
+MAP = {"lat": "x1", "lon": "x2", "cutoff": 30}
+
+
+def _halves(frame):
+    return 0.5 + (frame.village.to_numpy()[:, None] >> np.arange(4)) % 2
+
+
 def _contrast(frame, gamma):
     return gamma(frame.assign(d=1)) - gamma(frame.assign(d=0))
 
@@ -64,6 +71,12 @@ CASES = {
     "weighted_clustered": ("people", lambda df: grr.att(FORMULA, df, weights="w", cluster="village")),
     "new_clusters": ("people", lambda df: grr.ate(FORMULA, df).with_covariance(cluster="village", data=df)),
     "two_way": ("people", lambda df: grr.atc(FORMULA, df, cluster=["village", "market"])),
+    "lone_and_rare": ("people", lambda df: grr.ate("I(y > 4.5) ~ I(village == 3)", df, cluster="village")),
+    "mass_points": ("people", lambda df: grr.qte("visits ~ d", df, q=[0.25, 0.5])),
+    "chosen_clusters": ("panel", lambda df: grr.ame("y ~ I(x1 * year) | 1 | unit", df)),
+    "finite": ("people", lambda df: grr.ate(FORMULA, df, survey_strata="half", cluster="village", fpc=40)),
+    "conley": ("people", lambda df: grr.ate(FORMULA, df, cov_type="conley", cov_kwds=MAP)),
+    "replicates": ("people", lambda df: grr.ate(FORMULA, df, replicate_weights=_halves(df), replicate_scale=0.5)),
     "generator": ("people", lambda df: grr.ate(FORMULA, df, generator=grr.BP(omega=0.7), cov_type="HC1")),
     "max_smd": ("people", lambda df: grr.att(FORMULA, df, max_smd=0.05)),
     "penalised": ("people", lambda df: grr.ate(FORMULA, df, riesz_penalty="l1.5", riesz_lam=0.02, outcome_lam=0.01)),
