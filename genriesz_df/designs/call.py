@@ -62,14 +62,14 @@ def _by_stratum(reader: Reader, strata: SurveyStrata, fpc: Any) -> Array:
     for fault, is_at_fault in faults.items():
         if is_at_fault.any():
             raise DataError(
-                f"fpc= {fault} {strata.labels[is_at_fault.idxmax()]}. Give each stratum of survey_strata= one value: "
+                f"fpc= {fault} {strata.named(is_at_fault.idxmax())}. Give each stratum of survey_strata= one value: "
                 "its number of sampling units in the population, or the share of them that was drawn."
             )
     return np.asarray(low.reindex(range(len(strata.labels)), fill_value=1))
 
 
 def replicate_names(reader: Reader, given: Any, weights: str | None) -> list[str]:
-    """The columns that replicate_weights= lists, or that its pattern finds. A frame or an array names none."""
+    """The columns that replicate_weights= lists, or that its pattern matches. A frame or an array names none."""
     if not isinstance(given, (str, re.Pattern)):
         is_listed = isinstance(given, (list, tuple, pd.Index)) and all(isinstance(name, str) for name in given)
         return list(given) if is_listed else []
@@ -77,7 +77,7 @@ def replicate_names(reader: Reader, given: Any, weights: str | None) -> list[str
         pattern = re.compile(given)
     except re.error as error:
         raise GRRError(f"replicate_weights={given!r} is no regular expression: {error}. List the columns.") from None
-    return [name for name in reader.frame if isinstance(name, str) and pattern.search(name) and name != weights]
+    return [name for name in reader.frame if isinstance(name, str) and pattern.fullmatch(name) and name != weights]
 
 
 def within_strata(reader: Reader, cluster: str, strata: str) -> str:

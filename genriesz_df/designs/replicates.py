@@ -5,7 +5,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from operator import attrgetter
 from typing import Any
 
@@ -22,12 +22,13 @@ from ..data.frames.reader import aligned
 from ..data.frames.rows import RowMap
 from ..engine import Starts, counts_models_as_fixed
 from ..inference.covariance import Covariance
-from ..inference.effects import Effects, Estimates, InfluenceFunction
-from ..inference.survey import Replicated
+from ..inference.default import Replicated
+from ..inference.effects import Effects, Estimates, InfluenceFunction, Part
 from ..record.record import Record, own_positions
 from .call import Call, replicate_names
 
 MOST_APART = 4  # times: a replicate's total and the full sample's
+MOST_OFF = 0.2  # of the full sample's weights, as the root mean square distance of the replicates' mean
 Table = Callable[[Record], Estimates]
 Deviations = Callable[[Table, str, Effects], Array | None]  # of an estimator's effects, with a row for each replicate
 
@@ -44,7 +45,7 @@ def with_replicates(call: Call, fit: Callable[[Call], list[Record]]) -> list[Rec
     _check(weights[used], full[used], row_map.size)
     values = weights.to_numpy()
     rank = int(np.linalg.matrix_rank(values[used].T @ values[used], hermitian=True))
-    checksum = zlib.crc32(np.append(np.nansum(values, axis=0), scale).tobytes())
+    checksum = zlib.crc32(np.vstack([np.nan_to_num(values), scale]).tobytes())
     covariance = Replicated(row_map.size, count=len(scale), rank=rank, checksum=checksum)
     if cause := _why_not_refit(call, values[used]):
         step = partial(_first_order, _changes_by_position(values, full, used, row_map))
@@ -77,6 +78,8 @@ def _read(call: Call) -> tuple[Array, pd.DataFrame]:
         raise GRRError("replicate_scale= is for replicate_weights=. Pass those too, or leave it out.")
     if options.cov_type != "auto":
         raise GRRError(f"cov_type={options.cov_type!r} would ignore replicate_weights=. Leave out one of the two.")
+    if call.roles.weights is None:
+        raise GRRError("replicate_weights= needs weights=, the full sample's, which the replicates vary about.")
     columns = {name: reader.series(name) for name in replicate_names(reader, given, call.roles.weights)}
     if np.ndim(given) == 2:
         for name, own in pd.DataFrame(given).items():
@@ -86,10 +89,9 @@ def _read(call: Call) -> tuple[Array, pd.DataFrame]:
     if len(columns) < 2:
         raise DataError(
             f"replicate_weights= finds {counted(len(columns), 'column')}, and needs two or more. Give a list of their "
-            "names, or a regular expression such as 'repwt[0-9]+'."
+            "names, or a regular expression that matches them whole, such as 'repwt[0-9]+'."
         )
-    name = call.roles.weights
-    full = np.ones(len(reader.frame)) if name is None else read_numbers(reader.series(name), name, Log())
+    full = read_numbers(reader.series(call.roles.weights), call.roles.weights, Log())
     return full, pd.DataFrame({name: read_numbers(own, name, call.log) for name, own in columns.items()})
 
 
@@ -118,6 +120,14 @@ def _check(weights: pd.DataFrame, full: Array, positions: int) -> None:
                 f"The replicate weights {name} add up to {own.sum():,.6g}, and the full sample's to {full.sum():,.6g}. "
                 "If they are factors, multiply them by weights= first. If that column is no replicate, leave it out."
             )
+    # In every scheme a row's replicates vary about its weight. A bootstrap's miss it by their own noise.
+    values = weights.to_numpy()
+    noise = values.var(axis=1, ddof=1).sum() / values.shape[1]
+    if np.sum((values.mean(axis=1) - full) ** 2) > MOST_OFF**2 * (full @ full) + 4 * noise:
+        raise DataError(
+            "The replicate weights do not vary about weights=, row by row. If they are factors, multiply them by "
+            "weights= first. Otherwise name the full sample's weight that the survey publishes with them."
+        )
 
 
 def _why_not_refit(call: Call, weights: Array) -> str:
@@ -170,6 +180,13 @@ def _without_scores(record: Record) -> Record:
 
 
 def _on_replicates(record: Record, deviations: Deviations, scale: Array, covariance: Replicated) -> Record:
+    @cache
+    def for_rare_events(source: InfluenceFunction) -> InfluenceFunction:
+        """No replicate shows the noise of events that did not occur."""
+        assert source.rare_events is not None
+        silent = InfluenceFunction.known(np.arange(len(scale)), np.zeros((len(scale), len(source.rare_events))))
+        return replace(silent, rare_events=source.rare_events)
+
     def moved(table: Table, estimator: str, effects: Effects) -> Effects:
         found = None if effects.loadings is None else deviations(table, estimator, effects)
         if found is None and effects.loadings is not None and estimator == record.estimator:
@@ -177,7 +194,9 @@ def _on_replicates(record: Record, deviations: Deviations, scale: Array, covaria
         if found is None:
             return replace(effects, loadings=None)
         scores = InfluenceFunction.known(np.arange(len(scale)), np.sqrt(scale)[:, None] * found)
-        return Effects.of(effects.keys, effects.values, scores)
+        rare = [part for part in effects.parts or () if part.source.rare_events is not None]
+        parts = [replace(part, source=for_rare_events(part.source)) for part in rare]
+        return replace(effects, loadings=(Part(scores, np.arange(len(found.T)), np.eye(len(found.T))), *parts))
 
     def change(table: Table, own: Estimates) -> Estimates:
         return Estimates(

@@ -206,6 +206,11 @@ class Covariance:
         return "auto" if self.is_default else self.name
 
     @property
+    def has_remedies(self) -> bool:
+        """For few events, a weak first stage and a mass point."""
+        return self.is_default
+
+    @property
     def may_be_indefinite(self) -> bool:
         return len(self.clusterings) == 2
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
@@ -51,6 +51,23 @@ def _rare_events(effects: Effects) -> Iterator[tuple[Part, sparse.csr_matrix]]:
     for part in effects.loadings or ():
         if part.source.rare_events is not None:
             yield part, sparse.diags(np.sqrt(part.source.rare_events)) @ sparse.csr_matrix(part.loading)
+
+
+@dataclass(frozen=True, eq=False)
+class Replicated(DefaultRule):
+    """A survey's replicate weights. A source's rows are then its `count` replicates, whose weights have this `rank`."""
+
+    name = "replicates"
+    is_default = False
+    has_remedies = True
+    pools_degrees = False
+    count: int = field(kw_only=True)
+    rank: int = field(kw_only=True)
+    checksum: int = field(kw_only=True)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return max(1, self.rank - 1)
 
 
 # An arm of one unit has a residual of zero. The controls' residuals in the same contrast stand in for it.

@@ -33,6 +33,9 @@ class SurveyStrata:
     labels: tuple[str, ...]
     population: Array | None = None
 
+    def named(self, code: int) -> str:
+        return f"the stratum {self.labels[code]}" if len(self.labels) > 1 else "the population"
+
 
 @dataclass(frozen=True)
 class SurveyDesign:
@@ -80,8 +83,13 @@ class SurveyDesign:
         if (design.undrawn < 0).any():
             worst = int(np.argmin(design.undrawn))
             raise DataError(
-                f"fpc= counts fewer sampling units in {strata.labels[worst]} than the {design.sizes[worst]:,} that "
+                f"fpc= counts fewer sampling units in {strata.named(worst)} than the {design.sizes[worst]:,} that "
                 "were drawn. It takes the population's number of units, or the share of them that was drawn."
+            )
+        if not design.undrawn[strata_used].any():
+            raise DataError(
+                "fpc= says that the whole population was drawn, which leaves no sampling error. An effect is uncertain "
+                "even then, since each unit shows one outcome: leave out fpc=, and consider inference='sample'."
             )
         # A stratum that was taken whole has no noise, however few its units.
         return replace(design, lone=tuple(strata.labels[code] for code in lone if design.undrawn[code]))
@@ -213,21 +221,6 @@ def check_stratified_type(cov_type: str, ways: int) -> None:
             f"cov_type={cov_type!r} has no form for survey_strata=. Use {plain!r}, the usual linearisation, or "
             f"{corrected!r}, which corrects it for leverage."
         )
-
-
-@dataclass(frozen=True, eq=False)
-class Replicated(Covariance):
-    """A survey's replicate weights. A source's rows are then its `count` replicates, whose weights have this `rank`."""
-
-    name = "replicates"
-    pools_degrees = False
-    count: int = field(kw_only=True)
-    rank: int = field(kw_only=True)
-    checksum: int = field(kw_only=True)
-
-    @property
-    def degrees_of_freedom(self) -> float:
-        return max(1, self.rank - 1)
 
 
 def design_of(covariance: Covariance | None) -> SurveyDesign | None:

@@ -104,9 +104,9 @@ def _check_default_needs_no_refit(record: Record) -> None:
 
 
 def _new_nearness(record: Record, cov_type: str, cov_kwds: Any, data: Any) -> Nearness | None:
-    option = cov_type.replace("-", "_")
+    option, survey = cov_type.replace("-", "_"), design_of(record.covariance)
     uses = {
-        "survey": design_of(record.covariance) is not None,
+        "survey" if survey and survey.name else "fpc": survey is not None,
         "matching": record.headline[0].is_matched,
         "target": record.fits[0].target.is_external,
     }

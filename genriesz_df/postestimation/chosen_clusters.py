@@ -49,9 +49,10 @@ def _clustered(record: Record, name: str, codes: Array, used: Array) -> Covarian
     )
     if not is_too_small or len(np.unique(nested(design.strata.codes, codes)[used])) > way.count:
         return None
-    # Rows that are outside the fit remain units of their own.
+    # Rows that are outside the fit remain units of their own. fpc= counted rows, so its shares are kept.
     units = np.where(codes >= 0, codes, way.count + np.arange(len(codes)))
-    return covariance_of("auto", old.size, (way,), design=SurveyDesign.of(design.strata, units, None, used))
+    strata = replace(design.strata, population=1 - design.undrawn) if design.is_finite else design.strata
+    return covariance_of("auto", old.size, (way,), design=SurveyDesign.of(strata, units, None, used))
 
 
 def noisiness(record: Record) -> float:

@@ -20,9 +20,10 @@ from ..data.frames.rows import RowMap
 from ..data.frames.sources import as_frame
 from ..inference.choices import covariance_of
 from ..inference.covariance import Clustering, Covariance
+from ..inference.default import Replicated
 from ..inference.effects import Effects, Estimates, InfluenceFunction, Key, ScoreBlock
 from ..inference.kernels import nearness_of
-from ..inference.survey import Replicated, SurveyDesign, design_of
+from ..inference.survey import SurveyDesign, design_of
 from ..record.fit import Fit
 from ..record.record import Derivation, Description, Member, Record, RowAccount, used_positions
 from .joint_tests import shared_nearness
@@ -171,7 +172,7 @@ def combined(records: Mapping[str, Record], data: Any) -> Record:
         covariance=_shared_covariance(records, row_map.size),
         derivation=derivation,
     )
-    for notice in doubts:
+    for notice in (*doubts, *messages.merged({label: without_inversion(own) for label, own in given.items()})):
         issue(notice)
     record = reviewed(record)
     assert record.covariance is not None
@@ -252,6 +253,11 @@ def _shared_covariance(records: Mapping[str, Record], size: int) -> Covariance:
     if is_open := _chooses_again(covariances.values()):
         covariances = {label: covariance_of("auto", size, (), own.of_sample) for label, own in covariances.items()}
     kinds = {label: _in_words(own) for label, own in covariances.items()}
+    if len({own.checksum if isinstance(own, Replicated) else None for own in covariances.values()}) > 1:
+        raise GRRError(
+            "A joint covariance pairs the fits' replicates, and these do not have the same ones in the same order. Fit "
+            "all with the same replicate_weights= and replicate_scale=."
+        )
     if len(set(kinds.values())) > 1:
         found = ", ".join(f"{label!r} has {kind}" for label, kind in kinds.items())
         raise GRRError(
@@ -277,8 +283,6 @@ def _in_words(covariance: Covariance) -> str:
     kind = " by ".join([covariance.cov_type, *(way.name for way in covariance.clusterings)])
     if (nearness := nearness_of(covariance)) is not None:
         kind += f" ({nearness.kernel}, {nearness.reach:g}) on {' and '.join(nearness.columns)}"
-    if isinstance(covariance, Replicated):
-        kind = f"{covariance.count} {kind} with the checksum {covariance.checksum}"
     return kind + " for the sample" * covariance.of_sample
 
 
@@ -290,7 +294,7 @@ def _shared_design(records: Mapping[str, Record], size: int) -> SurveyDesign | N
         if not _is_same_design(design, own):
             raise GRRError(
                 f"The results {first!r} and {label!r} do not have the same survey strata and sampling units. Fit both "
-                "with the same survey_strata= and cluster=."
+                "with the same survey_strata=, cluster= and fpc=."
             )
     if design is None:
         return None
@@ -304,7 +308,8 @@ def _shared_design(records: Mapping[str, Record], size: int) -> SurveyDesign | N
 def _is_same_design(one: SurveyDesign | None, other: SurveyDesign | None) -> bool:
     if one is None or other is None:
         return one is other
-    return np.array_equal(one.unit, other.unit) and np.array_equal(one.stratum, other.stratum)  # type: ignore[arg-type]
+    is_alike = all(np.array_equal(getattr(one, name), getattr(other, name)) for name in ("unit", "stratum"))
+    return is_alike and np.allclose(one.undrawn, other.undrawn)
 
 
 def _shared_clusters(records: Mapping[str, Record], size: int, way: int) -> Clustering:

@@ -17,6 +17,7 @@ from ..inference.effects import ScoreBlock
 from ..inference.leverage import SATURATED, Leverage
 from ..record.fit import OUTCOME_MODEL, Fit
 from ..record.record import Record
+from .review import with_formula_checked
 
 
 class Diagnostics(dict[str, Any]):
@@ -84,7 +85,7 @@ def diagnose(record: Record) -> Diagnostics:
         missing_by_arm={arm: lost for arm, (lost, _) in missing.by_arm.items()},
         left_out=record.account.unused,
         fits=fits,
-        warnings=list(map(str, record.cautions)),
+        warnings=list(map(str, with_formula_checked(record).cautions)),
         notes=list(map(str, record.notes)),
     )
     if record.covariance is not None and record.has_rows:

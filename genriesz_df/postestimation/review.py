@@ -40,6 +40,11 @@ def within_same_strata(record: Record, cov_type: str, clusterings: tuple[Cluster
     row_map = record.row_map
     assert old is not None and design is not None and design.strata is not None and row_map is not None
     if clusterings is not old.clusterings:
+        if design.is_finite:
+            raise GRRError(
+                "fpc= is of the fit's own sampling units, so other units need a refit. Pass cluster= to the estimator, "
+                "with their fpc=."
+            )
         codes = clusterings[0].codes if clusterings else None
         if codes is not None and row_map.owner is not None:
             codes = row_map.spread(codes, -1)
@@ -253,12 +258,13 @@ def review_events(record: Record) -> list[Notice]:
     sources = [part.source for part in record.headline[0].loadings or ()]
     is_projected = record.derivation is not None and record.derivation.is_projected
     can_add = not is_projected and any(source.rare_events is not None for source in sources)
+    is_added = record.covariance.has_remedies and not record.headline[0].is_matched
     outcome = record.description.outcome + "'s change" * (record.is_panel or record.design == "did_wide")
 
     def told(fit: Fit) -> Iterator[Notice]:
         for rare in fit.rare_events:
             arm = (fit.target.arms or ("",))[rare.arm]
-            if can_add and rare.step and record.cov_type == "auto":
+            if can_add and rare.step and is_added:
                 yield messages.events_added(outcome, arm)
             else:
                 yield messages.few_events(outcome, arm, rare.usual, rare.events, rare.rows, can_add and rare.step > 0)
@@ -510,7 +516,7 @@ def _review_headline(record: Record) -> Iterator[Notice]:
         yield messages.indefinite_covariance(bool(record.covariance.clusterings))
     if any(record.scales):
         yield messages.on_log_scale()
-    yield from _review_inversion(record, record.covariance.is_default and record.derivation is None)
+    yield from _review_inversion(record, record.covariance.has_remedies and record.derivation is None)
 
 
 def without_inversion(record: Record) -> list[Notice]:

@@ -267,7 +267,8 @@ def check_has_noise(paths: Sequence[EventPath]) -> None:
 
 def doubts(events: Record, bounds: TrendBounds) -> tuple[Notice, ...]:
     found: list[Notice] = []
-    if lone := sorted({event for path in bounds._paths for event in _lone_events(events, path)}):
+    lone = sorted({event for path in bounds._paths for event in _lone_events(events, path)})
+    if lone and "borrowed" not in events.remedies:
         found.append(messages.lone_cohort_in_trend(tuple(lone)))
     for path in bounds._paths if bounds.kind == "smooth" else ():
         clusters = bounds._clusters(path)

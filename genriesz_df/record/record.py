@@ -16,10 +16,10 @@ from ..core.matrices import Array
 from ..core.notices import Notice
 from ..data.frames.rows import DroppedRows, RowMap
 from ..inference.covariance import Covariance
+from ..inference.default import Replicated
 from ..inference.effects import Effects, Estimates
 from ..inference.intervals import Inference, on_scales
 from ..inference.inversion import Inversion, QuantileBands, Steps, inverted, of_weak_stages
-from ..inference.survey import Replicated
 from ..keywords.support import DESIGNS, check_method
 from .fit import Fit
 from .timing import Aggregate, Aggregation, Timing, aggregate
@@ -270,7 +270,7 @@ class Record:
     def _inversions(self, table: Table, estimator: str, plain: Inference) -> dict[int, Inversion]:
         assert self.covariance is not None
         is_own = table == "effects" and self.derivation is None
-        if not self.covariance.is_default or not np.isfinite(plain.variances).all():
+        if not self.covariance.has_remedies or not np.isfinite(plain.variances).all():
             return {}
         if is_own and self.stages is not None:
             return of_weak_stages(self.inference("stages", estimator))

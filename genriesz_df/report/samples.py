@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import counted
+from ..inference.default import Replicated
 from ..inference.inversion import Inverted
 from ..inference.kernels import nearness_of
-from ..inference.survey import Replicated, design_of
+from ..inference.survey import design_of
 from ..record.record import Record
 
 # Whom a result is about and how it was weighted, where its estimand's name does not say it all.
@@ -121,7 +122,7 @@ def has_own_degrees(record: Record) -> bool:
 
 def remedies(record: Record) -> list[str]:
     """What the default did beyond its base, as sentences with a gap for the columns that they hold in."""
-    if record.cov_type != "auto":
+    if record.covariance is None or not record.covariance.has_remedies or record.headline[0].is_matched:
         return []
     inference = record.inference()
     has_t = np.isfinite(inference.degrees_of_freedom)

@@ -85,7 +85,7 @@ def test_replicates_start_from_the_full_fit(monkeypatch):
 def test_a_list_a_frame_and_a_dot_agree_with_the_pattern():
     names = [f"w{number}" for number in range(1, 17)]
     expected = grr.ate("y ~ d | x", DATA, **REPLICATES).tidy()
-    for given in (names, DATA[names], DATA[names].to_numpy(), "w"):
+    for given in (names, DATA[names], DATA[names].to_numpy(), "w.*"):
         found = grr.ate("y ~ d | x", DATA, **REPLICATES | {"replicate_weights": given})
         pd.testing.assert_frame_equal(found.tidy(), expected)
     pd.testing.assert_frame_equal(
@@ -128,6 +128,8 @@ def test_a_staggered_average_is_near_that_of_refits():
         ({"replicate_weights": "w[1"}, "no regular expression"),
         ({"replicate_weights": ["w1", "w2", "d"]}, "weights d add up to"),
         ({"replicate_weights": ["w1", "gappy"]}, "gappy are missing on 1 row"),
+        ({"weights": None}, "needs weights="),
+        ({"replicate_weights": DATA.filter(regex="^w[0-9]").div(DATA.w, axis=0) * 2.5}, "do not vary about weights="),
         ({"cov_type": "HC1"}, "would ignore replicate_weights="),
         ({"cluster": "psu"}, "hold the survey's whole design"),
     ],
@@ -147,12 +149,61 @@ def test_what_needs_the_rows_scores_is_refused():
     ):
         with pytest.raises(grr.GRRError, match="puts the replicates in their place"):
             ask()
-    with pytest.raises(grr.GRRError, match="one kind of standard error"):
-        grr.combine({"a": result, "b": grr.ate("y ~ d", DATA, **REPLICATES | {"replicate_scale": 1})})
+
+
+def test_a_pattern_matches_whole_names():
+    flagged = DATA.assign(w1_flag=DATA.w2)
+    found = grr.ate("y ~ d | x", flagged, **OLS, **REPLICATES | {"replicate_weights": "w[0-9]+"})
+    assert found.bse["d"] == pytest.approx(0.2283413093, rel=1e-6)
+
+
+def test_a_bootstrap_of_few_replicates_is_taken():
+    draws = np.random.default_rng(1).multinomial(30, np.full(30, 1 / 30), size=5).T[DATA.psu] * np.c_[DATA.w]
+    result = grr.ate("y ~ d", DATA, weights="w", replicate_weights=draws, replicate_scale=1 / 5)
+    moves = [grr.ate("y ~ d", DATA, weights=own).params["d"] - result.params["d"] for own in draws.T]
+    assert result.bse["d"] == pytest.approx(np.sqrt(np.mean(np.square(moves))))
+
+
+def test_only_fits_with_one_design_combine():
+    even = {f"w{at}": DATA.w * (1 + (DATA.index.to_series() % 2 - 0.5) * (-1) ** at) for at in range(1, 17)}
+    data = DATA.assign(w=1.0, **{name: own / DATA.w for name, own in even.items()})  # whose totals are all the same
+    for other in ({"replicate_scale": 1}, {"replicate_weights": [*even][::-1]}):
+        with pytest.raises(grr.GRRError, match="same ones in the same order"):
+            grr.combine({"a": grr.ate("y ~ d", data, **REPLICATES), "b": grr.ate("y ~ d", data, **REPLICATES | other)})
+    finite = grr.ate("y ~ d", DATA, survey_strata="stratum", fpc=100)
+    with pytest.raises(grr.GRRError, match="cluster= and fpc="):
+        grr.combine({"a": finite, "b": grr.ate("y ~ d | x", DATA, survey_strata="stratum")})
+    with pytest.raises(grr.GRRError, match="other units need a refit"):
+        finite.with_covariance(cluster="psu", data=DATA)
+
+
+def test_a_weak_first_stage_is_inverted():
+    data = DATA.assign(z=(DATA.z + (DATA.index % 5 < 2)) % 2)
+    result = grr.late("y ~ d | x", data, instrument="z", **REPLICATES)
+    assert result.pvalues["d"] == pytest.approx(grr.ate("y ~ z | x", data, **REPLICATES).pvalues["z"])
+
+
+def test_an_arm_without_events_gains_one(tmp_path):
+    data = DATA.assign(y=(DATA.y > 1) * (1 - DATA.d))
+    default, plain = (grr.ate("y ~ d", data, weights="w", cov_type=kind) for kind in ("auto", "HC2"))
+    result = grr.ate("y ~ d", data, **REPLICATES)
+    expected = by_refits(lambda **own: grr.ate("y ~ d", data, **own)).item() + default.bse**2 - plain.bse**2
+    assert default.bse["d"] > plain.bse["d"]
+    assert result.bse["d"] ** 2 == pytest.approx(expected["d"])
+    assert "gains an event" in " ".join(str(grr.table(result)).split())
+    for rows in (True, False):
+        result.save(tmp_path / "fit.grr", rows=rows)
+        assert grr.load(tmp_path / "fit.grr").contrast("2 * d").bse.item() == pytest.approx(2 * result.bse["d"])
 
 
 @pytest.mark.parametrize(
-    ("fpc", "said"), [("w", "differs between the rows"), ("psu", "not positive|differs"), (1.5, "counts fewer")]
+    ("fpc", "said"),
+    [
+        ("w", "differs between the rows"),
+        ("psu", "not positive|differs"),
+        (1.5, "counts fewer.*the stratum 0"),
+        (1, "whole population"),
+    ],
 )
 def test_populations_that_are_refused(fpc, said):
     with pytest.raises(grr.DataError, match=said):

@@ -168,8 +168,8 @@ def test_each_lone_cohort_borrows_the_variance_of_its_own_contrast(tmp_path):
 
 def test_a_single_treated_state_in_a_regression_is_warned_of():
     data, _ = lone_cohorts([3])
-    with pytest.warns(grr.GRRWarning, match="rests mostly on one cluster of unit"):
-        grr.ame("y ~ d | 1 | unit + time", data.assign(d=data.d * data.time))
+    doses = grr.ame("y ~ d | 1 | unit + time", data.assign(d=data.d * data.time))
+    assert any("rests mostly on one cluster of unit" in told for told in doses.diagnostics.warnings)
     with pytest.warns(grr.GRRWarning, match="rests mostly on one cluster of unit"):
         grr.ate("y ~ d | 1 | unit + time", data, **OLS)
 
@@ -400,3 +400,18 @@ def test_confounding_that_a_formula_misses_is_named_when_it_is_first_shown(shape
 def test_a_right_formula_passes_the_check():
     for shape, terms in {"none": "x + code", "curved": "x + I(x**2)", "codes": "x + C(code)"}.items():
         assert "misses" not in words(grr.ate(f"y ~ d | {terms}", confounded(shape)).summary())
+
+
+def test_a_combination_says_that_it_does_not_invert():
+    data = grr.datasets.binary_treatment().assign(z=lambda df: df.index % 2)
+    weak = grr.late("y ~ d | x1", data, instrument="z")
+    with pytest.warns(grr.GRRWarning, match="first stage of d is weak"):
+        grr.combine({"iv": weak, "ate": grr.ate("y ~ d | x1", data)})
+
+
+def test_a_unit_that_borrows_is_not_said_to_lack_noise(recwarn):
+    data, _ = lone_cohorts([3])
+    grr.did("y ~ d", data, **PANEL).trend_sensitivity()
+    assert not [one for one in recwarn if "cohorts of one unit" in str(one.message)]
+    grr.did("y ~ d", data, **PANEL, cov_type="HC2").trend_sensitivity()
+    assert [one for one in recwarn if "cohorts of one unit" in str(one.message)]

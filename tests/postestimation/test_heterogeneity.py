@@ -43,7 +43,10 @@ def test_the_influence_is_the_derivative_in_the_sampling_weights(name):
 @pytest.mark.parametrize("keywords", [{}, {"cluster": "g", "weights": "w"}, {"cluster": "g", "cross_fit": True}])
 def test_the_projection_on_a_constant_is_the_average(name, keywords):
     result = FITS[name](DF, **keywords)
-    np.testing.assert_allclose(result.heterogeneity("1", DF).tidy(), result.tidy(), rtol=1e-6)
+    found = result.heterogeneity("1", DF)
+    np.testing.assert_allclose([found.params, found.bse], [result.params, result.bse], rtol=1e-6)
+    # The working model's correlation is estimated from each one's own residuals.
+    assert found.df_resid == pytest.approx(result.df_resid, rel=0.01)
 
 
 @pytest.mark.parametrize("function", [grr.ate, grr.att])

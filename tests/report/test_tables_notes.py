@@ -19,8 +19,8 @@ def test_matchings_errors_are_named():
     matched = fitted(riesz_method="nn_matching")
     table = grr.table([matched, fitted()], footer="cov_type")
     assert table.to_frame().loc["Standard errors"].tolist() == ["Abadie-Imbens", "HC2"]
-    assert "those of Abadie and Imbens for matching in (1); robust (HC3) in (2)" in prose(table)
-    assert "Abadie-Imbens (for matching" in prose(matched) and "HC3" not in prose(matched)
+    assert "those of Abadie and Imbens for matching in (1); robust (HC2) in (2)" in prose(table)
+    assert "Abadie-Imbens (for matching" in prose(matched) and "HC2" not in prose(matched)
 
 
 def test_trimming_is_told_where_it_left_rows_out():
@@ -132,3 +132,14 @@ def test_a_logits_marginal_effects():
     assert "Elasticity at mean" in prose(grr.table(logit.get_margeff(at="mean", method="eyex")))
     with pytest.raises(grr.GRRError, match="at='overall'"):
         grr.table(logit.get_margeff(at="all"))
+
+
+def test_instruments_are_not_reference_levels(recwarn):
+    data = grr.datasets.binary_treatment()
+    data = data.assign(
+        z=data.d ^ (data.index % 5 == 0), offer=(data.d ^ (data.index % 7 == 0)).map({0: "no", 1: "yes"})
+    )
+    fits = [grr.late("y ~ d | x1", data, instrument=name) for name in ("z", "offer")]
+    table = grr.table([*fits, grr.ate("y ~ d | x1", data)])
+    assert (table.to_frame().loc["d"] != "").all()
+    assert not [one for one in recwarn if "different contrasts" in str(one.message)]

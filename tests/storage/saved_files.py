@@ -31,8 +31,12 @@ def data_of(case):
 
 @functools.cache
 def released(case):
-    """As release 0.1.0 saved it."""
-    return grr.load(SAVED / "v1" / f"{case}.grr")
+    """As the first release that had the case saved it."""
+    return grr.load(SAVED / first_folder(case) / f"{case}.grr")
+
+
+def first_folder(case):
+    return next(folder for folder in ("v1", "v2", "v3") if case in recorded(folder))
 
 
 @functools.cache

@@ -36,14 +36,14 @@ def design(result):
 def test_the_file_is_whole(case, tmp_path):
     make, formula, keywords = FITS[case]
     data = make()
-    result = grr.ate(formula, data, **keywords, cov_type="CRV2" if "cluster" in keywords else "HC2")  # as it was saved
+    result = grr.ate(formula, data, **keywords, cov_type="HC3" if case == "absorbed_term" else "HC2")  # as it was saved
     released = grr.load(SAVED / "v2_fixed_effects" / f"{case}.grr")
     for loaded in (reloaded(result, tmp_path), released, reloaded(released, tmp_path)):
         np.testing.assert_allclose(design(loaded), design(result), atol=1e-9)
         for member in (
             lambda one: one.estimates,
             lambda one: one.balance(),
-            lambda one: one.with_covariance(cluster="village", data=data).tidy() if case != "folds" else one.tidy(),
+            lambda one: one.with_covariance("CRV2", data.village).tidy() if case != "folds" else one.tidy(),
         ):
             pd.testing.assert_frame_equal(member(loaded), member(result), rtol=1e-6, atol=1e-7)
 

@@ -6,7 +6,7 @@ import pytest
 
 import genriesz_df as grr
 from tests.storage.cases import CASES, FORMULA, MEMBERS, outputs
-from tests.storage.saved_files import assert_same, data_of, members_of, only, recorded, released, reloaded
+from tests.storage.saved_files import assert_same, data_of, first_folder, members_of, only, recorded, released, reloaded
 
 NEED_ROWS = (
     *("sample", "riesz", "balancing_weights", "influence", "nuisances", "balance_of_terms"),
@@ -33,7 +33,7 @@ def test_each_member_gives_the_same_or_says_that_it_needs_rows(case, tmp_path):
     drawn = case in ("ate", "outcomes", "staggered", "ame", "weights")
     members = [name for name in KEPT if drawn or not name.startswith("plot")]
     assert_same(outputs(loaded, data, members), without_leverage_counts(outputs(released(case), data, members)))
-    for name in only(recorded("v1")[case], NEED_ROWS).keys() - {"outcomes"}:
+    for name in only(recorded(first_folder(case))[case], NEED_ROWS).keys() - {"outcomes"}:
         with pytest.raises(grr.GRRError, match="rows=False"):
             MEMBERS[name](loaded, data)
 

@@ -233,7 +233,8 @@ def column_of(record: Record, alpha: float) -> FitColumn:
         **_counts(record),
         **_effective_sizes(record),
     }
-    levels = tuple(arm.removeprefix(f"{description.treatment}=") for arm in description.arms)
+    arms = description.arms if record.stages is None else ()  # a LATE's are its instrument's
+    levels = tuple(arm.removeprefix(f"{description.treatment}=") for arm in arms)
     inference = record.inference()
     statistics = [inference.values, inference.errors, inference.statistics, inference.p_values]
     terms = term_frame(inference.names, *statistics, *inference.interval(alpha))

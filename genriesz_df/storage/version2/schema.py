@@ -19,13 +19,14 @@ from ...data.samples.moments import Moments
 from ...functionals import Target
 from ...inference.choices import KERNEL_TYPES, covariance_of
 from ...inference.covariance import Clustering, Covariance
+from ...inference.default import Replicated
 from ...inference.effects import Effects, Estimates, InfluenceFunction, Key, Part, ResidualTerm, ScoreBlock, as_keys
 from ...inference.intervals import SCALES
 from ...inference.inversion import Steps
 from ...inference.kernels import KERNELS, Nearness, nearness_of
 from ...inference.leverage import Leverage, MeanLeverage
 from ...inference.strata import Strata, StrataRows
-from ...inference.survey import Replicated, SurveyDesign, SurveyStrata, design_of
+from ...inference.survey import SurveyDesign, SurveyStrata, design_of
 from ...record.fit import BalanceColumns, Fit, ModelReport, PredictedRows, RareEvents, WeightedRows, WeightSummary
 from ...record.record import (
     Derivation,
