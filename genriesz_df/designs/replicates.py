@@ -78,8 +78,6 @@ def _read(call: Call) -> tuple[Array, pd.DataFrame]:
         raise GRRError("replicate_scale= is for replicate_weights=. Pass those too, or leave it out.")
     if options.cov_type != "auto":
         raise GRRError(f"cov_type={options.cov_type!r} would ignore replicate_weights=. Leave out one of the two.")
-    if call.roles.weights is None:
-        raise GRRError("replicate_weights= needs weights=, the full sample's, which the replicates vary about.")
     columns = {name: reader.series(name) for name in replicate_names(reader, given, call.roles.weights)}
     if np.ndim(given) == 2:
         for name, own in pd.DataFrame(given).items():
@@ -91,7 +89,8 @@ def _read(call: Call) -> tuple[Array, pd.DataFrame]:
             f"replicate_weights= finds {counted(len(columns), 'column')}, and needs two or more. Give a list of their "
             "names, or a regular expression that matches them whole, such as 'repwt[0-9]+'."
         )
-    full = read_numbers(reader.series(call.roles.weights), call.roles.weights, Log())
+    name = call.roles.weights
+    full = np.ones(len(reader.frame)) if name is None else read_numbers(reader.series(name), name, Log())
     return full, pd.DataFrame({name: read_numbers(own, name, call.log) for name, own in columns.items()})
 
 
@@ -118,15 +117,16 @@ def _check(weights: pd.DataFrame, full: Array, positions: int) -> None:
         if not 1 / MOST_APART < own.sum() / full.sum() < MOST_APART:
             raise DataError(
                 f"The replicate weights {name} add up to {own.sum():,.6g}, and the full sample's to {full.sum():,.6g}. "
-                "If they are factors, multiply them by weights= first. If that column is no replicate, leave it out."
+                "Pass the full sample's as weights=, and multiply factors by it. If that column is no replicate, leave "
+                "it out."
             )
     # In every scheme a row's replicates vary about its weight. A bootstrap's miss it by their own noise.
     values = weights.to_numpy()
     noise = values.var(axis=1, ddof=1).sum() / values.shape[1]
     if np.sum((values.mean(axis=1) - full) ** 2) > MOST_OFF**2 * (full @ full) + 4 * noise:
         raise DataError(
-            "The replicate weights do not vary about weights=, row by row. If they are factors, multiply them by "
-            "weights= first. Otherwise name the full sample's weight that the survey publishes with them."
+            "The replicate weights do not vary about the full sample's, row by row. Pass those as weights=; and if the "
+            "replicates are factors, multiply them by it first."
         )
 
 

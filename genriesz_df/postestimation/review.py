@@ -8,6 +8,7 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from .. import messages
@@ -40,7 +41,8 @@ def within_same_strata(record: Record, cov_type: str, clusterings: tuple[Cluster
     row_map = record.row_map
     assert old is not None and design is not None and design.strata is not None and row_map is not None
     if clusterings is not old.clusterings:
-        if design.is_finite:
+        units = [pd.factorize(ways[0].codes)[0] if ways else () for ways in (clusterings, old.clusterings)]
+        if design.is_finite and not np.array_equal(*units):
             raise GRRError(
                 "fpc= is of the fit's own sampling units, so other units need a refit. Pass cluster= to the estimator, "
                 "with their fpc=."

@@ -32,9 +32,9 @@ def ours(formula, data, **keywords):
 def study(race, check_near, time_over, at_most, peak_bytes):
     import pyfixest
 
-    def feols(levels, data):
+    def feols(levels, data, terms=TERMS):
         def call():
-            result = pyfixest.feols(f"y ~ d + {TERMS} | {levels}", data, vcov={"CRV1": "school"})
+            result = pyfixest.feols(f"y ~ d + {terms} | {levels}", data, vcov={"CRV1": "school"})
             return result.coef()["d"], result.se()["d"]
 
         return call
@@ -46,14 +46,12 @@ def study(race, check_near, time_over, at_most, peak_bytes):
         check_near(1, *results)
         yield time_over(f"1,000,000 rows, 50,000 schools, | {levels}: ours / feols", *times, bar)
     panel = schools(600_000, 30_000)
-
-    def slope():
-        result = grr.ate(f"y ~ d | {TERMS} | school", panel, cluster="school", generator="sq", interact=False)
-        return result.params["d"], result.bse["d"]
-
-    times, results = race([slope, feols("school", panel)], rounds=3)
+    six = " + ".join(COVARIATES[:6])
+    times, results = race(
+        [ours(f"y ~ d | {six} | school", panel, cluster="school"), feols("school", panel, six)], rounds=3
+    )
     check_near(1, *results)
-    yield time_over("600,000 rows, 30,000 schools, as OLS: ours / feols", *times, 1.5)
+    yield time_over("600,000 rows, 6 covariates, 30,000 schools: ours / feols", *times, 1.5)
     large, small = (
         peak_bytes(ours(f"y ~ d | {TERMS} | school", frame, cluster="school"))
         for frame in (data, schools(250_000, 12_500))

@@ -122,6 +122,10 @@ def assert_equal(found, expected, what, tolerance=1e-7):
         pd.testing.assert_frame_equal(pd.DataFrame(found), pd.DataFrame(expected), rtol=tolerance, atol=1e-9, obj=what)
 
 
+def relabelled(frame):
+    return frame.assign(**{name: "no. " + frame[name].astype(str) for name in ("stratum", "region") if name in frame})
+
+
 def assert_same_estimates(case, found, expected, errors=True):
     found, expected = (np.array(list(case.estimates(one).values())) for one in (found, expected))
     np.testing.assert_allclose(found[:, : 1 + errors], expected[:, : 1 + errors], rtol=1e-5, atol=1e-7)
@@ -249,8 +253,8 @@ def test_the_same_question_asked_another_way_has_the_same_answer(case):
 
     shuffled = data.sample(frac=1, random_state=0)
     shuffled.index = range(len(data)) if "dask" in case.options else [f"row {label}" for label in shuffled.index]
-    relabelled = {name: "no. " + shuffled[name].astype(str) for name in ("stratum", "region") if name in data}
-    moved = case.fit(shuffled.assign(**relabelled))
+    target = case.call()[1].get("target")  # in which a label means the same as in the data
+    moved = case.fit(relabelled(shuffled), **{"target": relabelled(target)} if hasattr(target, "assign") else {})
     if case.design == "balance":
         np.testing.assert_allclose(
             moved.balancing_weights,

@@ -168,10 +168,10 @@ def test_each_lone_cohort_borrows_the_variance_of_its_own_contrast(tmp_path):
 
 def test_a_single_treated_state_in_a_regression_is_warned_of():
     data, _ = lone_cohorts([3])
-    doses = grr.ame("y ~ d | 1 | unit + time", data.assign(d=data.d * data.time))
-    assert any("rests mostly on one cluster of unit" in told for told in doses.diagnostics.warnings)
-    with pytest.warns(grr.GRRWarning, match="rests mostly on one cluster of unit"):
+    with pytest.warns(grr.GRRWarning) as told:
+        grr.ame("y ~ d | 1 | unit + time", data.assign(d=data.d * data.time))
         grr.ate("y ~ d | 1 | unit + time", data, **OLS)
+    assert sum("rests mostly on one cluster of unit" in str(one.message) for one in told) == 2
 
 
 def test_a_panel_is_clustered_by_unit():
@@ -410,6 +410,7 @@ def test_a_combination_says_that_it_does_not_invert():
 
 
 def test_a_unit_that_borrows_is_not_said_to_lack_noise(recwarn):
+    warnings.simplefilter("always")
     data, _ = lone_cohorts([3])
     grr.did("y ~ d", data, **PANEL).trend_sensitivity()
     assert not [one for one in recwarn if "cohorts of one unit" in str(one.message)]

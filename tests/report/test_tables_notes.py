@@ -136,9 +136,8 @@ def test_a_logits_marginal_effects():
 
 def test_instruments_are_not_reference_levels(recwarn):
     data = grr.datasets.binary_treatment()
-    data = data.assign(
-        z=data.d ^ (data.index % 5 == 0), offer=(data.d ^ (data.index % 7 == 0)).map({0: "no", 1: "yes"})
-    )
+    data["z"] = data.d ^ (data.index % 5 == 0)
+    data["offer"] = (data.d ^ (data.index % 7 == 0)).map({False: "no", True: "yes"})
     fits = [grr.late("y ~ d | x1", data, instrument=name) for name in ("z", "offer")]
     table = grr.table([*fits, grr.ate("y ~ d | x1", data)])
     assert (table.to_frame().loc["d"] != "").all()

@@ -13,7 +13,17 @@ from genriesz_df.core.blocks import Deferred
 from genriesz_df.inference.covariance import Covariance
 from genriesz_df.inference.effects import Effects
 from tests.storage.cases import CASES, FORMULA, outputs
-from tests.storage.saved_files import UNDRAWN, assert_same, data_of, fitted, members_of, only, recorded, reloaded
+from tests.storage.saved_files import (
+    UNDRAWN,
+    assert_same,
+    data_of,
+    first_folder,
+    fitted,
+    members_of,
+    only,
+    recorded,
+    reloaded,
+)
 
 UNFITTED = [name for name in UNDRAWN if name != "benchmark"]
 GAINED = {"ame_basis": {"balance", "balance_raw"}}
@@ -21,10 +31,10 @@ GAINED = {"ame_basis": {"balance", "balance_raw"}}
 
 @pytest.mark.parametrize("case", CASES)
 def test_saved_and_pickled_results_are_whole(case, tmp_path):
-    """Each case has exactly the members that it had in release 0.1.0, and those that it has gained."""
+    """Each case has exactly the members that it had in its first release, and those that it has gained."""
     result = fitted(case)
     expected = outputs(result, data_of(case), UNFITTED)
-    assert expected.keys() == only(recorded("v1")[case], UNFITTED).keys() | GAINED.get(case, set())
+    assert expected.keys() == only(recorded(first_folder(case))[case], UNFITTED).keys() | GAINED.get(case, set())
     loaded = reloaded(result, tmp_path)
     for copy in (loaded, pickle.loads(pickle.dumps(result))):
         assert type(copy) is type(result)
