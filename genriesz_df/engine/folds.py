@@ -19,6 +19,7 @@ from ..functionals import Target
 from ..inference.effects import ScoreBlock
 from ..learners.base import OutcomeLearner, Regression, Representer, Weights, predict
 from ..learners.features import Features, learn_features, with_straight_steps
+from ..learners.glm import GLM
 from ..learners.training import TargetMoments, Training
 from ..record.fit import ModelReport
 from .estimators import Predicted, compacted, normalised, weight_sums, with_weight_sums
@@ -227,9 +228,15 @@ def train_and_predict(
         return () if learner is None else learner.fit(training.for_response(place), log)
 
     fits: list[Callable[[], Any]] = [lambda: known.representer or options.riesz.fit(training)]
-    fits += [partial(fit_outcome, place) for place in range(len(outcome_learners))]
+    places = range(len(outcome_learners))
+    # A whole fit is longer work for a thread than a block's pass. Replicates find their starts by the fits' order.
+    by_thread = training.blocks.is_threaded and isinstance(options.outcome, GLM) and training.starts is None
+    in_turn = 1 if by_thread and len(places) > 2 else len(places)
+    fits += [partial(fit_outcome, place) for place in places[:in_turn]]
     with training.read_ahead():
         representer, *by_response = training.blocks.together(fits)
+    if places[in_turn:]:
+        by_response += in_threads(fit_outcome, places[in_turn:], training.blocks.jobs)
     regressions = tuple(by_response)
 
     target = whole.target
