@@ -18,7 +18,9 @@ def pairs(covariates, **keywords):
     def call(function, treatment, **own):
         return lambda: function(f"y ~ {treatment} | {terms}", data, **keywords, **own).bse
 
-    yield "19 quantiles / ate", call(grr.qte, "d", q=np.arange(1, 20) / 20), call(grr.ate, "d")
+    for model in ("logit", "linear"):
+        quantiles = call(grr.qte, "d", q=np.arange(1, 20) / 20, outcome_model=model)
+        yield f"19 quantiles, {model} / ate", quantiles, call(grr.ate, "d")
     yield "20 levels / ame", call(grr.dose_response, "dose"), call(grr.ame, "dose")
 
 
