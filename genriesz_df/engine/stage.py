@@ -120,6 +120,8 @@ def read_options(keywords: Mapping[str, Any], signed: bool, log: Log, linear: st
     given = checked(keywords)
     riesz, outcome = choose_learners(given, signed, log, linear)
     cov_type, clusters = read_covariance(given["cov_type"], given["cluster"], given["cov_kwds"])
+    if cov_type == "auto" and not (riesz.additive_scores or clusters or given["replicate_weights"] is not None):
+        cov_type = "HC3"  # for RA alone: matching has a variance of its own, to which the default rule does not apply
     estimator = given["estimator"] or ("rw" if outcome is None else "arw")
     if outcome is None and estimator != "rw":
         raise GRRError(f"estimator={estimator!r} needs an outcome model, and outcome_model='none' gives RW alone.")

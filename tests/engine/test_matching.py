@@ -73,4 +73,4 @@ def test_what_needs_one_influence_is_refused(ask):
 
 def test_the_errors_carry_their_own_name():
     result = grr.ate("y ~ d | x1", frame(), **MATCH)
-    assert (result.cov_type, result.with_estimator("ra").cov_type) == ("Abadie-Imbens", "auto")
+    assert (result.cov_type, result.with_estimator("ra").cov_type) == ("Abadie-Imbens", "HC3")
