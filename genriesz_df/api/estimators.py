@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
-from ..keywords import Keywords, WeightKeywords, with_keywords
+from ..core.errors import GRRError
+from ..keywords import Keywords, RegressionKeywords, WeightKeywords, with_keywords
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -129,6 +130,38 @@ def balance(
 ) -> Weighting:
     """Weights and balance from 'treatment ~ terms', before any outcome is looked at."""
     return estimate("balance", formula, data, keywords, estimand=estimand, control=control, treated=treated)
+
+
+# The conventional regressions.
+
+
+@with_keywords(RegressionKeywords)
+def ols(formula: str, data: Any, **keywords: Unpack[RegressionKeywords]) -> Results:
+    """Least squares, from 'outcome ~ treatments | covariates | fixed effects'.
+
+    Any terms may be treatments, as in 'y ~ treated*post | x'. Their coefficients are `params`, and `coefficients` has
+    the covariates' too. `riesz`, `balance()` and `plot_weights()` show the weights that the regression implies.
+    """
+    return estimate("ols", formula, data, keywords)
+
+
+@with_keywords(RegressionKeywords)
+def iv(
+    formula: str,
+    data: Any,
+    *,
+    instrument: str | Sequence[str],
+    method: Literal["2sls", "liml", "ujive"] | None = None,
+    **keywords: Unpack[RegressionKeywords],
+) -> Results:
+    """Instrumental variables, from 'outcome ~ endogenous treatments | covariates | fixed effects'.
+
+    `instrument` holds terms, such as 'z1 + z2' or 'C(judge)'. By default the `method` is '2sls', and with more than ten
+    instruments for each treatment 'ujive', whose first stage leaves each row, or its cluster, out.
+    """
+    if instrument is None:
+        raise GRRError("grr.iv needs instrument=, as in instrument='z1 + z2'. Without one, use grr.ols.")
+    return estimate("iv", formula, data, keywords, instrument=_plain(instrument), method=method)
 
 
 # Difference in differences.

@@ -21,7 +21,7 @@ from ..dask.sample import read_partitioned
 from ..data.formula.binding import bind
 from ..data.formula.encoding import Term
 from ..data.formula.expressions import Expression
-from ..data.formula.model import Model, bind_model, columns_of
+from ..data.formula.model import Model, bind_model, bind_regression, columns_of
 from ..data.formula.syntax import Formula, display, mask, mask_names, parse_design_formula, parse_formula
 from ..data.frames.columns import is_numeric, read_numbers
 from ..data.frames.reader import Column, Grouping, Reader, group_keys
@@ -186,9 +186,12 @@ class Call:
         taken = [*taken, *self.taken, *(name for name in of_errors if isinstance(name, str))]
         spoken_for = {*roles.names, *taken, *(value.name for value in given if hasattr(value, "iloc"))}
         outcome_terms = options.outcome_basis if isinstance(options.outcome_basis, str) else None
-        model = bind_model(self.formula, reader, spoken_for, discrete, options.interact, outcome_terms)
+        if self.formula.is_regression:
+            model = bind_regression(self.formula, reader, spoken_for, self.specification.keywords.get("instrument"))
+        else:
+            model = bind_model(self.formula, reader, spoken_for, discrete, options.interact, outcome_terms)
         for name in roles.by_columns:
-            if model.treatment.names == {name}:
+            if model.treatment.names == {name} and len(model.treatments) < 2:
                 raise GRRError(f"by={name!r} is the treatment itself. Name a covariate that splits the sample.")
         identifiers = {"cluster": options.clusters, "survey_strata": [options.survey_strata]}
         identifiers["unit"] = [self.specification.keywords.get("unit")]
@@ -324,6 +327,7 @@ def _options(call: Call) -> dict[str, object]:
         "replicates": options.replicate_weights is not None,
         "conley": options.cov_type == "conley",
         "driscoll_kraay": options.cov_type == "driscoll-kraay",
+        "classical": options.cov_type == "nonrobust",
         "by": options.by is not None,
         "indicator": options.missing == "indicator",
         "reweight": options.missing == "reweight",

@@ -184,6 +184,11 @@ def _joined(groups: dict[str, Record], account: RowAccount) -> Record:
         fits=tuple(replace(fit, group=group) for group, record in groups.items() for fit in record.fits),
         means=joined([record.means for record in records]),
         stages=joined([record.stages for record in records]),
+        further={
+            name: own
+            for name in dict.fromkeys(name for record in records for name in record.further)
+            if (own := joined([record.further.get(name) for record in records]))
+        },
         steps=tuple(steps for record in records for steps in record.steps),
         timing=_joined_timing({group: record.timing for group, record in groups.items() if record.timing}),
         groups=tuple(groups),

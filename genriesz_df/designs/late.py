@@ -19,7 +19,7 @@ from ..data.formula.binding import bind
 from ..data.formula.encoding import Term
 from ..data.formula.expressions import Expression
 from ..data.formula.model import Model, bind_terms
-from ..data.formula.syntax import mask_terms
+from ..data.formula.syntax import mask_names, mask_terms, split
 from ..data.frames.columns import Values, is_categorical, numbers_of, used_levels
 from ..data.frames.reader import Column
 from ..data.frames.rows import DroppedRows
@@ -57,6 +57,8 @@ def instrument_stage(
     call: Call, instrument: Any, control: Any, treated: Any, others: Sequence[Column] = ()
 ) -> InstrumentStage:
     """`others` are further columns that a row needs."""
+    if _holds_several(call, instrument):
+        raise FormulaError("grr.late takes one binary instrument. For several, or for interactions, use grr.iv.")
     offer = call.expression("instrument", instrument, as_labels=True)
     selection = call.select(discrete=True, expressions=[offer])
     if others:  # they stay among the columns of a '.'
@@ -80,6 +82,15 @@ def instrument_stage(
         own_responses=(*(Response(outcome.label) for outcome in model.outcomes), take_up),
     )
     return InstrumentStage(stage, Description("LATE", arms=(taken or offered).labels), model, dropped)
+
+
+def _holds_several(call: Call, instrument: Any) -> bool:
+    names = call.reader.names
+    if isinstance(instrument, (list, tuple)):
+        return 1 < len(instrument) < len(call.reader.frame) and all(one in names for one in instrument)
+    if not isinstance(instrument, str) or instrument in names:
+        return False
+    return any(len(split(mask_names(instrument, names), operator)) > 1 for operator in "+*:")
 
 
 def _check_terms(model: Model, offer: Expression) -> None:
@@ -159,7 +170,7 @@ def _instrument_arms(offer: Expression, values: Any) -> Arms:
         way_out = f"Make it so, as in instrument={term!r}." if term else "Recode it to two values first."
         raise DataError(
             f"The instrument {offer.label} takes {len(levels):,} values ({listed(levels)}), and must be binary. "
-            f"{way_out}"
+            f"{way_out} For an amount or a category as the instrument, use grr.iv."
         )
     return Arms(offer.label, tuple(conventional_order(levels) or levels), 1, is_dummy=False)
 

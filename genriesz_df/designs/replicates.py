@@ -156,7 +156,11 @@ def _first_order(changes: Array, table: Table, estimator: str, effects: Effects)
 def _of_refits(refits: Sequence[Record], table: Table, estimator: str, effects: Effects) -> Array | None:
     """None if some replicate lacks the estimator."""
     found = [table(one).by_estimator.get(estimator, ()) for one in refits]
-    return np.array([own[0].values for own in found]) - effects.values if all(found) else None
+    if not all(found):
+        return None
+    # A replicate may lack a covariate's category, which leaves that table without errors.
+    values = [own[0].values if own[0].keys == effects.keys else np.nan * effects.values for own in found]
+    return np.array(values) - effects.values
 
 
 def _changed(record: Record, change: Callable[[Table, Estimates], Estimates]) -> Record:
@@ -170,9 +174,14 @@ def _changed(record: Record, change: Callable[[Table, Estimates], Estimates]) ->
     return replace(
         record,
         **{name: changed(name) for name in ("effects", "means", "stages")},
+        further={name: change(partial(_further, name), own) for name, own in record.further.items()},
         timing=timing and replace(timing, shares=changed("timing.shares")),
         derivation=derivation and replace(derivation, effects=changed("derivation.effects")),
     )
+
+
+def _further(name: str, record: Record) -> Estimates:
+    return record.further.get(name, Estimates({}))
 
 
 def _without_scores(record: Record) -> Record:

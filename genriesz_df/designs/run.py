@@ -21,13 +21,14 @@ from ..dask.partitions import on_partitions
 from ..dask.sample import sharing_gaps
 from ..data.formula.binding import bind
 from ..data.formula.expressions import Expression
+from ..data.formula.syntax import parse_regression
 from ..data.frames.reader import callers_scope
 from ..data.frames.sources import as_frame, is_partitioned
 from ..data.samples.selection import gaps_in
 from ..engine import NoOverlap, read_options
 from ..inference.survey import check_stratified_type
 from ..keywords import DEFAULTS
-from ..postestimation.chosen_clusters import FEWEST_LEVELS, as_chosen, noisiness
+from ..postestimation.chosen_clusters import FEWEST_LEVELS, as_chosen, noisiness, without_leverage
 from ..postestimation.review import review_support, reviewed
 from ..record.record import Record, Specification
 from .arms import effect_of_arms
@@ -42,6 +43,7 @@ from .functionals import marginal_effect, policy_effect, user_functional
 from .late import complier_effect, complier_means
 from .mediation import mediation
 from .populations import calibrated_mean, parse_calibration_formula
+from .regression.design import regression
 from .replicates import with_replicates
 from .sorted_effects import effects_by_rank
 
@@ -73,6 +75,8 @@ ESTIMANDS = {
     "sorted_effects": Estimand(effects_by_rank),
     "did": Estimand(difference_in_differences, paired=baselines),
     "late": Estimand(complier_effect),
+    "ols": Estimand(regression, has_arms=False, parse=parse_regression),
+    "iv": Estimand(regression, has_arms=False, parse=parse_regression),
     "compliers": Estimand(complier_means),
     "ame": Estimand(marginal_effect, has_arms=False),
     "functional": Estimand(user_functional, has_arms=False),
@@ -197,7 +201,7 @@ def _clustered_by_levels(call: Call) -> list[Record]:
                 records = [as_chosen(record) for record in _fitted(clustered)]
                 review_support(records[0])
                 fitted.append(records)
-    return [max(own, key=noisiness) for own in zip(*fitted)]
+    return [max(own, key=lambda one: noisiness(without_leverage(one, True)[0])) for own in zip(*fitted)]
 
 
 def _fitted(call: Call) -> list[Record]:

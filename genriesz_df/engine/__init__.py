@@ -11,7 +11,7 @@ from .chaining import chain
 from .checks import FEW_EFFECTIVE_ROWS, LARGE_SHARE
 from .density_ratio import IndexRatio, LearntRatio, RatioModel, bounded
 from .overlap_errors import NoOverlap
-from .preparation import prepare
+from .preparation import Tally, prepare, step_between
 from .questions import estimate, fit, with_functional, with_responses
 from .ranking import RankedFold, ranked_folds
 from .restrictions import DROP, WHOLE_CELLS, restrict
@@ -40,6 +40,7 @@ __all__ = [
     "Stage",
     "Starts",
     "Step",
+    "Tally",
     "Unweighted",
     "bounded",
     "chain",
@@ -51,6 +52,7 @@ __all__ = [
     "ranked_folds",
     "read_options",
     "restrict",
+    "step_between",
     "with_functional",
     "with_responses",
 ]

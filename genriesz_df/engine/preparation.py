@@ -72,7 +72,7 @@ class Tally:
                 yield RareEvents(arm, usual, rows - alike, rows, step)
 
 
-def _step_between(values: list[float]) -> float:
+def step_between(values: list[float]) -> float:
     """That of a binary outcome, or of its change between two periods. It is zero for any other."""
     distinct = sorted(set(values))
     is_change = len(distinct) == 3 and distinct[1] == distinct[0] + distinct[2] == 0
@@ -134,7 +134,7 @@ class ResponseFacts:
                 rare
                 for arm, tallies in enumerate(self.tallies)
                 if place in tallies
-                for rare in tallies[place].rare_events(arm, _step_between(self.values[place]))
+                for rare in tallies[place].rare_events(arm, step_between(self.values[place]))
             )
             if response.is_outcome and place in self.values
             else ()

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..core.errors import GRRError, check_count, check_number, choose, listed
+from .classical import Classical
 from .clustered import CRV1, CRV3
 from .covariance import HC1, HC2, HC3, Clustering, Covariance
 from .default import (
@@ -19,7 +20,9 @@ from .kernels import KERNELS, Conley, DriscollKraay, Nearness
 from .satterthwaite import CRV2
 from .survey import STRATIFIED, SurveyDesign, check_stratified_type
 
-SANDWICHES: dict[str, type[Covariance]] = {kind.name: kind for kind in (Covariance, HC1, HC2, HC3, CRV1, CRV2, CRV3)}
+SANDWICHES: dict[str, type[Covariance]] = {
+    kind.name: kind for kind in (Covariance, HC1, HC2, HC3, CRV1, CRV2, CRV3, Classical)
+}
 KERNEL_TYPES = {kind.name: kind for kind in (Conley, DriscollKraay)}
 _KERNEL_KEYS = {"conley": (("lat", "lon", "cutoff"), ("kernel",)), "driscoll-kraay": (("time",), ("maxlags", "kernel"))}
 MATCHING_HAS_NO_CLUSTERS = (
@@ -50,7 +53,7 @@ def covariance_of(
 def read_covariance(cov_type: Any, cluster: Any, cov_kwds: Any = None) -> tuple[str, tuple[Any, ...]]:
     if str(cov_type).lower() in ("robust", "hetero"):
         raise GRRError(
-            f"cov_type={cov_type!r} is not known, and every type here is robust. Stata's teffects has 'HC0', its "
+            f"cov_type={cov_type!r} is not known, since several types are robust. Stata's teffects has 'HC0', its "
             "regress, robust has 'HC1', and the default is 'auto'."
         )
     known = ("auto", *SANDWICHES, "cluster", *KERNEL_TYPES)

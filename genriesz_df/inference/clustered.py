@@ -10,11 +10,12 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ..core.blocks import Blocks
+from ..core.blocks import Blocks, concatenate
 from ..core.matrices import Array, Matrix, dense
 from ..core.passes import alone
+from ..data.samples.sample import is_constant_within
 from .covariance import Clustering, Covariance
-from .effects import InfluenceFunction, Part, ResidualTerm, ScoreBlock, merged
+from .effects import InfluenceFunction, LevelRows, Part, Regressors, ResidualTerm, ScoreBlock, merged
 from .leverage import ClusterRows, Leverage, cluster_deletion, deletion_from_shares, growth_without
 from .totals import Independent, Product, totals_by
 
@@ -163,6 +164,15 @@ def _jackknife_sums(block: ScoreBlock) -> tuple[ByCluster, tuple[_Regression, ..
     return ByCluster.of(block.cluster, values * block.weight[:, None]), regressions
 
 
+def _levels_within_clusters(codes: Array | None, rows: LevelRows) -> Array:
+    """For each set, the levels that occur; or NaN if one of them spans clusters."""
+    cluster = rows.cluster if codes is None else codes[rows.position]
+    assert cluster is not None
+    return np.array(
+        [np.count_nonzero(np.bincount(own)) if is_constant_within(own, cluster) else np.nan for own in rows.levels.T]
+    )
+
+
 MOST_CLUSTER_SUMS = 6e6  # that a partition may send for the jackknife. With more, the rows are shuffled.
 SHARED_CLUSTER_SUMS = 5e5  # up to which other estimators' sums may share their pass
 
@@ -186,10 +196,23 @@ class CRV1(Covariance):
         return way.count + way.outside * (self.name == "CRV1")
 
     def factor(self, source: InfluenceFunction) -> float:
+        if source.regressors is not None:  # Stata's, which counts no fixed effect that lies within the clusters
+            return float(np.sqrt((source.rows - 1) / max(1, source.rows - self._parameters(source.regressors))))
         ways = [way.codes for way in self.clusterings if way.codes is not None]
         if len(ways) < 2 or not source.rows or not source.has_leverage:
             return 1.0
         return float(np.sqrt(two_way_inflation(merged(source.blocks.value.collect()), ways)))
+
+    def _parameters(self, regressors: Regressors) -> int:
+        if regressors not in self._memo:
+            counts = np.array(regressors.level_counts, dtype=int)
+            is_nested = np.zeros(len(counts), dtype=bool)
+            for way in self.clusterings if len(counts) else ():
+                rows = regressors.rows
+                whole = rows.with_whole_clusters() if rows.lazy else Blocks([concatenate(rows.collect())])
+                is_nested |= whole.sum(partial(_levels_within_clusters, way.codes)) == counts
+            self._memo[regressors] = regressors.slopes + 1 + int((counts[~is_nested] - 1).sum())
+        return int(self._memo[regressors])
 
     def blocks(self, source: InfluenceFunction) -> Blocks[ScoreBlock]:
         """One block where the clusters cut across them. The last is kept, with its solve."""

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..core.blocks import Blocks, Deferred, concatenate
 from ..core.matrices import Array, Matrix, dense, hstack
@@ -64,6 +65,24 @@ class ScoreBlock:
     strata: StrataRows | None = None
 
 
+@dataclass(frozen=True)
+class LevelRows:
+    """`levels` has a column for each set of fixed effects."""
+
+    position: Array
+    levels: Array
+    cluster: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    """What the conventional small-sample factors count in a regression: its `slopes`, and each set's levels."""
+
+    slopes: int
+    level_counts: tuple[int, ...]
+    rows: Blocks[LevelRows]
+
+
 @dataclass(frozen=True, eq=False)
 class InfluenceFunction:
     """The influence of one estimator on one fit. `rows` and `parameters` are HC1's n and k.
@@ -88,6 +107,7 @@ class InfluenceFunction:
     degrees: Array | float = np.inf  # of freedom, in a file without rows: each quantity's, or the least
     signal: Callable[[InfluenceFunction, Array], Any] | None = None
     sums_per_cluster: float = np.inf  # that the jackknife needs for all the responses, if partitions split the clusters
+    regressors: Regressors | None = None
     donors: tuple[int, ...] = ()
     rare_events: Array | None = None
     fold_inflation: float = 1.0  # of the variance, for the spread between the folds
@@ -330,6 +350,15 @@ class Effects:
     @property
     def is_matched(self) -> bool:
         return any(part.source.is_matched for part in self.loadings or ())
+
+    @property
+    def lacks_leverage(self) -> bool:
+        """Whether they are of a regression with so many fixed effects that its leverage is out of reach."""
+        return any(part.source.regressors and not part.source.has_leverage for part in self.loadings or ())
+
+    def take(self, places: Sequence[int], names: Names | None = None) -> Effects:
+        selection = sparse.identity(len(self.keys), format="csr")[list(places)]
+        return self.linear([self.keys[at] for at in places] if names is None else names, selection)
 
     @property
     def is_lazy(self) -> bool:

@@ -234,7 +234,7 @@ def joint_test(statistic: float, rank: int, df: float) -> Any:
 
 @dataclass(frozen=True)
 class ConfidenceSet:
-    """One interval, two rays, or the whole line. `value in set` tells whether a value is accepted."""
+    """Intervals and rays; with several instruments, perhaps none. `value in set` tells whether a value is accepted."""
 
     intervals: tuple[tuple[float, float], ...]
 
@@ -249,7 +249,7 @@ class ConfidenceSet:
         return any(low <= value <= high for low, high in self.intervals)
 
     def __repr__(self) -> str:
-        return " and ".join(f"[{low:.6g}, {high:.6g}]" for low, high in self.intervals)
+        return " and ".join(f"[{low:.6g}, {high:.6g}]" for low, high in self.intervals) or "empty"
 
 
 def anderson_rubin(values: Array, covariance: Array, critical: float) -> ConfidenceSet:

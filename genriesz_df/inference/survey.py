@@ -198,6 +198,9 @@ class StratifiedHC3(Stratified, HC3):
 class StratifiedCRV1(Stratified, CRV1):
     name = "CRV1"
 
+    def factor(self, source: InfluenceFunction) -> float:
+        return 1.0
+
 
 class StratifiedCRV3(Stratified, CRV3):
     name = "CRV3"

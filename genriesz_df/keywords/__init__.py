@@ -1,6 +1,6 @@
 """The keywords that the estimators share."""
 
 from .checks import AUTO
-from .shared import DEFAULTS, Keywords, WeightKeywords, checked, with_keywords
+from .shared import DEFAULTS, Keywords, RegressionKeywords, WeightKeywords, checked, with_keywords
 
-__all__ = ["AUTO", "DEFAULTS", "Keywords", "WeightKeywords", "checked", "with_keywords"]
+__all__ = ["AUTO", "DEFAULTS", "Keywords", "RegressionKeywords", "WeightKeywords", "checked", "with_keywords"]

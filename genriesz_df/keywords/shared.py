@@ -175,6 +175,7 @@ class Keywords(WeightKeywords, total=False):
     repeats: Annotated[int, Keyword(1, "The number of splits, combined by their median.", checks.count())]
     cov_type: Annotated[
         Literal["auto", "HC0", "HC1", "HC2", "HC3", "CRV1", "CRV2", "CRV3", "cluster", "conley", "driscoll-kraay"]
+        | Literal["nonrobust"]
         | None,
         Keyword(
             "auto",
@@ -211,6 +212,23 @@ class Keywords(WeightKeywords, total=False):
             "either may add 'kernel': 'uniform'. As in statsmodels, {'groups': ...} stands for cluster=.",
         ),
     ]
+
+
+class RegressionKeywords(TypedDict, total=False):
+    """Those of them that choose the rows and the standard errors."""
+
+    weights: Any
+    cluster: Any
+    by: Any
+    missing: Literal["drop", "raise", "indicator"]
+    cov_type: str | None
+    cov_kwds: Mapping[str, Any] | None
+    survey_strata: Any
+    fpc: Any
+    replicate_weights: Any
+    replicate_scale: Any
+    n_jobs: int | None
+    progress: bool | None
 
 
 KEYWORDS: dict[str, Keyword] = {name: hint.__metadata__[0] for name, hint in Keywords.__annotations__.items()}

@@ -22,6 +22,7 @@ OPTIONS = {
     "replicates": "replicate_weights=",
     "conley": "cov_type='conley'",
     "driscoll_kraay": "cov_type='driscoll-kraay'",
+    "classical": "cov_type='nonrobust'",
     "by": "by=",
     "indicator": "missing='indicator'",
     "reweight": "missing='reweight'",
@@ -60,6 +61,10 @@ METHODS = (
     "first_stage",
     "anderson_rubin",
     "compliers",
+    "coefficients",
+    "reduced_form",
+    "stages",
+    "overidentification_test",
     "aggregate",
     "pretrend_test",
     "trend_sensitivity",
@@ -96,6 +101,7 @@ _WITHOUT_ARMS = _ROWS | _WEIGHTS | _OUTCOME | _set("fixed_effects sample")
 _WITH_ARMS = _WITHOUT_ARMS | _ARMS | _set("extrapolate")
 _EFFECT = _WITH_ARMS | _set("matching reweight dask")
 _PANEL = _WITH_ARMS - _set("link driscoll_kraay") | {"dask"}
+_REGRESSION = _ROWS | _OTHER_ERRORS | _set("fixed_effects outcomes classical dask")
 
 _OF_EFFECT = _set("potential_outcomes ratio heterogeneity sensitivity randomization_test")
 _OF_DID = _set("potential_outcomes heterogeneity sensitivity randomization_test")
@@ -121,6 +127,10 @@ _COMPUTE = "Leave it out, or pass data.compute()."
 _IN_LONG_DID = f"That holds in grr.did with unit= or cohort=. {_COMPUTE}"
 _LONG_ON_DASK = (("dask", _set("by fixed_effects"), _IN_LONG_DID),)
 _TWO_PERIODS_ON_DASK = (("dask", _set("by fixed_effects drop"), _IN_LONG_DID),)
+_OF_REGRESSION = {
+    "heterogeneity": "Write the moderator among the treatments, as in 'y ~ d + d:x | x', or use by=.",
+    "sample": "A coefficient's standard errors are for the population. Leave out inference=.",
+}
 
 DESIGNS = {
     "ate": Support("grr.ate", _EFFECT | {"target"}, _OF_EFFECT),
@@ -140,6 +150,17 @@ DESIGNS = {
             "ratio": "Its means are those of the instrument's arms.",
             "sensitivity": "A LATE is a ratio, whose bias has no single scale. Use the sensitivity of its reduced "
             "form, grr.ate('y ~ instrument | ...'), which reaches zero exactly when the LATE does.",
+        },
+    ),
+    "ols": Support("grr.ols", _REGRESSION, _set("coefficients sensitivity"), _OF_REGRESSION),
+    "iv": Support(
+        "grr.iv",
+        _REGRESSION,
+        _set("coefficients first_stage reduced_form stages anderson_rubin overidentification_test"),
+        _OF_REGRESSION
+        | {
+            "sensitivity": "Use that of the reduced form, grr.ols('y ~ instrument | ...').",
+            "compliers": "That needs grr.late, with one binary instrument.",
         },
     ),
     "ame": Support("grr.ame", _WITHOUT_ARMS - {"generator"} | {"dask"}, _set("heterogeneity sensitivity"), _NO_ARMS),
@@ -265,6 +286,7 @@ CLASHES: tuple[Clash, ...] = (
         (kernel, _set("cluster two_way survey fpc replicates"), "Each says which rows are dependent. Leave one out.")
         for kernel in ("conley", "driscoll_kraay")
     ),
+    ("classical", _set("cluster two_way survey fpc replicates"), "It takes the rows as independent. Leave one out."),
     ("target", _set("fpc replicates conley driscoll_kraay"), "It does not describe the target's rows. Use cluster=."),
     (
         "sample",
@@ -283,9 +305,11 @@ _USUAL_ADVICE = {
     "sensitivity": "The bounds are for the mean of one regression's functional, such as an ATE.",
     "randomization_test": "Use its pvalues, or bootstrap().",
     "potential_outcomes": "It has no arms' means. See params.",
-    **dict.fromkeys(
-        ("first_stage", "anderson_rubin", "compliers"), "That belongs to grr.late, which has an instrument."
-    ),
+    "classical": "That is for grr.ols and grr.iv. Leave it out, for robust errors.",
+    "coefficients": "That belongs to grr.ols and grr.iv. The effects are in params.",
+    "compliers": "That belongs to grr.late, which has an instrument.",
+    **dict.fromkeys(("first_stage", "anderson_rubin"), "That belongs to grr.late and grr.iv, which have instruments."),
+    **dict.fromkeys(("reduced_form", "stages", "overidentification_test"), "That belongs to grr.iv."),
     **dict.fromkeys(
         ("aggregate", "pretrend_test", "trend_sensitivity"),
         "That needs grr.did on more than two periods of a long panel, or of cross-sections.",

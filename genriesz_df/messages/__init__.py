@@ -6,6 +6,7 @@ from .merging import *
 from .models import *
 from .overlap import *
 from .panels import *
+from .regressions import *
 from .results import *
 from .weights import *
 from .withholding import *

@@ -198,7 +198,7 @@ def penalised_headline(estimator: str) -> str:
 def weak_first_stage(effect: str, f_statistic: float) -> str:
     return (
         f"The first stage of {effect} is weak (F = {f_statistic:.1f}), so the usual interval is "
-        "unreliable. Report anderson_rubin(), as the LATE's own interval does under cov_type='auto'."
+        "unreliable. Report anderson_rubin(), as the fit's own interval does under cov_type='auto'."
     )
 
 

@@ -92,7 +92,7 @@ def arms_match_each_other() -> str:
 
 @note()
 def same_as_ols() -> str:
-    return "This is the OLS coefficient: where effects vary, a differently weighted effect than the ATE."
+    return "This is the coefficient of grr.ols: where effects vary, a differently weighted effect than the ATE."
 
 
 @warning()

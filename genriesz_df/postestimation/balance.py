@@ -202,7 +202,7 @@ def _functional_table(fit: Fit) -> pd.DataFrame:
     asked, given = asked_and_given
     spread = np.where(columns.before.is_constant, np.inf, np.sqrt(columns.before.overall_variance))
     table = {"mean_target": asked, "mean_weighted": given, "imbalance": (given - asked) / spread}
-    return pd.DataFrame(table, index=pd.Index(columns.names, name="term")).iloc[1:]
+    return pd.DataFrame(table, index=pd.Index(columns.names, name="term")).iloc[1:].dropna(subset="mean_target")
 
 
 # An experiment's covariates by arm.

@@ -47,6 +47,8 @@ def with_estimator(record: Record, name: str) -> Record:
     if estimator not in present:
         if record.derivation is not None:
             raise GRRError(f"This result of {record.derivation.method} has no {estimator}, only {', '.join(present)}.")
+        if record.is_regression:
+            raise GRRError(f"A regression has one estimator, {record.regression}. For others, use grr.ate or grr.ame.")
         if not all(fit.has_weights for fit in record.fits):
             raise GRRError(
                 f"This fit has only RA, because no weights can balance its terms. Fit with estimator={name!r} to see "
@@ -84,6 +86,10 @@ def with_covariance(
     )
     if of_sample and (design is not None or record.fits[0].target.is_external):
         raise GRRError(SURVEY_IS_OF_POPULATION)
+    asked = {"sample": of_sample and record.is_regression, "classical": cov_type == "nonrobust"}
+    designs = {"ols" if fit.regression else "ate" for fit in record.fits} if record.is_combination else {record.design}
+    for own in designs:
+        check_options(own, {name: OPTIONS[name] for name, is_asked in asked.items() if is_asked})
     if design is not None:
         return _changed(record, replace(record, covariance=within_same_strata(record, cov_type, clusterings)))
     if of_sample:
@@ -208,6 +214,8 @@ def _new_clusterings(record: Record, ways: tuple[Any, ...], data: Any) -> tuple[
         raise GRRError("A result on a Dask frame does not support a new cluster=. Pass cluster= to the estimator.")
     if any(splits[0].is_matched for splits in record.effects.by_estimator.values()):
         raise GRRError(MATCHING_HAS_NO_CLUSTERS)
+    if record.description.regression == "UJIVE":
+        raise GRRError("UJIVE's first stage leaves each cluster out, so this needs a refit. Pass cluster= to grr.iv.")
     # Whether a Series can be aligned depends on the data: a polars frame has no index.
     reordered = any(isinstance(way, pd.Series) and not way.index.equals(row_map.index) for way in ways)
     needs_data = data is not None or reordered or any(isinstance(way, str) for way in ways)

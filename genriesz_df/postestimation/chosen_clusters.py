@@ -8,8 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.errors import DataError
+from .. import messages
+from ..core.errors import DataError, GRRError
 from ..core.matrices import Array
+from ..core.notices import Notice
 from ..inference.choices import covariance_of
 from ..inference.covariance import Clustering, Covariance
 from ..inference.survey import SurveyDesign, design_of, nested
@@ -34,13 +36,31 @@ def with_chosen_clusters(record: Record, check: Callable[[Record], object]) -> R
     return max(candidates, key=noisiness) if len(candidates) > 1 else next(iter(candidates), record)
 
 
+def without_leverage(record: Record, was_default: bool) -> tuple[Record, list[Notice]]:
+    """Where a regression's leverage is out of reach, the default falls back on the types that need none."""
+    old = record.covariance
+    assert old is not None
+    if not record.headline[0].lacks_leverage:
+        return record, []
+    plain = "CRV1" if old.clusterings else "HC1"
+    if old.cov_type in ("HC2", "HC3", "CRV2", "CRV3"):
+        raise GRRError(
+            f"cov_type={old.cov_type!r} needs each row's leverage, which is out of reach with several large sets of "
+            f"fixed effects. Use {plain!r}."
+        )
+    if not was_default or design_of(old) is not None:
+        return record, []
+    covariance = covariance_of(plain, old.size, old.clusterings)
+    return replace(record, covariance=covariance), [messages.leverage_out_of_reach(plain)]
+
+
 def _clustered(record: Record, name: str, codes: Array, used: Array) -> Covariance | None:
     old = record.covariance
     assert old is not None
     way = Clustering(name, codes, int(np.count_nonzero(np.bincount(codes[used]))), is_chosen=True)
     design = design_of(old)
     if design is None or design.strata is None:
-        return covariance_of("auto", old.size, (way,), old.of_sample)
+        return covariance_of("CRV1" if record.headline[0].lacks_leverage else "auto", old.size, (way,), old.of_sample)
     is_too_small = any(
         label == name and small.mended.any()
         for fit in record.fits

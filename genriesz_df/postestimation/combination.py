@@ -65,7 +65,9 @@ def on_whole_frame(record: Record, frame: pd.DataFrame) -> Record:
     @cache
     def moved_scores(source: InfluenceFunction) -> InfluenceFunction:
         blocks = Deferred(partial(_score_blocks, source, places))
-        return replace(source, blocks=blocks, signal=None, strata=None, weighted_like=None)
+        own = source.regressors
+        regressors = own and replace(own, rows=own.rows.map(partial(_moved, places)))
+        return replace(source, blocks=blocks, signal=None, strata=None, weighted_like=None, regressors=regressors)
 
     def moved(effects: Effects) -> Effects:
         if effects.parts is None:
@@ -147,7 +149,7 @@ def combined(records: Mapping[str, Record], data: Any) -> Record:
         is_projected=any(own.derivation is not None and own.derivation.is_projected for own in records.values()),
         equalities=np.diff(np.eye(len(records)), axis=0) if len(effects.names) == len(records) else None,
         members=tuple(
-            Member(label, record.title, record.description.formula, record.estimator, record.nobs)
+            Member(label, record.title, record.description.formula, _method(record), record.nobs)
             for label, record in records.items()
         ),
     )
@@ -183,6 +185,10 @@ def combined(records: Mapping[str, Record], data: Any) -> Record:
             "cluster= to every fit."
         )
     return record
+
+
+def _method(record: Record) -> str:
+    return record.regression if record.is_regression else record.estimator
 
 
 def _check_has_scores(label: str, record: Record) -> None:

@@ -20,6 +20,7 @@ from ..core.passes import in_lockstep
 from ..inference.choices import covariance_of
 from ..inference.covariance import Clustering, Covariance
 from ..inference.default import Borrowing, DefaultForClusters, DefaultForTwoWays, is_crowded
+from ..inference.instruments import STRONG_EFFECTIVE_F
 from ..inference.inversion import STRONG_FIRST_STAGE
 from ..inference.kernels import KernelCovariance
 from ..inference.survey import SurveyDesign, design_of
@@ -27,7 +28,7 @@ from ..inference.totals import narrowed
 from ..record.fit import Fit, WeightedRows
 from ..record.record import Record, own_positions, used_positions
 from ..record.traits import TRAITS
-from .chosen_clusters import with_chosen_clusters
+from .chosen_clusters import with_chosen_clusters, without_leverage
 
 # A survey's strata under other standard errors, and what to say of its design and of an outside target's.
 
@@ -455,7 +456,8 @@ def reviewed(record: Record) -> Record:
     if record.covariance is not None and record.covariance.of_sample:
         _check_has_sample_errors(record)
     if record.has_rows:
-        record = with_chosen_clusters(record, review_support)
+        was_default = record.covariance is not None and record.covariance.is_default
+        record, fallback = without_leverage(with_chosen_clusters(record, review_support), was_default)
         reviews = (
             review_support,
             review_events,
@@ -464,7 +466,7 @@ def reviewed(record: Record) -> Record:
             review_subgroups,
             review_leverage,
         )
-        notices = tuple(notice for review in reviews for notice in review(record))
+        notices = (*fallback, *(notice for review in reviews for notice in review(record)))
         kinds = {(notice["notice"] if notice.is_a(messages.in_parts) else notice).kind for notice in notices}
         remedies = tuple(name for name, kind in _REMEDIES.items() if kind in kinds)
         remedies += ("halved",) * (isinstance(record.covariance, DefaultForTwoWays) and is_crowded(record.headline[0]))
@@ -527,9 +529,14 @@ def without_inversion(record: Record) -> list[Notice]:
 
 
 def _review_inversion(record: Record, is_inverted: bool) -> Iterator[Notice]:
-    weak = weak_stages(record, STRONG_FIRST_STAGE if is_inverted else WEAK_FIRST_STAGE)
-    if weak and is_inverted:
-        yield messages.anderson_rubin_reported(tuple(weak), STRONG_FIRST_STAGE)
+    is_paired = record.has_paired_stages
+    has_several = not is_paired and len(record.fits) > max(1, len(record.groups))
+    strong = STRONG_FIRST_STAGE if is_paired else STRONG_EFFECTIVE_F
+    weak = weak_stages(record, strong if is_inverted and not has_several else WEAK_FIRST_STAGE)
+    if has_several:
+        yield from (messages.weak_conditional_stage(name, statistic) for name, statistic in weak.items())
+    elif weak and is_inverted:
+        yield (messages.anderson_rubin_reported if is_paired else messages.anderson_rubin_joined)(tuple(weak), strong)
     elif weak:
         yield from (messages.weak_first_stage(name, statistic) for name, statistic in weak.items())
     if masses := {place: own.mass for place, own in enumerate(record.steps) if own and own.mass}:
@@ -547,8 +554,11 @@ def weak_stages(record: Record, limit: float = WEAK_FIRST_STAGE) -> dict[str, fl
     if record.stages is None:
         return {}
     stages = record.inference("stages")
-    found = zip(stages.names[1::2], (stages.statistics[1::2] ** 2).tolist())
-    return {name: statistic for name, statistic in found if not statistic >= limit}
+    names = record.effects.names if record.is_regression else stages.names[1::2]
+    strengths = (stages.statistics[1::2] ** 2).tolist()
+    if not record.has_paired_stages:
+        strengths = [own.strength(place) for _, own in record.stages_by_group() for place in range(own.treatments)]
+    return {name: statistic for name, statistic in zip(names, strengths) if not statistic >= limit}
 
 
 def _is_penalised(record: Record, outcome_model: bool) -> bool:

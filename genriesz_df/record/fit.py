@@ -181,6 +181,15 @@ class FormulaCheck:
 
 
 @dataclass(frozen=True)
+class RegressionFacts:
+    """Each R² is NaN where it has no meaning. `instrument_gram` is their covariance, net of the covariates."""
+
+    r_squared: float = np.nan
+    within_r_squared: float = np.nan
+    instrument_gram: Array | None = None
+
+
+@dataclass(frozen=True)
 class Fit:
     """`contrasts` has a row for each effect in `names`, and a column for each quantity: an arm's mean, or m's mean.
 
@@ -209,6 +218,7 @@ class Fit:
     period: int = 0  # of a panel, the one that its covariates come from
     riesz_loss: Array | None = None
     rare_events: tuple[RareEvents, ...] = ()
+    regression: RegressionFacts | None = None
     missed: FormulaCheck | None = None  # which waits for a summary, a table or a file
 
     @property

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal
+from itertools import groupby
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,7 @@ from ..data.frames.rows import DroppedRows, RowMap
 from ..inference.covariance import Covariance
 from ..inference.default import Replicated
 from ..inference.effects import Effects, Estimates
+from ..inference.instruments import STRONG_EFFECTIVE_F, Stages, WithAndersonRubin
 from ..inference.intervals import Inference, on_scales
 from ..inference.inversion import Inversion, QuantileBands, Steps, inverted, of_weak_stages
 from ..keywords.support import DESIGNS, check_method
@@ -48,9 +51,10 @@ class Description:
     sampling_weights: str = ""
     fixed_effects: tuple[str, ...] = ()
     unit: str = ""  # of a long panel
-    regression: str = ""  # 'OLS' or '2SLS', where RA, RW and ARW are that
+    regression: str = ""  # such as 'OLS' or '2SLS', where RA, RW and ARW are that
     comparison: str = ""  # a DID's controls: 'never' or 'not_yet'
     mediators: tuple[str, ...] = ()
+    instruments: tuple[str, ...] = ()  # of grr.iv
 
     def with_keywords(self, keywords: Mapping[str, Any]) -> Description:
         """With those of a call that a table states, since a file without rows has no call."""
@@ -183,14 +187,16 @@ class Derivation:
 # Everything that a result knows.
 
 
-Table = Literal["effects", "means", "stages"]
+Table = str  # 'effects', 'means', 'stages', or one of a record's `further`
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
     """An estimand fills in the first group of fields, the call adds the second, and the user may change the third.
 
-    `means` holds the arms' means. `stages` holds, for each LATE, its reduced form and then its first stage. `row_map`
+    `means` holds the arms' means. `stages` holds, for each LATE, its reduced form and then its first stage; and for
+    each group of grr.iv, the instruments' coefficients for the outcome and then for each treatment. A regression has
+    `further` tables: the 'covariates', and with instruments the 'ols' and any overidentifying 'moments'. `row_map`
     is None on Dask and in a file without rows; `specification` is None once its functions could not be saved; and
     `covariance` is None for weights without an outcome.
     """
@@ -199,6 +205,7 @@ class Record:
     fits: tuple[Fit, ...]
     means: Estimates | None = None
     stages: Estimates | None = None
+    further: dict[str, Estimates] = field(default_factory=dict)
     sample_means: tuple[float, ...] = ()  # to show beside the compliers' means
     steps: tuple[Steps | None, ...] = ()  # for each of the `means`, if it is a quantile and some arm's has a mass point
     timing: Timing | None = None
@@ -255,7 +262,7 @@ class Record:
         return self.reported.headline(self.estimator)
 
     def splits(self, table: Table, estimator: str) -> tuple[Effects, ...]:
-        estimates: Estimates = self.reported if table == "effects" else getattr(self, table)
+        estimates: Estimates = self.reported if table == "effects" else self.further.get(table) or getattr(self, table)
         return estimates.headline(estimator) if estimator == self.estimator else estimates.by_estimator[estimator]
 
     def inference(self, table: Table = "effects", estimator: str | None = None) -> Inference:
@@ -272,6 +279,14 @@ class Record:
         is_own = table == "effects" and self.derivation is None
         if not self.covariance.has_remedies or not np.isfinite(plain.variances).all():
             return {}
+        if is_own and self.stages is not None and not self.has_paired_stages:
+            return {
+                places[0]: WithAndersonRubin(
+                    own, *(one[places[0]] for one in (plain.values, plain.errors, plain.degrees))
+                )
+                for places, own in self.stages_by_group()
+                if own.treatments == 1 and not own.effective_f(0) >= STRONG_EFFECTIVE_F
+            }
         if is_own and self.stages is not None:
             return of_weak_stages(self.inference("stages", estimator))
         if not any(self.steps) or not (is_own or table == "means"):
@@ -283,6 +298,23 @@ class Record:
             for effect, own in enumerate(places)
             if (steps := tuple(filter(None, (self.steps[place] for place in own))))
         }
+
+    @property
+    def has_paired_stages(self) -> bool:
+        """Whether each effect has one instrument."""
+        return self.stages is not None and len(self.stages.keys) == 2 * len(self.effects.keys)
+
+    def stages_by_group(self) -> Iterator[tuple[range, Stages]]:
+        """Of grr.iv, with the places of each group's effects."""
+        stages, effect, start = self.inference("stages"), 0, 0
+        for _, members in groupby(self.fits, attrgetter("group")):
+            first, *others = members
+            assert first.regression is not None and first.regression.instrument_gram is not None
+            gram, treatments = first.regression.instrument_gram, 1 + len(others)
+            own = slice(start, start + (1 + treatments) * len(gram))
+            values = stages.values[own].reshape(-1, len(gram))
+            yield range(effect, effect + treatments), Stages(values, stages.covariance[own, own], gram)
+            effect, start = effect + treatments, own.stop
 
     def _means_compared(self) -> list[list[int]]:
         """For each effect on a quantile, the places of its arm's and of the control's."""
@@ -319,7 +351,12 @@ class Record:
 
     @property
     def has_outcome_model(self) -> bool:
-        return "RA" in self.effects.by_estimator
+        return "RA" in self.effects.by_estimator or self.is_regression
+
+    @property
+    def is_regression(self) -> bool:
+        """Whether it is of grr.ols or grr.iv, which have one estimator."""
+        return self.fits[0].regression is not None and not self.is_combination
 
     @property
     def is_panel(self) -> bool:
@@ -366,7 +403,8 @@ class Record:
     @property
     def is_ols(self) -> bool:
         """Whether an effect of two arms is least squares' one coefficient, which weights effects unevenly."""
-        return self.regression == "OLS" and bool(self.fits[0].target.arms) and not any(self.scales)
+        is_of_arms = bool(self.fits[0].target.arms) and self.fits[0].regression is None
+        return self.regression == "OLS" and is_of_arms and not any(self.scales)
 
     def require_support(self, method: str) -> None:
         check_method(self.design, method)

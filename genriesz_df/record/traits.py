@@ -82,6 +82,8 @@ TRAITS = {
     "LATE": Traits(
         "late", f"Effect on compliers (LATE) {_OF}", "average effects on compliers (LATE)", regression="2SLS"
     ),
+    "OLS": Traits("ols", "Regression of {outcome} on {treatment}", "regression coefficients"),
+    "IV": Traits("iv", "Instrumented regression of {outcome} on {treatment}", "regression coefficients"),
     "Compliers": Traits(
         "compliers",
         "Means among the compliers with {treatment}, beside the sample's",

@@ -50,6 +50,15 @@ def lost_only_levels(record: Record) -> bool:
     return record.account.dropped_parts == {"levels"} and record.account.trim is None
 
 
+def shares_explained(record: Record) -> dict[str, float]:
+    """The R² and the within R², where a result has one of each."""
+    facts = record.fits[0].regression
+    if facts is None or record.groups or record.derivation is not None:
+        return {}
+    shares = {"r2": facts.r_squared, "within_r2": facts.within_r_squared}
+    return {name: share for name, share in shares.items() if not np.isnan(share)}
+
+
 def trimming(record: Record) -> str:
     """What `trim` and overlap='drop' left out, in a paper's words; empty if nothing."""
     account = record.account
@@ -133,7 +142,10 @@ def remedies(record: Record) -> list[str]:
         "A lone unit{where} borrows the controls' variance, assumed to be equal.": "borrowed" in record.remedies,
         "Where a group has few events{where}, its variance gains an event and a non-event.": "events"
         in record.remedies,
-        "With a weak first stage{where}, p-values and intervals are Anderson and Rubin's.": inverted == "stages",
+        "With a weak first stage{where}, p-values and intervals are Anderson and Rubin's.": inverted == "stages"
+        and record.has_paired_stages,
+        "With a weak first stage{where}, intervals also hold Anderson and Rubin's set.": inverted == "stages"
+        and not record.has_paired_stages,
         "At mass points{where}, p-values and intervals invert the distribution functions' bands.": inverted == "steps",
     }
     return [sentence for sentence, applies in sentences.items() if applies]

@@ -19,6 +19,7 @@ from ..postestimation.pretrends import pretrend_test
 from ..record.record import Record
 from .collection import ResultSet
 from .derived import Deriving, Experiment
+from .regressions import RegressionMethods
 from .sensitivity import Sensitivity, analyse
 from .trends import TrendMethods
 from .weighting import Weighting
@@ -42,7 +43,7 @@ def as_f_test(wald: Any) -> Any:
     return test
 
 
-class Results(Deriving, Experiment, TrendMethods, Weighting, ResultsWrapper):
+class Results(Deriving, Experiment, RegressionMethods, TrendMethods, Weighting, ResultsWrapper):
     """Estimates with their standard errors, balance and diagnostics.
 
     `params`, `bse` and the other statsmodels members are those of the headline estimator.
@@ -137,6 +138,7 @@ class Results(Deriving, Experiment, TrendMethods, Weighting, ResultsWrapper):
         """A row for each estimator, and for each effect if there are several."""
         record = self._record
         frames = {name: record.inference("effects", name).tidy() for name in record.reported.by_estimator}
+        frames = {record.regression: frames["ARW"]} if record.is_regression else frames
         table = pd.concat(frames, names=["estimator", "term"])
         return table.droplevel("term") if len(self._inference.names) == 1 else table
 
@@ -148,7 +150,7 @@ class Results(Deriving, Experiment, TrendMethods, Weighting, ResultsWrapper):
 
     @property
     def first_stage(self) -> pd.DataFrame:
-        """The instrument's effect on take-up, with its F statistic."""
+        """Each instrument's effect on the treatment, with the robust F; after `grr.iv`, the effective F too."""
         return first_stage(self._record)
 
     @property
@@ -230,7 +232,7 @@ class Results(Deriving, Experiment, TrendMethods, Weighting, ResultsWrapper):
         return pretrend_test(self._record)
 
     def anderson_rubin(self, alpha: float = 0.05) -> Any:
-        """A confidence set for the LATE that is valid however weak the instrument; with `by`, a dict of them."""
+        """A confidence set for the effect that is valid however weak the instruments; with `by`, a dict of them."""
         sets = anderson_rubin_sets(self._record, alpha)
         return next(iter(sets.values())) if len(sets) == 1 else sets
 

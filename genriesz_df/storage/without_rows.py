@@ -13,13 +13,14 @@ from scipy import sparse
 
 from .. import messages
 from ..core.blocks import Deferred
+from ..core.errors import GRRError
 from ..core.matrices import Array, Matrix, dense
 from ..core.notices import Notice, issue
 from ..core.passes import in_lockstep
 from ..data.samples.moments import Moments
 from ..inference.covariance import Covariance
 from ..inference.default import DefaultForTwoWays
-from ..inference.effects import Effects, Estimates, InfluenceFunction, Part
+from ..inference.effects import Effects, Estimates, InfluenceFunction, Key, Part
 from ..inference.intervals import FEW_EFFECTS
 from ..postestimation.pretrends import to_save
 from ..record.fit import BalanceColumns, Fit, ModelReport, WeightedRows
@@ -63,19 +64,48 @@ def _without_small_cells(record: Record) -> tuple[Record, Notice | None]:
     def notices(some: tuple[Notice, ...]) -> tuple[Notice, ...]:
         return tuple(map(reworded, some)) if categories else some
 
+    further = _without_coefficients_of_few(record, kept)
     changed = replace(
         record,
         fits=fits,
+        further=further,
         means=means,
         notices=(*notices(record.notices), *([] if told is None else [messages.worded_note(str(told))])),
         covariance_notices=notices(record.covariance_notices),
         headline_notices=notices(record.headline_notices),
     )
     for (table, estimator), inference in record.inferences.items():
+        if table in record.further and further.get(table) is not record.further[table]:
+            continue
         changed.inferences[table, estimator] = (
             replace(inference, values=np.where(is_hidden, np.nan, inference.values)) if table == "means" else inference
         )
     return changed, told
+
+
+def _without_coefficients_of_few(record: Record, kept: list[Array]) -> dict[str, Estimates]:
+    """The coefficient of a few people's dummy tells their outcomes."""
+    if not record.is_regression or all(own.all() for own in kept):
+        return record.further
+    hidden = {
+        (fit.group, name.replace("[T.", "["))
+        for fit, own in zip(record.fits, kept)
+        for name in np.array(fit.columns.names)[~own]
+    }
+
+    def is_hidden(key: Key) -> bool:
+        return ("".join(key.groups), key.term.replace("[T.", "[")) in hidden
+
+    if record.stages is not None and (rare := [key.term for key in record.stages.keys if is_hidden(key)]):
+        raise GRRError(
+            f"The instrument {rare[0]} rests on fewer than {FEWEST} rows, whose outcomes its reduced form would tell. "
+            "Pool it with others, or save with the rows."
+        )
+    further = dict(record.further)
+    if (covariates := further.pop("covariates", None)) is not None:
+        shown = [place for place, key in enumerate(covariates.keys) if not is_hidden(key)]
+        further |= {"covariates": covariates.map(lambda own: own.take(shown))} if shown else {}
+    return further
 
 
 def _has_small_side(fit: Fit, sides: int) -> bool:
@@ -185,6 +215,7 @@ def on_covariances(record: Record) -> Record:
         effects=effects,
         means=means,
         stages=stages,
+        further={name: _on_joint_covariances([own], record.covariance)[0] for name, own in record.further.items()},
         derivation=derivation and replace(derivation, effects=derived),
         timing=timing and replace(timing, shares=shares),
     )

@@ -71,6 +71,22 @@ def doses(step=1.0, **keywords):
     return study
 
 
+def slope(is_instrumented):
+    """The dose's noise is the same for all, so that a regression weights everyone's effect alike."""
+
+    def study(world):
+        z, hidden = world.dose(), world.noise() * is_instrumented
+        other = world.noise(1.0) * is_instrumented
+        d = z + other + hidden
+        # Where an effect varies with the covariates, a linear regression would take that for a curved trend.
+        gain = (d - world.push) * world.effect + world.push
+        data = world.people.assign(z=z, other=other, d=d, y=world.level + gain + 4 * hidden + world.noise())
+        keywords = {"instrument": "z + other"} if is_instrumented else {}
+        return Study(data, lambda counts, _: {"d": mean(world.effect, counts)}, keywords)
+
+    return study
+
+
 def curve(world):
     def truth(counts, _):
         return {f"d[at={at}]": mean(world.level + at * world.effect, counts) for at in (0, 1)}
@@ -212,6 +228,8 @@ DESIGNS = {
     "balance": Design(grr.balance, everyone, formula="d ~ {terms}"),
     "calibrate": Design(grr.calibrate, calibration, formula="{outcome} ~ {terms}"),
     "late": Design(grr.late, encouragement),
+    "ols": Design(grr.ols, slope(False)),
+    "iv": Design(grr.iv, slope(True)),
     "ame": Design(grr.ame, doses()),
     "policy_effect": Design(grr.policy_effect, doses(0.5, policy=shifted)),
     "functional": Design(grr.functional, effect_among(np.ones_like, m=contrast, sign=sign)),

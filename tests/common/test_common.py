@@ -29,7 +29,7 @@ matplotlib.use("agg")
 LIMIT = 5  # standard errors: among 20,000 estimates, chance alone would pass 4
 LARGEST_ERROR = 1.0  # each option moves an effect by more, so a standard error above this would prove nothing
 SAMPLED = 110
-OTHER_ERRORS = {"survey", "fpc", "replicates", "conley", "driscoll_kraay"}
+OTHER_ERRORS = {"survey", "fpc", "replicates", "conley", "driscoll_kraay", "classical"}
 
 METHODS = {
     "potential_outcomes": lambda result, data: result.potential_outcomes,
@@ -40,6 +40,10 @@ METHODS = {
     "first_stage": lambda result, data: result.first_stage,
     "anderson_rubin": lambda result, data: pd.Series(repr(result.anderson_rubin())),
     "compliers": lambda result, data: result.compliers("x", data).tidy(),
+    "coefficients": lambda result, data: result.coefficients,
+    "reduced_form": lambda result, data: result.reduced_form,
+    "stages": lambda result, data: pd.concat({name: own.tidy() for name, own in result.stages.items()}),
+    "overidentification_test": lambda result, data: pd.Series(p_values(result.overidentification_test())),
     "aggregate": lambda result, data: result.aggregate("event").tidy(),
     "pretrend_test": lambda result, data: pd.Series(float(result.pretrend_test().pvalue)),
     "trend_sensitivity": lambda result, data: result.trend_sensitivity(M=[0]).intervals,
@@ -57,6 +61,10 @@ MEMBERS = {
     "other_errors": lambda result, data: result.with_covariance("HC1").bse,
 } | METHODS
 NEED_ROWS = {"weights", "bootstrap", "other_errors", "heterogeneity", "sensitivity", "randomization_test", "compliers"}
+
+
+def p_values(tests):
+    return [test.pvalue for test in (tests.values() if isinstance(tests, dict) else [tests])]
 
 
 def pytest_generate_tests(metafunc):

@@ -210,6 +210,21 @@ class Encoding:
     def factors(self) -> list[Factor]:
         return list({factor.expression.label: factor for term in self.terms for factor in term}.values())
 
+    @property
+    def coefficient_names(self) -> list[str]:
+        """As statsmodels has them: a level that is measured from a reference is marked, as in C(region)[T.south]."""
+        keys = [frozenset(factor.expression.label for factor in term) for term in self.terms]
+        present = {frozenset(), *keys}
+
+        def names(factor: Factor, key: frozenset[str]) -> list[str]:
+            label = factor.expression.label
+            if factor.levels is None or key - {label} not in present:
+                return factor.column_names
+            return [f"{label}[T.{level}]" for level in factor.levels]
+
+        cells = (product(*(names(factor, key) for factor in term)) for term, key in zip(self.terms, keys))
+        return [INTERCEPT, *(":".join(cell) for own in cells for cell in own)]
+
     def evaluate(self, table: Table, order: Array, jobs: int | None = None) -> Matrix:
         """The matrix of the rows in `order`."""
         values = {factor.expression.label: factor.evaluate(table) for factor in self.factors}

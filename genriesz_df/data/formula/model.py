@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from ..frames.reader import Column, Reader, Table, column_names, counts_rows, un
 from .binding import bind
 from .encoding import Term
 from .expressions import Expression
-from .syntax import Formula, display, expand, has_dot, mask, mask_terms
+from .syntax import Formula, display, expand, has_dot, mask, mask_terms, split
 
 # The formula's third part: columns whose values are labels, whatever their dtype.
 
@@ -36,16 +37,15 @@ class FixedEffect:
 
 
 def bind_fixed_effects(
-    crossings: Sequence[Sequence[str]], reader: Reader, essential: Sequence[Expression]
+    crossings: Sequence[Sequence[str]], reader: Reader, outcomes: Sequence[Expression], treatment: Expression | None
 ) -> tuple[FixedEffect, ...]:
-    """`essential` holds the treatment, and then the outcomes."""
     effects = tuple(
         FixedEffect("^".join(map(_label, texts)), tuple(_as_labels(text, reader) for text in texts))
         for texts in crossings
     )
     for effect in effects:
-        for place, expression in enumerate(essential):
-            if expression.names <= effect.names:
+        for place, expression in enumerate([treatment, *outcomes]):
+            if expression is not None and expression.names <= effect.names:
                 raise FormulaError(
                     f"The fixed effect {effect.label} reads the {'outcome' if place else 'treatment'} "
                     f"{expression.label}, and would absorb it. Take it out."
@@ -68,17 +68,32 @@ def _as_labels(text: str, reader: Reader) -> Expression:
 
 @dataclass(frozen=True)
 class Model:
-    """`outcome_terms` is None where the outcome model uses the representer's terms."""
+    """`outcome_terms` is None where the outcome model uses the representer's terms.
+
+    A regression has `treatments`, of which `treatment` is the first factor, and may have `instruments`.
+    """
 
     outcomes: tuple[Expression, ...]
     treatment: Expression
     terms: tuple[Term, ...]
     outcome_terms: tuple[Term, ...] | None = None
     fixed_effects: tuple[FixedEffect, ...] = ()
+    treatments: tuple[Term, ...] = ()
+    instruments: tuple[Term, ...] = ()
 
     @property
     def all_terms(self) -> tuple[Term, ...]:
-        return self.terms + (self.outcome_terms or ())
+        return self.terms + (self.outcome_terms or ()) + self.instruments + self.treatments
+
+    @property
+    def essential(self) -> list[Expression]:
+        """What no row may lack, whatever becomes of gaps in the covariates."""
+        factors = [factor for term in (*self.treatments, *self.instruments) for factor in term.factors]
+        return [self.treatment, *self.outcomes, *factors]
+
+    @property
+    def treatment_label(self) -> str:
+        return ", ".join(term.label for term in self.treatments) or self.treatment.label
 
     @property
     def factors(self) -> list[Expression]:
@@ -93,7 +108,7 @@ class Model:
 
     def without(self, names: Sequence[str]) -> Model:
         """The model less every term that reads one of the columns, or has one of the labels."""
-        known = {name for term in self.all_terms for name in (*term.names, term.label)}
+        known = {name for term in self.terms + (self.outcome_terms or ()) for name in (*term.names, term.label)}
         for name in names:
             if name not in known:
                 raise FormulaError(
@@ -149,7 +164,7 @@ def bind_model(
     outcomes = [bind(text, reader) for text in formula.outcomes]
     treatment = bind(formula.treatment, reader, as_labels=discrete)
     taken = {*taken, *treatment.names, *(name for outcome in outcomes for name in outcome.names)}
-    fixed_effects = bind_fixed_effects(formula.fixed_effects, reader, [treatment, *outcomes])
+    fixed_effects = bind_fixed_effects(formula.fixed_effects, reader, outcomes, treatment)
     taken |= {name for effect in fixed_effects for name in effect.names}
     terms = bind_terms(formula.terms, reader, taken)
     own_terms = None if outcome_terms is None else bind_terms(mask_terms(outcome_terms, reader.names), reader, taken)
@@ -213,6 +228,79 @@ def _check_roles(outcomes: list[Expression], treatment: Expression, terms: tuple
                 f"The term {term.label} is the treatment {treatment.label} itself. Take it out: it is in the model "
                 "already, and each term is interacted with it, so write x for d*x."
             )
+
+
+# A regression, whose treatments and instruments are terms too.
+
+
+def bind_regression(formula: Formula, reader: Reader, taken: Iterable[str], instrument: Any) -> Model:
+    outcomes = [bind(text, reader) for text in formula.outcomes]
+    effects = bind_fixed_effects(formula.fixed_effects, reader, outcomes, None)
+    taken = {*taken, *(name for own in (outcomes, effects) for one in own for name in one.names)}
+    parts: dict[str, tuple[Term, ...]] = {}
+    texts = {"instrument": _instrument_text(instrument, reader), "treatment": formula.treatment}
+    for role, text in (texts | {"covariate": formula.terms}).items():
+        parts[role] = bind_terms(text, reader, taken)
+        taken |= {name for term in parts[role] for name in term.names}
+    instruments, treatments, terms = parts.values()
+    if not treatments or (instrument is not None and not instruments):
+        raise FormulaError(
+            "instrument= holds no term. Name columns, as in instrument='z1 + z2'."
+            if treatments
+            else "There is no treatment between '~' and '|'. Write it there, as in 'y ~ d | x'."
+        )
+    _check_regression_roles(outcomes, parts)
+    _check_is_not_fixest(formula, terms, reader)
+    shared = tuple(replace(one, shared=True) for one in effects)
+    return Model(tuple(outcomes), treatments[0].factors[0], terms, None, shared, treatments, instruments)
+
+
+def _instrument_text(instrument: Any, reader: Reader) -> str:
+    texts = ["1"] if instrument is None else [instrument] if isinstance(instrument, str) else instrument
+    if not (isinstance(texts, (list, tuple, pd.Index)) and len(texts) and all(isinstance(one, str) for one in texts)):
+        raise FormulaError(
+            "instrument= takes terms, as in 'z1 + z2' or 'C(judge)', or a list of them. Put an array in a column first."
+        )
+    is_name = instrument is not None
+    return " + ".join(mask(one) if is_name and one in reader.names else mask_terms(one, reader.names) for one in texts)
+
+
+def _check_regression_roles(outcomes: list[Expression], parts: dict[str, tuple[Term, ...]]) -> None:
+    roles: dict[frozenset[str], str] = {}
+    every = [(role, term) for role, terms in parts.items() for term in terms]
+    for role, term in every:
+        if outcome := next((one for one in outcomes if one.names <= term.names), None):
+            raise FormulaError(f"The {role} {term.label} reads the outcome {outcome.label}. Take it out.")
+        if (other := roles.setdefault(term.key, role)) != role:
+            advice = "If it is exogenous, make it a covariate alone" if other == "instrument" else "Write it once"
+            raise FormulaError(f"{term.label} is among both the {other}s and the {role}s. {advice}.")
+    for role, term in every if parts["instrument"] else ():
+        for treatment in parts["treatment"] if role != "treatment" else ():
+            if treatment.names <= term.names:
+                raise FormulaError(
+                    f"The {role} {term.label} reads the treatment {treatment.label}, so it is endogenous too. Write it "
+                    "before the first '|', and give it an instrument of its own."
+                )
+
+
+def _check_is_not_fixest(formula: Formula, terms: Sequence[Term], reader: Reader) -> None:
+    """There, what follows a lone '|' is fixed effects. Here it would get one slope."""
+
+    def is_code(term: Term) -> bool:
+        factor, *others = term.factors
+        if others or factor.code is not None or factor.categorical:
+            return False
+        values = reader.read(Column(factor.label))
+        return is_numeric(values) and not (values % 1 > 0).any()
+
+    first, *others = split(formula.treatment, "+")
+    if others and terms and formula.has_one_bar and not has_dot(formula.terms) and all(map(is_code, terms)):
+        start, last = f"{' + '.join(formula.outcomes)} ~ {first} | {' + '.join(others)}", formula.terms
+        raise FormulaError(
+            f"After one '|' stand the covariates, so {display(last)} would get one slope, and no fixed effects as in "
+            f"fixest. For those, write '{display(f'{start} | {last}')}'. For an amount, write "
+            f"I({display(mask(terms[0].label))})."
+        )
 
 
 # missing='indicator': rows that lack a covariate stay in.

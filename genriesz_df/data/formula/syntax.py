@@ -325,9 +325,11 @@ class Formula:
     treatment: str
     terms: str
     fixed_effects: tuple[tuple[str, ...], ...] = ()  # each a factor, or several that are crossed
+    is_regression: bool = False  # whose `treatment` holds terms
+    has_one_bar: bool = False
 
 
-def parse_formula(formula: str, columns: Container[str]) -> Formula:
+def _three_parts(formula: str, columns: Container[str]) -> tuple[str, list[str]]:
     left, right = _two_sides(formula, columns, _GRAMMAR)
     parts = split(right, "|")
     if len(parts) > 3:
@@ -337,6 +339,15 @@ def parse_formula(formula: str, columns: Container[str]) -> Formula:
             f"One side of a '|' is empty. {_GRAMMAR} With no covariates, leave out the '|', or write 1 before fixed "
             "effects, as in 'y ~ d | 1 | school'."
         )
+    return left, parts
+
+
+def _outcomes(left: str) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(_single_factor(part, "outcome") for part in _summands(left)))
+
+
+def parse_formula(formula: str, columns: Container[str]) -> Formula:
+    left, parts = _three_parts(formula, columns)
     # A word on the intercept changes nothing: the intercept always stays.
     first, *others = _summands(re.sub(r"^[01] ?\+|(?<=\S) ?(- ?1|\+ ?[01])$", "", parts[0]))
     for summand in (first, *others):
@@ -347,11 +358,28 @@ def parse_formula(formula: str, columns: Container[str]) -> Formula:
         alternative = f", or with {display(parts[1])} as fixed effects, '{as_in_fixest}'" if len(parts) == 2 else ""
         raise FormulaError(
             "Only the treatment goes between '~' and '|'; covariates and fixed effects follow the '|'. "
-            f"Did you mean '{meant}'{alternative}?"
+            f"Did you mean '{meant}'{alternative}? For a regression on several treatments, use grr.ols."
         )
-    outcomes = tuple(dict.fromkeys(_single_factor(part, "outcome") for part in _summands(left)))
     terms = parts[1] if len(parts) > 1 else "1"
-    return Formula(outcomes, _single_factor(first, "treatment"), terms, _fixed_effects(parts[2:]))
+    return Formula(_outcomes(left), _single_factor(first, "treatment"), terms, _fixed_effects(parts[2:]))
+
+
+def parse_regression(formula: str, columns: Container[str]) -> Formula:
+    """The same three parts, with any terms as the treatments."""
+    if isinstance(formula, str) and len(split(mask_names(formula, columns), "~")) > 2:
+        raise FormulaError(
+            "The formula takes one '~'. Instruments go in a keyword, as in grr.iv('y ~ d | x', data, instrument='z')."
+        )
+    left, parts = _three_parts(formula, columns)
+    effects = _fixed_effects(parts[2:])
+    for part in parts[:2]:
+        if "0" in _summands(part) or any(re.match(r"1 ?(\+|$)", piece) for piece in split(part, "-")[1:]):
+            raise FormulaError(
+                "A regression here always has an intercept, or fixed effects in its place. Take out the 0 or the - 1, "
+                "and write 1 for no covariates."
+            )
+    terms = parts[1] if len(parts) > 1 else "1"
+    return Formula(_outcomes(left), parts[0], terms, effects, is_regression=True, has_one_bar=len(parts) == 2)
 
 
 def _refuse_interaction(outcome: str, text: str) -> None:
@@ -364,8 +392,8 @@ def _refuse_interaction(outcome: str, text: str) -> None:
         raise FormulaError(
             f"Only one treatment goes between '~' and '|', and {display(text)} is an interaction. For a difference in "
             f"differences, use grr.did('{display(outcome)} ~ {group}', data, time={period.strip('`')!r}), with the "
-            f"period as time=. For the effect of {group} at each value of {period}, use by=. Covariates follow the "
-            "'|', and are interacted with the treatment."
+            f"period as time=. For the effect of {group} at each value of {period}, use by=. For the regression as "
+            "it is written, use grr.ols."
         )
 
 

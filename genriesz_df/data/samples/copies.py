@@ -22,7 +22,8 @@ def check_no_copies(sample: Sample) -> None:
     model = sample.model
     if not model.outcomes or len(sample) < FEWEST_ROWS:
         return
-    factors = [term.factors[0] for term in model.all_terms if len(term.factors) == 1 and term.factors[0].code is None]
+    terms = model.terms + (model.outcome_terms or ())
+    factors = [term.factors[0] for term in terms if len(term.factors) == 1 and term.factors[0].code is None]
     columns = {factor.label: _numbers(factor.evaluate(sample.table)) for factor in factors}
     for outcome, values in zip(model.outcomes, sample.responses.T):
         if label := _copy_of(values, columns):

@@ -62,7 +62,7 @@ class Selection:
         self.size = len(reader.frame)
         warn_if_shifted(reader.frame, reader.log)
         combine_columns(reader, roles.by_columns)  # each Dask partition has a reader of its own
-        self.essential = [model.treatment, *model.outcomes]
+        self.essential = model.essential
         self.weight = None if roles.weights is None else _read_weights(reader, roles.weights)
 
     @property

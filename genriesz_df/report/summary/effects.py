@@ -23,6 +23,7 @@ from ..samples import (
     has_own_degrees,
     is_weighted,
     population,
+    shares_explained,
     survey,
     target_arm,
 )
@@ -75,10 +76,11 @@ def _largest_smds(record: Record) -> str:
 
 def method_facts(record: Record) -> dict[str, str]:
     description = record.description
+    weights = description.weighting if is_weighted(record) else "none, since none can balance the terms"
     return {
         "Formula": description.formula,
         "Fixed effects": ", ".join(description.fixed_effects),
-        "Weights": description.weighting if is_weighted(record) else "none, since none can balance the terms",
+        "Weights": "those that the regression implies" if record.is_regression else weights,
         "Basis": description.basis,
         "Cross-fitting": description.cross_fitting,
     }
@@ -134,9 +136,8 @@ def summarise_combination(record: Record, alpha: float) -> SummaryReport:
     letter = "t" if np.isfinite(inference.degrees_of_freedom) else "z"
     decimals = summary_decimals(inference.errors, inference.values)
     counted_what = "units" if record.is_panel else "rows"
-    is_mixed = "/" in record.estimator
     members = {
-        member.label: f"{member.estimand} by {member.estimator if is_mixed else record.estimator}, on "
+        member.label: f"{member.estimand} by {_method(member.estimator, record)}, on "
         f"{member.observations:,} {counted_what}" + f": {member.formula}" * bool(member.formula)
         for member in record.derivation.members
     }
@@ -154,6 +155,11 @@ def summarise_combination(record: Record, alpha: float) -> SummaryReport:
     return assemble(
         grids, record.cautions, [*record.notes, "Each fit's balance, overlap and notes are in its own summary."]
     )
+
+
+def _method(own: str, combination: Record) -> str:
+    """with_estimator() changes that of all the members, unless they differ."""
+    return own if "/" in combination.estimator or own not in ESTIMATORS else combination.estimator
 
 
 # The compliers' means beside the sample's.
@@ -200,12 +206,14 @@ def summarise(record: Record, alpha: float) -> SummaryReport:
     sample = {
         **_control_mean(record, decimals),
         **sample_facts(record),
+        **_regression_facts(record),
         "Clusters": ", ".join(f"{way.count:,} of {way.name}" for way in record.covariance.clusterings),
         "Survey design": survey(record),
     }
     method = {
         **method_facts(record),
-        "Outcome model": record.description.outcome_model,
+        "Instruments": ", ".join(record.description.instruments),
+        "Outcome model": record.description.outcome_model * (not record.is_regression),
         "Estimator": record.regression or ESTIMATORS[record.estimator],
         "Averaged over": _averaging(record),
         "Standard errors": _standard_errors(record),
@@ -238,13 +246,35 @@ def _effect_grids(record: Record, alpha: float, letter: str, decimals: Decimals)
     return [effect_grid(name, frame, alpha, letter, decimals) for name, frame in frames.items()]
 
 
+def _regression_facts(record: Record) -> dict[str, str]:
+    """Two-way fixed effects go wrong where treated rows count against the coefficient."""
+    if not record.is_regression or record.derivation is not None:
+        return {}
+    facts = shares_explained(record)
+    found = {"R²": ", within ".join(f"{share:.3f}" for share in facts.values())}
+    if record.description.arms:
+        summaries = [fit.weights.value for fit in record.fits]
+        negative, rows = (sum(int(getattr(own, name)[1]) for own in summaries) for name in ("negative_rows", "rows"))
+        found["Negative weights"] = f"{negative / rows:.1%} of the treated rows ({negative:,} of {rows:,})"
+        if negative and len(summaries) == 1:
+            found["Negative weights"] += f", adding up to -{summaries[0].negative_share[1]:.3g}"
+    return found
+
+
 def _first_stage_grids(record: Record, alpha: float, letter: str) -> list[Grid]:
     if record.stages is None:
         return []
     stage = first_stage(record)
-    off, on = record.fits[0].target.arms
-    strength = ("F = " if len(stage) == 1 else "smallest F = ") + f"{stage['f_statistic'].min():,.1f}"
-    title = f"First stage: {record.description.treatment} with {on} against {off} ({strength})"
+    is_one = len(record.effects.keys) == 1 if record.is_regression else len(stage) == 1
+    names = {"f_statistic": "F", "conditional_f": "conditional F"}
+    if "conditional_f" not in stage and record.is_regression and not record.has_paired_stages:
+        names["effective_f"] = "effective F"
+    shown = [f"{words} = {stage[name].min():,.1f}" for name, words in names.items() if stage.get(name) is not None]
+    strength = "smallest " * (not is_one) + ", ".join(one for one in shown if not one.endswith("nan"))
+    compared = (
+        "on the instruments" if record.is_regression else "with {1} against {0}".format(*record.fits[0].target.arms)
+    )
+    title = f"First stage: {record.description.treatment} {compared} ({strength})"
     return [effect_grid(title, stage, alpha, letter, summary_decimals(stage["std_error"], stage["estimate"]))]
 
 
@@ -260,6 +290,8 @@ def _estimator_grids(record: Record, alpha: float, letter: str, decimals: Decima
 def _standard_errors(record: Record) -> str:
     ways = clusterings(record)
     kind = f"clustered by {' and '.join(ways)}" if ways else "robust to heteroskedasticity"
+    if record.cov_type == "nonrobust":
+        kind = "classical, for equal variances"
     if record.headline[0].is_matched:
         kind = f"for matching, {kind}"
     kind = dependence(record) or kind

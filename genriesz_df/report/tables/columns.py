@@ -7,9 +7,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...core.errors import GRRError
 from ...core.matrices import Array
+from ...inference.intervals import Inference
 from ...inference.survey import design_of
 from ...postestimation.balance import largest_smd
 from ...postestimation.diagnostics import by_arm
@@ -26,6 +28,7 @@ from ..samples import (
     lost_only_levels,
     population,
     remedies,
+    shares_explained,
     target_arm,
     trimming,
 )
@@ -51,7 +54,12 @@ _ESTIMATORS = {
     "RA": "regression adjustment",
     "TMLE": "targeted maximum likelihood (TMLE)",
 }
-_REGRESSIONS = {"OLS": "ordinary least squares (OLS)", "2SLS": "two-stage least squares (2SLS)"}
+_REGRESSIONS = {
+    "OLS": "ordinary least squares (OLS)",
+    "2SLS": "two-stage least squares (2SLS)",
+    "LIML": "limited-information maximum likelihood (LIML)",
+    "UJIVE": "jackknife instrumental variables (UJIVE)",
+}
 # Without arms there is no probability to invert.
 _WITHOUT_ARMS = {"ARW": "debiased regression (the analogue of AIPW)", "RW": "weighting"}
 _WEIGHTS = {
@@ -82,7 +90,7 @@ def estimand_in_words(record: Record) -> str:
         titles = dict.fromkeys(member.estimand for member in record.derivation.members)  # type: ignore[union-attr]
         return " and ".join(TRAITS[title].meaning if title in TRAITS else title for title in titles)
     own = record.traits.meaning + _design(record)
-    if record.derivation is None:
+    if record.derivation is None or record.derivation.method == "stages":
         return own
     kind = next((words for start, words in _DERIVED.items() if record.title.startswith(start)), None)
     if kind is None:
@@ -110,7 +118,7 @@ def method_in_words(record: Record) -> str:
     description = record.description
     if record.is_combination and not record.regression:
         return " and ".join(_ESTIMATORS.get(name, name) for name in record.estimator.split("/"))
-    if _compares_raw_means(record):
+    if _compares_raw_means(record) and not record.is_regression:
         return "an unadjusted comparison" + " of changes" * (record.timing is not None)
     if record.regression:
         return _REGRESSIONS[record.regression]
@@ -143,7 +151,9 @@ def instrument_facts(record: Record, alpha: float) -> dict[str, Any]:
     stage = first_stage(record)
     facts: dict[str, Any] = {"has_instrument": True, "first_stage_f": float(stage["f_statistic"].min())}
     if not record.is_combination:
-        facts["instrument"] = variable_of(record.fits[0].target.arms[0])
+        facts["instruments"] = record.description.instruments or (variable_of(record.fits[0].target.arms[0]),)
+    if "conditional_f" in stage:
+        facts["first_stage_f"] = float(stage["conditional_f"].min())
     if len(stage) == 1:
         facts["first_stage"] = float(stage["estimate"].iloc[0])
         facts["first_stage_se"] = float(stage["std_error"].iloc[0])
@@ -216,18 +226,19 @@ def column_of(record: Record, alpha: float) -> FitColumn:
         "sampling_weights": bool(description.sampling_weights),
         "fixed_effects": list(description.fixed_effects) or None,
         "estimator": record.regression or record.estimator,
-        "generator": description.generator if weighted else None,
+        "generator": description.generator if weighted and not record.is_regression else None,
         "outcome_model": description.outcome_model,
         "control_mean": record.control_mean if record.traits.has_levels else None,
         "nobs": record.rows_used if record.is_panel else record.nobs,
         "units": record.nobs if record.is_panel else None,
         "clusters": list(ways.values()),
-        "smd": largest_smd(record, "after") if weighted else None,
+        "smd": largest_smd(record, "after") if weighted and not record.is_regression else None,
         "cov_type": record.base_type,
         "dependence": dependence(record),
         "finite": FINITE * bool(design and design.is_finite),
         "remedies": remedies(record),
         "clustered_by": list(ways),
+        **shares_explained(record),
         **instrument_facts(record, alpha),
         **part_facts(record),
         **_counts(record),
@@ -235,9 +246,7 @@ def column_of(record: Record, alpha: float) -> FitColumn:
     }
     arms = description.arms if record.stages is None else ()  # a LATE's are its instrument's
     levels = tuple(arm.removeprefix(f"{description.treatment}=") for arm in arms)
-    inference = record.inference()
-    statistics = [inference.values, inference.errors, inference.statistics, inference.p_values]
-    terms = term_frame(inference.names, *statistics, *inference.interval(alpha))
+    terms = _terms(record.inference(), alpha)
     holds_means = record.traits.holds_means and record.derivation is None
     if not description.treatment:  # a mean
         return FitColumn(description.outcome, terms, facts, holds_means=holds_means)
@@ -251,6 +260,19 @@ def column_of(record: Record, alpha: float) -> FitColumn:
         event_term=record.reported.keys[0].term,
         holds_means=holds_means,
     )
+
+
+def _terms(inference: Inference, alpha: float) -> pd.DataFrame:
+    statistics = [inference.values, inference.errors, inference.statistics, inference.p_values]
+    return term_frame(inference.names, *statistics, *inference.interval(alpha))
+
+
+def with_covariates(column: FitColumn, fit: Any, alpha: float) -> FitColumn:
+    """A regression's other coefficients, whose errors wait until a table may show them."""
+    record = record_of(fit) if isinstance(fit, RecordHolder) else None
+    if record is None or record.derivation is not None or "covariates" not in record.further:
+        return column
+    return replace(column, terms=pd.concat([column.terms, _terms(record.inference("covariates"), alpha)]))
 
 
 def _is_event_study(record: Record) -> bool:
@@ -285,7 +307,7 @@ def _treated(record: Record) -> int | None:
 
 def _effective_sizes(record: Record) -> dict[str, float]:
     """They add up over groups and compared arms, but not over a staggered design's cells."""
-    if record.timing is not None or record.is_combination or not is_weighted(record):
+    if record.timing is not None or record.is_combination or record.is_regression or not is_weighted(record):
         return {}
     if len(record.description.arms) < 2:
         return {"ess": _once_each(record, "ess", slice(None))}

@@ -171,15 +171,14 @@ def interval(low: float, high: float, decimals: Decimals) -> TableCell:
 
 
 def confidence_set(found: ConfidenceSet, decimals: Decimals) -> TableCell:
-    """One interval, two rays or the whole line."""
-    if found.is_bounded:
+    if found.is_bounded and len(found.intervals) == 1:
         return interval(*found.intervals[0], decimals)
     parts = [
         ("(−∞" if math.isinf(low) else f"[{written(low, decimals)}")
         + (", ∞)" if math.isinf(high) else f", {written(high, decimals)}]")
         for low, high in found
     ]
-    return TableCell(" and ".join(parts))
+    return TableCell(" and ".join(parts) or "Empty")
 
 
 def _unwrapped(value: Any) -> Any:

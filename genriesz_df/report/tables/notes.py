@@ -76,6 +76,11 @@ def methods(columns: Sequence[FitColumn], labels: Labels) -> list[str]:
     def mediators(facts: Mapping[str, Any]) -> str:
         return " and ".join(map(labels.phrase, facts.get("mediators", ())))
 
+    def instruments(facts: Mapping[str, Any]) -> str:
+        return " and ".join(map(labels, facts.get("instruments", ())))
+
+    has_several = any(len(column.facts.get("instruments", ())) > 1 for column in columns)
+
     def reference(facts: Mapping[str, Any]) -> str:
         return "" if facts.get("reference_event") is None else f"{facts['reference_event']:g}".replace("-", "−")
 
@@ -92,7 +97,7 @@ def methods(columns: Sequence[FitColumn], labels: Labels) -> list[str]:
         _listing("Effects are against", columns, lambda facts: labels.setting(facts.get("control_arm", ""))),
         _listing("Controls are the units that are", columns, lambda facts: facts.get("controls")),
         _listing("The reference period is event time", columns, reference),
-        _listing("The instrument is", columns, lambda facts: facts.get("instrument") and labels(facts["instrument"])),
+        _listing("The instruments are" if has_several else "The instrument is", columns, instruments),
         _listing("The indirect effect passes through", columns, mediators),
         before + first + after.replace(AIPW, "AIPW"),
         *(

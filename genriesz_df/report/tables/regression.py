@@ -16,7 +16,7 @@ from ...postestimation.combination import combined
 from ...postestimation.joint_tests import adjusted_p_values
 from ...postestimation.trend_bounds import EventPath, TrendBounds
 from ...record.record import OutcomeFamily, Record, RecordHolder, record_of
-from .columns import flatten, read
+from .columns import flatten, read, with_covariates
 from .export import Table
 from .grid import (
     Decimals,
@@ -166,12 +166,12 @@ FOOTER = {
     "first_stage_f": {"first_stage_f": "First-stage F"},
     "anderson_rubin": {"anderson_rubin": "Anderson–Rubin set"},
     "cov_type": {"cov_type": "Standard errors"},
-    "r2": {"r2": "R²"},
+    "r2": {"r2": "R²", "within_r2": "Within R²"},
 }
 SHORT = "short"
 _SHORT_ENTRIES = ("fixed_effects", "control_mean", "first_stage_f", "nobs", "clusters")
 _ON_REQUEST = ("outcome_model", "first_stage", "anderson_rubin", "cov_type", "r2")
-_DECIMALS = {"smd": 3, "r2": 3, "first_stage": 3, "first_stage_f": 1}
+_DECIMALS = {"smd": 3, "r2": 3, "within_r2": 3, "first_stage": 3, "first_stage_f": 1}
 
 
 def _fact(name: str, value: Any, decimals: Decimals, labels: Labels) -> TableCell:
@@ -353,6 +353,13 @@ def table(
     below = read_show(show)
     entries = read_footer(footer)
     columns = with_adjusted(columns, fits, results, below)
+    on_family = family_note(columns, fits, below, bool(marks))
+    if keep is not None:
+        columns = [with_covariates(column, fit, alpha) for column, fit in zip(columns, fits)]
+    if (footer is None or footer is True or SHORT in entries) and any(
+        one.treatment and "r2" in one.facts for one in columns
+    ):
+        entries = [*entries, "r2"]
     records = [record_of(fit) for fit in fits if isinstance(fit, RecordHolder)]
     term_rows = choose_rows(columns, keep, drop, rename, Labels(with_part_labels(labels, records)))
     decimals = choose_decimals(columns, term_rows, digits)
@@ -384,7 +391,7 @@ def table(
         *(methods(columns, label) if SHORT in entries else ()),
         gaps(columns, label),
         uncertainty_note(below, alpha, covariances(columns, label) if below or marks else ""),
-        family_note(columns, fits, below, bool(marks)),
+        on_family,
         *(ratios(columns) if marks or set(below) - {"se"} else ()),
         _hidden_note(columns, term_rows),
         *(remedies(columns) if below or marks else ()),

@@ -81,7 +81,8 @@ def _keys(column: FitColumn, dummies: Mapping[str, str]) -> dict[str, Name]:
     contrasts = Counter(name.variable for name in names.values() if name.level is not None)
     keys: dict[str, Name] = {}
     for term, name in names.items():
-        is_only = len(column.levels) == 2 if column.treatment else contrasts[name.variable] == 1
+        is_treatment = column.treatment and column.levels and compared(column.treatment) == name.variable
+        is_only = len(column.levels) == 2 if is_treatment else contrasts[name.variable] == 1
         is_dummy = is_only and name.level == dummies.get(name.variable, "1")
         key = Name(name.variable, None, name.qualifiers) if is_dummy else name
         is_taken = key in keys.values() or (key != name and key in names.values())

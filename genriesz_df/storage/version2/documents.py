@@ -44,6 +44,7 @@ def write_reported(record: Record) -> Json | None:
         "cov_type": record.cov_type,
         "effects": {name: _write_table(record.inference("effects", name)) for name in estimators},
         **others,
+        "further_tables": {name: _write_table(record.inference(name)) for name in record.further},
         "inverted_from": {name: _write_table(record.inference(behind, name)) for name in estimators if is_inverted},
     }
 
@@ -58,6 +59,7 @@ def read_reported(stored: Json, record: Record) -> dict[tuple[Table, str], Infer
     for key, table in OTHER_TABLES.items():
         if stored[key] is not None:
             tables[table, stored["estimator"]] = stored[key]
+    tables |= {(name, stored["estimator"]): table for name, table in stored.get("further_tables", {}).items()}
     tables |= {(_behind_inversions(record), name): table for name, table in stored.get("inverted_from", {}).items()}
     return {
         key: _read_table(table, deferred_covariance(record.splits(*key), record.covariance))

@@ -20,14 +20,34 @@ from ...functionals import Target
 from ...inference.choices import KERNEL_TYPES, covariance_of
 from ...inference.covariance import Clustering, Covariance
 from ...inference.default import Replicated
-from ...inference.effects import Effects, Estimates, InfluenceFunction, Key, Part, ResidualTerm, ScoreBlock, as_keys
+from ...inference.effects import (
+    Effects,
+    Estimates,
+    InfluenceFunction,
+    Key,
+    LevelRows,
+    Part,
+    Regressors,
+    ResidualTerm,
+    ScoreBlock,
+    as_keys,
+)
 from ...inference.intervals import SCALES
 from ...inference.inversion import Steps
 from ...inference.kernels import KERNELS, Nearness, nearness_of
 from ...inference.leverage import Leverage, MeanLeverage
 from ...inference.strata import Strata, StrataRows
 from ...inference.survey import SurveyDesign, SurveyStrata, design_of
-from ...record.fit import BalanceColumns, Fit, ModelReport, PredictedRows, RareEvents, WeightedRows, WeightSummary
+from ...record.fit import (
+    BalanceColumns,
+    Fit,
+    ModelReport,
+    PredictedRows,
+    RareEvents,
+    RegressionFacts,
+    WeightedRows,
+    WeightSummary,
+)
 from ...record.record import (
     Derivation,
     Description,
@@ -268,6 +288,19 @@ def _scores_hold(source: InfluenceFunction, sizes: Sizes) -> bool:
     )
 
 
+_LEVEL_ROWS = table(
+    LevelRows,
+    Field("position", POSITION),
+    Field("level", checked(by_row("sets"), lambda level, _: level.dtype.kind in "iu" and level.min() >= 0), "levels"),
+    sizes=lambda rows: {"rows": len(rows.position)},
+)
+_REGRESSORS = table(
+    Regressors,
+    Field("slopes", COUNT),
+    Field("levels", many(COUNT), "level_counts"),
+    Field("by_row", blocks(_LEVEL_ROWS), "rows"),
+    sizes=lambda own: {"sets": len(own.level_counts)},
+)
 SCORES = table(
     _influence,
     Field("observations", COUNT, "rows"),
@@ -279,6 +312,7 @@ SCORES = table(
     Field("strata", optional(_STRATA)),
     Field("inflation_across_levels", REAL, "level_inflation"),
     Field("", _DEGREES, "degrees"),
+    Field("regressors", optional(_REGRESSORS), absent=None),
     Field("donors", many(checked(COUNT, lambda arm, sizes: 0 <= arm < sizes["quantities"])), absent=()),
     Field("variance_for_rare_events", optional(array("quantities")), "rare_events", absent=None),
     Field("inflation_for_folds", REAL, "fold_inflation", absent=1.0),
@@ -450,6 +484,12 @@ _RARE_EVENTS = table(
     Field("observations", COUNT, "rows"),
     Field("step", REAL),
 )
+_REGRESSION_FACTS = table(
+    RegressionFacts,
+    Field("r_squared", number(null=np.nan)),
+    Field("within_r_squared", number(null=np.nan)),
+    Field("instrument_gram", optional(checked(array(), lambda gram, _: gram.shape == (len(gram),) * 2))),
+)
 _FIT = table(
     _fit,
     # The rows go before the scores, whose features are then found among them.
@@ -469,6 +509,7 @@ _FIT = table(
     Field("outcome_rmse", deferred(array("weighted_sides"))),
     Field("riesz_loss", optional(array("weighted_sides")), absent=None),
     Field("rare_events", of_rows(many(_RARE_EVENTS), blank=tuple), absent=()),
+    Field("regression", optional(_REGRESSION_FACTS), absent=None),
     Field("scores", of_rows(SOURCE)),
     Field(
         "splits",
@@ -506,6 +547,7 @@ DESCRIPTION = table(
     Field("regression", TEXT, absent=""),
     Field("comparison", TEXT, absent=""),
     Field("mediators", TEXTS, absent=()),
+    Field("instruments", TEXTS, absent=()),
 )
 _CALL = table(
     Specification,
@@ -774,11 +816,17 @@ def _record(covariance: Covariance | None, **fields: Any) -> Record:
     return Record(covariance=covariance and replace(covariance, size=size), **fields)
 
 
+def _stages_expected(record: Record) -> int:
+    grams = [fit.regression and fit.regression.instrument_gram for fit in record.fits]
+    counts = [(fit.group, len(gram)) for fit, gram in zip(record.fits, grams) if gram is not None]
+    return sum(count for _, count in (*counts, *dict(counts).items())) or 2 * len(record.effects.keys)
+
+
 def _record_holds(record: Record, sizes: Sizes) -> bool:
     effects = sizes["effects"]
     return (
         len(record.fits) > 0
-        and (record.stages is None or len(record.stages.keys) == 2 * effects)
+        and (record.stages is None or len(record.stages.keys) == _stages_expected(record))
         and len(record.sample_means) in (0, effects)
         and len(record.steps) in (0, len(record.means.keys) if record.means else 0)
         and (record.covariance is None or record.estimator in record.effects.by_estimator)
@@ -798,6 +846,7 @@ RESULT = table(
     Field("effects", ESTIMATES),
     Field("arm_means", optional(ESTIMATES), "means"),
     Field("stages", optional(ESTIMATES)),
+    Field("further_tables", by_name(ESTIMATES), "further", absent={}),
     Field("sample_means", many(REAL), absent=()),
     Field("distribution_steps", many(optional(_STEPS)), "steps", absent=()),
     Field("adoption", optional(ADOPTION), "timing"),

@@ -1,0 +1,1 @@
+"""The conventional regressions: least squares, and instrumental variables."""
