@@ -63,7 +63,7 @@ def stage_records(record: Record) -> dict[str, Record]:
     stages, description = record.stages, record.description
     assert stages is not None
 
-    def least_squares(title: str, effects: Estimates, **words: str) -> Record:
+    def least_squares(title: str, effects: Estimates, **words: Any) -> Record:
         own = replace(description, regression="OLS", instruments=(), **words)
         derivation = Derivation("stages", title, effects)
         return reviewed(replace(record, stages=None, further={}, description=own, derivation=derivation, notices=()))

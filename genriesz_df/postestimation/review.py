@@ -42,8 +42,8 @@ def within_same_strata(record: Record, cov_type: str, clusterings: tuple[Cluster
     row_map = record.row_map
     assert old is not None and design is not None and design.strata is not None and row_map is not None
     if clusterings is not old.clusterings:
-        units = [pd.factorize(ways[0].codes)[0] if ways else () for ways in (clusterings, old.clusterings)]
-        if design.is_finite and not np.array_equal(*units):
+        new, fitted = (pd.factorize(ways[0].codes)[0] if ways else () for ways in (clusterings, old.clusterings))
+        if design.is_finite and not np.array_equal(new, fitted):
             raise GRRError(
                 "fpc= is of the fit's own sampling units, so other units need a refit. Pass cluster= to the estimator, "
                 "with their fpc=."

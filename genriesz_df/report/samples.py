@@ -113,9 +113,11 @@ FINITE = ", with a finite population correction"
 
 
 def dependence(record: Record) -> str:
-    """What the errors allow for, if it is neither clusters nor nothing."""
+    """What the errors are, if they are neither clustered nor robust."""
     if isinstance(record.covariance, Replicated):
         return f"from {record.covariance.count:,} replicate weights"
+    if record.cov_type == "nonrobust":
+        return "classical"
     if (near := nearness_of(record.covariance)) is None:
         return ""
     kernel = "Bartlett's kernel" if near.kernel == "bartlett" else "a uniform kernel"

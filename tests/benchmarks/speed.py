@@ -23,7 +23,7 @@ from tabulate import tabulate
 from threadpoolctl import threadpool_limits
 
 import genriesz_df as grr
-from tests.benchmarks import speed_curves, speed_did, speed_fixed_effects
+from tests.benchmarks import speed_curves, speed_did, speed_fixed_effects, speed_regressions
 
 NSW_COLUMNS = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
 
@@ -245,6 +245,10 @@ def fixed_effects():
     return speed_fixed_effects.study(race, check_near, time_over, at_most, peak_bytes)
 
 
+def regressions():
+    return speed_regressions.study(race, check_equal, faster, time_over)
+
+
 def imports():
     def importing(modules):
         code = f"import time; start = time.perf_counter(); import {modules}; print(time.perf_counter() - start)"
@@ -271,6 +275,7 @@ def main():
             loading,
             did,
             fixed_effects,
+            regressions,
             million,
             product,
             scaling,

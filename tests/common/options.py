@@ -197,6 +197,7 @@ OPTIONS = {
         (1.3, 30),
         ("errors",),
     ),
+    "classical": Option({"cov_type": "nonrobust"}, named="classical", family=("errors",)),
     "by": Option({"by": "g"}, groups),
     "indicator": Option({"missing": "indicator"}, gaps_in_covariate, family=("missing",), idle_in=("sorted_effects",)),
     "reweight": Option({"missing": "reweight"}, gaps_in_outcome, family=("missing",), idle_in=("calibrate",)),

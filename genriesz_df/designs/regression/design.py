@@ -171,8 +171,8 @@ class _Regression:
                     log.tell(
                         messages.treatments_dropped(names) if is_grave else messages.collinear(role, names, absorbed)
                     )
-        names = layout.encoding.coefficient_names[layout.treatments]
-        if lone := tuple(name for name, rows in zip(names, self.ready.rows_with) if rows == 1):
+        written = layout.encoding.coefficient_names[layout.treatments]
+        if lone := tuple(name for name, rows in zip(written, self.ready.rows_with) if rows == 1):
             log.tell(messages.treatments_of_one_row(lone))
 
     @cached_property
@@ -233,12 +233,12 @@ class _Regression:
         further = {"covariates": self._of_covariates(equation, column, values, in_scores)}
         stages = None
         if self.instruments:
-            stages = self._stages(outcome, label)
+            stages = _estimates(self._stages(outcome, label))
             further |= {"ols": self._least_squares(outcome), "moments": self._moments(residual)}
         return Record(
             effects=_estimates(Effects.stack(effects)),
             fits=tuple(replace(fit, regression=facts) for fit in fits),
-            stages=stages and _estimates(stages),
+            stages=stages,
             further={name: _estimates(own) for name, own in further.items() if own is not None},
         )
 

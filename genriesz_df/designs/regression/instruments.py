@@ -64,7 +64,7 @@ def with_leave_out_instruments(
         parts = rows.values.T[: instruments.start], added.T, rows.values.T[instruments.stop :]
         return replace(rows, values=np.vstack(parts).T), int(is_alone.sum())
 
-    pairs = zip(*(system.fitted(root).collect() for root in roots), confined or [np.False_] * len(blocks))
+    pairs = zip(*(system.fitted(root).collect() for root in roots), confined or [np.zeros(1, bool)] * len(blocks))
     changed, alone = zip(*Blocks(pairs, system.blocks.jobs).map(left_out).collect())
     if sum(alone):
         log.tell(messages.rows_without_leave_out(sum(alone)))

@@ -33,7 +33,7 @@ class Triangle:
         return cls(linalg.qr(rooted, overwrite_a=True, mode="raw", check_finite=False)[1])
 
     def __add__(self, other: Triangle) -> Triangle:
-        return Triangle(np.linalg.qr(np.vstack([self.factor, other.factor]), mode="r"))
+        return Triangle(np.asarray(np.linalg.qr(np.vstack([self.factor, other.factor]), mode="r")))
 
 
 @dataclass(frozen=True)

@@ -290,8 +290,6 @@ def _estimator_grids(record: Record, alpha: float, letter: str, decimals: Decima
 def _standard_errors(record: Record) -> str:
     ways = clusterings(record)
     kind = f"clustered by {' and '.join(ways)}" if ways else "robust to heteroskedasticity"
-    if record.cov_type == "nonrobust":
-        kind = "classical, for equal variances"
     if record.headline[0].is_matched:
         kind = f"for matching, {kind}"
     kind = dependence(record) or kind

@@ -817,7 +817,7 @@ def _record(covariance: Covariance | None, **fields: Any) -> Record:
 
 
 def _stages_expected(record: Record) -> int:
-    grams = [fit.regression and fit.regression.instrument_gram for fit in record.fits]
+    grams = [None if fit.regression is None else fit.regression.instrument_gram for fit in record.fits]
     counts = [(fit.group, len(gram)) for fit, gram in zip(record.fits, grams) if gram is not None]
     return sum(count for _, count in (*counts, *dict(counts).items())) or 2 * len(record.effects.keys)
 
