@@ -235,7 +235,7 @@ class Call:
 
 def check_identifier_is_no_slope(model: Model, reader: Reader, keyword: str, names: Sequence[Any]) -> None:
     """In fixest, what follows the one '|' is a fixed effect."""
-    for term in model.terms:
+    for term in (*model.terms, *model.instruments):
         found = _codes_in(term, reader, names)
         # Of two ways of clustering, one is often the year, which is an amount in C(state):year.
         if not found or (len(term.factors) > 1 and len(found) < len(names)):
@@ -245,12 +245,14 @@ def check_identifier_is_no_slope(model: Model, reader: Reader, keyword: str, nam
         effects = [*(effect.label for effect in model.fixed_effects), name]
         written = (" + ".join(covariates) or "1") if len(covariates) < 5 else "..."
         way_out = f"For fixed effects, write '... ~ {model.treatment.label} | {written} | {' + '.join(effects)}'"
-        if len(term.factors) > 1:
+        role = "instruments" if term in model.instruments else "covariates"
+        if len(term.factors) > 1 or role == "instruments":
             way_out = f"For a slope in each of its values, write C({name}) in {term.label}"
+            way_out = way_out if len(term.factors) > 1 else f"For a dummy for each of its values, write C({name})"
         elif keyword == "unit":
             way_out = "Take it out, with any dummies of time: differencing removes their effects"
         raise FormulaError(
-            f"{name} is the identifier in {keyword}=, and among the covariates it would get one slope, as an amount "
+            f"{name} is the identifier in {keyword}=, and among the {role} it would get one slope, as an amount "
             f"does. {way_out}. If it is an amount, write I({name})."
         )
 

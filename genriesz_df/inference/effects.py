@@ -110,7 +110,7 @@ class InfluenceFunction:
     regressors: Regressors | None = None
     donors: tuple[int, ...] = ()
     rare_events: Array | None = None
-    fold_inflation: float = 1.0  # of the variance, for the spread between the folds
+    fold_inflation: float = 1.0  # of the variance, for the spread between the folds or for a leave-out instrument
     weighted_like: InfluenceFunction | None = None
     by_way: tuple[Matrix, ...] = ()
 

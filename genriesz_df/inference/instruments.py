@@ -58,7 +58,9 @@ class Stages:
         return self._wald(np.eye(len(self.values))[1 + treatment]) / self.instruments
 
     def effective_f(self, treatment: int) -> float:
-        """Olea and Pflueger's (2013)."""
+        """Olea and Pflueger's (2013). A covariance that misses the noise in some directions would inflate it."""
+        if np.isnan(self.robust_f(treatment)):
+            return np.nan
         own, first = np.eye(len(self.values))[1 + treatment], self.values[1 + treatment]
         with np.errstate(divide="ignore"):
             return float(first @ self.gram @ first / np.sum(self.across(own, own) * self.gram))

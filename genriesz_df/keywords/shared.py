@@ -262,6 +262,7 @@ _OTHER_PROGRAMS = {
 
 _ADVICE = {
     "target": " Only grr.ate and grr.calibrate take another population.",
+    "instrument": " Instruments are for grr.iv and grr.late.",
     "subset": " Select the rows first, as in data.query(...).",
     "strata": (
         " For the strata that a survey was drawn in, use survey_strata=. For those that an experiment was randomised "

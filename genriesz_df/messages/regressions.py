@@ -37,6 +37,32 @@ def treatments_of_one_row(names: tuple[str, ...]) -> str:
 
 
 @note()
+def covariates_of_one_row(names: tuple[str, ...]) -> str:
+    return (
+        f"Only one row has {listed(names, quote=False)}, so the robust errors of the covariates' coefficients that "
+        "rest on it are far too small. The treatments' are not affected."
+    )
+
+
+@note(about="term")
+def other_reference(term: str, lost: str, used: str) -> str:
+    return f"No row that is used has {lost}, so {term} is measured from {used}."
+
+
+@warning()
+def unmeasured_first_stage(effect: str) -> str:
+    return (
+        f"The first stage of {effect} has no F, since the instruments lie within the clusters or outnumber them. So it "
+        "may be weak, and its standard errors mean nothing. Use method='ujive', or fewer instruments."
+    )
+
+
+@note()
+def coefficients_withheld() -> str:
+    return "This file lacks the covariates' coefficients, since some would tell the outcomes of a few people."
+
+
+@note()
 def leverage_out_of_reach(cov_type: str) -> str:
     return (
         f"With several large sets of fixed effects, the rows' leverage is out of reach, so the default errors are "

@@ -38,6 +38,8 @@ ESTIMATORS = ("ra", "rw", "arw", "tmle")
 
 def with_estimator(record: Record, name: str) -> Record:
     present = record.reported.by_estimator
+    if record.is_regression and str(name).upper() != record.estimator:
+        raise GRRError(f"A regression has one estimator, {record.regression}. For others, use grr.ate or grr.ame.")
     estimator = name if str(name) in present else choose("estimator", name, ESTIMATORS).upper()
     if estimator == "RW" and LEVEL_SHARES in record.description.generator:
         raise GRRError(
@@ -47,8 +49,6 @@ def with_estimator(record: Record, name: str) -> Record:
     if estimator not in present:
         if record.derivation is not None:
             raise GRRError(f"This result of {record.derivation.method} has no {estimator}, only {', '.join(present)}.")
-        if record.is_regression:
-            raise GRRError(f"A regression has one estimator, {record.regression}. For others, use grr.ate or grr.ame.")
         if not all(fit.has_weights for fit in record.fits):
             raise GRRError(
                 f"This fit has only RA, because no weights can balance its terms. Fit with estimator={name!r} to see "

@@ -217,9 +217,12 @@ class _Support:
         if side in cohort:
             return messages.lone_cohort(clustering, default_helps)
         advice = "Cluster at a finer level" if clustering else "Use more data"
+        advice += ", or pool it with another arm"
+        if fit.regression is not None and clustering:
+            advice = "A regression cannot measure its shocks: for a single treated unit, use grr.did"
         raise DataError(
-            f"There is no standard error, because {arms[side]} has only one {unit}. {advice}, or pool it with another "
-            "arm." + " The default, cov_type='auto', borrows the other arm's variance." * default_helps
+            f"There is no standard error, because {arms[side]} has only one {unit}. {advice}."
+            + " The default, cov_type='auto', borrows the other arm's variance." * default_helps
         )
 
 
@@ -533,6 +536,8 @@ def _review_inversion(record: Record, is_inverted: bool) -> Iterator[Notice]:
     has_several = not is_paired and len(record.fits) > max(1, len(record.groups))
     strong = STRONG_FIRST_STAGE if is_paired else STRONG_EFFECTIVE_F
     weak = weak_stages(record, strong if is_inverted and not has_several else WEAK_FIRST_STAGE)
+    yield from (messages.unmeasured_first_stage(name) for name, own in weak.items() if np.isnan(own) and not is_paired)
+    weak = {name: own for name, own in weak.items() if is_paired or not np.isnan(own)}
     if has_several:
         yield from (messages.weak_conditional_stage(name, statistic) for name, statistic in weak.items())
     elif weak and is_inverted:

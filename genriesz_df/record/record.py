@@ -410,6 +410,8 @@ class Record:
         check_method(self.design, method)
 
     def require_own_effects(self, what: str) -> None:
+        if self.derivation is not None and self.derivation.method == "stages":
+            raise AbsentError(f"{what} needs a fit of its own, and this is a stage of grr.iv. Fit it with grr.ols.")
         if self.derivation is not None:
             raise GRRError(
                 f"{what} works on a fit's own effects, and this result comes from {self.derivation.method}. Use it on "

@@ -21,10 +21,7 @@ class RegressionMethods(RecordHolder):
         """`tidy()` of the treatments, and then of the covariates and the intercept."""
         record = self._record
         record.require_support("coefficients")
-        if record.derivation is not None:
-            raise AbsentError(
-                f"coefficients belongs to the fit, and this result comes from {record.derivation.method}."
-            )
+        record.require_own_effects("coefficients")
         tables = ["effects", *["covariates"] * ("covariates" in record.further)]
         return pd.concat([record.inference(table).tidy() for table in tables])
 
@@ -56,6 +53,8 @@ class RegressionMethods(RecordHolder):
     def _share_explained(self, name: str, absent: str) -> Any:
         record = self._record
         shares = pd.Series({fit.group: getattr(fit.regression, name, np.nan) for fit in record.fits}, name=name)
+        if record.derivation is not None and record.derivation.method == "stages":
+            record.require_own_effects("R²")
         if not record.is_regression or shares.isna().any():
             raise AbsentError(absent)
         return shares if len(shares) > 1 or record.groups else float(shares.iloc[0])

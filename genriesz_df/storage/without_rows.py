@@ -20,7 +20,7 @@ from ..core.passes import in_lockstep
 from ..data.samples.moments import Moments
 from ..inference.covariance import Covariance
 from ..inference.default import DefaultForTwoWays
-from ..inference.effects import Effects, Estimates, InfluenceFunction, Key, Part
+from ..inference.effects import Effects, Estimates, InfluenceFunction, Part
 from ..inference.intervals import FEW_EFFECTS
 from ..postestimation.pretrends import to_save
 from ..record.fit import BalanceColumns, Fit, ModelReport, WeightedRows
@@ -46,6 +46,7 @@ def _without_small_cells(record: Record) -> tuple[Record, Notice | None]:
     has_small_arm = np.array([_has_small_side(fit, fit.target.weighted_sides) for fit in record.fits])
     kept = [~marks for marks in in_lockstep(_rests_on_few, record.fits)]
     hidden = {name for fit, own in zip(record.fits, kept) for name in np.array(fit.columns.names)[~own]}
+    further = _without_coefficients_of_few(record, hidden)
     fits = tuple(_with_columns(fit, own) for fit, own in zip(record.fits, kept))
     for old, new in zip(record.fits, fits):
         hidden |= _named_by(old) - _named_by(new)
@@ -64,18 +65,19 @@ def _without_small_cells(record: Record) -> tuple[Record, Notice | None]:
     def notices(some: tuple[Notice, ...]) -> tuple[Notice, ...]:
         return tuple(map(reworded, some)) if categories else some
 
-    further = _without_coefficients_of_few(record, kept)
+    withheld = [told] if told else []
+    withheld += [messages.coefficients_withheld()] * (len(further) < len(record.further))
     changed = replace(
         record,
         fits=fits,
         further=further,
         means=means,
-        notices=(*notices(record.notices), *([] if told is None else [messages.worded_note(str(told))])),
+        notices=(*notices(record.notices), *(messages.worded_note(str(one)) for one in withheld)),
         covariance_notices=notices(record.covariance_notices),
         headline_notices=notices(record.headline_notices),
     )
     for (table, estimator), inference in record.inferences.items():
-        if table in record.further and further.get(table) is not record.further[table]:
+        if table in record.further and table not in further:
             continue
         changed.inferences[table, estimator] = (
             replace(inference, values=np.where(is_hidden, np.nan, inference.values)) if table == "means" else inference
@@ -83,29 +85,17 @@ def _without_small_cells(record: Record) -> tuple[Record, Notice | None]:
     return changed, told
 
 
-def _without_coefficients_of_few(record: Record, kept: list[Array]) -> dict[str, Estimates]:
-    """The coefficient of a few people's dummy tells their outcomes."""
-    if not record.is_regression or all(own.all() for own in kept):
+def _without_coefficients_of_few(record: Record, hidden: set[str]) -> dict[str, Estimates]:
+    """The coefficient of a few people's dummy tells their outcomes. If they are the reference, so do the others."""
+    if not record.is_regression or not hidden:
         return record.further
-    hidden = {
-        (fit.group, name.replace("[T.", "["))
-        for fit, own in zip(record.fits, kept)
-        for name in np.array(fit.columns.names)[~own]
-    }
-
-    def is_hidden(key: Key) -> bool:
-        return ("".join(key.groups), key.term.replace("[T.", "[")) in hidden
-
-    if record.stages is not None and (rare := [key.term for key in record.stages.keys if is_hidden(key)]):
-        raise GRRError(
-            f"The instrument {rare[0]} rests on fewer than {FEWEST} rows, whose outcomes its reduced form would tell. "
-            "Pool it with others, or save with the rows."
-        )
-    further = dict(record.further)
-    if (covariates := further.pop("covariates", None)) is not None:
-        shown = [place for place, key in enumerate(covariates.keys) if not is_hidden(key)]
-        further |= {"covariates": covariates.map(lambda own: own.take(shown))} if shown else {}
-    return further
+    for term in record.description.instruments if record.description.regression != "UJIVE" else ():
+        if rare := sorted(name for name in hidden if re.sub(r"\[.*?\](?=:|$)", "", name) == term):
+            raise GRRError(
+                f"The instrument {rare[0]} rests on fewer than {FEWEST} rows, whose outcomes the reduced form would "
+                "tell. Pool it with others, or save with the rows."
+            )
+    return {name: own for name, own in record.further.items() if name != "covariates"}
 
 
 def _has_small_side(fit: Fit, sides: int) -> bool:

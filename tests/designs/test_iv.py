@@ -255,3 +255,30 @@ def test_methods_that_are_refused():
 def test_late_points_here(instrument):
     with pytest.raises(grr.GRRError, match=r"use grr\.iv"):
         grr.late("y ~ d | x", DATA, instrument=instrument)
+
+
+def test_instruments_within_the_clusters_have_no_f():
+    noise = DATA.assign(d=DATA.u)
+    with pytest.warns(grr.GRRWarning) as told:
+        result = grr.iv("y ~ d | x", noise, instrument="C(judge)", method="2sls", cluster="judge")
+    assert any("has no F" in str(one.message) for one in told)
+    assert result.first_stage.effective_f.isna().all() and np.isinf(result.conf_int()).all(axis=None)
+    assert "(no F)" in words(result.summary())
+    with pytest.raises(grr.FormulaError, match=r"among the instruments .* write C\(judge\)"):
+        grr.iv("y ~ d | x", DATA, instrument="judge", cluster="judge")
+
+
+def test_the_default_adds_the_variance_of_rows_in_each_others_instruments():
+    data = WEAK.assign(judge=WEAK.index % 80)
+    result = grr.iv("y ~ d", data, instrument="C(judge)")
+    residual = data.y - result.params["d"] * data.d
+    residual -= residual.mean()
+
+    def leave_out(values):
+        return (values.groupby(data.judge).transform("sum") - values) / 9 - (values.sum() - values) / 799
+
+    scores = leave_out(data.d) * residual
+    in_others = leave_out(residual) * (data.d - data.d.groupby(data.judge).transform("mean"))
+    inflation = 1 + scores @ in_others / (scores @ scores)
+    assert 1.02 < inflation < 2
+    assert result.bse["d"] == pytest.approx(result.with_covariance("HC2").bse["d"] * np.sqrt(inflation))

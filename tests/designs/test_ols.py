@@ -242,7 +242,9 @@ def test_formulas_that_are_refused(formula, said):
         grr.ols(formula, DATA)
 
 
-@pytest.mark.parametrize("formula", ["y ~ d + x | I(firm)", "y ~ d + x | w", "y ~ d*x | firm", "y ~ d | firm"])
+@pytest.mark.parametrize(
+    "formula", ["y ~ d + x | I(firm)", "y ~ d + x | w", "y ~ d*x | firm", "y ~ d | firm", "y ~ d + x | post"]
+)
 def test_formulas_that_fixest_would_not_write(formula):
     assert "d" in grr.ols(formula, DATA).params
 
@@ -273,5 +275,24 @@ def test_a_file_without_rows_withholds_the_coefficient_of_a_few(tmp_path):
     data = DATA.assign(region=DATA.region.mask(DATA.index < 2, "rare"))
     result = grr.ols("y ~ d | x + C(region)", data)
     result.save(tmp_path / "fit.grr", rows=False)
-    expected = result.coefficients.drop("C(region)[T.rare]")
-    pd.testing.assert_frame_equal(grr.load(tmp_path / "fit.grr").coefficients, expected)
+    loaded = grr.load(tmp_path / "fit.grr")
+    pd.testing.assert_frame_equal(loaded.coefficients, result.tidy())
+    assert "lacks the covariates' coefficients" in words(loaded.summary())
+    with pytest.raises(grr.GRRError, match=r"instrument C\(region\)\[rare\] rests on fewer than 5"):
+        grr.iv("y ~ d", data, instrument="C(region) + x").save(tmp_path / "fit.grr", rows=False)
+
+
+def test_a_group_without_the_reference_level_is_refused():
+    data = DATA.assign(half=DATA.index % 2).query("not (half == 1 and region == 'a')")
+    with pytest.raises(grr.DataError, match="In half=1: No row that can be used has 'a'"):
+        grr.ols("y ~ region | x", data, by="half")
+    named = grr.ols("y ~ C(region, Treatment('b')) | x", data, by="half")
+    alone = grr.ols("y ~ region | x", data.query("half == 1"))
+    assert named.params.iloc[-1] == pytest.approx(alone.params["region[T.c]"])
+    assert "region is measured from 'b'" in words(grr.ols("y ~ d | region", data, by="half").summary())
+
+
+def test_a_dask_frame_is_not_taken_for_fixests_by_its_empty_columns():
+    assert "d" in grr.ols("y ~ d + x | w", dd.from_pandas(DATA, 2)).params
+    with pytest.raises(grr.FormulaError, match="fixest"):
+        grr.ols("y ~ d + x | firm", dd.from_pandas(DATA, 2))

@@ -250,7 +250,7 @@ def bind_regression(formula: Formula, reader: Reader, taken: Iterable[str], inst
             else "There is no treatment between '~' and '|'. Write it there, as in 'y ~ d | x'."
         )
     _check_regression_roles(outcomes, parts)
-    _check_is_not_fixest(formula, terms, reader)
+    _check_is_not_fixest(formula, terms, reader, has_instruments=bool(instruments))
     shared = tuple(replace(one, shared=True) for one in effects)
     return Model(tuple(outcomes), treatments[0].factors[0], terms, None, shared, treatments, instruments)
 
@@ -283,8 +283,8 @@ def _check_regression_roles(outcomes: list[Expression], parts: dict[str, tuple[T
                 )
 
 
-def _check_is_not_fixest(formula: Formula, terms: Sequence[Term], reader: Reader) -> None:
-    """There, what follows a lone '|' is fixed effects. Here it would get one slope."""
+def _check_is_not_fixest(formula: Formula, terms: Sequence[Term], reader: Reader, has_instruments: bool) -> None:
+    """There, what follows a lone '|' is fixed effects. Here it would get one slope, unless that is the same."""
 
     def is_code(term: Term) -> bool:
         factor, *others = term.factors
@@ -294,12 +294,15 @@ def _check_is_not_fixest(formula: Formula, terms: Sequence[Term], reader: Reader
         return is_numeric(values) and not (values % 1 > 0).any()
 
     first, *others = split(formula.treatment, "+")
-    if others and terms and formula.has_one_bar and not has_dot(formula.terms) and all(map(is_code, terms)):
+    if not (others and formula.has_one_bar) or has_dot(formula.terms) or not all(map(is_code, terms)):
+        return
+    if codes := [one.label for one in terms if pd.Series(reader.read(Column(one.label))).nunique() > 2]:
+        first, others = (formula.treatment, ["1"]) if has_instruments else (first, others)
         start, last = f"{' + '.join(formula.outcomes)} ~ {first} | {' + '.join(others)}", formula.terms
         raise FormulaError(
             f"After one '|' stand the covariates, so {display(last)} would get one slope, and no fixed effects as in "
             f"fixest. For those, write '{display(f'{start} | {last}')}'. For an amount, write "
-            f"I({display(mask(terms[0].label))})."
+            f"I({display(mask(codes[0]))})."
         )
 
 

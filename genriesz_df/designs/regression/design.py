@@ -4,6 +4,7 @@ regressors, and in least squares those are their own instruments.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -13,7 +14,7 @@ import numpy as np
 
 from ... import messages
 from ...core.blocks import Blocks, Deferred
-from ...core.errors import DataError, GRRError, choose, counted, listed
+from ...core.errors import DataError, GRRError, choose, counted, listed, shown
 from ...core.matrices import Array
 from ...core.notices import Log
 from ...core.threads import single_threaded_blas
@@ -26,7 +27,7 @@ from ..call import Call
 from ..finishing import finish
 from ..groups import by_groups
 from .absorption import Columns, without_singletons
-from .instruments import liml_instruments, with_leave_out_instruments
+from .instruments import HeldOut, liml_instruments, many_instrument_inflation, with_leave_out_instruments
 from .layout import Layout, Prepared, binary_arms, prepared
 from .system import Equation, System
 from .weights import Coefficient, implied_fit, rare_events, variance_for_rare_events
@@ -68,15 +69,31 @@ def _records(target: Target, method: str, whole: Layout, stage: Stage, options: 
     sample, singletons = without_singletons(stage.sample)
     # A group, or what singletons leave, may have fewer categories.
     layout = Layout.of(sample) if singletons or sample.group is not None else whole
+    log = Log()
+    _check_references(whole, layout, log)
     if not len(layout.among(layout.treatments)) or (target.arms and not binary_arms(sample, layout)):
         raise _no_variation([sample.model.treatment_label])
-    log = Log()
     with single_threaded_blas() if len(layout.used) < 100 else nullcontext():
         fitted = _Regression.of(prepared(sample, layout, bool(target.arms), options.n_jobs), layout, method, log)
         records = [fitted.record(target, place, outcome.label) for place, outcome in enumerate(sample.model.outcomes)]
     account = RowAccount(left_out={SINGLETON: singletons} if singletons else {})
     told = [messages.singletons_dropped(singletons)] * bool(singletons) + log.notices
     return [replace(record, account=account, notices=tuple(told)) for record in records]
+
+
+def _check_references(whole: Layout, own: Layout, log: Log) -> None:
+    """A coefficient's name does not say which level it is measured from."""
+    of_treatments = {factor.label for term in own.model.treatments for factor in term.factors}
+    for before, after in zip(whole.encoding.factors, own.encoding.factors):
+        if before.levels is None or after.levels is None or before.levels[before.reference] in after.levels:
+            continue
+        label, lost, used = before.expression.label, before.levels[before.reference], after.levels[after.reference]
+        if label in of_treatments:
+            raise DataError(
+                f"No row that can be used has {shown(lost)}, the level that {label} is measured from. Name another, "
+                f"as with C(..., Treatment({shown(used)}))."
+            )
+        log.tell(messages.other_reference(label, shown(lost), shown(used)))
 
 
 def _no_variation(names: list[str]) -> DataError:
@@ -105,6 +122,7 @@ class _Regression:
     of_instruments: Array
     treated: Array
     predicted: Array
+    held_out: Sequence[HeldOut] = ()  # of UJIVE, for each block
     _regressors: dict[int, Regressors] = field(default_factory=dict)  # by their slopes, for a covariance to remember
 
     @classmethod
@@ -125,13 +143,13 @@ class _Regression:
         start, count = ready.first + len(columns[0]), len(found.treatments)
         roots, old = (found.of_covariates, found.of_instruments), range(start, start + len(columns[1]))
         treatments = list(found.treatments.values())
-        system = with_leave_out_instruments(found.system, *roots, old, treatments, layout.instruments, log)
+        system, held_out = with_leave_out_instruments(found.system, *roots, old, treatments, layout.instruments, log)
         labels = [f"{LEAVE_OUT} of {name}" for name in found.treatments]
         moved = {name: at + count - len(old) for name, at in found.treatments.items()}
         again = cls._on(
             system, ready, layout, method, columns[0], dict(zip(labels, range(start, start + count))), moved
         )
-        return replace(again, dropped=found.dropped)
+        return replace(again, dropped=found.dropped, held_out=held_out)
 
     @classmethod
     def _on(cls, system: System, ready: Prepared, layout: Layout, method: str, *columns: dict[str, int]) -> _Regression:
@@ -171,9 +189,11 @@ class _Regression:
                     log.tell(
                         messages.treatments_dropped(names) if is_grave else messages.collinear(role, names, absorbed)
                     )
-        written = layout.encoding.coefficient_names[layout.treatments]
-        if lone := tuple(name for name, rows in zip(written, self.ready.rows_with) if rows == 1):
-            log.tell(messages.treatments_of_one_row(lone))
+        written = np.array(layout.encoding.columns.names)
+        parts = {messages.treatments_of_one_row: layout.treatments, messages.covariates_of_one_row: layout.covariates}
+        for kind, part in parts.items():
+            if lone := tuple(written[part][self.ready.rows_with[part] == 1].tolist()):
+                log.tell(kind(lone))
 
     @cached_property
     def _within(self) -> Array:
@@ -189,12 +209,13 @@ class _Regression:
     def _levels(self) -> Blocks[LevelRows]:
         return self.system.blocks.map(_level_rows) if self.ready.level_counts else Blocks([])
 
-    def _equation(self, added: Array, residual: Array) -> Equation:
+    def _equation(self, added: Array, residual: Array, inflation: float = 1.0) -> Equation:
         """On the covariates, and an orthonormal root that is `added` to them."""
         slopes = len(self.covariates) + added.shape[1]
         regressors = self._regressors.setdefault(slopes, Regressors(slopes, self.ready.level_counts, self._levels))
         root = np.hstack([self.of_covariates, added])
-        return Equation.of(self.system, root, residual, regressors, self._parameters(added.shape[1]))
+        own = Equation.of(self.system, root, residual, regressors, self._parameters(added.shape[1]))
+        return replace(own, source=replace(own.source, fold_inflation=inflation))
 
     def _solved(self, outcome: Array, instruments: Array) -> tuple[Array, Array]:
         """The treatments' implied weights, and their coefficients."""
@@ -216,7 +237,13 @@ class _Regression:
                 f"The terms and the fixed effects fit the outcome {label} exactly, so there is no standard error. Take "
                 "out those that it is made from."
             )
-        equation = self._equation(system.orthonormal(self.predicted), residual)
+        inflation = 1.0
+        if self.held_out:
+            on_instruments = weights[list(self.instruments.values())]
+            inflation = many_instrument_inflation(
+                system, self.held_out, weights, on_instruments, residual, values, place
+            )
+        equation = self._equation(system.orthonormal(self.predicted), residual, inflation)
         # LIML's weights hold a little of each row's own treatment, which its sandwich leaves out.
         in_scores = system.fit(self.of_instruments, weights) if self.instruments else weights
         facts = self._facts(residual, column, place)
@@ -233,7 +260,7 @@ class _Regression:
         further = {"covariates": self._of_covariates(equation, column, values, in_scores)}
         stages = None
         if self.instruments:
-            stages = _estimates(self._stages(outcome, label))
+            stages = _estimates(self._stages(outcome, label, inflation))
             further |= {"ols": self._least_squares(outcome), "moments": self._moments(residual)}
         return Record(
             effects=_estimates(Effects.stack(effects)),
@@ -286,11 +313,11 @@ class _Regression:
     def _instrument_weights(self) -> Array:
         return self.of_instruments @ self.of_instruments[list(self.instruments.values())].T
 
-    def _stages(self, outcome: Array, label: str) -> Effects:
+    def _stages(self, outcome: Array, label: str, inflation: float) -> Effects:
         system, weights = self.system, self._instrument_weights
         return Effects.stack(
             [
-                self._equation(self.of_instruments, system.net_of(self.of_instruments, response)).effects(
+                self._equation(self.of_instruments, system.net_of(self.of_instruments, response), inflation).effects(
                     [Key(name, part) for name in self.instruments], system.products(weights, response), weights
                 )
                 for part, response in zip([label, *self.treatments], [outcome, *self.treated.T])

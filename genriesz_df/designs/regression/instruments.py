@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse
@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from ... import messages
 from ...core.blocks import Blocks
 from ...core.errors import DataError
-from ...core.matrices import Array
+from ...core.matrices import Array, group_sums
 from ...core.notices import Log
 from .absorption import Columns
 from .system import COLLINEAR, Fitted, System
@@ -29,6 +29,15 @@ def liml_instruments(system: System, outcome: Array, treatments: Array, of_instr
     return system.fit(of_instruments, treatments) - share * treatments
 
 
+@dataclass(frozen=True)
+class HeldOut:
+    """What the instruments `add` to the leave-out predictions of the treatments and then of the outcomes."""
+
+    added: Array
+    first_stage_residuals: Array
+    by_cluster: bool
+
+
 def with_leave_out_instruments(
     system: System,
     of_covariates: Array,
@@ -37,21 +46,23 @@ def with_leave_out_instruments(
     treatments: Sequence[int],
     written: slice,
     log: Log,
-) -> System:
+) -> tuple[System, Sequence[HeldOut]]:
     """With one column for each treatment in place of the `instruments`, which are the `written` ones of the terms.
 
     It is what the instruments add to the prediction of a row's treatment from the other rows (Kolesár, 2013), or from
     the other clusters (Frandsen, Leslie and McIntyre, 2023).
     """
     roots = of_covariates, np.hstack([of_covariates, of_instruments])
-    residuals = [system.net_of(root, system.unit(treatments)) for root in roots]
     blocks = system.blocks.collect()
+    responses = [*treatments, *range(system.width - blocks[0].outcomes.shape[1], system.width)]
+    residuals = [system.net_of(root, system.unit(responses)) for root in roots]
+    count = len(treatments)
     confined = [] if blocks[0].cluster is None else _confined(blocks, written)
     by_cluster = bool(confined) and 2 * sum(map(np.count_nonzero, confined)) < system.rows
     if confined and not by_cluster:
         log.tell(messages.rows_left_out_within_clusters())
 
-    def left_out(own: tuple[Fitted, Fitted, Array]) -> tuple[Columns, int]:
+    def left_out(own: tuple[Fitted, Fitted, Array]) -> tuple[Columns, HeldOut, int]:
         *fitted, is_confined = own
         rows = fitted[0].rows
         short, long = (
@@ -61,11 +72,12 @@ def with_leave_out_instruments(
         # No other row tells what these rows' instruments do.
         is_alone = (fitted[1].hat.without_own_row(np.ones(len(rows)), 1) == 0) | (is_confined & by_cluster)
         added = np.where(is_alone[:, None], 0.0, short - long)
-        parts = rows.values.T[: instruments.start], added.T, rows.values.T[instruments.stop :]
-        return replace(rows, values=np.vstack(parts).T), int(is_alone.sum())
+        parts = rows.values.T[: instruments.start], added.T[:count], rows.values.T[instruments.stop :]
+        held_out = HeldOut(added, rows.values @ residuals[1][:, :count], by_cluster)
+        return replace(rows, values=np.vstack(parts).T), held_out, int(is_alone.sum())
 
     pairs = zip(*(system.fitted(root).collect() for root in roots), confined or [np.zeros(1, bool)] * len(blocks))
-    changed, alone = zip(*Blocks(pairs, system.blocks.jobs).map(left_out).collect())
+    changed, held_out, alone = zip(*Blocks(pairs, system.blocks.jobs).map(left_out).collect())
     if sum(alone):
         log.tell(messages.rows_without_leave_out(sum(alone)))
 
@@ -74,7 +86,32 @@ def with_leave_out_instruments(
 
     floors = spliced(system.floors, COLLINEAR * np.linalg.norm(system.factor[:, treatments], axis=0))
     again = System.of(Blocks(changed, system.blocks.jobs), system.absorption, floors, system.rows, system.total)
-    return replace(again, means=spliced(system.means, np.zeros(len(treatments))))
+    return replace(again, means=spliced(system.means, np.zeros(count))), held_out
+
+
+def many_instrument_inflation(
+    system: System,
+    held_out: Sequence[HeldOut],
+    weights: Array,
+    on_instruments: Array,
+    residual: Array,
+    effects: Array,
+    outcome: int,
+) -> float:
+    """The variance over the sandwich's, which misses that two rows are each in the other's instrument.
+
+    Each row's score is multiplied by its part in the others' scores (Chao and others, 2012).
+    """
+    squares, products = np.zeros((2, len(effects)))
+    for rows, own in zip(system.blocks.collect(), held_out):
+        of_residual = own.added[:, len(effects) + outcome] - own.added[:, : len(effects)] @ effects
+        scores = rows.values @ weights * (rows.weight * (rows.values @ residual))[:, None]
+        in_others = own.first_stage_residuals @ on_instruments * (rows.weight * of_residual)[:, None]
+        if own.by_cluster and rows.cluster is not None:
+            scores, in_others = (group_sums(one, rows.cluster) for one in (scores, in_others))
+        squares += np.sum(scores**2, axis=0)
+        products += np.sum(scores * in_others, axis=0)
+    return float(1 + np.clip(products / squares, 0, 1).max())
 
 
 def _held_out(block: Fitted, residual: Array, by_cluster: bool) -> Array:

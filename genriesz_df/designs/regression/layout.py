@@ -11,6 +11,7 @@ from ...core.blocks import Blocks, block_order, partition_order
 from ...core.errors import check_memory
 from ...core.matrices import Array, dense
 from ...data.formula.encoding import Encoding
+from ...data.formula.model import Model
 from ...data.samples.moments import Moments
 from ...data.samples.rows import require_row_wise
 from ...data.samples.sample import Sample
@@ -27,6 +28,7 @@ class Layout:
     The regression's are the intercept or any fixed effects' dummies; the formula's that are `used`; and the outcomes.
     """
 
+    model: Model
     encoding: Encoding
     covariates: slice  # of the formula's columns
     instruments: slice
@@ -43,7 +45,7 @@ class Layout:
         parts = [{term.label for term in own} for own in (model.terms, model.instruments, model.treatments)]
         ends = np.cumsum([1, *(sum(term in own for term in info.terms[1:]) for own in parts)]).tolist()
         covariates, instruments, treatments = map(slice, ends, ends[1:])
-        return cls(encoding, covariates, instruments, treatments, np.flatnonzero(~info.reference)[1:])
+        return cls(model, encoding, covariates, instruments, treatments, np.flatnonzero(~info.reference)[1:])
 
     def among(self, part: slice) -> Array:
         return self.used[(self.used >= part.start) & (self.used < part.stop)]
@@ -76,7 +78,7 @@ def binary_arms(sample: Sample, layout: Layout) -> tuple[str, ...]:
 class Prepared:
     """`before` has the moments of the formula's columns by side, and `outcomes` those of the outcomes.
 
-    `first` is the place of the first of the formula's columns. `rows_with` counts each treatment's non-zero rows.
+    `first` is the place of the first of the formula's columns. `rows_with` counts each one's non-zero rows.
     """
 
     system: System
@@ -119,7 +121,7 @@ def prepared(sample: Sample, layout: Layout, has_arms: bool, jobs: int | None) -
         return Blocks(map(slice, cuts, cuts[1:]), jobs).map(block).collect()
 
     blocks = sample.blocks(blocks_of, jobs)
-    before, outcomes, rows_with = blocks.sum(partial(_sums, layout, 1 + has_arms))
+    before, outcomes, rows_with = blocks.sum(partial(_sums, 1 + has_arms))
     spread, mean = (
         np.concatenate([getattr(before, name)[layout.used], getattr(outcomes, name)])
         for name in ("overall_variance", "overall_mean")
@@ -131,6 +133,6 @@ def prepared(sample: Sample, layout: Layout, has_arms: bool, jobs: int | None) -
     return Prepared(system, counts, first, before, outcomes, rows_with)
 
 
-def _sums(layout: Layout, sides: int, block: Columns) -> tuple[Moments, Moments, Array]:
-    rows_with = np.ravel((block.terms[:, layout.treatments] != 0).sum(axis=0))
+def _sums(sides: int, block: Columns) -> tuple[Moments, Moments, Array]:
+    rows_with = np.ravel((block.terms != 0).sum(axis=0))
     return Moments.of(block, block.terms, sides), Moments.of(block, block.outcomes, sides), rows_with

@@ -233,6 +233,8 @@ def _effect_grids(record: Record, alpha: float, letter: str, decimals: Decimals)
     description = record.description
     timing = None if record.derivation else record.timing
     template = "{estimand} of {treatment} on {outcome}" if record.derivation else record.traits.title
+    if record.derivation is not None and record.derivation.method == "stages":
+        template = "{estimand}: regression of {outcome} on {treatment}"
     title = template.format(estimand=record.title, treatment=description.treatment, outcome=description.outcome)
     title += ", in the target population" * (record.fits[0].target.is_external and bool(description.treatment))
     frames = {title: record.inference().tidy(alpha)}
@@ -271,6 +273,7 @@ def _first_stage_grids(record: Record, alpha: float, letter: str) -> list[Grid]:
         names["effective_f"] = "effective F"
     shown = [f"{words} = {stage[name].min():,.1f}" for name, words in names.items() if stage.get(name) is not None]
     strength = "smallest " * (not is_one) + ", ".join(one for one in shown if not one.endswith("nan"))
+    strength = strength if strength.removeprefix("smallest ") else "no F"
     compared = (
         "on the instruments" if record.is_regression else "with {1} against {0}".format(*record.fits[0].target.arms)
     )

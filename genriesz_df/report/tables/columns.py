@@ -238,6 +238,7 @@ def column_of(record: Record, alpha: float) -> FitColumn:
         "finite": FINITE * bool(design and design.is_finite),
         "remedies": remedies(record),
         "clustered_by": list(ways),
+        "has_covariates": record.is_regression and bool(record.fits[0].columns.is_covariate[1:].any()),
         **shares_explained(record),
         **instrument_facts(record, alpha),
         **part_facts(record),
@@ -272,7 +273,8 @@ def with_covariates(column: FitColumn, fit: Any, alpha: float) -> FitColumn:
     record = record_of(fit) if isinstance(fit, RecordHolder) else None
     if record is None or record.derivation is not None or "covariates" not in record.further:
         return column
-    return replace(column, terms=pd.concat([column.terms, _terms(record.inference("covariates"), alpha)]))
+    terms = pd.concat([column.terms, _terms(record.inference("covariates"), alpha)])
+    return replace(column, terms=terms, facts=column.facts | {"has_covariates": False})
 
 
 def _is_event_study(record: Record) -> bool:

@@ -77,7 +77,8 @@ def methods(columns: Sequence[FitColumn], labels: Labels) -> list[str]:
         return " and ".join(map(labels.phrase, facts.get("mediators", ())))
 
     def instruments(facts: Mapping[str, Any]) -> str:
-        return " and ".join(map(labels, facts.get("instruments", ())))
+        *others, last = map(labels, facts.get("instruments") or ("",))
+        return f"{', '.join(others)} and {last}" if others else last
 
     has_several = any(len(column.facts.get("instruments", ())) > 1 for column in columns)
 

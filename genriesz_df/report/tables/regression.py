@@ -434,6 +434,7 @@ def _hidden_note(columns: Sequence[FitColumn], rows: Sequence[TermRow]) -> str:
     places = [
         place
         for place, column in enumerate(columns)
-        if set(column.terms.index) - {"Intercept", "const"} - {row.terms.get(place) for row in rows}
+        if column.facts.get("has_covariates")
+        or set(column.terms.index) - {"Intercept", "const"} - {row.terms.get(place) for row in rows}
     ]
     return f"Other coefficients of {numbered(places)} are not shown." if places else ""
