@@ -86,8 +86,6 @@ def instrument_stage(
 
 def _holds_several(call: Call, instrument: Any) -> bool:
     names = call.reader.names
-    if isinstance(instrument, (list, tuple)):
-        return 1 < len(instrument) < len(call.reader.frame) and all(one in names for one in instrument)
     if not isinstance(instrument, str) or instrument in names:
         return False
     return any(len(split(mask_names(instrument, names), operator)) > 1 for operator in "+*:")

@@ -120,7 +120,7 @@ def test_spellings_of_one_model(formula, df):
         ("y ~ d + x", "'y ~ d | x'"),
         ("y ~ d + x | site", "'y ~ d | x + site', or with site as fixed effects, 'y ~ d | x | site'?"),
         ("y ~ d + x | age | site", "'y ~ d | x + age | site'?"),
-        ("y ~ d * x", "follow the '|'"),
+        ("y ~ d * x", "use grr.ols"),
         ("y ~ d | x + x**2", "I(x**2)"),
         ("y ~ d | x + x^2", "I(x**2)"),
         ("y ~ d | (x)**2", "I(x**2)"),

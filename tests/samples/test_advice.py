@@ -78,7 +78,7 @@ def test_ame_is_not_offered_for_labels(df):
 
 
 def test_only_labels_are_combined_by_ngroup(df):
-    assert "once for each instrument" in message(lambda: grr.late("y ~ d | x", df, instrument=["z", "z2"]))
+    assert "use grr.iv" in message(lambda: grr.late("y ~ d | x", df, instrument=["z", "z2"]))
     assert "instrument='z'" in message(lambda: grr.late("y ~ d | x", df, instrument=["z"]))
     assert "ngroup" not in message(lambda: grr.ate("y ~ d | x", df, weights=["w", "educ"]))
     long = panel().assign(state=lambda long: long.unit % 7, firm=lambda long: long.unit // 7)

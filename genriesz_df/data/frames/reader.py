@@ -163,7 +163,7 @@ def _instead_of_list(frame: pd.DataFrame, keyword: str, names: list[str]) -> str
     if len(names) == 1:
         return f"Pass {keyword}{names[0]!r}, without the list."
     if keyword == "instrument=":
-        return f"Fit once for each instrument, as in instrument={names[0]!r}: each has its own compliers."
+        return f"Each has its own compliers, so fit once for each, as in instrument={names[0]!r}; or use grr.iv."
     if keyword not in _LABEL_KEYWORDS:
         return "Choose one, or make one column of them first."
     if frame.attrs.get(HAS_NO_INDEX):

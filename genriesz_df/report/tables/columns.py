@@ -125,13 +125,19 @@ def method_in_words(record: Record) -> str:
     names = _ESTIMATORS if description.arms else _ESTIMATORS | _WITHOUT_ARMS
     parts = []
     if record.estimator != "RA" and is_weighted(record):
-        kinds = (label.partition("(")[0] for label in description.generator.split(" or "))
-        weights = " or ".join(_WEIGHTS.get(kind, f"estimated weights ({description.weighting})") for kind in kinds)
+        weights = " or ".join(_weights(label, description.weighting) for label in description.generator.split(" or "))
         parts.append(weights + _BASES.get(description.basis, f" on the basis {description.basis}"))
     if record.estimator != "RW":
         parts.append(_OUTCOME_MODELS.get(description.outcome_model, f"{description.outcome_model} for the outcome"))
     text = f"{names[record.estimator]} with {' and '.join(parts)}" if parts else names[record.estimator]
     return text + f", cross-fitted ({description.cross_fitting})" * bool(description.cross_fitting)
+
+
+def _weights(label: str, described: str) -> str:
+    """A learner's label has any unusual generator in brackets."""
+    kind, _, generator = label.rstrip(")").partition("(")
+    words = _WEIGHTS.get(kind, f"estimated weights ({described})")
+    return words + f", in the form of {_WEIGHTS[generator]}" if generator in _WEIGHTS else words
 
 
 def _compares_raw_means(record: Record) -> bool:

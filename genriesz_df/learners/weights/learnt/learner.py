@@ -327,7 +327,8 @@ class LearntWeights(RieszLearner):
 
     @property
     def label(self) -> str:
-        return type(self.method).__name__
+        loss = self.generator._label().partition("(")[0]
+        return type(self.method).__name__ + f"({loss})" * (loss not in ("ukl", "sq"))
 
     @property
     def description(self) -> str:
