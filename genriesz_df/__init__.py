@@ -27,6 +27,7 @@ from .api.estimators import (
     ols,
     policy_effect,
     qte,
+    rd,
 )
 from .bases import Catchment, ForestLeaves, Nystroem, Polynomial, RandomFourier, TorchEmbedding
 from .core.errors import ConvergenceError, DataError, FormulaError, GRRError, GRRWarning, OverlapError
@@ -111,6 +112,7 @@ __all__ = [
     "plot_estimates",
     "policy_effect",
     "qte",
+    "rd",
     "sorted_effects",
     "table",
 ]

@@ -80,6 +80,7 @@ PAPERS = {
     "wage_gap": "balance.pdf balance.tex decomposition.tex gaps.tex gaps.xlsx quantiles.pdf quantiles.tex "
     "robustness.pdf robustness.tex schooling.pdf schooling.tex sensitivity.pdf",
     "castle_doctrine": "events.pdf events.tex overall.docx overall.tex trends.pdf trends.tex",
+    "close_elections": "bandwidths.pdf density.pdf effects.tex jump.pdf robustness.tex",
     "college_proximity": "balance.tex compliers.tex returns.docx returns.pdf returns.tex stages.tex",
 }
 
@@ -202,6 +203,15 @@ def test_college_proximity_matches_a_ratio_of_weighted_differences(paper):
     assert estimate(found["iv"]) == close(reduced["nearc4"] / first["nearc4"])
     assert all(f"{own['nearc4']:.3f}" in tables["stages"] for own in (first, reduced))
     assert f"{df.black.mean():.3f}" in tables["compliers"]
+
+
+def test_close_elections_match_a_weighted_regression(paper):
+    found, tables = paper("close_elections")
+    df = found["df"].assign(margin=lambda df: df.lagdemvoteshare.astype(float) - 0.5)
+    kernel = (1 - df.margin.abs() / found["main"].bandwidth[0]).clip(lower=0)
+    jump = smf.wls("score ~ I(1 * (margin >= 0)) * margin", df, weights=kernel).fit().params.iloc[1]
+    assert estimate(found["others"]["Conventional"]) == close(jump)
+    assert f"{jump:.2f}" in tables["robustness"]
 
 
 def test_notebook_is_stored_without_outputs():

@@ -164,6 +164,37 @@ def iv(
     return estimate("iv", formula, data, keywords, instrument=_plain(instrument), method=method)
 
 
+# Regression discontinuity.
+
+
+@with_keywords(RegressionKeywords)
+def rd(
+    formula: str,
+    data: Any,
+    *,
+    cutoff: float = 0,
+    treated: Literal["above", "below"] = "above",
+    treatment: Any = None,
+    degree: int = 1,
+    kernel: Literal["triangular", "uniform", "epanechnikov"] = "triangular",
+    bandwidth: float | Sequence[float] | None = None,
+    smoothness: float | Literal["auto"] | Sequence[float] | None = None,
+    donut: float = 0,
+    **keywords: Unpack[RegressionKeywords],
+) -> Results:
+    """The effect at a cutoff, from 'outcome ~ running variable | covariates': bias-corrected, with its robust error.
+
+    Rows at or above `cutoff` are treated, unless treated='below'. `treatment` names the take-up of a fuzzy design.
+    `bandwidth` is h, or (h, b) for the estimate and its bias; by default they minimise the mean squared error.
+    `smoothness` bounds the second derivative, and gives a bias-aware interval; 'auto' takes a rule of thumb, and is the
+    default where the running variable has few values. `donut` leaves out the rows that are nearer the cutoff than that.
+    """
+    fit = {"degree": degree, "kernel": kernel, "bandwidth": _plain(bandwidth), "smoothness": _plain(smoothness)}
+    return estimate(
+        "rd", formula, data, keywords, cutoff=cutoff, treated=treated, treatment=treatment, donut=donut, **fit
+    )
+
+
 # Difference in differences.
 
 

@@ -9,17 +9,19 @@ from typing import Any
 import numpy as np
 
 from .. import messages
-from ..core.errors import DataError, choose, listed
+from ..core.errors import DataError, OverlapError, choose, listed
 from ..core.matrices import Array
 from ..core.notices import Log
 from ..data.formula.model import Model
+from ..data.formula.syntax import display, mask
+from ..data.frames.columns import is_numeric
 from ..data.frames.rows import DroppedRows
 from ..data.frames.sources import is_partitioned
 from ..data.samples.arms import read_arms
 from ..data.samples.copies import check_no_copies
 from ..data.samples.sample import Sample
 from ..data.samples.selection import Selection
-from ..engine import Options, Stage, estimate, restrict
+from ..engine import NoOverlap, Options, Stage, estimate, restrict
 from ..functionals import ArmMeans, Target
 from ..record.record import Description, Record, RowAccount
 from .call import Call, check_varies
@@ -144,5 +146,32 @@ def effect_of_arms(
     if target is not None:
         return in_target(call, selection, stage, description, dropped, population)
     offer_reweighting(call, sample.model, dropped)
-    records = reweighted(call, stage) if reweights else by_groups(call, stage)
+    try:
+        records = reweighted(call, stage) if reweights else by_groups(call, stage)
+    except OverlapError as error:
+        if not (advice := _cutoff_advice(stage.sample)):
+            raise
+        rows = (
+            error.rows
+            if not isinstance(error, NoOverlap) or error.rows is None
+            else call.reader.frame.index[error.rows]
+        )
+        raise OverlapError(f"{error}\n{advice}", error.terms, rows) from None
     return finish(call, records, description, sample.model, dropped)
+
+
+def _cutoff_advice(sample: Sample) -> str:
+    """Where one covariate decides the treatment. A Dask frame's pilot cannot tell."""
+    if sample.lazy or sample.sides.max() != 1 or not sample.model.outcomes:
+        return ""
+    for column, values in sample.table.items():
+        if is_numeric(values) and column.name not in sample.model.treatment.names and len(np.unique(values)) > 4:
+            control, treated = (values[sample.sides == arm] for arm in (0, 1))
+            for low, high, side in ((control, treated, ""), (treated, control, ", treated='below'")):
+                if low.max() < high.min():
+                    formula = f"{sample.model.outcomes[0].label} ~ {display(mask(column.name))}"
+                    return (
+                        f"{column.name} decides the treatment, at a cutoff between {low.max():g} and {high.min():g}. "
+                        f"That is a regression discontinuity: use grr.rd({formula!r}, data, cutoff=...{side})."
+                    )
+    return ""

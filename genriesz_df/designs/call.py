@@ -300,6 +300,8 @@ def check_supported(call: Call, design: str | None = None) -> None:
 
 def _design(call: Call) -> str:
     function = call.specification.function
+    if function == "rd":
+        return "rd" if call.specification.keywords["treatment"] is None else "fuzzy_rd"
     if function != "did":
         return "calibrate" if function == "rake" else function
     given = {name for name, value in call.specification.keywords.items() if value is not None and value is not False}

@@ -135,6 +135,7 @@ def _why_not_refit(call: Call, weights: Array) -> str:
         "some of their weights are negative": (weights < 0).any(),
         "the models are cross-fitted or learnt": counts_models_as_fixed(call.options),
         "a quantile moves in jumps": call.specification.function == "qte",
+        "a bandwidth must stay fixed": call.specification.function == "rd",
         "the groups are learnt": call.specification.function == "sorted_effects",
     }
     return next((cause for cause, applies in causes.items() if applies), "")
@@ -190,11 +191,10 @@ def _without_scores(record: Record) -> Record:
 
 def _on_replicates(record: Record, deviations: Deviations, scale: Array, covariance: Replicated) -> Record:
     @cache
-    def for_rare_events(source: InfluenceFunction) -> InfluenceFunction:
-        """No replicate shows the noise of events that did not occur."""
-        assert source.rare_events is not None
-        silent = InfluenceFunction.known(np.arange(len(scale)), np.zeros((len(scale), len(source.rare_events))))
-        return replace(silent, rare_events=source.rare_events)
+    def unseen(source: InfluenceFunction, quantities: int) -> InfluenceFunction:
+        """No replicate shows a bias, or the noise of events that did not occur."""
+        silent = InfluenceFunction.known(np.arange(len(scale)), np.zeros((len(scale), quantities)))
+        return replace(silent, rare_events=source.rare_events, bias=source.bias)
 
     def moved(table: Table, estimator: str, effects: Effects) -> Effects:
         found = None if effects.loadings is None else deviations(table, estimator, effects)
@@ -203,8 +203,8 @@ def _on_replicates(record: Record, deviations: Deviations, scale: Array, covaria
         if found is None:
             return replace(effects, loadings=None)
         scores = InfluenceFunction.known(np.arange(len(scale)), np.sqrt(scale)[:, None] * found)
-        rare = [part for part in effects.parts or () if part.source.rare_events is not None]
-        parts = [replace(part, source=for_rare_events(part.source)) for part in rare]
+        kept = [one for one in effects.parts or () if one.source.rare_events is not None or one.source.bias is not None]
+        parts = [replace(part, source=unseen(part.source, len(part.loading))) for part in kept]
         return replace(effects, loadings=(Part(scores, np.arange(len(found.T)), np.eye(len(found.T))), *parts))
 
     def change(table: Table, own: Estimates) -> Estimates:

@@ -108,6 +108,7 @@ class InfluenceFunction:
     signal: Callable[[InfluenceFunction, Array], Any] | None = None
     sums_per_cluster: float = np.inf  # that the jackknife needs for all the responses, if partitions split the clusters
     regressors: Regressors | None = None
+    bias: Array | None = None  # of each quantity at worst, where the intervals allow for it
     donors: tuple[int, ...] = ()
     rare_events: Array | None = None
     fold_inflation: float = 1.0  # of the variance, for the spread between the folds or for a leave-out instrument
@@ -350,6 +351,14 @@ class Effects:
     @property
     def is_matched(self) -> bool:
         return any(part.source.is_matched for part in self.loadings or ())
+
+    @cached_property
+    def worst_bias(self) -> Array:
+        total = np.zeros(len(self.keys))
+        for part in self.loadings or ():
+            if part.source.bias is not None:
+                total[part.effects] += abs(part.loading).T @ part.source.bias
+        return total
 
     @property
     def lacks_leverage(self) -> bool:

@@ -65,6 +65,9 @@ METHODS = (
     "reduced_form",
     "stages",
     "overidentification_test",
+    "bandwidth",
+    "density_test",
+    "plot_bandwidths",
     "aggregate",
     "pretrend_test",
     "trend_sensitivity",
@@ -127,6 +130,14 @@ _COMPUTE = "Leave it out, or pass data.compute()."
 _IN_LONG_DID = f"That holds in grr.did with unit= or cohort=. {_COMPUTE}"
 _LONG_ON_DASK = (("dask", _set("by fixed_effects"), _IN_LONG_DID),)
 _TWO_PERIODS_ON_DASK = (("dask", _set("by fixed_effects drop"), _IN_LONG_DID),)
+_DISCONTINUITY = _ROWS | _OTHER_ERRORS | {"outcomes"}
+_AT_CUTOFF = _set("potential_outcomes bandwidth density_test plot_bandwidths")
+_OF_DISCONTINUITY = {
+    "fixed_effects": "Write them as C() among the covariates.",
+    "heterogeneity": "Fit with by=, and compare the groups with contrast().",
+    "sensitivity": "Use balance(), density_test(), plot_bandwidths() and smoothness=.",
+    "ratio": "Each side's mean at the cutoff is in potential_outcomes.",
+}
 _OF_REGRESSION = {
     "heterogeneity": "Write the moderator among the treatments, as in 'y ~ d + d:x | x', or use by=.",
     "sample": "A coefficient's standard errors are for the population. Leave out inference=.",
@@ -162,6 +173,10 @@ DESIGNS = {
             "sensitivity": "Use that of the reduced form, grr.ols('y ~ instrument | ...').",
             "compliers": "That needs grr.late, with one binary instrument.",
         },
+    ),
+    "rd": Support("grr.rd", _DISCONTINUITY, _AT_CUTOFF, _OF_DISCONTINUITY),
+    "fuzzy_rd": Support(
+        "grr.rd with treatment=", _DISCONTINUITY, _AT_CUTOFF | _set("first_stage anderson_rubin"), _OF_DISCONTINUITY
     ),
     "ame": Support("grr.ame", _WITHOUT_ARMS - {"generator"} | {"dask"}, _set("heterogeneity sensitivity"), _NO_ARMS),
     "policy_effect": Support(
@@ -306,9 +321,10 @@ _USUAL_ADVICE = {
     "randomization_test": "Use its pvalues, or bootstrap().",
     "potential_outcomes": "It has no arms' means. See params.",
     "classical": "That is for grr.ols and grr.iv. Leave it out, for robust errors.",
+    **dict.fromkeys(("bandwidth", "density_test", "plot_bandwidths"), "That belongs to grr.rd."),
     "coefficients": "That belongs to grr.ols and grr.iv. The effects are in params.",
     "compliers": "That belongs to grr.late, which has an instrument.",
-    **dict.fromkeys(("first_stage", "anderson_rubin"), "That belongs to grr.late and grr.iv, which have instruments."),
+    **dict.fromkeys(("first_stage", "anderson_rubin"), "That needs an instrument: grr.late, grr.iv or a fuzzy grr.rd."),
     **dict.fromkeys(("reduced_form", "stages", "overidentification_test"), "That belongs to grr.iv."),
     **dict.fromkeys(
         ("aggregate", "pretrend_test", "trend_sensitivity"),

@@ -1,6 +1,7 @@
 """The wording of every warning and note. Each function makes a `Notice` of its arguments."""
 
 from .designs import *
+from .discontinuity import *
 from .input import *
 from .merging import *
 from .models import *

@@ -40,6 +40,8 @@ def with_estimator(record: Record, name: str) -> Record:
     present = record.reported.by_estimator
     if record.is_regression and str(name).upper() != record.estimator:
         raise GRRError(f"A regression has one estimator, {record.regression}. For others, use grr.ate or grr.ame.")
+    if record.is_discontinuity:
+        name = choose("estimator", name, present)
     estimator = name if str(name) in present else choose("estimator", name, ESTIMATORS).upper()
     if estimator == "RW" and LEVEL_SHARES in record.description.generator:
         raise GRRError(
@@ -86,7 +88,10 @@ def with_covariance(
     )
     if of_sample and (design is not None or record.fits[0].target.is_external):
         raise GRRError(SURVEY_IS_OF_POPULATION)
-    asked = {"sample": of_sample and record.is_regression, "classical": cov_type == "nonrobust"}
+    asked = {
+        "sample": of_sample and (record.is_regression or record.is_discontinuity),
+        "classical": cov_type == "nonrobust",
+    }
     designs = {"ols" if fit.regression else "ate" for fit in record.fits} if record.is_combination else {record.design}
     for own in designs:
         check_options(own, {name: OPTIONS[name] for name, is_asked in asked.items() if is_asked})

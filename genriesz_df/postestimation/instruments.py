@@ -87,6 +87,9 @@ def anderson_rubin_sets(record: Record, alpha: float) -> dict[str, ConfidenceSet
     record.require_support("anderson_rubin")
     check_alpha(alpha)
     names, inference = record.effects.names, record.inference()
+    if record.headline[0].worst_bias.any():
+        ratios = (record.biased_ratio(place, record.estimator, own) for place, own in enumerate(inference.degrees))
+        return {name: own.accepted(alpha) for name, own in zip(names, ratios)}
     if record.has_paired_stages:
         stages, critical = record.inference("stages"), inference.critical_values(alpha)
         pairs = {name: slice(2 * place, 2 * place + 2) for place, name in enumerate(names)}

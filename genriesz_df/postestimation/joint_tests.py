@@ -138,6 +138,8 @@ def wald_test(record: Record, hypothesis: Any) -> Any:
 
 
 def _warn_if_inverted(records: Sequence[Record]) -> None:
+    if any(one.headline[0].worst_bias.any() for one in records):
+        issue(messages.bias_left_out())
     if any(isinstance(one.inference(), Inverted) and (any(one.steps) or weak_stages(one)) for one in records):
         issue(messages.not_inverted())
 

@@ -514,6 +514,8 @@ def _checked_variances(record: Record) -> Array:
 def _review_headline(record: Record) -> Iterator[Notice]:
     estimator = record.estimator
     has_own_error = record.effects.by_estimator[estimator][0].loadings is not None
+    if estimator == "conventional":
+        yield messages.conventional_headline()
     if not has_own_error or (estimator == "RW" and record.fits[0].is_cross_fitted):
         yield messages.cross_fitted_headline(estimator, has_own_error, bool(record.description.cross_fitting))
     elif estimator in ("RA", "RW") and _is_penalised(record, outcome_model=estimator == "RA"):

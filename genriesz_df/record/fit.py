@@ -190,6 +190,27 @@ class RegressionFacts:
 
 
 @dataclass(frozen=True)
+class Cutoff:
+    """A discontinuity. `smoothness` bounds the curvature of the outcome and of any take-up, if intervals allow for it.
+
+    `within` counts the untreated and the treated side's rows within the main bandwidth.
+    """
+
+    value: float
+    is_above: bool  # the treated side
+    bandwidth: tuple[float, float]
+    kernel: str
+    degree: int
+    smoothness: tuple[float, ...] = ()
+    donut: float = 0.0
+    within: tuple[int, int] = (0, 0)
+
+    @property
+    def estimator(self) -> str:
+        return "bias-aware" if self.smoothness else "robust"
+
+
+@dataclass(frozen=True)
 class Fit:
     """`contrasts` has a row for each effect in `names`, and a column for each quantity: an arm's mean, or m's mean.
 
@@ -219,6 +240,7 @@ class Fit:
     riesz_loss: Array | None = None
     rare_events: tuple[RareEvents, ...] = ()
     regression: RegressionFacts | None = None
+    cutoff: Cutoff | None = None
     missed: FormulaCheck | None = None  # which waits for a summary, a table or a file
 
     @property

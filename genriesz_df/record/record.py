@@ -17,6 +17,7 @@ from ..core.errors import AbsentError, GRRError
 from ..core.matrices import Array
 from ..core.notices import Notice
 from ..data.frames.rows import DroppedRows, RowMap
+from ..inference.bias_aware import BiasAware, BiasAwareRatio
 from ..inference.covariance import Covariance
 from ..inference.default import Replicated
 from ..inference.effects import Effects, Estimates
@@ -55,6 +56,7 @@ class Description:
     comparison: str = ""  # a DID's controls: 'never' or 'not_yet'
     mediators: tuple[str, ...] = ()
     instruments: tuple[str, ...] = ()  # of grr.iv
+    running: str = ""
 
     def with_keywords(self, keywords: Mapping[str, Any]) -> Description:
         """With those of a call that a table states, since a file without rows has no call."""
@@ -277,6 +279,8 @@ class Record:
     def _inversions(self, table: Table, estimator: str, plain: Inference) -> dict[int, Inversion]:
         assert self.covariance is not None
         is_own = table == "effects" and self.derivation is None
+        if table == "effects" and (bias := self.splits(table, estimator)[0].worst_bias).any():
+            return self._bias_aware(estimator, plain, bias)
         if not self.covariance.has_remedies or not np.isfinite(plain.variances).all():
             return {}
         if is_own and self.stages is not None and not self.has_paired_stages:
@@ -298,6 +302,22 @@ class Record:
             for effect, own in enumerate(places)
             if (steps := tuple(filter(None, (self.steps[place] for place in own))))
         }
+
+    def _bias_aware(self, estimator: str, plain: Inference, bias: Array) -> dict[int, Inversion]:
+        assert self.covariance is not None
+        found: dict[int, Inversion] = {
+            place: BiasAware(plain.values[place], plain.errors[place], bias[place], plain.degrees[place])
+            for place in np.flatnonzero(bias).tolist()
+        }
+        if self.stages is None or self.derivation is not None or not self.covariance.has_remedies:
+            return found
+        weak = of_weak_stages(self.inference("stages", estimator))
+        return found | {place: self.biased_ratio(place, estimator, plain.degrees[place]) for place in weak}
+
+    def biased_ratio(self, place: int, estimator: str, degrees: float) -> BiasAwareRatio:
+        stages, pair = self.inference("stages", estimator), slice(2 * place, 2 * place + 2)
+        bias = self.splits("stages", estimator)[0].worst_bias
+        return BiasAwareRatio(stages.values[pair], stages.covariance[pair, pair], bias[pair], degrees)
 
     @property
     def has_paired_stages(self) -> bool:
@@ -352,6 +372,10 @@ class Record:
     @property
     def has_outcome_model(self) -> bool:
         return "RA" in self.effects.by_estimator or self.is_regression
+
+    @property
+    def is_discontinuity(self) -> bool:
+        return self.fits[0].cutoff is not None and not self.is_combination
 
     @property
     def is_regression(self) -> bool:

@@ -84,6 +84,16 @@ TRAITS = {
     ),
     "OLS": Traits("ols", "Regression of {outcome} on {treatment}", "regression coefficients"),
     "IV": Traits("iv", "Instrumented regression of {outcome} on {treatment}", "regression coefficients"),
+    "RD": Traits(
+        "rd",
+        "Regression discontinuity: effect on {outcome} at the cutoff",
+        "jumps at the cutoff (RD)",
+        control_mean="the untreated side, at the cutoff",
+        has_levels=True,
+    ),
+    "Fuzzy RD": Traits(
+        "fuzzy_rd", f"Fuzzy regression discontinuity: effect {_OF}", "effects on compliers at the cutoff (fuzzy RD)"
+    ),
     "Compliers": Traits(
         "compliers",
         "Means among the compliers with {treatment}, beside the sample's",

@@ -7,9 +7,11 @@ import pandas as pd
 
 from ..core.errors import counted
 from ..inference.default import Replicated
-from ..inference.inversion import Inverted
+from ..inference.inversion import STRONG_FIRST_STAGE, Inverted
 from ..inference.kernels import nearness_of
 from ..inference.survey import design_of
+from ..postestimation.review import weak_stages
+from ..record.fit import Cutoff
 from ..record.record import Record
 
 # Whom a result is about and how it was weighted, where its estimand's name does not say it all.
@@ -48,6 +50,19 @@ def clusterings(record: Record) -> dict[str, int]:
 def lost_only_levels(record: Record) -> bool:
     """A fixed effect's level that lacks an arm says nothing of the effect, so its loss is not called trimming."""
     return record.account.dropped_parts == {"levels"} and record.account.trim is None
+
+
+LOCAL_ESTIMATORS = {
+    "robust": "robust bias correction",
+    "conventional": "no bias correction",
+    "bias-aware": "bias-aware intervals",
+}
+
+
+def local_fit(cutoff: Cutoff) -> str:
+    degree = ("constant", "linear", "quadratic", "cubic", "quartic")[cutoff.degree]
+    kernel = "an Epanechnikov" if cutoff.kernel == "epanechnikov" else f"a {cutoff.kernel}"
+    return f"local {degree} regression with {kernel} kernel"
 
 
 def shares_explained(record: Record) -> dict[str, float]:
@@ -133,11 +148,15 @@ def has_own_degrees(record: Record) -> bool:
 
 def remedies(record: Record) -> list[str]:
     """What the default did beyond its base, as sentences with a gap for the columns that they hold in."""
+    is_biased = record.covariance is not None and bool(record.headline[0].worst_bias.any())
+    aware = ["Intervals and p-values{where} allow for the worst bias under a bound on curvature."] * is_biased
     if record.covariance is None or not record.covariance.has_remedies or record.headline[0].is_matched:
-        return []
+        return aware
     inference = record.inference()
     has_t = np.isfinite(inference.degrees_of_freedom)
     inverted = "" if not isinstance(inference, Inverted) else "stages" if record.stages else "steps"
+    if is_biased:
+        inverted = "stages" * (record.derivation is None and bool(weak_stages(record, STRONG_FIRST_STAGE)))
     sentences = {
         "Tests{where} have Satterthwaite's degrees of freedom.": has_own_degrees(record) and has_t,
         "The variance{where} is the largest of the two-way and the one-way ones.": len(clusterings(record)) == 2,
@@ -150,7 +169,7 @@ def remedies(record: Record) -> list[str]:
         and not record.has_paired_stages,
         "At mass points{where}, p-values and intervals invert the distribution functions' bands.": inverted == "steps",
     }
-    return [sentence for sentence, applies in sentences.items() if applies]
+    return [*aware, *(sentence for sentence, applies in sentences.items() if applies)]
 
 
 def as_two_arms(balance: pd.DataFrame) -> pd.DataFrame:

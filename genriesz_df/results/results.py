@@ -19,6 +19,7 @@ from ..postestimation.pretrends import pretrend_test
 from ..record.record import Record
 from .collection import ResultSet
 from .derived import Deriving, Experiment
+from .discontinuity import DiscontinuityMethods, plot_discontinuity
 from .regressions import RegressionMethods
 from .sensitivity import Sensitivity, analyse
 from .trends import TrendMethods
@@ -43,7 +44,7 @@ def as_f_test(wald: Any) -> Any:
     return test
 
 
-class Results(Deriving, Experiment, RegressionMethods, TrendMethods, Weighting, ResultsWrapper):
+class Results(Deriving, Experiment, RegressionMethods, DiscontinuityMethods, TrendMethods, Weighting, ResultsWrapper):
     """Estimates with their standard errors, balance and diagnostics.
 
     `params`, `bse` and the other statsmodels members are those of the headline estimator.
@@ -166,7 +167,7 @@ class Results(Deriving, Experiment, RegressionMethods, TrendMethods, Weighting, 
     # New results, without a refit
 
     def with_estimator(self, name: str) -> Results:
-        """The same fit with 'ra', 'rw', 'arw' or 'tmle' as the headline."""
+        """The same fit with 'ra', 'rw', 'arw' or 'tmle' as the headline; after `grr.rd`, with 'conventional'."""
         return type(self)(changes.with_estimator(self._record, name))
 
     def with_covariance(
@@ -239,7 +240,8 @@ class Results(Deriving, Experiment, RegressionMethods, TrendMethods, Weighting, 
     def plot(self, *, ax: Axes | None = None, **options: Any) -> Axes:
         """The estimates with their intervals; for a staggered design, the event study.
 
-        After `heterogeneity`, the effect `along=` a moderator, with a joint band.
+        After `heterogeneity`, the effect `along=` a moderator, with a joint band. After `grr.rd`, the binned means and
+        the two fits: of the outcome, or with first_stage=True of the treatment.
         """
         from ..report.plots import plot_estimates
         from ..report.plots.moderators import plot_along
@@ -247,6 +249,8 @@ class Results(Deriving, Experiment, RegressionMethods, TrendMethods, Weighting, 
         derivation = self._record.derivation
         if derivation is not None and derivation.projection is not None:
             return plot_along(self._record, ax=ax, **options)
+        if self._record.is_discontinuity and derivation is None:
+            return plot_discontinuity(self._record, ax=ax, **options)
         return plot_estimates(self, ax=ax, **options)
 
     @classmethod

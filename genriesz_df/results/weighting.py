@@ -53,7 +53,12 @@ class Weighting(RecordHolder):
         """Means, standardised mean differences and variance ratios by term, before and after weighting.
 
         `terms` checks other terms instead, and needs `data`. binary='raw' gives differences in shares for 0/1 columns.
+        After `grr.rd`, it has each term's jump at the cutoff, with its p-value.
         """
+        if self._record.is_discontinuity:
+            from ..designs.discontinuity.checks import covariate_jumps
+
+            return covariate_jumps(self._record, terms, data)
         return balance_frame(self._record, terms, data, binary)
 
     @cached_property

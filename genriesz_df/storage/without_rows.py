@@ -231,6 +231,8 @@ def _on_one_source(many: tuple[Effects, ...], covariance: Covariance | None) -> 
     source = InfluenceFunction.without_rows(
         covariance.compact_matrix(joint), joint.is_matched, covariance.degrees_by_effect(joint)
     )
+    if joint.worst_bias.any():
+        source = replace(source, bias=joint.worst_bias)
     if isinstance(covariance, DefaultForTwoWays):
         source = replace(source, by_way=covariance.by_way(joint))
     start = 0

@@ -87,6 +87,20 @@ def slope(is_instrumented):
     return study
 
 
+def threshold(is_fuzzy):
+    def study(world):
+        r = world.random.uniform(-1, 1, len(world))
+        complies = world.coin(0.8 if is_fuzzy else 1)
+        d = np.where(complies, r >= 0, world.coin())
+        data = world.people.assign(r=r, d=d, y=world.level + r + d * world.effect + (1 - complies) * d + world.noise())
+        # A chosen bandwidth would depend on the clusters, and on whether weights stand for repeated rows.
+        keywords = {"bandwidth": (0.7, 1.0)} | ({"treatment": "d"} if is_fuzzy else {})
+        name = "d" if is_fuzzy else "above"
+        return Study(data, lambda counts, _: {name: mean(world.effect, counts * complies)}, keywords)
+
+    return study
+
+
 def curve(world):
     def truth(counts, _):
         return {f"d[at={at}]": mean(world.level + at * world.effect, counts) for at in (0, 1)}
@@ -230,6 +244,8 @@ DESIGNS = {
     "late": Design(grr.late, encouragement),
     "ols": Design(grr.ols, slope(False)),
     "iv": Design(grr.iv, slope(True)),
+    "rd": Design(grr.rd, threshold(False), formula="{outcome} ~ r | {terms}", people=16000),
+    "fuzzy_rd": Design(grr.rd, threshold(True), formula="{outcome} ~ r | {terms}", people=24000),
     "ame": Design(grr.ame, doses()),
     "policy_effect": Design(grr.policy_effect, doses(0.5, policy=shifted)),
     "functional": Design(grr.functional, effect_among(np.ones_like, m=contrast, sign=sign)),

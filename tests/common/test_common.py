@@ -44,6 +44,9 @@ METHODS = {
     "reduced_form": lambda result, data: result.reduced_form,
     "stages": lambda result, data: pd.concat({name: own.tidy() for name, own in result.stages.items()}),
     "overidentification_test": lambda result, data: pd.Series(p_values(result.overidentification_test())),
+    "bandwidth": lambda result, data: pd.Series(repr(result.bandwidth)),
+    "density_test": lambda result, data: pd.Series(p_values(result.density_test())),
+    "plot_bandwidths": lambda result, data: pd.Series(result.plot_bandwidths([0.5, 0.8]).lines[0].get_ydata()),
     "aggregate": lambda result, data: result.aggregate("event").tidy(),
     "pretrend_test": lambda result, data: pd.Series(float(result.pretrend_test().pvalue)),
     "trend_sensitivity": lambda result, data: result.trend_sensitivity(M=[0]).intervals,
@@ -61,6 +64,7 @@ MEMBERS = {
     "other_errors": lambda result, data: result.with_covariance("HC1").bse,
 } | METHODS
 NEED_ROWS = {"weights", "bootstrap", "other_errors", "heterogeneity", "sensitivity", "randomization_test", "compliers"}
+NEED_ROWS |= {"density_test", "plot_bandwidths"}
 
 
 def p_values(tests):
@@ -207,6 +211,8 @@ def test_the_result_is_whole_after_a_file_or_a_pickle(case, tmp_path):
         copies["pickle"] = pickle.loads(pickle.dumps(result))
     for kind, copy in copies.items():
         asked = [name for name in names if kind != "rows=False" or name not in NEED_ROWS]
+        if kind == "rows=False" and case.design.endswith("rd"):  # whose balance is a fit of each covariate
+            asked.remove("balance")
         # Without rows, a new average has the fewest degrees of freedom among its parts.
         rough = {"ratio", "total"} if kind == "rows=False" else set()
         for name, found in outputs(first(copy), case.data, asked).items():
@@ -239,7 +245,8 @@ def test_the_table_and_the_plot_show_what_was_done(case):
         unused |= {"estimator", "no_outcome_model"}
     for name in set(case.options) - unused:
         assert SHAPES[name].named in text
-    assert ("AIPW" in text) == (not {"estimator", "no_outcome_model"} & set(case.options) and "LS)" not in text)
+    is_conventional = "LS)" in text or "RD)" in text
+    assert ("AIPW" in text) == (not {"estimator", "no_outcome_model"} & set(case.options) and not is_conventional)
 
 
 def test_the_same_question_asked_another_way_has_the_same_answer(case):

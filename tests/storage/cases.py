@@ -79,6 +79,7 @@ CASES = {
     "replicates": ("people", lambda df: grr.ate(FORMULA, df, replicate_weights=_halves(df), replicate_scale=0.5)),
     "ols": ("people", lambda df: grr.ols("y ~ d | x1 + x2 | village + market", df, cov_type="nonrobust")),
     "iv": ("offers", lambda df: grr.iv("y ~ d | x1", df, instrument="z + z:x2")),
+    "rd": ("people", lambda df: grr.rd("y ~ x2 | x1", df, smoothness=1)),
     "generator": ("people", lambda df: grr.ate(FORMULA, df, generator=grr.BP(omega=0.7), cov_type="HC1")),
     "max_smd": ("people", lambda df: grr.att(FORMULA, df, max_smd=0.05)),
     "penalised": ("people", lambda df: grr.ate(FORMULA, df, riesz_penalty="l1.5", riesz_lam=0.02, outcome_lam=0.01)),

@@ -22,6 +22,7 @@ from ..samples import (
     dependence,
     has_own_degrees,
     is_weighted,
+    local_fit,
     population,
     shares_explained,
     survey,
@@ -66,6 +67,8 @@ def sample_facts(record: Record) -> dict[str, str]:
 
 
 def _largest_smds(record: Record) -> str:
+    if record.is_discontinuity:  # whose balance() has tests
+        return ""
     before = largest_smd(record, "before")
     if np.isnan(before):
         return ""
@@ -77,6 +80,8 @@ def _largest_smds(record: Record) -> str:
 def method_facts(record: Record) -> dict[str, str]:
     description = record.description
     weights = description.weighting if is_weighted(record) else "none, since none can balance the terms"
+    if (cutoff := record.fits[0].cutoff) is not None:
+        weights = local_fit(cutoff)
     return {
         "Formula": description.formula,
         "Fixed effects": ", ".join(description.fixed_effects),
@@ -88,6 +93,8 @@ def method_facts(record: Record) -> dict[str, str]:
 
 def overlap_grids(record: Record) -> list[Grid]:
     """The evenness of each arm's weights. Without weights, only the arms' sizes."""
+    if record.is_discontinuity:  # whose weights are local by design
+        return []
     arms = by_arm(record)
     arms = arms[arms["rows"] > 0]
     counted_what = "units" if record.is_panel else "rows"
@@ -114,12 +121,8 @@ def overlap_grids(record: Record) -> list[Grid]:
 
 
 def glossary(record: Record) -> list[str]:
-    sentences = (
-        [ABOUT_TARGET_SMD if record.fits[0].target.unobserved else ABOUT_SMD]
-        if np.isfinite(largest_smd(record, "before"))
-        else []
-    )
-    if is_weighted(record):
+    sentences = [ABOUT_TARGET_SMD if record.fits[0].target.unobserved else ABOUT_SMD] if _largest_smds(record) else []
+    if is_weighted(record) and not record.is_discontinuity:
         sentences.append(f"{ABOUT_SIZE} {ABOUT_SHARE}")
     return sentences
 
@@ -186,6 +189,9 @@ ESTIMATORS = {
     "RW": "RW (weights alone)",
     "ARW": "ARW (weights and regression)",
     "TMLE": "TMLE (targeted regression)",
+    "conventional": "Conventional",
+    "robust": "Robust (bias-corrected)",
+    "bias-aware": "Bias-aware",
 }
 AGGREGATES = {
     "overall": "all cohorts' treated periods",
@@ -207,13 +213,14 @@ def summarise(record: Record, alpha: float) -> SummaryReport:
         **_control_mean(record, decimals),
         **sample_facts(record),
         **_regression_facts(record),
+        **_cutoff_facts(record),
         "Clusters": ", ".join(f"{way.count:,} of {way.name}" for way in record.covariance.clusterings),
         "Survey design": survey(record),
     }
     method = {
         **method_facts(record),
         "Instruments": ", ".join(record.description.instruments),
-        "Outcome model": record.description.outcome_model * (not record.is_regression),
+        "Outcome model": record.description.outcome_model * (not (record.is_regression or record.is_discontinuity)),
         "Estimator": record.regression or ESTIMATORS[record.estimator],
         "Averaged over": _averaging(record),
         "Standard errors": _standard_errors(record),
@@ -261,6 +268,18 @@ def _regression_facts(record: Record) -> dict[str, str]:
         if negative and len(summaries) == 1:
             found["Negative weights"] += f", adding up to -{summaries[0].negative_share[1]:.3g}"
     return found
+
+
+def _cutoff_facts(record: Record) -> dict[str, str]:
+    facts = {}
+    for fit in record.fits if record.is_discontinuity else ():
+        own, where = fit.cutoff, f", {fit.group}" * bool(fit.group)
+        assert own is not None
+        below, above = own.within[:: 1 if own.is_above else -1]
+        bias = f"; {own.bandwidth[1]:.4g} for the bias" * (not own.smoothness)
+        facts[f"Bandwidth{where}"] = f"{own.bandwidth[0]:.4g}, with {below:,} rows below and {above:,} above{bias}"
+        facts[f"Bound on curvature{where}"] = " and ".join(f"{bound:.4g}" for bound in own.smoothness)
+    return facts
 
 
 def _first_stage_grids(record: Record, alpha: float, letter: str) -> list[Grid]:

@@ -21,10 +21,12 @@ from ...record.record import OutcomeFamily, Record, RecordHolder, record_of
 from ...record.traits import TRAITS
 from ..samples import (
     FINITE,
+    LOCAL_ESTIMATORS,
     clusterings,
     compared_arms,
     dependence,
     is_weighted,
+    local_fit,
     lost_only_levels,
     population,
     remedies,
@@ -116,8 +118,11 @@ def _design(record: Record) -> str:
 
 def method_in_words(record: Record) -> str:
     description = record.description
+    if record.is_discontinuity and (cutoff := record.fits[0].cutoff) is not None:
+        donut = f", leaving out rows within {cutoff.donut:g} of the cutoff" * bool(cutoff.donut)
+        return f"{local_fit(cutoff)} and {LOCAL_ESTIMATORS[record.estimator]}{donut}"
     if record.is_combination and not record.regression:
-        return " and ".join(_ESTIMATORS.get(name, name) for name in record.estimator.split("/"))
+        return " and ".join((_ESTIMATORS | LOCAL_ESTIMATORS).get(name, name) for name in record.estimator.split("/"))
     if _compares_raw_means(record) and not record.is_regression:
         return "an unadjusted comparison" + " of changes" * (record.timing is not None)
     if record.regression:
@@ -156,7 +161,7 @@ def instrument_facts(record: Record, alpha: float) -> dict[str, Any]:
         return {}
     stage = first_stage(record)
     facts: dict[str, Any] = {"has_instrument": True, "first_stage_f": float(stage["f_statistic"].min())}
-    if not record.is_combination:
+    if not (record.is_combination or record.is_discontinuity):
         facts["instruments"] = record.description.instruments or (variable_of(record.fits[0].target.arms[0]),)
     if "conditional_f" in stage:
         facts["first_stage_f"] = float(stage["conditional_f"].min())
@@ -210,7 +215,7 @@ def column_of(record: Record, alpha: float) -> FitColumn:
         left_out += ", in at least one of its fits"
     trimmed = "" if lost_only_levels(record) else left_out
     assert record.covariance is not None
-    weighted = is_weighted(record) and not record.is_combination
+    weighted = is_weighted(record) and not (record.is_combination or record.is_regression or record.is_discontinuity)
     facts = {
         "estimand": record.title + ", trimmed" * bool(trimmed),
         "meaning": estimand_in_words(record),
@@ -232,13 +237,13 @@ def column_of(record: Record, alpha: float) -> FitColumn:
         "sampling_weights": bool(description.sampling_weights),
         "fixed_effects": list(description.fixed_effects) or None,
         "estimator": record.regression or record.estimator,
-        "generator": description.generator if weighted and not record.is_regression else None,
+        "generator": description.generator if weighted else None,
         "outcome_model": description.outcome_model,
         "control_mean": record.control_mean if record.traits.has_levels else None,
         "nobs": record.rows_used if record.is_panel else record.nobs,
         "units": record.nobs if record.is_panel else None,
         "clusters": list(ways.values()),
-        "smd": largest_smd(record, "after") if weighted and not record.is_regression else None,
+        "smd": largest_smd(record, "after") if weighted else None,
         "cov_type": record.base_type,
         "dependence": dependence(record),
         "finite": FINITE * bool(design and design.is_finite),
@@ -246,12 +251,13 @@ def column_of(record: Record, alpha: float) -> FitColumn:
         "clustered_by": list(ways),
         "has_covariates": record.is_regression and bool(record.fits[0].columns.is_covariate[1:].any()),
         **shares_explained(record),
+        **_cutoff_facts(record),
         **instrument_facts(record, alpha),
         **part_facts(record),
         **_counts(record),
         **_effective_sizes(record),
     }
-    arms = description.arms if record.stages is None else ()  # a LATE's are its instrument's
+    arms = description.arms if record.stages is None and not description.running else ()  # the treatment's own
     levels = tuple(arm.removeprefix(f"{description.treatment}=") for arm in arms)
     terms = _terms(record.inference(), alpha)
     holds_means = record.traits.holds_means and record.derivation is None
@@ -283,6 +289,21 @@ def with_covariates(column: FitColumn, fit: Any, alpha: float) -> FitColumn:
     return replace(column, terms=terms, facts=column.facts | {"has_covariates": False})
 
 
+def _three_digits(value: float) -> str:
+    return np.format_float_positional(value, 3, fractional=False, trim="-")
+
+
+def _cutoff_facts(record: Record) -> dict[str, Any]:
+    """Groups have bandwidths of their own, which are listed, and rows that add up."""
+    cutoffs = [fit.cutoff for fit in record.fits if fit.cutoff is not None and record.is_discontinuity]
+    if not cutoffs:
+        return {}
+    below, above = np.sum([own.within for own in cutoffs], axis=0).tolist()[:: 1 if cutoffs[0].is_above else -1]
+    facts = {"within_below": below, "within_above": above, "cutoff": (record.description.running, cutoffs[0].value)}
+    facts["bandwidth"] = ", ".join(_three_digits(own.bandwidth[0]) for own in cutoffs)
+    return facts | {"smoothness": ", ".join(_three_digits(own.smoothness[0]) for own in cutoffs if own.smoothness)}
+
+
 def _is_event_study(record: Record) -> bool:
     return record.aggregation is not None and record.aggregation.kind == "event" and record.derivation is None
 
@@ -307,7 +328,7 @@ def _treated(record: Record) -> int | None:
     """A LATE has no count, since its arms are the instrument's."""
     if record.timing is not None:
         return record.timing.treated_units
-    if len(record.description.arms) < 2 or record.stages is not None:
+    if len(record.description.arms) < 2 or record.stages is not None or record.is_discontinuity:
         return None
     _, is_treated = _roles(record)
     return int(_once_each(record, "rows", is_treated))
@@ -315,7 +336,9 @@ def _treated(record: Record) -> int | None:
 
 def _effective_sizes(record: Record) -> dict[str, float]:
     """They add up over groups and compared arms, but not over a staggered design's cells."""
-    if record.timing is not None or record.is_combination or record.is_regression or not is_weighted(record):
+    if record.is_regression or record.is_discontinuity:
+        return {}
+    if record.timing is not None or record.is_combination or not is_weighted(record):
         return {}
     if len(record.description.arms) < 2:
         return {"ess": _once_each(record, "ess", slice(None))}

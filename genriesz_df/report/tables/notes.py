@@ -82,6 +82,10 @@ def methods(columns: Sequence[FitColumn], labels: Labels) -> list[str]:
 
     has_several = any(len(column.facts.get("instruments", ())) > 1 for column in columns)
 
+    def cutoff(facts: Mapping[str, Any]) -> str:
+        running, value = facts.get("cutoff", ("", 0))
+        return running and f"at {labels(running)} = {value:g}".replace("= -", "= −")
+
     def reference(facts: Mapping[str, Any]) -> str:
         return "" if facts.get("reference_event") is None else f"{facts['reference_event']:g}".replace("-", "−")
 
@@ -95,6 +99,7 @@ def methods(columns: Sequence[FitColumn], labels: Labels) -> list[str]:
     }
     return [
         _listing("Estimates are", columns, lambda facts: facts.get("meaning") or facts.get("estimand")),
+        _listing("The cutoff is", columns, cutoff),
         _listing("Effects are against", columns, lambda facts: labels.setting(facts.get("control_arm", ""))),
         _listing("Controls are the units that are", columns, lambda facts: facts.get("controls")),
         _listing("The reference period is event time", columns, reference),

@@ -154,6 +154,12 @@ FOOTER = {
     "sampling_weights": {"sampling_weights": "Sampling weights"},
     "control_mean": {"control_mean": "Control mean"},
     "nobs": {"nobs": "Observations", "observed": "Observations with an outcome", "units": "Units"},
+    "bandwidth": {
+        "bandwidth": "Bandwidth",
+        "within_below": "Observations below, within it",
+        "within_above": "Observations above, within it",
+        "smoothness": "Bound on curvature",
+    },
     "treated": {"treated": "Treated", "treated_observed": "Treated with an outcome", "treated_units": "Treated units"},
     "clusters": {"clusters": "Clusters"},
     "ess": {
@@ -169,7 +175,7 @@ FOOTER = {
     "r2": {"r2": "R²", "within_r2": "Within R²"},
 }
 SHORT = "short"
-_SHORT_ENTRIES = ("fixed_effects", "control_mean", "first_stage_f", "nobs", "clusters")
+_SHORT_ENTRIES = ("fixed_effects", "control_mean", "first_stage_f", "nobs", "bandwidth", "clusters")
 _ON_REQUEST = ("outcome_model", "first_stage", "anderson_rubin", "cov_type", "r2")
 _DECIMALS = {"smd": 3, "r2": 3, "within_r2": 3, "first_stage": 3, "first_stage_f": 1}
 
@@ -332,7 +338,8 @@ def table(
         or dictionary by the columns' titles or outcomes.
     footer: 'short', as a journal prints it, with the method in the notes; False; or some of 'short', 'estimand',
         'estimator', 'generator', 'outcome_model', 'fixed_effects', 'sampling_weights', 'control_mean', 'nobs',
-        'treated', 'clusters', 'ess', 'smd', 'first_stage', 'first_stage_f', 'anderson_rubin', 'cov_type' and 'r2'.
+        'bandwidth', 'treated', 'clusters', 'ess', 'smd', 'first_stage', 'first_stage_f', 'anderson_rubin', 'cov_type'
+        and 'r2'.
     notes, legend: your notes, and whether the one on standard errors and stars comes before them.
     """
     if not (isinstance(alpha, Real) and 0 < alpha < 1):

@@ -34,6 +34,7 @@ def write_reported(record: Record) -> Json | None:
         return None
     estimators = record.reported.by_estimator
     behind, is_inverted = _behind_inversions(record), isinstance(record.inference(), Inverted)
+    is_inverted &= getattr(record, behind) is not None  # a combination's bias needs no other table
     others = {
         key: None if getattr(record, table) is None else _write_table(record.inference(table))
         for key, table in OTHER_TABLES.items()

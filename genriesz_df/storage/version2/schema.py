@@ -40,6 +40,7 @@ from ...inference.strata import Strata, StrataRows
 from ...inference.survey import SurveyDesign, SurveyStrata, design_of
 from ...record.fit import (
     BalanceColumns,
+    Cutoff,
     Fit,
     ModelReport,
     PredictedRows,
@@ -313,6 +314,7 @@ SCORES = table(
     Field("inflation_across_levels", REAL, "level_inflation"),
     Field("", _DEGREES, "degrees"),
     Field("regressors", optional(_REGRESSORS), absent=None),
+    Field("worst_bias", optional(array("quantities")), "bias", absent=None),
     Field("donors", many(checked(COUNT, lambda arm, sizes: 0 <= arm < sizes["quantities"])), absent=()),
     Field("variance_for_rare_events", optional(array("quantities")), "rare_events", absent=None),
     Field("inflation_for_folds", REAL, "fold_inflation", absent=1.0),
@@ -490,6 +492,17 @@ _REGRESSION_FACTS = table(
     Field("within_r_squared", number(null=np.nan)),
     Field("instrument_gram", optional(checked(array(), lambda gram, _: gram.shape == (len(gram),) * 2))),
 )
+_CUTOFF = table(
+    Cutoff,
+    Field("cutoff", REAL, "value"),
+    Field("treated_above", FLAG, "is_above"),
+    Field("bandwidths", checked(many(REAL), lambda own, _: len(own) == 2 and min(own) > 0), "bandwidth"),
+    Field("kernel", TEXT),
+    Field("degree", COUNT),
+    Field("smoothness", many(REAL)),
+    Field("donut", REAL),
+    Field("observations_within", checked(many(COUNT), lambda own, _: len(own) == 2), "within"),
+)
 _FIT = table(
     _fit,
     # The rows go before the scores, whose features are then found among them.
@@ -510,6 +523,7 @@ _FIT = table(
     Field("riesz_loss", optional(array("weighted_sides")), absent=None),
     Field("rare_events", of_rows(many(_RARE_EVENTS), blank=tuple), absent=()),
     Field("regression", optional(_REGRESSION_FACTS), absent=None),
+    Field("discontinuity", optional(_CUTOFF), "cutoff", absent=None),
     Field("scores", of_rows(SOURCE)),
     Field(
         "splits",
@@ -548,6 +562,7 @@ DESCRIPTION = table(
     Field("comparison", TEXT, absent=""),
     Field("mediators", TEXTS, absent=()),
     Field("instruments", TEXTS, absent=()),
+    Field("running_variable", TEXT, "running", absent=""),
 )
 _CALL = table(
     Specification,

@@ -1,0 +1,1 @@
+"""Regression discontinuity: local polynomials, their bandwidths, and the checks of the design."""

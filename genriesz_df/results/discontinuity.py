@@ -1,0 +1,105 @@
+"""The members of a result of grr.rd."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from ..core.errors import GRRError
+from ..designs.discontinuity.checks import Densities, across_bandwidths, adjusted_outcomes, density_jumps
+from ..record.record import Record, RecordHolder
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class DensityTest:
+    """That the running variable's density does not jump at the cutoff, as it would if people sorted around it."""
+
+    def __init__(self, found: Densities) -> None:
+        self._found = found
+        self.statistic = float(found.inference.statistics[0])
+        self.pvalue = float(found.inference.p_values[0])
+        self.density_below, self.density_above = found.limits
+        self.bandwidth = found.bandwidth
+
+    def plot(self, *, ax: Axes | None = None, **options: Any) -> Axes:
+        """The histogram, with each side's estimated density. It takes `bins`, `window` and `labels`."""
+        from ..report.plots.discontinuity import Half, plot_density
+
+        found, halves = self._found, []
+        for sign, coefficients in zip((-1, 1), found.coefficients):
+            own = (found.distance >= 0) == (sign > 0)
+            distance, weight = found.distance[own], found.weight[own] / found.weight.sum()
+            grid = np.linspace(0, min(0.8 * found.bandwidth, np.abs(distance).max()), 50)
+            fitted = polynomial.polyval(grid / found.bandwidth, polynomial.polyder(coefficients)) / found.bandwidth
+            halves.append(Half(distance, weight, weight, sign * grid, fitted))
+        return plot_density(halves, found.cutoff, found.running, ax=ax, **options)
+
+    def __repr__(self) -> str:
+        return (
+            f"Density of {self._found.running} at {self._found.cutoff:g}: {self.density_below:.4g} below and "
+            f"{self.density_above:.4g} above, within {self.bandwidth:.4g}\n"
+            f"Test of no jump: statistic {self.statistic:.2f}, p = {self.pvalue:.3f}"
+        )
+
+
+class DiscontinuityMethods(RecordHolder):
+    @property
+    def bandwidth(self) -> Any:
+        """(h, b): that of the estimate, and that of its bias. With `by`, a dict of them."""
+        self._record.require_support("bandwidth")
+        return _by_group(self._record, {fit.group: fit.cutoff and fit.cutoff.bandwidth for fit in self._record.fits})
+
+    def density_test(self, data: Any = None) -> Any:
+        """A test for manipulation of the running variable, which has `pvalue` and `plot()`. With `by`, a dict of them.
+
+        It is of the fit's own rows, so `data` is only checked.
+        """
+        record = self._record
+        record.require_support("density_test")
+        if data is not None:
+            record.rows_in_memory("density_test()").verified(data, "")
+        return _by_group(record, {group: DensityTest(own) for group, own in density_jumps(record).items()})
+
+    def plot_bandwidths(
+        self, bandwidths: Sequence[float] | None = None, *, alpha: float = 0.05, ax: Axes | None = None, **options: Any
+    ) -> Axes:
+        """The estimate and its interval at other bandwidths: by default from half the fit's own to twice that."""
+        from ..report.plots.discontinuity import plot_bandwidths
+
+        record = self._record
+        record.require_support("plot_bandwidths")
+        if bandwidths is not None and (np.ndim(bandwidths) != 1 or not len(bandwidths)):
+            raise GRRError("bandwidths= takes a list of them, such as [0.1, 0.2, 0.3]. This needs no data=.")
+        chosen = {fit.group: fit.cutoff.bandwidth[0] for fit in record.fits if fit.cutoff}
+        tables = across_bandwidths(record, bandwidths, alpha)
+        return plot_bandwidths(tables, chosen, record.description.outcome, ax=ax, **options)
+
+
+def _by_group(record: Record, found: dict[str, Any]) -> Any:
+    return found if len(found) > 1 or record.groups else next(iter(found.values()))
+
+
+def plot_discontinuity(record: Record, first_stage: bool = False, **options: Any) -> Axes:
+    from ..report.plots.discontinuity import Half, plot_jump
+
+    if first_stage:
+        record.require_support("first_stage")
+    groups, place = {}, int(first_stage)
+    for fit, rows, fits in adjusted_outcomes(record):
+        assert fit.cutoff is not None
+        cutoff, halves = fit.cutoff.value, []
+        for side, own in zip(rows.sides, fits):
+            farthest = side.distance[np.argmax(np.abs(side.distance))]
+            grid = np.linspace(0, np.clip(farthest, -own.width, own.width), 50)
+            fitted = polynomial.polyval(grid / own.width, own.coefficients(side.responses[:, place]))
+            halves.append(Half(side.distance, side.weight, side.responses[:, place], grid, fitted))
+        groups[fit.group] = halves
+    description = record.description
+    return plot_jump(
+        groups, cutoff, (description.running, (description.outcome, description.treatment)[place]), **options
+    )
