@@ -38,7 +38,7 @@ from .curves.quantiles import quantile_effects
 from .decomposition import decomposition
 from .did.choice import difference_in_differences
 from .did.two_periods import baselines
-from .discontinuity.design import discontinuity
+from .discontinuity.design import discontinuity, parse_discontinuity
 from .finishing import has_look_of_panel
 from .functionals import marginal_effect, policy_effect, user_functional
 from .late import complier_effect, complier_means
@@ -78,7 +78,7 @@ ESTIMANDS = {
     "late": Estimand(complier_effect),
     "ols": Estimand(regression, has_arms=False, parse=parse_regression),
     "iv": Estimand(regression, has_arms=False, parse=parse_regression),
-    "rd": Estimand(discontinuity, has_arms=False),
+    "rd": Estimand(discontinuity, has_arms=False, parse=parse_discontinuity),
     "compliers": Estimand(complier_means),
     "ame": Estimand(marginal_effect, has_arms=False),
     "functional": Estimand(user_functional, has_arms=False),

@@ -258,6 +258,9 @@ _OTHER_PROGRAMS = {
     "sample_weight": "weights",
     "groups": "cluster",
     "df": "data",
+    "fuzzy": "treatment",
+    "c": "cutoff",
+    "h": "bandwidth",
 }
 
 _ADVICE = {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ..core.errors import listed
 from ..core.notices import note, warning
 
 
@@ -25,6 +26,22 @@ def smoothness_by_rule() -> str:
 def conventional_headline() -> str:
     return (
         "The conventional interval ignores the bias of smoothing, and covers too seldom unless the bandwidth is narrow."
+    )
+
+
+@warning()
+def clustered_on_running(running: str) -> str:
+    return (
+        f"The clusters are the values of {running}. That can make the errors too small, and does not allow for the "
+        "fit's bias (Kolesár and Rothe, 2018). Leave out cluster=, and use smoothness=."
+    )
+
+
+@warning()
+def covariates_jump(names: tuple[str, ...]) -> str:
+    return (
+        f"These covariates jump at the cutoff: {listed(names, quote=False)}. Adjusting for them takes away a part of "
+        "the effect, or hides sorting. If one is the take-up, pass it as treatment=; else see balance()."
     )
 
 

@@ -279,8 +279,8 @@ class Record:
     def _inversions(self, table: Table, estimator: str, plain: Inference) -> dict[int, Inversion]:
         assert self.covariance is not None
         is_own = table == "effects" and self.derivation is None
-        if table == "effects" and (bias := self.splits(table, estimator)[0].worst_bias).any():
-            return self._bias_aware(estimator, plain, bias)
+        if (bias := self.splits(table, estimator)[0].worst_bias).any():
+            return self._bias_aware(estimator, plain, bias, is_own)
         if not self.covariance.has_remedies or not np.isfinite(plain.variances).all():
             return {}
         if is_own and self.stages is not None and not self.has_paired_stages:
@@ -303,13 +303,13 @@ class Record:
             if (steps := tuple(filter(None, (self.steps[place] for place in own))))
         }
 
-    def _bias_aware(self, estimator: str, plain: Inference, bias: Array) -> dict[int, Inversion]:
+    def _bias_aware(self, estimator: str, plain: Inference, bias: Array, is_own: bool) -> dict[int, Inversion]:
         assert self.covariance is not None
         found: dict[int, Inversion] = {
             place: BiasAware(plain.values[place], plain.errors[place], bias[place], plain.degrees[place])
             for place in np.flatnonzero(bias).tolist()
         }
-        if self.stages is None or self.derivation is not None or not self.covariance.has_remedies:
+        if self.stages is None or not is_own or not self.covariance.has_remedies:
             return found
         weak = of_weak_stages(self.inference("stages", estimator))
         return found | {place: self.biased_ratio(place, estimator, plain.degrees[place]) for place in weak}

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
+from ..core.errors import GRRError
 from ..postestimation import per_row
 from ..postestimation.balance import balance_frame
 from ..postestimation.diagnostics import Diagnostics, diagnose
@@ -55,6 +56,8 @@ class Weighting(RecordHolder):
         `terms` checks other terms instead, and needs `data`. binary='raw' gives differences in shares for 0/1 columns.
         After `grr.rd`, it has each term's jump at the cutoff, with its p-value.
         """
+        if isinstance(terms, pd.DataFrame):
+            raise GRRError("balance() takes the terms first, and then the frame, as in balance('age + female', df).")
         if self._record.is_discontinuity:
             from ..designs.discontinuity.checks import covariate_jumps
 

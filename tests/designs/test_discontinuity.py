@@ -192,7 +192,7 @@ def test_few_values_get_a_bias_aware_interval_unless_a_bandwidth_is_given():
 
 
 def test_balance_is_each_covariates_own_jump():
-    data = DATA.assign(sorted=DATA.x + DATA.above, gappy=DATA.x.mask(DATA.index < 100))
+    data = DATA.assign(sorted=DATA.x + 3 * DATA.above, gappy=DATA.x.mask(DATA.index < 100))
     result = grr.rd("y ~ r | x + sorted", data.assign(sorted=data.sorted + data.w), cluster="school")
     table = pd.concat([result.balance().loc[["x"]], result.balance("sorted + gappy", data)])
     for name, row in table.iterrows():
@@ -239,6 +239,8 @@ def test_a_table_has_the_bandwidth_and_the_rows_within_it():
         ("y ~ text", {}, "running variable text holds text"),
         ("y ~ above", {"cutoff": 0.5}, "takes two values"),
         ("y ~ r | I(r**2)", {}, "reads the running variable"),
+        ("y ~ r | r", {}, "running variable once"),
+        ("y ~ r + x", {}, "running variable once"),
         ("y ~ r | x | school", {}, r"Write them as C\(\)"),
         ("y ~ r", {"treatment": "text"}, "The treatment text holds labels"),
         ("y ~ r", {"treatment": "I(r > 5)"}, "does not jump"),
@@ -254,3 +256,33 @@ def test_calls_that_are_refused(formula, keywords, said):
 def test_a_covariate_that_decides_the_treatment_points_here():
     with pytest.raises(grr.OverlapError, match=r"r decides the treatment.*grr\.rd\('y ~ r', data"):
         grr.ate("y ~ above | x + r", DATA)
+
+
+def test_a_bias_aware_balance_finds_a_jump():
+    data = DATA.assign(sorted=DATA.x + 3 * DATA.above)
+    found = grr.rd("y ~ r", data, smoothness=0.1).balance("sorted", data)
+    np.testing.assert_allclose(found, grr.rd("sorted ~ r", data, smoothness="auto").tidy())
+    assert found.p_value.item() < 0.01
+
+
+def test_a_first_stage_that_bias_could_explain_is_weak():
+    result = grr.rd("y ~ r", scores(20_000), treatment="d", bandwidth=0.8, smoothness=(1, 8))
+    sharp = grr.rd("d ~ r", scores(20_000), bandwidth=0.8, smoothness=8)
+    np.testing.assert_allclose(result.first_stage.iloc[:, :6], sharp.tidy())
+    np.testing.assert_allclose(result.conf_int(), result.anderson_rubin().intervals)
+    assert "1 and 8" in words(grr.table(result))
+
+
+def test_one_group_with_few_values_is_enough():
+    data = DATA.assign(g=DATA.index % 2, r=DATA.r.mask(DATA.index % 2 == 0, DATA.age / 8))
+    np.testing.assert_allclose(grr.rd("y ~ r", data, by="g").tidy().iloc[:1], grr.rd("y ~ r", data[::2]).tidy())
+
+
+@pytest.mark.parametrize(
+    ("formula", "keywords", "said"),
+    [("y ~ age", {"cluster": "age"}, "clusters are the values of age"), ("y ~ r | x + d", {}, "jump at the cutoff: d")],
+)
+def test_habits_that_are_warned_of(formula, keywords, said):
+    with pytest.warns(grr.GRRWarning, match=said):
+        grr.rd(formula, scores(8000), **keywords)
+    assert not grr.rd("y ~ r | x + C(school)", DATA, cluster="school").diagnostics.warnings

@@ -16,7 +16,7 @@ from tests.storage.saved_files import members_of, released, reloaded
 PAGE = (Path(__file__).parents[2] / "docs/format.md").read_text(encoding="utf-8")
 # The keys of these are the user's names, or the estimators'.
 FREE_KEYS = re.compile(r"keywords|checksums|further_tables|fields|fixed_effect_levels|.*_by_(column|arm|reason)")
-ESTIMATORS = {"RA", "RW", "ARW", "TMLE"}
+ESTIMATORS = {"RA", "RW", "ARW", "TMLE", "conventional", "bias-aware"}
 
 
 def key_sets(value):

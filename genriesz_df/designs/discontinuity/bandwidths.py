@@ -170,10 +170,10 @@ class Sides:
         largest = []
         for side, fit in zip(self.both, fits):
             coefficients = fit.coefficients(side.rows.responses - side.rows.covariates @ slopes)
-            grid = np.linspace(*fit.powers[[0, -1], 1], 501)
+            grid = np.linspace(fit.powers[0, 1], fit.powers[-1, 1], 501)
             second = np.vander(grid, 3, True) @ (coefficients[2:] * [[2], [6], [12]])
             largest.append(np.abs(second).max(axis=0) / fit.width**2)
-        return np.max(largest, axis=0).tolist()  # type: ignore[no-any-return]
+        return np.max(largest, axis=0).tolist()
 
     def minimax(self, smoothness: tuple[float, ...]) -> float:
         """Of a local line. The noise on each side is measured at the pilot bandwidth."""
@@ -216,7 +216,8 @@ def _combination(sides: list[Observations], fits: list[Polynomial], weights: lis
     slopes = common_slopes(sides, fits)[0]
     of_responses = np.ones(1)
     if slopes.shape[1] > 1:
-        reduced, first = sum(own @ (rows.responses - rows.covariates @ slopes) for own, rows in zip(weights, sides))
+        by_side = [own @ (rows.responses - rows.covariates @ slopes) for own, rows in zip(weights, sides)]
+        reduced, first = np.sum(by_side, axis=0)
         of_responses = np.array([1, -reduced / first]) / first if abs(first) > 1e-100 else np.array([1.0, 0.0])
     return np.concatenate([of_responses, -slopes @ of_responses])
 

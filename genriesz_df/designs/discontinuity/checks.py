@@ -51,7 +51,7 @@ def _inference(record: Record, effects: Estimates, stages: Estimates | None = No
 
 
 def covariate_jumps(record: Record, terms: str | Sequence[str] | None, data: Any) -> pd.DataFrame:
-    """Each by itself, at the fit's bandwidths. Under a bound on curvature, each takes its own rule of thumb."""
+    """Each by itself, at the fit's bandwidths. Under a bound on curvature, each has a bound and a bandwidth of its own."""
     record.require_scores("balance()")
     tables = {}
     for fit, cutoff, rows in _each_fit(record, "balance()"):
@@ -62,8 +62,9 @@ def covariate_jumps(record: Record, terms: str | Sequence[str] | None, data: Any
             if len(own) < len(rows):
                 issue(messages.balance_of_known_rows(name, len(rows) - len(own)))
             if np.ptp(own.within(max(cutoff.bandwidth), cutoff.kernel).responses) > 0:
-                smoothness = (np.nan,) if cutoff.smoothness else None
-                jumps.append(checked_fit(own, with_bandwidths(own, cutoff, smoothness), fit.target.arms).jump(0, name))
+                afresh = replace(cutoff, bandwidth=(np.nan, np.nan))
+                chosen = with_bandwidths(own, afresh, (np.nan,)) if cutoff.smoothness else cutoff
+                jumps.append(checked_fit(own, chosen, fit.target.arms).jump(0, name))
         if not jumps:
             raise GRRError("No covariate varies near the cutoff. Name some, as in balance('age + female', data).")
         tables[fit.group] = _inference(record, Estimates.stack(jumps)).tidy()
@@ -119,7 +120,7 @@ def adjusted_outcomes(record: Record) -> Iterator[tuple[Fit, Observations, list[
 
 @dataclass(frozen=True)
 class Densities:
-    """`inference` is of the density above the cutoff less that below. `limits` and `coefficients` have the side below first."""
+    """`inference` is of the density above the cutoff less that below. Pairs have the side below first."""
 
     inference: Inference
     limits: tuple[float, ...]
@@ -189,7 +190,7 @@ def _density_bandwidth(sides: Sides) -> float:
     for side in sides.both:
         density, third = _Slope.of(side, 2, pilot), _Slope.of(side, 3, wider, power=3)
         left = density.weights @ side.values[: len(density.weights)] ** 3 / pilot**2
-        variance += pilot * density.scores @ density.scores
-        noise += left**2 * third.scores @ third.scores
+        variance += pilot * float(np.sum(density.scores**2))
+        noise += float(left**2 * np.sum(third.scores**2))
         biases.append(left * third.value)
     return sides.bounded((variance / (4 * ((biases[1] - biases[0]) ** 2 + noise))) ** 0.2, DENSITY_VALUES)

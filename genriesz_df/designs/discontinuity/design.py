@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Container, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -17,9 +20,10 @@ from ...core.matrices import Array, dense
 from ...core.notices import Log
 from ...data.formula.encoding import Encoding
 from ...data.formula.expressions import Expression
+from ...data.formula.syntax import Formula, parse_formula
 from ...data.frames.columns import Values, is_categorical, numbers_of, used_levels
 from ...data.samples.moments import Moments, Scaling
-from ...data.samples.sample import Sample
+from ...data.samples.sample import Sample, is_constant_within
 from ...engine import Options, Stage
 from ...functionals import ArmMeans, Target
 from ...inference.effects import Estimates
@@ -42,9 +46,29 @@ from .bandwidths import Sides
 from .local import KERNELS, LocalFit, Observations, kernel_weights, ratio
 
 FEW_VALUES = 25  # on a side. With fewer, tied, no bandwidth can shrink as the usual theory has it.
+CLEAR_JUMP = 4.5  # standard errors
 MOST_DEGREE = 4
 FEWEST_ROWS = 5  # on each side, within the bandwidth
 DONUT = "in the donut"
+
+
+@contextmanager
+def _of_running_variable() -> Iterator[None]:
+    """The formula's own errors would call it the treatment."""
+    try:
+        yield
+    except FormulaError as error:
+        if not re.search("Only (the|one) treatment|is the treatment", str(error)):
+            raise
+        raise FormulaError(
+            "Write 'outcome ~ running variable | covariates', with the running variable once and by itself. Its "
+            "polynomial is set by degree=, and a fuzzy design's take-up goes in treatment=."
+        ) from None
+
+
+def parse_discontinuity(formula: str, columns: Container[str]) -> Formula:
+    with _of_running_variable():
+        return parse_formula(formula, columns)
 
 
 def discontinuity(
@@ -58,10 +82,13 @@ def discontinuity(
     smoothness: Any,
     donut: Any,
 ) -> list[Record]:
-    is_above = choose("treated", treated, ("above", "below")) == "above"
+    if str(treated).lower() not in ("above", "below"):
+        raise GRRError(f"treated={treated!r} must be 'above' or 'below'. A fuzzy design's column goes in treatment=.")
+    is_above = treated.lower() == "above"
     asked = _read_cutoff(cutoff, is_above, degree, kernel, bandwidth, donut)
     take_up = None if treatment is None else call.expression("treatment", treatment, as_labels=True)
-    selection = call.select(discrete=False, expressions=[take_up] if take_up else [])
+    with _of_running_variable():
+        selection = call.select(discrete=False, expressions=[take_up] if take_up else [])
     running = selection.model.treatment
     for term in selection.model.terms:
         if running.names & term.names or (take_up and take_up.names <= term.names):
@@ -83,6 +110,8 @@ def discontinuity(
     sample = sample if is_kept.all() else sample.take(np.flatnonzero(is_kept))
     arms = (f"{running.label} < {asked.value:.12g}", f"{running.label} >= {asked.value:.12g}")[:: 1 if is_above else -1]
     smoothness = _read_smoothness(smoothness, asked, sample, take_up is not None, call.log)
+    if sample.cluster is not None and _are_the_same_groups(sample.cluster, sample.treatment):
+        call.log.tell(messages.clustered_on_running(running.label))
     name = ("above" if is_above else "below") if take_up is None else take_up.label
     stage = Stage(sample, ArmMeans(Target(signed=False)), (name,))  # for by=, whose groups are checked as the sample is
     records = by_groups(call, stage, partial(_records, asked, smoothness, Target(arms, is_instrument=bool(take_up))))
@@ -92,6 +121,11 @@ def discontinuity(
         replace(one, description=replace(one.description, treatment=name, running=running.label))
         for one in finish(call, records, description, sample.model, dropped, left_out=account)
     ]
+
+
+def _are_the_same_groups(cluster: Array, distance: Array) -> bool:
+    count = len(pd.unique(cluster))
+    return 2 * count <= len(cluster) and is_constant_within(cluster, distance) and count == len(pd.unique(distance))
 
 
 def _read_cutoff(value: Any, is_above: bool, degree: int, kernel: str, bandwidth: Any, donut: Any) -> Cutoff:
@@ -122,6 +156,11 @@ def _distances(running: Expression, values: Values, cutoff: float) -> Array:
         values = numbers[labels.codes]
     if values.ndim != 1:
         raise DataError(f"The running variable {running.label} has several columns. Give one, and set degree=.")
+    if np.isin(values, [values.min(), values.max()]).all():
+        raise DataError(
+            f"The running variable {running.label} takes two values. Write the score before the '|', and pass a "
+            "treatment that it only shifts as treatment=."
+        )
     # A value that was typed as the cutoff is at it, though it was stored in single precision or computed.
     with np.errstate(over="ignore"):
         is_at = (values == float(np.float32(cutoff))) | (np.abs(values - cutoff) <= 1e-13 * abs(cutoff))
@@ -131,19 +170,14 @@ def _distances(running: Expression, values: Values, cutoff: float) -> Array:
             f"cutoff={shown(cutoff)} leaves one side empty: {running.label} runs from {values.min():g} to "
             f"{values.max():g}. Pass the value at which the treatment starts."
         )
-    if np.isin(values, [values.min(), values.max()]).all():
-        raise DataError(
-            f"The running variable {running.label} takes two values. Write the score before the '|', and pass a "
-            "treatment that it only shifts as treatment=."
-        )
     return distance
 
 
 def _read_smoothness(given: Any, asked: Cutoff, sample: Sample, is_fuzzy: bool, log: Log) -> tuple[float, ...] | None:
     """NaN stands for the rule of thumb."""
     if given is None:
-        sides = [sample.treatment[sample.sides == side] for side in (0, 1)]
-        counts = [(len(pd.unique(own)), len(own)) for own in sides]
+        cells = sample.sides if sample.group is None else 2 * sample.group.codes.astype(np.intp) + sample.sides
+        counts = [(len(pd.unique(own)), len(own)) for _, own in pd.Series(sample.treatment).groupby(cells)]
         fewest = min((values for values, rows in counts if 0 < 2 * values <= rows), default=FEW_VALUES)
         if fewest >= FEW_VALUES or asked.degree != 1 or not np.isnan(asked.bandwidth[0]):
             return None
@@ -191,6 +225,8 @@ def _records(
         fit = _fit(rows, local, terms, encoding, target, (*stage.names, sample.model.treatment.label), dropped)
         effects, stages = effects_of(local, stage.names[0])
         told = [messages.collinear("covariate", dropped, False)] * bool(dropped)
+        jumping = tuple(np.array(encoding.columns.names)[used][local.jumps_in_covariates() > CLEAR_JUMP].tolist())
+        told += [messages.covariates_jump(jumping)] * bool(jumping)
         told += [messages.smoothness_by_rule()] * bool(np.isnan(smoothness or ()).any())
         means = local.limits(0, target.arms)
         fit = replace(fit, scores=means.by_estimator[cutoff.estimator][0].parts[0].source)  # type: ignore[index]
@@ -226,7 +262,9 @@ def _check_support(rows: Observations, arms: tuple[str, ...], coefficients: int,
         }
         for what, (count, needed) in counts.items():
             if count < needed:
-                advice = "Widen bandwidth=, or lower degree=" if where else "Check cutoff=, donut= and the rows"
+                advice = (
+                    "Widen bandwidth=, or lower degree= or donut=" if where else "Check cutoff=, donut= and the rows"
+                )
                 raise DataError(
                     f"The side with {arm} has {counted(count, what)}{where}, and its fit needs {needed}. {advice}."
                 )

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from ...core.blocks import Blocks, Deferred, take
-from ...core.matrices import Array
+from ...core.matrices import Array, group_sums
 from ...data.samples.rows import BySide
 from ...inference.effects import Effects, Estimates, InfluenceFunction, Names, ResidualTerm, ScoreBlock
 from ...inference.leverage import Leverage
@@ -158,6 +158,18 @@ class LocalFit:
             squares = [own @ side.distance**2 for own, side in zip(weights, rows.sides)]
             source = replace(source, bias=self.cutoff.smoothness[response] / 2 * np.abs(squares))
         return Effects.of(names, values, source)
+
+    def jumps_in_covariates(self) -> Array:
+        """In standard errors, and zero for those that the fit does not use."""
+        own = list(zip(self.rows.sides, self.weights[self.cutoff.estimator], self.fits[self.cutoff.estimator]))
+        below, above = (weights @ side.covariates for side, weights, _ in own)
+        scores = np.vstack([weights[:, None] * fit.residuals(side.covariates) for side, weights, fit in own])
+        if self.rows.cluster is not None and scores.size:
+            scores = group_sums(scores, self.rows.cluster)
+        errors = np.linalg.norm(scores, axis=0)
+        # A rare dummy's error rests on a row or two, and is no measure.
+        is_measured = self.is_used & (errors**2 > 4 * np.max(scores**2, axis=0))
+        return np.divide(np.abs(above - below), errors, out=np.zeros(len(errors)), where=is_measured)
 
     def jump(self, response: int, name: str) -> Estimates:
         return self.limits(response, ["", ""]).linear([name], np.array([[-1.0, 1.0]]))

@@ -301,7 +301,9 @@ def _cutoff_facts(record: Record) -> dict[str, Any]:
     below, above = np.sum([own.within for own in cutoffs], axis=0).tolist()[:: 1 if cutoffs[0].is_above else -1]
     facts = {"within_below": below, "within_above": above, "cutoff": (record.description.running, cutoffs[0].value)}
     facts["bandwidth"] = ", ".join(_three_digits(own.bandwidth[0]) for own in cutoffs)
-    return facts | {"smoothness": ", ".join(_three_digits(own.smoothness[0]) for own in cutoffs if own.smoothness)}
+    return facts | {
+        "smoothness": ", ".join(" and ".join(map(_three_digits, own.smoothness)) for own in cutoffs if own.smoothness)
+    }
 
 
 def _is_event_study(record: Record) -> bool:
