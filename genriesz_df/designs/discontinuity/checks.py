@@ -51,7 +51,7 @@ def _inference(record: Record, effects: Estimates, stages: Estimates | None = No
 
 
 def covariate_jumps(record: Record, terms: str | Sequence[str] | None, data: Any) -> pd.DataFrame:
-    """Each by itself, at the fit's bandwidths. Under a bound on curvature, each has a bound and a bandwidth of its own."""
+    """Each by itself, at the fit's bandwidths. Under a bound on curvature, each has its own bound and bandwidth."""
     record.require_scores("balance()")
     tables = {}
     for fit, cutoff, rows in _each_fit(record, "balance()"):
