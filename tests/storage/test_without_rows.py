@@ -31,9 +31,10 @@ def test_each_member_gives_the_same_or_says_that_it_needs_rows(case, tmp_path):
     data = data_of(case)
     loaded = reloaded(released(case), tmp_path, rows=False)
     drawn = case in ("ate", "outcomes", "staggered", "ame", "weights")
-    members = [name for name in KEPT if drawn or not name.startswith("plot")]
+    refitted = ("balance", "balance_raw") if case == "rd" else ()  # a discontinuity's balance is the covariates' jumps
+    members = [name for name in KEPT if name not in refitted and (drawn or not name.startswith("plot"))]
     assert_same(outputs(loaded, data, members), without_leverage_counts(outputs(released(case), data, members)))
-    for name in only(recorded(first_folder(case))[case], NEED_ROWS).keys() - {"outcomes"}:
+    for name in only(recorded(first_folder(case))[case], NEED_ROWS + refitted).keys() - {"outcomes"}:
         with pytest.raises(grr.GRRError, match="rows=False"):
             MEMBERS[name](loaded, data)
 
