@@ -6,26 +6,21 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import special
 
 from ..core.matrices import Array
 from .hypotheses import ConfidenceSet
+from .intervals import LEAST_TAIL, upper_quantile, upper_tail
 
 ANGLES = 4001
-MOST_DEGREES = 1e10  # stands for the normal
-
-
-def _tail(critical: Array | float, degrees: float) -> Array:
-    return special.stdtr(min(degrees, MOST_DEGREES), -critical)
 
 
 def _p_value(statistic: Array | float, bias: Array | float, degrees: float) -> Array:
     """That of a t statistic whose mean may be as far from zero as the `bias`."""
-    return _tail(np.abs(statistic) - bias, degrees) + _tail(np.abs(statistic) + bias, degrees)
+    return upper_tail(np.abs(statistic) - bias, degrees) + upper_tail(np.abs(statistic) + bias, degrees)
 
 
 def _as_statistic(p_value: float, degrees: float) -> float:
-    return float(-special.stdtrit(min(degrees, MOST_DEGREES), max(p_value / 2, 1e-100)))
+    return upper_quantile(max(p_value / 2, LEAST_TAIL), degrees)
 
 
 @dataclass(frozen=True)
@@ -38,7 +33,7 @@ class BiasAware:
     def interval(self, critical: float) -> tuple[float, float]:
         from scipy.optimize import brentq
 
-        alpha, shift = 2 * _tail(critical, self.degrees), self.bias / self.error
+        alpha, shift = 2 * upper_tail(critical, self.degrees), self.bias / self.error
         half = self.error * brentq(lambda t: _p_value(t, shift, self.degrees) - alpha, 0, shift + critical + 1)
         return self.value - half, self.value + half
 
@@ -76,7 +71,7 @@ class BiasAwareRatio:
         return ConfidenceSet(tuple(pairwise([-np.inf, *ends, np.inf]))[int(not is_accepted[0]) :: 2])
 
     def interval(self, critical: float) -> tuple[float, float]:
-        found = self.accepted(float(2 * _tail(critical, self.degrees))).intervals
+        found = self.accepted(float(2 * upper_tail(critical, self.degrees))).intervals
         return found[0][0], found[-1][1]
 
     @property

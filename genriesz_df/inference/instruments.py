@@ -10,6 +10,7 @@ from scipy import linalg, special
 
 from ..core.matrices import Array
 from .hypotheses import ConfidenceSet
+from .intervals import upper_quantile, upper_tail
 
 # Olea and Pflueger's (2013) critical value for a bias of a tenth, whatever the number of instruments.
 STRONG_EFFECTIVE_F = 23.1
@@ -129,12 +130,11 @@ class WithAndersonRubin:
     degrees: float
 
     def interval(self, critical: float) -> tuple[float, float]:
-        tail = special.ndtr(-critical) if np.isinf(self.degrees) else special.stdtr(self.degrees, -critical)
+        tail = float(upper_tail(critical, self.degrees))
         ends = [end for own in self.stages.accepted(2 * tail, self.degrees) for end in own]
         return min([self.value - critical * self.error, *ends]), max([self.value + critical * self.error, *ends])
 
     @property
     def statistic(self) -> float:
-        tail = self.stages.p_value(0.0, self.degrees) / 2
-        deviate = special.ndtri(tail) if np.isinf(self.degrees) else special.stdtrit(self.degrees, max(tail, 1e-100))
+        deviate = upper_quantile(self.stages.p_value(0.0, self.degrees) / 2, self.degrees)
         return float(min(abs(deviate), abs(self.value) / self.error))

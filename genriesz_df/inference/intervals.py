@@ -110,6 +110,15 @@ def critical_value(degrees: Array | float, alpha: float) -> Array:
     return np.where(np.isinf(degrees), special.ndtri(1 - alpha / 2), special.stdtrit(degrees, 1 - alpha / 2))
 
 
+def upper_tail(statistic: Array | float, degrees: float) -> Array:
+    return special.ndtr(-statistic) if np.isinf(degrees) else special.stdtr(degrees, -statistic)
+
+
+def upper_quantile(tail: float, degrees: float) -> float:
+    """The statistic that has this `upper_tail`. Student's is not inverted beyond LEAST_TAIL."""
+    return -float(special.ndtri(tail) if np.isinf(degrees) else special.stdtrit(degrees, max(tail, LEAST_TAIL)))
+
+
 def as_student(normal: Array | float, degrees: Array) -> Array:
     """The |t| that is as rare as a normal deviate."""
     return np.where(np.isinf(degrees), np.abs(normal), -special.stdtrit(degrees, special.ndtr(-np.abs(normal))))
@@ -179,6 +188,7 @@ def _median_over_splits(splits: Sequence[Effects], matrices: list[Array]) -> Arr
 
 
 # An effect is origin + unit · ratio. One that is no ratio has the scale "".
+LEAST_TAIL = 1e-100
 SCALES = {"ratio": (0.0, 1.0), "percent": (-100.0, 100.0)}
 
 
