@@ -58,7 +58,7 @@ class System:
     means: Array
     rows: int
     total: float
-    _fitted: dict[bytes, Blocks[Fitted]] = field(default_factory=dict)
+    _fitted: dict[tuple[bytes, bool], Blocks[Fitted]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, blocks: Blocks[Columns], absorption: Absorption, floors: Array, rows: int, total: float) -> System:
@@ -110,7 +110,7 @@ class System:
 
     def fitted(self, root: Array, has_levels: bool = True) -> Blocks[Fitted]:
         """For the regression on an orthonormal `root`. Its leverage serves every outcome."""
-        if (key := root.tobytes()) not in self._fitted:
+        if (key := (root.tobytes(), has_levels)) not in self._fitted:
             shares = self.absorption.weights / self.total if has_levels and self.absorption.counts else None
             self._fitted[key] = self.blocks.map(partial(_with_leverage, root, shares, self.total))
         return self._fitted[key]
