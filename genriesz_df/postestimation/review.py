@@ -562,8 +562,9 @@ def weak_stages(record: Record, limit: float = WEAK_FIRST_STAGE) -> dict[str, fl
         return {}
     stages = record.inference("stages")
     names = record.effects.names if record.is_regression else stages.names[1::2]
-    strengths = (stages.statistics[1::2] ** 2).tolist()
-    if not record.has_paired_stages:
+    if record.has_paired_stages:
+        strengths = (stages.statistics[1::2] ** 2).tolist()
+    else:
         strengths = [own.strength(place) for _, own in record.stages_by_group() for place in range(own.treatments)]
     return {name: statistic for name, statistic in zip(names, strengths) if not statistic >= limit}
 

@@ -207,6 +207,7 @@ def _records(
     encoding = Encoding.fit(sample.model.terms, sample.table_for, len(sample))
     terms = dense(encoding.evaluate(sample.table, order, options.n_jobs))
     used = np.flatnonzero(~encoding.columns.reference)[1:]
+    covariates = np.array(encoding.columns.names)[used]
     cluster = None if sample.cluster is None else sample.cluster[order]
     roles = sample.position[order], sample.weight[order], sample.sides[order], cluster, sample.treatment[order]
     outcomes = len(sample.model.outcomes)
@@ -221,11 +222,11 @@ def _records(
             raise DataError(
                 f"The outcome {outcome.label} is the same on all the rows near the cutoff. Widen bandwidth=."
             )
-        dropped = tuple(np.array(encoding.columns.names)[used][~local.is_used].tolist())
+        dropped = tuple(covariates[~local.is_used].tolist())
         fit = _fit(rows, local, terms, encoding, target, (*stage.names, sample.model.treatment.label), dropped)
         effects, stages = effects_of(local, stage.names[0])
         told = [messages.collinear("covariate", dropped, False)] * bool(dropped)
-        jumping = tuple(np.array(encoding.columns.names)[used][local.jumps_in_covariates() > CLEAR_JUMP].tolist())
+        jumping = tuple(covariates[local.jumps_in_covariates() > CLEAR_JUMP].tolist())
         told += [messages.covariates_jump(jumping)] * bool(jumping)
         told += [messages.smoothness_by_rule()] * bool(np.isnan(smoothness or ()).any())
         means = local.limits(0, target.arms)
