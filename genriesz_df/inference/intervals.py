@@ -110,6 +110,9 @@ def critical_value(degrees: Array | float, alpha: float) -> Array:
     return np.where(np.isinf(degrees), special.ndtri(1 - alpha / 2), special.stdtrit(degrees, 1 - alpha / 2))
 
 
+LEAST_TAIL = 1e-100
+
+
 def upper_tail(statistic: Array | float, degrees: float) -> Array:
     return special.ndtr(-statistic) if np.isinf(degrees) else special.stdtr(degrees, -statistic)
 
@@ -188,7 +191,6 @@ def _median_over_splits(splits: Sequence[Effects], matrices: list[Array]) -> Arr
 
 
 # An effect is origin + unit · ratio. One that is no ratio has the scale "".
-LEAST_TAIL = 1e-100
 SCALES = {"ratio": (0.0, 1.0), "percent": (-100.0, 100.0)}
 
 
